@@ -1,0 +1,20 @@
+"""Change detection in aerial and satellite images from few labels. docs/api.md describes `__all__`."""
+
+from typing import TYPE_CHECKING, Any
+
+from cdjax.errors import Interrupted, UserError
+from cdjax.version import __version__
+
+if TYPE_CHECKING:
+    from cdjax.api import load, load_config, train
+
+__all__ = ["Interrupted", "UserError", "__version__", "load", "load_config", "train"]
+
+
+def __getattr__(name: str) -> Any:
+    # JAX takes seconds to import, and `cdjax --help` should not wait for it.
+    if name in __all__:
+        import cdjax.api
+
+        return getattr(cdjax.api, name)
+    raise AttributeError(f"module 'cdjax' has no attribute {name!r}")

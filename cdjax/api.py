@@ -1,0 +1,34 @@
+"""The functions that `import cdjax` offers."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from cdjax import devices
+from cdjax.config.loading import override, read_config
+from cdjax.config.schema import to_settings
+from cdjax.inference.detector import Detector, load_detector
+from cdjax.training.run import run
+
+
+def load_config(name: str | os.PathLike, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
+    """A shipped config by its name, or a config file, with dotted keys such as `train.steps` overridden."""
+    config = read_config(os.fspath(name))
+    override(config, overrides or {})
+    return config
+
+
+def train(config: ConfigDict | str | os.PathLike, workdir: str | os.PathLike) -> dict[str, Any]:
+    """Trains, or resumes the run in `workdir`, and returns what it wrote to results.json."""
+    if not isinstance(config, ConfigDict):
+        config = load_config(config)
+    return run(to_settings(config), Path(workdir).expanduser())
+
+
+def load(path: str | os.PathLike) -> Detector:
+    """The model in a `model/` folder or a workdir."""
+    devices.enable_compile_cache()
+    return load_detector(Path(path).expanduser())

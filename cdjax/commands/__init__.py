@@ -1,0 +1,7 @@
+"""One module a command, with `add_flags(parser)` and `run(flags)`. None imports JAX before it runs."""
+
+from types import ModuleType
+
+from cdjax.commands import train
+
+COMMANDS: dict[str, ModuleType] = {"train": train}

@@ -1,0 +1,76 @@
+"""Finds a config file, runs it, and applies overrides."""
+
+import functools
+import runpy
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from flax import traverse_util
+from ml_collections import ConfigDict
+
+from cdjax.config.schema import chosen_values, is_optional
+from cdjax.errors import UserError, require, unknown
+
+_BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
+_KINDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
+
+
+def shipped_configs() -> dict[str, Path]:
+    package = Path(__file__).parents[1]
+    folder = package / "configs"  # In a wheel. In a checkout they lie beside the package.
+    return {
+        path.stem: path
+        for path in sorted((folder if folder.is_dir() else package.parent / "configs").glob("*.py"))
+    }
+
+
+def read_config(name_or_path: str) -> ConfigDict:
+    """Runs a file's `get_config()`. A bare name means one of the shipped configs."""
+    path = Path(name_or_path)
+    if path.suffix != ".py":
+        if name_or_path not in shipped_configs():
+            raise unknown("config", name_or_path, shipped_configs())
+        path = shipped_configs()[name_or_path]
+    require(
+        path.is_file(), f"There is no config file {path}. These ship by name: {', '.join(shipped_configs())}."
+    )
+    try:
+        config = runpy.run_path(str(path))["get_config"]()
+    except (AttributeError, KeyError, TypeError, SyntaxError, NameError, ImportError) as error:
+        raise UserError(f"{path} has no working get_config(): {' '.join(str(error).split())}") from error
+    require(isinstance(config, ConfigDict), f"get_config() in {path} must return the config.")
+    return config.lock()
+
+
+def override(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
+    """Sets dotted keys. A string is parsed as the key's type, as on the command line."""
+    keys = traverse_util.flatten_dict(config.to_dict(), sep=".")
+    for key, value in overrides.items():
+        if key not in keys:
+            raise unknown("config key", key, keys)
+        *path, leaf = key.split(".")
+        section = functools.reduce(getattr, path, config)
+        kind = section.get_type(leaf)
+        try:
+            section[leaf] = _parse(value, kind, is_optional(key))
+        except (ValueError, TypeError, KeyError):
+            raise UserError(f"{key} takes {_KINDS[kind]}, not {value!r}.") from None
+
+    in_use = traverse_util.flatten_dict(chosen_values(config), sep=".")
+    for key in overrides:
+        family = key.partition(".")[0]
+        if key not in in_use:
+            raise UserError(f"{key} would have no effect, since {family}.name is '{config[family].name}'.")
+
+
+def _parse(value: Any, kind: type, optional: bool) -> Any:
+    if optional and value in (None, "None", "none", ""):
+        return None
+    if value is None:
+        raise TypeError
+    if isinstance(value, Path):
+        return str(value)
+    if not isinstance(value, str):
+        return value
+    return _BOOLEANS[value.lower()] if kind is bool else kind(value)

@@ -1,0 +1,90 @@
+"""The config's keys, which are the fields of typed settings, and the way from one to the other."""
+
+import dataclasses
+import typing
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict, config_dict
+
+from cdjax.data import synthetic
+from cdjax.data.settings import DataSettings
+from cdjax.errors import unknown
+from cdjax.methods import METHODS
+from cdjax.models import NETWORKS
+from cdjax.training.optimizer import OptimizerSettings
+from cdjax.training.settings import EvalSettings, Settings, TrainSettings
+
+_SECTIONS = {
+    "data": DataSettings,
+    "optimizer": OptimizerSettings,
+    "train": TrainSettings,
+    "eval": EvalSettings,
+}
+_FAMILIES: dict[str, dict[str, Any]] = {"model": NETWORKS, "method": METHODS}
+
+
+def default_config() -> ConfigDict:
+    """Every key with its default, locked.
+
+    Each network and method has a section of its own, such as `method.fpa`. So changing `method.name`
+    alone brings the other method's defaults, and none of the first one's values.
+    """
+    networks = {name: _section(network.option_fields()) for name, network in NETWORKS.items()}
+    methods = {name: _section(dataclasses.fields(method)) for name, method in METHODS.items()}
+    return ConfigDict(
+        {
+            "seed": 0,
+            "model": {"name": "pspnet", "pretrained": "imagenet", **networks},
+            "method": {"name": "supervised", **methods},
+            **{name: _section(dataclasses.fields(kind)) for name, kind in _SECTIONS.items()},
+        }
+    ).lock()
+
+
+def _section(fields: Iterable[dataclasses.Field]) -> dict[str, Any]:
+    def entry(field: dataclasses.Field) -> Any:
+        kinds = typing.get_args(field.type)
+        return config_dict.FieldReference(field.default, kinds[0]) if type(None) in kinds else field.default
+
+    return {field.name: entry(field) for field in fields}
+
+
+def is_optional(key: str) -> bool:
+    """Whether a key may be None."""
+    *path, leaf = key.split(".")
+    kind = _SECTIONS.get(path[0]) if len(path) == 1 else _FAMILIES[path[0]][path[1]] if path else None
+    fields = dataclasses.fields(kind) if kind else ()
+    return any(field.name == leaf and type(None) in typing.get_args(field.type) for field in fields)
+
+
+def chosen_values(config: ConfigDict) -> dict[str, Any]:
+    """The config as plain values, without the sections of the networks and methods that it does not name."""
+    values = config.to_dict()
+    for family, members in _FAMILIES.items():
+        name = values[family]["name"]
+        if name not in members:
+            raise unknown(f"{family}.name", name, members)
+        values[family] = {
+            key: value for key, value in values[family].items() if key == name or key not in members
+        }
+    return values
+
+
+def to_settings(config: ConfigDict) -> Settings:
+    values = chosen_values(config)
+    data, model, method = values["data"], values["model"], values["method"]
+    # Absolute, so that a run resumes from any directory.
+    if data["root"] not in ("", synthetic.ROOT):
+        data["root"] = str(Path(data["root"]).expanduser().resolve())
+    if model["pretrained"] not in ("", "imagenet"):
+        model["pretrained"] = str(Path(model["pretrained"]).expanduser().resolve())
+    return Settings(
+        seed=values["seed"],
+        network=NETWORKS[model["name"]](**model[model["name"]]),
+        pretrained=model["pretrained"],
+        method=METHODS[method["name"]](**method[method["name"]]),
+        record=values,
+        **{name: kind(**values[name]) for name, kind in _SECTIONS.items()},
+    )

@@ -1,0 +1,1 @@
+"""From files to batches, in the number type of the files. Workers import this, so it never uses JAX."""

@@ -1,0 +1,66 @@
+"""The stream of training batches, in which batch number n depends on the seed and n alone.
+
+So a checkpoint needs no state of the stream, and a run resumes with any number of workers.
+"""
+
+import contextlib
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import cv2
+import grain
+
+from cdjax.data.pairs import Pair
+from cdjax.data.views import Examples
+
+_BATCHES_AHEAD = 2
+
+
+def batches(examples: Examples, labeled_size: int, unlabeled_size: int, seed: int) -> grain.MapDataset:
+    """Endless batches: `labeled` with before, after and label; `unlabeled` with each view, and `valid`."""
+
+    def stream(pairs: list[Pair], make: Callable, size: int, seed: int) -> grain.MapDataset:
+        # Epochs run into each other, so a batch may be larger than the list.
+        return grain.MapDataset.source(pairs).seed(seed).shuffle().repeat().random_map(make).batch(size)
+
+    splits = examples.dataset.splits
+    labeled = stream(splits.labeled, examples.labeled, labeled_size, 2 * seed)
+    if not examples.views:
+        return labeled.map(lambda batch: {"labeled": batch})
+    unlabeled = stream(splits.unlabeled, examples.unlabeled, unlabeled_size, 2 * seed + 1)
+    return labeled.map_with_index(lambda step, batch: {"labeled": batch, "unlabeled": unlabeled[step]})
+
+
+@contextlib.contextmanager
+def prefetching(steps: grain.MapDataset, workers: int | None) -> Iterator[Iterator[dict[str, Any]]]:
+    """Iterates in order, while worker processes or one thread prepare the next batches."""
+    if workers is None:
+        workers = min((os.cpu_count() or 1) // 4, 16)
+    if workers:
+        options = grain.MultiprocessingOptions(workers, per_worker_buffer_size=_BATCHES_AHEAD)
+        dataset = steps.to_iter_dataset(grain.ReadOptions(0, 0)).mp_prefetch(
+            options, worker_init_fn=_start_worker
+        )
+    else:
+        dataset = steps.to_iter_dataset(grain.ReadOptions(1, _BATCHES_AHEAD))
+    with contextlib.closing(iter(dataset)) as iterator:
+        yield iterator
+
+
+def _start_worker(index: int, count: int) -> None:
+    cv2.setNumThreads(1)
+    # Ctrl-C and schedulers signal the whole process group. The parent ends its workers once it has saved.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+
+
+def _exit_with_parent() -> None:
+    """A parent that was killed cannot end its workers."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)

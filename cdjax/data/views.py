@@ -1,0 +1,55 @@
+"""Makes a training example from a pair. It knows nothing of the model."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cdjax.data import photometric
+from cdjax.data.dataset import Dataset
+from cdjax.data.geometry import RandomCrop, shrink
+from cdjax.data.pairs import IGNORED, Image, Pair, Pixels
+
+VIEWS: dict[str, Callable[[Image, np.random.Generator], Image]] = {
+    "weak": lambda image, random: image,
+    "strong": photometric.strong,
+}
+"""The views that a method may ask for. Each is drawn from the weak one, for each date on its own."""
+
+_CACHE_BYTES = 256 * 2**20
+
+
+@dataclasses.dataclass
+class Examples:
+    dataset: Dataset
+    downscale: int
+    crop: RandomCrop
+    color_jitter: float
+    views: tuple[str, ...]
+    _cache: dict[Pair, Pixels] = dataclasses.field(default_factory=dict, init=False)
+    _cached_bytes: int = dataclasses.field(default=0, init=False)
+
+    def labeled(self, pair: Pair, random: np.random.Generator) -> dict[str, Any]:
+        before, after, label = self.crop(self._read(pair), random)
+        before, after = (photometric.jitter(image, self.color_jitter, random) for image in (before, after))
+        return {"before": before, "after": after, "label": label}
+
+    def unlabeled(self, pair: Pair, random: np.random.Generator) -> dict[str, Any]:
+        before, after, label = self.crop(self._read(pair), random)
+        views = {
+            name: {"before": VIEWS[name](before, random), "after": VIEWS[name](after, random)}
+            for name in self.views
+        }
+        return {**views, "valid": label != IGNORED}
+
+    def _read(self, pair: Pair) -> Pixels:
+        # The cache keeps what came first: under shuffled epochs, evicting would gain nothing.
+        if pair in self._cache:
+            return self._cache[pair]
+        pixels = shrink(self.dataset.read(pair), self.downscale)
+        size = sum(array.nbytes for array in pixels)
+        if self._cached_bytes + size <= _CACHE_BYTES:
+            self._cache[pair] = pixels
+            self._cached_bytes += size
+        return pixels

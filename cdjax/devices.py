@@ -1,0 +1,105 @@
+"""The only module that launches on devices, replicates onto them and fetches from them.
+
+JAX keeps `pmap` in maintenance mode, so everything that depends on it is here.
+"""
+
+import contextlib
+import ctypes
+import importlib.util
+import itertools
+import os
+import platform
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from cdjax.errors import require
+from cdjax.files import cache_folder
+from cdjax.ops.collectives import AXIS
+
+T = TypeVar("T")
+
+
+def enable_compile_cache() -> None:
+    """Turns the compile cache on, unless the user has given JAX one."""
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        folder = cache_folder() / "compiled"
+        with contextlib.suppress(OSError):  # A read-only home only costs time.
+            folder.mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def keep_freed_memory() -> None:
+    """Tells glibc to reuse large blocks. It works if called before JAX starts its threads.
+
+    On CPUs, XLA allocates and frees gigabytes of scratch in every step. By default each block goes back to
+    the system, and faulting its pages in again takes about a fifth of the step.
+    """
+    has_accelerator_plugin = any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
+    if platform.libc_ver()[0] == "glibc" and (
+        jax.config.values["jax_platforms"] == "cpu" or not has_accelerator_plugin
+    ):
+        trim_threshold, mmap_max, arena_max = -1, -4, -8  # From malloc.h.
+        for option, value in ((trim_threshold, -1), (mmap_max, 0), (arena_max, 1)):
+            ctypes.CDLL(None).mallopt(option, value)
+
+
+def describe() -> dict[str, Any]:
+    device = jax.devices()[0]
+    return {"platform": device.platform, "kind": device.device_kind, "count": jax.device_count()}
+
+
+def require_divisible(key: str, batch_size: int) -> None:
+    count = jax.device_count()
+    below = batch_size // count * count
+    nearest = " or ".join(str(size) for size in (below, below + count) if size)
+    require(below == batch_size, f"{key} is {batch_size}, which {count} devices cannot share. Use {nearest}.")
+
+
+def launch(function: Callable[..., T]) -> Callable[..., T]:
+    """Runs a per-device function on all devices. Its arguments come from `replicate` or `split`."""
+    return jax.pmap(function, AXIS)
+
+
+def compile_step(step: Callable[..., T], state: Any, batch: Any) -> Callable[..., T]:
+    """Like `launch`, but donates the state, and compiles now and never again."""
+    # The CPU's default schedule runs operations side by side, and needs a third more memory for it.
+    frugal = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
+    lowered = jax.pmap(step, AXIS, donate_argnums=0).lower(state, batch)
+    return lowered.compile(frugal if jax.default_backend() == "cpu" else None)
+
+
+def replicate(tree: T) -> T:
+    """A copy on each device, which shares no memory with `tree` and so may be donated."""
+    count = jax.local_device_count()
+    return _put(jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], count, axis=0), tree))
+
+
+def split(batch: T) -> T:
+    """Starts to move an equal share of the batch to each device, and returns at once."""
+    count = jax.local_device_count()
+    return _put(jax.tree.map(lambda leaf: leaf.reshape(count, -1, *leaf.shape[1:]), batch))
+
+
+def one_ahead(work: Iterable[T]) -> Iterator[T]:
+    """Starts each item before it hands over the previous one, so that the devices need not wait."""
+    for current, _ in itertools.pairwise(itertools.chain(work, [None])):
+        yield current  # type: ignore[misc]
+
+
+def fetch(replicated: T) -> T:
+    """The first device's copy, as NumPy arrays of their own."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0))[0, ...].copy(), replicated)
+
+
+def gather(shares: jax.Array) -> np.ndarray:
+    """The inverse of `split`."""
+    return np.asarray(shares).reshape(-1, *shares.shape[2:])
+
+
+def _put(tree: T) -> T:
+    mesh = jax.sharding.Mesh(jax.local_devices(), (AXIS,))
+    return jax.device_put(tree, jax.NamedSharding(mesh, jax.P(AXIS)))

@@ -1,0 +1,1 @@
+"""Using a trained model: saving and loading it, predicting by tiles, and scoring."""

@@ -1,0 +1,63 @@
+"""The compiled path from raw tiles to P(change)."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+import numpy as np
+from jaxtyping import Array, Float, Num
+
+from cdjax import devices
+from cdjax.data.pairs import Image
+from cdjax.inference.tiling import stack_padded
+from cdjax.methods.model import Model, View
+from cdjax.models.network import Network, Variables
+from cdjax.models.normalization import Normalization
+from cdjax.ops import pooling, resize
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class Predictor:
+    """All of a model but its weights and threshold. Equal predictors share their compiled program."""
+
+    network: Network
+    normalization: Normalization
+    downscale: int
+    tile_size: int
+    """In the pixels of the files."""
+
+    def probability(
+        self, variables: Variables, before: Num[Array, "n h w bands"], after: Num[Array, "n h w bands"]
+    ) -> Float[Array, "n h w"]:
+        view = View(*(pooling.shrink(self.normalization(date), self.downscale) for date in (before, after)))
+        output = Model(self.network, variables).predict(view)
+        if self.downscale > 1:
+            output = dataclasses.replace(output, logits=resize.bilinear(output.logits, before.shape[1:3]))
+        return output.probability
+
+    def stream(
+        self, variables: Variables, tiles: Iterable[tuple[Image, Image, T]], batch_size: int
+    ) -> Iterator[tuple[np.ndarray, T]]:
+        """P(change) for each (before, after, tag), with its tag. Reading overlaps with computing."""
+        replicated, remaining = devices.replicate(variables), iter(tiles)
+
+        def start(batch: list[tuple[Image, Image, T]]) -> tuple[Array, list[tuple[Image, Image, T]]]:
+            *dates, _ = zip(*batch, strict=True)
+            padded = [
+                stack_padded(date, batch_size, self.tile_size, self.normalization.mean) for date in dates
+            ]
+            return _launched(self)(replicated, *devices.split(padded)), batch
+
+        batches = iter(lambda: list(itertools.islice(remaining, batch_size)), [])
+        for probabilities, batch in devices.one_ahead(map(start, batches)):
+            for probability, (before, _, tag) in zip(devices.gather(probabilities), batch, strict=False):
+                yield probability[: before.shape[0], : before.shape[1]], tag
+
+
+@functools.lru_cache(maxsize=8)
+def _launched(predictor: Predictor) -> Callable[..., Array]:
+    return devices.launch(predictor.probability)

@@ -1,0 +1,37 @@
+"""Predictions for the labelled pairs of a split, in which every pixel appears exactly once."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cdjax import progress
+from cdjax.data.dataset import Dataset
+from cdjax.data.pairs import Image, Pair, Pixels
+from cdjax.inference.predictor import Predictor
+from cdjax.inference.tiling import windows
+from cdjax.models.network import Variables
+
+
+class ScoredTile(NamedTuple):
+    pair: Pair
+    pixels: Pixels
+    probability: np.ndarray
+
+
+def tile_protocol(predictor: Predictor) -> dict[str, int]:
+    return {"size": predictor.tile_size, "overlap": 0, "downscale": predictor.downscale}
+
+
+def predict_split(
+    predictor: Predictor, variables: Variables, dataset: Dataset, pairs: Sequence[Pair], batch_size: int
+) -> Iterator[ScoredTile]:
+    def tiles() -> Iterator[tuple[Image, Image, tuple[Pair, Pixels]]]:
+        for pair in progress.track(pairs, "Scoring", len(pairs)):
+            pixels = dataset.read(pair)
+            for window in windows(*dataset.sizes[pair.name], predictor.tile_size):
+                tile = Pixels(*(array[window] for array in pixels))
+                yield tile.before, tile.after, (pair, tile)
+
+    for probability, (pair, tile) in predictor.stream(variables, tiles(), batch_size):
+        yield ScoredTile(pair, tile, probability)

@@ -1,0 +1,65 @@
+"""The command line: `cdjax COMMAND ...`. With flags and no command, it trains."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from cdjax.commands import COMMANDS
+from cdjax.errors import Interrupted, UserError
+from cdjax.version import __version__
+
+_OVERRIDE = "--config."
+
+
+def main(arguments: Sequence[str]) -> int:
+    """Runs a command and returns its exit status."""
+    if arguments and arguments[0].startswith(("--config", "--workdir")):
+        arguments = ["train", *arguments]
+    parser = _parser()
+    flags, rest = parser.parse_known_args(arguments)
+    flags.overrides = _overrides(parser, rest, allowed="config" in flags)
+    try:
+        return COMMANDS[flags.command].run(flags)
+    except UserError as error:
+        print(f"cdjax: {error}", file=sys.stderr)
+        return 1
+    except Interrupted as stop:
+        print(f"cdjax: {stop}", file=sys.stderr)
+        return 128 + stop.signal_number
+    except KeyboardInterrupt:
+        print("cdjax: interrupted.", file=sys.stderr)
+        return 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "cdjax", description="Finds what changed between two aerial or satellite images."
+    )
+    parser.add_argument("--version", action="version", version=f"cdjax {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, command in COMMANDS.items():
+        command.add_flags(
+            commands.add_parser(name, help=command.__doc__, description=command.__doc__, allow_abbrev=False)
+        )
+    return parser
+
+
+def _overrides(parser: argparse.ArgumentParser, rest: list[str], allowed: bool) -> dict[str, str]:
+    """`--config.KEY=VALUE` and `--config.KEY VALUE`, whose keys argparse cannot know beforehand."""
+    overrides, words = {}, iter(rest)
+    for word in words:
+        if not (allowed and word.startswith(_OVERRIDE)):
+            parser.error(f"unrecognized argument: {word}")
+        key, equals, value = word.removeprefix(_OVERRIDE).partition("=")
+        if not equals and (value := next(words, "--")).startswith("--"):
+            parser.error(f"{word} needs a value, as in {word}=VALUE")
+        overrides[key] = value
+    return overrides
+
+
+def run() -> None:
+    sys.exit(main(sys.argv[1:]))
+
+
+if __name__ == "__main__":
+    run()

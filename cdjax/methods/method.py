@@ -1,0 +1,69 @@
+"""What the train step asks of a method, and what it hands over."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Integer, PRNGKeyArray
+
+from cdjax.methods.model import Model, Pass, View
+from cdjax.models.network import Variables
+
+
+class Batch(NamedTuple):
+    """One device's share of a step's pairs, normalised."""
+
+    labeled: View
+    label: Integer[Array, "batch height width"]
+    views: dict[str, View]
+    """The views of the unlabelled pairs that the method asked for. They are aligned pixel for pixel."""
+    valid: Bool[Array, "unlabeled height width"]
+    """The pixels of those views that count."""
+
+
+class Clock(NamedTuple):
+    step: Int[Array, ""]
+    """How many steps came before this one."""
+    total: int
+    key: PRNGKeyArray
+    """Depends on the seed and the step alone, and is the same on every device."""
+
+    def ramp(self, share: float) -> Float[Array, ""]:
+        """exp(-5 (1 - t/T)^2), which rises to 1 at T, the given share of the run (Laine and Aila)."""
+        if share == 0:
+            return jnp.ones(())
+        return jnp.exp(-5 * jnp.square(1 - jnp.minimum(self.step / (share * self.total), 1)))
+
+
+class Lesson(NamedTuple):
+    """What a method made of a batch. Its numbers span the global batch, so they agree on every device."""
+
+    loss: Float[Array, ""]
+    logs: dict[str, Float[Array, ""]]
+    passes: tuple[Pass, ...]
+    """The passes that move BatchNorm's running statistics, in order."""
+    state: Any = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """Hyper-parameters, which are its config keys, and pure functions. Its state is any pytree."""
+
+    views: ClassVar[tuple[str, ...]] = ()
+    """The views of unlabelled pairs that it needs, as keys of `cdjax.data.views.VIEWS`."""
+    scored: ClassVar[str] = "student"
+    """What `scored_variables` returns, in a word."""
+
+    def initial_state(self, student: Variables) -> Any:
+        return ()
+
+    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Lesson:
+        raise NotImplementedError
+
+    def update(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Any:
+        """The state once the optimiser has moved the student."""
+        return state
+
+    def scored_variables(self, student: Variables, state: Any) -> Variables:
+        """The variables that are validated and saved."""
+        return student

@@ -1,0 +1,14 @@
+"""The baseline: labelled pairs alone."""
+
+import dataclasses
+from typing import Any
+
+from cdjax.methods.method import Batch, Clock, Lesson, Method
+from cdjax.methods.model import Model
+
+
+@dataclasses.dataclass(frozen=True)
+class Supervised(Method):
+    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Lesson:
+        (labeled,) = student.train(batch.labeled)
+        return Lesson(student.supervised_loss(labeled.output, batch.label), {}, (labeled,))

@@ -1,0 +1,82 @@
+"""What every network takes and gives.
+
+Images are `[*passes, batch, height, width, bands]`. Each index of the optional leading axes is a forward
+pass of its own, with its own BatchNorm statistics, but all passes go through each convolution together.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import flax.linen as nn
+import flax.struct
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Images = Float[Array, "*passes batch height width channels"]
+Variables = dict[str, Any]
+"""Flax's collections `params` and `batch_stats`."""
+
+
+@flax.struct.dataclass
+class Output:
+    logits: Float[Array, "*passes batch height width 2"]
+    """Unchanged and changed, at the size of the input."""
+    features: Float[Array, "*passes batch h w channels"]
+    """The change features, for methods that align or perturb them."""
+    auxiliary: tuple[Array, ...] = ()
+    """Further outputs, which only the network's own loss reads."""
+
+    @property
+    def probability(self) -> Float[Array, "*passes batch height width"]:
+        """P(change), the softmax's second class."""
+        return nn.sigmoid(self.logits[..., 1] - self.logits[..., 0])
+
+
+class Network(nn.Module):
+    """Maps two dates to an `Output`. Its fields are its config keys; its pretrained part is `backbone`."""
+
+    loss: ClassVar[str] = "cross_entropy"
+    """The network's supervised loss, as a key of `cdjax.losses.LOSSES`."""
+
+    def __call__(self, before: Images, after: Images, train: bool = False) -> Output:
+        raise NotImplementedError
+
+    @property
+    def backbone_name(self) -> str:
+        """Which pretrained weights fit, as a key of `cdjax.weights.pretrained.SOURCES`."""
+        raise NotImplementedError
+
+    @classmethod
+    def option_fields(cls) -> list[dataclasses.Field]:
+        return [field for field in dataclasses.fields(cls) if field.name not in ("parent", "name")]
+
+    @nn.nowrap
+    def options(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in self.option_fields()}
+
+
+def initialize(network: Network, seed: int, bands: int) -> Variables:
+    """Random variables. The images give only shapes, so nothing is computed on them."""
+    images = jax.ShapeDtypeStruct((1, 64, 64, bands), jnp.float32)
+    return dict(network.lazy_init(jax.random.key(seed), images, images))
+
+
+def variable_shapes(network: Network, bands: int) -> Variables:
+    return jax.eval_shape(lambda: initialize(network, 0, bands))
+
+
+def siamese(
+    backbone: Callable[[Images], list[Images]], before: Images, after: Images
+) -> list[tuple[Images, Images]]:
+    """Both dates' features at each level of a shared backbone. Each date is a pass of its own."""
+    date_axis = -5
+    levels = backbone(jnp.stack([before, after], date_axis))
+    return [(level[..., 0, :, :, :, :], level[..., 1, :, :, :, :]) for level in levels]
+
+
+def absolute_difference(before: Images, after: Images) -> Images:
+    """|before - after|, with PyTorch's zero gradient where they are equal. `jnp.abs` has slope 1 there."""
+    difference = before - after
+    return difference * jnp.sign(difference)

@@ -1,0 +1,63 @@
+"""The Siamese PSPNet that RCR, FPA and AdaSemiCD share, as their authors' code builds it."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+
+from cdjax.errors import require
+from cdjax.models.backbones.resnet import BLOCKS, STEMS, ResNet
+from cdjax.models.layers import BatchNorm, Conv, ConvNorm, kernel_init
+from cdjax.models.network import Images, Network, Output, absolute_difference, siamese
+from cdjax.ops import resize
+from cdjax.ops.conv import conv
+
+_GRIDS = (1, 2, 3, 6)
+
+
+class PyramidPooling(nn.Module):
+    """A 3x3 convolution of [input, its means on four grids, each projected and enlarged again].
+
+    The concatenation is never made. The kernel is split instead, and the half that meets the enlarged
+    grids meets their 50 cells, which halves the work of the network's largest layer.
+    """
+
+    width: int = 512
+
+    @nn.compact
+    def __call__(self, images: Images, train: bool) -> Images:
+        channels, size = images.shape[-1], images.shape[-3:-1]
+        kernel = self.param("kernel", kernel_init, (3, 3, channels + len(_GRIDS) * self.width, self.width))
+        fused = conv(images, kernel[:, :, :channels])
+        for level, part in enumerate(jnp.split(kernel[:, :, channels:], len(_GRIDS), axis=2)):
+            cells = resize.adaptive_average(images, _GRIDS[level])
+            cells = ConvNorm(self.width, name=f"level{level}")(cells, train)
+            fused += resize.conv_of_bilinear(cells, part, size)
+        return nn.relu(BatchNorm(name="norm")(fused, train))
+
+
+class Decoder(nn.Module):
+    @nn.compact
+    def __call__(self, features: Images, size: tuple[int, ...]) -> Images:
+        hidden = nn.relu(Conv(32, 3, name="hidden")(features))
+        # The authors enlarge first. Both steps are linear, so enlarging 2 channels instead of 32 is the same.
+        return resize.bilinear(Conv(2, name="classifier")(hidden).astype(jnp.float32), size)
+
+
+class PSPNet(Network):
+    depth: int = 50
+    stem: str = "deep"
+
+    def __post_init__(self) -> None:
+        require(self.depth in BLOCKS, f"model.pspnet.depth is {self.depth}. Choose from {list(BLOCKS)}.")
+        require(self.stem in STEMS, f"model.pspnet.stem is '{self.stem}'. Choose from {list(STEMS)}.")
+        super().__post_init__()
+
+    @property
+    def backbone_name(self) -> str:
+        return f"resnet{self.depth}_{self.stem}"
+
+    @nn.compact
+    def __call__(self, before: Images, after: Images, train: bool = False) -> Output:
+        backbone = ResNet(self.depth, self.stem, output_stride=8, name="backbone")
+        deepest = siamese(lambda images: backbone(images, train), before, after)[-1]
+        features = PyramidPooling(name="pyramid")(absolute_difference(*deepest), train)
+        return Output(Decoder(name="decoder")(features, before.shape[-3:-1]), features)

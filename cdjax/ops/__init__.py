@@ -1,0 +1,1 @@
+"""Array operations without parameters. Images are `[..., height, width, channels]`."""

@@ -1,0 +1,77 @@
+"""Convolution, lowered to what the device runs fastest. All lowerings agree up to rounding.
+
+GPUs and TPUs get XLA's own convolution. On CPUs that one, and above all its gradient, runs far below
+the speed of a matrix product, so there each kind of kernel is rewritten.
+"""
+
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from cdjax.ops import windows
+from cdjax.ops.depthwise import depthwise_conv
+from cdjax.ops.winograd import winograd_conv
+
+lowering = jax.make_user_context(None)
+"""`with lowering("cpu")` or `with lowering("accelerator")` overrides the choice by device."""
+
+# With fewer input channels, Winograd's transforms cost more than the products that they save.
+_WINOGRAD_MIN_CHANNELS = 16
+
+
+def lowers_for_cpu() -> bool:
+    return (lowering.value or jax.default_backend()) == "cpu"
+
+
+def conv(
+    images: Float[Array, "*batch h w c"],
+    kernel: Float[Array, "k k c_per_group d"],
+    stride: int = 1,
+    dilation: int = 1,
+    padding: Literal["torch", "same"] = "torch",
+) -> Float[Array, "*batch H W d"]:
+    """Cross-correlation with a square kernel of odd size, whose shape gives the number of groups.
+
+    "torch" pads both sides alike, as PyTorch's `padding=k // 2` does. "same" is TensorFlow's rule, which
+    under a stride pads the top and left less.
+    """
+    flat = images.reshape(-1, *images.shape[-3:])
+    reach = dilation * (kernel.shape[0] - 1)
+    rows, columns = (_margins(length, reach, stride, padding) for length in flat.shape[1:3])
+    lowered = _for_cpu if lowers_for_cpu() else _native
+    result = lowered(flat, kernel.astype(images.dtype), stride, dilation, (rows, columns))
+    return result.reshape(*images.shape[:-3], *result.shape[1:])
+
+
+def _margins(length: int, reach: int, stride: int, padding: str) -> tuple[int, int]:
+    total = max(reach - (length - 1) % stride, 0) if padding == "same" else reach
+    return total // 2, total - total // 2
+
+
+def _native(images: Array, kernel: Array, stride: int, dilation: int, padding: windows.Padding) -> Array:
+    return lax.conv_general_dilated(
+        images,
+        kernel,
+        (stride, stride),
+        padding,
+        rhs_dilation=(dilation, dilation),
+        dimension_numbers=("NHWC", "HWIO", "NHWC"),
+        feature_group_count=images.shape[-1] // kernel.shape[2],
+    )
+
+
+def _for_cpu(images: Array, kernel: Array, stride: int, dilation: int, padding: windows.Padding) -> Array:
+    size, _, inputs, outputs = kernel.shape
+    channels = images.shape[-1]
+    if inputs == 1 and outputs == channels:
+        return depthwise_conv(images, kernel[:, :, 0], stride, dilation, padding)
+    if inputs != channels:
+        return _native(images, kernel, stride, dilation, padding)
+    if size == 3 and stride == 1 and inputs >= _WINOGRAD_MIN_CHANNELS:
+        return winograd_conv(images, kernel, dilation)
+    patches = jnp.concatenate(windows.taps(windows.pad(images, padding), size, stride, dilation), axis=-1)
+    product = patches.reshape(-1, patches.shape[-1]) @ kernel.reshape(-1, outputs)
+    return product.reshape(*patches.shape[:-1], outputs)

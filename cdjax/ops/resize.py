@@ -1,0 +1,68 @@
+"""Resizing with PyTorch's conventions, as a matrix product along each axis."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+
+def bilinear(images: Float[Array, "*batch h w c"], size: tuple[int, ...]) -> Float[Array, "*batch H W c"]:
+    """Half-pixel centres and no anti-aliasing, as `interpolate(mode="bilinear")`."""
+    rows, columns = map(_interpolation, images.shape[-3:-1], size)
+    return _along_axes(images, rows, columns)
+
+
+def nearest(images: Float[Array, "*batch h w c"], size: tuple[int, ...]) -> Float[Array, "*batch H W c"]:
+    """Each cell's top-left pixel, as `interpolate(mode="nearest")`."""
+    rows, columns = (np.arange(new) * old // new for old, new in zip(images.shape[-3:-1], size, strict=True))
+    return images[..., rows, :, :][..., columns, :]
+
+
+def adaptive_average(images: Float[Array, "*batch h w c"], cells: int) -> Float[Array, "*batch n n c"]:
+    """Means over `cells` x `cells` boxes, which overlap where they do not divide the image."""
+    rows, columns = (_averaging(length, cells) for length in images.shape[-3:-1])
+    return _along_axes(images, rows, columns)
+
+
+def conv_of_bilinear(
+    cells: Float[Array, "*batch h w c"], kernel: Float[Array, "3 3 c d"], size: tuple[int, ...]
+) -> Float[Array, "*batch H W d"]:
+    """`conv(bilinear(cells, size), kernel)`, without the enlarged map.
+
+    Both are linear, so each tap's weights can meet the few cells first. The products are then spread by
+    interpolation matrices that are shifted as that tap is, with zeros where it sees padding.
+    """
+
+    def shifted(old: int, new: int) -> Array:
+        padded = np.pad(_interpolation(old, new), ((1, 1), (0, 0)))
+        return jnp.asarray(np.stack([padded[tap : tap + new] for tap in range(3)]), cells.dtype)
+
+    rows, columns = map(shifted, cells.shape[-3:-1], size)
+    products = jnp.einsum("...hwc,ijcd->...ihjwd", cells, kernel.astype(cells.dtype))
+    products = jnp.einsum("jXw,...ihjwd->...ihXd", columns, products)
+    return jnp.einsum("iYh,...ihXd->...YXd", rows, products)
+
+
+def _interpolation(old: int, new: int) -> Float[np.ndarray, "new old"]:
+    centres = np.clip((np.arange(new) + 0.5) * old / new - 0.5, 0, old - 1)
+    return np.maximum(1 - np.abs(centres[:, None] - np.arange(old)), 0)
+
+
+def _averaging(length: int, cells: int) -> Float[np.ndarray, "cells length"]:
+    cell, pixel = np.ogrid[:cells, :length]
+    inside = (pixel >= cell * length // cells) & (pixel < -(-(cell + 1) * length // cells))
+    return inside / inside.sum(1, keepdims=True)
+
+
+def _along_axes(images: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
+    def along(images: Array, matrix: np.ndarray, axis: int) -> Array:
+        # As a batch of products the images need no transposing, which would cost more than the products.
+        batch = images.shape[:axis]
+        matrices = jnp.broadcast_to(jnp.asarray(matrix, images.dtype), (*batch, *matrix.shape))
+        # By default accelerators round float32 products to 8 or 11 bits, which would show in the logits.
+        product = jnp.matmul(matrices, images.reshape(*batch, images.shape[axis], -1), precision="highest")
+        return product.reshape(*batch, len(matrix), *images.shape[axis + 1 :])
+
+    # The columns' products are the small, slow ones, so they get the images with fewer rows.
+    if len(rows) < images.shape[-3]:
+        return along(along(images, rows, -3), columns, -2)
+    return along(along(images, columns, -2), rows, -3)

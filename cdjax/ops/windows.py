@@ -1,0 +1,29 @@
+"""Sliding windows as shifted views of an image, one view for each tap of a kernel."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+Padding = tuple[tuple[int, int], tuple[int, int]]
+"""(top, bottom), (left, right)."""
+
+
+def pad(images: Float[Array, "n h w c"], padding: Padding) -> Float[Array, "n H W c"]:
+    return jnp.pad(images, ((0, 0), *padding, (0, 0)))
+
+
+def taps(padded: Float[Array, "n H W c"], size: int, stride: int, dilation: int) -> list[Array]:
+    """What each tap of a `size` x `size` kernel sees at every output position, in row-major order."""
+    batch, height, width, channels = padded.shape
+    reach = dilation * (size - 1)
+    offsets = range(0, reach + 1, dilation)
+    return [
+        lax.slice(
+            padded,
+            (0, top, left, 0),
+            (batch, height - reach + top, width - reach + left, channels),
+            (1, stride, stride, 1),
+        )
+        for top in offsets
+        for left in offsets
+    ]

@@ -1,0 +1,102 @@
+"""3x3 convolution by Winograd's F(4x4, 3x3): 36 products for a tile of 4x4 outputs instead of 144.
+
+    tile = A^T [(G kernel G^T) * (B^T patch B)] A
+
+from Lavin and Gray, "Fast Algorithms for Convolutional Neural Networks". Each two-sided transform is one
+matrix product here, with the Kronecker square of its matrix. A dilation d is d^2 interleaved grids, each
+with tiles of its own.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+_TILE, _PATCH = 4, 6
+
+_B_T = np.array(
+    [
+        [4, 0, -5, 0, 1, 0],
+        [0, -4, -4, 1, 1, 0],
+        [0, 4, -4, -1, 1, 0],
+        [0, -2, -1, 2, 1, 0],
+        [0, 2, -1, -2, 1, 0],
+        [0, 4, 0, -5, 0, 1],
+    ]
+)
+_G = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]]) / 24
+_A_T = np.array([[1, 1, 1, 1, 1, 0], [0, 1, -1, 2, -2, 0], [0, 1, 1, 4, 4, 0], [0, 1, -1, 8, -8, 1]])
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
+def winograd_conv(
+    images: Float[Array, "n h w c"], kernel: Float[Array, "3 3 c d"], dilation: int
+) -> Float[Array, "n h w d"]:
+    """Stride 1, padded with zeros to keep the size."""
+    return _apply_kernel(_transform_patches(images, dilation), kernel, images.shape, dilation)
+
+
+def _forward(images: Array, kernel: Array, dilation: int) -> tuple[Array, tuple[Array, Array]]:
+    # Plain autodiff would keep the transformed patches, which are 2.25 times as large as the images.
+    return winograd_conv(images, kernel, dilation), (images, kernel)
+
+
+def _backward(dilation: int, saved: tuple[Array, Array], gradient: Array) -> tuple[Array, Array]:
+    # <gradient, conv(images, kernel)> = <conv(gradient, mirrored kernel), images>, so one transform of
+    # the gradient's patches serves both derivatives.
+    images, kernel = saved
+    patches = _transform_patches(gradient, dilation)
+
+    def transposed_conv(kernel: Array) -> Array:
+        return _apply_kernel(patches, kernel, images.shape, dilation, transposed=True)
+
+    image_gradient, to_kernel = jax.vjp(transposed_conv, kernel)
+    return image_gradient, *to_kernel(images)
+
+
+winograd_conv.defvjp(_forward, _backward)
+
+
+def _transform(matrix: np.ndarray, cells: Array) -> Array:
+    """`matrix @ square @ matrix.T`, for squares that are flattened into the first axis."""
+    product = jnp.asarray(np.kron(matrix, matrix), cells.dtype) @ cells.reshape(len(cells), -1)
+    return product.reshape(-1, *cells.shape[1:])
+
+
+def _tile_count(length: int, dilation: int) -> int:
+    return -(-length // (_TILE * dilation))
+
+
+def _transform_patches(images: Float[Array, "n h w c"], dilation: int) -> Float[Array, "36 tiles c"]:
+    batch, height, width, channels = images.shape
+
+    def positions(length: int) -> np.ndarray:
+        """Along one axis: `[place in the patch, tile and grid]`."""
+        place, tile, grid = np.ogrid[-1 : _PATCH - 1, : _tile_count(length, dilation), :dilation]
+        return ((tile * _TILE + place) * dilation + grid).reshape(_PATCH, -1)
+
+    # One gather of whole pixels. Masking the border is three times as fast as gathering from a padded image.
+    rows, columns = positions(height)[:, None, None, :, None], positions(width)[:, None, None, :]
+    inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+    pixels = np.where(inside, (np.arange(batch)[:, None, None] * height + rows) * width + columns, 0)
+    patches = (
+        images.reshape(-1, channels)
+        .at[pixels.ravel()]
+        .get(mode="promise_in_bounds", wrap_negative_indices=False)
+    )
+    patches *= np.broadcast_to(inside, pixels.shape).reshape(-1, 1).astype(images.dtype)
+    return _transform(_B_T, patches.reshape(_PATCH**2, -1, channels))
+
+
+def _apply_kernel(
+    patches: Array, kernel: Array, shape: tuple[int, ...], dilation: int, transposed: bool = False
+) -> Array:
+    batch, height, width, _ = shape
+    spectrum = _transform(_G[:, ::-1] if transposed else _G, kernel.reshape(9, *kernel.shape[2:]))
+    tiles = _transform(_A_T, jnp.einsum("ktd,kcd->ktc" if transposed else "ktc,kcd->ktd", patches, spectrum))
+    rows, columns = _tile_count(height, dilation), _tile_count(width, dilation)
+    tiles = tiles.reshape(_TILE, _TILE, batch, rows, dilation, columns, dilation, -1)
+    images = jnp.einsum("ijnyaxbc->nyiaxjbc", tiles)
+    return images.reshape(batch, rows * _TILE * dilation, columns * _TILE * dilation, -1)[:, :height, :width]

@@ -1,0 +1,63 @@
+"""Messages and progress on stderr: a live bar on a terminal, plain lines elsewhere."""
+
+import contextlib
+import datetime
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeVar
+
+import rich.progress
+from rich.console import Console
+
+T = TypeVar("T")
+
+_SECONDS_BETWEEN_LINES = 15
+_console = Console(stderr=True, markup=False, highlight=False, emoji=False)
+
+
+def say(message: str) -> None:
+    _console.print(message, soft_wrap=True)
+
+
+@contextlib.contextmanager
+def waiting(message: str) -> Iterator[None]:
+    """Shows a spinner during work whose length is unknown."""
+    if _console.is_interactive:
+        with _console.status(message):
+            yield
+    else:
+        say(f"{message} ...")
+        yield
+
+
+@contextlib.contextmanager
+def bar(title: str, total: int, done: int = 0) -> Iterator[Callable[[int, str], None]]:
+    """Yields `show(done, note)`, which reports the progress and the time left."""
+    started = printed = time.monotonic()
+    columns = (
+        rich.progress.TextColumn(title),
+        rich.progress.BarColumn(),
+        rich.progress.TextColumn("{task.description}", markup=False),
+    )
+    live = rich.progress.Progress(*columns, console=_console, transient=True)
+    task = live.add_task("", total=total, completed=done)
+
+    def show(now_done: int, note: str) -> None:
+        nonlocal printed
+        now = time.monotonic()
+        left = (now - started) / max(now_done - done, 1) * (total - now_done)
+        status = f"{now_done}/{total}  {datetime.timedelta(seconds=round(left))} left  {note}".rstrip()
+        live.update(task, completed=now_done, description=status)
+        if not _console.is_interactive and now - printed >= _SECONDS_BETWEEN_LINES:
+            say(f"{title} {status}")
+            printed = now
+
+    with live if _console.is_interactive else contextlib.nullcontext():
+        yield show
+
+
+def track(items: Iterable[T], title: str, total: int) -> Iterator[T]:
+    with bar(title, total) as show:
+        for done, item in enumerate(items, 1):
+            yield item
+            show(done, "")

@@ -1,0 +1,1 @@
+"""The state, the one train step and the one loop."""

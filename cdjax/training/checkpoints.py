@@ -1,0 +1,99 @@
+"""Orbax checkpoints. Each is written beside the others and renamed when whole."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import orbax.checkpoint as ocp
+
+from cdjax.errors import UserError
+from cdjax.files import require_version
+from cdjax.models.network import Variables
+from cdjax.training.step import State
+
+FORMAT_VERSION = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    """The best model on val so far."""
+
+    step: int
+    threshold: float
+    val: dict[str, float]
+    val_at_half: dict[str, float]
+    variables: Variables
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkpoint:
+    """On the host, so that it does not depend on the number of devices."""
+
+    state: State
+    best: Choice | None = None
+    seconds: float = 0.0
+    """Spent in train steps."""
+
+
+class Checkpoints:
+    """Keeps the latest two, and deletes an older one only once its successor is whole."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        options = ocp.CheckpointManagerOptions(
+            max_to_keep=2, cleanup_tmp_directories=True, enable_async_checkpointing=False
+        )
+        self._manager = ocp.CheckpointManager(folder.resolve(), options=options)
+
+    def latest_step(self) -> int | None:
+        return self._manager.latest_step()
+
+    def save(self, checkpoint: Checkpoint) -> None:
+        step = int(checkpoint.state.step)
+        if step == self.latest_step():
+            return
+        notes: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "seconds": checkpoint.seconds,
+            "best": None,
+        }
+        items = {"state": ocp.args.StandardSave(checkpoint.state)}
+        if checkpoint.best:
+            notes["best"] = dict(vars(checkpoint.best))
+            items["best"] = ocp.args.StandardSave(notes["best"].pop("variables"))
+        with self._explaining(
+            f"save step {step} in", "Earlier checkpoints are whole: free some space and resume."
+        ):
+            self._manager.save(
+                step, args=ocp.args.Composite(notes=ocp.args.JsonSave(notes), **items), force=True
+            )
+
+    def restore(self, like: State) -> Checkpoint:
+        """The latest checkpoint, as NumPy arrays in the structure of `like`."""
+        step = self.latest_step()
+
+        def item(name: str, how: ocp.args.CheckpointArgs) -> Any:
+            with self._explaining(
+                f"read step {step} from", f"Delete its folder {step} to resume from before it."
+            ):
+                return self._manager.restore(step, args=ocp.args.Composite(**{name: how}))[name]
+
+        notes = item("notes", ocp.args.JsonRestore())
+        require_version(self._folder, notes["format_version"], FORMAT_VERSION)
+        best = notes["best"] and Choice(
+            **notes["best"], variables=item("best", ocp.args.StandardRestore(like.student))
+        )
+        return Checkpoint(item("state", ocp.args.StandardRestore(like)), best, notes["seconds"])
+
+    def close(self) -> None:
+        self._manager.close()
+
+    @contextlib.contextmanager
+    def _explaining(self, action: str, remedy: str) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, ValueError, KeyError) as error:  # TensorStore reports a full disk as a ValueError.
+            cause = str(error).partition("\n")[0].partition(" [")[0]
+            raise UserError(f"Cannot {action} {self._folder}: {cause}. {remedy}") from error

@@ -1,0 +1,143 @@
+"""The one training loop."""
+
+import contextlib
+import itertools
+import math
+import signal
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from cdjax import devices, progress
+from cdjax.data import pipeline
+from cdjax.errors import Interrupted, UserError
+from cdjax.inference.detector import Detector
+from cdjax.training import validation
+from cdjax.training.checkpoints import Checkpoint, Checkpoints, Choice
+from cdjax.training.log import Log
+from cdjax.training.plan import Plan
+from cdjax.training.signals import stop_requests
+from cdjax.training.step import State
+from cdjax.training.workdir import Workdir
+
+
+class Loop:
+    """After a step come, each when due: the log line, the checkpoint, and validation.
+
+    Between those nothing is fetched, and the next step is queued while the current one runs.
+    """
+
+    def __init__(self, plan: Plan, workdir: Workdir, checkpoints: Checkpoints, start: Checkpoint) -> None:
+        self.plan, self.workdir, self.checkpoints = plan, workdir, checkpoints
+        self.state, self.step = devices.replicate(start.state), int(start.state.step)
+        self.best, self.seconds = start.best, start.seconds
+        self.unread_logs: list[dict[str, jax.Array]] = []
+        self.loss = math.nan
+
+    def run(self) -> Choice:
+        """Trains to the last step, and returns the model that was best on val."""
+        settings, steps = self.plan.settings, self.plan.learner.steps
+        stream = pipeline.batches(
+            self.plan.examples, settings.train.batch_size, settings.unlabeled_batch_size, settings.seed
+        )
+        with contextlib.ExitStack() as stack:
+            self.log = stack.enter_context(contextlib.closing(Log(self.workdir.path, self.step)))
+            if self.step < steps:
+                batches = stack.enter_context(
+                    pipeline.prefetching(stream[self.step : steps], settings.data.workers)
+                )
+                with progress.waiting("Compiling the train step"):
+                    example = devices.split(stream[self.step])
+                    self.train_step = devices.compile_step(self.plan.learner.step, self.state, example)
+            self.signals = stack.enter_context(stop_requests())
+            self.validate_if_due()
+            if self.step < steps:
+                self.train(devices.one_ahead(map(devices.split, batches)))
+        assert self.best is not None  # The last step is always validated.
+        return self.best
+
+    def train(self, batches: Iterator[Any]) -> None:
+        train = self.plan.settings.train
+        with progress.bar("Training", self.plan.learner.steps, self.step) as show:
+            started = time.perf_counter()
+            for batch in batches:
+                self.state, logs = self.train_step(self.state, batch)
+                self.step += 1
+                self.unread_logs.append(logs)
+                pauses = any(
+                    map(self.is_due, (train.log_every, train.checkpoint_every, self.plan.validate_every))
+                )
+                # Staying at most one step ahead keeps the bar true and a stop quick.
+                jax.block_until_ready(logs if pauses else self.unread_logs[-2:-1])
+                self.seconds += time.perf_counter() - started
+
+                if self.is_due(train.log_every):
+                    self.log.write(
+                        self.step, {**self.read_logs(), "pairs_per_second": self.pairs_per_second()}
+                    )
+                if self.is_due(train.checkpoint_every):
+                    self.save()
+                self.stop_if_asked()
+                self.validate_if_due()
+                show(self.step, "" if math.isnan(self.loss) else f"loss {self.loss:.4f}")
+                started = time.perf_counter()
+
+    def is_due(self, every: int) -> bool:
+        return self.step == self.plan.learner.steps or (self.step > 0 and self.step % every == 0)
+
+    def pairs_per_second(self) -> float:
+        settings = self.plan.settings
+        return self.step * (settings.train.batch_size + settings.unlabeled_batch_size) / self.seconds
+
+    def read_logs(self) -> dict[str, float]:
+        """The latest step's scalars, once every loss since the last reading has proved finite."""
+        unread, self.unread_logs = devices.fetch(self.unread_logs), []
+        for step, logs in enumerate(unread, self.step - len(unread) + 1):
+            self.loss = float(logs["loss"])
+            if not math.isfinite(self.loss):
+                raise self.diverged(f"The loss is {self.loss} at step {step}")
+        return {name: float(value) for logs in unread[-1:] for name, value in logs.items()}
+
+    def fetch_state(self) -> State:
+        self.read_logs()
+        state = devices.fetch(self.state)
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state)):
+            raise self.diverged(f"The weights are not finite after step {self.step}")
+        return state
+
+    def diverged(self, symptom: str) -> UserError:
+        saved = self.checkpoints.latest_step()
+        kept = "Nothing was saved" if saved is None else f"The last good checkpoint, of step {saved}, is kept"
+        return UserError(
+            f"{symptom}: training has diverged. {kept}. Try a lower optimizer.learning_rate in a new workdir."
+        )
+
+    def save(self) -> None:
+        self.checkpoints.save(Checkpoint(self.fetch_state(), self.best, self.seconds))
+
+    def stop_if_asked(self) -> None:
+        if self.signals:
+            self.save()
+            name = signal.Signals(self.signals[0]).name
+            message = f"Stopped by {name} and saved step {self.step}. Run the same command to resume."
+            raise Interrupted(message, self.signals[0])
+
+    def validate_if_due(self) -> None:
+        if not self.is_due(self.plan.validate_every):
+            return
+        plan, state = self.plan, self.fetch_state()
+        variables = plan.settings.method.scored_variables(state.student, state.method)
+        tiles = validation.predict(plan, variables, plan.dataset.splits.val)
+        until_stopped = itertools.takewhile(lambda _: not self.signals, tiles)
+        latest = validation.judge(until_stopped, plan.settings.eval.threshold, self.step, variables)
+        self.stop_if_asked()
+
+        scores = {f"val_{name}": latest.val[name] for name in ("iou", "f1", "precision", "recall")}
+        self.log.write(self.step, {**scores, "threshold": latest.threshold})
+        progress.say(f"Step {self.step}: val IoU {latest.val['iou']:.3f} at threshold {latest.threshold:g}")
+        if self.best is None or latest.val["iou"] >= self.best.val["iou"]:
+            self.best = latest
+            Detector(plan.predictor, variables, latest.threshold).save(self.workdir / "model")

@@ -1,0 +1,49 @@
+"""Optimisers and their schedule, with PyTorch's update rules."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from cdjax.errors import require, unknown
+
+
+@dataclasses.dataclass(frozen=True)
+class OptimizerSettings:
+    """The config's `optimizer` section."""
+
+    name: str = "sgd"
+    learning_rate: float = 0.01
+    backbone_factor: float = 1.0
+    """The backbone's rate, as a multiple of the others'."""
+    momentum: float = 0.9
+    """Also Adam's first beta."""
+    weight_decay: float = 1e-4
+    warmup_share: float = 0.0
+    decay_power: float = 0.9
+    """The rate is multiplied by (1 - step / steps) to this power, so 0 keeps it constant."""
+
+    def __post_init__(self) -> None:
+        if self.name not in ("sgd", "adamw"):
+            raise unknown("optimizer.name", self.name, ("sgd", "adamw"))
+        for key, value in vars(self).items():
+            require(key == "name" or value >= 0, f"optimizer.{key} is {value}. Give 0 or more.")
+
+    def schedule(self, steps: int) -> optax.Schedule:
+        def rate(step: jax.typing.ArrayLike) -> jax.Array:
+            warmup = jnp.minimum(jnp.add(step, 1) / max(self.warmup_share * steps, 1), 1)
+            return self.learning_rate * warmup * (1 - jnp.divide(step, steps)) ** self.decay_power
+
+        return rate
+
+    def build(self, steps: int) -> optax.GradientTransformation:
+        rate = self.schedule(steps)
+        if self.name == "sgd":
+            rule = optax.chain(optax.add_decayed_weights(self.weight_decay), optax.sgd(rate, self.momentum))
+        else:
+            rule = optax.adamw(rate, b1=self.momentum, weight_decay=self.weight_decay)
+        in_backbone = optax.masked(
+            optax.scale(self.backbone_factor), lambda params: {name: name == "backbone" for name in params}
+        )
+        return optax.chain(rule, in_backbone)

@@ -1,0 +1,52 @@
+"""What follows from the settings and the data together."""
+
+import dataclasses
+import math
+import statistics
+
+from cdjax.data.dataset import Dataset
+from cdjax.data.geometry import RandomCrop
+from cdjax.data.views import Examples
+from cdjax.inference.predictor import Predictor
+from cdjax.models.normalization import IMAGENET
+from cdjax.training.settings import Settings
+from cdjax.training.step import Learner
+
+_COARSEST_STRIDE = 32
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    settings: Settings
+    dataset: Dataset
+    examples: Examples
+    learner: Learner
+    predictor: Predictor
+    validate_every: int
+
+
+def make_plan(settings: Settings, dataset: Dataset) -> Plan:
+    data, splits = settings.data, dataset.splits
+    if settings.method.views:
+        steps_per_epoch = math.ceil(len(splits.unlabeled) / settings.unlabeled_batch_size)
+    else:
+        steps_per_epoch = math.ceil(len(splits.labeled) / settings.train.batch_size)
+    steps = settings.train.steps or settings.train.epochs * steps_per_epoch
+
+    # Of the pairs that every method reads, so that all methods see a data set alike.
+    sizes = [dataset.sizes[pair.name] for pair in (*splits.labeled, *splits.val, *splits.test)]
+    downscale = data.downscale or (2 if statistics.median(map(min, sizes)) >= 4 * data.crop_size else 1)
+    tile_size = data.crop_size * downscale
+    if settings.eval.tile_size:  # A tile larger than every image would only add padding.
+        unit = _COARSEST_STRIDE * downscale
+        tile_size = math.ceil(min(settings.eval.tile_size, max(map(max, sizes))) / unit) * unit
+
+    crop = RandomCrop(data.crop_size, data.min_scale, data.max_scale, data.quarter_turns, IMAGENET.mean)
+    return Plan(
+        settings,
+        dataset,
+        Examples(dataset, downscale, crop, data.color_jitter, settings.method.views),
+        Learner(settings.network, settings.method, settings.optimizer, IMAGENET, steps),
+        Predictor(settings.network, IMAGENET, downscale, tile_size),
+        settings.eval.every or settings.eval.every_epochs * steps_per_epoch,
+    )

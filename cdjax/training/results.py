@@ -1,0 +1,79 @@
+"""The end of a run: the model, its one score on test, and the report."""
+
+import heapq
+import importlib.metadata
+import platform
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from cdjax import devices
+from cdjax.data import synthetic
+from cdjax.data.pairs import CHANGED
+from cdjax.files import write_text
+from cdjax.inference.detector import Detector
+from cdjax.inference.scoring import ScoredTile, tile_protocol
+from cdjax.reports.figures import Sample
+from cdjax.reports.run_report import render_report
+from cdjax.training import validation
+from cdjax.training.checkpoints import Choice
+from cdjax.training.log import read_log
+from cdjax.training.plan import Plan
+from cdjax.training.workdir import Workdir
+from cdjax.version import __version__
+
+_SAMPLES = 6
+
+
+def conclude(plan: Plan, workdir: Workdir, best: Choice, pairs_per_second: float) -> None:
+    settings, splits = plan.settings, plan.dataset.splits
+    Detector(plan.predictor, best.variables, best.threshold).save(workdir / "model")
+
+    shown: list[ScoredTile] = []
+
+    def test_tiles() -> Iterator[ScoredTile]:
+        # The pictures are drawn by lot, so that they do not flatter the model. Tiles with change go first.
+        random, lots = np.random.default_rng(0), []
+        for tile in validation.predict(plan, best.variables, splits.test):
+            lots = heapq.nlargest(
+                _SAMPLES, [*lots, (bool((tile.pixels.label == CHANGED).any()), random.random(), tile)]
+            )
+            yield tile
+        shown.extend(tile for *_, tile in lots)
+
+    test = validation.count(test_tiles(), [best.threshold])
+    results: dict[str, Any] = {
+        "val": best.val,
+        "test": test.at(best.threshold).scores(),
+        "at_threshold_0.5": {"val": best.val_at_half, "test": test.at(0.5).scores()},
+        "threshold": best.threshold,
+        "threshold_chosen_by": "config" if settings.eval.threshold else "highest val iou",
+        "step": best.step,
+        "step_chosen_by": "highest val iou",
+        "steps": plan.learner.steps,
+        "weights": settings.method.scored,
+        "network": settings.record["model"]["name"],
+        "method": settings.record["method"]["name"],
+        "synthetic": settings.data.root == synthetic.ROOT,
+        "pairs": {split: len(pairs) for split, pairs in splits._asdict().items()},
+        "tiles": tile_protocol(plan.predictor),
+        "seed": settings.seed,
+        "versions": _versions(),
+        "devices": devices.describe(),
+        "pairs_per_second": pairs_per_second,
+    }
+    samples = [Sample(tile.pair.name, *tile.pixels, tile.probability > best.threshold) for tile in shown]
+    page = render_report(
+        workdir.path.name, results, settings.record, read_log(workdir / "metrics.jsonl"), samples
+    )
+    write_text(workdir / "report.html", page)
+    workdir.write("results.json", results)  # Last, because it marks the run as finished.
+
+
+def _versions() -> dict[str, str]:
+    libraries = {
+        name: importlib.metadata.version(name)
+        for name in ("jax", "jaxlib", "flax", "optax", "grain", "numpy")
+    }
+    return {"cdjax": __version__, "python": platform.python_version(), **libraries}

@@ -1,0 +1,75 @@
+"""A whole run, from settings to results. Every mistake of the user's is found before anything compiles."""
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from cdjax import devices, progress
+from cdjax.data import synthetic
+from cdjax.data.dataset import open_dataset
+from cdjax.models.network import Variables, initialize, variable_shapes
+from cdjax.training.checkpoints import Checkpoint, Checkpoints
+from cdjax.training.loop import Loop
+from cdjax.training.plan import Plan, make_plan
+from cdjax.training.results import conclude
+from cdjax.training.settings import Settings
+from cdjax.training.workdir import Workdir
+from cdjax.weights import pretrained
+
+
+def run(settings: Settings, folder: Path) -> dict[str, Any]:
+    """Starts or resumes the run in `folder`, and returns its results.json."""
+    devices.keep_freed_memory()
+    devices.enable_compile_cache()
+    devices.require_divisible("train.batch_size", settings.train.batch_size)
+    devices.require_divisible("train.unlabeled_batch_size", settings.unlabeled_batch_size)
+    workdir = Workdir(folder)
+    with workdir.locked():
+        workdir.require_same_config(settings.record)
+        if (workdir / "results.json").exists():
+            progress.say(f"The run in {folder} has already finished.")
+        else:
+            _train(settings, workdir)
+        return workdir.read("results.json")
+
+
+def _train(settings: Settings, workdir: Workdir) -> None:
+    root = Path(settings.data.root)
+    if settings.data.root == synthetic.ROOT:
+        root = workdir / "synthetic-scenes"
+        if not root.exists():
+            with progress.waiting("Drawing synthetic scenes"):
+                synthetic.write_scenes(root)
+    dataset = open_dataset(root, settings.data.labeled_fraction, settings.seed, bool(settings.method.views))
+    plan = make_plan(settings, dataset)
+    backbone = None
+    if settings.pretrained:
+        weights = pretrained.locate(settings.network, settings.pretrained)
+        backbone = pretrained.read_backbone(settings.network, weights, len(plan.learner.normalization.mean))
+
+    workdir.write("config.json", settings.record)
+    workdir.record_splits(dataset.splits)
+    counts = ", ".join(f"{len(pairs)} {split}" for split, pairs in dataset.splits._asdict().items())
+    machine = devices.describe()
+    progress.say(f"Pairs: {counts}. {plan.learner.steps} steps on {machine['count']} x {machine['kind']}.")
+    with contextlib.closing(Checkpoints(workdir / "checkpoints")) as checkpoints:
+        loop = Loop(plan, workdir, checkpoints, _starting_point(plan, checkpoints, backbone))
+        best = loop.run()
+    conclude(plan, workdir, best, loop.pairs_per_second())
+
+
+def _starting_point(plan: Plan, checkpoints: Checkpoints, backbone: Variables | None) -> Checkpoint:
+    learner, seed = plan.learner, plan.settings.seed
+    bands = len(learner.normalization.mean)
+    if (step := checkpoints.latest_step()) is not None:
+        progress.say(f"Resuming from step {step}.")
+        shapes = jax.eval_shape(learner.initial_state, variable_shapes(learner.network, bands), seed)
+        return checkpoints.restore(jax.tree.map(lambda like: np.empty(like.shape, like.dtype), shapes))
+    with progress.waiting("Initialising"):
+        variables = initialize(learner.network, seed, bands)
+        for collection, tree in (backbone or {}).items():
+            variables[collection]["backbone"] = tree
+        return Checkpoint(jax.jit(learner.initial_state)(variables, seed))

@@ -1,0 +1,85 @@
+"""A run's folder: what is in it, and that one process with one config uses it."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+from flax import traverse_util
+
+from cdjax.data.splits import Splits
+from cdjax.errors import UserError, require
+from cdjax.files import read_json, write_json
+
+FORMAT_VERSION = 1
+"""Of config.json, splits.json and results.json."""
+
+_CANNOT_CHANGE_THE_RESULT = {"data.workers", "train.checkpoint_every", "train.log_every"}
+_OUTPUTS = ("checkpoints", "model", "metrics.jsonl", "splits.json", "results.json", "report.html")
+
+
+@dataclasses.dataclass(frozen=True)
+class Workdir:
+    path: Path
+
+    def __truediv__(self, name: str) -> Path:
+        return self.path / name
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """The system drops the lock when its process ends, however it ends."""
+        lock = filelock.FileLock(self / ".lock", blocking=False)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock.acquire()
+        except filelock.Timeout:
+            raise UserError(
+                f"Another process is training in {self.path}. Wait for it, or choose another --workdir."
+            ) from None
+        except OSError as error:
+            raise UserError(f"Cannot use {self.path}: {error.strerror}. Choose another --workdir.") from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def require_same_config(self, config: dict[str, Any]) -> None:
+        if not (self / "config.json").exists():
+            foreign = [name for name in _OUTPUTS if (self / name).exists()]
+            require(
+                not foreign,
+                f"{self.path} holds {', '.join(foreign)} but no cdjax run. Choose another --workdir.",
+            )
+            return
+        old, new = (traverse_util.flatten_dict(each, sep=".") for each in (self.read("config.json"), config))
+        # A key that only one side has belongs to another method or network, or to a later release.
+        differences = [
+            f"{key} was {old[key]!r} and is now {new[key]!r}"
+            for key in sorted(old.keys() & new.keys() - _CANNOT_CHANGE_THE_RESULT)
+            if old[key] != new[key]
+        ]
+        require(
+            not differences,
+            f"{self.path} holds a run with another config: {'; '.join(differences)}. "
+            "Choose another --workdir, or delete that one.",
+        )
+
+    def record_splits(self, splits: Splits) -> None:
+        """Saves the pairs' names or, on resuming, checks that they are still the same."""
+        names = {split: [pair.name for pair in pairs] for split, pairs in splits._asdict().items()}
+        if not (self / "splits.json").exists():
+            self.write("splits.json", names)
+        changed = [split for split in names if self.read("splits.json")[split] != names[split]]
+        require(
+            not changed,
+            f"The data folder has changed since the run in {self.path} began: its {', '.join(changed)} pairs "
+            "differ from splits.json. Restore them, or choose another --workdir.",
+        )
+
+    def read(self, name: str) -> dict[str, Any]:
+        return read_json(self / name, FORMAT_VERSION)
+
+    def write(self, name: str, content: dict[str, Any]) -> None:
+        write_json(self / name, {"format_version": FORMAT_VERSION, **content})

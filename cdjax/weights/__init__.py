@@ -1,0 +1,1 @@
+"""Reading PyTorch files, and mapping their tensors onto our networks."""

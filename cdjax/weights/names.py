@@ -1,0 +1,93 @@
+"""Maps from the tensor names of PyTorch implementations to the paths of our variables."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+from flax import traverse_util
+
+from cdjax.errors import require
+from cdjax.models.network import Variables
+from cdjax.weights.torch_file import Tensors
+
+Rules = Sequence[tuple[str, str]]
+"""Substitutions that turn a PyTorch module's name into ours. All are applied, in order."""
+
+_CONV_AND_NORM: Rules = (
+    (r"\.downsample\.0$", ".shortcut.conv"),
+    (r"\.downsample\.1$", ".shortcut.norm"),
+    (r"\.conv(\d)$", r".layer\1.conv"),
+    (r"\.bn(\d)$", r".layer\1.norm"),
+)
+
+RESNET: Rules = (
+    # torchvision and timm; the deep stem's file has `prefix`.
+    (r"^(?:prefix\.)?conv(\d)$", r"stem\1.conv"),
+    (r"^(?:prefix\.)?bn(\d)$", r"stem\1.norm"),
+    (r"^layer(\d)\.(\d+)", r"stage\1_\2"),
+    *_CONV_AND_NORM,
+)
+
+EFFICIENTNET_LITE: Rules = (
+    (r"^_conv_stem$", "stem1.conv"),
+    (r"^_bn0$", "stem1.norm"),
+    (r"^_blocks\.(\d+)", r"block\1"),
+    (r"\._(expand|depthwise|project)_conv$", r".\1.conv"),
+    (r"\._bn0$", ".expand.norm"),
+    (r"\._bn1$", ".depthwise.norm"),
+    (r"\._bn2$", ".project.norm"),
+)
+
+PSPNET: Rules = (
+    # The checkpoints of FPA's and RCR's authors.
+    (r"^encoder\.base\.0\.0\.conv(\d)$", r"backbone.stem\1.conv"),
+    (r"^encoder\.base\.0\.0\.bn(\d)$", r"backbone.stem\1.norm"),
+    (r"^encoder\.base\.(\d)\.(\d+)", r"backbone.stage\1_\2"),
+    *_CONV_AND_NORM,
+    (r"^encoder\.psp\.stages\.(\d)\.1$", r"pyramid.level\1.conv"),
+    (r"^encoder\.psp\.stages\.(\d)\.2$", r"pyramid.level\1.norm"),
+    (r"^encoder\.psp\.bottleneck\.0$", "pyramid"),
+    (r"^encoder\.psp\.bottleneck\.1$", "pyramid.norm"),
+    (r"^decoder\.upsample\.0$", "decoder.hidden"),
+    (r"^decoder\.upsample\.3$", "decoder.classifier"),
+)
+
+_LEAVES = {
+    "weight": ("params", "scale"),
+    "bias": ("params", "bias"),
+    "running_mean": ("batch_stats", "mean"),
+    "running_var": ("batch_stats", "var"),
+}
+
+
+def translate(tensors: Tensors, rules: Rules) -> Tensors:
+    """The same tensors under our dotted paths, with kernels turned from OIHW to HWIO."""
+    translated = {}
+    for name, tensor in tensors.items():
+        module, _, leaf = name.rpartition(".")
+        for pattern, replacement in rules:
+            module = re.sub(pattern, replacement, module)
+        if tensor.ndim == 4:
+            translated[f"params.{module}.kernel"] = tensor.transpose(2, 3, 1, 0)
+        elif leaf in _LEAVES:
+            collection, leaf = _LEAVES[leaf]
+            translated[f"{collection}.{module}.{leaf}"] = tensor
+    return translated
+
+
+def fill(shapes: Variables, tensors: Tensors, complaint: str) -> Variables:
+    """Variables like `shapes`, from tensors under dotted paths. Each needs one; others are left over."""
+    wanted = traverse_util.flatten_dict(shapes, sep=".")
+    misfits = [
+        f"{path} has shape {tensors[path].shape} instead of {like.shape}"
+        if path in tensors
+        else f"{path} is missing"
+        for path, like in wanted.items()
+        if path not in tensors or tensors[path].shape != like.shape
+    ]
+    require(
+        not misfits,
+        f"{complaint} {len(misfits)} of {len(wanted)} tensors do not fit: {'; '.join(misfits[:3])}.",
+    )
+    filled = {path: np.ascontiguousarray(tensors[path], like.dtype) for path, like in wanted.items()}
+    return traverse_util.unflatten_dict(filled, sep=".")

@@ -1,0 +1,139 @@
+"""Reads the tensors of a PyTorch file, without torch and without running any code that the file names."""
+
+import collections
+import dataclasses
+import pickle
+import zipfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import jax.numpy as jnp
+import numpy as np
+import safetensors.numpy
+
+from cdjax.errors import UserError, require
+
+Tensors = dict[str, np.ndarray]
+
+_LEGACY_MAGIC = 0x1950A86A20F9469CFC6C
+_WRAPPERS = ("state_dict", "model", "network")
+_STORAGE_TYPES = {
+    "DoubleStorage": np.float64,
+    "FloatStorage": np.float32,
+    "HalfStorage": np.float16,
+    "BFloat16Storage": jnp.bfloat16,
+    "LongStorage": np.int64,
+    "IntStorage": np.int32,
+    "ShortStorage": np.int16,
+    "CharStorage": np.int8,
+    "ByteStorage": np.uint8,
+    "BoolStorage": np.bool_,
+}
+# Training scripts save scores and settings beside the tensors. They are skipped, never built.
+_SKIPPED = {
+    "_codecs.encode",
+    "argparse.Namespace",
+    "numpy.dtype",
+    "numpy.ndarray",
+    *(f"numpy.{core}.multiarray.{name}" for core in ("core", "_core") for name in ("scalar", "_reconstruct")),
+}
+
+
+def read_tensors(path: Path) -> Tensors:
+    """The model's tensors by name, from PyTorch's zip format, its older format, or safetensors."""
+    try:
+        if path.suffix == ".safetensors":
+            tensors = safetensors.numpy.load_file(path)
+        else:
+            with path.open("rb") as file:
+                tensors = _read_zip(file) if file.peek(2).startswith(b"PK") else _read_legacy(file)
+    except UserError as error:
+        raise UserError(f"{path} {error}") from None
+    except Exception as error:  # A damaged pickle can raise nearly anything.
+        raise UserError(
+            f"{path} is not a whole PyTorch weights file ({type(error).__name__}: {error}). Download it again."
+        ) from None
+    return {name.removeprefix("module."): tensor for name, tensor in tensors.items()}
+
+
+@dataclasses.dataclass
+class _Tensor:
+    """Where a tensor lies in a storage. Offset and strides count elements."""
+
+    storage: tuple[np.dtype, str]
+    offset: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+
+    def cut_from(self, read_storage: Callable[[str], bytes]) -> np.ndarray:
+        dtype, key = self.storage
+        strides = [stride * dtype.itemsize for stride in self.strides]
+        # This constructor, unlike `as_strided`, refuses a view that leaves its buffer.
+        return np.ndarray(self.shape, dtype, read_storage(key), self.offset * dtype.itemsize, strides)
+
+
+class _Skipped:
+    def __init__(self, *arguments: Any) -> None:
+        pass
+
+    def __setstate__(self, state: Any) -> None:
+        pass
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, file: IO[bytes]) -> None:
+        super().__init__(file, encoding="latin1")
+        self.dtypes: dict[str, np.dtype] = {}
+
+    def find_class(self, module: str, name: str) -> Any:
+        match module, name:
+            case "collections", "OrderedDict":
+                return collections.OrderedDict
+            case "torch._utils", "_rebuild_tensor" | "_rebuild_tensor_v2":
+                return lambda *arguments: _Tensor(*arguments[:4])
+            case "torch._utils", "_rebuild_parameter":
+                return lambda tensor, *_: tensor
+            case "torch", _ if name in _STORAGE_TYPES:
+                return np.dtype(_STORAGE_TYPES[name])
+        require(
+            f"{module}.{name}" in _SKIPPED,
+            f"asks to run {module}.{name}, and cdjax runs no code from weights. If you trust the file, "
+            "open it in PyTorch and save its state_dict alone.",
+        )
+        return _Skipped
+
+    def persistent_load(self, identifier: Any) -> tuple[np.dtype, str]:
+        _, dtype, key, *_ = identifier
+        self.dtypes[key] = dtype
+        return dtype, key
+
+
+def _read_zip(file: IO[bytes]) -> Tensors:
+    with zipfile.ZipFile(file) as archive:
+        folder = archive.namelist()[0].split("/")[0]
+        with archive.open(f"{folder}/data.pkl") as pickled:
+            content = _Unpickler(pickled).load()
+        return _model_tensors(content, lambda key: archive.read(f"{folder}/data/{key}"))
+
+
+def _read_legacy(file: IO[bytes]) -> Tensors:
+    """Five pickles (magic, protocol, system, content, storage keys), then each storage after its length."""
+    if _Unpickler(file).load() != _LEGACY_MAGIC:
+        raise ValueError("no PyTorch header")
+    for _ in ("protocol", "system"):
+        _Unpickler(file).load()
+    unpickler = _Unpickler(file)
+    content = unpickler.load()
+    storages = {
+        key: file.read(int.from_bytes(file.read(8), "little") * unpickler.dtypes[key].itemsize)
+        for key in _Unpickler(file).load()
+    }
+    return _model_tensors(content, storages.__getitem__)
+
+
+def _model_tensors(content: Mapping[str, Any], read_storage: Callable[[str], bytes]) -> Tensors:
+    content = next((content[key] for key in _WRAPPERS if isinstance(content.get(key), Mapping)), content)
+    return {
+        name: value.cut_from(read_storage) for name, value in content.items() if isinstance(value, _Tensor)
+    }

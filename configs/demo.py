@@ -1,0 +1,20 @@
+"""`quick`, cut short, on synthetic scenes that cdjax draws itself. It needs no data and no network.
+
+    cdjax train --config=demo
+
+A few minutes on 2 CPU cores, to a test IoU above 0.6, which says nothing about real imagery.
+"""
+
+from ml_collections import ConfigDict
+
+from cdjax.config.recipes import laptop_recipe
+
+
+def get_config() -> ConfigDict:
+    config = laptop_recipe()
+    config.data.update(root="synthetic:", labeled_fraction=0.25, crop_size=96)
+    config.method.mean_teacher.decay = 0.9
+    config.optimizer.learning_rate = 4e-3
+    config.train.update(steps=160, batch_size=4, log_every=5)
+    config.eval.every = 40
+    return config

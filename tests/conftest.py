@@ -1,0 +1,60 @@
+import importlib.util
+import os
+from pathlib import Path
+
+import hypothesis
+import pytest
+
+from tests import support
+
+# Set before JAX loads, and inherited by subprocesses.
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["CDJAX_CACHE"] = str(support.REPOSITORY / ".pytest_cache" / "cdjax")
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=25, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _process():
+    from cdjax import devices
+    from tests import tiny
+
+    devices.enable_compile_cache()
+    tiny.register()
+
+
+@pytest.fixture(scope="session")
+def shared() -> Path:
+    folder = support.REPOSITORY.parent / "shared"
+    if not (folder / "parity").is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            "needs the real imagery and parity cases in ../shared"
+        )
+    return folder
+
+
+@pytest.fixture(scope="session")
+def cases(shared):
+    """The module that rebuilds the parity cases."""
+    spec = importlib.util.spec_from_file_location("parity_tensors", shared / "parity" / "tensors.py")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+@pytest.fixture(params=["cpu", "accelerator"])
+def each_lowering(request):
+    from cdjax.ops.conv import lowering
+
+    with lowering(request.param):
+        yield request.param
+
+
+@pytest.fixture(scope="session")
+def scenes(tmp_path_factory) -> Path:
+    """A small data set in split folders, which no test may change."""
+    return support.write_split_folders(tmp_path_factory.mktemp("scenes"))

@@ -1,0 +1,48 @@
+import numpy as np
+import PIL.Image
+import pytest
+from PIL import ImageEnhance, ImageOps
+
+from cdjax.data import photometric
+from cdjax.data.synthetic import draw_pair
+
+IMAGE = draw_pair(np.random.default_rng(0), size=96).before
+
+
+def enhance(kind):
+    return lambda image, level: kind(image).enhance(0.05 + 0.09 * level)
+
+
+# With how many grey levels each may differ: Pillow truncates its blends, where OpenCV rounds them.
+PILLOW = {
+    "identity": (lambda image, level: image, 0),
+    "autocontrast": (lambda image, level: ImageOps.autocontrast(image), 1),
+    "equalize": (lambda image, level: ImageOps.equalize(image), 0),
+    "brightness": (enhance(ImageEnhance.Brightness), 1),
+    "color": (enhance(ImageEnhance.Color), 1),
+    "contrast": (enhance(ImageEnhance.Contrast), 1),
+    "sharpness": (enhance(ImageEnhance.Sharpness), 1),
+    "posterize": (lambda image, level: ImageOps.posterize(image, 4 + int(0.4 * level)), 0),
+    "solarize": (lambda image, level: ImageOps.solarize(image, 256 - int(25.6 * level)), 0),
+}
+
+
+@pytest.mark.parametrize("name", photometric.OPERATIONS)
+@pytest.mark.parametrize("image", [IMAGE, np.full((8, 8, 3), 90, np.uint8)], ids=["scene", "flat"])
+def test_each_operation_means_what_it_does_in_pillow(name, image):
+    theirs, tolerance = PILLOW[name]
+    for level in range(1, 10):
+        expected = np.asarray(theirs(PIL.Image.fromarray(image), level)).astype(int)
+        assert np.abs(photometric.OPERATIONS[name](image, level) - expected).max() <= tolerance
+
+
+def test_the_strong_view_has_a_grey_square_and_spares_its_input():
+    original, untouched = IMAGE.copy(), 0
+    for seed in range(200):
+        view = photometric.strong(IMAGE, np.random.default_rng(seed))
+        grey = (view == 127).all(-1)
+        assert grey.sum() >= 9 * 9
+        untouched += (view[~grey] == IMAGE[~grey]).all()
+    np.testing.assert_array_equal(IMAGE, original)
+    # Each of two draws does nothing with probability 1/2 + 1/18.
+    assert untouched / 200 == pytest.approx((1 / 2 + 1 / 18) ** 2, abs=0.08)

@@ -1,0 +1,94 @@
+import dataclasses
+import json
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import cdjax
+from cdjax.inference.detector import Detector
+from cdjax.inference.predictor import Predictor
+from cdjax.inference.tiling import stack_padded, windows
+from cdjax.models.network import initialize
+from cdjax.models.normalization import IMAGENET
+from tests.support import draw_pair, save_image
+from tests.tiny import Tiny
+
+
+@pytest.fixture(scope="module")
+def detector():
+    network = Tiny(width=5)
+    return Detector(
+        Predictor(network, IMAGENET, downscale=1, tile_size=32), initialize(network, 0, bands=3), 0.45
+    )
+
+
+@given(st.integers(1, 70), st.integers(1, 70), st.integers(1, 40))
+def test_tiles_cover_every_pixel_once(height, width, tile_size):
+    visits = np.zeros((height, width), int)
+    for window in windows(height, width, tile_size):
+        assert 0 < max(visits[window].shape) <= tile_size
+        visits[window] += 1
+    assert (visits == 1).all()
+
+
+def test_short_and_missing_tiles_are_filled():
+    batch = stack_padded([np.ones((1, 1, 1), np.uint8)], count=2, tile_size=2, fill=(9,))
+    assert batch.ravel().tolist() == [1, 9, 9, 9, 9, 9, 9, 9]
+
+
+def test_each_tile_is_one_plain_forward_pass(detector):
+    before, after, _ = draw_pair(0, 70, 75)
+    probability = detector.probability(before, after)
+    tile = [
+        (image[None, 32:64, :32] / 255 - (0.485, 0.456, 0.406)) / (0.229, 0.224, 0.225)
+        for image in (before, after)
+    ]
+    expected = jax.nn.softmax(detector.predictor.network.apply(detector.variables, *tile).logits)[0, ..., 1]
+    assert probability.shape == (70, 75)
+    np.testing.assert_allclose(probability[32:64, :32], expected, atol=1e-5)
+    np.testing.assert_array_equal(detector.predict(before, after), probability > 0.45)
+
+
+def test_a_downscaling_model_sees_block_means(detector):
+    before, after, _ = draw_pair(0, 32, 32)
+    halving = dataclasses.replace(
+        detector, predictor=dataclasses.replace(detector.predictor, downscale=2, tile_size=64)
+    )
+    large = halving.probability(*(image.repeat(2, 0).repeat(2, 1) for image in (before, after)))
+    assert large.shape == (64, 64)
+    np.testing.assert_allclose(
+        large.reshape(32, 2, 32, 2).mean((1, 3)), detector.probability(before, after), atol=0.02
+    )
+
+
+def test_a_saved_model_predicts_the_same_from_files(detector, tmp_path):
+    before, after, _ = draw_pair(1)
+    save_image(tmp_path / "before.png", before)
+    save_image(tmp_path / "after.png", after)
+    detector.save(tmp_path / "model")
+    for path in (tmp_path, tmp_path / "model"):
+        loaded = cdjax.load(path)
+        assert loaded.threshold == 0.45
+        probability = loaded.probability(tmp_path / "before.png", str(tmp_path / "after.png"))
+        np.testing.assert_array_equal(probability, detector.probability(before, after))
+
+
+def test_bad_models_and_inputs_are_named(detector, tmp_path):
+    before, after, _ = draw_pair(1)
+    with pytest.raises(cdjax.UserError, match="differ in shape"):
+        detector.predict(before, after[1:])
+    with pytest.raises(cdjax.UserError, match="uint8"):
+        detector.predict(before / 255, after / 255)
+    with pytest.raises(cdjax.UserError, match=r"no model\.json"):
+        cdjax.load(tmp_path)
+
+    detector.save(tmp_path / "model")
+    (tmp_path / "model" / "weights.safetensors").write_bytes(b"cut")
+    with pytest.raises(cdjax.UserError, match="damaged"):
+        cdjax.load(tmp_path)
+    (tmp_path / "model" / "model.json").write_text(json.dumps({"format_version": 99}))
+    with pytest.raises(cdjax.UserError, match="Upgrade"):
+        cdjax.load(tmp_path)

@@ -1,0 +1,51 @@
+import itertools
+import math
+
+import jax
+import numpy as np
+import pytest
+import torch
+
+from cdjax.losses import LOSSES, pixel
+from cdjax.losses.alignment import feature_alignment
+from tests.support import normal
+
+
+def test_cross_entropy_is_pytorchs_with_ignored_pixels():
+    logits, label = 5 * normal(2, 4, 5, 2), np.random.default_rng(0).choice([0, 1, 255], (2, 4, 5))
+    expected = torch.nn.functional.cross_entropy(
+        torch.tensor(logits).permute(0, 3, 1, 2), torch.tensor(label), ignore_index=255
+    )
+    assert pixel.cross_entropy(logits, label.astype(np.uint8)) == pytest.approx(expected.item(), rel=1e-6)
+
+
+def test_dice_by_hand():
+    # P(change) is 0.5, 0.75 and, where it is ignored, 0.75.
+    logits = np.array([[[[0, 0], [0, math.log(3)], [0, math.log(3)]]]], "f")
+    assert pixel.dice(logits, np.array([[[0, 1, 255]]])) == pytest.approx(1 - (1.5 + 1) / (1.25 + 1 + 1))
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_a_batch_that_is_all_ignored_teaches_nothing(name):
+    loss, gradient = jax.value_and_grad(LOSSES[name])(
+        100 * normal(1, 3, 3, 2), np.full((1, 3, 3), 255, np.uint8)
+    )
+    assert loss == 0
+    assert not gradient.any()
+
+
+def test_feature_alignment_is_the_sum_over_pairs_of_images():
+    features, members = normal(3, 4, 4, 5), normal(3, 4, 4, 2, seed=1) > 0.5
+    members[1, ..., 1] = False
+    total = 0
+    for i, j, k in itertools.product(range(3), range(3), range(2)):
+        if members[i, ..., k].any() and members[j, ..., k].any():
+            one, other = (features[image][members[image, ..., k]].mean(0) for image in (i, j))
+            total += (1 - one @ other / np.linalg.norm(one) / np.linalg.norm(other)) / 2
+    assert feature_alignment(features, members) == pytest.approx(total / (2 * 3**2), rel=1e-5)
+
+
+def test_feature_alignment_without_a_confident_pixel_has_a_zero_gradient():
+    loss, gradient = jax.value_and_grad(feature_alignment)(normal(2, 3, 3, 4), np.zeros((2, 3, 3, 2), bool))
+    assert loss == 0
+    assert not gradient.any()

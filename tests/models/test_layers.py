@@ -1,0 +1,39 @@
+import jax
+import numpy as np
+import torch
+
+from cdjax.models.layers import BatchNorm, update_batch_stats
+from cdjax.models.network import absolute_difference
+from tests.support import assert_close, normal
+
+
+def test_stacked_passes_equal_pytorchs_passes_one_by_one():
+    images, weights = 2 * normal(3, 2, 4, 5, 6) + normal(3, 1, 1, 1, 6, seed=1), normal(3, 2, 4, 5, 6, seed=2)
+    params = {"scale": normal(6, seed=3), "bias": normal(6, seed=4)}
+    batch_stats = {"mean": np.zeros(6, "f"), "var": np.ones(6, "f")}
+
+    theirs, inputs = torch.nn.BatchNorm2d(6), torch.tensor(images, requires_grad=True)
+    theirs.weight.data, theirs.bias.data = torch.tensor(params["scale"]), torch.tensor(params["bias"])
+    expected = torch.stack([theirs(each.permute(0, 3, 1, 2)).permute(0, 2, 3, 1) for each in inputs])
+    (expected * torch.tensor(weights)).sum().backward()
+
+    def loss(params, images):
+        variables = {"params": params, "batch_stats": batch_stats}
+        output, collections = BatchNorm().apply(variables, images, train=True, mutable="moments")
+        return (output * weights).sum(), (output, update_batch_stats(batch_stats, [collections["moments"]]))
+
+    (of_params, of_images), (output, running) = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(params, images)
+    for actual, wanted in [
+        (output, expected),
+        (of_images, inputs.grad),
+        (of_params["scale"], theirs.weight.grad),
+        (of_params["bias"], theirs.bias.grad),
+        (running["mean"], theirs.running_mean),
+        (running["var"], theirs.running_var),
+    ]:
+        assert_close(actual, wanted.detach().numpy(), 1e-5)
+
+
+def test_equal_features_get_no_gradient_from_their_difference():
+    gradient = jax.grad(lambda before: absolute_difference(before, np.ones(3, "f")).sum())(np.arange(3.0))
+    assert gradient.tolist() == [-1, 0, 1]

@@ -1,0 +1,36 @@
+import jax
+import numpy as np
+import optax
+import pytest
+import torch
+
+from cdjax.training.optimizer import OptimizerSettings
+from tests.support import normal
+
+
+@pytest.mark.parametrize("name", ["sgd", "adamw"])
+def test_updates_are_pytorchs_under_polynomial_decay(name):
+    params = {"backbone": {"kernel": normal(3)}, "head": {"kernel": normal(3, seed=1)}}
+    tensors = [torch.tensor(leaf, requires_grad=True) for leaf in jax.tree.leaves(params)]
+    groups = [{"params": tensors[:1], "lr": 0.01}, {"params": tensors[1:], "lr": 0.1}]
+    if name == "sgd":
+        theirs = torch.optim.SGD(groups, momentum=0.9, weight_decay=0.05)
+    else:
+        theirs = torch.optim.AdamW(groups, weight_decay=0.05)
+    schedule = torch.optim.lr_scheduler.PolynomialLR(theirs, total_iters=5, power=0.9)
+
+    ours = OptimizerSettings(name, 0.1, backbone_factor=0.1, weight_decay=0.05).build(steps=5)
+    state = ours.init(params)
+    for _ in range(5):
+        updates, state = ours.update(jax.tree.map(np.sin, params), state, params)
+        params = optax.apply_updates(params, updates)
+        for tensor in tensors:
+            tensor.grad = tensor.detach().sin()
+        theirs.step()
+        schedule.step()
+    np.testing.assert_allclose(jax.tree.leaves(params), [tensor.tolist() for tensor in tensors], atol=1e-5)
+
+
+def test_warmup_rises_linearly():
+    rate = OptimizerSettings(learning_rate=1, warmup_share=0.4, decay_power=0).schedule(steps=10)
+    assert [float(rate(step)) for step in range(6)] == [0.25, 0.5, 0.75, 1, 1, 1]

@@ -1,0 +1,83 @@
+"""Runs of the command line that are signalled, killed, or spread over several devices."""
+
+import json
+import os
+import signal
+import time
+
+import numpy as np
+import pytest
+import safetensors.numpy
+
+from tests.support import losses, run_cdjax, start_cdjax, tiny_flags
+
+LONG = {"train__steps": 400, "train__checkpoint_every": 30, "eval__every": 40}
+
+
+@pytest.fixture(scope="module")
+def unbroken(scenes, tmp_path_factory):
+    workdir = tmp_path_factory.mktemp("unbroken")
+    run_cdjax(*tiny_flags(scenes, workdir, **LONG))
+    return workdir
+
+
+def start_and_reach(step, flags, workdir):
+    process, log = start_cdjax(*flags), workdir / "metrics.jsonl"
+    deadline = time.monotonic() + 300
+    while not (log.exists() and f'"step": {step},' in log.read_text()):
+        assert process.poll() is None, process.communicate()[1]
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+    return process
+
+
+def assert_same_run(workdir, unbroken):
+    assert losses(workdir) == losses(unbroken)
+    for name in ("weights.safetensors", "model.json"):
+        assert (workdir / "model" / name).read_bytes() == (unbroken / "model" / name).read_bytes()
+
+
+def test_a_killed_run_resumes_exactly_with_other_workers(scenes, unbroken, tmp_path):
+    process = start_and_reach(75, tiny_flags(scenes, tmp_path, **LONG, data__workers=1), tmp_path)
+    process.kill()
+    process.communicate(timeout=60)  # The pipes close only once the orphaned worker has ended too.
+    assert not (tmp_path / "results.json").exists()
+    _, errors = run_cdjax(*tiny_flags(scenes, tmp_path, **LONG, data__workers=2))
+    assert "Resuming from step" in errors
+    assert_same_run(tmp_path, unbroken)
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT], ids=["SIGTERM", "SIGINT"])
+def test_a_signal_to_the_process_group_saves_the_current_step(scenes, unbroken, tmp_path, number):
+    flags = tiny_flags(scenes, tmp_path, **{**LONG, "train__checkpoint_every": 1000})
+    process = start_and_reach(45, [*flags, "--config.data.workers=1"], tmp_path)
+    os.killpg(process.pid, number)
+    _, errors = process.communicate(timeout=60)
+    last_step = losses(tmp_path)[-1][0]
+    assert process.returncode == 128 + number
+    assert f"saved step {last_step}." in errors
+    assert "Traceback" not in errors
+    assert f"Resuming from step {last_step}." in run_cdjax(*flags)[1]
+    assert_same_run(tmp_path, unbroken)
+
+
+@pytest.mark.parametrize("method", ["fpa", "mean_teacher"])
+def test_two_and_four_devices_train_the_model_of_one(scenes, tmp_path, method):
+    runs = []
+    for devices in (1, 2, 4):
+        workdir = tmp_path / str(devices)
+        run_cdjax(*tiny_flags(scenes, workdir, method__name=method, train__steps=8), devices=devices)
+        results = json.loads((workdir / "results.json").read_text())
+        assert results["devices"]["count"] == devices
+        assert sum(results["test"][count] for count in ("tp", "fp", "fn", "tn")) == 3 * 40 * 48
+        runs.append((losses(workdir), safetensors.numpy.load_file(workdir / "model" / "weights.safetensors")))
+    (expected_losses, expected_weights), *others = runs
+    for its_losses, its_weights in others:
+        np.testing.assert_allclose(its_losses, expected_losses, rtol=1e-4)
+        for name, tensor in expected_weights.items():
+            np.testing.assert_allclose(its_weights[name], tensor, atol=1e-4)
+
+
+def test_a_batch_that_the_devices_cannot_share_is_refused(scenes, tmp_path):
+    _, errors = run_cdjax(*tiny_flags(scenes, tmp_path, train__batch_size=6), devices=4, status=1)
+    assert errors == "cdjax: train.batch_size is 6, which 4 devices cannot share. Use 4 or 8.\n"

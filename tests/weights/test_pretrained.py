@@ -1,0 +1,37 @@
+import re
+
+import numpy as np
+import pytest
+import torch
+
+from cdjax.errors import UserError
+from cdjax.models.lite_fpn import LiteFPN
+from cdjax.models.pspnet import PSPNet
+from cdjax.weights import pretrained
+from experiments import torch_fpa
+
+
+def test_missing_weights_say_what_to_put_where(tmp_path, monkeypatch):
+    monkeypatch.setenv("CDJAX_CACHE", str(tmp_path))
+    target = tmp_path / "weights" / "3x3resnet50-imagenet.pth"
+    with pytest.raises(UserError, match=rf"Download https://\S+ to {re.escape(str(target))}"):
+        pretrained.locate(PSPNet(), "imagenet")
+    target.parent.mkdir()
+    target.touch()
+    assert pretrained.locate(PSPNet(), "imagenet") == target
+
+
+def test_the_deep_stems_file_fills_the_backbone(tmp_path):
+    tensors = {
+        re.sub(r"^(\d)\.", r"layer\1.", re.sub(r"^0\.0\.", "prefix.", name)): tensor
+        for name, tensor in torch_fpa.backbone().state_dict().items()
+    }
+    torch.save({**tensors, "fc.weight": torch.ones(2, 2)}, tmp_path / "deep.pth")
+    backbone = pretrained.read_backbone(PSPNet(), tmp_path / "deep.pth", bands=3)
+    expected = tensors["prefix.conv3.weight"].permute(2, 3, 1, 0).numpy()
+    np.testing.assert_array_equal(backbone["params"]["stem3"]["conv"]["kernel"], expected)
+
+
+def test_another_networks_file_is_refused():
+    with pytest.raises(UserError, match=r"holds no resnet50_deep.*tensors do not fit"):
+        pretrained.read_backbone(PSPNet(), pretrained.locate(LiteFPN(), "imagenet"), bands=3)
