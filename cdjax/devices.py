@@ -4,11 +4,8 @@ JAX keeps `pmap` in maintenance mode, so everything that depends on it is here.
 """
 
 import contextlib
-import ctypes
-import importlib.util
 import itertools
 import os
-import platform
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -30,21 +27,6 @@ def enable_compile_cache() -> None:
             folder.mkdir(parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", str(folder))
-
-
-def keep_freed_memory() -> None:
-    """Tells glibc to reuse large blocks. It works if called before JAX starts its threads.
-
-    On CPUs, XLA allocates and frees gigabytes of scratch in every step. By default each block goes back to
-    the system, and faulting its pages in again takes about a fifth of the step.
-    """
-    has_accelerator_plugin = any(map(importlib.util.find_spec, ("jax_plugins", "libtpu")))
-    if platform.libc_ver()[0] == "glibc" and (
-        jax.config.values["jax_platforms"] == "cpu" or not has_accelerator_plugin
-    ):
-        trim_threshold, mmap_max, arena_max = -1, -4, -8  # From malloc.h.
-        for option, value in ((trim_threshold, -1), (mmap_max, 0), (arena_max, 1)):
-            ctypes.CDLL(None).mallopt(option, value)
 
 
 def describe() -> dict[str, Any]:

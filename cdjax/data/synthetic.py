@@ -1,4 +1,4 @@
-"""Draws the demo's scenes. Buildings and roads appear and vanish; light, season and alignment only distract."""
+"""Draws the demo's scenes. Buildings and roads come and go; light, season and alignment only distract."""
 
 import dataclasses
 from pathlib import Path

@@ -22,7 +22,6 @@ from cdjax.weights import pretrained
 
 def run(settings: Settings, folder: Path) -> dict[str, Any]:
     """Starts or resumes the run in `folder`, and returns its results.json."""
-    devices.keep_freed_memory()
     devices.enable_compile_cache()
     devices.require_divisible("train.batch_size", settings.train.batch_size)
     devices.require_divisible("train.unlabeled_batch_size", settings.unlabeled_batch_size)

@@ -51,7 +51,8 @@ def locate(network: Network, pretrained: str) -> Path:
     path = cache_folder() / "weights" / source.url.rpartition("/")[2]
     require(
         path.is_file(),
-        f"The ImageNet weights of {network.backbone_name} are missing. Download {source.url} to {path}, {_OTHERWISE}",
+        f"The ImageNet weights of {network.backbone_name} are missing. "
+        f"Download {source.url} to {path}, {_OTHERWISE}",
     )
     return path
 

@@ -52,7 +52,7 @@ def read_tensors(path: Path) -> Tensors:
         raise UserError(f"{path} {error}") from None
     except Exception as error:  # A damaged pickle can raise nearly anything.
         raise UserError(
-            f"{path} is not a whole PyTorch weights file ({type(error).__name__}: {error}). Download it again."
+            f"{path} is not a whole PyTorch weights file ({error!r}). Download it again."
         ) from None
     return {name.removeprefix("module."): tensor for name, tensor in tensors.items()}
 

@@ -1,0 +1,39 @@
+PYTHON ?= python3
+BIN := .venv/bin
+# Compiling every module of every dependency would double the time of the install.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile
+PYTEST := $(BIN)/python -m pytest
+
+.PHONY: demo test test-parity test-full lint bench
+
+demo: .venv/installed
+	$(BIN)/cdjax train --config=demo --workdir=runs/demo
+
+test: .venv/installed-dev
+	$(PYTEST) -n 2 --dist=loadfile -m "not slow"
+
+test-parity: .venv/installed-dev
+	$(PYTEST) -n 2 -m "slow and parity"
+
+test-full: .venv/installed-dev
+	$(PYTEST) -n 2 --dist=loadfile
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/installed-dev
+	$(BIN)/python -m experiments.benchmark
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml requirements.txt | $(BIN)/python
+	$(INSTALL) -r requirements.txt -e .
+	@touch $@
+
+.venv/installed-dev: requirements-dev.txt .venv/installed
+	$(INSTALL) -r requirements-dev.txt
+	@touch $@

@@ -1,0 +1,48 @@
+import cv2
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cdjax.data.geometry import RandomCrop, shrink
+from cdjax.data.pairs import Pixels
+from tests.support import draw_pair
+
+FILL = (10.0, 20.0, 30.0)
+
+
+@given(st.integers(8, 90), st.integers(8, 90), st.integers(0, 10**6))
+def test_both_dates_and_the_label_move_together(height, width, seed):
+    label = draw_pair(seed, height, width)[2] // 255
+    image = np.repeat(label[..., None] * 200, 3, axis=-1)
+    before, after, label = RandomCrop(32, 0.5, 2, True, FILL)(Pixels(image, image, label), np.random.default_rng(seed))
+    assert before.shape == (32, 32, 3)
+    np.testing.assert_array_equal(before, after)
+    assert (label[before[..., 0] > 160] == 1).all()
+    assert (label[before[..., 0] < 40] == 0).all()
+
+
+def test_one_warp_equals_resizing_then_padding_and_flipping():
+    image, _, mask = draw_pair(0, 10, 14)
+    expected = np.full((32, 32, 3), FILL, np.uint8)
+    expected[:20, :28] = cv2.resize(image, (28, 20), interpolation=cv2.INTER_CUBIC)
+    flipped = set()
+    for seed in range(8):
+        view = RandomCrop(32, 2, 2, False, FILL)(Pixels(image, image, mask // 255), np.random.default_rng(seed))
+        errors = [np.abs(view.before.astype(int) - each).max() for each in (expected, expected[:, ::-1])]
+        assert min(errors) <= 1
+        assert view.label.sum() == 4 * (mask > 0).sum()
+        flipped.add(int(np.argmin(errors)))
+    assert flipped == {0, 1}
+
+
+def test_crops_reach_every_position():
+    image = np.arange(9 * 3, dtype=np.uint8).reshape(3, 3, 3)
+    pixels, crop = Pixels(image, image, image[..., 0] * 0), RandomCrop(2, 1, 1, False, FILL)
+    assert {crop(pixels, np.random.default_rng(seed)).before.min() for seed in range(40)} == {0, 3, 9, 12}
+
+
+def test_shrinking_takes_block_means():
+    before, after, mask = draw_pair(0, 9, 12)
+    small = shrink(Pixels(before, after, mask // 255), 2)
+    assert np.abs(small.after - after[:8].reshape(4, 2, 6, 2, 3).mean((1, 3))).max() <= 0.5
+    assert set(np.unique(small.label)) == {0, 1}

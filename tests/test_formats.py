@@ -1,0 +1,66 @@
+"""What users have stored must open in every later release. tests/formats keeps a tiny run of each version.
+
+Never remake a folder there. To add one: python -m tests.test_formats tests/formats/v2
+"""
+
+import contextlib
+import hashlib
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import cdjax
+from cdjax.config.schema import to_settings
+from cdjax.files import write_json
+from cdjax.models import NETWORKS
+from cdjax.models.network import variable_shapes
+from cdjax.training.workdir import Workdir
+from tests import support
+
+STORED = sorted((Path(__file__).parent / "formats").glob("v*"))
+OVERRIDES = {"train.steps": 60, "train.checkpoint_every": 50, "train.log_every": 20, "eval.every": 40}
+
+
+@pytest.mark.parametrize("stored", STORED, ids=lambda path: path.name)
+def test_a_stored_model_gives_its_stored_results(stored):
+    pairs, detector = [support.draw_pair([2, index]) for index in range(3)], cdjax.load(stored)
+    found = sum((detector.predict(before, after) & (mask > 0)).sum() for before, after, mask in pairs)
+    assert found == pytest.approx(Workdir(stored).read("results.json")["test"]["tp"], abs=2)
+
+
+@pytest.mark.parametrize("stored", STORED, ids=lambda path: path.name)
+def test_a_stored_checkpoint_resumes_to_the_stored_loss(stored, scenes, tmp_path):
+    config = cdjax.load_config(support.TINY_CONFIG, {**OVERRIDES, "data.root": scenes})
+    workdir = Workdir(shutil.copytree(stored, tmp_path / "run", ignore=shutil.ignore_patterns("results.json")))
+    recorded = workdir.read("config.json")
+    recorded["data"]["root"] = to_settings(config).data.root
+    write_json(workdir / "config.json", recorded)
+    cdjax.train(config, workdir.path)
+    np.testing.assert_allclose(support.losses(workdir.path), support.losses(stored), rtol=1e-3)
+
+
+@pytest.mark.parametrize(("name", "digest"), [("lite_fpn", "LITE"), ("pspnet", "PSP")])
+def test_saved_models_still_find_their_tensors(name, digest):
+    """If this fails, a variable was renamed or reshaped, and saved models need a migration."""
+    leaves = jax.tree.leaves_with_path(variable_shapes(NETWORKS[name](), 3))
+    listing = [f"{'.'.join(part.key for part in path)} {leaf.shape}" for path, leaf in leaves]
+    assert hashlib.sha256("\n".join(listing).encode()).hexdigest()[:12] == digest
+
+
+def store_a_run(folder: Path) -> None:
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        support.write_split_folders(Path("scenes"))
+        cdjax.train(cdjax.load_config(support.TINY_CONFIG, {**OVERRIDES, "data.root": "scenes"}), "run")
+        shutil.copytree("run", folder, ignore=shutil.ignore_patterns("60", "tensorboard", "*.html", ".lock"))
+    config = Workdir(folder).read("config.json")
+    config["data"]["root"] = "scenes"
+    write_json(folder / "config.json", config)
+
+
+if __name__ == "__main__":
+    store_a_run(Path(sys.argv[1]).resolve())
