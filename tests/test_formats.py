@@ -36,7 +36,9 @@ def test_a_stored_model_gives_its_stored_results(stored):
 @pytest.mark.parametrize("stored", STORED, ids=lambda path: path.name)
 def test_a_stored_checkpoint_resumes_to_the_stored_loss(stored, scenes, tmp_path):
     config = cdjax.load_config(support.TINY_CONFIG, {**OVERRIDES, "data.root": scenes})
-    workdir = Workdir(shutil.copytree(stored, tmp_path / "run", ignore=shutil.ignore_patterns("results.json")))
+    workdir = Workdir(
+        shutil.copytree(stored, tmp_path / "run", ignore=shutil.ignore_patterns("results.json"))
+    )
     recorded = workdir.read("config.json")
     recorded["data"]["root"] = to_settings(config).data.root
     write_json(workdir / "config.json", recorded)

@@ -23,7 +23,9 @@ def test_help_imports_nothing_heavy():
 
 
 def test_training_imports_neither_torch_nor_tensorflow(scenes, tmp_path):
-    modules = imported_modules(f"from cdjax.main import main; assert not main({tiny_flags(scenes, tmp_path)})")
+    modules = imported_modules(
+        f"from cdjax.main import main; assert not main({tiny_flags(scenes, tmp_path)})"
+    )
     assert "jax" in modules
     assert not {"torch", "tensorflow"} & modules
 
@@ -59,7 +61,10 @@ def test_synthetic_scenes_are_labelled_as_such(tmp_path, capsys):
 def test_the_wheel_holds_the_configs_and_the_template(tmp_path):
     subprocess.run([sys.executable, "-m", "build", "--wheel", "-o", tmp_path, REPOSITORY], check=True)
     names = set(zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist())
-    assert names >= {"cdjax/reports/templates/run.html", *(f"cdjax/configs/{name}.py" for name in shipped_configs())}
+    assert names >= {
+        "cdjax/reports/templates/run.html",
+        *(f"cdjax/configs/{name}.py" for name in shipped_configs()),
+    }
 
 
 @pytest.mark.slow

@@ -23,7 +23,7 @@ def _histograms(image: Image) -> list[np.ndarray]:
 
 
 def _blend(base: Image, image: Image, factor: float) -> Image:
-    return cv2.addWeighted(base, 1 - factor, image, factor, 0)
+    return cv2.addWeighted(base, 1 - factor, image, factor, -0.499)  # Rounds down, as Pillow does.
 
 
 def autocontrast(image: Image) -> Image:

@@ -4,6 +4,7 @@ So a checkpoint needs no state of the stream, and a run resumes with any number 
 """
 
 import contextlib
+import functools
 import multiprocessing
 import os
 import signal
@@ -13,6 +14,7 @@ from typing import Any
 
 import cv2
 import grain
+import numpy as np
 
 from cdjax.data.pairs import Pair
 from cdjax.data.views import Examples
@@ -24,8 +26,18 @@ def batches(examples: Examples, labeled_size: int, unlabeled_size: int, seed: in
     """Endless batches: `labeled` with before, after and label; `unlabeled` with each view, and `valid`."""
 
     def stream(pairs: list[Pair], make: Callable, size: int, seed: int) -> grain.MapDataset:
+        def pair_at(index: int, _: Pair) -> Pair:
+            epoch, position = divmod(index, len(pairs))
+            return pairs[_order(len(pairs), seed, epoch)[position]]
+
         # Epochs run into each other, so a batch may be larger than the list.
-        return grain.MapDataset.source(pairs).seed(seed).shuffle().repeat().random_map(make).batch(size)
+        return (
+            grain.MapDataset.source(pairs)
+            .repeat()
+            .map_with_index(pair_at)
+            .random_map(make, seed=seed)
+            .batch(size)
+        )
 
     splits = examples.dataset.splits
     labeled = stream(splits.labeled, examples.labeled, labeled_size, 2 * seed)
@@ -33,6 +45,12 @@ def batches(examples: Examples, labeled_size: int, unlabeled_size: int, seed: in
         return labeled.map(lambda batch: {"labeled": batch})
     unlabeled = stream(splits.unlabeled, examples.unlabeled, unlabeled_size, 2 * seed + 1)
     return labeled.map_with_index(lambda step, batch: {"labeled": batch, "unlabeled": unlabeled[step]})
+
+
+@functools.lru_cache(maxsize=8)
+def _order(length: int, seed: int, epoch: int) -> np.ndarray:
+    """Grain's own shuffle takes milliseconds for each element of a short list, and few labels make one."""
+    return np.random.RandomState([seed, epoch]).permutation(length)
 
 
 @contextlib.contextmanager

@@ -1,10 +1,14 @@
 """A run's scalars, in metrics.jsonl and in TensorBoard."""
 
 import json
+import time
 from pathlib import Path
 from typing import Any
 
-import tensorboardX
+# Not tensorboardX, which imports torch wherever that is installed.
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
 
 from cdjax.files import write_text
 
@@ -28,14 +32,20 @@ class Log:
         ]
         write_text(path, "".join(json.dumps(line) + "\n" for line in kept))
         self._lines = path.open("a", encoding="utf-8", buffering=1)
-        self._board = tensorboardX.SummaryWriter(
-            str(folder / "tensorboard"), purge_step=step + 1, flush_secs=10
-        )
+        (folder / "tensorboard").mkdir(exist_ok=True)
+        events = folder / "tensorboard" / f"events.out.tfevents.{time.time_ns()}"
+        self._board = RecordWriter(events.open("wb", buffering=0))
+        self._write_event(file_version="brain.Event:2")
+        # This makes TensorBoard drop what earlier files hold from that step on.
+        self._write_event(step=step + 1, session_log=SessionLog(status=SessionLog.START))
 
     def write(self, step: int, scalars: dict[str, float]) -> None:
         self._lines.write(json.dumps({"step": step, **scalars}) + "\n")
-        for name, value in scalars.items():
-            self._board.add_scalar(name, value, step)
+        values = [Summary.Value(tag=name, simple_value=value) for name, value in scalars.items()]
+        self._write_event(step=step, summary=Summary(value=values))
+
+    def _write_event(self, **fields: Any) -> None:
+        self._board.write(Event(wall_time=time.time(), **fields).SerializeToString())
 
     def close(self) -> None:
         self._board.close()

@@ -14,7 +14,9 @@ FILL = (10.0, 20.0, 30.0)
 def test_both_dates_and_the_label_move_together(height, width, seed):
     label = draw_pair(seed, height, width)[2] // 255
     image = np.repeat(label[..., None] * 200, 3, axis=-1)
-    before, after, label = RandomCrop(32, 0.5, 2, True, FILL)(Pixels(image, image, label), np.random.default_rng(seed))
+    before, after, label = RandomCrop(32, 0.5, 2, True, FILL)(
+        Pixels(image, image, label), np.random.default_rng(seed)
+    )
     assert before.shape == (32, 32, 3)
     np.testing.assert_array_equal(before, after)
     assert (label[before[..., 0] > 160] == 1).all()
@@ -27,7 +29,9 @@ def test_one_warp_equals_resizing_then_padding_and_flipping():
     expected[:20, :28] = cv2.resize(image, (28, 20), interpolation=cv2.INTER_CUBIC)
     flipped = set()
     for seed in range(8):
-        view = RandomCrop(32, 2, 2, False, FILL)(Pixels(image, image, mask // 255), np.random.default_rng(seed))
+        view = RandomCrop(32, 2, 2, False, FILL)(
+            Pixels(image, image, mask // 255), np.random.default_rng(seed)
+        )
         errors = [np.abs(view.before.astype(int) - each).max() for each in (expected, expected[:, ::-1])]
         assert min(errors) <= 1
         assert view.label.sum() == 4 * (mask > 0).sum()

@@ -13,7 +13,7 @@ def enhance(kind):
     return lambda image, level: kind(image).enhance(0.05 + 0.09 * level)
 
 
-# With how many grey levels each may differ: Pillow truncates its blends, where OpenCV rounds them.
+# With how many grey levels each may differ: the two libraries round their steps differently.
 PILLOW = {
     "identity": (lambda image, level: image, 0),
     "autocontrast": (lambda image, level: ImageOps.autocontrast(image), 1),

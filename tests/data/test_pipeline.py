@@ -29,6 +29,14 @@ def test_a_batch_may_be_larger_than_its_list_and_stays_uint8(examples):
     assert (weak != strong).any()
 
 
+def test_each_epoch_has_every_pair_once_in_another_order(examples, monkeypatch):
+    monkeypatch.setattr(examples, "unlabeled", lambda pair, random: pair.name)
+    stream = pipeline.batches(examples, 1, unlabeled_size=7, seed=0)
+    first, second = (list(stream[epoch]["unlabeled"]) for epoch in (0, 1))
+    assert sorted(first) == sorted(second) == sorted(pair.name for pair in examples.dataset.splits.unlabeled)
+    assert first != second
+
+
 @pytest.mark.parametrize("workers", [0, 2])
 def test_a_batch_depends_on_seed_and_step_alone(examples, workers):
     stream = pipeline.batches(examples, 2, 2, seed=1)

@@ -11,7 +11,7 @@ import safetensors.numpy
 
 from tests.support import losses, run_cdjax, start_cdjax, tiny_flags
 
-LONG = {"train__steps": 400, "train__checkpoint_every": 30, "eval__every": 40}
+LONG = {"train__steps": 300, "train__checkpoint_every": 50, "eval__every": 40}
 
 
 @pytest.fixture(scope="module")

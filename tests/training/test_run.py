@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import cdjax
 from cdjax.main import main
@@ -28,6 +29,11 @@ def train(scenes, workdir, **overrides):
 
 def saved_steps(workdir):
     return sorted(int(path.name) for path in (workdir / "checkpoints").iterdir() if path.name.isdigit())
+
+
+def board_losses(workdir):
+    events = EventAccumulator(str(workdir / "tensorboard")).Reload().Scalars("loss")
+    return [(event.step, event.value) for event in events]
 
 
 def weights(workdir):
@@ -51,7 +57,7 @@ def test_a_run_leaves_its_files(finished):
     assert results["weights"] == "teacher"
     assert [step for step, _ in losses(workdir)] == list(range(1, 25))
     assert saved_steps(workdir) == [20, 24]
-    assert list(workdir.glob("tensorboard/events.out.tfevents.*"))
+    assert board_losses(workdir) == losses(workdir)
 
 
 def test_the_model_and_its_threshold_are_the_best_on_val(finished):
@@ -125,7 +131,7 @@ def test_a_failed_save_harms_no_earlier_one(finished, scenes, tmp_path, monkeypa
     train(scenes, tmp_path)
     unbroken = finished[0]
     assert weights(tmp_path) == weights(unbroken)
-    assert losses(tmp_path) == losses(unbroken)
+    assert losses(tmp_path) == board_losses(tmp_path) == losses(unbroken)
     assert len(read_log(tmp_path / "metrics.jsonl")) == len(read_log(unbroken / "metrics.jsonl"))
 
 
