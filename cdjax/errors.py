@@ -1,7 +1,10 @@
 """The errors that reach the user as a line rather than as a traceback."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 class UserError(Exception):
@@ -21,9 +24,20 @@ def require(condition: object, message: str) -> None:
         raise UserError(message)
 
 
+def or_raise(result: T | UserError) -> T:
+    if isinstance(result, UserError):
+        raise result
+    return result
+
+
 def unknown(kind: str, name: str, known: Iterable[str]) -> UserError:
     """The error for a name that is not among `known`, with the nearest one or else all of them."""
     choices = sorted(known)
     near = difflib.get_close_matches(name, choices, n=1)
     remedy = f"Did you mean '{near[0]}'?" if near else f"Choose from: {', '.join(choices)}."
     return UserError(f"Unknown {kind} '{name}'. {remedy}")
+
+
+def name_some(names: Sequence[str], most: int = 5) -> str:
+    """The first few, and how many more there are."""
+    return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")

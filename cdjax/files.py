@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from etils import epath
+
 from cdjax.errors import UserError, require
 
 
@@ -56,7 +58,7 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
     write_text(path, json.dumps(content, indent=2, ensure_ascii=False) + "\n")
 
 
-def read_json(path: Path, newest_version: int) -> dict[str, Any]:
+def read_json(path: Path | epath.Path, newest_version: int) -> dict[str, Any]:
     """Reads one of cdjax's own JSON files, which all carry a `format_version`."""
     try:
         content = json.loads(path.read_text(encoding="utf-8"))
@@ -67,7 +69,7 @@ def read_json(path: Path, newest_version: int) -> dict[str, Any]:
     return content
 
 
-def require_version(path: Path, version: int, newest_version: int) -> None:
+def require_version(path: object, version: int, newest_version: int) -> None:
     require(
         version <= newest_version,
         f"{path} has format version {version}, and this cdjax reads up to {newest_version}. Upgrade cdjax.",

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from cdjax.commands import COMMANDS
 from cdjax.errors import Interrupted, UserError
+from cdjax.huge_pages import restart_with_huge_pages
 from cdjax.version import __version__
 
 _OVERRIDE = "--config."
@@ -17,7 +18,7 @@ def main(arguments: Sequence[str]) -> int:
         arguments = ["train", *arguments]
     parser = _parser()
     flags, rest = parser.parse_known_args(arguments)
-    flags.overrides = _overrides(parser, rest, allowed="config" in flags)
+    flags.overrides = _overrides(parser, rest)
     try:
         return COMMANDS[flags.command].run(flags)
     except UserError as error:
@@ -44,11 +45,11 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _overrides(parser: argparse.ArgumentParser, rest: list[str], allowed: bool) -> dict[str, str]:
+def _overrides(parser: argparse.ArgumentParser, rest: list[str]) -> dict[str, str]:
     """`--config.KEY=VALUE` and `--config.KEY VALUE`, whose keys argparse cannot know beforehand."""
     overrides, words = {}, iter(rest)
     for word in words:
-        if not (allowed and word.startswith(_OVERRIDE)):
+        if not word.startswith(_OVERRIDE):
             parser.error(f"unrecognized argument: {word}")
         key, equals, value = word.removeprefix(_OVERRIDE).partition("=")
         if not equals and (value := next(words, "--")).startswith("--"):
@@ -58,6 +59,7 @@ def _overrides(parser: argparse.ArgumentParser, rest: list[str], allowed: bool) 
 
 
 def run() -> None:
+    restart_with_huge_pages("cdjax", "cdjax.main")
     sys.exit(main(sys.argv[1:]))
 
 

@@ -45,7 +45,7 @@ def bar(title: str, total: int, done: int = 0) -> Iterator[Callable[[int, str], 
     def show(now_done: int, note: str) -> None:
         nonlocal printed
         now = time.monotonic()
-        left = (now - started) / max(now_done - done, 1) * (total - now_done)
+        left = (now - started) / max(now_done - done, 1) * max(total - now_done, 0)
         status = f"{now_done}/{total}  {datetime.timedelta(seconds=round(left))} left  {note}".rstrip()
         live.update(task, completed=now_done, description=status)
         if not _console.is_interactive and now - printed >= _SECONDS_BETWEEN_LINES:

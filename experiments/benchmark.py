@@ -16,10 +16,14 @@ import torch
 import cdjax
 from cdjax import devices
 from cdjax.config.schema import to_settings
+from cdjax.data.bands import RGB
+from cdjax.huge_pages import restart_with_huge_pages
 from cdjax.models.network import initialize
-from cdjax.models.normalization import IMAGENET
+from cdjax.models.normalization import Normalization
 from cdjax.training.step import Learner
 from experiments import torch_fpa
+
+IMAGENET = Normalization(RGB.mean, RGB.std)
 
 
 def random_batch(batch_size: int, size: int) -> dict[str, Any]:
@@ -75,6 +79,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=5)
     flags = parser.parse_args()
 
+    restart_with_huge_pages("experiments.benchmark")  # As the command line does. PyTorch gains from it too.
     devices.enable_compile_cache()
     batch = random_batch(flags.batch_size, flags.size)
     seconds = time_in_turns({"cdjax": cdjax_step(batch), "PyTorch": pytorch_step(batch)}, flags.repeats)

@@ -8,9 +8,17 @@ from pathlib import Path
 
 import numpy as np
 import PIL.Image
+import rasterio
+
+import cdjax
+from cdjax.data.check import check
+from cdjax.data.dataset import open_dataset
+from cdjax.data.settings import DataSettings, SourceSettings
 
 REPOSITORY = Path(__file__).parents[1]
 TINY_CONFIG = REPOSITORY / "tests" / "tiny.py"
+BOX = 20 * 16
+"""The changed pixels of one `draw_pair`."""
 
 
 def normal(*shape, seed=0):
@@ -85,3 +93,69 @@ def tiny_flags(scenes, workdir, **overrides):
     """Flags for a tiny run. `train__steps=3` stands for `--config.train.steps=3`."""
     flags = [f"--config.{key.replace('__', '.')}={value}" for key, value in overrides.items()]
     return [f"--config={TINY_CONFIG}", f"--workdir={workdir}", f"--config.data.root={scenes}", *flags]
+
+
+UTM = {"crs": "EPSG:32633", "transform": rasterio.Affine(10, 0, 500_000, 0, -10, 4_600_000)}
+
+
+def save_raster(path, array, **profile):
+    """A GeoTIFF with 10 m pixels, unless `profile` says otherwise."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    bands = np.atleast_3d(array).transpose(2, 0, 1)
+    count, height, width = bands.shape
+    size = {"count": count, "height": height, "width": width, "dtype": bands.dtype}
+    with rasterio.open(path, "w", **{"driver": "GTiff", **UTM, **size, **profile}) as file:
+        file.write(bands)
+    return path
+
+
+def write_files(root, *paths):
+    """Each is "before|after|label", with as many of those paths as the pair has. Pair n has seed n."""
+    for seed, pair in enumerate(paths):
+        for path, array in zip(pair.split("|"), draw_pair(seed), strict=False):
+            save_image(root / path, array)
+    return root
+
+
+def checked(root, **keys):
+    return check(SourceSettings(str(root), **keys))
+
+
+def counts(report):
+    """Pairs, labelled pairs and changed pixels, by split."""
+    return {
+        name: (split["pairs"], split["labeled"], split["changed_pixels"])
+        for name, split in report["splits"].items()
+    }
+
+
+def dataset(root, seed=0, **keys):
+    return open_dataset(DataSettings(str(root), **keys), seed, with_unlabeled=True)
+
+
+def train(root, workdir, **overrides):
+    """A tiny run in this process. `train__steps=3` stands for the key `train.steps`."""
+    dotted = {key.replace("__", "."): value for key, value in overrides.items()}
+    return cdjax.train(cdjax.load_config(TINY_CONFIG, {"data.root": root, **dotted}), workdir)
+
+
+def deep(image, bands, dtype):
+    return (
+        image.take(np.arange(bands) % 3, axis=-1)
+        * (0.004 if dtype == "float32" else 30.0)
+        * (1 + np.arange(bands))
+    ).astype(dtype)
+
+
+def write_deep(root, bands, dtype, hole=None, **profile):
+    """Two pairs a split. With `hole`, the later date has that value in its top four rows."""
+    for seed in range(6):
+        before, after, mask = draw_pair(seed)
+        after = deep(after, bands, dtype)
+        if hole is not None:
+            after[:4] = hole
+        folder = root / ("train", "val", "test")[seed // 2]
+        save_raster(folder / "A" / f"{seed}.tif", deep(before, bands, dtype), **profile)
+        save_raster(folder / "B" / f"{seed}.tif", after, **profile)
+        save_image(folder / "label" / f"{seed}.png", mask)
+    return root

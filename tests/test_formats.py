@@ -16,6 +16,8 @@ import pytest
 
 import cdjax
 from cdjax.config.schema import to_settings
+from cdjax.data.prepare import prepare
+from cdjax.data.settings import SourceSettings
 from cdjax.files import write_json
 from cdjax.models import NETWORKS
 from cdjax.models.network import variable_shapes
@@ -46,7 +48,7 @@ def test_a_stored_checkpoint_resumes_to_the_stored_loss(stored, scenes, tmp_path
     np.testing.assert_allclose(support.losses(workdir.path), support.losses(stored), rtol=1e-3)
 
 
-@pytest.mark.parametrize(("name", "digest"), [("lite_fpn", "LITE"), ("pspnet", "PSP")])
+@pytest.mark.parametrize(("name", "digest"), [("lite_fpn", "42282b946db8"), ("pspnet", "a058ed1a10ed")])
 def test_saved_models_still_find_their_tensors(name, digest):
     """If this fails, a variable was renamed or reshaped, and saved models need a migration."""
     leaves = jax.tree.leaves_with_path(variable_shapes(NETWORKS[name](), 3))
@@ -54,10 +56,26 @@ def test_saved_models_still_find_their_tensors(name, digest):
     assert hashlib.sha256("\n".join(listing).encode()).hexdigest()[:12] == digest
 
 
+def write_small_scenes(root):
+    for seed, split in enumerate(("train", "val", "test")):
+        support.write_pairs(root / split, ["scene"], seed=seed, height=16, width=20)
+    return root
+
+
+@pytest.mark.parametrize("stored", STORED, ids=lambda path: path.name)
+def test_stored_prepared_data_holds_its_pixels(stored):
+    dataset = support.dataset(stored / "prepared")
+    tiles = [dataset.read(pair) for pair in dataset.splits.test]
+    before, after, mask = support.draw_pair([2, 0], 16, 20)
+    for parts, expected in zip(zip(*tiles, strict=True), (before, after, mask // 255), strict=True):
+        np.testing.assert_array_equal(np.concatenate(parts, axis=1), expected)
+
+
 def store_a_run(folder: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         support.write_split_folders(Path("scenes"))
         cdjax.train(cdjax.load_config(support.TINY_CONFIG, {**OVERRIDES, "data.root": "scenes"}), "run")
+        prepare(SourceSettings(str(write_small_scenes(Path("small")))), Path("run/prepared"), 16, seed=0)
         shutil.copytree("run", folder, ignore=shutil.ignore_patterns("60", "tensorboard", "*.html", ".lock"))
     config = Workdir(folder).read("config.json")
     config["data"]["root"] = "scenes"

@@ -2,6 +2,6 @@
 
 from types import ModuleType
 
-from cdjax.commands import train
+from cdjax.commands import check, download, prepare, train
 
-COMMANDS: dict[str, ModuleType] = {"train": train}
+COMMANDS: dict[str, ModuleType] = {"train": train, "check": check, "download": download, "prepare": prepare}

@@ -8,7 +8,9 @@ from cdjax.config.schema import default_config
 def thesis_recipe(root: str) -> ConfigDict:
     """The network and schedule of RCR, FPA and AdaSemiCD, from their authors' code, with 5% of the labels."""
     config = default_config()
-    config.data.update(root=root, labeled_fraction=0.05, crop_size=256, min_scale=0.5, max_scale=2.0)
+    config.data.update(
+        root=root, labeled_fraction=0.05, tile_size=256, crop_size=256, min_scale=0.5, max_scale=2.0
+    )
     config.model.name = "pspnet"
     config.optimizer.update(name="sgd", learning_rate=0.01, backbone_factor=0.1, weight_decay=1e-4)
     config.train.update(epochs=80, batch_size=8)
@@ -22,6 +24,7 @@ def laptop_recipe() -> ConfigDict:
     config.data.update(
         crop_size=128, downscale=None, min_scale=0.75, max_scale=1.5, quarter_turns=True, color_jitter=0.2
     )
+    config.data.ignore_padding = True
     config.model.name = "lite_fpn"
     config.method.name = "mean_teacher"
     config.method.mean_teacher.decay = 0.97

@@ -8,7 +8,7 @@ from typing import Any
 
 from ml_collections import ConfigDict, config_dict
 
-from cdjax.data import synthetic
+from cdjax.data import roots, synthetic
 from cdjax.data.settings import DataSettings
 from cdjax.errors import unknown
 from cdjax.methods import METHODS
@@ -76,8 +76,9 @@ def to_settings(config: ConfigDict) -> Settings:
     values = chosen_values(config)
     data, model, method = values["data"], values["model"], values["method"]
     # Absolute, so that a run resumes from any directory.
-    if data["root"] not in ("", synthetic.ROOT):
-        data["root"] = str(Path(data["root"]).expanduser().resolve())
+    for key in ("root", "unlabeled_root"):
+        if data[key] not in ("", synthetic.ROOT):
+            data[key] = roots.resolve(data[key])
     if model["pretrained"] not in ("", "imagenet"):
         model["pretrained"] = str(Path(model["pretrained"]).expanduser().resolve())
     return Settings(

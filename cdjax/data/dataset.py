@@ -1,17 +1,19 @@
-"""A data folder whose files have all been checked, ready to be read."""
+"""The pairs of a run, all checked and ready to be read."""
 
-import concurrent.futures
 import dataclasses
-from pathlib import Path
 
 import numpy as np
 
 from cdjax import progress
-from cdjax.data import images, masks
-from cdjax.data.layouts import discover
-from cdjax.data.pairs import Pair, Pixels
-from cdjax.data.splits import Splits, choose_splits
-from cdjax.errors import require
+from cdjax.data.bands import Bands
+from cdjax.data.findings import examine
+from cdjax.data.layout import Layout
+from cdjax.data.masks import Encoding
+from cdjax.data.pairs import CHANGED, IGNORED, Label, Pair, Pixels, Raw
+from cdjax.data.roots import open_layout
+from cdjax.data.settings import DataSettings, SourceSettings
+from cdjax.data.splits import Splits, choose_splits, hide_labels
+from cdjax.errors import UserError, require
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,42 +21,68 @@ class Dataset:
     splits: Splits
     sizes: dict[str, tuple[int, int]]
     """Height and width, by the pair's name."""
-    change_above: int
+    bands: Bands
+    encoding: Encoding
+    partly_labeled: list[Pair]
+    """Those of the labelled pairs that have unlabelled ground too."""
 
     def read(self, pair: Pair) -> Pixels:
-        before, after = images.read_image(pair.before), images.read_image(pair.after)
-        if pair.label is None:
-            return Pixels(before, after, np.zeros(before.shape[:2], np.uint8))
-        return Pixels(before, after, (images.read_mask(pair.label) > self.change_above).view(np.uint8))
+        raw = pair.read()
+        before, after = (self.bands.select(image, raw.valid) for image in (raw.before, raw.after))
+        return Pixels(before, after, self.label(raw))
+
+    def label(self, raw: Raw) -> Label:
+        label = self.encoding.decode(raw.mask) if raw.mask else np.zeros(raw.before.shape[:2], np.uint8)
+        if raw.valid is not None:
+            label[~raw.valid] = IGNORED
+        return label
 
 
-def open_dataset(root: Path, labeled_fraction: float, seed: int, with_unlabeled: bool) -> Dataset:
-    """Decodes every file that the run will use, so that a damaged one is found before training."""
-    splits = choose_splits(discover(root), labeled_fraction, seed)
-    if not with_unlabeled:
-        splits = splits._replace(unlabeled=[])
-    pairs = {pair.name: pair for pair in (*splits.unlabeled, *splits.labeled, *splits.val, *splits.test)}
-    sizes, histogram = {}, np.zeros(256, np.int64)
-    with concurrent.futures.ThreadPoolExecutor() as pool:
-        findings = progress.track(pool.map(_inspect, pairs.values()), "Checking", len(pairs))
-        for name, (size, values) in zip(pairs, findings, strict=True):
-            sizes[name] = size
-            histogram += values
-    return Dataset(splits, sizes, masks.change_threshold(histogram))
+def open_dataset(settings: DataSettings, seed: int, with_unlabeled: bool) -> Dataset:
+    layout = open_layout(settings)
+    splits = choose_splits(layout, settings.reading(layout.is_prepared), settings.tile_size, seed)
+    splits = hide_labels(splits, layout, settings.labeled_fraction, seed)
+    dataset = checked(layout, splits if with_unlabeled else splits._replace(unlabeled=[]), settings)
+    # With no other pairs, a semi-supervised method still has the labelled ones' images to learn from.
+    splits = dataset.splits
+    unlabeled = [
+        pair.without_label() for pair in [*splits.unlabeled, *dataset.partly_labeled] or splits.labeled
+    ]
+    return dataclasses.replace(dataset, splits=splits._replace(unlabeled=unlabeled if with_unlabeled else []))
 
 
-def _inspect(pair: Pair) -> tuple[tuple[int, int], np.ndarray]:
-    """The pair's size and the histogram of its mask."""
-    height, width, _ = images.read_image(pair.before).shape
-    others = {pair.after: images.read_image(pair.after)}
-    histogram = np.zeros(256, np.int64)
-    if pair.label:
-        others[pair.label] = images.read_mask(pair.label)
-        histogram = np.bincount(others[pair.label].ravel(), minlength=256)
-    for path, other in others.items():
-        require(
-            other.shape[:2] == (height, width),
-            f"{path} is {other.shape[1]} x {other.shape[0]}, and {pair.before} is {width} x {height}. "
-            "Bring them onto one grid.",
-        )
-    return (height, width), histogram
+def checked(layout: Layout, splits: Splits, settings: SourceSettings) -> Dataset:
+    """Reads every file that will be used, so that a fault is found now. Says what it makes of them."""
+    findings = examine(splits._asdict(), settings.reading(layout.is_prepared))
+    if findings.errors:
+        first, *others = findings.errors
+        raise UserError(first + (f" `cdjax check` lists {len(others)} more." if others else ""))
+    bands, encoding = findings.bands(), findings.encoding()
+    require(
+        encoding.totals(findings.values["labeled"])[CHANGED],
+        f"None of the {len(splits.labeled)} labelled training pairs has a changed pixel. "
+        "Raise data.labeled_fraction, or label some change.",
+    )
+
+    extents = {name: extent for split in findings.extents.values() for name, extent in split.items()}
+    labeled, val, test = (
+        [pair for pair in pairs if extents[pair.name].labeled_pixels]
+        for pairs in (splits.labeled, splits.val, splits.test)
+    )
+    require(
+        val and test, f"val or test in {layout.root} has no labelled pixel. Label some, or try another seed."
+    )
+    blank = [pair.without_label() for pair in splits.labeled if not extents[pair.name].labeled_pixels]
+    unlabeled = [
+        pair
+        for pair in (*splits.unlabeled, *blank)
+        if pair.name in extents and extents[pair.name].valid_pixels
+    ]
+    partly = [pair for pair in labeled if extents[pair.name].labeled_pixels < extents[pair.name].valid_pixels]
+
+    for warning in (*layout.warnings, *findings.warnings(encoding)):
+        progress.say(f"Warning: {warning}")
+    for note in (f"Images: {bands}. Labels: {encoding}.", *findings.notes()):
+        progress.say(note)
+    sizes = {name: (extent.height, extent.width) for name, extent in extents.items()}
+    return Dataset(Splits(labeled, unlabeled, val, test), sizes, bands, encoding, partly)

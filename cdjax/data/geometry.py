@@ -1,21 +1,39 @@
 """The weak view: rescale, pad, crop and flip, alike for both dates and the label."""
 
 import dataclasses
+from collections.abc import Callable
 
 import cv2
 import numpy as np
 
-from cdjax.data.pairs import UNCHANGED, Pixels
+from cdjax.data.pairs import CHANGED, IGNORED, UNCHANGED, Image, Pixels
+
+
+def _by_four_bands(operation: Callable[[np.ndarray], np.ndarray], image: Image) -> Image:
+    """OpenCV's warps take at most four bands, and drop the axis of a single one."""
+    parts = [
+        np.atleast_3d(operation(image[..., first : first + 4])) for first in range(0, image.shape[-1], 4)
+    ]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
 
 def shrink(pixels: Pixels, factor: int) -> Pixels:
-    """Block means of the images, as prediction takes them. A label goes by its block's majority."""
+    """Block means of the images, as prediction takes them. A label goes by its block's known pixels."""
     if factor == 1:
         return pixels
     height, width = (max(length // factor, 1) for length in pixels.label.shape)
-    whole_blocks = (array[: height * factor, : width * factor] for array in pixels)
+
+    def block_means(array: np.ndarray) -> np.ndarray:
+        return cv2.resize(
+            array[: height * factor, : width * factor], (width, height), interpolation=cv2.INTER_AREA
+        )
+
+    changed, unchanged = (
+        block_means((pixels.label == each).astype(np.float32)) for each in (CHANGED, UNCHANGED)
+    )
+    label = np.where(changed + unchanged > 0, changed >= unchanged, np.uint8(IGNORED))
     return Pixels(
-        *(cv2.resize(array, (width, height), interpolation=cv2.INTER_AREA) for array in whole_blocks)
+        _by_four_bands(block_means, pixels.before), _by_four_bands(block_means, pixels.after), label
     )
 
 
@@ -27,6 +45,7 @@ class RandomCrop:
     quarter_turns: bool
     fill: tuple[float, ...]
     """The colour beyond the bottom and right edges of an image that is smaller than the crop."""
+    fill_label: int = UNCHANGED
 
     def __call__(self, pixels: Pixels, random: np.random.Generator) -> Pixels:
         """One warp for rescaling and cropping, so that only the pixels that are kept are computed."""
@@ -35,6 +54,10 @@ class RandomCrop:
             int
         )
         corner = random.integers(0, np.maximum(scaled - self.size, 0), endpoint=True)
+        if pixels.label.max() == IGNORED and len(known := np.argwhere(pixels.label != IGNORED)):
+            # Labels may be sparse, so the crop moves as far as it must to hold one of them.
+            target = ((random.choice(known) + 0.5) * scaled / original).astype(int)
+            corner = np.clip(corner, target - self.size + 1, target)
         flip, turns = random.random() < 0.5, random.integers(4) if self.quarter_turns else 0
 
         step = original / scaled
@@ -42,21 +65,26 @@ class RandomCrop:
         to_source = np.array([[step[1], 0, origin[1]], [0, step[0], origin[0]]])
         height, width = np.minimum(scaled, self.size).tolist()
 
-        def crop(array: np.ndarray, interpolation: int, fill: object) -> np.ndarray:
+        def warp(array: np.ndarray, interpolation: int = cv2.INTER_CUBIC) -> np.ndarray:
             flags = interpolation | cv2.WARP_INVERSE_MAP
-            result = cv2.warpAffine(
+            return cv2.warpAffine(
                 array, to_source, (width, height), flags=flags, borderMode=cv2.BORDER_REPLICATE
             )
-            if min(height, width) < self.size:
-                canvas = np.full((self.size, self.size, *array.shape[2:]), fill, array.dtype)
-                canvas[:height, :width] = result
-                result = canvas
-            if turns:
-                result = cv2.rotate(result, int(turns) - 1)
-            return cv2.flip(result, 1) if flip else result
+
+        def turn(array: np.ndarray) -> np.ndarray:
+            array = cv2.rotate(array, int(turns) - 1) if turns else array
+            return cv2.flip(array, 1) if flip else array
+
+        def pad_and_turn(array: np.ndarray, fill: object) -> np.ndarray:
+            shape = (self.size, self.size, *array.shape[2:])
+            if array.shape != shape:
+                canvas = np.full(shape, fill, array.dtype)
+                canvas[:height, :width] = array
+                array = canvas
+            return turn(array) if array.ndim == 2 else _by_four_bands(turn, array)
 
         return Pixels(
-            crop(pixels.before, cv2.INTER_CUBIC, self.fill),
-            crop(pixels.after, cv2.INTER_CUBIC, self.fill),
-            crop(pixels.label, cv2.INTER_NEAREST, UNCHANGED),
+            pad_and_turn(_by_four_bands(warp, pixels.before), self.fill),
+            pad_and_turn(_by_four_bands(warp, pixels.after), self.fill),
+            pad_and_turn(warp(pixels.label, cv2.INTER_NEAREST), self.fill_label),
         )

@@ -1,27 +1,63 @@
 """A pair on disk, and a pair in memory."""
 
 import dataclasses
-from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Num, UInt8
+from jaxtyping import Bool, Num, UInt8
+
+from cdjax.errors import UserError
 
 UNCHANGED, CHANGED, IGNORED = 0, 1, 255
 
 Image = Num[np.ndarray, "height width bands"]
 Label = UInt8[np.ndarray, "height width"]
+Valid = Bool[np.ndarray, "height width"] | None
+"""Where there is data. None means everywhere."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Pair:
-    name: str
-    before: Path
-    after: Path
-    label: Path | None = None
+class DifferentSizes(UserError):
+    """The files of a pair cannot be laid on each other."""
 
-    def without_label(self) -> "Pair":
-        return dataclasses.replace(self, label=None)
+
+class Window(NamedTuple):
+    top: int
+    left: int
+    height: int
+    width: int
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.top + self.height), slice(self.left, self.left + self.width)
+
+    def tiles(self, size: int, merge_remainder: bool = False) -> list["Window"]:
+        """Tiles that cover each pixel once. The last ones are short, or else take in what is left over."""
+
+        def spans(start: int, length: int) -> list[tuple[int, int]]:
+            offsets = range(0, max(length - size + 1, 1) if merge_remainder else length, size)
+            return [(start + each, length - each if each == offsets[-1] else size) for each in offsets]
+
+        return [
+            Window(top, left, height, width)
+            for top, height in spans(self.top, self.height)
+            for left, width in spans(self.left, self.width)
+        ]
+
+
+class Mask(NamedTuple):
+    """A label file's content, before anything is known of what its values mean."""
+
+    values: np.ndarray
+    known: Valid = None
+
+
+class Raw(NamedTuple):
+    """A pair as its files have it, on the earlier date's grid."""
+
+    before: Image
+    after: Image
+    valid: Valid
+    mask: Mask | None
 
 
 class Pixels(NamedTuple):
@@ -29,3 +65,48 @@ class Pixels(NamedTuple):
     after: Image
     label: Label
     """For an unlabelled pair, `UNCHANGED` wherever the images are valid."""
+
+
+class Outline(NamedTuple):
+    """What the headers say of a pair."""
+
+    height: int
+    width: int
+    has_alpha: bool = False
+    warped: bool = False
+    """Whether the later date is resampled onto the earlier one's grid."""
+
+
+@dataclasses.dataclass(frozen=True, slots=True, kw_only=True)
+class Pair:
+    """Two dates and perhaps a label, in files or in prepared records."""
+
+    scene: str
+    labeled: bool
+    """Unless this holds, the label is never opened."""
+    window: Window | None = None
+    """The part of the scene that is meant. None means all of it."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.scene}@{self.window.top},{self.window.left}" if self.window else self.scene
+
+    def without_label(self) -> Self:
+        return dataclasses.replace(self, labeled=False)
+
+    def cut(self, window: Window) -> Self:
+        return dataclasses.replace(self, window=window)
+
+    def outline(self) -> Outline:
+        raise NotImplementedError
+
+    def read(self) -> Raw:
+        raise NotImplementedError
+
+    def stamp(self) -> str:
+        """Text that changes whenever what `read` returns may have."""
+        raise NotImplementedError
+
+
+def both_valid(one: Valid, other: Valid) -> Valid:
+    return other if one is None else one if other is None else one & other

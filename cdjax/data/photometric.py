@@ -1,10 +1,14 @@
-"""Changes of colour and tone, with the meanings that Pillow gives them. None moves a pixel."""
+"""Changes of colour and tone, with the meanings that Pillow gives them. None moves a pixel.
+
+They are written for 8-bit images of any number of bands. `in_bytes` carries them over to other types.
+"""
 
 from collections.abc import Callable
 
 import cv2
 import numpy as np
 
+from cdjax.data.bands import Bands
 from cdjax.data.pairs import Image
 
 _VALUES = np.arange(256)
@@ -14,7 +18,9 @@ _CUTOUT_SIZE, _CUTOUT_GREY = 16, 127
 
 def _look_up(image: Image, table: np.ndarray) -> Image:
     """`table` has a row for each value, and perhaps a column for each band."""
-    return cv2.LUT(image, np.ascontiguousarray(np.clip(table, 0, 255).astype(np.uint8).reshape(256, 1, -1)))
+    return cv2.LUT(
+        image, np.ascontiguousarray(np.clip(table, 0, 255).astype(np.uint8).reshape(256, 1, -1))
+    ).reshape(image.shape)
 
 
 def _histograms(image: Image) -> list[np.ndarray]:
@@ -23,7 +29,26 @@ def _histograms(image: Image) -> list[np.ndarray]:
 
 
 def _blend(base: Image, image: Image, factor: float) -> Image:
-    return cv2.addWeighted(base, 1 - factor, image, factor, -0.499)  # Rounds down, as Pillow does.
+    return cv2.addWeighted(base, 1 - factor, image, factor, -0.499).reshape(
+        image.shape
+    )  # Rounds down, as Pillow does.
+
+
+def _grey(image: Image) -> np.ndarray:
+    if image.shape[-1] == 3:
+        return cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
+    return image.mean(-1, dtype=np.float32).round().astype(np.uint8)
+
+
+def in_bytes(operation: Callable[[Image], Image], image: Image, bands: Bands) -> Image:
+    """Adds the change that `operation` makes to an 8-bit copy, so that finer detail and outliers survive."""
+    coarse = bands.to_bytes(image)
+    if coarse is image:
+        return operation(image)
+    result = image + (operation(coarse).astype(np.float32) - coarse) * bands.grey_level
+    if image.dtype.kind != "f":
+        result = np.clip(result.round(), np.iinfo(image.dtype).min, np.iinfo(image.dtype).max)
+    return result.astype(image.dtype)
 
 
 def autocontrast(image: Image) -> Image:
@@ -49,17 +74,17 @@ def brightness(image: Image, factor: float) -> Image:
 
 
 def color(image: Image, factor: float) -> Image:
-    return _blend(cv2.cvtColor(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY), cv2.COLOR_GRAY2RGB), image, factor)
+    return _blend(cv2.merge([_grey(image)] * image.shape[-1]), image, factor)
 
 
 def contrast(image: Image, factor: float) -> Image:
-    grey = round(cv2.mean(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY))[0])
+    grey = round(cv2.mean(_grey(image))[0])
     return _look_up(image, grey + (_VALUES - grey) * factor)
 
 
 def sharpness(image: Image, factor: float) -> Image:
     smooth = image.copy()
-    smooth[1:-1, 1:-1] = cv2.filter2D(image, -1, _SMOOTH)[1:-1, 1:-1]
+    smooth[1:-1, 1:-1] = cv2.filter2D(image, -1, _SMOOTH).reshape(image.shape)[1:-1, 1:-1]
     return _blend(smooth, image, factor)
 
 

@@ -2,31 +2,76 @@
 
 import dataclasses
 
+from cdjax.data.bands import parse_numbers
+from cdjax.data.masks import parse_values
 from cdjax.errors import require
 
 
 @dataclasses.dataclass(frozen=True)
-class DataSettings:
+class SourceSettings:
+    """Where the data is, and how to read it. An empty key means: find out."""
+
     root: str = ""
+    unlabeled_root: str = ""
+    before: str = ""
+    after: str = ""
+    label: str = ""
+    unchanged: str = ""
+    inspected: str = ""
+    """These five are patterns for the files of that role."""
+    bands: str = ""
+    change_values: str = ""
+    ignore_values: str = ""
+
+    def __post_init__(self) -> None:
+        require(self.root, "data.root is empty. Name your data folder with --config.data.root=DIR.")
+        self.band_numbers()
+        self.named_values()
+
+    def band_numbers(self) -> tuple[int, ...]:
+        return parse_numbers("data.bands", self.bands)
+
+    def named_values(self) -> tuple[list[str], list[str]]:
+        """The mask values that mean change, and those that are ignored."""
+        return parse_values("data.change_values", self.change_values), parse_values(
+            "data.ignore_values", self.ignore_values
+        )
+
+    def reading(self, is_prepared: bool) -> "SourceSettings":
+        """Prepared labels are already 0 and 1, whatever their files held."""
+        return dataclasses.replace(self, change_values="", ignore_values="") if is_prepared else self
+
+
+@dataclasses.dataclass(frozen=True)
+class DataSettings(SourceSettings):
+    tile_size: int | None = None
+    """Larger pairs are cut into tiles that count as pairs. None cuts only those over 1024 px."""
     labeled_fraction: float = 1.0
     """The share of the training labels to use. The other pairs count as unlabelled."""
     crop_size: int = 256
     """In the pixels that the network sees, that is after `downscale`."""
     downscale: int | None = 1
-    """The network sees images this many times smaller. None halves those of four crops or more a side."""
+    """The network sees images this many times smaller. None halves photographs of four crops a side."""
     min_scale: float = 0.5
     max_scale: float = 2.0
     quarter_turns: bool = False
+    ignore_padding: bool = False
+    """The papers' code labels the padding of a small image as unchanged instead."""
     color_jitter: float = 0.0
     """How far the brightness, contrast and colour of each labelled image may move."""
     workers: int | None = None
     """Processes that prepare batches. 0 uses a thread instead; None takes one for every four cores."""
 
     def __post_init__(self) -> None:
-        require(self.root, "data.root is empty. Name your data folder with --config.data.root=DIR.")
+        super().__post_init__()
+        require(
+            self.tile_size is None or 16 <= self.tile_size <= 4096,
+            "data.tile_size must be 16 to 4096, or None.",
+        )
         require(
             0 < self.labeled_fraction <= 1,
-            f"data.labeled_fraction is {self.labeled_fraction}. Give a share above 0 and up to 1, such as 0.1.",
+            f"data.labeled_fraction is {self.labeled_fraction}. Give a share above 0 and up to 1, "
+            "such as 0.1.",
         )
         require(self.crop_size >= 16, f"data.crop_size is {self.crop_size}. Give 16 or more.")
         require(self.downscale is None or self.downscale >= 1, "data.downscale must be 1 or more.")

@@ -76,7 +76,7 @@ def _place_structures(random: np.random.Generator, size: int) -> list[_Structure
             cv2.fillConvexPoly(np.zeros_like(taken), corners, 1), np.ones((5, 5), np.uint8)
         )
         if is_road or not (footprint * taken).any():
-            taken |= footprint
+            taken[footprint > 0] = 1
             color = (_ASPHALT if is_road else random.choice(_ROOFS)) + random.normal(0, 6, 3)
             dates = ((True, True), (False, True), (True, False))[random.choice(3, p=(0.65, 0.25, 0.1))]
             structures.append(_Structure(corners, color, 0 if is_road else random.uniform(2, 5), dates))

@@ -1,6 +1,7 @@
 """Makes a training example from a pair. It knows nothing of the model."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from cdjax.data.dataset import Dataset
 from cdjax.data.geometry import RandomCrop, shrink
 from cdjax.data.pairs import IGNORED, Image, Pair, Pixels
 
-VIEWS: dict[str, Callable[[Image, np.random.Generator], Image]] = {
+VIEWS: dict[str, Callable[..., Image]] = {
     "weak": lambda image, random: image,
     "strong": photometric.strong,
 }
@@ -31,17 +32,22 @@ class Examples:
     _cached_bytes: int = dataclasses.field(default=0, init=False)
 
     def labeled(self, pair: Pair, random: np.random.Generator) -> dict[str, Any]:
-        before, after, label = self.crop(self._read(pair), random)
-        before, after = (photometric.jitter(image, self.color_jitter, random) for image in (before, after))
-        return {"before": before, "after": after, "label": label}
+        pixels = self.crop(self._read(pair), random)
+        dates = self._recolor(pixels, lambda image: photometric.jitter(image, self.color_jitter, random))
+        return {**dates, "label": pixels.label}
 
     def unlabeled(self, pair: Pair, random: np.random.Generator) -> dict[str, Any]:
-        before, after, label = self.crop(self._read(pair), random)
+        pixels = self.crop(self._read(pair), random)
         views = {
-            name: {"before": VIEWS[name](before, random), "after": VIEWS[name](after, random)}
-            for name in self.views
+            name: self._recolor(pixels, functools.partial(VIEWS[name], random=random)) for name in self.views
         }
-        return {**views, "valid": label != IGNORED}
+        return {**views, "valid": pixels.label != IGNORED}
+
+    def _recolor(self, pixels: Pixels, operation: Callable[[Image], Image]) -> dict[str, Image]:
+        dates = {"before": pixels.before, "after": pixels.after}
+        return {
+            date: photometric.in_bytes(operation, image, self.dataset.bands) for date, image in dates.items()
+        }
 
     def _read(self, pair: Pair) -> Pixels:
         # The cache keeps what came first: under shuffled epochs, evicting would gain nothing.

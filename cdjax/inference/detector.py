@@ -1,7 +1,7 @@
 """A trained model, and its folder on disk."""
 
 import dataclasses
-import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import jax
@@ -10,20 +10,17 @@ import safetensors.numpy
 from flax import traverse_util
 from jaxtyping import Bool, Float
 
-from cdjax.data import images
-from cdjax.data.pairs import Image
+from cdjax.data.bands import Bands
+from cdjax.data.pairs import Window
 from cdjax.errors import UserError, require, unknown
 from cdjax.files import read_json, replacing, write_json
+from cdjax.inference.inputs import ImageSource, read_dates
 from cdjax.inference.predictor import Predictor
-from cdjax.inference.tiling import windows
 from cdjax.models import NETWORKS
 from cdjax.models.network import Variables, variable_shapes
-from cdjax.models.normalization import Normalization
 from cdjax.weights.names import fill
 
 FORMAT_VERSION = 1
-
-ImageSource = Image | str | os.PathLike
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,44 +29,52 @@ class Detector:
     variables: Variables = dataclasses.field(repr=False)
     threshold: float
 
-    def predict(self, before: ImageSource, after: ImageSource) -> Bool[np.ndarray, "height width"]:
-        """Where the scene has changed."""
-        return self.probability(before, after) > self.threshold
+    def predict(
+        self,
+        before: ImageSource,
+        after: ImageSource,
+        *,
+        bands: Sequence[int] | None = None,
+        scale: float | None = None,
+    ) -> Bool[np.ndarray, "height width"]:
+        """Where the scene has changed. False where either date has no data."""
+        return self.probability(before, after, bands=bands, scale=scale) > self.threshold
 
-    def probability(self, before: ImageSource, after: ImageSource) -> Float[np.ndarray, "height width"]:
-        """P(change), by the tiles that training scored on. Takes paths, or arrays with the bands last."""
-        earlier, later = self._pixels(before), self._pixels(after)
-        require(
-            earlier.shape == later.shape, f"The dates differ in shape: {earlier.shape} and {later.shape}."
-        )
+    def probability(
+        self,
+        before: ImageSource,
+        after: ImageSource,
+        *,
+        bands: Sequence[int] | None = None,
+        scale: float | None = None,
+    ) -> Float[np.ndarray, "height width"]:
+        """P(change), by the tiles that training scored on, and NaN where either date has no data.
+
+        Takes paths, or arrays with the bands last. `bands` picks among them, counting from 1, and `scale`
+        multiplies their values.
+        """
+        earlier, later, valid = read_dates(before, after, self.predictor.bands, bands, scale)
         result = np.empty(earlier.shape[:2], np.float32)
-        tiles = (
-            (earlier[window], later[window], window)
-            for window in windows(len(result), result.shape[1], self.predictor.tile_size)
+        parts = (
+            window.slices
+            for window in Window(0, 0, len(result), result.shape[1]).tiles(self.predictor.tile_size)
         )
-        for probability, window in self.predictor.stream(self.variables, tiles, jax.local_device_count()):
-            result[window] = probability
+        tiles = ((earlier[part], later[part], part) for part in parts)
+        for probability, part in self.predictor.stream(self.variables, tiles, jax.local_device_count()):
+            result[part] = probability
+        if valid is not None:
+            result[~valid] = np.nan
         return result
 
-    def _pixels(self, source: ImageSource) -> Image:
-        pixels = (
-            images.read_image(Path(source)) if isinstance(source, str | os.PathLike) else np.asarray(source)
-        )
-        bands = len(self.predictor.normalization.mean)
-        require(
-            pixels.dtype == np.uint8 and pixels.shape[2:] == (bands,),
-            f"This model takes uint8 images of shape (height, width, {bands}), not {pixels.dtype} {pixels.shape}.",
-        )
-        return pixels
-
     def save(self, folder: Path) -> None:
-        network = self.predictor.network
+        network, bands = self.predictor.network, self.predictor.bands
         name = next(name for name, kind in NETWORKS.items() if kind is type(network))
         description = {
             "format_version": FORMAT_VERSION,
             "network": {"name": name, "options": network.options()},
-            "bands": len(self.predictor.normalization.mean),
-            "normalization": dataclasses.asdict(self.predictor.normalization),
+            "bands": len(bands),
+            "source": {"bands": bands.numbers, "available": bands.available, "dtype": bands.dtype},
+            "normalization": {"mean": bands.mean, "std": bands.std, "low": bands.low, "high": bands.high},
             "downscale": self.predictor.downscale,
             "tile_size": self.predictor.tile_size,
             "threshold": self.threshold,
@@ -93,10 +98,10 @@ def load_detector(path: Path) -> Detector:
         if name not in NETWORKS:
             raise unknown(f"network in {folder}:", name, NETWORKS)
         network = NETWORKS[name](**description["network"]["options"])
-        normalization = Normalization(
-            **{key: tuple(each) for key, each in description["normalization"].items()}
-        )
-        predictor = Predictor(network, normalization, description["downscale"], description["tile_size"])
+        source = description["source"]
+        statistics = {key: tuple(each) for key, each in description["normalization"].items()}
+        bands = Bands(tuple(source["bands"]), source["available"], source["dtype"], **statistics)
+        predictor = Predictor(network, bands, description["downscale"], description["tile_size"])
         tensors = safetensors.numpy.load_file(folder / "weights.safetensors")
         variables = fill(variable_shapes(network, description["bands"]), tensors, f"{folder} is damaged.")
         return Detector(predictor, variables, description["threshold"])

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Num
 
 from cdjax import devices
+from cdjax.data.bands import Bands
 from cdjax.data.pairs import Image
 from cdjax.inference.tiling import stack_padded
 from cdjax.methods.model import Model, View
@@ -25,7 +26,7 @@ class Predictor:
     """All of a model but its weights and threshold. Equal predictors share their compiled program."""
 
     network: Network
-    normalization: Normalization
+    bands: Bands
     downscale: int
     tile_size: int
     """In the pixels of the files."""
@@ -33,7 +34,8 @@ class Predictor:
     def probability(
         self, variables: Variables, before: Num[Array, "n h w bands"], after: Num[Array, "n h w bands"]
     ) -> Float[Array, "n h w"]:
-        view = View(*(pooling.shrink(self.normalization(date), self.downscale) for date in (before, after)))
+        normalize = Normalization(self.bands.mean, self.bands.std)
+        view = View(*(pooling.shrink(normalize(date), self.downscale) for date in (before, after)))
         output = Model(self.network, variables).predict(view)
         if self.downscale > 1:
             output = dataclasses.replace(output, logits=resize.bilinear(output.logits, before.shape[1:3]))
@@ -47,9 +49,7 @@ class Predictor:
 
         def start(batch: list[tuple[Image, Image, T]]) -> tuple[Array, list[tuple[Image, Image, T]]]:
             *dates, _ = zip(*batch, strict=True)
-            padded = [
-                stack_padded(date, batch_size, self.tile_size, self.normalization.mean) for date in dates
-            ]
+            padded = [stack_padded(date, batch_size, self.tile_size, self.bands.mean) for date in dates]
             return _launched(self)(replicated, *devices.split(padded)), batch
 
         batches = iter(lambda: list(itertools.islice(remaining, batch_size)), [])

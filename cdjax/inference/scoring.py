@@ -7,9 +7,8 @@ import numpy as np
 
 from cdjax import progress
 from cdjax.data.dataset import Dataset
-from cdjax.data.pairs import Image, Pair, Pixels
+from cdjax.data.pairs import Image, Pair, Pixels, Window
 from cdjax.inference.predictor import Predictor
-from cdjax.inference.tiling import windows
 from cdjax.models.network import Variables
 
 
@@ -29,8 +28,8 @@ def predict_split(
     def tiles() -> Iterator[tuple[Image, Image, tuple[Pair, Pixels]]]:
         for pair in progress.track(pairs, "Scoring", len(pairs)):
             pixels = dataset.read(pair)
-            for window in windows(*dataset.sizes[pair.name], predictor.tile_size):
-                tile = Pixels(*(array[window] for array in pixels))
+            for window in Window(0, 0, *pixels.label.shape).tiles(predictor.tile_size):
+                tile = Pixels(*(array[window.slices] for array in pixels))
                 yield tile.before, tile.after, (pair, tile)
 
     for probability, (pair, tile) in predictor.stream(variables, tiles(), batch_size):

@@ -1,19 +1,8 @@
-"""Cuts images into tiles of one shape, so that one compiled program serves every size."""
+"""Gives tiles one shape, so that one compiled program serves every size."""
 
 from collections.abc import Sequence
 
 import numpy as np
-
-Window = tuple[slice, slice]
-
-
-def windows(height: int, width: int, tile_size: int) -> list[Window]:
-    """Rows and columns of tiles that cover each pixel once. The last ones may be short."""
-    return [
-        (slice(top, min(top + tile_size, height)), slice(left, min(left + tile_size, width)))
-        for top in range(0, height, tile_size)
-        for left in range(0, width, tile_size)
-    ]
 
 
 def stack_padded(

@@ -15,6 +15,3 @@ class Normalization:
 
     def __call__(self, pixels: Num[Array, "... bands"]) -> Float[Array, "... bands"]:
         return (pixels.astype(jnp.float32) - jnp.array(self.mean)) / jnp.array(self.std)
-
-
-IMAGENET = Normalization(mean=(123.675, 116.28, 103.53), std=(58.395, 57.12, 57.375))

@@ -53,7 +53,8 @@ def _backward(dilation: int, saved: tuple[Array, Array], gradient: Array) -> tup
         return _apply_kernel(patches, kernel, images.shape, dilation, transposed=True)
 
     image_gradient, to_kernel = jax.vjp(transposed_conv, kernel)
-    return image_gradient, *to_kernel(images)
+    (kernel_gradient,) = to_kernel(images)
+    return image_gradient, kernel_gradient
 
 
 winograd_conv.defvjp(_forward, _backward)

@@ -6,9 +6,10 @@ import statistics
 
 from cdjax.data.dataset import Dataset
 from cdjax.data.geometry import RandomCrop
+from cdjax.data.pairs import IGNORED, UNCHANGED
 from cdjax.data.views import Examples
 from cdjax.inference.predictor import Predictor
-from cdjax.models.normalization import IMAGENET
+from cdjax.models.normalization import Normalization
 from cdjax.training.settings import Settings
 from cdjax.training.step import Learner
 
@@ -26,7 +27,7 @@ class Plan:
 
 
 def make_plan(settings: Settings, dataset: Dataset) -> Plan:
-    data, splits = settings.data, dataset.splits
+    data, splits, bands = settings.data, dataset.splits, dataset.bands
     if settings.method.views:
         steps_per_epoch = math.ceil(len(splits.unlabeled) / settings.unlabeled_batch_size)
     else:
@@ -35,18 +36,23 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
 
     # Of the pairs that every method reads, so that all methods see a data set alike.
     sizes = [dataset.sizes[pair.name] for pair in (*splits.labeled, *splits.val, *splits.test)]
-    downscale = data.downscale or (2 if statistics.median(map(min, sizes)) >= 4 * data.crop_size else 1)
+    # Multispectral imagery is mostly too coarse to lose half of its resolution.
+    can_halve = bands.is_photograph and statistics.median(map(min, sizes)) >= 4 * data.crop_size
+    downscale = data.downscale or (2 if can_halve else 1)
     tile_size = data.crop_size * downscale
     if settings.eval.tile_size:  # A tile larger than every image would only add padding.
         unit = _COARSEST_STRIDE * downscale
         tile_size = math.ceil(min(settings.eval.tile_size, max(map(max, sizes))) / unit) * unit
 
-    crop = RandomCrop(data.crop_size, data.min_scale, data.max_scale, data.quarter_turns, IMAGENET.mean)
+    padding = IGNORED if data.ignore_padding else UNCHANGED
+    crop = RandomCrop(data.crop_size, data.min_scale, data.max_scale, data.quarter_turns, bands.mean, padding)
     return Plan(
         settings,
         dataset,
         Examples(dataset, downscale, crop, data.color_jitter, settings.method.views),
-        Learner(settings.network, settings.method, settings.optimizer, IMAGENET, steps),
-        Predictor(settings.network, IMAGENET, downscale, tile_size),
+        Learner(
+            settings.network, settings.method, settings.optimizer, Normalization(bands.mean, bands.std), steps
+        ),
+        Predictor(settings.network, bands, downscale, tile_size),
         settings.eval.every or settings.eval.every_epochs * steps_per_epoch,
     )

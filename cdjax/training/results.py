@@ -30,17 +30,15 @@ def conclude(plan: Plan, workdir: Workdir, best: Choice, pairs_per_second: float
     settings, splits = plan.settings, plan.dataset.splits
     Detector(plan.predictor, best.variables, best.threshold).save(workdir / "model")
 
-    shown: list[ScoredTile] = []
+    shown: list[tuple[bool, float, ScoredTile]] = []
 
     def test_tiles() -> Iterator[ScoredTile]:
         # The pictures are drawn by lot, so that they do not flatter the model. Tiles with change go first.
-        random, lots = np.random.default_rng(0), []
+        random = np.random.default_rng(0)
         for tile in validation.predict(plan, best.variables, splits.test):
-            lots = heapq.nlargest(
-                _SAMPLES, [*lots, (bool((tile.pixels.label == CHANGED).any()), random.random(), tile)]
-            )
+            lot = (CHANGED in tile.pixels.label, random.random(), tile)
+            shown[:] = heapq.nlargest(_SAMPLES, [*shown, lot])
             yield tile
-        shown.extend(tile for *_, tile in lots)
 
     test = validation.count(test_tiles(), [best.threshold])
     results: dict[str, Any] = {
@@ -63,7 +61,17 @@ def conclude(plan: Plan, workdir: Workdir, best: Choice, pairs_per_second: float
         "devices": devices.describe(),
         "pairs_per_second": pairs_per_second,
     }
-    samples = [Sample(tile.pair.name, *tile.pixels, tile.probability > best.threshold) for tile in shown]
+    picture = plan.dataset.bands.picture
+    samples = [
+        Sample(
+            pair.name,
+            picture(pixels.before),
+            picture(pixels.after),
+            pixels.label,
+            probability > best.threshold,
+        )
+        for *_, (pair, pixels, probability) in shown
+    ]
     page = render_report(
         workdir.path.name, results, settings.record, read_log(workdir / "metrics.jsonl"), samples
     )

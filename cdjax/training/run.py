@@ -1,6 +1,7 @@
 """A whole run, from settings to results. Every mistake of the user's is found before anything compiles."""
 
 import contextlib
+import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -36,18 +37,19 @@ def run(settings: Settings, folder: Path) -> dict[str, Any]:
 
 
 def _train(settings: Settings, workdir: Workdir) -> None:
-    root = Path(settings.data.root)
-    if settings.data.root == synthetic.ROOT:
-        root = workdir / "synthetic-scenes"
-        if not root.exists():
+    data = settings.data
+    if data.root == synthetic.ROOT:
+        scenes = workdir / "synthetic-scenes"
+        if not scenes.exists():
             with progress.waiting("Drawing synthetic scenes"):
-                synthetic.write_scenes(root)
-    dataset = open_dataset(root, settings.data.labeled_fraction, settings.seed, bool(settings.method.views))
+                synthetic.write_scenes(scenes)
+        data = dataclasses.replace(data, root=str(scenes))
+    dataset = open_dataset(data, settings.seed, with_unlabeled=bool(settings.method.views))
     plan = make_plan(settings, dataset)
     backbone = None
     if settings.pretrained:
         weights = pretrained.locate(settings.network, settings.pretrained)
-        backbone = pretrained.read_backbone(settings.network, weights, len(plan.learner.normalization.mean))
+        backbone = pretrained.read_backbone(settings.network, weights, len(dataset.bands))
 
     workdir.write("config.json", settings.record)
     workdir.record_splits(dataset.splits)
@@ -62,7 +64,7 @@ def _train(settings: Settings, workdir: Workdir) -> None:
 
 def _starting_point(plan: Plan, checkpoints: Checkpoints, backbone: Variables | None) -> Checkpoint:
     learner, seed = plan.learner, plan.settings.seed
-    bands = len(learner.normalization.mean)
+    bands = len(plan.dataset.bands)
     if (step := checkpoints.latest_step()) is not None:
         progress.say(f"Resuming from step {step}.")
         shapes = jax.eval_shape(learner.initial_state, variable_shapes(learner.network, bands), seed)

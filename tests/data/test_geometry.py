@@ -50,3 +50,21 @@ def test_shrinking_takes_block_means():
     small = shrink(Pixels(before, after, mask // 255), 2)
     assert np.abs(small.after - after[:8].reshape(4, 2, 6, 2, 3).mean((1, 3))).max() <= 0.5
     assert set(np.unique(small.label)) == {0, 1}
+
+
+@given(st.sampled_from([1, 4, 5, 13]), st.sampled_from(["uint16", "int16", "float32"]), st.integers(0, 10**6))
+def test_every_band_moves_alike(bands, dtype, seed):
+    grey, _, mask = draw_pair(seed)
+    image = np.repeat(grey[..., :1], bands, axis=-1).astype(dtype) * 100
+    crop = RandomCrop(16, 0.5, 2, True, (5.0,) * bands)
+    view = crop(shrink(Pixels(image, image, mask // 255), 2), np.random.default_rng(seed)).before
+    assert (view.shape, view.dtype) == ((16, 16, bands), dtype)
+    assert np.ptp(view, axis=-1).max() <= 1
+
+
+@given(st.integers(0, 85), st.integers(0, 85), st.integers(0, 10**6))
+def test_a_crop_finds_a_sparse_label(row, column, seed):
+    label, image = np.full((90, 90), 255, np.uint8), np.zeros((90, 90, 3), np.uint8)
+    label[row : row + 5, column : column + 5] = 1
+    crop = RandomCrop(16, 1, 1, True, FILL, fill_label=255)
+    assert set(np.unique(crop(Pixels(image, image, label), np.random.default_rng(seed)).label)) == {1, 255}

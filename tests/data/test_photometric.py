@@ -1,9 +1,12 @@
+import dataclasses
+
 import numpy as np
 import PIL.Image
 import pytest
 from PIL import ImageEnhance, ImageOps
 
 from cdjax.data import photometric
+from cdjax.data.bands import RGB
 from cdjax.data.synthetic import draw_pair
 
 IMAGE = draw_pair(np.random.default_rng(0), size=96).before
@@ -46,3 +49,22 @@ def test_the_strong_view_has_a_grey_square_and_spares_its_input():
     np.testing.assert_array_equal(IMAGE, original)
     # Each of two draws does nothing with probability 1/2 + 1/18.
     assert untouched / 200 == pytest.approx((1 / 2 + 1 / 18) ** 2, abs=0.08)
+
+
+@pytest.mark.parametrize("name", photometric.OPERATIONS)
+@pytest.mark.parametrize("count", [1, 3, 13])
+def test_deep_images_change_as_their_8_bit_copies_do_and_keep_their_detail(name, count):
+    coarse = IMAGE.take(np.arange(count) % 3, axis=-1)
+    bands = dataclasses.replace(RGB, dtype="uint16", low=(1000,) * count, high=(1000 + 255 * 40,) * count)
+    detail = np.random.default_rng(0).integers(-15, 15, coarse.shape)
+
+    def operation(image):
+        return photometric.OPERATIONS[name](image, 5)
+
+    result = photometric.in_bytes(
+        operation, (1000 + 40 * coarse.astype(int) + detail).astype(np.uint16), bands
+    )
+    assert (result.shape, result.dtype) == (coarse.shape, np.uint16)
+    np.testing.assert_array_equal(result, 1000 + 40 * operation(coarse).astype(int) + detail)
+    if name not in ("color", "contrast"):  # The others treat each band on its own.
+        np.testing.assert_array_equal(operation(coarse)[..., 0], operation(IMAGE)[..., 0])

@@ -13,7 +13,7 @@ from tests.support import TINY_CONFIG
 @pytest.fixture(scope="module")
 def examples(scenes):
     settings = to_settings(cdjax.load_config(TINY_CONFIG, {"data.root": scenes}))
-    return make_plan(settings, open_dataset(scenes, 0.3, seed=0, with_unlabeled=True)).examples
+    return make_plan(settings, open_dataset(settings.data, seed=0, with_unlabeled=True)).examples
 
 
 def equal(one, other):

@@ -8,11 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cdjax
+from cdjax.data.bands import RGB
+from cdjax.data.pairs import Window
 from cdjax.inference.detector import Detector
 from cdjax.inference.predictor import Predictor
-from cdjax.inference.tiling import stack_padded, windows
+from cdjax.inference.tiling import stack_padded
 from cdjax.models.network import initialize
-from cdjax.models.normalization import IMAGENET
 from tests.support import draw_pair, save_image
 from tests.tiny import Tiny
 
@@ -20,18 +21,18 @@ from tests.tiny import Tiny
 @pytest.fixture(scope="module")
 def detector():
     network = Tiny(width=5)
-    return Detector(
-        Predictor(network, IMAGENET, downscale=1, tile_size=32), initialize(network, 0, bands=3), 0.45
-    )
+    return Detector(Predictor(network, RGB, downscale=1, tile_size=32), initialize(network, 0, bands=3), 0.45)
 
 
-@given(st.integers(1, 70), st.integers(1, 70), st.integers(1, 40))
-def test_tiles_cover_every_pixel_once(height, width, tile_size):
-    visits = np.zeros((height, width), int)
-    for window in windows(height, width, tile_size):
-        assert 0 < max(visits[window].shape) <= tile_size
-        visits[window] += 1
-    assert (visits == 1).all()
+@given(st.integers(1, 70), st.integers(1, 70), st.integers(1, 40), st.booleans())
+def test_tiles_cover_every_pixel_once(height, width, size, merge_remainder):
+    visits = np.zeros((height + 3, width + 5), int)
+    for window in Window(3, 5, height, width).tiles(size, merge_remainder):
+        assert visits[window.slices].shape == window[2:]
+        assert max(window[2:]) <= (2 * size - 1 if merge_remainder else size)
+        visits[window.slices] += 1
+    assert (visits[3:, 5:] == 1).all()
+    assert visits.sum() == height * width
 
 
 def test_short_and_missing_tiles_are_filled():
@@ -80,7 +81,7 @@ def test_bad_models_and_inputs_are_named(detector, tmp_path):
     before, after, _ = draw_pair(1)
     with pytest.raises(cdjax.UserError, match="differ in shape"):
         detector.predict(before, after[1:])
-    with pytest.raises(cdjax.UserError, match="uint8"):
+    with pytest.raises(cdjax.UserError, match=r"trained on uint8.*scale="):
         detector.predict(before / 255, after / 255)
     with pytest.raises(cdjax.UserError, match=r"no model\.json"):
         cdjax.load(tmp_path)
@@ -92,3 +93,25 @@ def test_bad_models_and_inputs_are_named(detector, tmp_path):
     (tmp_path / "model" / "model.json").write_text(json.dumps({"format_version": 99}))
     with pytest.raises(cdjax.UserError, match="Upgrade"):
         cdjax.load(tmp_path)
+
+
+def test_other_bands_and_ranges_are_refused_with_the_argument_that_mends_them(detector):
+    before, after, _ = draw_pair(1, 32, 64)  # Whole tiles, since the padding is rounded to the number type.
+    expected = detector.probability(before, after)
+    deep = [
+        np.dstack([image[..., ::-1], image[..., :2]]).astype(np.uint16) * 256 for image in (before, after)
+    ]
+    with pytest.raises(cdjax.UserError, match=r"takes 3 bands, and the image has 5.*bands="):
+        detector.predict(*deep)
+    with pytest.raises(cdjax.UserError, match="scale="):
+        detector.predict(*deep, bands=(3, 2, 1))
+    np.testing.assert_allclose(
+        detector.probability(*deep, bands=(3, 2, 1), scale=1 / 256), expected, atol=1e-6
+    )
+
+
+def test_nodata_in_is_nodata_out(detector):
+    before, after, _ = (array.astype(np.float32) for array in draw_pair(1))
+    after[:5, :7, 1] = np.nan
+    np.testing.assert_array_equal(np.isnan(detector.probability(before, after)), np.isnan(after[..., 1]))
+    assert not detector.predict(before, after)[:5, :7].any()

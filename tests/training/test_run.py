@@ -19,12 +19,7 @@ from cdjax.methods.supervised import Supervised
 from cdjax.training.log import read_log
 from cdjax.training.workdir import Workdir
 from tests import support
-from tests.support import losses, tiny_flags
-
-
-def train(scenes, workdir, **overrides):
-    dotted = {key.replace("__", "."): value for key, value in overrides.items()}
-    return cdjax.train(cdjax.load_config(support.TINY_CONFIG, {"data.root": scenes, **dotted}), workdir)
+from tests.support import losses, tiny_flags, train
 
 
 def saved_steps(workdir):
@@ -215,9 +210,9 @@ def test_a_mistake_gets_one_line_and_starts_no_run(scenes, tmp_path, capsys, fau
         "corrupt": ({}, "test/B/1.png"),
         "key": ({"data__rot": "x"}, "'data.root'"),
         "method": ({"method__name": "fpb"}, "'fpb'"),
-        "weights": ({"model__name": "pspnet", "model__pretrained": "imagenet"}, "Download https://"),
+        "weights": ({"model__name": "pspnet", "model__pretrained": "imagenet"}, "cdjax download"),
     }[fault]
     assert main(tiny_flags(root, tmp_path / "run", **overrides)) == 1
-    (line,) = capsys.readouterr().err.splitlines()
+    (line,) = [line for line in capsys.readouterr().err.splitlines() if not line.startswith("Images:")]
     assert cause in line
     assert not (tmp_path / "run" / "config.json").exists()

@@ -14,7 +14,7 @@ from experiments import torch_fpa
 def test_missing_weights_say_what_to_put_where(tmp_path, monkeypatch):
     monkeypatch.setenv("CDJAX_CACHE", str(tmp_path))
     target = tmp_path / "weights" / "3x3resnet50-imagenet.pth"
-    with pytest.raises(UserError, match=rf"Download https://\S+ to {re.escape(str(target))}"):
+    with pytest.raises(UserError, match=rf"cdjax download.*save https://\S+ as {re.escape(str(target))}"):
         pretrained.locate(PSPNet(), "imagenet")
     target.parent.mkdir()
     target.touch()
@@ -35,3 +35,14 @@ def test_the_deep_stems_file_fills_the_backbone(tmp_path):
 def test_another_networks_file_is_refused():
     with pytest.raises(UserError, match=r"holds no resnet50_deep.*tensors do not fit"):
         pretrained.read_backbone(PSPNet(), pretrained.locate(LiteFPN(), "imagenet"), bands=3)
+
+
+@pytest.mark.parametrize("bands", [1, 2, 4, 13])
+def test_an_adapted_stem_answers_a_grey_image_as_before(bands):
+    path = pretrained.locate(LiteFPN(), "imagenet")
+    colour, adapted = (
+        pretrained.read_backbone(LiteFPN(), path, count)["params"]["stem1"]["conv"]["kernel"]
+        for count in (3, bands)
+    )
+    assert adapted.shape == (3, 3, bands, 32)
+    np.testing.assert_allclose(adapted.sum(2), colour.sum(2), atol=1e-5)

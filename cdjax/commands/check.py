@@ -1,0 +1,44 @@
+"""Show what is in a data folder, and what is wrong with it."""
+
+import argparse
+import json
+from typing import Any
+
+from cdjax.commands.source import add_source_flags, source_settings
+
+_PROBLEMS_SHOWN = 30
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add_source_flags(parser)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def run(flags: argparse.Namespace) -> int:
+    from cdjax.data.check import check
+
+    report = check(source_settings(flags))
+    print(json.dumps(report, indent=2, ensure_ascii=False) if flags.json else _as_text(report))
+    return 0 if report["ok"] else 1
+
+
+def _as_text(report: dict[str, Any]) -> str:
+    lines = []
+    if report["splits"]:
+        lines.append(
+            f"{'split':10}{'pairs':>8}{'labelled':>10}{'tiles':>8}{'changed px':>15}{'share':>7}{'ignored px':>15}  sizes"
+        )
+    for name, split in report["splits"].items():
+        lines.append(
+            f"{name:10}{split['pairs']:8,}{split['labeled']:10,}{split['tiles']:8,}{split['changed_pixels']:15,}"
+            f"{split['change_share']:7.1%}{split['ignored_pixels']:15,}  {', '.join(split['sizes'])}"
+        )
+    if bands := report["bands"]:
+        lines.append(f"Bands: {','.join(map(str, bands['used']))} of {bands['available']}, {bands['dtype']}.")
+    if report["encoding"]:
+        lines.append(f"Labels: {report['encoding']}.")
+    problems = report["problems"]
+    lines += [*report["notes"], *problems[:_PROBLEMS_SHOWN]]
+    if len(problems) > _PROBLEMS_SHOWN:
+        lines.append(f"--json lists {len(problems) - _PROBLEMS_SHOWN:,} more problems.")
+    return "\n".join([*lines, "Ready to train."] if report["ok"] else lines)

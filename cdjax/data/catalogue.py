@@ -1,0 +1,172 @@
+"""The ten public data sets of the thesis. A data root is one of them if its folder bears that name."""
+
+import dataclasses
+import re
+from pathlib import Path, PurePath
+
+TILE_SIZE = 256
+
+_DEFAULT_SHARES = {"val": 0.1, "test": 0.1}
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    name: str
+    publisher: str
+    citation: str
+    layout: str
+    """As its publisher ships it."""
+    tiles: dict[str, int]
+    """Of 256 px, by split. "all" where the set has no official split."""
+    terms: str = "Not known to us: ask the publisher"
+    shares: dict[str, float] = dataclasses.field(default_factory=_DEFAULT_SHARES.copy)
+    """Held out where there is no split on disk."""
+    archive: str | None = None
+    """The RCR authors' tiles and lists, on which the published semi-supervised figures rest."""
+    aliases: tuple[str, ...] = ()
+
+    @property
+    def folder(self) -> str:
+        return PurePath(self.archive.partition("?")[0]).stem if self.archive else self.name
+
+    def how_to_get(self, root: Path) -> str:
+        if self.archive:
+            return f"Get {self.name} with `cdjax download` and the same flags, or set --config.data.root=DIR."
+        return (
+            f"Get {self.name} from its publisher ({self.publisher}) and unpack it so that {root} "
+            f"holds {self.layout}."
+        )
+
+    def mismatch(self, tiles: dict[str, int]) -> str | None:
+        """How counted tiles differ from the published ones. Only splits that both have are compared."""
+        found = {**tiles, "all": sum(tiles.values())}
+        expected = self.tiles if self.tiles.keys() <= found.keys() else {"all": sum(self.tiles.values())}
+        differences = [
+            f"{split} has {found[split]:,} instead of {count:,}"
+            for split, count in expected.items()
+            if found[split] != count
+        ]
+        return (
+            f"These are not the published tiles of {self.name}: {'; '.join(differences)}."
+            if differences
+            else None
+        )
+
+
+_LEVIR = (
+    "Chen and Shi, A Spatial-Temporal Attention-Based Method and a New Dataset for Remote Sensing "
+    "Image Change Detection (2020)"
+)
+_GOOGLE_EARTH = "Google Earth imagery, so Google's terms apply as well as the publisher's"
+
+ENTRIES = (
+    Entry(
+        "LEVIR-CD",
+        "Chen and Shi",
+        _LEVIR,
+        "train, val and test, each with A, B and label",
+        {"train": 7120, "val": 1024, "test": 2048},
+        _GOOGLE_EARTH,
+        archive="https://www.dropbox.com/s/18fb5jo0npu5evm/LEVIR-CD256.zip?dl=1",
+        aliases=("levir",),
+    ),
+    Entry(
+        "LEVIR-CD+",
+        "Chen and Shi",
+        _LEVIR,
+        "train and test, each with A, B and label",
+        {"train": 637 * 16, "test": 348 * 16},
+        _GOOGLE_EARTH,
+        aliases=("levir+", "levir-cd-plus"),
+    ),
+    Entry(
+        "WHU-CD",
+        "Ji, Wei and Lu",
+        "Ji, Wei and Lu, "
+        "Fully Convolutional Networks for Multisource Building Extraction From an Open Aerial "
+        "and Satellite Imagery Data Set (2018)",
+        "before, after and change label, each with one GeoTIFF",
+        {"train": 5947, "val": 743, "test": 744},
+        archive="https://www.dropbox.com/s/r76a00jcxp5d3hl/WHU-CD-256.zip?dl=1",
+        aliases=("whu",),
+    ),
+    Entry(
+        "GZ-CD",
+        "Peng et al.",
+        "Peng et al., SemiCDNet: A Semisupervised Convolutional Neural Network for Change Detection in High "
+        "Resolution Remote-Sensing Images (2021)",
+        "T1, T2 and labels_change",
+        {"train": 2882, "val": 360, "test": 361},
+        aliases=("gz",),
+    ),
+    Entry(
+        "EGY-BCD",
+        "Holail et al.",
+        "Holail et al., AFDE-Net: Building Change Detection Using Attention-Based Feature Differential "
+        "Enhancement for Satellite Imagery (2023)",
+        "A, B and label",
+        {"all": 6091},
+        shares={"val": 0.2, "test": 0.1},
+        aliases=("egy", "egy-cd"),
+    ),
+    Entry(
+        "HRCUS-CD",
+        "Zhang et al.",
+        "Zhang et al., AERNet: An Attention-Guided Edge Refinement Network and a Dataset for Remote Sensing "
+        "Building Change Detection (2023)",
+        "train, val and test, each with A, B and label",
+        {"all": 11388},
+        aliases=("hrcus",),
+    ),
+    Entry(
+        "CDD",
+        "Lebedev et al.",
+        "Lebedev et al., "
+        "Change Detection in Remote Sensing Images Using Conditional Adversarial Networks (2018)",
+        "train, val and test, each with A, B and OUT",
+        {"train": 10000, "val": 2998, "test": 3000},
+        _GOOGLE_EARTH,
+    ),
+    Entry(
+        "DSIFN-CD",
+        "Zhang et al.",
+        "Zhang et al., A Deeply Supervised Image Fusion Network for Change Detection in High Resolution "
+        "Bi-Temporal Remote Sensing Images (2020)",
+        "train, val and test, each with t1, t2 and mask",
+        {"train": 14400, "val": 1360, "test": 192},
+        _GOOGLE_EARTH,
+        aliases=("dsifn",),
+    ),
+    Entry(
+        "SYSU-CD",
+        "Shi et al.",
+        "Shi et al., A Deeply Supervised Attention Metric-Based Network and an Open Aerial Image Dataset for "
+        "Remote Sensing Change Detection (2022)",
+        "train, val and test, each with time1, time2 and label",
+        {"train": 12000, "val": 4000, "test": 4000},
+        aliases=("sysu",),
+    ),
+    Entry(
+        "CL-CD",
+        "Liu et al.",
+        "Liu et al., A CNN-Transformer Network With Multiscale Context Aggregation for Fine-Grained Cropland "
+        "Change Detection (2022)",
+        "train, val and test, each with time1, time2 and label",
+        {"train": 1440, "val": 480, "test": 480},
+    ),
+)
+
+
+def find(root: str) -> Entry | None:
+    def plain(name: str) -> str:
+        return re.sub(r"[^a-z0-9+]", "", name.lower())
+
+    name = plain(PurePath(root).name)
+    return next(
+        (entry for entry in ENTRIES if name in map(plain, (entry.name, entry.folder, *entry.aliases))), None
+    )
+
+
+def held_out_shares(root: str) -> dict[str, float]:
+    entry = find(root)
+    return entry.shares if entry else _DEFAULT_SHARES

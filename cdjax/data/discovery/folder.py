@@ -1,0 +1,136 @@
+"""From a folder of files to its layout."""
+
+import collections
+import functools
+from pathlib import Path
+
+from cdjax.data.discovery import lists, roles, words
+from cdjax.data.discovery.manifest import read_manifest
+from cdjax.data.discovery.matching import Group, Matching, match
+from cdjax.data.discovery.sources import make_pair
+from cdjax.data.discovery.walk import Entry, walk
+from cdjax.data.file_pair import FilePair
+from cdjax.data.layout import ALL, SPLITS, Layout
+from cdjax.data.settings import SourceSettings
+from cdjax.errors import UserError, name_some, require
+
+_MANIFEST = "manifest.csv"
+
+
+def discover(root: Path, settings: SourceSettings) -> Layout:
+    """`root` is a folder or a manifest."""
+    warnings: list[str] = []
+    patterns = {role: pattern for role in words.ROLES if (pattern := getattr(settings, role))}
+    manifest = root if root.is_file() else root / _MANIFEST
+    if root.is_file() or (manifest.is_file() and not patterns):
+        root, found = manifest.parent, read_manifest(manifest)
+    else:
+        found = _find_pairs(root, patterns, warnings)
+    require(
+        found,
+        f"{root} holds no image pairs. Put the dates in folders such as A and B, and masks in label. "
+        "For other names, set data.before, data.after and data.label, or write a manifest.csv.",
+    )
+
+    splits: dict[str, list] = collections.defaultdict(list)
+    has_splits = any(split in ("train", "val", "test") for split, _ in found)
+    for split, pair in found:
+        splits[split or ("train" if has_splits else ALL)].append(
+            pair.without_label() if split == "unlabeled" else pair
+        )
+
+    list_files, subsets = lists.find_lists(root), {}
+    if list_files:
+        index = lists.Index(splits["train" if has_splits else ALL], root)
+        if not has_splits:
+            _split_by_lists(
+                splits,
+                {name: index.read(path) for name, path in list_files.items() if name in words.SPLIT_OF},
+                warnings,
+            )
+        subsets = {
+            name: functools.partial(_names, index, path)
+            for name, path in list_files.items()
+            if name not in words.SPLIT_OF
+        }
+    return Layout(str(root), {split: splits[split] for split in SPLITS if splits[split]}, subsets, warnings)
+
+
+def _names(index: lists.Index, path: Path) -> list[str]:
+    return [pair.scene for pair in index.read(path)]
+
+
+def _split_by_lists(splits: dict[str, list], listed: dict[str, list[FilePair]], warnings: list[str]) -> None:
+    if not listed:
+        return
+    named = {pair for pairs in listed.values() for pair in pairs}
+    others = [pair for pair in splits.pop(ALL) if pair not in named]
+    if "train" in listed:
+        if unused := [pair.name for pair in others if pair.labeled]:
+            warnings.append(f"Labelled pairs that are in no list are not used: {name_some(unused)}.")
+        others = [pair for pair in others if not pair.labeled]
+    for split, pairs in listed.items():
+        splits[split] += [pair.without_label() for pair in pairs] if split == "unlabeled" else pairs
+    splits["unlabeled" if "train" in listed else "train"] += others
+
+
+def _find_pairs(
+    root: Path, patterns: dict[str, str], warnings: list[str]
+) -> list[tuple[str | None, FilePair]]:
+    entries = list(walk(root))
+    matching = _best_matching(entries, patterns)
+    for rivals in matching.rivals:
+        role = rivals[0].role
+        raise UserError(
+            f"{name_some([str(each.entry) for each in rivals])} in {root} could each be the same "
+            f"pair's {role}. "
+            f"Remove one, or choose with --config.data.{role}=PATTERN."
+        )
+    if orphans := [str(orphan.entry) for orphan in matching.orphans]:
+        warnings.append(
+            f"Files that belong to no pair are not used: {name_some(orphans)}. Check their names."
+        )
+        require(
+            matching.groups,
+            f"No file in {root} has a partner of its name at the other date: {name_some(orphans)}.",
+        )
+    placed = {member.entry for group in matching.groups for member in group.values()} | {
+        each.entry for each in matching.orphans
+    }
+    if not patterns and (unplaced := [str(entry) for entry in entries if entry not in placed]):
+        warnings.append(f"Images that are neither a date nor the label are not used: {name_some(unplaced)}.")
+
+    def pair(group: Group) -> FilePair:
+        files = {role: (member.entry.under(root), member.layer) for role, member in group.items()}
+        return make_pair(group[words.BEFORE].name or "scene", files)
+
+    found = [(_split(group), pair(group)) for group in matching.groups]
+    return sorted(found, key=lambda each: each[1].scene)
+
+
+def _best_matching(entries: list[Entry], patterns: dict[str, str]) -> Matching:
+    """The reading of the names that explains the most files. Patterns settle their own roles."""
+    chosen = [
+        member for role, pattern in patterns.items() for member in roles.by_pattern(entries, role, pattern)
+    ]
+    taken = {member.entry for member in chosen}
+    free = [entry for entry in entries if entry not in taken]
+    best, most = Matching([], [], []), (-1, 0)
+    for reading in roles.readings(free):
+        matching = match([*chosen, *(member for member in reading if member.role not in patterns)])
+        explained = sum(map(len, matching.groups))
+        labeled = sum(words.LABEL in group for group in matching.groups)
+        if (explained, labeled) > most:
+            best, most = matching, (explained, labeled)
+        if explained >= len(entries) and labeled:
+            break
+    return best
+
+
+def _split(group: Group) -> str | None:
+    """The innermost folder that names a split. A file's name does not count: "test_1" is often just that."""
+    for member in group.values():
+        for folder in reversed(member.entry.folders):
+            if split := words.split_of(folder):
+                return split
+    return None

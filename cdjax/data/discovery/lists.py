@@ -1,0 +1,83 @@
+"""List files that name the pairs of a split, or of a published labelled subset."""
+
+import collections
+import re
+from collections.abc import Iterable
+from pathlib import Path, PureWindowsPath
+
+from cdjax.data.discovery import words
+from cdjax.data.file_pair import FilePair
+from cdjax.data.readers.text import composed, parse_text
+from cdjax.errors import UserError, require
+
+_FOLDERS = ("list", "lists", "split", "splits", "imagesets")
+_SUFFIXES = (".txt", ".csv", ".list", ".lst")
+_SUBSET = re.compile(r"(\d+(?:\.\d+)?)_train_(supervised|unsupervised)")
+_HEADINGS = {"name", "names", "id", "file", "filename", "image"}
+
+
+def find_lists(root: Path) -> dict[str, Path]:
+    """By what they list: a split such as "val", or a subset such as "5_train_supervised"."""
+    folders = [
+        root,
+        *(path for path in sorted(root.iterdir()) if path.name.lower() in _FOLDERS and path.is_dir()),
+    ]
+    lists = {}
+    for path in (path for folder in folders for path in sorted(folder.iterdir())):
+        if path.suffix.lower() in _SUFFIXES and not path.name.startswith("."):
+            stem = re.sub(r"[_\-]?(list|set|split)$", "", path.stem.lower())
+            if _SUBSET.fullmatch(stem) or stem in words.SPLIT_OF:
+                lists[words.SPLIT_OF.get(stem, stem)] = path
+    return lists
+
+
+class Index:
+    """Finds a pair from any way in which a list may name it."""
+
+    def __init__(self, pairs: Iterable[FilePair], root: Path) -> None:
+        self._pairs: dict[str, list[FilePair]] = collections.defaultdict(list)
+        for pair in pairs:
+            files = [path for path in (pair.before, pair.after, pair.label) if isinstance(path, Path)]
+            names = {pair.scene, pair.scene.rpartition("/")[2], *(path.stem for path in files)}
+            if pair.before.is_relative_to(root):
+                names.add(pair.before.relative_to(root).with_suffix("").as_posix())
+            for name in {composed(name).lower() for name in names}:
+                self._pairs[name].append(pair)
+
+    def read(self, path: Path) -> list[FilePair]:
+        return parse_text(path, lambda lines: self._parse(path, lines))
+
+    def _parse(self, path: Path, lines: list[str]) -> list[FilePair]:
+        listed: list[FilePair] = []
+        for number, line in enumerate(map(str.strip, lines), 1):
+            found = self._find(line)
+            is_no_name = (
+                not line.strip(",; \t") or line.startswith("#") or (not listed and line.lower() in _HEADINGS)
+            )
+            if not found and is_no_name:
+                continue
+            if not found:
+                raise UserError(
+                    f"{path}, line {number}: there is no pair '{line}'. Add it, or remove the line."
+                )
+            require(
+                len(found) == 1,
+                f"{path}, line {number}: several pairs are named '{line}'. Give its folder too.",
+            )
+            listed += found
+        return list(dict.fromkeys(listed))
+
+    def _find(self, line: str) -> list[FilePair]:
+        """A line is one name or path. Or it is several, as in FPA's lists, and the first one counts."""
+        for field in (
+            line,
+            re.split(r"[,;\t]", line)[0],
+            re.split(r"(?<=\.\w{3})\s|(?<=\.\w{4})\s", line)[0],
+            *line.split()[:1],
+        ):
+            path = PureWindowsPath(field.strip(" \"'").lower())
+            bare = path.with_suffix("") if path.name else path
+            for name in (path.as_posix(), bare.as_posix(), path.name, bare.name):
+                if name in self._pairs:
+                    return self._pairs[name]
+        return []

@@ -1,0 +1,91 @@
+"""A table with a row for each pair, for folders whose names do not say enough."""
+
+import unicodedata
+from pathlib import Path
+
+from cdjax.data.discovery import words
+from cdjax.data.discovery.roles import split_layer
+from cdjax.data.discovery.sources import make_pair
+from cdjax.data.file_pair import FilePair
+from cdjax.data.readers.images import SUFFIXES
+from cdjax.data.readers.text import parse_text, tables
+from cdjax.errors import UserError, require
+
+_EMPTY = ("", "-", "na", "n/a", "nan", "none", "null")
+
+
+def read_manifest(path: Path) -> list[tuple[str | None, FilePair]]:
+    """Each row's split and pair. Paths are relative to the manifest."""
+    return parse_text(path, lambda lines: _parse(path, lines))
+
+
+def _column(heading: str) -> str | None:
+    name = "_".join(words.split_words(heading))
+    if name in ("split", "set", "subset"):
+        return "split"
+    if name in ("name", "id", "scene"):
+        return "name"
+    return words.role_of(heading) if words.is_only_role(heading) else None
+
+
+def _parse(path: Path, lines: list[str]) -> list[tuple[str | None, FilePair]]:
+    for rows in tables(lines):
+        # A title or Excel's "sep=;" may stand above the header.
+        for position, header in enumerate(rows[:10]):
+            columns = list(map(_column, header))
+            if words.BEFORE in columns and words.AFTER in columns:
+                return _pairs(path, columns, list(enumerate(rows, 1))[position + 1 :])
+    raise UserError(
+        f"{path} has no header with the columns before and after. Begin it with: before,after,label,split"
+    )
+
+
+def _pairs(
+    path: Path, columns: list[str | None], rows: list[tuple[int, list[str]]]
+) -> list[tuple[str | None, FilePair]]:
+    named = [column for column in columns if column]
+    require(
+        len(set(named)) == len(named), f"{path} has two columns for the same thing. Remove or rename one."
+    )
+    pairs: dict[str, tuple[str | None, FilePair]] = {}
+    for number, cells in rows:
+        where = f"{path}, line {number}"
+        row = {
+            column: cell
+            for column, cell in zip(columns, cells, strict=False)
+            if column and cell.lower() not in _EMPTY
+        }
+        if not row or list(map(_column, cells)) == columns or cells[0].startswith("#"):
+            continue
+        require(words.BEFORE in row and words.AFTER in row, f"{where}: a date is missing. Name both images.")
+        require(
+            not any(cells[len(columns) :]),
+            f"{where} has more cells than the header. Quote names with commas.",
+        )
+        split = words.split_of(row.get("split", ""))
+        require(
+            split or "split" not in row,
+            f"{where}: the split is '{row.get('split')}'. Use train, val or test.",
+        )
+
+        files = {role: _locate(path.parent, row[role], where) for role in words.ROLES if role in row}
+        (before, _), (after, _) = files[words.BEFORE], files[words.AFTER]
+        name = row.get("name") or row[words.BEFORE].replace("\\", "/").removesuffix(before.suffix)
+        if name in pairs and pairs[name][1].after != after and "name" not in row:
+            name += f"+{after.stem}"  # One earlier image, with several later ones.
+        require(name not in pairs, f"{where}: the pair '{name}' is there twice. Remove or rename one.")
+        pairs[name] = split, make_pair(name, files)
+    return list(pairs.values())
+
+
+def _locate(folder: Path, cell: str, where: str) -> tuple[Path, str | None]:
+    name, layer = split_layer(cell.replace("\\", "/"))
+    for path in (folder / name, folder / unicodedata.normalize("NFD", name)):
+        if path.exists():
+            return path, layer
+    with_suffix = [path for suffix in sorted(SUFFIXES) if (path := folder / f"{name}{suffix}").exists()]
+    require(
+        len(with_suffix) == 1,
+        f"{where}: there is no file {folder / name}. Paths start at the manifest's folder.",
+    )
+    return with_suffix[0], layer

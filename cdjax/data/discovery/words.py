@@ -1,0 +1,61 @@
+"""The words by which folders, files, layers and columns say what they are."""
+
+import functools
+import re
+
+BEFORE, AFTER, LABEL, UNCHANGED, INSPECTED = ROLES = ("before", "after", "label", "unchanged", "inspected")
+
+_ROLE_WORDS = {
+    BEFORE: "a before pre old earlier previous prev first 前时相 前期",
+    AFTER: "b after post new later current second 后时相 后期",
+    LABEL: "label labels lbl mask masks gt out cm change changes changed changemap groundtruth truth "
+    "annotation annotations ann target targets ref reference 标签",
+    UNCHANGED: "unchanged nochange",
+    INSPECTED: "inspected aoi reviewed surveyed",
+}
+_ROLE_OF = {word: role for role, words in _ROLE_WORDS.items() for word in words.split()}
+_NUMBERED = "t|time|im|img|imgs|image|images|date|phase|period|epoch"
+_NUMBERED_WORD = re.compile(rf"(?:{_NUMBERED})([012])")
+_JOINED = re.compile(rf"(?<![^\W_])({_NUMBERED}|ground|no|change)[_\- ]([012]|truth|change|map)(?![^\W_])")
+
+_SPLIT_WORDS = {
+    "train": "train training 训练集",
+    "val": "val valid validation validate dev 验证集",
+    "test": "test testing 测试集",
+    "unlabeled": "unlabeled unlabelled unsupervised",
+}
+SPLIT_OF = {word: split for split, words in _SPLIT_WORDS.items() for word in words.split()}
+
+FILLER = frozenset(
+    {"image", "images", "img", "imgs", "pair", "pairs", "dir", "path", "file", "disaster", "event"}
+)
+"""Words that tell no two pairs apart."""
+
+DATE = re.compile(r"(?<!\d)(?:19|20)\d\d(?:[-_]?[01]\d(?:[-_]?[0-3]\d)?)?(?!\d)")
+
+
+@functools.lru_cache(maxsize=1024)
+def split_words(name: str) -> tuple[str, ...]:
+    """The words of a name in lower case, with "time_1" and "ground truth" each as one."""
+    return tuple(re.findall(r"[^\W_]+", _JOINED.sub(r"\1\2", name.lower())))
+
+
+def role_of_word(word: str, from_zero: bool = False) -> str | None:
+    """With `from_zero`, t0 and t1 are the dates instead of t1 and t2."""
+    if numbered := _NUMBERED_WORD.fullmatch(word):
+        return {1: BEFORE, 2: AFTER}.get(int(numbered[1]) + from_zero)
+    return _ROLE_OF.get(word)
+
+
+def role_of(name: str, from_zero: bool = False) -> str | None:
+    """The role of the last word that has one, unless the name speaks of unchanged or inspected areas."""
+    roles = [role for word in split_words(name) if (role := role_of_word(word, from_zero))]
+    return max(reversed(roles), key=lambda role: role in (UNCHANGED, INSPECTED), default=None)
+
+
+def split_of(name: str) -> str | None:
+    return next((SPLIT_OF[word] for word in reversed(split_words(name)) if word in SPLIT_OF), None)
+
+
+def is_only_role(name: str) -> bool:
+    return all(role_of_word(word) or word in FILLER for word in split_words(name))

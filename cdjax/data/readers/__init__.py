@@ -1,0 +1,1 @@
+"""Decoding files: plain images, rasters, folders of bands, polygons and text."""

@@ -1,0 +1,52 @@
+"""From `data.root` to a layout, be it a folder, a manifest, prepared records or a catalogue name."""
+
+import dataclasses
+from pathlib import Path
+
+from cdjax.data import catalogue, records
+from cdjax.data.discovery.folder import discover
+from cdjax.data.layout import Layout
+from cdjax.data.settings import SourceSettings
+from cdjax.errors import UserError, require
+
+
+def resolve(root: str) -> str:
+    """An absolute path or a URL. A catalogue name that is no path here means its folder under `data`."""
+    if "://" in root:
+        return root.rstrip("/")
+    path, entry = Path(root).expanduser(), catalogue.find(root)
+    if entry and root == path.name and not path.exists():
+        path = Path("data", root if Path("data", root).exists() else entry.folder)
+    return str(path.resolve())
+
+
+def open_layout(settings: SourceSettings) -> Layout:
+    layout = _open(resolve(settings.root), settings)
+    if not settings.unlabeled_root:
+        return layout
+    other = _open(resolve(settings.unlabeled_root), SourceSettings(settings.unlabeled_root))
+    # Its own val and test stay out, since they may be this run's too.
+    extra = [
+        dataclasses.replace(pair, scene=f"unlabeled_root/{pair.scene}", labeled=False)
+        for split, pairs in other.splits.items()
+        if split not in ("val", "test")
+        for pair in pairs
+    ]
+    require(
+        extra, f"{other.root} has only val and test pairs. Name one of those folders as data.unlabeled_root."
+    )
+    splits = {**layout.splits, "unlabeled": [*layout.splits.get("unlabeled", []), *extra]}
+    return dataclasses.replace(layout, splits=splits, warnings=[*layout.warnings, *other.warnings])
+
+
+def _open(root: str, settings: SourceSettings) -> Layout:
+    if records.is_prepared(root):
+        return records.open_records(root)
+    require("://" not in root, f"{root} holds no prepared data. Copy the output of `cdjax prepare` there.")
+    if Path(root).exists():
+        return discover(Path(root), settings)
+    entry = catalogue.find(root)
+    remedy = (
+        entry.how_to_get(Path(root)) if entry else "Check the path, or set it with --config.data.root=DIR."
+    )
+    raise UserError(f"There is no data folder {root}. {remedy}")

@@ -1,0 +1,1 @@
+"""Fetches the data and the weights that a config needs."""

@@ -1,0 +1,53 @@
+"""Gets a catalogue data set and a backbone's weights, and verifies both."""
+
+from pathlib import Path
+
+from cdjax import progress
+from cdjax.data import catalogue
+from cdjax.data.discovery.folder import discover
+from cdjax.data.settings import SourceSettings
+from cdjax.download.archive import unpack
+from cdjax.download.transfer import fetch
+from cdjax.errors import UserError
+from cdjax.files import replacing
+from cdjax.models.network import Network
+from cdjax.weights import pretrained
+
+
+def get_data(root: Path, mirror: str | None) -> None:
+    if root.is_file() or (root.is_dir() and any(root.iterdir())):
+        progress.say(f"{root} is already there. `cdjax check` examines it.")
+        return
+    entry = catalogue.find(str(root))
+    if entry is None:
+        names = ", ".join(entry.name for entry in catalogue.ENTRIES)
+        raise UserError(f"There is no data in {root}, and its name is none of the catalogue's: {names}.")
+    if entry.archive is None:
+        raise UserError(f"cdjax knows no address for {entry.name}. {entry.how_to_get(root)}")
+    archive = root.parent / f"{entry.folder}.zip"
+    if not archive.exists():
+        fetch(_address(entry.archive, archive, mirror), archive)
+    with replacing(root) as scratch:
+        scratch.mkdir()
+        unpack(archive, scratch)
+        # No checksum is published, so the counts are what can be verified.
+        layout = discover(scratch, SourceSettings(str(scratch)))
+        counts = {split: sum(pair.labeled for pair in pairs) for split, pairs in layout.splits.items()}
+        if mismatch := entry.mismatch(counts):
+            raise UserError(f"{mismatch} Delete {archive} and try again, or unpack it to {root} yourself.")
+    progress.say(
+        f"{entry.name} is in {root}, and {archive.name} can go. Cite {entry.citation}. Terms: {entry.terms}."
+    )
+
+
+def get_weights(network: Network, wanted: str, mirror: str | None) -> None:
+    source = pretrained.SOURCES[network.backbone_name]
+    if wanted == "imagenet" and source.url and not source.path.exists():
+        fetch(_address(source.url, source.path, mirror), source.path)
+    path = pretrained.locate(network, wanted)
+    pretrained.read_backbone(network, path, bands=3)
+    progress.say(f"The weights of {network.backbone_name} are in {path}.")
+
+
+def _address(url: str, path: Path, mirror: str | None) -> str:
+    return f"{mirror.rstrip('/')}/{path.name}" if mirror else url

@@ -1,0 +1,28 @@
+"""Lets the process use huge pages, where Linux gives them only on request.
+
+On CPUs, XLA allocates and frees gigabytes of scratch in every step, and faulting them in 4 KB at a time
+takes about a quarter of it. glibc asks for huge pages if told so, but only when a process starts.
+"""
+
+import os
+import sys
+from pathlib import Path
+
+_MODE = Path("/sys/kernel/mm/transparent_hugepage/enabled")
+
+
+def restart_with_huge_pages(*programs: str) -> None:
+    """Starts this process again if it runs one of `programs`, but never a program that wraps one."""
+    tunables, launcher = (
+        os.environ.get("GLIBC_TUNABLES", ""),
+        sys.orig_argv[: len(sys.orig_argv) - len(sys.argv) + 1],
+    )
+    is_ours = launcher and Path(launcher[-1]).name in programs
+    if (
+        is_ours
+        and "hugetlb" not in tunables
+        and os.access(_MODE, os.R_OK)
+        and "[madvise]" in _MODE.read_text()
+    ):
+        environment = {**os.environ, "GLIBC_TUNABLES": f"{tunables}:glibc.malloc.hugetlb=1".lstrip(":")}
+        os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], environment)

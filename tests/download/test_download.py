@@ -1,0 +1,130 @@
+"""Every address here is a server of the test's own, on loopback."""
+
+import dataclasses
+import http.server
+import shutil
+import threading
+import zipfile
+
+import pytest
+import torch
+
+from cdjax.data import catalogue
+from cdjax.main import main
+from experiments import torch_fpa
+from tests.support import BOX, checked, counts, write_pairs
+
+
+class Handler(http.server.BaseHTTPRequestHandler):
+    def do_GET(self):
+        server, wanted = self.server, self.headers["Range"]
+        server.ranges.append(wanted)
+        if self.path not in server.files:
+            return self.send_error(404)
+        content, tag = server.files[self.path], f'"{hash(server.files[self.path])}"'
+        start = int(wanted[6:-1]) if wanted and server.resumes and self.headers["If-Range"] == tag else 0
+        self.send_response(206 if start else 200)
+        self.send_header("Content-Length", len(content) - start)
+        self.send_header("ETag", tag)
+        self.end_headers()
+        self.wfile.write(content[start : server.cut])
+
+    def log_message(self, *arguments):
+        pass
+
+
+@pytest.fixture
+def server(tmp_path, monkeypatch):
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setenv("CDJAX_CACHE", str(tmp_path / "cache"))
+    small = dataclasses.replace(catalogue.find("WHU-CD"), tiles={"train": 3, "val": 1, "test": 1})
+    monkeypatch.setattr(catalogue, "ENTRIES", (small, catalogue.find("CDD")))
+    content = write_pairs(tmp_path / "source" / "WHU-CD-256", range(5))
+    (content / "list").mkdir()
+    for split, names in {"train": "012", "val": "3", "test": "4"}.items():
+        (content / "list" / f"{split}.txt").write_text("\n".join(names))
+    shutil.make_archive(tmp_path / "archive", "zip", content.parent)
+    monkeypatch.chdir(tmp_path)
+
+    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.files = {"/WHU-CD-256.zip": (tmp_path / "archive.zip").read_bytes()}
+        server.ranges, server.cut, server.resumes = [], None, True
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+def download(server, *flags, pretrained=""):
+    mirror = f"--mirror=http://127.0.0.1:{server.server_port}"
+    return main(["download", "--config=fpa_whu", mirror, f"--config.model.pretrained={pretrained}", *flags])
+
+
+def assert_unpacked():
+    assert counts(checked("data/WHU-CD-256")) == {
+        "train": (3, 3, 3 * BOX),
+        "val": (1, 1, BOX),
+        "test": (1, 1, BOX),
+    }
+
+
+def test_data_and_weights_arrive_once(server, tmp_path):
+    tensors = torch_fpa.backbone().state_dict()
+    renamed = {
+        name.replace("0.0.", "prefix.", 1) if name[0] == "0" else f"layer{name}": each
+        for name, each in tensors.items()
+    }
+    torch.save(renamed, tmp_path / "weights.pth")
+    server.files["/3x3resnet50-imagenet.pth"] = (tmp_path / "weights.pth").read_bytes()
+    for _ in range(2):
+        assert download(server, pretrained="imagenet") == 0
+    assert len(server.ranges) == 2
+    assert_unpacked()
+    assert [path.name for path in (tmp_path / "cache" / "weights").iterdir()] == ["3x3resnet50-imagenet.pth"]
+
+
+@pytest.mark.parametrize("resumes", [True, False])
+def test_a_broken_transfer_goes_on(server, tmp_path, capsys, resumes):
+    server.cut, server.resumes = 5000, resumes
+    assert download(server) == 1
+    assert "again to resume" in capsys.readouterr().err
+    assert not (tmp_path / "data" / "WHU-CD-256").exists()
+    server.cut = None
+    assert download(server) == 0
+    assert server.ranges == [None, "bytes=5000-"]
+    assert_unpacked()
+
+
+def test_without_a_network_it_says_which_files_to_put_where(server, tmp_path, capsys):
+    server.shutdown()
+    server.server_close()
+    assert download(server, pretrained="imagenet") == 1
+    errors = capsys.readouterr().err
+    assert f"save it as {tmp_path}/data/WHU-CD-256.zip" in errors
+    assert f"save it as {tmp_path}/cache/weights/3x3resnet50-imagenet.pth" in errors
+    shutil.copy("archive.zip", "data/WHU-CD-256.zip")
+    assert download(server) == 0
+    assert_unpacked()
+
+
+def test_a_web_page_is_not_taken_for_the_archive(server, tmp_path, capsys):
+    server.files["/WHU-CD-256.zip"] = b"\n<!DOCTYPE html><html>Please sign in</html>"
+    assert download(server) == 1
+    assert "HTML page" in capsys.readouterr().err
+    assert not list((tmp_path / "data").iterdir())
+
+
+def test_wrong_counts_leave_no_folder(server, tmp_path, capsys):
+    with zipfile.ZipFile("archive.zip") as whole, zipfile.ZipFile("short.zip", "w") as short:
+        for name in whole.namelist():
+            if not name.endswith("label/1.png"):
+                short.writestr(name, whole.read(name))
+    server.files["/WHU-CD-256.zip"] = (tmp_path / "short.zip").read_bytes()
+    assert download(server) == 1
+    assert "train has 2 instead of 3" in capsys.readouterr().err
+    assert [path.name for path in (tmp_path / "data").iterdir()] == ["WHU-CD-256.zip"]
+
+
+def test_a_set_without_an_address_names_its_publisher_and_folder(server, tmp_path, capsys):
+    assert download(server, "--config.data.root=CDD") == 1
+    assert f"(Lebedev et al.) and unpack it so that {tmp_path}/data/CDD holds" in capsys.readouterr().err
+    assert server.ranges == []
