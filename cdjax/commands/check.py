@@ -7,6 +7,7 @@ from typing import Any
 from cdjax.commands.source import add_source_flags, source_settings
 
 _PROBLEMS_SHOWN = 30
+_ROW = "{:10}{:>8}{:>10}{:>8}{:>15}{:>15}{:>8}  {}"
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -26,13 +27,13 @@ def _as_text(report: dict[str, Any]) -> str:
     lines = []
     if report["splits"]:
         lines.append(
-            f"{'split':10}{'pairs':>8}{'labelled':>10}{'tiles':>8}{'changed px':>15}{'share':>7}{'ignored px':>15}  sizes"
+            _ROW.format("split", "pairs", "labelled", "tiles", "changed px", "ignored px", "share", "sizes")
         )
     for name, split in report["splits"].items():
-        lines.append(
-            f"{name:10}{split['pairs']:8,}{split['labeled']:10,}{split['tiles']:8,}{split['changed_pixels']:15,}"
-            f"{split['change_share']:7.1%}{split['ignored_pixels']:15,}  {', '.join(split['sizes'])}"
+        counts = (
+            f"{split[key]:,}" for key in ("pairs", "labeled", "tiles", "changed_pixels", "ignored_pixels")
         )
+        lines.append(_ROW.format(name, *counts, f"{split['change_share']:.1%}", ", ".join(split["sizes"])))
     if bands := report["bands"]:
         lines.append(f"Bands: {','.join(map(str, bands['used']))} of {bands['available']}, {bands['dtype']}.")
     if report["encoding"]:

@@ -62,7 +62,7 @@ def check(settings: SourceSettings) -> dict[str, Any]:
         "bands": bands and {"used": list(bands.numbers), "available": bands.available, "dtype": bands.dtype},
         "encoding": encoding and str(encoding),
         "problems": [f"error: {error}" for error in errors] + [f"warning: {warning}" for warning in warnings],
-        "notes": notes,
+        "notes": [*notes, *layout.notes],
     }
 
 

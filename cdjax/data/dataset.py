@@ -82,7 +82,7 @@ def checked(layout: Layout, splits: Splits, settings: SourceSettings) -> Dataset
 
     for warning in (*layout.warnings, *findings.warnings(encoding)):
         progress.say(f"Warning: {warning}")
-    for note in (f"Images: {bands}. Labels: {encoding}.", *findings.notes()):
+    for note in (*layout.notes, f"Images: {bands}. Labels: {encoding}.", *findings.notes()):
         progress.say(note)
     sizes = {name: (extent.height, extent.width) for name, extent in extents.items()}
     return Dataset(Splits(labeled, unlabeled, val, test), sizes, bands, encoding, partly)

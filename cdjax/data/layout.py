@@ -17,6 +17,7 @@ class Layout:
     subsets: Mapping[str, Callable[[], list[str]]] = dataclasses.field(default_factory=dict)
     """The scenes in published lists such as "5_train_supervised", read when asked for."""
     warnings: list[str] = dataclasses.field(default_factory=list)
+    notes: list[str] = dataclasses.field(default_factory=list)
     is_prepared: bool = False
 
     def published_subset(self, fraction: float) -> tuple[list[str], list[str] | None] | None:

@@ -171,7 +171,7 @@ def stray_values(histogram: Counter[str], encoding: Encoding) -> str | None:
     )
     if not strays:
         return None
-    return f"{strays.total():,} label pixels have stray values, and count as the nearer class: {_describe(strays)}."
+    return f"{strays.total():,} stray label pixels count as the nearer class: {_describe(strays)}."
 
 
 def _describe(histogram: Counter[str], most: int = 6) -> str:

@@ -15,7 +15,7 @@ from cdjax.files import read_json
 FORMAT_VERSION = 1
 INDEX = "cdjax.json"
 
-_lock = threading.Lock()
+_one_import_at_a_time = threading.Lock()
 
 
 @dataclasses.dataclass(frozen=True, slots=True, kw_only=True)
@@ -35,8 +35,7 @@ class RecordPair(Pair):
 
     def read(self) -> Raw:
         try:
-            with _lock:  # A source opens its shards as it goes, and not safely for threads.
-                record = _source(self.root, self.split, self.shards)[self.position]
+            record = _source(self.root, self.split, self.shards, threading.get_ident())[self.position]
         except Exception as error:  # TFDS, ArrayRecord, protobuf and zlib each have errors of their own.
             cause = str(error).partition("\n")[0].partition(";")[0]
             raise UserError(
@@ -50,11 +49,13 @@ class RecordPair(Pair):
         return repr(self)
 
 
-@functools.cache
-def _source(root: str, split: str, shards: str) -> Any:
-    import tensorflow_datasets as tfds  # Slow to import, and folders do not need it.
+@functools.lru_cache(maxsize=64)
+def _source(root: str, split: str, shards: str, thread: int) -> Any:
+    """One for each thread, since a source opens its shards as it goes, and takes no lock."""
+    with _one_import_at_a_time:
+        import tensorflow_datasets as tfds  # Slow to import, and folders do not need it.
 
-    return tfds.builder_from_directory(root).as_data_source(split)
+        return tfds.builder_from_directory(root).as_data_source(split)
 
 
 def is_prepared(root: str) -> bool:

@@ -54,11 +54,9 @@ class Detector:
         multiplies their values.
         """
         earlier, later, valid = read_dates(before, after, self.predictor.bands, bands, scale)
-        result = np.empty(earlier.shape[:2], np.float32)
-        parts = (
-            window.slices
-            for window in Window(0, 0, len(result), result.shape[1]).tiles(self.predictor.tile_size)
-        )
+        height, width, _ = earlier.shape
+        result = np.empty((height, width), np.float32)
+        parts = (window.slices for window in Window(0, 0, height, width).tiles(self.predictor.tile_size))
         tiles = ((earlier[part], later[part], part) for part in parts)
         for probability, part in self.predictor.stream(self.variables, tiles, jax.local_device_count()):
             result[part] = probability

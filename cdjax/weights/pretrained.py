@@ -74,7 +74,7 @@ def read_backbone(network: Network, path: Path, bands: int) -> Variables:
 
 
 def _adapt_stem(kernel: np.ndarray, bands: int) -> np.ndarray:
-    """Deals the colours' weights out to the bands in turn. An image whose bands are equal gives what it did."""
+    """Deals the colours' weights out to the bands in turn. A grey image then gives what it did."""
     colors = kernel.shape[2]
     if bands < colors:
         return np.repeat(kernel.sum(2, keepdims=True) / bands, bands, axis=2)

@@ -13,7 +13,7 @@ def in_splits(layout, splits=("train", "val", "test"), count=2):
 LEVIR = "{split}/A/{split}_{n}.png|{split}/B/{split}_{n}.png|{split}/label/{split}_{n}.png"
 TIMES = "{split}/time1/0000{n}.png|{split}/time2/0000{n}.png|{split}/label/0000{n}.png"
 
-# The files as published, the side of an image in the fake, and the labelled, val and test tiles that it gives.
+# The files as published, the side of the fake's images, and its labelled, val and test tiles.
 FAKES = {
     "LEVIR-CD": (in_splits(LEVIR), 512, (8, 8, 8)),
     "LEVIR-CD+": (in_splits(LEVIR, ["train"], 10) + in_splits(LEVIR, ["test"]), 32, (9, 1, 2)),

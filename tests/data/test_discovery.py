@@ -171,6 +171,7 @@ def test_manifests_however_they_were_saved(tmp_path, save):
     ("file", "text", "message"),
     [
         ("train.txt", "1.png\n7.png\n", "train.txt, line 2: there is no pair '7.png'"),
+        ("test.txt", "\n", "test.txt is empty"),
         ("manifest.csv", "x,y\nA/1.png,B/1.png", "no header with the columns before and after"),
         ("manifest.csv", "before,after\nA/1.png,B/7.png", "line 2: there is no file"),
         ("manifest.csv", "before,after\nA/1.png,", "line 2: a date is missing"),
@@ -187,6 +188,15 @@ def test_a_faulty_list_names_its_line(tmp_path, file, text, message):
     report = checked(tmp_path)
     assert not report["ok"]
     assert message in report["problems"][0]
+
+
+def test_lists_are_found_inside_a_wrapping_folder(tmp_path):
+    inner = write_pairs(tmp_path / "unpacked", "123")
+    for split, name in zip(("train", "val", "test"), "123", strict=True):
+        (inner / f"{split}.txt").write_text(name)
+    report = checked(tmp_path)
+    assert counts(report) == dict.fromkeys(("train", "val", "test"), (1, 1, BOX))
+    assert "before unpacked/A/1.png, after unpacked/B/1.png" in report["notes"][0]
 
 
 def test_the_same_image_in_two_splits_is_reported_by_content(tmp_path):

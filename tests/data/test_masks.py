@@ -82,7 +82,7 @@ def test_stray_values_go_to_the_nearer_class_and_are_reported(tmp_path):
     mask[0, :3], mask[6, 4:6] = 1, 156
     save_image(write(tmp_path, values(0, 255)) / "label" / "0.png", mask)
     np.testing.assert_array_equal(labels(tmp_path), TRUTH)
-    assert "5 label pixels have stray values" in checked(tmp_path)["problems"][0]
+    assert "5 stray label pixels" in checked(tmp_path)["problems"][0]
 
 
 @pytest.mark.parametrize(

@@ -213,6 +213,10 @@ def test_a_mistake_gets_one_line_and_starts_no_run(scenes, tmp_path, capsys, fau
         "weights": ({"model__name": "pspnet", "model__pretrained": "imagenet"}, "cdjax download"),
     }[fault]
     assert main(tiny_flags(root, tmp_path / "run", **overrides)) == 1
-    (line,) = [line for line in capsys.readouterr().err.splitlines() if not line.startswith("Images:")]
+    (line,) = [
+        line
+        for line in capsys.readouterr().err.splitlines()
+        if not line.startswith(("First pair:", "Images:"))
+    ]
     assert cause in line
     assert not (tmp_path / "run" / "config.json").exists()

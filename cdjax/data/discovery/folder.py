@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import os
 from pathlib import Path
 
 from cdjax.data.discovery import lists, roles, words
@@ -39,21 +40,36 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
             pair.without_label() if split == "unlabeled" else pair
         )
 
-    list_files, subsets = lists.find_lists(root), {}
-    if list_files:
-        index = lists.Index(splits["train" if has_splits else ALL], root)
-        if not has_splits:
-            _split_by_lists(
-                splits,
-                {name: index.read(path) for name, path in list_files.items() if name in words.SPLIT_OF},
-                warnings,
-            )
-        subsets = {
-            name: functools.partial(_names, index, path)
-            for name, path in list_files.items()
-            if name not in words.SPLIT_OF
-        }
-    return Layout(str(root), {split: splits[split] for split in SPLITS if splits[split]}, subsets, warnings)
+    # Unpacking often wraps a data set, and its lists, in a folder or two.
+    inner = Path(
+        os.path.commonpath([path for _, pair in (found[0], found[-1]) for path in (pair.before, pair.after)])
+    )
+    list_files = lists.find_lists(root) or (lists.find_lists(inner) if inner.is_dir() else {})
+    index = lists.Index(splits["train" if has_splits else ALL] if list_files else [], root)
+    if not has_splits:
+        listed = {name: index.read(path) for name, path in list_files.items() if name in SPLITS}
+        for name, pairs in listed.items():
+            require(pairs or name == "unlabeled", f"{list_files[name]} is empty. Fill it in, or delete it.")
+        _split_by_lists(splits, listed, warnings)
+    subsets = {
+        name: functools.partial(_names, index, path)
+        for name, path in list_files.items()
+        if name not in SPLITS
+    }
+    example = _describe(next((pair for _, pair in found if pair.labeled), found[0][1]), root)
+    return Layout(
+        str(root), {split: splits[split] for split in SPLITS if splits[split]}, subsets, warnings, [example]
+    )
+
+
+def _describe(pair: FilePair, root: Path) -> str:
+    """Shows the user which files were taken for what."""
+    files = {
+        role: str(source).removeprefix(f"{root}{os.sep}")
+        for role in words.ROLES
+        if (source := getattr(pair, role))
+    }
+    return f"First pair: {', '.join(f'{role} {file}' for role, file in files.items())}."
 
 
 def _names(index: lists.Index, path: Path) -> list[str]:
@@ -83,8 +99,7 @@ def _find_pairs(
         role = rivals[0].role
         raise UserError(
             f"{name_some([str(each.entry) for each in rivals])} in {root} could each be the same "
-            f"pair's {role}. "
-            f"Remove one, or choose with --config.data.{role}=PATTERN."
+            f"pair's {role}. Remove one, or choose with --config.data.{role}=PATTERN."
         )
     if orphans := [str(orphan.entry) for orphan in matching.orphans]:
         warnings.append(
