@@ -17,6 +17,9 @@ from cdjax.errors import UserError, require
 
 _STRAY_SHARE = 0.02
 """A value is a class of its own if it has more than this share of the rarer class's pixels."""
+_ODD_STRAY_SHARE = 0.1
+"""The same for a value that is no usual code of a class, such as the 128 of a smoothed edge."""
+_USUAL_CODES = ("0", "1", "2", "255")
 _NOISE_REACH = 0.15
 """Compression noise stays within this share of the distance between the classes."""
 _MANY_VALUES = 32
@@ -141,7 +144,9 @@ def _classes(histogram: Counter[str]) -> list[str]:
     distances, counts = _distances(names, main), np.array([histogram[name] for name in names])
     rarer = np.bincount(distances.argmin(1), counts).min() if noisy else counts[1]
     apart = distances.min(1) > (_NOISE_REACH * distances[0, 1] if noisy else 0)
-    return main + [names[index] for index in np.flatnonzero(apart & (counts > _STRAY_SHARE * rarer))]
+    is_usual = [name in _USUAL_CODES or name[0] == "#" for name in names]
+    common = counts > rarer * np.where(is_usual, _STRAY_SHARE, _ODD_STRAY_SHARE)
+    return main + [names[index] for index in np.flatnonzero(apart & common)]
 
 
 def _two_classes(histogram: Counter[str]) -> tuple[str, str]:
@@ -149,13 +154,12 @@ def _two_classes(histogram: Counter[str]) -> tuple[str, str]:
     require(
         len(classes) > 1,
         f"No label has a changed pixel: every pixel is {classes[0]}. "
-        "Likely the masks were exported empty, change "
-        "is tagged as nodata, polygons lie off the images, or data.labeled_fraction is too small.",
+        "Likely the masks were exported empty, change is tagged as nodata, "
+        "polygons lie off the images, or data.labeled_fraction is too small.",
     )
     low, high = classes[:2]
-    is_black = _distances([low], ["0"]).item() <= (
-        _is_noisy(histogram) and _NOISE_REACH * _distances([high], ["0"]).item()
-    )
+    low_from_black, high_from_black = _distances([low, high], ["0"])[:, 0]
+    is_black = low_from_black <= (_NOISE_REACH * high_from_black if _is_noisy(histogram) else 0)
     require(
         len(classes) == 2 and (is_black or classes == ["1", "2"]),
         f"The labels are ambiguous: they hold {_describe(histogram)}. Say which mean change with "

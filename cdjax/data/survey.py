@@ -29,7 +29,7 @@ class DateFacts(NamedTuple):
     bands: int
     dtype: str
     has_transparency: bool
-    """Whether the last band is a true alpha band. GDAL also calls a fourth band of near infrared that."""
+    """Whether the last band is truly alpha. GDAL gives that tag to near infrared in a fourth band too."""
     digest: str | None
     """Of the pixels. None for a blank image, which is no sign of a duplicate."""
     moments: Moments

@@ -209,3 +209,19 @@ def test_odd_mixed_small_and_large_sizes_train_and_score_every_pixel(tmp_path):
     test = train(tmp_path / "data", tmp_path / "run", data__labeled_fraction=1.0, train__steps=2)["test"]
     assert test["tp"] + test["fp"] + test["fn"] + test["tn"] == sum(height * width for height, width in sizes)
     assert test["tp"] + test["fn"] == sum((height // 2) * (width // 3) for height, width in sizes)
+
+
+@pytest.mark.parametrize("nodata", [None, 0])
+def test_a_georeferenced_mask_labels_only_the_ground_that_it_covers(tmp_path, nodata):
+    before, after, mask = draw_pair(0)
+    coarse = UTM["transform"] @ rasterio.Affine.translation(8, 0) @ rasterio.Affine.scale(2)
+    pair = FilePair(
+        scene="",
+        labeled=True,
+        before=save_raster(tmp_path / "before.tif", before),
+        after=save_raster(tmp_path / "after.tif", after),
+        label=save_raster(tmp_path / "label.tif", mask[::2, 8::2], transform=coarse, nodata=nodata),
+    )
+    values, known = pair.read().mask
+    np.testing.assert_array_equal(known, np.broadcast_to(np.arange(48) >= 8, (40, 48)))
+    np.testing.assert_array_equal(values[:, 8:, 0], mask[::2, 8::2].repeat(2, 0).repeat(2, 1))

@@ -94,7 +94,7 @@ class Raster:
         has_data = file.read_masks(window=part) > 0
         if file.colorinterp[-1] == ColorInterp.alpha and file.nodata is None:
             return pixels, has_data[0]
-        # Zero is also an ordinary value, so it is nodata only where all bands have it.
+        # 0 and 255 are also ordinary values, so they are nodata only where all bands have them.
         return pixels, has_data.any(0) if file.nodata in (0, 255) and file.count > 1 else has_data.all(0)
 
 
