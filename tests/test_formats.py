@@ -77,6 +77,8 @@ def store_a_run(folder: Path) -> None:
         cdjax.train(cdjax.load_config(support.TINY_CONFIG, {**OVERRIDES, "data.root": "scenes"}), "run")
         prepare(SourceSettings(str(write_small_scenes(Path("small")))), Path("run/prepared"), 16, seed=0)
         shutil.copytree("run", folder, ignore=shutil.ignore_patterns("60", "tensorboard", "*.html", ".lock"))
+    for marker in folder.rglob("commit_success.txt"):  # Orbax writes the scratch folder's path into it.
+        marker.write_text("")
     config = Workdir(folder).read("config.json")
     config["data"]["root"] = "scenes"
     write_json(folder / "config.json", config)

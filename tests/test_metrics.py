@@ -48,4 +48,4 @@ def test_a_tally_in_parts_equals_plain_counting(pixels, cut):
 def test_the_best_threshold_separates_the_classes_and_is_nearest_to_a_half():
     tally = Tally([0.01, 0.1, 0.2, 0.5])
     tally.add(np.array([0.05, 0.3], "f"), np.array([0, 1]))
-    assert tally.best_threshold() == 0.2
+    assert tally.best_threshold(tally.thresholds) == 0.2

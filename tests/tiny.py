@@ -3,9 +3,10 @@
 import flax.linen as nn
 
 from cdjax.config.schema import default_config
+from cdjax.methods import METHODS
 from cdjax.models import NETWORKS
 from cdjax.models.layers import Conv, ConvNorm
-from cdjax.models.network import Network, Output, absolute_difference, siamese
+from cdjax.models.network import Network, Output, absolute_difference, siamese, unperturbed
 from cdjax.ops import resize
 
 
@@ -15,10 +16,10 @@ class Tiny(Network):
     loss = "cross_entropy_dice"
 
     @nn.compact
-    def __call__(self, before, after, train=False):
+    def __call__(self, before, after, train=False, perturb=unperturbed):
         backbone = ConvNorm(self.width, 3, stride=2, name="backbone")
         (dates,) = siamese(lambda images: [backbone(images, train)], before, after)
-        features = ConvNorm(self.width, name="fuse")(absolute_difference(*dates), train)
+        features = ConvNorm(self.width, name="fuse")(perturb(absolute_difference(*dates)), train)
         logits = Conv(2, use_bias=True, name="classifier")(features)
         return Output(resize.bilinear(logits, before.shape[-3:-1]), features)
 
@@ -34,7 +35,9 @@ def get_config():
     config.model.update(name="tiny", pretrained="")
     config.method.name = "mean_teacher"
     config.method.mean_teacher.decay = 0.5
-    config.method.fpa.confidence = 0.6
+    for name in METHODS:
+        if "confidence" in config.method[name]:
+            config.method[name].confidence = 0.6
     config.optimizer.learning_rate = 0.1
     config.train.update(steps=24, batch_size=4, checkpoint_every=5, log_every=1)
     config.eval.update(every=10, threshold=None)

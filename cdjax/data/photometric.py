@@ -128,3 +128,24 @@ def jitter(image: Image, strength: float, random: np.random.Generator) -> Image:
         for operation in (brightness, contrast, color):
             image = operation(image, random.uniform(1 - strength, 1 + strength))
     return image
+
+
+def hue(image: Image, turn: float) -> Image:
+    """Turns the hue by that share of the circle. Only three bands have one."""
+    if image.shape[-1] != 3:
+        return image
+    table = np.stack([(_VALUES + round(256 * turn)) % 256, _VALUES, _VALUES], axis=1)
+    return cv2.cvtColor(_look_up(cv2.cvtColor(image, cv2.COLOR_RGB2HSV_FULL), table), cv2.COLOR_HSV2RGB_FULL)
+
+
+def blur(image: Image, sigma: float) -> Image:
+    return cv2.GaussianBlur(image, (0, 0), sigma, borderType=cv2.BORDER_REPLICATE).reshape(image.shape)
+
+
+def jitter_and_blur(image: Image, random: np.random.Generator) -> Image:
+    """UniMatch's strong view: mostly four changes of colour in any order, and half of the time a blur."""
+    if random.random() < 0.8:
+        factors = (*random.uniform(0.5, 1.5, 3), random.uniform(-0.25, 0.25))
+        for index in random.permutation(4):
+            image = (brightness, contrast, color, hue)[index](image, factors[index])
+    return blur(image, random.uniform(0.1, 2)) if random.random() < 0.5 else image

@@ -15,6 +15,10 @@ from cdjax.data.pairs import IGNORED, Image, Pair, Pixels
 VIEWS: dict[str, Callable[..., Image]] = {
     "weak": lambda image, random: image,
     "strong": photometric.strong,
+    "mild": lambda image, random: photometric.jitter(image, 0.2, random),
+    "harsh": lambda image, random: photometric.strong(photometric.jitter(image, 0.4, random), random),
+    "jittered": photometric.jitter_and_blur,
+    "jittered_again": photometric.jitter_and_blur,
 }
 """The views that a method may ask for. Each is drawn from the weak one, for each date on its own."""
 

@@ -1,8 +1,22 @@
 """The training methods, by the name that `method.name` gives them."""
 
+from cdjax.methods.fixmatch import FixMatch
 from cdjax.methods.fpa import FPA
 from cdjax.methods.mean_teacher import MeanTeacher
 from cdjax.methods.method import Method
+from cdjax.methods.rcr import RCR
 from cdjax.methods.supervised import Supervised
+from cdjax.methods.teacher_student import AdaptiveAugmentation, AdaptiveThreshold, AdaSemiCD
+from cdjax.methods.unimatch import UniMatch
 
-METHODS: dict[str, type[Method]] = {"fpa": FPA, "mean_teacher": MeanTeacher, "supervised": Supervised}
+METHODS: dict[str, type[Method]] = {
+    "adaptive_augmentation": AdaptiveAugmentation,
+    "adaptive_threshold": AdaptiveThreshold,
+    "adasemicd": AdaSemiCD,
+    "fixmatch": FixMatch,
+    "fpa": FPA,
+    "mean_teacher": MeanTeacher,
+    "rcr": RCR,
+    "supervised": Supervised,
+    "unimatch": UniMatch,
+}

@@ -1,15 +1,15 @@
 """FPA: Zhang, Huang and Li, "Semisupervised Change Detection With Feature-Prediction Alignment" (2023)."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 
-from cdjax.errors import require
 from cdjax.losses.alignment import feature_alignment
-from cdjax.losses.pixel import masked_mean, pixel_cross_entropy
 from cdjax.methods.method import Batch, Clock, Lesson, Method
 from cdjax.methods.model import Model
+from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.target import ByClass, Target
 from cdjax.ops import resize
 
 
@@ -25,33 +25,27 @@ class FPA(Method):
     prediction_weight: float = 1.0
     feature_weight: float = 1.0
 
-    views: ClassVar = ("weak", "strong")
-
-    def __post_init__(self) -> None:
-        require(0 <= self.confidence <= 1, f"method.fpa.confidence is {self.confidence}. Give 0 to 1.")
+    views = ("weak", "strong")
+    shares = ("confidence",)
 
     def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Lesson:
         (weak,) = student.frozen().train(batch.views["weak"])
-        labeled, strong = student.train(batch.labeled, batch.views["strong"])
-
-        change = weak.output.probability
-        pseudo_label = change > 0.5
-        sure_of = (jnp.stack([1 - change, change], axis=-1) >= self.confidence) & batch.valid[..., None]
-        confident = sure_of.any(-1)
+        pseudo = Target.from_confident(
+            batch.views["weak"], weak.output.probability, batch.valid, self.confidence
+        )
+        taught = pseudo._replace(view=batch.views["strong"])
+        labeled, strong = student.train(batch.labeled, taught.view)
 
         supervised = student.supervised_loss(labeled.output, batch.label)
-        # Doubtful pixels count as zeros in this mean, as in the authors' code.
-        prediction = masked_mean(
-            pixel_cross_entropy(strong.output.logits, pseudo_label) * confident, batch.valid
-        )
+        prediction = taught.cross_entropy(strong.output)
+        confident = (pseudo.weight > 0) & batch.valid
+        members = jnp.stack([confident & ~pseudo.changed, confident & pseudo.changed], axis=-1)
         features = strong.output.features
-        feature = feature_alignment(features, resize.nearest(sure_of, features.shape[1:3]))
+        feature = feature_alignment(features, resize.nearest(members, features.shape[1:3]))
 
         loss = supervised + self.prediction_weight * prediction + self.feature_weight * feature
-        logs = {
-            "supervised": supervised,
-            "prediction_alignment": prediction,
-            "feature_alignment": feature,
-            "confident_share": masked_mean(confident, batch.valid),
-        }
-        return Lesson(loss, logs, (labeled, weak, strong))
+        logs = {"supervised": supervised, "prediction_alignment": prediction, "feature_alignment": feature}
+        return Lesson(loss, logs, (labeled, weak, strong), Insight(pseudo, taught))
+
+    def thresholds(self, state: Any) -> ByClass:
+        return jnp.full(2, self.confidence)

@@ -1,13 +1,17 @@
 """What the train step asks of a method, and what it hands over."""
 
 import dataclasses
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Integer, PRNGKeyArray
 
+from cdjax.errors import require
 from cdjax.methods.model import Model, Pass, View
-from cdjax.models.network import Variables
+from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.target import ByClass
+from cdjax.models.network import Images, Variables
 
 
 class Batch(NamedTuple):
@@ -42,6 +46,7 @@ class Lesson(NamedTuple):
     logs: dict[str, Float[Array, ""]]
     passes: tuple[Pass, ...]
     """The passes that move BatchNorm's running statistics, in order."""
+    insight: Insight | None = None
     state: Any = ()
 
 
@@ -49,10 +54,25 @@ class Lesson(NamedTuple):
 class Method:
     """Hyper-parameters, which are its config keys, and pure functions. Its state is any pytree."""
 
-    views: ClassVar[tuple[str, ...]] = ()
-    """The views of unlabelled pairs that it needs, as keys of `cdjax.data.views.VIEWS`."""
     scored: ClassVar[str] = "student"
     """What `scored_variables` returns, in a word."""
+    shares: ClassVar[tuple[str, ...]] = ()
+    """The options that go up to 1 only. No number may be negative."""
+
+    def __post_init__(self) -> None:
+        for key, value in vars(self).items():
+            if isinstance(value, int | float):
+                most, remedy = (1, "0 to 1") if key in self.shares else (math.inf, "0 or more")
+                require(0 <= value <= most, f"The method's {key} is {value}. Give {remedy}.")
+
+    @property
+    def views(self) -> tuple[str, ...]:
+        """The views of unlabelled pairs that it needs, as keys of `cdjax.data.views.VIEWS`."""
+        return ()
+
+    def initial_heads(self, features: Images, key: PRNGKeyArray) -> Any:
+        """Parameters that learn with the student's and are no part of the saved model."""
+        return None
 
     def initial_state(self, student: Variables) -> Any:
         return ()
@@ -67,3 +87,7 @@ class Method:
     def scored_variables(self, student: Variables, state: Any) -> Variables:
         """The variables that are validated and saved."""
         return student
+
+    def thresholds(self, state: Any) -> ByClass:
+        """The probability from which the scored model's pseudo-label of each class counts in full."""
+        return jnp.full(2, 0.5)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from cdjax.losses import LOSSES
-from cdjax.models.network import Images, Network, Output, Variables
+from cdjax.models.network import Images, Network, Output, Perturb, Variables, unperturbed
 
 
 class View(NamedTuple):
@@ -28,13 +28,17 @@ class Pass(NamedTuple):
 class Model:
     network: Network
     variables: Variables
+    heads: Any = None
+    """The parameters of `Method.initial_heads`."""
 
-    def train(self, *views: View) -> list[Pass]:
+    def train(self, *views: View, perturb: Perturb = unperturbed) -> list[Pass]:
         """A training-mode pass for each view. Views of one shape share their convolutions."""
         if len({view.before.shape for view in views}) > 1:
-            return [self.train(view)[0] for view in views]
+            return [self.train(view, perturb=perturb)[0] for view in views]
         before, after = (jnp.stack(date) for date in zip(*views, strict=True))
-        output, collections = self.network.apply(self.variables, before, after, train=True, mutable="moments")
+        output, collections = self.network.apply(
+            self.variables, before, after, train=True, perturb=perturb, mutable="moments"
+        )
         stacked = Pass(output, collections["moments"])
         return [jax.tree.map(operator.itemgetter(index), stacked) for index in range(len(views))]
 

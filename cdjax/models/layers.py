@@ -8,6 +8,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax.traverse_util import flatten_dict, unflatten_dict
 from jaxtyping import Array
 
 from cdjax.models.network import Images
@@ -82,14 +83,16 @@ class BatchNorm(nn.Module):
 
 
 def update_batch_stats(batch_stats: Any, moments: Sequence[Any]) -> Any:
-    """The running statistics after the passes that left these `moments`, taken in order."""
+    """The running statistics after the passes that left these `moments`, in order. Frozen layers stay."""
 
     def update(running: Array, *calls: tuple[Array, ...]) -> Array:
         observed = jnp.concatenate([moment.reshape(-1, len(running)) for call in calls for moment in call])
         kept = (1 - _MOMENTUM) ** jnp.arange(len(observed), -1, -1)
         return kept[0] * running + _MOMENTUM * (kept[1:, None] * observed).sum(0)
 
-    return jax.tree.map(update, batch_stats, *moments)
+    layers, passes = flatten_dict(batch_stats), [flatten_dict(each) for each in moments]
+    moved = {path: update(layers[path], *(each[path] for each in passes)) for path in passes[0]}
+    return unflatten_dict(layers | moved)
 
 
 class ConvNorm(nn.Module):

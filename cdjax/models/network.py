@@ -5,6 +5,8 @@ pass of its own, with its own BatchNorm statistics, but all passes go through ea
 """
 
 import dataclasses
+import itertools
+import operator
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -17,6 +19,12 @@ from jaxtyping import Array, Float
 Images = Float[Array, "*passes batch height width channels"]
 Variables = dict[str, Any]
 """Flax's collections `params` and `batch_stats`."""
+Perturb = Callable[[Images], Images]
+"""A network applies it to each map that its decoder gets from the two dates. It may lengthen the batch."""
+
+
+def unperturbed(features: Images) -> Images:
+    return features
 
 
 @flax.struct.dataclass
@@ -33,6 +41,11 @@ class Output:
         """P(change), the softmax's second class."""
         return nn.sigmoid(self.logits[..., 1] - self.logits[..., 0])
 
+    def split(self, *counts: int) -> list["Output"]:
+        """Parts of the batch, of those lengths."""
+        edges = itertools.pairwise(itertools.accumulate(counts, initial=0))
+        return [jax.tree.map(operator.itemgetter(slice(*edge)), self) for edge in edges]
+
 
 class Network(nn.Module):
     """Maps two dates to an `Output`. Its fields are its config keys; its pretrained part is `backbone`."""
@@ -40,13 +53,25 @@ class Network(nn.Module):
     loss: ClassVar[str] = "cross_entropy"
     """The network's supervised loss, as a key of `cdjax.losses.LOSSES`."""
 
-    def __call__(self, before: Images, after: Images, train: bool = False) -> Output:
+    def __call__(
+        self, before: Images, after: Images, train: bool = False, perturb: Perturb = unperturbed
+    ) -> Output:
         raise NotImplementedError
 
     @property
     def backbone_name(self) -> str:
         """Which pretrained weights fit, as a key of `cdjax.weights.pretrained.SOURCES`."""
         raise NotImplementedError
+
+    @property
+    def frozen_layers(self) -> tuple[str, ...]:
+        """The children of `backbone` that training leaves as they are."""
+        return ()
+
+    @nn.nowrap
+    def thawed(self) -> "Network":
+        """The same network with no frozen layer."""
+        return self
 
     @classmethod
     def option_fields(cls) -> list[dataclasses.Field]:

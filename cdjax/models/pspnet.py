@@ -3,10 +3,10 @@
 import flax.linen as nn
 import jax.numpy as jnp
 
-from cdjax.errors import require
-from cdjax.models.backbones.resnet import BLOCKS, STEMS, ResNet
+from cdjax.models.backbones.resnet import ResNet
 from cdjax.models.layers import BatchNorm, Conv, ConvNorm, kernel_init
-from cdjax.models.network import Images, Network, Output, absolute_difference, siamese
+from cdjax.models.network import Images, Output, Perturb, absolute_difference, siamese, unperturbed
+from cdjax.models.on_resnet import OnResNet
 from cdjax.ops import resize
 from cdjax.ops.conv import conv
 
@@ -42,22 +42,12 @@ class Decoder(nn.Module):
         return resize.bilinear(Conv(2, name="classifier")(hidden).astype(jnp.float32), size)
 
 
-class PSPNet(Network):
-    depth: int = 50
-    stem: str = "deep"
-
-    def __post_init__(self) -> None:
-        require(self.depth in BLOCKS, f"model.pspnet.depth is {self.depth}. Choose from {list(BLOCKS)}.")
-        require(self.stem in STEMS, f"model.pspnet.stem is '{self.stem}'. Choose from {list(STEMS)}.")
-        super().__post_init__()
-
-    @property
-    def backbone_name(self) -> str:
-        return f"resnet{self.depth}_{self.stem}"
-
+class PSPNet(OnResNet):
     @nn.compact
-    def __call__(self, before: Images, after: Images, train: bool = False) -> Output:
+    def __call__(
+        self, before: Images, after: Images, train: bool = False, perturb: Perturb = unperturbed
+    ) -> Output:
         backbone = ResNet(self.depth, self.stem, output_stride=8, name="backbone")
         deepest = siamese(lambda images: backbone(images, train), before, after)[-1]
-        features = PyramidPooling(name="pyramid")(absolute_difference(*deepest), train)
+        features = PyramidPooling(name="pyramid")(perturb(absolute_difference(*deepest)), train)
         return Output(Decoder(name="decoder")(features, before.shape[-3:-1]), features)

@@ -1,11 +1,14 @@
-"""Reductions over all devices, which make N devices compute what one does.
+"""Reductions, draws and exchanges over all devices, which make N devices compute what one does.
 
 Outside a launched step there is one device, and they are the identity.
 """
 
 from typing import TypeVar
 
+import jax
+import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 T = TypeVar("T")
 
@@ -25,3 +28,35 @@ def global_sum(tree: T) -> T:
 
 def global_mean(tree: T) -> T:
     return lax.pmean(tree, AXIS) if device_count() > 1 else tree
+
+
+def example_indices(count: int) -> Int[Array, "count"]:
+    """Where this device's `count` examples stand in the global batch."""
+    return jnp.arange(count) + (lax.axis_index(AXIS) * count if device_count() > 1 else 0)
+
+
+def example_keys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
+    """A key for each of this device's examples, which does not depend on the device that holds it."""
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, example_indices(count))
+
+
+def example_uniform(key: PRNGKeyArray, count: int, *shape: int) -> Float[Array, "count *shape"]:
+    """Draws from [0, 1) for each of this device's examples."""
+    return jax.vmap(lambda each: jax.random.uniform(each, shape))(example_keys(key, count))
+
+
+def global_batch(tree: T) -> T:
+    return lax.all_gather(tree, AXIS, tiled=True) if device_count() > 1 else tree
+
+
+def take_examples(tree: T, indices: Int[Array, "count"]) -> T:
+    """The examples at those places of the global batch."""
+    return jax.tree.map(lambda leaf: leaf[indices], global_batch(tree))
+
+
+def next_examples(tree: T) -> T:
+    """Each example's successor in the global batch. Only one example a device has to travel."""
+    first, count = jax.tree.map(lambda leaf: leaf[:1], tree), device_count()
+    if count > 1:
+        first = lax.ppermute(first, AXIS, [(device, (device - 1) % count) for device in range(count)])
+    return jax.tree.map(lambda leaf, wrapped: jnp.concatenate([leaf[1:], wrapped]), tree, first)

@@ -70,7 +70,9 @@ def _for_cpu(images: Array, kernel: Array, stride: int, dilation: int, padding: 
         return depthwise_conv(images, kernel[:, :, 0], stride, dilation, padding)
     if inputs != channels:
         return _native(images, kernel, stride, dilation, padding)
-    if size == 3 and stride == 1 and inputs >= _WINOGRAD_MIN_CHANNELS:
+    # Under a wider dilation, Winograd's tiles would lie mostly outside the image.
+    fills_tiles = 2 * dilation <= max(images.shape[1:3])
+    if size == 3 and stride == 1 and inputs >= _WINOGRAD_MIN_CHANNELS and fills_tiles:
         return winograd_conv(images, kernel, dilation)
     patches = jnp.concatenate(windows.taps(windows.pad(images, padding), size, stride, dilation), axis=-1)
     product = patches.reshape(-1, patches.shape[-1]) @ kernel.reshape(-1, outputs)

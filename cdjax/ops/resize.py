@@ -5,9 +5,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 
-def bilinear(images: Float[Array, "*batch h w c"], size: tuple[int, ...]) -> Float[Array, "*batch H W c"]:
-    """Half-pixel centres and no anti-aliasing, as `interpolate(mode="bilinear")`."""
-    rows, columns = map(_interpolation, images.shape[-3:-1], size)
+def bilinear(
+    images: Float[Array, "*batch h w c"], size: tuple[int, ...], align_corners: bool = False
+) -> Float[Array, "*batch H W c"]:
+    """Without anti-aliasing, as `interpolate(mode="bilinear")`."""
+    rows, columns = map(_interpolation, images.shape[-3:-1], size, [align_corners] * 2)
     return _along_axes(images, rows, columns)
 
 
@@ -42,9 +44,9 @@ def conv_of_bilinear(
     return jnp.einsum("iYh,...ihXd->...YXd", rows, products)
 
 
-def _interpolation(old: int, new: int) -> Float[np.ndarray, "new old"]:
-    centres = np.clip((np.arange(new) + 0.5) * old / new - 0.5, 0, old - 1)
-    return np.maximum(1 - np.abs(centres[:, None] - np.arange(old)), 0)
+def _interpolation(old: int, new: int, align_corners: bool = False) -> Float[np.ndarray, "new old"]:
+    centres = np.linspace(0, old - 1, new) if align_corners else (np.arange(new) + 0.5) * old / new - 0.5
+    return np.maximum(1 - np.abs(np.clip(centres, 0, old - 1)[:, None] - np.arange(old)), 0)
 
 
 def _averaging(length: int, cells: int) -> Float[np.ndarray, "cells length"]:

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 import PIL.Image
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.lib.stride_tricks import sliding_window_view
 
 # Told apart with any kind of colour blindness (Okabe and Ito's palette).
 ERROR_COLORS = {
@@ -17,6 +19,7 @@ ERROR_COLORS = {
     "found": (255, 255, 255),
     "ignored": (120, 120, 120),
 }
+_OUTLINE = ERROR_COLORS["false alarm"]
 _PICTURE_SIZE = 320
 
 
@@ -26,6 +29,17 @@ class Sample(NamedTuple):
     after: np.ndarray
     label: np.ndarray
     prediction: np.ndarray
+
+
+class Glimpse(NamedTuple):
+    """An unlabelled pair: both dates of its weak view and of the student's, and what it was taught."""
+
+    weak: list[np.ndarray]
+    seen: list[np.ndarray]
+    changed: np.ndarray
+    weight: np.ndarray
+    pasted: np.ndarray | None
+    uncertainty: np.ndarray | None
 
 
 def error_map(label: np.ndarray, prediction: np.ndarray) -> np.ndarray:
@@ -42,12 +56,29 @@ def sample_pictures(sample: Sample) -> dict[str, str]:
     }
 
 
+def glimpse_pictures(glimpse: Glimpse) -> dict[str, str]:
+    def outlined(pixels: np.ndarray) -> np.ndarray:
+        if glimpse.pasted is None:
+            return pixels
+        inside = sliding_window_view(np.pad(glimpse.pasted, 1), (3, 3)).all((-2, -1))
+        return np.where((glimpse.pasted & ~inside)[..., None], np.array(_OUTLINE, np.uint8), pixels)
+
+    grey = np.array(ERROR_COLORS["ignored"])
+    label = grey + glimpse.weight[..., None] * (255 * glimpse.changed[..., None] - grey)
+    pictures = dict(zip(("Before", "After"), glimpse.weak, strict=True))
+    if glimpse.uncertainty is not None:
+        pictures["Uncertainty"] = colormaps["magma"](glimpse.uncertainty, bytes=True)[..., :3]
+    pictures["Student's before"], pictures["Student's after"] = map(outlined, glimpse.seen)
+    pictures["Pseudo-label"] = outlined(label.round().astype(np.uint8))
+    return {heading: _picture(pixels, "png") for heading, pixels in pictures.items()}
+
+
 def curves(log: list[dict[str, float]], names: list[str], chosen_step: int | None = None) -> str:
     figure = Figure(figsize=(5, 3), layout="constrained")
     axes = figure.subplots()
     for name in names:
         steps, values = zip(*((line["step"], line[name]) for line in log if name in line), strict=True)
-        label = name.removeprefix("val_").replace("_", " ")
+        label = name.removeprefix("val_").removeprefix("pseudo_").replace("_", " ")
         axes.plot(steps, values, label=label, marker="." if len(steps) < 40 else None, linewidth=1.3)
     if chosen_step is not None:
         axes.axvline(chosen_step, color="0.5", linestyle=":", label="chosen")

@@ -7,7 +7,20 @@ import jinja2
 
 from cdjax.reports import figures
 
-_NOT_LOSSES = ("step", "learning_rate", "pairs_per_second")
+_SCORES = ["val_iou", "val_precision", "val_recall"]
+_PSEUDO_LABEL_CHARTS = {
+    "Share kept, by class": ["kept_unchanged", "kept_changed"],
+    "Thresholds, by class": ["threshold_unchanged", "threshold_changed"],
+    "Share of change in a batch": ["change_in_pseudo_labels", "change_in_labels"],
+    "Accuracy of those kept, on val": [
+        "val_pseudo_changed_precision",
+        "val_pseudo_changed_recall",
+        "val_pseudo_unchanged_precision",
+    ],
+    "Share of steps at which the teacher moved": ["teacher_moved"],
+    "Difficulty of the pairs": ["uncertainty", "easiness"],
+}
+_NOT_LOSSES = {"step", "learning_rate", "pairs_per_second"}.union(*_PSEUDO_LABEL_CHARTS.values())
 
 
 def render_report(
@@ -16,18 +29,17 @@ def render_report(
     config: dict[str, Any],
     log: list[dict[str, float]],
     samples: list[figures.Sample],
+    glimpses: list[figures.Glimpse],
 ) -> str:
-    logged = next((line for line in log if "loss" in line), {})
-    shares = [name for name in logged if name.endswith("_share")]
-    losses = [name for name in logged if name not in (*_NOT_LOSSES, *shares)]
-    scores = [
-        name for name in ("val_iou", "val_precision", "val_recall") if any(name in line for line in log)
-    ]
-    groups = {
-        "Training loss": (losses, None),
-        "Validation": (scores, results["step"]),
-        "Pseudo-labels": (shares, None),
-    }
+    losses = [name for name in next((line for line in log if "loss" in line), {}) if name not in _NOT_LOSSES]
+
+    def charts(groups: dict[str, list[str]], chosen_step: int | None = None) -> dict[str, str]:
+        logged = set().union(*log)
+        return {
+            caption: figures.curves(log, [name for name in names if name in logged], chosen_step)
+            for caption, names in groups.items()
+            if logged.intersection(names)
+        }
 
     rows = [(split, results["threshold"], results[split]) for split in ("test", "val")]
     if results["threshold"] != 0.5:
@@ -38,7 +50,9 @@ def render_report(
         title=title,
         results=results,
         rows=rows,
-        charts={caption: figures.curves(log, *group) for caption, group in groups.items() if group[0]},
+        charts=charts({"Training loss": losses}) | charts({"Validation": _SCORES}, results["step"]),
+        pseudo_label_charts=charts(_PSEUDO_LABEL_CHARTS),
+        glimpses=[figures.glimpse_pictures(glimpse) for glimpse in glimpses],
         samples=[(sample.name, figures.sample_pictures(sample)) for sample in samples],
         legend=figures.ERROR_COLORS,
         config=json.dumps(config, indent=2, ensure_ascii=False),

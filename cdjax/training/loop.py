@@ -40,9 +40,7 @@ class Loop:
     def run(self) -> Choice:
         """Trains to the last step, and returns the model that was best on val."""
         settings, steps = self.plan.settings, self.plan.learner.steps
-        stream = pipeline.batches(
-            self.plan.examples, settings.train.batch_size, settings.unlabeled_batch_size, settings.seed
-        )
+        stream = self.plan.batches()
         with contextlib.ExitStack() as stack:
             self.log = stack.enter_context(contextlib.closing(Log(self.workdir.path, self.step)))
             if self.step < steps:
@@ -129,14 +127,19 @@ class Loop:
         if not self.is_due(self.plan.validate_every):
             return
         plan, state = self.plan, self.fetch_state()
-        variables = plan.settings.method.scored_variables(state.student, state.method)
+        method, fixed_threshold = plan.settings.method, plan.settings.eval.threshold
+        variables = method.scored_variables(state.student, state.method)
+        bounds = validation.pseudo_label_bounds(method, state.method)
         tiles = validation.predict(plan, variables, plan.dataset.splits.val)
         until_stopped = itertools.takewhile(lambda _: not self.signals, tiles)
-        latest = validation.judge(until_stopped, plan.settings.eval.threshold, self.step, variables)
+        tally = validation.count(until_stopped, [*validation.candidates(fixed_threshold), *bounds])
         self.stop_if_asked()
 
-        scores = {f"val_{name}": latest.val[name] for name in ("iou", "f1", "precision", "recall")}
-        self.log.write(self.step, {**scores, "threshold": latest.threshold})
+        latest = validation.judge(tally, fixed_threshold, self.step, variables)
+        scores = {name: latest.val[name] for name in ("iou", "f1", "precision", "recall")}
+        scores |= validation.pseudo_label_scores(tally, *bounds) if bounds else {}
+        line = {f"val_{name}": score for name, score in scores.items()}
+        self.log.write(self.step, {**line, "threshold": latest.threshold})
         progress.say(f"Step {self.step}: val IoU {latest.val['iou']:.3f} at threshold {latest.threshold:g}")
         if self.best is None or latest.val["iou"] >= self.best.val["iou"]:
             self.best = latest

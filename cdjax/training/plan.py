@@ -4,6 +4,9 @@ import dataclasses
 import math
 import statistics
 
+import grain
+
+from cdjax.data import pipeline
 from cdjax.data.dataset import Dataset
 from cdjax.data.geometry import RandomCrop
 from cdjax.data.pairs import IGNORED, UNCHANGED
@@ -24,6 +27,12 @@ class Plan:
     learner: Learner
     predictor: Predictor
     validate_every: int
+
+    def batches(self) -> grain.MapDataset:
+        settings = self.settings
+        return pipeline.batches(
+            self.examples, settings.train.batch_size, settings.unlabeled_batch_size, settings.seed
+        )
 
 
 def make_plan(settings: Settings, dataset: Dataset) -> Plan:
@@ -46,13 +55,13 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
 
     padding = IGNORED if data.ignore_padding else UNCHANGED
     crop = RandomCrop(data.crop_size, data.min_scale, data.max_scale, data.quarter_turns, bands.mean, padding)
+    # Only layers that were pretrained on this kind of image are good enough to freeze.
+    network = settings.network if settings.pretrained and bands.is_photograph else settings.network.thawed()
     return Plan(
         settings,
         dataset,
         Examples(dataset, downscale, crop, data.color_jitter, settings.method.views),
-        Learner(
-            settings.network, settings.method, settings.optimizer, Normalization(bands.mean, bands.std), steps
-        ),
-        Predictor(settings.network, bands, downscale, tile_size),
+        Learner(network, settings.method, settings.optimizer, Normalization(bands.mean, bands.std), steps),
+        Predictor(network, bands, downscale, tile_size),
         settings.eval.every or settings.eval.every_epochs * steps_per_epoch,
     )

@@ -1,5 +1,6 @@
 """The end of a run: the model, its one score on test, and the report."""
 
+import dataclasses
 import heapq
 import importlib.metadata
 import platform
@@ -14,7 +15,7 @@ from cdjax.data.pairs import CHANGED
 from cdjax.files import write_text
 from cdjax.inference.detector import Detector
 from cdjax.inference.scoring import ScoredTile, tile_protocol
-from cdjax.reports.figures import Sample
+from cdjax.reports.figures import Glimpse, Sample
 from cdjax.reports.run_report import render_report
 from cdjax.training import validation
 from cdjax.training.checkpoints import Choice
@@ -26,7 +27,9 @@ from cdjax.version import __version__
 _SAMPLES = 6
 
 
-def conclude(plan: Plan, workdir: Workdir, best: Choice, pairs_per_second: float) -> None:
+def conclude(
+    plan: Plan, workdir: Workdir, best: Choice, pairs_per_second: float, glimpses: list[Glimpse]
+) -> None:
     settings, splits = plan.settings, plan.dataset.splits
     Detector(plan.predictor, best.variables, best.threshold).save(workdir / "model")
 
@@ -53,6 +56,8 @@ def conclude(plan: Plan, workdir: Workdir, best: Choice, pairs_per_second: float
         "weights": settings.method.scored,
         "network": settings.record["model"]["name"],
         "method": settings.record["method"]["name"],
+        "method_options": dataclasses.asdict(settings.method),
+        "network_options": plan.learner.network.options(),
         "synthetic": settings.data.root == synthetic.ROOT,
         "pairs": {split: len(pairs) for split, pairs in splits._asdict().items()},
         "tiles": tile_protocol(plan.predictor),
@@ -73,7 +78,7 @@ def conclude(plan: Plan, workdir: Workdir, best: Choice, pairs_per_second: float
         for *_, (pair, pixels, probability) in shown
     ]
     page = render_report(
-        workdir.path.name, results, settings.record, read_log(workdir / "metrics.jsonl"), samples
+        workdir.path.name, results, settings.record, read_log(workdir / "metrics.jsonl"), samples, glimpses
     )
     write_text(workdir / "report.html", page)
     workdir.write("results.json", results)  # Last, because it marks the run as finished.

@@ -13,6 +13,7 @@ from cdjax.data import synthetic
 from cdjax.data.dataset import open_dataset
 from cdjax.models.network import Variables, initialize, variable_shapes
 from cdjax.training.checkpoints import Checkpoint, Checkpoints
+from cdjax.training.glimpse import glimpses
 from cdjax.training.loop import Loop
 from cdjax.training.plan import Plan, make_plan
 from cdjax.training.results import conclude
@@ -59,7 +60,7 @@ def _train(settings: Settings, workdir: Workdir) -> None:
     with contextlib.closing(Checkpoints(workdir / "checkpoints")) as checkpoints:
         loop = Loop(plan, workdir, checkpoints, _starting_point(plan, checkpoints, backbone))
         best = loop.run()
-    conclude(plan, workdir, best, loop.pairs_per_second())
+    conclude(plan, workdir, best, loop.pairs_per_second(), glimpses(plan, loop.state))
 
 
 def _starting_point(plan: Plan, checkpoints: Checkpoints, backbone: Variables | None) -> Checkpoint:

@@ -10,11 +10,15 @@ from jaxtyping import Array, Int, UInt32
 
 from cdjax.methods.method import Batch, Clock, Lesson, Method
 from cdjax.methods.model import Model, View
+from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.target import Target
 from cdjax.models.layers import update_batch_stats
 from cdjax.models.network import Network, Variables
 from cdjax.models.normalization import Normalization
 from cdjax.ops.collectives import global_mean
 from cdjax.training.optimizer import OptimizerSettings
+
+_HEADS = "method_heads"
 
 
 class State(NamedTuple):
@@ -24,6 +28,7 @@ class State(NamedTuple):
     student: Variables
     optimizer: optax.OptState
     method: Any
+    heads: Any = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,33 +42,59 @@ class Learner:
     steps: int
 
     def initial_state(self, student: Variables, seed: int) -> State:
-        moments = self.optimizer.build(self.steps).init(student["params"])
-        return State(jnp.int32(0), jnp.uint32(seed), student, moments, self.method.initial_state(student))
+        images = jnp.zeros((1, 64, 64, len(self.normalization.mean)))
+        features = jax.eval_shape(Model(self.network, student).predict, View(images, images)).features
+        heads = self.method.initial_heads(jnp.zeros(features.shape), jax.random.key(seed))
+        moments = self.optimizer.build(self.steps).init(self._trainable(student, heads))
+        return State(
+            jnp.int32(0), jnp.uint32(seed), student, moments, self.method.initial_state(student), heads
+        )
 
     def step(self, state: State, pixels: dict[str, Any]) -> tuple[State, dict[str, Array]]:
         """Learns from a batch of `cdjax.data.pipeline`. Returns the new state and the scalars to log."""
-        batch = self._normalize(pixels)
-        clock = Clock(state.step, self.steps, jax.random.fold_in(jax.random.key(state.seed), state.step))
+        batch, clock = self._normalize(pixels), self._clock(state)
 
-        def loss(params: Any) -> tuple[Array, Lesson]:
-            student = Model(self.network, {**state.student, "params": params})
-            lesson = self.method.loss(student, state.method, batch, clock)
+        def loss(params: dict[str, Any]) -> tuple[Array, Lesson]:
+            lesson = self.method.loss(self._model(state.student, params), state.method, batch, clock)
             return lesson.loss, lesson
 
-        params = state.student["params"]
+        params = self._trainable(state.student, state.heads)
         gradients, lesson = jax.grad(loss, has_aux=True)(params)
         # Every device differentiates the global loss, so each holds its own part times the device count.
         gradients = global_mean(gradients)
         updates, optimizer = self.optimizer.build(self.steps).update(gradients, state.optimizer, params)
-        moments = [each.moments for each in lesson.passes]
-        student = {
-            "params": optax.apply_updates(params, updates),
-            "batch_stats": update_batch_stats(state.student["batch_stats"], moments),
-        }
-        method = self.method.update(Model(self.network, student), lesson.state, batch, clock)
+        batch_stats = update_batch_stats(
+            state.student["batch_stats"], [each.moments for each in lesson.passes]
+        )
+        student = self._model(
+            state.student | {"batch_stats": batch_stats}, optax.apply_updates(params, updates)
+        )
+        method = self.method.update(student, lesson.state, batch, clock)
+
         rate = jnp.asarray(self.optimizer.schedule(self.steps)(state.step))
         logs = {"loss": lesson.loss, **lesson.logs, "learning_rate": rate}
-        return State(state.step + 1, state.seed, student, optimizer, method), logs
+        if lesson.insight:
+            logs |= lesson.insight.shares(Target.from_label(batch.labeled, batch.label))
+            logs["threshold_unchanged"], logs["threshold_changed"] = self.method.thresholds(lesson.state)
+        return State(state.step + 1, state.seed, student.variables, optimizer, method, student.heads), logs
+
+    def insight(self, state: State, pixels: dict[str, Any]) -> Insight | None:
+        """What the next step would do with these unlabelled pairs."""
+        student = Model(self.network, state.student, state.heads)
+        return self.method.loss(student, state.method, self._normalize(pixels), self._clock(state)).insight
+
+    def _clock(self, state: State) -> Clock:
+        return Clock(state.step, self.steps, jax.random.fold_in(jax.random.key(state.seed), state.step))
+
+    def _trainable(self, student: Variables, heads: Any) -> dict[str, Any]:
+        params = dict(student["params"])
+        params["backbone"] = _without(params["backbone"], *self.network.frozen_layers)
+        return params if heads is None else params | {_HEADS: heads}
+
+    def _model(self, student: Variables, trainable: Any) -> Model:
+        params = _without(trainable, _HEADS)
+        params["backbone"] = student["params"]["backbone"] | params["backbone"]
+        return Model(self.network, student | {"params": params}, trainable.get(_HEADS))
 
     def _normalize(self, pixels: dict[str, Any]) -> Batch:
         def view(dates: dict[str, Array]) -> View:
@@ -72,3 +103,7 @@ class Learner:
         views = {name: view(pixels["unlabeled"][name]) for name in self.method.views}
         valid = pixels["unlabeled"]["valid"] if views else jnp.zeros((0, 0, 0), bool)
         return Batch(view(pixels["labeled"]), pixels["labeled"]["label"], views, valid)
+
+
+def _without(tree: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: branch for name, branch in tree.items() if name not in names}

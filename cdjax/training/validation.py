@@ -1,26 +1,19 @@
 """Scoring during and after training."""
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 from cdjax.data.pairs import Pair
 from cdjax.inference.scoring import ScoredTile, predict_split
+from cdjax.methods import Method
 from cdjax.metrics import Tally
 from cdjax.models.network import Variables
 from cdjax.training.checkpoints import Choice
 from cdjax.training.plan import Plan
 
 # Finer near 0, since a model that has seen few labels is often far too sure that nothing changed.
-_CANDIDATE_THRESHOLDS = (
-    0.001,
-    0.002,
-    0.005,
-    0.01,
-    0.02,
-    0.03,
-    *(step / 20 for step in range(1, 20)),
-    0.98,
-    0.99,
-)
+_NEAR_ZERO = (0.001, 0.002, 0.005, 0.01, 0.02, 0.03)
+_CANDIDATE_THRESHOLDS = (*_NEAR_ZERO, *(step / 20 for step in range(1, 20)), 0.98, 0.99)
 
 
 def predict(plan: Plan, variables: Variables, pairs: list[Pair]) -> Iterator[ScoredTile]:
@@ -34,8 +27,29 @@ def count(tiles: Iterable[ScoredTile], thresholds: Iterable[float]) -> Tally:
     return tally
 
 
-def judge(tiles: Iterable[ScoredTile], threshold: float | None, step: int, variables: Variables) -> Choice:
-    """Scores val's tiles at the given threshold, or at the one that suits them best."""
-    tally = count(tiles, [threshold] if threshold else _CANDIDATE_THRESHOLDS)
-    threshold = threshold or tally.best_threshold()
+def candidates(fixed_threshold: float | None) -> tuple[float, ...]:
+    return (fixed_threshold,) if fixed_threshold else _CANDIDATE_THRESHOLDS
+
+
+def judge(tally: Tally, fixed_threshold: float | None, step: int, variables: Variables) -> Choice:
+    """Val's scores at the given threshold, or at the one that suits it best."""
+    threshold = tally.best_threshold(candidates(fixed_threshold))
     return Choice(step, threshold, tally.at(threshold).scores(), tally.at(0.5).scores(), variables)
+
+
+def pseudo_label_bounds(method: Method, state: Any) -> tuple[float, ...]:
+    """The P(change) up to which a pseudo-label says unchanged, and that above which it says changed."""
+    if not method.views:
+        return ()
+    unchanged, changed = map(float, method.thresholds(state))
+    return min(1 - unchanged, changed), changed
+
+
+def pseudo_label_scores(tally: Tally, low: float, high: float) -> dict[str, float]:
+    """How good the kept pseudo-labels would be on val. The hidden training labels are never opened."""
+    below, above = tally.at(low), tally.at(high).scores()
+    return {
+        "pseudo_changed_precision": above["precision"],
+        "pseudo_changed_recall": above["recall"],
+        "pseudo_unchanged_precision": below.tn / max(below.tn + below.fn, 1),
+    }

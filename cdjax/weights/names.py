@@ -48,8 +48,28 @@ PSPNET: Rules = (
     (r"^encoder\.psp\.stages\.(\d)\.2$", r"pyramid.level\1.norm"),
     (r"^encoder\.psp\.bottleneck\.0$", "pyramid"),
     (r"^encoder\.psp\.bottleneck\.1$", "pyramid.norm"),
-    (r"^decoder\.upsample\.0$", "decoder.hidden"),
-    (r"^decoder\.upsample\.3$", "decoder.classifier"),
+    (r"^(?:main_)?decoder\.upsample\.0$", "decoder.hidden"),
+    (r"^(?:main_)?decoder\.upsample\.3$", "decoder.classifier"),
+)
+
+DEEPLAB: Rules = (
+    # The checkpoints of UniMatch's authors.
+    (r"^backbone\.conv1\.0$", "backbone.stem1.conv"),
+    (r"^backbone\.conv1\.1$", "backbone.stem1.norm"),
+    (r"^backbone\.conv1\.3$", "backbone.stem2.conv"),
+    (r"^backbone\.conv1\.4$", "backbone.stem2.norm"),
+    (r"^backbone\.conv1\.6$", "backbone.stem3.conv"),
+    (r"^backbone\.bn1$", "backbone.stem3.norm"),
+    (r"^backbone\.layer(\d)\.(\d+)", r"backbone.stage\1_\2"),
+    *_CONV_AND_NORM,
+    (r"^head\.b4\.gap\.1$", "pyramid.pooled.conv"),
+    (r"^head\.b4\.gap\.2$", "pyramid.pooled.norm"),
+    (r"^head\.b(\d)", r"pyramid.branch\1"),
+    (r"^head\.project", "pyramid.project"),
+    (r"^fuse\.([01])$", r"fuse1.\1"),
+    (r"^fuse\.([34])$", r"fuse2.\1"),
+    (r"\.[03]$", ".conv"),
+    (r"\.[14]$", ".norm"),
 )
 
 _LEAVES = {

@@ -1,9 +1,11 @@
+import colorsys
 import dataclasses
 
 import numpy as np
 import PIL.Image
 import pytest
 from PIL import ImageEnhance, ImageOps
+from scipy.ndimage import gaussian_filter
 
 from cdjax.data import photometric
 from cdjax.data.bands import RGB
@@ -37,6 +39,21 @@ def test_each_operation_means_what_it_does_in_pillow(name, image):
     for level in range(1, 10):
         expected = np.asarray(theirs(PIL.Image.fromarray(image), level)).astype(int)
         assert np.abs(photometric.OPERATIONS[name](image, level) - expected).max() <= tolerance
+
+
+@pytest.mark.parametrize("turn", [-0.25, 0.1])
+def test_a_turn_of_hue_is_that_of_the_standard_library(turn):
+    hsv = [colorsys.rgb_to_hsv(*pixel / 255) for pixel in IMAGE[0]]
+    expected = 255 * np.array([colorsys.hsv_to_rgb((hue + turn) % 1, *rest) for hue, *rest in hsv])
+    # In 8 bits, a step of hue is up to 6 grey levels.
+    np.testing.assert_allclose(photometric.hue(IMAGE, turn)[0], expected, atol=6)
+
+
+@pytest.mark.parametrize("count", [1, 3, 6])
+def test_the_blur_is_gaussian(count):
+    image = IMAGE.take(np.arange(count) % 3, axis=-1)
+    expected = gaussian_filter(image.astype(float), (1.5, 1.5, 0), mode="nearest")
+    np.testing.assert_allclose(photometric.blur(image, 1.5), expected, atol=1.5)
 
 
 def test_the_strong_view_has_a_grey_square_and_spares_its_input():

@@ -23,6 +23,10 @@ CASES = {
         lambda x: resize.bilinear(x, (3, 4)),
         lambda x: functional.interpolate(x, (3, 4), mode="bilinear"),
     ),
+    "aligned corners": (
+        lambda x: resize.bilinear(x, (20, 33), align_corners=True),
+        lambda x: functional.interpolate(x, (20, 33), mode="bilinear", align_corners=True),
+    ),
     "nearest": (lambda x: resize.nearest(x, (3, 4)), lambda x: functional.interpolate(x, (3, 4))),
     "overlapping cells": (
         lambda x: resize.adaptive_average(x, 3),

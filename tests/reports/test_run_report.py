@@ -30,7 +30,9 @@ def test_the_page_stands_alone_and_names_stay_text():
     }
     before, after, mask = draw_pair(0)
     sample = Sample("<b>a&b", before, after, mask // 255, mask > 0)
-    page = render_report("run", results, {}, [{"step": 1, "loss": 1}, {"step": 2, "val_iou": 0.3}], [sample])
+    page = render_report(
+        "run", results, {}, [{"step": 1, "loss": 1}, {"step": 2, "val_iou": 0.3}], [sample], []
+    )
     sources = re.findall(r'(?:src|href)="([^"]*)"', page)
     assert len(sources) == 2 + 4
     assert all(source.startswith("data:image/") for source in sources)

@@ -46,12 +46,15 @@ class EfficientNetLite0(nn.Module):
     """Returns the outputs of the blocks in `outputs`, counted from 0, and ends with the last of them."""
 
     outputs: tuple[int, ...] = (2, 4, 10, 15)
+    frozen: tuple[str, ...] = ()
+    """The layers that keep to their running statistics in training."""
 
     @nn.compact
     def __call__(self, images: Images, train: bool = False) -> list[Images]:
-        images = _Layer(32, 3, 2, name="stem1")(images, train)
+        images = _Layer(32, 3, 2, name="stem1")(images, train and "stem1" not in self.frozen)
         blocks = []
         for index, block in enumerate(_BLOCKS[: max(self.outputs) + 1]):
-            images = InvertedResidual(*block, name=f"block{index}")(images, train)
+            name = f"block{index}"
+            images = InvertedResidual(*block, name=name)(images, train and name not in self.frozen)
             blocks.append(images)
         return [blocks[index] for index in self.outputs]

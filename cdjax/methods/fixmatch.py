@@ -1,0 +1,39 @@
+"""FixMatch: Sohn et al., "Simplifying Semi-Supervised Learning with Consistency and Confidence" (2020)."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+
+from cdjax.methods.method import Batch, Clock, Lesson, Method
+from cdjax.methods.model import Model
+from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.target import ByClass, Target
+
+
+@dataclasses.dataclass(frozen=True)
+class FixMatch(Method):
+    """Where the weak view's prediction is confident, the strong view must predict the same."""
+
+    confidence: float = 0.95
+    weight: float = 1.0
+
+    views = ("weak", "strong")
+    shares = ("confidence",)
+
+    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Lesson:
+        (weak,) = student.frozen().train(batch.views["weak"])
+        pseudo = Target.from_confident(
+            batch.views["weak"], weak.output.probability, batch.valid, self.confidence
+        )
+        taught = pseudo._replace(view=batch.views["strong"])
+        labeled, strong = student.train(batch.labeled, taught.view)
+
+        supervised = student.supervised_loss(labeled.output, batch.label)
+        consistency = taught.cross_entropy(strong.output)
+        logs = {"supervised": supervised, "consistency": consistency}
+        loss = supervised + self.weight * consistency
+        return Lesson(loss, logs, (labeled, weak, strong), Insight(pseudo, taught))
+
+    def thresholds(self, state: Any) -> ByClass:
+        return jnp.full(2, self.confidence)

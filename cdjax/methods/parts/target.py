@@ -1,0 +1,63 @@
+"""Pairs together with what the student should say of them, and how two such are mixed."""
+
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Integer
+
+from cdjax.losses.pixel import masked_mean, pixel_cross_entropy
+from cdjax.methods.model import View
+from cdjax.models.network import Output
+from cdjax.ops.collectives import device_count, example_indices, take_examples
+
+T = TypeVar("T")
+Mask = Bool[Array, "batch height width"]
+Map = Float[Array, "batch height width"]
+ByClass = Float[Array, "2"]
+"""For unchanged, and for changed."""
+
+
+class Target(NamedTuple):
+    view: View
+    changed: Mask
+    weight: Map
+    """How far `changed` is trusted, from 0 to 1."""
+    valid: Mask
+
+    @classmethod
+    def from_label(cls, view: View, label: Integer[Array, "batch height width"]) -> "Target":
+        return cls(view, label == 1, (label <= 1).astype(jnp.float32), label <= 1)
+
+    @classmethod
+    def from_confident(cls, view: View, change: Map, valid: Mask, threshold: float) -> "Target":
+        """The likelier class, trusted where its probability reaches the threshold."""
+        return cls(view, change > 0.5, (confidence(change) >= threshold).astype(jnp.float32), valid)
+
+    def cross_entropy(self, output: Output) -> Float[Array, ""]:
+        """Doubtful pixels count as zeros in the mean, so the loss grows as more become trusted."""
+        return masked_mean(pixel_cross_entropy(output.logits, self.changed) * self.weight, self.valid)
+
+    def paste(self, donor: "Target", where: Mask) -> "Target":
+        """Both dates, the label and its weight come from the donor in that place."""
+        return choose(where, donor, self)
+
+    def repeated(self, count: int) -> "Target":
+        """`count` pairs a device, going round the global batch."""
+        if count == len(self.valid):
+            return self
+        return take_examples(self, example_indices(count) % (len(self.valid) * device_count()))
+
+
+def confidence(change: Map) -> Map:
+    """The probability of the likelier class."""
+    return jnp.maximum(change, 1 - change)
+
+
+def choose(condition: Bool[Array, "batch ..."], chosen: T, otherwise: T) -> T:
+    """`jnp.where` over trees, by pair or by pixel."""
+
+    def where(first: Array, second: Array) -> Array:
+        return jnp.where(jnp.expand_dims(condition, range(condition.ndim, first.ndim)), first, second)
+
+    return jax.tree.map(where, chosen, otherwise)

@@ -1,0 +1,43 @@
+"""AdaSemiCD's measure of a pseudo-label's doubt, and AdaFusion. The formulas are our own reading."""
+
+import math
+
+import jax.numpy as jnp
+from jax.scipy.special import entr
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from cdjax.methods.parts.boxes import heaviest_box
+from cdjax.methods.parts.target import Map, Mask, Target, choose
+from cdjax.ops.collectives import example_indices, example_uniform, global_batch, take_examples
+
+
+def uncertainty(change: Map, change_share: Float[Array, ""] | float, amplify: bool) -> Map:
+    """e (-(1 - s) p log p - s (1 - p) log(1 - p)) (1 - |2 p - 1|), from 0 to 1.
+
+    Each class's term is weighted by the other's share, s being that of change, so doubt about the rare
+    class counts most. The last factor, if `amplify`, singles out the pixels that could go either way.
+    """
+    entropy = math.e * ((1 - change_share) * entr(change) + change_share * entr(1 - change))
+    return entropy * (1 - jnp.abs(2 * change - 1)) if amplify else entropy
+
+
+def pair_mean(values: Map | Mask, valid: Mask) -> Float[Array, "batch"]:
+    return (values * valid).sum((1, 2)) / jnp.maximum(valid.sum((1, 2)), 1)
+
+
+def fuse(
+    target: Target, labeled: Target, doubt: Map, side_share: float, key: PRNGKeyArray
+) -> tuple[Target, Mask]:
+    """Replaces each pair's most uncertain box, and returns that too.
+
+    The donor is a labelled pair with the probability of the pair's mean uncertainty, and otherwise one of
+    the more certain unlabelled pairs. The most certain pair has none of those.
+    """
+    count, means = len(doubt), pair_mean(doubt, target.valid)
+    for_label, for_donor = example_uniform(key, count, 2).T
+    most_certain_first = jnp.argsort(global_batch(means))
+    rank = jnp.argsort(most_certain_first)[example_indices(count)]
+    surer = take_examples(target, most_certain_first[(for_donor * rank).astype(int)])
+    takes_label = for_label < means
+    box = heaviest_box(doubt * target.valid, side_share) & (takes_label | (rank > 0))[:, None, None]
+    return target.paste(choose(takes_label, labeled.repeated(count), surer), box), box

@@ -1,0 +1,109 @@
+"""RCR: Bandara and Patel, "Revisiting Consistency Regularization for Semi-supervised Change Detection"."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from cdjax.errors import require
+from cdjax.losses.pixel import masked_mean
+from cdjax.methods.method import Batch, Clock, Lesson, Method
+from cdjax.methods.model import Model
+from cdjax.methods.parts import perturbations
+from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.perturbations import Features
+from cdjax.methods.parts.target import Mask, Target
+from cdjax.models.pspnet import Decoder
+from cdjax.ops import resize
+from cdjax.ops.collectives import example_keys
+
+
+@dataclasses.dataclass(frozen=True)
+class RCR(Method):
+    """Auxiliary decoders see perturbed change features, and must predict what the main decoder does."""
+
+    weight: float = 30.0
+    ramp_share: float = 0.1
+    adversarial: int = 2
+    dropout: int = 5
+    cutout: int = 5
+    object_masking: int = 2
+    context_masking: int = 2
+    feature_drop: int = 5
+    feature_noise: int = 5
+    """These seven count the decoders that get each perturbation."""
+
+    views = ("weak",)
+    shares = ("ramp_share",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.decoders, "method.rcr has no auxiliary decoder. Give some perturbation 1 or more.")
+
+    @property
+    def decoders(self) -> int:
+        masking = self.object_masking + self.context_masking
+        return (
+            self.adversarial + self.dropout + self.cutout + masking + self.feature_drop + self.feature_noise
+        )
+
+    def initial_heads(self, features: Features, key: PRNGKeyArray) -> Any:
+        keys = jax.random.split(key, self.decoders)
+        return jax.lax.map(lambda key: Decoder().init(key, features, features.shape[1:3])["params"], keys)
+
+    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Lesson:
+        labeled, weak = student.train(batch.labeled, batch.views["weak"])
+        target = jax.lax.stop_gradient(weak.output.probability)
+        pseudo = Target.from_confident(batch.views["weak"], target, batch.valid, 0)
+
+        perturbed = self.perturbed(weak.output.features, pseudo.changed, student.heads, clock.key)
+        guesses = jax.nn.sigmoid(
+            jax.vmap(_log_odds, (0, 0, None))(student.heads, perturbed, target.shape[1:])
+        )
+
+        supervised = student.supervised_loss(labeled.output, batch.label)
+        # A mean over the decoders, as in the authors' code. Their paper sums.
+        consistency = masked_mean(jnp.square(guesses - target).mean(0), batch.valid)
+        loss = supervised + self.weight * clock.ramp(self.ramp_share) * consistency
+        logs = {"supervised": supervised, "consistency": consistency}
+        return Lesson(loss, logs, (labeled, weak), Insight(pseudo, pseudo))
+
+    def perturbed(self, features: Features, changed: Mask, heads: Any, key: PRNGKeyArray) -> Array:
+        """Each decoder's input, stacked."""
+        cells = resize.nearest(changed[..., None], features.shape[1:3])[..., 0]
+        boxes, stride = perturbations.object_boxes(cells), changed.shape[1] // cells.shape[1]
+
+        def adversarial(head: Any, key: PRNGKeyArray) -> Features:
+            decode = functools.partial(_log_odds, jax.lax.stop_gradient(head), size=changed.shape[1:])
+            return perturbations.adversarial(features, decode, key)
+
+        groups: list[tuple[int, Callable[[Any, PRNGKeyArray], Features]]] = [
+            (self.adversarial, adversarial),
+            (
+                self.dropout,
+                lambda _, key: perturbations.channel_dropout(features, example_keys(key, len(cells))),
+            ),
+            (self.cutout, lambda _, key: perturbations.guided_cutout(features, boxes, stride, key)),
+            (self.object_masking, lambda _, key: perturbations.keep(features, ~cells)),
+            (self.context_masking, lambda _, key: perturbations.keep(features, cells)),
+            (self.feature_drop, lambda _, key: perturbations.drop_most_active(features, key)),
+            (self.feature_noise, lambda _, key: perturbations.noise(features, key)),
+        ]
+        inputs, start = [], 0
+        heads_and_keys = heads, jax.random.split(key, self.decoders)
+        for count, perturb in groups:
+            if count:
+                own = jax.tree.map(operator.itemgetter(slice(start, start + count)), heads_and_keys)
+                inputs.append(jax.vmap(perturb)(*own))
+            start += count
+        return jnp.concatenate(inputs)
+
+
+def _log_odds(head: Any, features: Features, size: tuple[int, ...]) -> Array:
+    logits: Any = Decoder().apply({"params": head}, features, size)
+    return logits[..., 1] - logits[..., 0]

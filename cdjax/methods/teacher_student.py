@@ -1,0 +1,192 @@
+"""One teacher-student method, with a switch for each of the thesis's parts, so that they combine and ablate.
+
+With every switch off it is FixMatch with a teacher. The thesis's formulas were not to be had, so those
+under `parts/` are our own reading.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from cdjax.losses.pixel import masked_mean
+from cdjax.methods.method import Batch, Clock, Lesson, Method
+from cdjax.methods.model import Model
+from cdjax.methods.parts import difficulty
+from cdjax.methods.parts.boxes import cutmix_box
+from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.target import ByClass, Map, Mask, Target, choose, confidence
+from cdjax.methods.parts.teacher import follow
+from cdjax.methods.parts.thresholds import Statistics, by_class, fairness, gaussian_weight
+from cdjax.methods.parts.uncertainty import fuse, uncertainty
+from cdjax.models.network import Variables
+from cdjax.ops.collectives import global_mean, take_examples
+
+_LONGEST_MEMORY = 1000
+"""In steps, which is FreeMatch's momentum of 0.999."""
+
+
+class TeacherState(NamedTuple):
+    teacher: Variables
+    moves: Int[Array, ""]
+    statistics: Statistics
+    uncertainty: Float[Array, ""]
+    """The teacher's mean on the latest batch."""
+
+
+@dataclasses.dataclass(frozen=True)
+class TeacherStudent(Method):
+    """The teacher labels the weak view, and the student learns those labels on a strong, mixed one."""
+
+    decay: float = 0.996
+    weight: float = 1.0
+    ramp_share: float = 0.1
+    confidence: float = 0.95
+
+    # How pixels are weighted.
+    self_adaptive_threshold: bool = False
+    gaussian_weights: bool = False
+    fairness_weight: float = 0.0
+    per_class_statistics: bool = True
+    threshold_floor: float = 0.6
+    memory_share: float = 0.02
+    """The statistics remember this share of the run."""
+
+    # How views are made and mixed.
+    adaptive_operations: bool = False
+    adaptive_strength: bool = False
+    adaptive_cutmix: bool = False
+    fusion: bool = False
+    fusion_side: float = 0.5
+
+    # When the teacher moves.
+    adaptive_ema: bool = False
+    worse_student_chance: float = 0.1
+
+    # The uncertainty that `fusion` and `adaptive_ema` go by.
+    class_rebalancing: bool = True
+    confusion_amplification: bool = True
+
+    scored = "teacher"
+    shares = (
+        *("decay", "ramp_share", "confidence", "threshold_floor", "memory_share"),
+        *("fusion_side", "worse_student_chance"),
+    )
+
+    @property
+    def views(self) -> tuple[str, ...]:
+        return ("weak", "mild", "harsh") if self.adaptive_operations else ("weak", "strong")
+
+    def initial_state(self, student: Variables) -> TeacherState:
+        return TeacherState(student, jnp.int32(0), Statistics.initial(), jnp.float32(0))
+
+    def loss(self, student: Model, state: TeacherState, batch: Batch, clock: Clock) -> Lesson:
+        cutmix_key, fusion_key, _ = jax.random.split(clock.key, 3)
+        change = Model(student.network, state.teacher).predict(batch.views["weak"]).probability
+        doubt = self._uncertainty(change, batch)
+        memory = min(max(self.memory_share * clock.total, 1), _LONGEST_MEMORY)
+        state = state._replace(
+            statistics=state.statistics.updated(
+                change, batch.valid, 1 - 1 / memory, self.per_class_statistics
+            ),
+            uncertainty=masked_mean(doubt, batch.valid),
+        )
+        pseudo = Target(batch.views["weak"], change > 0.5, self._weights(change, state), batch.valid)
+
+        taught, pasted, logs = self._augment(student, pseudo, change, batch, cutmix_key)
+        if self.fusion:
+            truth = Target.from_label(batch.labeled, batch.label)
+            taught, box = fuse(taught, truth, doubt, self.fusion_side, fusion_key)
+            pasted |= box
+        labeled, strong = student.train(batch.labeled, taught.view)
+
+        logs["supervised"] = student.supervised_loss(labeled.output, batch.label)
+        logs["consistency"] = unsupervised = taught.cross_entropy(strong.output)
+        if self.fairness_weight:
+            kept = (taught.weight == 1) & taught.valid
+            logs["fairness"] = self.fairness_weight * fairness(
+                state.statistics, strong.output.probability, kept
+            )
+            unsupervised += logs["fairness"]
+        loss = logs["supervised"] + self.weight * clock.ramp(self.ramp_share) * unsupervised
+        logs |= {"uncertainty": state.uncertainty, "teacher_moved": (state.moves + 1) / (clock.step + 1)}
+        return Lesson(loss, logs, (labeled, strong), Insight(pseudo, taught, pasted, doubt), state)
+
+    def update(self, student: Model, state: TeacherState, batch: Batch, clock: Clock) -> TeacherState:
+        moved = state._replace(
+            teacher=follow(state.teacher, student.variables, state.moves, self.decay), moves=state.moves + 1
+        )
+        if not self.adaptive_ema:
+            return moved
+        doubt = self._uncertainty(student.predict(batch.views["weak"]).probability, batch)
+        lot = jax.random.uniform(jax.random.split(clock.key, 3)[2])
+        lucky = lot < self.worse_student_chance * (1 - clock.step / clock.total)
+        return choose((masked_mean(doubt, batch.valid) <= state.uncertainty) | lucky, moved, state)
+
+    def scored_variables(self, student: Variables, state: TeacherState) -> Variables:
+        return state.teacher
+
+    def thresholds(self, state: TeacherState) -> ByClass:
+        if self.self_adaptive_threshold:
+            return jnp.maximum(state.statistics.thresholds(self.per_class_statistics), self.threshold_floor)
+        return jnp.asarray(state.statistics.mean) if self.gaussian_weights else jnp.full(2, self.confidence)
+
+    def _weights(self, change: Map, state: TeacherState) -> Map:
+        if self.gaussian_weights:
+            return gaussian_weight(change, self.thresholds(state), state.statistics.variance)
+        return (confidence(change) >= by_class(self.thresholds(state), change)).astype(jnp.float32)
+
+    def _uncertainty(self, change: Map, batch: Batch) -> Map:
+        share = masked_mean(batch.label == 1, batch.label <= 1) if self.class_rebalancing else 0.5
+        return uncertainty(change, share, self.confusion_amplification)
+
+    def _augment(
+        self, student: Model, pseudo: Target, change: Map, batch: Batch, key: PRNGKeyArray
+    ) -> tuple[Target, Mask, dict[str, Array]]:
+        """The strong view, where it was pasted over, and what to log."""
+        pasted = jnp.zeros_like(batch.valid)
+        if not (self.adaptive_operations or self.adaptive_strength or self.adaptive_cutmix):
+            return pseudo._replace(view=batch.views["strong"]), pasted, {}
+
+        own = student.frozen().predict(pseudo.view).probability
+        ease = difficulty.easiness(own, change, batch.valid, self.confidence)
+        easy, opposite = difficulty.match(ease)
+        if self.adaptive_operations:
+            view = choose(easy, batch.views["harsh"], batch.views["mild"])
+        else:
+            view = batch.views["strong"]
+        taught = pseudo._replace(
+            view=difficulty.blend(pseudo.view, view, ease) if self.adaptive_strength else view
+        )
+        if self.adaptive_cutmix:
+            pasted = cutmix_box(key, pasted.shape) & easy[:, None, None]
+            taught = taught.paste(take_examples(taught, opposite), pasted)
+        return taught, pasted, {"easiness": global_mean(ease.mean())}
+
+
+@dataclasses.dataclass(frozen=True)
+class AdaSemiCD(TeacherStudent):
+    """Replaces each pair's most uncertain box, and moves the teacher when the student is no less certain."""
+
+    fusion: bool = True
+    adaptive_ema: bool = True
+
+
+@dataclasses.dataclass(frozen=True)
+class AdaptiveThreshold(TeacherStudent):
+    """Soft thresholds that follow the teacher's confidence in each class, and a fairness penalty."""
+
+    self_adaptive_threshold: bool = True
+    gaussian_weights: bool = True
+    fairness_weight: float = 0.01
+
+
+@dataclasses.dataclass(frozen=True)
+class AdaptiveAugmentation(TeacherStudent):
+    """The easier a pair is, the harder it is augmented."""
+
+    adaptive_operations: bool = True
+    adaptive_strength: bool = True
+    adaptive_cutmix: bool = True

@@ -1,0 +1,77 @@
+"""UniMatch: Yang et al., "Revisiting Weak-to-Strong Consistency in Semi-Supervised Semantic Segmentation"."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from cdjax.methods.method import Batch, Clock, Lesson, Method
+from cdjax.methods.model import Model
+from cdjax.methods.parts.boxes import cutmix_box
+from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.perturbations import channel_dropout
+from cdjax.methods.parts.target import ByClass, Target
+from cdjax.models.network import Images, Perturb
+from cdjax.ops.collectives import example_keys, next_examples
+
+
+@dataclasses.dataclass(frozen=True)
+class UniMatch(Method):
+    """The weak view's confident predictions teach two strong views, and itself under feature dropout."""
+
+    confidence: float = 0.95
+    strong_weight: float = 0.25
+    """Of each of the two."""
+    dropout_weight: float = 0.5
+    cutmix_chance: float = 0.5
+
+    views = ("weak", "jittered", "jittered_again")
+    shares = ("confidence", "cutmix_chance")
+
+    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Lesson:
+        dropout_key, *box_keys = jax.random.split(clock.key, 3)
+        counts = len(batch.label), len(batch.valid)
+
+        # As in the authors' code, the labelled and weak pairs share their BatchNorm statistics.
+        (plain,) = student.train(
+            _joined(batch.labeled, batch.views["weak"]), perturb=_with_dropout(dropout_key, counts)
+        )
+        labeled, weak, _, dropped = plain.output.split(*counts, *counts)
+        pseudo = Target.from_confident(batch.views["weak"], weak.probability, batch.valid, self.confidence)
+
+        boxes = [cutmix_box(key, batch.valid.shape, self.cutmix_chance) for key in box_keys]
+        unmixed = [pseudo._replace(view=batch.views[name]) for name in ("jittered", "jittered_again")]
+        first, second = (
+            each.paste(next_examples(each), box) for each, box in zip(unmixed, boxes, strict=True)
+        )
+        (strong,) = student.train(_joined(first.view, second.view))
+        of_first, of_second = strong.output.split(counts[1], counts[1])
+
+        supervised = student.supervised_loss(labeled, batch.label)
+        views = first.cross_entropy(of_first) + second.cross_entropy(of_second)
+        dropout = pseudo.cross_entropy(dropped)
+        loss = (supervised + self.strong_weight * views + self.dropout_weight * dropout) / 2
+        logs = {"supervised": supervised, "strong_views": views / 2, "feature_dropout": dropout}
+        return Lesson(loss, logs, (plain, strong), Insight(pseudo, first, boxes[0]))
+
+    def thresholds(self, state: Any) -> ByClass:
+        return jnp.full(2, self.confidence)
+
+
+def _joined(*views: Any) -> Any:
+    return jax.tree.map(lambda *dates: jnp.concatenate(dates), *views)
+
+
+def _with_dropout(key: PRNGKeyArray, counts: tuple[int, int]) -> Perturb:
+    """Appends to the batch a copy of it that lacks half of the channels, others at each level."""
+    levels = itertools.count()
+
+    def perturb(features: Images) -> Images:
+        groups = jax.random.split(jax.random.fold_in(key, next(levels)))
+        keys = jnp.concatenate([example_keys(*group) for group in zip(groups, counts, strict=True)])
+        return jnp.concatenate([features, channel_dropout(features, keys)], axis=-4)
+
+    return perturb

@@ -1,0 +1,49 @@
+"""A few unlabelled pairs as the method treats them at the end of a run, for the report."""
+
+import operator
+
+import jax
+import numpy as np
+
+from cdjax import devices, progress
+from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.target import Target
+from cdjax.reports.figures import Glimpse
+from cdjax.training.plan import Plan
+from cdjax.training.step import State
+
+_SHOWN = 4
+
+
+def glimpses(plan: Plan, replicated: State) -> list[Glimpse]:
+    if not plan.settings.method.views:
+        return []
+    with progress.waiting("Picturing pseudo-labels"):
+        batch = devices.split(plan.batches()[plan.learner.steps])
+        insight = jax.tree.map(devices.gather, devices.launch(plan.learner.insight)(replicated, batch))
+    most_change_first = np.argsort(-insight.pseudo.changed.sum((1, 2)), kind="stable")
+    return [
+        _glimpse(plan, jax.tree.map(operator.itemgetter(index), insight))
+        for index in most_change_first[:_SHOWN]
+    ]
+
+
+def _glimpse(plan: Plan, pair: Insight) -> Glimpse:
+    bands = plan.dataset.bands
+
+    def dates(target: Target) -> list[np.ndarray]:
+        images = (np.asarray(date) * bands.std + bands.mean for date in target.view)
+        if bands.dtype == "uint8":
+            return [bands.picture(image.round().clip(0, 255).astype(np.uint8)) for image in images]
+        return [bands.picture(image) for image in images]
+
+    taught = jax.tree.map(np.asarray, pair.taught)
+    pasted, uncertainty = jax.tree.map(np.asarray, (pair.pasted, pair.uncertainty))
+    return Glimpse(
+        dates(pair.pseudo),
+        dates(pair.taught),
+        taught.changed,
+        taught.weight * taught.valid,
+        pasted,
+        uncertainty,
+    )

@@ -1,0 +1,20 @@
+"""The thesis's adaptive augmentation on WHU-CD with 5% of the labels.
+
+    python -m cdjax.main --config=configs/adaptive_augmentation_whu.py
+
+For a GPU or TPU: 56,560 steps. We have not run it to the end, so its time and score are unmeasured.
+The method's formulas are our own reading, and the thesis gives no score.
+"""
+
+from ml_collections import ConfigDict
+
+from cdjax.config.recipes import thesis_recipe
+
+
+def get_config() -> ConfigDict:
+    config = thesis_recipe(root="data/WHU-CD-256")
+    config.method.name = "adaptive_augmentation"
+    config.method.adaptive_augmentation.update(
+        adaptive_operations=True, adaptive_strength=True, adaptive_cutmix=True
+    )
+    return config

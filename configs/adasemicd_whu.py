@@ -1,0 +1,18 @@
+"""AdaSemiCD on WHU-CD with 5% of the labels.
+
+    python -m cdjax.main --config=configs/adasemicd_whu.py
+
+For a GPU or TPU: 56,560 steps. We have not run it to the end, so its time and score are unmeasured.
+The method's formulas are our own reading, and the thesis gives no score.
+"""
+
+from ml_collections import ConfigDict
+
+from cdjax.config.recipes import thesis_recipe
+
+
+def get_config() -> ConfigDict:
+    config = thesis_recipe(root="data/WHU-CD-256")
+    config.method.name = "adasemicd"
+    config.method.adasemicd.update(fusion=True, adaptive_ema=True)
+    return config
