@@ -10,7 +10,8 @@ from ml_collections import ConfigDict
 from cdjax import devices
 from cdjax.config.loading import override, read_config
 from cdjax.config.schema import to_settings
-from cdjax.inference.detector import Detector, load_detector
+from cdjax.inference.detector import Detector
+from cdjax.inference.saved import load_model
 from cdjax.training.run import run
 
 
@@ -28,7 +29,7 @@ def train(config: ConfigDict | str | os.PathLike, workdir: str | os.PathLike) ->
     return run(to_settings(config), Path(workdir).expanduser())
 
 
-def load(path: str | os.PathLike) -> Detector:
-    """The model in a `model/` folder or a workdir."""
+def load(path: str | os.PathLike, *others: str | os.PathLike) -> Detector:
+    """The model in a `model/` folder or a workdir. Several make an ensemble."""
     devices.enable_compile_cache()
-    return load_detector(Path(path).expanduser())
+    return Detector(tuple(load_model(Path(each).expanduser()) for each in (path, *others)))

@@ -34,6 +34,11 @@ def describe() -> dict[str, Any]:
     return {"platform": device.platform, "kind": device.device_kind, "count": jax.device_count()}
 
 
+def tiles_at_once() -> int:
+    """A CPU is fastest on one tile, which stays in its caches. An accelerator needs more to be busy."""
+    return jax.local_device_count() * (1 if jax.default_backend() == "cpu" else 8)
+
+
 def require_divisible(key: str, batch_size: int) -> None:
     count = jax.device_count()
     below = batch_size // count * count

@@ -4,7 +4,7 @@ import contextlib
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +23,7 @@ def cache_folder() -> Path:
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yields a scratch path. The file or folder made there becomes `path` if the block succeeds."""
-    scratch, previous = (path.with_name(f".{path.name}.{state}") for state in ("partial", "previous"))
+    scratch, previous = (path.with_name(f".{state}.{path.name}") for state in ("partial", "previous"))
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         _remove(scratch)
@@ -40,6 +40,44 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             _remove(scratch)
+
+
+def require_output(path: Path, inputs: Iterable[Path], is_folder: bool = False) -> None:
+    """Refuses, before any work is done, an output that could not be written or would replace an input."""
+    require(path.parent.is_dir(), f"There is no folder {path.parent} for {path.name}. Create it first.")
+    if path.exists():
+        found, wanted = ("file", "folder") if is_folder else ("folder", "file")
+        require(path.is_dir() == is_folder, f"{path} is a {found}. Name a {wanted} for this output.")
+    places = {_identity(place) for place in (path, *path.resolve().parents) if place.exists()}
+    for source in inputs:
+        require(
+            not source.exists() or _identity(source) not in places,
+            f"{path} would overwrite the input {source}, or lie within it. Name another output.",
+        )
+
+
+def _identity(path: Path) -> tuple[int, int]:
+    """The same through links, and in any letter case where the file system ignores that."""
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+@contextlib.contextmanager
+def replacing_all() -> Iterator[Callable[[Path], Path]]:
+    """Yields a function that gives a scratch path for each output. None is in place until all are made."""
+
+    def remove_if_empty(folder: Path) -> None:
+        with contextlib.suppress(OSError):
+            folder.rmdir()
+
+    def stage(path: Path) -> Path:
+        for folder in reversed(path.parents):
+            if not folder.exists():
+                stack.callback(remove_if_empty, folder)
+        return stack.enter_context(replacing(path))
+
+    with contextlib.ExitStack() as stack:
+        yield stage
 
 
 def _remove(path: Path) -> None:

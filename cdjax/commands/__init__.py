@@ -2,6 +2,15 @@
 
 from types import ModuleType
 
-from cdjax.commands import check, download, prepare, train
+from cdjax.commands import check, download, evaluate, export, import_, predict, prepare, train
 
-COMMANDS: dict[str, ModuleType] = {"train": train, "check": check, "download": download, "prepare": prepare}
+COMMANDS: dict[str, ModuleType] = {
+    "train": train,
+    "predict": predict,
+    "evaluate": evaluate,
+    "import": import_,
+    "export": export,
+    "check": check,
+    "download": download,
+    "prepare": prepare,
+}

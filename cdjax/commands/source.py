@@ -9,12 +9,12 @@ from cdjax.errors import unknown
 if TYPE_CHECKING:
     from cdjax.data.settings import SourceSettings
 
+KEYS_HELP = "The keys that say how to read the data are given as in training: --config.data.bands=4,3,2."
+
 
 def add_source_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("root", metavar="DIR", help="a data folder or a CSV manifest")
-    parser.epilog = (
-        "The keys that say how to read it are given as in training, as in --config.data.bands=4,3,2."
-    )
+    parser.epilog = KEYS_HELP
 
 
 def source_settings(flags: argparse.Namespace) -> "SourceSettings":

@@ -2,14 +2,12 @@
 
 import dataclasses
 
-import numpy as np
-
 from cdjax import progress
 from cdjax.data.bands import Bands
 from cdjax.data.findings import examine
 from cdjax.data.layout import Layout
 from cdjax.data.masks import Encoding
-from cdjax.data.pairs import CHANGED, IGNORED, Label, Pair, Pixels, Raw
+from cdjax.data.pairs import CHANGED, Pair, Pixels
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.data.splits import Splits, choose_splits, hide_labels
@@ -29,13 +27,7 @@ class Dataset:
     def read(self, pair: Pair) -> Pixels:
         raw = pair.read()
         before, after = (self.bands.select(image, raw.valid) for image in (raw.before, raw.after))
-        return Pixels(before, after, self.label(raw))
-
-    def label(self, raw: Raw) -> Label:
-        label = self.encoding.decode(raw.mask) if raw.mask else np.zeros(raw.before.shape[:2], np.uint8)
-        if raw.valid is not None:
-            label[~raw.valid] = IGNORED
-        return label
+        return Pixels(before, after, self.encoding.label(raw))
 
 
 def open_dataset(settings: DataSettings, seed: int, with_unlabeled: bool) -> Dataset:

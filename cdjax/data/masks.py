@@ -12,7 +12,7 @@ from collections.abc import Iterable
 import cv2
 import numpy as np
 
-from cdjax.data.pairs import CHANGED, IGNORED, UNCHANGED, Label, Mask, Valid
+from cdjax.data.pairs import CHANGED, IGNORED, UNCHANGED, Label, Mask, Raw, Valid
 from cdjax.errors import UserError, require
 
 _STRAY_SHARE = 0.02
@@ -77,6 +77,13 @@ class Encoding:
         label = cv2.LUT(index, self.classes(names)) if names is _BYTES else self.classes(names)[index]
         if mask.known is not None:
             label[~mask.known] = IGNORED
+        return label
+
+    def label(self, raw: Raw) -> Label:
+        """Ignored where the images have no data. A pair without a mask is unchanged elsewhere."""
+        label = self.decode(raw.mask) if raw.mask else np.zeros(raw.before.shape[:2], np.uint8)
+        if raw.valid is not None:
+            label[~raw.valid] = IGNORED
         return label
 
     def totals(self, histogram: dict[str, int]) -> Counter[int]:

@@ -1,5 +1,6 @@
 """Which pairs a run learns from, with or without their labels, and which it is scored on."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ def choose_splits(layout: Layout, settings: SourceSettings, tile_size: int | Non
     splits = hold_out(layout, settings, seed)
     if layout.is_prepared:
         return splits
-    return Splits(*(_tiles(pairs, tile_size) for pairs in splits))
+    return Splits(*(cut_tiles(pairs, tile_size) for pairs in splits))
 
 
 def hold_out(layout: Layout, settings: SourceSettings, seed: int) -> Splits:
@@ -88,7 +89,7 @@ def _shuffled(pairs: list[Pair], seed: int) -> list[Pair]:
     return [pairs[index] for index in np.random.RandomState(seed).permutation(len(pairs))]
 
 
-def _tiles(pairs: list[Pair], tile_size: int | None) -> list[Pair]:
+def cut_tiles(pairs: Sequence[Pair], tile_size: int | None) -> list[Pair]:
     """Without a tile size, only pairs that are too large to read for one crop are cut."""
     tiles: list[Pair] = []
     for outline, pair in zip(outlines(pairs), pairs, strict=True):

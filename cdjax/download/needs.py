@@ -41,6 +41,8 @@ def get_data(root: Path, mirror: str | None) -> None:
 
 
 def get_weights(network: Network, wanted: str, mirror: str | None) -> None:
+    if pretrained.is_saved_model(wanted):
+        return
     source = pretrained.SOURCES[network.backbone_name]
     if wanted == "imagenet" and source.url and not source.path.exists():
         fetch(_address(source.url, source.path, mirror), source.path)

@@ -1,107 +1,121 @@
-"""A trained model, and its folder on disk."""
+"""What `cdjax.load` returns."""
 
 import dataclasses
-from collections.abc import Sequence
+import math
+import os
+import statistics
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TypedDict, Unpack
 
-import jax
 import numpy as np
-import safetensors.numpy
-from flax import traverse_util
 from jaxtyping import Bool, Float
 
-from cdjax.data.bands import Bands
-from cdjax.data.pairs import Window
-from cdjax.errors import UserError, require, unknown
-from cdjax.files import read_json, replacing, write_json
-from cdjax.inference.inputs import ImageSource, read_dates
-from cdjax.inference.predictor import Predictor
-from cdjax.models import NETWORKS
-from cdjax.models.network import Variables, variable_shapes
-from cdjax.weights.names import fill
+from cdjax import progress
+from cdjax.data.pairs import CHANGED
+from cdjax.errors import require
+from cdjax.inference.blending import Strip
+from cdjax.inference.mapping import Mapper
+from cdjax.inference.objects import ObjectFinder
+from cdjax.inference.outputs.targets import plan_outputs
+from cdjax.inference.outputs.writing import Summary, write_maps
+from cdjax.inference.saved import SavedModel, checked_threshold
+from cdjax.inference.scene import ImageSource, Scene, open_scene
 
-FORMAT_VERSION = 1
+File = str | os.PathLike
+
+
+class Options(TypedDict, total=False):
+    tile_size: int | None
+    """In the images' pixels. By default the size that training scored."""
+    overlap: int | None
+    """Of neighbouring tiles, in pixels. By default an eighth of a tile."""
+    flips: bool
+    """Averages over the four mirror images, at four times the cost."""
+    bands: Sequence[int] | None
+    """The bands to use, counted from 1."""
+    scale: float | None
+    """Multiplies the pixels' values."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Detector:
-    predictor: Predictor
-    variables: Variables = dataclasses.field(repr=False)
-    threshold: float
+    """One model, or the mean of several. An image is a path, or an array with the bands last.
 
-    def predict(
-        self,
-        before: ImageSource,
-        after: ImageSource,
-        *,
-        bands: Sequence[int] | None = None,
-        scale: float | None = None,
-    ) -> Bool[np.ndarray, "height width"]:
-        """Where the scene has changed. False where either date has no data."""
-        return self.probability(before, after, bands=bands, scale=scale) > self.threshold
+    `bbox` is (xmin, ymin, xmax, ymax) in the earlier date's CRS, and `min_area` is in square metres. Both
+    count pixels for images that are not georeferenced.
+    """
+
+    _models: tuple[SavedModel, ...]
+
+    @property
+    def threshold(self) -> float:
+        """The one saved with the model, or the mean of an ensemble's."""
+        return statistics.fmean(model.threshold for model in self._models)
 
     def probability(
         self,
         before: ImageSource,
         after: ImageSource,
         *,
-        bands: Sequence[int] | None = None,
-        scale: float | None = None,
+        bbox: Sequence[float] | None = None,
+        **options: Unpack[Options],
     ) -> Float[np.ndarray, "height width"]:
-        """P(change), by the tiles that training scored on, and NaN where either date has no data.
-
-        Takes paths, or arrays with the bands last. `bands` picks among them, counting from 1, and `scale`
-        multiplies their values.
-        """
-        earlier, later, valid = read_dates(before, after, self.predictor.bands, bands, scale)
-        height, width, _ = earlier.shape
-        result = np.empty((height, width), np.float32)
-        parts = (window.slices for window in Window(0, 0, height, width).tiles(self.predictor.tile_size))
-        tiles = ((earlier[part], later[part], part) for part in parts)
-        for probability, part in self.predictor.stream(self.variables, tiles, jax.local_device_count()):
-            result[part] = probability
-        if valid is not None:
-            result[~valid] = np.nan
+        """P(change) on the earlier date's grid, and NaN where either date has no data."""
+        scene = open_scene(before, after, bbox)
+        result = np.empty(scene.grid[:2], np.float32)
+        for strip in self._strips(scene, options):
+            result[strip.window.slices] = strip.values
         return result
 
-    def save(self, folder: Path) -> None:
-        network, bands = self.predictor.network, self.predictor.bands
-        name = next(name for name, kind in NETWORKS.items() if kind is type(network))
-        description = {
-            "format_version": FORMAT_VERSION,
-            "network": {"name": name, "options": network.options()},
-            "bands": len(bands),
-            "source": {"bands": bands.numbers, "available": bands.available, "dtype": bands.dtype},
-            "normalization": {"mean": bands.mean, "std": bands.std, "low": bands.low, "high": bands.high},
-            "downscale": self.predictor.downscale,
-            "tile_size": self.predictor.tile_size,
-            "threshold": self.threshold,
-        }
-        flat = traverse_util.flatten_dict(self.variables, sep=".")
-        tensors = {path: np.ascontiguousarray(tensor) for path, tensor in flat.items()}
-        with replacing(folder) as scratch:
-            write_json(scratch / "model.json", description)
-            (scratch / "weights.safetensors").write_bytes(safetensors.numpy.save(tensors))
+    def predict(
+        self,
+        before: ImageSource,
+        after: ImageSource,
+        *,
+        threshold: float | None = None,
+        min_area: float = 0,
+        bbox: Sequence[float] | None = None,
+        **options: Unpack[Options],
+    ) -> Bool[np.ndarray, "height width"]:
+        """Where the scene has changed. False where either date has no data."""
+        scene = open_scene(before, after, bbox)
+        finder = ObjectFinder(scene.grid, *self._decision(threshold, min_area), with_outlines=False)
+        result = np.empty(scene.grid[:2], bool)
+        for strip in self._strips(scene, options):
+            for mask in finder.add(strip)[0]:
+                result[mask.window.slices] = mask.values == CHANGED
+        return result
 
+    def write(
+        self,
+        before: ImageSource,
+        after: ImageSource,
+        out: File,
+        *,
+        probability: File | None = None,
+        polygons: File | None = None,
+        preview: File | None = None,
+        threshold: float | None = None,
+        min_area: float = 0,
+        bbox: Sequence[float] | None = None,
+        **options: Unpack[Options],
+    ) -> Summary:
+        """Maps a pair of any size, or two folders, into files. Either all of them appear or none."""
+        mapper, decision = Mapper(self._models, **options), self._decision(threshold, min_area)
+        named = {"out": out, "probability": probability, "polygons": polygons, "preview": preview}
+        wanted = {option: Path(path).expanduser() for option, path in named.items() if path is not None}
+        jobs = plan_outputs(before, after, wanted, bbox)
+        for scene, _ in progress.track(jobs, "Checking", len(jobs)):
+            mapper.check(scene)
+        return write_maps(mapper, jobs, *decision)
 
-def load_detector(path: Path) -> Detector:
-    """Opens a model folder, or the one in a workdir."""
-    folder = path if (path / "model.json").is_file() else path / "model"
-    require(
-        (folder / "model.json").is_file(), f"{path} holds no model.json. Name a model folder or a workdir."
-    )
-    description = read_json(folder / "model.json", FORMAT_VERSION)
-    try:
-        name = description["network"]["name"]
-        if name not in NETWORKS:
-            raise unknown(f"network in {folder}:", name, NETWORKS)
-        network = NETWORKS[name](**description["network"]["options"])
-        source = description["source"]
-        statistics = {key: tuple(each) for key, each in description["normalization"].items()}
-        bands = Bands(tuple(source["bands"]), source["available"], source["dtype"], **statistics)
-        predictor = Predictor(network, bands, description["downscale"], description["tile_size"])
-        tensors = safetensors.numpy.load_file(folder / "weights.safetensors")
-        variables = fill(variable_shapes(network, description["bands"]), tensors, f"{folder} is damaged.")
-        return Detector(predictor, variables, description["threshold"])
-    except (OSError, KeyError, TypeError, safetensors.SafetensorError) as error:
-        raise UserError(f"{folder} is damaged ({error!r}). Copy it again from its workdir.") from None
+    def _decision(self, threshold: float | None, min_area: float) -> tuple[float, float]:
+        require(0 <= min_area < math.inf, f"The minimum area is {min_area}. Give 0 or more.")
+        return checked_threshold(self.threshold if threshold is None else threshold), min_area
+
+    def _strips(self, scene: Scene, options: Options) -> Iterator[Strip]:
+        mapper = Mapper(self._models, **options)
+        mapper.check(scene)
+        with mapper.stream([scene]) as maps:
+            yield from next(maps)

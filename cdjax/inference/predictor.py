@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Num
 from cdjax import devices
 from cdjax.data.bands import Bands
 from cdjax.data.pairs import Image
+from cdjax.errors import require
 from cdjax.inference.tiling import stack_padded
 from cdjax.methods.model import Model, View
 from cdjax.models.network import Network, Variables
@@ -19,6 +20,8 @@ from cdjax.models.normalization import Normalization
 from cdjax.ops import pooling, resize
 
 T = TypeVar("T")
+
+_SMALLEST_TILE, _LARGEST_TILE = 16, 4096
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +33,13 @@ class Predictor:
     downscale: int
     tile_size: int
     """In the pixels of the files."""
+
+    def require_tile_size(self, size: int) -> None:
+        least, most = _SMALLEST_TILE * self.downscale, _LARGEST_TILE * self.downscale
+        require(
+            size == self.tile_size or (least <= size <= most and size % self.downscale == 0),
+            f"The tile size is {size}. Give a multiple of {self.downscale} from {least} to {most}.",
+        )
 
     def probability(
         self, variables: Variables, before: Num[Array, "n h w bands"], after: Num[Array, "n h w bands"]

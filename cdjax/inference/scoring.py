@@ -1,12 +1,11 @@
 """Predictions for the labelled pairs of a split, in which every pixel appears exactly once."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cdjax import progress
-from cdjax.data.dataset import Dataset
 from cdjax.data.pairs import Image, Pair, Pixels, Window
 from cdjax.inference.predictor import Predictor
 from cdjax.models.network import Variables
@@ -14,6 +13,7 @@ from cdjax.models.network import Variables
 
 class ScoredTile(NamedTuple):
     pair: Pair
+    window: Window
     pixels: Pixels
     probability: np.ndarray
 
@@ -23,14 +23,18 @@ def tile_protocol(predictor: Predictor) -> dict[str, int]:
 
 
 def predict_split(
-    predictor: Predictor, variables: Variables, dataset: Dataset, pairs: Sequence[Pair], batch_size: int
+    predictor: Predictor,
+    variables: Variables,
+    read: Callable[[Pair], Pixels],
+    pairs: Sequence[Pair],
+    batch_size: int,
 ) -> Iterator[ScoredTile]:
-    def tiles() -> Iterator[tuple[Image, Image, tuple[Pair, Pixels]]]:
+    def tiles() -> Iterator[tuple[Image, Image, tuple[Pair, Window, Pixels]]]:
         for pair in progress.track(pairs, "Scoring", len(pairs)):
-            pixels = dataset.read(pair)
+            pixels = read(pair)
             for window in Window(0, 0, *pixels.label.shape).tiles(predictor.tile_size):
                 tile = Pixels(*(array[window.slices] for array in pixels))
-                yield tile.before, tile.after, (pair, tile)
+                yield tile.before, tile.after, (pair, window, tile)
 
-    for probability, (pair, tile) in predictor.stream(variables, tiles(), batch_size):
-        yield ScoredTile(pair, tile, probability)
+    for probability, tag in predictor.stream(variables, tiles(), batch_size):
+        yield ScoredTile(*tag, probability)

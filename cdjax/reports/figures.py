@@ -19,6 +19,7 @@ ERROR_COLORS = {
     "found": (255, 255, 255),
     "ignored": (120, 120, 120),
 }
+CHANGE_COLOR = (255, 60, 60)
 _OUTLINE = ERROR_COLORS["false alarm"]
 _PICTURE_SIZE = 320
 
@@ -45,6 +46,15 @@ class Glimpse(NamedTuple):
 def error_map(label: np.ndarray, prediction: np.ndarray) -> np.ndarray:
     outcome = np.where(label > 1, 4, 2 * (label == 1) + prediction)
     return np.array(list(ERROR_COLORS.values()), np.uint8)[outcome]
+
+
+def triptych(before: np.ndarray, after: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Both dates, and the share of change in each pixel over a dim later date. Wide scenes are stacked."""
+    cover = np.sqrt(change)[..., None]  # So that objects smaller than a pixel still show.
+    marked = (1 - cover) * 0.6 * after.mean(-1, keepdims=True) + cover * CHANGE_COLOR
+    axis = 0 if before.shape[1] > 1.5 * before.shape[0] else 1
+    gap = np.full_like(before.take([0] * 8, axis), 255)
+    return np.concatenate([before, gap, after, gap, marked.astype(np.uint8)], axis)
 
 
 def sample_pictures(sample: Sample) -> dict[str, str]:
@@ -91,6 +101,20 @@ def curves(log: list[dict[str, float]], names: list[str], chosen_step: int | Non
     encoded = io.BytesIO()
     figure.savefig(encoded, format="png", dpi=180)
     return _data_uri(encoded, "png")
+
+
+def precision_recall(points: list[dict[str, float]], threshold: float) -> Figure:
+    """`points` are the scores at each threshold, the marked one among them."""
+    figure = Figure(figsize=(4, 4), layout="constrained")
+    axes = figure.subplots()
+    drawn = [point for point in points if point["tp"] + point["fp"]]  # Else precision has no meaning.
+    axes.plot([point["recall"] for point in drawn], [point["precision"] for point in drawn])
+    marked = next(point for point in points if point["threshold"] == threshold)
+    axes.plot(marked["recall"], marked["precision"], "o", label=f"threshold {threshold:g}")
+    axes.set(xlabel="recall", ylabel="precision", xlim=(0, 1), ylim=(0, 1))
+    axes.grid(color="0.92")
+    axes.legend(loc="lower left", frameon=False)
+    return figure
 
 
 def _picture(pixels: np.ndarray, kind: str) -> str:

@@ -14,7 +14,7 @@ import numpy as np
 from cdjax import devices, progress
 from cdjax.data import pipeline
 from cdjax.errors import Interrupted, UserError
-from cdjax.inference.detector import Detector
+from cdjax.inference.saved import SavedModel
 from cdjax.training import validation
 from cdjax.training.checkpoints import Checkpoint, Checkpoints, Choice
 from cdjax.training.log import Log
@@ -143,4 +143,4 @@ class Loop:
         progress.say(f"Step {self.step}: val IoU {latest.val['iou']:.3f} at threshold {latest.threshold:g}")
         if self.best is None or latest.val["iou"] >= self.best.val["iou"]:
             self.best = latest
-            Detector(plan.predictor, variables, latest.threshold).save(self.workdir / "model")
+            SavedModel(plan.predictor, variables, latest.threshold).save(self.workdir / "model")

@@ -13,7 +13,7 @@ from cdjax import devices
 from cdjax.data import synthetic
 from cdjax.data.pairs import CHANGED
 from cdjax.files import write_text
-from cdjax.inference.detector import Detector
+from cdjax.inference.saved import SavedModel
 from cdjax.inference.scoring import ScoredTile, tile_protocol
 from cdjax.reports.figures import Glimpse, Sample
 from cdjax.reports.run_report import render_report
@@ -31,7 +31,7 @@ def conclude(
     plan: Plan, workdir: Workdir, best: Choice, pairs_per_second: float, glimpses: list[Glimpse]
 ) -> None:
     settings, splits = plan.settings, plan.dataset.splits
-    Detector(plan.predictor, best.variables, best.threshold).save(workdir / "model")
+    SavedModel(plan.predictor, best.variables, best.threshold).save(workdir / "model")
 
     shown: list[tuple[bool, float, ScoredTile]] = []
 
@@ -75,7 +75,7 @@ def conclude(
             pixels.label,
             probability > best.threshold,
         )
-        for *_, (pair, pixels, probability) in shown
+        for *_, (pair, _, pixels, probability) in shown
     ]
     page = render_report(
         workdir.path.name, results, settings.record, read_log(workdir / "metrics.jsonl"), samples, glimpses

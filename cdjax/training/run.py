@@ -18,8 +18,8 @@ from cdjax.training.loop import Loop
 from cdjax.training.plan import Plan, make_plan
 from cdjax.training.results import conclude
 from cdjax.training.settings import Settings
+from cdjax.training.starting import prepare_start
 from cdjax.training.workdir import Workdir
-from cdjax.weights import pretrained
 
 
 def run(settings: Settings, folder: Path) -> dict[str, Any]:
@@ -46,11 +46,8 @@ def _train(settings: Settings, workdir: Workdir) -> None:
                 synthetic.write_scenes(scenes)
         data = dataclasses.replace(data, root=str(scenes))
     dataset = open_dataset(data, settings.seed, with_unlabeled=bool(settings.method.views))
+    settings, dataset, learnt = prepare_start(settings, dataset)
     plan = make_plan(settings, dataset)
-    backbone = None
-    if settings.pretrained:
-        weights = pretrained.locate(settings.network, settings.pretrained)
-        backbone = pretrained.read_backbone(settings.network, weights, len(dataset.bands))
 
     workdir.write("config.json", settings.record)
     workdir.record_splits(dataset.splits)
@@ -58,12 +55,12 @@ def _train(settings: Settings, workdir: Workdir) -> None:
     machine = devices.describe()
     progress.say(f"Pairs: {counts}. {plan.learner.steps} steps on {machine['count']} x {machine['kind']}.")
     with contextlib.closing(Checkpoints(workdir / "checkpoints")) as checkpoints:
-        loop = Loop(plan, workdir, checkpoints, _starting_point(plan, checkpoints, backbone))
+        loop = Loop(plan, workdir, checkpoints, _starting_point(plan, checkpoints, learnt))
         best = loop.run()
     conclude(plan, workdir, best, loop.pairs_per_second(), glimpses(plan, loop.state))
 
 
-def _starting_point(plan: Plan, checkpoints: Checkpoints, backbone: Variables | None) -> Checkpoint:
+def _starting_point(plan: Plan, checkpoints: Checkpoints, learnt: Variables) -> Checkpoint:
     learner, seed = plan.learner, plan.settings.seed
     bands = len(plan.dataset.bands)
     if (step := checkpoints.latest_step()) is not None:
@@ -72,6 +69,6 @@ def _starting_point(plan: Plan, checkpoints: Checkpoints, backbone: Variables | 
         return checkpoints.restore(jax.tree.map(lambda like: np.empty(like.shape, like.dtype), shapes))
     with progress.waiting("Initialising"):
         variables = initialize(learner.network, seed, bands)
-        for collection, tree in (backbone or {}).items():
-            variables[collection]["backbone"] = tree
+        for collection, tree in learnt.items():
+            variables[collection] |= tree
         return Checkpoint(jax.jit(learner.initial_state)(variables, seed))

@@ -80,19 +80,24 @@ _LEAVES = {
 }
 
 
+def place(name: str, tensor: np.ndarray, rules: Rules) -> str | None:
+    """Our dotted path for that tensor, if it is of a kind that we have."""
+    module, _, leaf = name.rpartition(".")
+    for pattern, replacement in rules:
+        module = re.sub(pattern, replacement, module)
+    if leaf not in _LEAVES:
+        return None
+    collection, leaf = ("params", "kernel") if tensor.ndim == 4 else _LEAVES[leaf]
+    return f"{collection}.{module}.{leaf}"
+
+
 def translate(tensors: Tensors, rules: Rules) -> Tensors:
     """The same tensors under our dotted paths, with kernels turned from OIHW to HWIO."""
-    translated = {}
-    for name, tensor in tensors.items():
-        module, _, leaf = name.rpartition(".")
-        for pattern, replacement in rules:
-            module = re.sub(pattern, replacement, module)
-        if tensor.ndim == 4:
-            translated[f"params.{module}.kernel"] = tensor.transpose(2, 3, 1, 0)
-        elif leaf in _LEAVES:
-            collection, leaf = _LEAVES[leaf]
-            translated[f"{collection}.{module}.{leaf}"] = tensor
-    return translated
+    return {
+        path: tensor.transpose(2, 3, 1, 0) if tensor.ndim == 4 else tensor
+        for name, tensor in tensors.items()
+        if (path := place(name, tensor, rules))
+    }
 
 
 def fill(shapes: Variables, tensors: Tensors, complaint: str) -> Variables:

@@ -43,6 +43,10 @@ _OTHERWISE = (
 )
 
 
+def is_saved_model(pretrained: str) -> bool:
+    return pretrained not in ("", "imagenet") and Path(pretrained).is_dir()
+
+
 def locate(network: Network, pretrained: str) -> Path:
     """The file that `model.pretrained` means: "imagenet" for the backbone's published one, or a path."""
     if pretrained != "imagenet":

@@ -1,27 +1,18 @@
 import dataclasses
 import json
 
-import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import cdjax
-from cdjax.data.bands import RGB
 from cdjax.data.pairs import Window
 from cdjax.inference.detector import Detector
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.tiling import stack_padded
-from cdjax.models.network import initialize
-from tests.support import draw_pair, save_image
-from tests.tiny import Tiny
-
-
-@pytest.fixture(scope="module")
-def detector():
-    network = Tiny(width=5)
-    return Detector(Predictor(network, RGB, downscale=1, tile_size=32), initialize(network, 0, bands=3), 0.45)
+from tests.inference.support import direct, tiny_model
+from tests.support import draw_pair, save_image, save_raster
 
 
 @given(st.integers(1, 70), st.integers(1, 70), st.integers(1, 40), st.booleans())
@@ -40,24 +31,19 @@ def test_short_and_missing_tiles_are_filled():
     assert batch.ravel().tolist() == [1, 9, 9, 9, 9, 9, 9, 9]
 
 
-def test_each_tile_is_one_plain_forward_pass(detector):
+def test_without_overlap_each_tile_is_one_plain_forward_pass(model, detector):
     before, after, _ = draw_pair(0, 70, 75)
-    probability = detector.probability(before, after)
-    tile = [
-        (image[None, 32:64, :32] / 255 - (0.485, 0.456, 0.406)) / (0.229, 0.224, 0.225)
-        for image in (before, after)
-    ]
-    expected = jax.nn.softmax(detector.predictor.network.apply(detector.variables, *tile).logits)[0, ..., 1]
+    probability = detector.probability(before, after, overlap=0)
+    expected = direct(model, before[32:64, :32], after[32:64, :32])
     assert probability.shape == (70, 75)
     np.testing.assert_allclose(probability[32:64, :32], expected, atol=1e-5)
-    np.testing.assert_array_equal(detector.predict(before, after), probability > 0.45)
+    np.testing.assert_array_equal(detector.predict(before, after, overlap=0), probability > 0.45)
 
 
-def test_a_downscaling_model_sees_block_means(detector):
+def test_a_downscaling_model_sees_block_means(model, detector):
     before, after, _ = draw_pair(0, 32, 32)
-    halving = dataclasses.replace(
-        detector, predictor=dataclasses.replace(detector.predictor, downscale=2, tile_size=64)
-    )
+    predictor = dataclasses.replace(model.predictor, downscale=2, tile_size=64)
+    halving = Detector((dataclasses.replace(model, predictor=predictor),))
     large = halving.probability(*(image.repeat(2, 0).repeat(2, 1) for image in (before, after)))
     assert large.shape == (64, 64)
     np.testing.assert_allclose(
@@ -65,11 +51,11 @@ def test_a_downscaling_model_sees_block_means(detector):
     )
 
 
-def test_a_saved_model_predicts_the_same_from_files(detector, tmp_path):
+def test_a_saved_model_predicts_the_same_from_files(model, detector, tmp_path):
     before, after, _ = draw_pair(1)
     save_image(tmp_path / "before.png", before)
     save_image(tmp_path / "after.png", after)
-    detector.save(tmp_path / "model")
+    model.save(tmp_path / "model")
     for path in (tmp_path, tmp_path / "model"):
         loaded = cdjax.load(path)
         assert loaded.threshold == 0.45
@@ -77,7 +63,7 @@ def test_a_saved_model_predicts_the_same_from_files(detector, tmp_path):
         np.testing.assert_array_equal(probability, detector.probability(before, after))
 
 
-def test_bad_models_and_inputs_are_named(detector, tmp_path):
+def test_bad_models_and_inputs_are_named(model, detector, tmp_path):
     before, after, _ = draw_pair(1)
     with pytest.raises(cdjax.UserError, match="differ in shape"):
         detector.predict(before, after[1:])
@@ -86,7 +72,7 @@ def test_bad_models_and_inputs_are_named(detector, tmp_path):
     with pytest.raises(cdjax.UserError, match=r"no model\.json"):
         cdjax.load(tmp_path)
 
-    detector.save(tmp_path / "model")
+    model.save(tmp_path / "model")
     (tmp_path / "model" / "weights.safetensors").write_bytes(b"cut")
     with pytest.raises(cdjax.UserError, match="damaged"):
         cdjax.load(tmp_path)
@@ -115,3 +101,66 @@ def test_nodata_in_is_nodata_out(detector):
     after[:5, :7, 1] = np.nan
     np.testing.assert_array_equal(np.isnan(detector.probability(before, after)), np.isnan(after[..., 1]))
     assert not detector.predict(before, after)[:5, :7].any()
+
+
+def test_masked_arrays_are_nodata(detector):
+    before, after, mask = draw_pair(1)
+    masked = np.ma.array(after, mask=np.dstack([mask > 0] * 3))
+    np.testing.assert_array_equal(np.isnan(detector.probability(before, masked)), mask > 0)
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """Every tile that the network is given."""
+    seen, stream = [], Predictor.stream
+
+    def watched(self, variables, tiles, batch_size):
+        return stream(self, variables, (seen.append(tile[0]) or tile for tile in tiles), batch_size)
+
+    monkeypatch.setattr(Predictor, "stream", watched)
+    return seen
+
+
+def test_an_image_of_one_tile_is_one_forward_pass(model, detector, passes):
+    before, after, _ = draw_pair(0, 32, 32)
+    np.testing.assert_allclose(detector.probability(before, after), direct(model, before, after), atol=1e-6)
+    np.testing.assert_array_equal(passes, [before])
+
+
+def test_tiles_without_data_are_skipped(detector, passes):
+    before, after, _ = (array.astype(np.float32) for array in draw_pair(1, 64, 96))
+    after[:, 10:] = np.nan
+    probability = detector.probability(before, after, overlap=0)
+    assert len(passes) == 2
+    np.testing.assert_array_equal(np.isnan(probability), np.isnan(after[..., 0]))
+    assert np.isnan(detector.probability(before, after * np.nan)).all()
+    assert len(passes) == 2
+
+
+def test_flips_and_ensembles_are_means(model, detector):
+    before, after, _ = draw_pair(0, 32, 32)
+    mirrored = [
+        np.flip(direct(model, np.flip(before, axes), np.flip(after, axes)), axes)
+        for axes in ((), 0, 1, (0, 1))
+    ]
+    np.testing.assert_allclose(
+        detector.probability(before, after, flips=True), np.mean(mirrored, 0), atol=1e-6
+    )
+
+    other = dataclasses.replace(tiny_model(seed=1), threshold=0.55)
+    before, after, _ = draw_pair(0, 70, 75)
+    each = [Detector((member,)).probability(before, after, flips=True) for member in (model, other)]
+    ensemble = Detector((model, other))
+    np.testing.assert_allclose(ensemble.probability(before, after, flips=True), np.mean(each, 0), atol=1e-6)
+    assert ensemble.threshold == 0.5
+
+
+def test_a_bounding_box_is_in_the_coordinates_of_the_earlier_date(detector, tmp_path):
+    before, after, _ = draw_pair(0, 70, 75)
+    expected = detector.probability(before[10:50, 5:], after[10:50, 5:])
+    np.testing.assert_array_equal(detector.probability(before, after, bbox=(5, 10, 99, 50)), expected)
+    paths = save_raster(tmp_path / "a.tif", before), save_raster(tmp_path / "b.tif", after)
+    box = (500_050, 4_599_505, 501_000, 4_599_900)
+    np.testing.assert_array_equal(detector.probability(*paths, bbox=box), expected)
+    with pytest.raises(cdjax.UserError, match=r"outside.*spans 500000,4599300,500750,4600000"):
+        detector.predict(*paths, bbox=(5, 10, 99, 50))

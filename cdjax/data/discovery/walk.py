@@ -47,7 +47,7 @@ def walk(root: Path) -> Iterator[Entry]:
         if folder.resolve() in ancestors or (folders and {"config.json", "splits.json"} <= listing.keys()):
             return
         files = sorted(name for name, is_folder in listing.items() if not is_folder)
-        if folders and _holds_bands(folders[-1], files):
+        if folders and holds_bands(folders[-1], files):
             yield Entry(folders[:-1], folders[-1], composed(folders[-1]))
             return
         headers = {name[:-4] for name in files if name.lower().endswith(".hdr")}
@@ -66,7 +66,7 @@ def walk(root: Path) -> Iterator[Entry]:
     return visit((), frozenset())
 
 
-def _holds_bands(folder: str, files: list[str]) -> bool:
+def holds_bands(folder: str, files: list[str]) -> bool:
     bands = band_files(files)
     # In a folder B beside a folder A, "B1.tif" and "B2.tif" are tiles.
     return bool(bands) and not (folder.lower() == "b" and all(name.lower().startswith("b") for name in bands))

@@ -39,6 +39,7 @@ class BandStack:
 
     def __init__(self, path: Path, bands: list[raster.Raster]) -> None:
         self.path, self._bands, self.grid = path, bands, bands[0].grid
+        self.row_bytes = sum(band.row_bytes for band in bands)
         require(
             all(band.grid.whole == self.grid.whole for band in bands),
             f"The bands in {path} differ in size and are not georeferenced. Bring them onto one grid.",

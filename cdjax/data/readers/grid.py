@@ -23,6 +23,10 @@ class Grid(NamedTuple):
     def whole(self) -> Window:
         return Window(0, 0, self.height, self.width)
 
+    def cut(self, window: Window) -> "Grid":
+        moved = self.transform and self.transform @ Affine.translation(window.left, window.top)
+        return Grid(window.height, window.width, self.crs, moved)
+
     def must_warp_onto(self, other: "Grid") -> bool:
         """False for equal grids, and where either is not georeferenced."""
         if not (self.crs and other.crs):

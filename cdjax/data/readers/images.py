@@ -19,6 +19,8 @@ class ImageFile(Protocol):
     grid: Grid
     """The grid that it is read on."""
     has_alpha: bool
+    row_bytes: int
+    """What GDAL decodes for one row of any window, in a file that is stored row by row. Otherwise 0."""
 
     def read(self, window: Window) -> tuple[Image, Valid]: ...
 
@@ -54,8 +56,7 @@ def open_image(path: Path, onto: ImageFile | None = None) -> Iterator[tuple[Imag
         )
         if image.grid.whole != onto.grid.whole:
             raise DifferentSizes(
-                f"{path} is {own.width} x {own.height} and {onto.path} is {onto.grid.width} x "
-                f"{onto.grid.height}. "
-                "Give them one size, or georeference both."
+                f"{path} is {own.width} x {own.height} and {onto.path} is "
+                f"{onto.grid.width} x {onto.grid.height}. Give them one size, or georeference both."
             )
         yield image, warped

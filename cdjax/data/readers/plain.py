@@ -49,6 +49,8 @@ def require_decodable(path: Path, height: int, width: int) -> None:
 class PlainImage:
     """Only the header is read until pixels are asked for."""
 
+    row_bytes = 0
+
     def __init__(self, path: Path, image: PIL.Image.Image) -> None:
         self.path, self._image = path, image
         self.grid = Grid(image.height, image.width)

@@ -12,7 +12,6 @@ import pyogrio.raw
 import rasterio.features
 import rasterio.warp
 import shapely
-from rasterio import Affine
 from rasterio.crs import CRS
 
 from cdjax.data.pairs import Window
@@ -51,9 +50,7 @@ def burn(layer: Layer, onto: ImageFile, window: Window) -> np.ndarray:
     near = tree.geometries[tree.query(shapely.box(*grid.bounds(window)))]
     burnt = np.zeros((window.height, window.width), np.uint8)
     if len(near):
-        rasterio.features.rasterize(
-            near, out=burnt, transform=grid.transform @ Affine.translation(window.left, window.top)
-        )
+        rasterio.features.rasterize(near, out=burnt, transform=grid.cut(window).transform)
     return burnt
 
 

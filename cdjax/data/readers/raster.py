@@ -35,17 +35,19 @@ warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarni
 
 class Raster:
     def __init__(self, path: Path, file: rasterio.DatasetReader, onto: Grid | None = None) -> None:
+        require("complex" not in file.dtypes[0], f"{path} holds complex numbers. Convert it to amplitudes.")
         self.path, self._file = path, file
         self.own_grid = Grid(file.height, file.width, file.crs, file.transform)
         self.grid = onto if onto and self.own_grid.must_warp_onto(onto) else self.own_grid
         self.has_alpha = file.count > 1 and file.colorinterp[-1] == ColorInterp.alpha
+        is_striped = file.block_shapes[0][1] >= file.width
+        self.row_bytes = is_striped * file.width * file.count * np.dtype(file.dtypes[0]).itemsize
         is_sequential = file.driver in ("PNG", "JPEG")
         require_decodable(path, *(file.shape if is_sequential else file.block_shapes[0]))
         if file.driver == "ENVI":  # GDAL would make up zeros for what is missing.
             expected = file.height * file.width * file.count * np.dtype(file.dtypes[0]).itemsize
             if path.stat().st_size < expected:
                 raise damaged(path, f"its header describes {expected:,} bytes")
-        require("complex" not in file.dtypes[0], f"{path} holds complex numbers. Convert it to amplitudes.")
 
     def read(self, window: Window) -> tuple[Image, Valid]:
         pixels, valid = self._read(window, Resampling.bilinear)

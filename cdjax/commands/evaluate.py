@@ -1,0 +1,86 @@
+"""Score a model, or the masks of any other tool, against labels."""
+
+import argparse
+import dataclasses
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cdjax.commands.fitting import add_fitting_flags
+from cdjax.commands.source import KEYS_HELP, source_settings
+from cdjax.errors import require
+
+if TYPE_CHECKING:
+    from cdjax.data.labeled_split import LabeledSplit
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    scored = parser.add_mutually_exclusive_group(required=True)
+    scored.add_argument("model", metavar="MODEL", nargs="?", type=Path, help="a model folder or a workdir")
+    scored.add_argument("--masks", metavar="DIR", type=Path, help="ready-made masks, named as their pairs")
+    truth = parser.add_mutually_exclusive_group(required=True)
+    truth.add_argument("--data", metavar="DIR", dest="root", help="a data folder or a CSV manifest")
+    truth.add_argument("--labels", metavar="DIR", help="for --masks: a folder of labels without images")
+    parser.add_argument(
+        "--split", choices=("train", "val", "test", "all"), help="default: test, or all if there is none"
+    )
+    add_fitting_flags(parser)
+    parser.add_argument("--per-pair", metavar="FILE", type=Path, help="each pair's scores: .csv")
+    parser.add_argument(
+        "--curve", metavar="FILE", type=Path, help="precision and recall: .csv, .png, .svg or .pdf"
+    )
+    parser.add_argument("--errors", metavar="DIR", type=Path, help="an error map of each pair")
+    parser.epilog = KEYS_HELP
+
+
+def run(flags: argparse.Namespace) -> int:
+    from cdjax import devices
+    from cdjax.data.bands import parse_numbers
+    from cdjax.data.labeled_split import predicted_masks
+    from cdjax.inference import evaluation
+    from cdjax.inference.saved import checked_threshold, load_model
+    from cdjax.inference.scoring import tile_protocol
+
+    for name in ("threshold", "bands", "scale", "curve") if flags.masks else ("labels",):
+        require(getattr(flags, name) is None, f"--{name} needs {'a MODEL' if flags.masks else '--masks'}.")
+    flags.root = flags.root or flags.labels
+    details = evaluation.Details(flags.per_pair, flags.curve, flags.errors)
+    details.require_writable([Path(each) for each in (flags.root, flags.masks) if each])
+
+    if flags.masks:
+        split = _open_split(flags)
+        predictions = evaluation.predictions_of_masks(predicted_masks(split, flags.masks), split)
+        result = evaluation.score(predictions, 0.5, details)
+    else:
+        devices.enable_compile_cache()
+        model = load_model(flags.model)
+        threshold = checked_threshold(model.threshold if flags.threshold is None else flags.threshold)
+        split = _open_split(flags)
+        bands = flags.bands or parse_numbers("data.bands", flags.overrides.get("data.bands", ""))
+        predictions = evaluation.predictions_of_model(model, split, bands, flags.scale)
+        result = evaluation.score(predictions, threshold, details)
+        result |= {"threshold": threshold, "tiles": tile_protocol(model.predictor)}
+    print(json.dumps({**result, "split": split.name}, indent=2))
+    return 0
+
+
+def _open_split(flags: argparse.Namespace) -> "LabeledSplit":
+    """The data of the model's own run is read and split as that run did."""
+    from cdjax.data import roots
+    from cdjax.data.labeled_split import open_labels, open_split
+    from cdjax.data.settings import DataSettings
+    from cdjax.inference.saved import model_folder
+    from cdjax.training.workdir import Workdir
+
+    source = source_settings(flags)
+    if flags.labels:
+        return open_labels(source)
+    workdir = flags.model and Workdir(model_folder(flags.model).resolve().parent)
+    if workdir and (workdir / "splits.json").is_file():
+        config = workdir.read("config.json")
+        if config["data"]["root"] == roots.resolve(source.root):
+            given = {key.removeprefix("data."): value for key, value in flags.overrides.items()}
+            return open_split(
+                DataSettings(**config["data"] | given | {"unlabeled_root": ""}), flags.split, config["seed"]
+            )
+    return open_split(DataSettings(**dataclasses.asdict(source)), flags.split)

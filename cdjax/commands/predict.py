@@ -1,0 +1,51 @@
+"""Map the change between two images of any size, or between two folders of them."""
+
+import argparse
+from pathlib import Path
+
+from cdjax.commands.fitting import add_fitting_flags, numbers
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "models",
+        metavar="MODEL",
+        nargs="+",
+        type=Path,
+        help="a model folder or a workdir; several are averaged",
+    )
+    parser.add_argument("before", metavar="BEFORE", type=Path, help="the earlier image, or a folder of them")
+    parser.add_argument("after", metavar="AFTER", type=Path, help="the later one")
+    outputs = parser.add_argument_group("outputs (folders, if the inputs are)")
+    outputs.add_argument("--out", metavar="FILE", type=Path, required=True, help="the mask: .tif or .png")
+    outputs.add_argument("--probability", metavar="FILE", type=Path, help="P(change): .tif")
+    outputs.add_argument("--polygons", metavar="FILE", type=Path, help="the objects: .gpkg or .geojson")
+    outputs.add_argument(
+        "--preview", metavar="FILE", type=Path, help="before, after and change: .jpg or .png"
+    )
+    add_fitting_flags(parser)
+    parser.add_argument(
+        "--min-area", metavar="M2", type=float, default=0, help="drop smaller objects (pixels, without a CRS)"
+    )
+    parser.add_argument(
+        "--bbox", metavar="XMIN,YMIN,XMAX,YMAX", type=numbers(float), help="map only this, in BEFORE's CRS"
+    )
+    parser.add_argument("--tile-size", metavar="PIXELS", type=int, help="default: the model's")
+    parser.add_argument("--overlap", metavar="PIXELS", type=int, help="default: an eighth of a tile")
+    parser.add_argument("--flips", action="store_true", help="average over the four mirror images")
+
+
+def run(flags: argparse.Namespace) -> int:
+    from cdjax.api import load
+
+    names = ("probability", "polygons", "preview", "threshold", "min_area", "bbox")
+    options = {
+        name: getattr(flags, name) for name in (*names, "tile_size", "overlap", "flips", "bands", "scale")
+    }
+    summary = load(*flags.models).write(flags.before, flags.after, flags.out, **options)
+    area = f"{summary.changed_pixels:,} pixels"
+    if summary.changed_m2 is not None:
+        area = f"{summary.changed_m2:,.0f} square metres ({area})"
+    pairs = f" in {summary.pairs:,} pairs" if summary.pairs > 1 else ""
+    print(f"Changed: {area} in {summary.objects:,} object{'s' * (summary.objects != 1)}{pairs}.")
+    return 0

@@ -1,0 +1,31 @@
+"""Makes a saved model of an authors' checkpoint."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from cdjax.data.bands import RGB
+from cdjax.errors import require
+from cdjax.files import require_output
+from cdjax.inference.predictor import Predictor
+from cdjax.inference.saved import FILES, SavedModel
+from cdjax.weights.authors import Imported, read_checkpoint
+
+_TILE_SIZE = 256
+
+
+def import_checkpoint(checkpoint: Path, folder: Path) -> Imported:
+    """The authors all use 8-bit tiles of 256 px, ImageNet's statistics and the likelier class."""
+    require_output(folder, [checkpoint], is_folder=True)
+    require(
+        not folder.exists() or {each.name for each in folder.iterdir()} <= set(FILES),
+        f"{folder} holds other files than a model's, which would be lost. Name a new folder.",
+    )
+    imported = read_checkpoint(checkpoint)
+    require(
+        all(np.isfinite(tensor).all() for tensor in jax.tree.leaves(imported.variables)),
+        f"{checkpoint} holds weights that are not finite. Import an earlier checkpoint.",
+    )
+    SavedModel(Predictor(imported.network, RGB, 1, _TILE_SIZE), imported.variables, 0.5).save(folder)
+    return imported

@@ -1,0 +1,43 @@
+"""A small picture of before, after and change, gathered as the scene streams by."""
+
+from pathlib import Path
+
+import cv2
+import numpy as np
+import PIL.Image
+
+from cdjax.data.bands import Bands
+from cdjax.data.pairs import CHANGED, Image, Valid, Window
+from cdjax.data.readers.grid import Grid
+from cdjax.inference.blending import Strip
+from cdjax.reports.figures import triptych
+
+_LONGEST_SIDE = 1024
+
+
+class Preview:
+    def __init__(self, grid: Grid, bands: Bands) -> None:
+        self._bands, self._factor = bands, min(_LONGEST_SIDE / max(grid.height, grid.width), 1)
+        shape = [max(round(length * self._factor), 1) for length in (grid.height, grid.width)]
+        self._dates, self._change = np.zeros((2, *shape, 3), np.uint8), np.zeros(shape, np.uint8)
+
+    def add_dates(self, window: Window, dates: tuple[Image, Image], valid: Valid) -> None:
+        for canvas, image in zip(self._dates, dates, strict=True):
+            picture = self._bands.picture(image)
+            self._paste(canvas, window, picture if valid is None else picture * valid[..., None])
+
+    def add_mask(self, strip: Strip) -> None:
+        self._paste(self._change, strip.window, (strip.values == CHANGED) * np.uint8(255))
+
+    def save(self, path: Path) -> None:
+        PIL.Image.fromarray(triptych(self._dates[0], self._dates[1], self._change / 255)).save(
+            path, quality=90
+        )
+
+    def _paste(self, canvas: np.ndarray, window: Window, pixels: np.ndarray) -> None:
+        rows, columns = (
+            slice(round(part.start * self._factor), round(part.stop * self._factor)) for part in window.slices
+        )
+        part = canvas[rows, columns]
+        if part.size:
+            part[:] = cv2.resize(pixels, part.shape[1::-1], interpolation=cv2.INTER_AREA)

@@ -1,0 +1,83 @@
+"""A trained model, and its folder on disk."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+import safetensors.numpy
+from flax import traverse_util
+
+from cdjax.data.bands import Bands
+from cdjax.errors import UserError, require, unknown
+from cdjax.files import read_json, replacing, write_json
+from cdjax.inference.predictor import Predictor
+from cdjax.models import NETWORKS
+from cdjax.models.network import Network, Variables, variable_shapes
+from cdjax.weights.names import fill
+
+FORMAT_VERSION = 1
+FILES = ("model.json", "weights.safetensors")
+
+
+@dataclasses.dataclass(frozen=True)
+class SavedModel:
+    predictor: Predictor
+    variables: Variables = dataclasses.field(repr=False)
+    threshold: float
+
+    def save(self, folder: Path) -> None:
+        network, bands = self.predictor.network, self.predictor.bands
+        description = {
+            "format_version": FORMAT_VERSION,
+            "network": {"name": network_name(network), "options": network.options()},
+            "bands": len(bands),
+            "source": {"bands": bands.numbers, "available": bands.available, "dtype": bands.dtype},
+            "normalization": {"mean": bands.mean, "std": bands.std, "low": bands.low, "high": bands.high},
+            "downscale": self.predictor.downscale,
+            "tile_size": self.predictor.tile_size,
+            "threshold": self.threshold,
+        }
+        flat = traverse_util.flatten_dict(self.variables, sep=".")
+        tensors = {path: np.ascontiguousarray(tensor) for path, tensor in flat.items()}
+        with replacing(folder) as scratch:
+            write_json(scratch / "model.json", description)
+            (scratch / "weights.safetensors").write_bytes(safetensors.numpy.save(tensors))
+
+
+def network_name(network: Network) -> str:
+    return next(name for name, kind in NETWORKS.items() if kind is type(network))
+
+
+def model_folder(path: Path) -> Path:
+    """`path` itself, or the model's folder in that workdir."""
+    folder = path if (path / "model.json").is_file() else path / "model"
+    require(
+        (folder / "model.json").is_file(),
+        f"{path} holds no model.json. Name a model folder or a workdir"
+        + (", or convert a PyTorch file with `cdjax import`." if path.is_file() else "."),
+    )
+    return folder
+
+
+def load_model(path: Path) -> SavedModel:
+    folder = model_folder(path)
+    description = read_json(folder / "model.json", FORMAT_VERSION)
+    try:
+        name = description["network"]["name"]
+        if name not in NETWORKS:
+            raise unknown(f"network in {folder}:", name, NETWORKS)
+        network = NETWORKS[name](**description["network"]["options"])
+        source = description["source"]
+        statistics = {key: tuple(each) for key, each in description["normalization"].items()}
+        bands = Bands(tuple(source["bands"]), source["available"], source["dtype"], **statistics)
+        predictor = Predictor(network, bands, description["downscale"], description["tile_size"])
+        tensors = safetensors.numpy.load_file(folder / "weights.safetensors")
+        variables = fill(variable_shapes(network, description["bands"]), tensors, f"{folder} is damaged.")
+        return SavedModel(predictor, variables, description["threshold"])
+    except (OSError, KeyError, TypeError, safetensors.SafetensorError) as error:
+        raise UserError(f"{folder} is damaged ({error!r}). Copy it again from its workdir.") from None
+
+
+def checked_threshold(threshold: float) -> float:
+    require(0 <= threshold <= 1, f"The threshold is {threshold}. Give a probability, from 0 to 1.")
+    return threshold

@@ -1,0 +1,49 @@
+from unittest import mock
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cdjax.inference import blending
+from cdjax.inference.blending import Tiling
+
+
+@st.composite
+def tilings(draw):
+    size = draw(st.integers(2, 24))
+    return Tiling(draw(st.integers(1, 60)), draw(st.integers(1, 60)), size, draw(st.integers(0, size // 2)))
+
+
+def blended(tiling, predict, strip_height=7):
+    with mock.patch.object(blending, "STRIP_HEIGHT", strip_height):
+        strips = list(tiling.blend((window, predict(window)) for window in tiling))
+    assert [strip.top for strip in strips] == list(range(0, tiling.height, strip_height))
+    return np.concatenate([strip.values for strip in strips])
+
+
+@given(tilings(), st.integers(1, 30))
+def test_tiles_that_agree_give_back_the_scene(tiling, strip_height):
+    scene = np.random.default_rng(0).random((tiling.height, tiling.width), np.float32)
+    scene[scene < 0.1], scene[scene > 0.8] = np.nan, 1
+    result = blended(tiling, lambda window: scene[window.slices], strip_height)
+    np.testing.assert_allclose(result, scene, atol=1e-6)
+    assert not (result > 1).any()
+    assert len(tiling) == len(list(tiling))
+
+
+@given(tilings())
+def test_overlapping_tiles_need_padding_only_in_a_smaller_scene(tiling):
+    whole = min(tiling.size, tiling.height), min(tiling.size, tiling.width)
+    assert not tiling.overlap or {window[2:] for window in tiling} == {whole}
+
+
+def test_tiles_that_disagree_fade_into_each_other():
+    row = blended(Tiling(1, 12, 8, 4), lambda window: np.full(window[2:], window.left > 0, np.float32))[0]
+    fade = np.sin(np.radians([11.25, 33.75, 56.25, 78.75])) ** 2
+    np.testing.assert_allclose(row, [0, 0, 0, 0, *fade, 1, 1, 1, 1], atol=1e-6)
+
+
+def test_a_strip_leaves_before_the_scene_has_been_read():
+    tiling, read = Tiling(10_000, 64, 64, 8), []
+    next(tiling.blend((window, read.append(window) or np.zeros(window[2:])) for window in tiling))
+    assert read[-1].top == 5 * 56
