@@ -11,6 +11,7 @@ import numpy as np
 import PIL.Image
 import rasterio
 import rasterio.errors
+import rasterio.windows
 from rasterio._err import CPLE_BaseError
 from rasterio.enums import Resampling
 
@@ -60,7 +61,7 @@ def _geotiff(
     path: Path, grid: Grid, resampling: Resampling, colors: dict | None, **profile: Any
 ) -> Iterator[Callable[[Strip], None]]:
     def write(strip: Strip) -> None:
-        file.write(strip.values[None], window=[(part.start, part.stop) for part in strip.window.slices])
+        file.write(strip.values[None], window=rasterio.windows.Window.from_slices(*strip.window.slices))
 
     levels = max(math.ceil(math.log2(max(grid.height, grid.width) / STRIP_HEIGHT)), 0)
     try:
