@@ -11,10 +11,9 @@ from cdjax.config.recipes import laptop_recipe
 
 
 def get_config() -> ConfigDict:
-    config = laptop_recipe()
+    config = laptop_recipe(teacher_decay=0.9)
     config.data.update(root="synthetic:", labeled_fraction=0.25, crop_size=96)
-    config.method.mean_teacher.decay = 0.9
     config.optimizer.learning_rate = 4e-3
-    config.train.update(steps=160, batch_size=4, log_every=5)
+    config.train.update(steps=160, log_every=5)
     config.eval.every = 40
     return config

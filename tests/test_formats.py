@@ -48,7 +48,10 @@ def test_a_stored_checkpoint_resumes_to_the_stored_loss(stored, scenes, tmp_path
     np.testing.assert_allclose(support.losses(workdir.path), support.losses(stored), rtol=1e-3)
 
 
-@pytest.mark.parametrize(("name", "digest"), [("lite_fpn", "42282b946db8"), ("pspnet", "a058ed1a10ed")])
+@pytest.mark.parametrize(
+    ("name", "digest"),
+    [("lite_fpn", "42282b946db8"), ("pspnet", "a058ed1a10ed"), ("deeplab", "97ffce33be9e")],
+)
 def test_saved_models_still_find_their_tensors(name, digest):
     """If this fails, a variable was renamed or reshaped, and saved models need a migration."""
     leaves = jax.tree.leaves_with_path(variable_shapes(NETWORKS[name](), 3))

@@ -3,6 +3,7 @@
 from ml_collections import ConfigDict
 
 from cdjax.config.schema import default_config
+from cdjax.methods import METHODS
 
 
 def thesis_recipe(root: str) -> ConfigDict:
@@ -18,7 +19,7 @@ def thesis_recipe(root: str) -> ConfigDict:
     return config
 
 
-def laptop_recipe() -> ConfigDict:
+def laptop_recipe(teacher_decay: float = 0.97) -> ConfigDict:
     """A small pretrained network, small crops and few steps, with the threshold chosen on val."""
     config = default_config()
     config.data.update(
@@ -26,9 +27,11 @@ def laptop_recipe() -> ConfigDict:
     )
     config.data.ignore_padding = True
     config.model.name = "lite_fpn"
-    config.method.name = "mean_teacher"
-    config.method.mean_teacher.decay = 0.97
+    config.method.name = "share_matching"
+    for name in METHODS:
+        if "decay" in config.method[name]:  # The papers' decay would outlast the run.
+            config.method[name].decay = teacher_decay
     config.optimizer.update(name="adamw", learning_rate=2e-3, weight_decay=0.01, warmup_share=0.03)
-    config.train.update(steps=400, batch_size=8, checkpoint_every=50, log_every=10)
+    config.train.update(steps=500, batch_size=4, checkpoint_every=50, log_every=10)
     config.eval.update(every=100, tile_size=512, threshold=None)
     return config

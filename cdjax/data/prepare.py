@@ -60,7 +60,7 @@ class ChangePairs(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # t
         pairs, bands = self._splits[split], self._dataset.bands
         for position, pair in enumerate(progress.track(pairs, f"Writing {split}", len(pairs))):
             raw = pair.read()
-            label = self._dataset.label(raw)
+            label = self._dataset.encoding.label(raw)
             record = {
                 "name": pair.name,
                 "before": bands.select(raw.before, raw.valid),

@@ -111,10 +111,7 @@ class Mapper:
 
         members = list(itertools.starmap(opinions, enumerate(_copies(tiles, len(self._models)))))
         for of_one_tile in zip(*(member for member in members for _ in self._flips), strict=True):
-            tile, mean = (
-                of_one_tile[0][0],
-                sum(each for _, each in of_one_tile) / np.float32(len(of_one_tile)),
-            )
+            tile, mean = of_one_tile[0][0], np.mean([each for _, each in of_one_tile], axis=0)
             yield tile, mean if tile.valid is None else np.where(tile.valid, mean, np.float32(np.nan))
 
 

@@ -103,13 +103,14 @@ class _ArrayImage:
             f"An image must be numbers of shape (height, width, bands), not {image.dtype} of {image.shape}.",
         )
         self.path, self.grid = Path(f"an array {image.shape}"), Grid(*image.shape[:2])
-        self._pixels, self._masked = np.atleast_3d(np.asarray(image)), np.ma.getmask(image)
+        self._image = np.atleast_3d(image)
 
     def read(self, window: Window) -> tuple[Image, Valid]:
-        pixels = self._pixels[window.slices]
+        part = self._image[window.slices]
+        pixels = np.asarray(part)
         valid = np.isfinite(pixels).all(-1) if pixels.dtype.kind == "f" else None
-        if self._masked is not np.ma.nomask:
-            valid = both_valid(valid, ~np.atleast_3d(self._masked[window.slices]).any(-1))
+        if np.ma.is_masked(part):
+            valid = both_valid(valid, ~np.asarray(np.ma.getmaskarray(part).any(-1)))
         return pixels, valid
 
     read_mask = read

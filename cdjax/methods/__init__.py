@@ -5,6 +5,7 @@ from cdjax.methods.fpa import FPA
 from cdjax.methods.mean_teacher import MeanTeacher
 from cdjax.methods.method import Method
 from cdjax.methods.rcr import RCR
+from cdjax.methods.share_matching import ShareMatching
 from cdjax.methods.supervised import Supervised
 from cdjax.methods.teacher_student import AdaptiveAugmentation, AdaptiveThreshold, AdaSemiCD
 from cdjax.methods.unimatch import UniMatch
@@ -17,6 +18,7 @@ METHODS: dict[str, type[Method]] = {
     "fpa": FPA,
     "mean_teacher": MeanTeacher,
     "rcr": RCR,
+    "share_matching": ShareMatching,
     "supervised": Supervised,
     "unimatch": UniMatch,
 }

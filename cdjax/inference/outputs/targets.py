@@ -16,7 +16,7 @@ Targets = dict[str, Path]
 _SUFFIXES = {
     "out": (".tif", ".tiff", ".png"),
     "probability": (".tif", ".tiff"),
-    "polygons": (".gpkg", ".geojson", ".json"),
+    "polygons": (".gpkg", ".geojson"),
     "preview": (".jpg", ".jpeg", ".png"),
 }
 

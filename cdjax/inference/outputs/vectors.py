@@ -84,6 +84,7 @@ def _geopackage(path: Path, grid: Grid) -> Iterator[Callable[[Objects], None]]:
 @contextlib.contextmanager
 def _geojson(path: Path, grid: Grid) -> Iterator[Callable[[Objects], None]]:
     """As RFC 7946 has it: in WGS 84, cut at the date line, with outer rings anticlockwise."""
+    separator = "\n"
 
     def write(objects: Objects) -> None:
         nonlocal separator
@@ -100,7 +101,6 @@ def _geojson(path: Path, grid: Grid) -> Iterator[Callable[[Objects], None]]:
             )
             separator = ",\n"
 
-    separator = "\n"
     with path.open("w", encoding="utf-8") as file:
         file.write(f'{{"type": "FeatureCollection", "name": "{_LAYER}", "features": [')
         yield write

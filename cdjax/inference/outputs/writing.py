@@ -2,8 +2,8 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 from cdjax.data.readers.grid import Grid
 from cdjax.files import replacing_all
@@ -16,7 +16,11 @@ from cdjax.inference.outputs.targets import Targets
 from cdjax.inference.outputs.vectors import polygon_writer
 from cdjax.inference.scene import Scene
 
-_WRITERS = {"out": mask_writer, "probability": probability_writer, "polygons": polygon_writer}
+_WRITERS: dict[str, Callable[..., Any]] = {
+    "out": mask_writer,
+    "probability": probability_writer,
+    "polygons": polygon_writer,
+}
 
 
 class Summary(NamedTuple):
@@ -57,7 +61,7 @@ def _write_scene(
     totals = []
     with contextlib.ExitStack() as stack:
         write = {
-            option: stack.enter_context(writer(paths[option], grid))  # type: ignore[operator]
+            option: stack.enter_context(writer(paths[option], grid))
             for option, writer in _WRITERS.items()
             if option in paths
         }

@@ -4,12 +4,12 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Integer
+from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
-from cdjax.losses.pixel import masked_mean, pixel_cross_entropy
+from cdjax.losses.pixel import dice, masked_mean, pixel_cross_entropy
 from cdjax.methods.model import View
 from cdjax.models.network import Output
-from cdjax.ops.collectives import device_count, example_indices, take_examples
+from cdjax.ops.collectives import device_count, example_indices, example_uniform, take_examples
 
 T = TypeVar("T")
 Mask = Bool[Array, "batch height width"]
@@ -37,6 +37,18 @@ class Target(NamedTuple):
     def cross_entropy(self, output: Output) -> Float[Array, ""]:
         """Doubtful pixels count as zeros in the mean, so the loss grows as more become trusted."""
         return masked_mean(pixel_cross_entropy(output.logits, self.changed) * self.weight, self.valid)
+
+    def dice(self, output: Output) -> Float[Array, ""]:
+        """Over the pixels that are trusted in full."""
+        return dice(output.logits, jnp.where(self.valid & (self.weight == 1), self.changed, 2))
+
+    def turned(self, key: PRNGKeyArray) -> "Target":
+        """Each square pair in one of its eight mirror images and quarter turns."""
+        moves = (lambda each: each[:, ::-1], lambda each: each[:, :, ::-1], lambda each: each.swapaxes(1, 2))
+        result = self
+        for move, lot in zip(moves, example_uniform(key, len(self.valid), 3).T, strict=True):
+            result = choose(lot < 0.5, jax.tree.map(move, result), result)
+        return result
 
     def paste(self, donor: "Target", where: Mask) -> "Target":
         """Both dates, the label and its weight come from the donor in that place."""

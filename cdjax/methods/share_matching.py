@@ -1,0 +1,116 @@
+"""A teacher whose pseudo-labels hold about as much change as the labels do. The recipe is our own."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from cdjax.errors import require
+from cdjax.methods.method import Batch, Clock, Lesson, Method
+from cdjax.methods.model import Model
+from cdjax.methods.parts.boxes import cutmix_box
+from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.target import ByClass, Map, Target, confidence
+from cdjax.methods.parts.teacher import follow
+from cdjax.methods.parts.thresholds import by_class
+from cdjax.models.network import Variables
+from cdjax.ops.collectives import global_sum
+
+_LEVELS = (1 / (1 + np.exp(np.linspace(-8, 8, 129)))).astype(np.float32)
+"""Probabilities, falling evenly in log-odds."""
+_EVERY_FOURTH = np.s_[:, ::4, ::4]
+
+
+class Counts(NamedTuple):
+    """Of pixels."""
+
+    changed: Float[Array, ""]
+    labeled: Float[Array, ""]
+    above: Float[Array, "levels"]
+    """Where the teacher's P(change) was above each level. Old batches fade as they do in the teacher."""
+    unlabeled: Float[Array, ""]
+
+    def updated(self, batch: Batch, change: Map, decay: float) -> "Counts":
+        change, valid = change[_EVERY_FOURTH], batch.valid[_EVERY_FOURTH]
+        above = ((change[..., None] > _LEVELS) & valid[..., None]).sum((0, 1, 2))
+        new = global_sum(Counts((batch.label == 1).sum(), (batch.label <= 1).sum(), above, valid.sum()))
+        return Counts(
+            *(kept * old + its for kept, old, its in zip((1, 1, decay, decay), self, new, strict=True))
+        )
+
+    def level(self, multiple: float) -> Float[Array, ""]:
+        """The P(change) above which lies that multiple of the labels' share of change."""
+        share = multiple * self.changed / jnp.maximum(self.labeled, 1)
+        return jnp.interp(share, self.above / jnp.maximum(self.unlabeled, 1), _LEVELS)
+
+
+class MatchingState(NamedTuple):
+    teacher: Variables
+    counts: Counts
+
+
+@dataclasses.dataclass(frozen=True)
+class ShareMatching(Method):
+    """The teacher ranks pixels: the top ones are changed, the next unknown, and the rest unchanged.
+
+    The student learns that on a mild view, turned, and with a box from a labelled pair pasted in.
+    """
+
+    decay: float = 0.97
+    weight: float = 1.0
+    start_share: float = 0.3
+    ramp_share: float = 0.1
+    sure_change: float = 0.65
+    possible_change: float = 1.1
+    """These two are multiples of the labels' share of change."""
+    cutmix_chance: float = 1.0
+
+    views = ("weak", "mild")
+    scored = "teacher"
+    shares = ("decay", "start_share", "ramp_share", "cutmix_chance")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.sure_change <= self.possible_change, "sure_change is above possible_change. Lower it.")
+
+    def initial_state(self, student: Variables) -> MatchingState:
+        zero = jnp.float32(0)
+        return MatchingState(student, Counts(zero, zero, jnp.zeros(len(_LEVELS)), zero))
+
+    def loss(self, student: Model, state: MatchingState, batch: Batch, clock: Clock) -> Lesson:
+        change = Model(student.network, state.teacher).predict(batch.views["weak"]).probability
+        state = state._replace(counts=state.counts.updated(batch, change, self.decay))
+        trusted = confidence(change) >= by_class(self.thresholds(state), change)
+        pseudo = Target(batch.views["weak"], change > 0.5, trusted.astype(jnp.float32), batch.valid)
+
+        turn_key, donor_key, box_key = jax.random.split(clock.key, 3)
+        donor = Target.from_label(batch.labeled, batch.label).repeated(len(change)).turned(donor_key)
+        pasted = cutmix_box(box_key, change.shape, self.cutmix_chance)
+        taught = pseudo._replace(view=batch.views["mild"]).turned(turn_key).paste(donor, pasted)
+        # One pass, since each half alone is too few pairs for BatchNorm.
+        (both,) = student.train(
+            jax.tree.map(lambda *parts: jnp.concatenate(parts), batch.labeled, taught.view)
+        )
+        labeled, mixed = both.output.split(len(batch.label), len(change))
+
+        supervised = student.supervised_loss(labeled, batch.label)
+        consistency = taught.cross_entropy(mixed) + taught.dice(mixed)
+        since_start = clock.step - self.start_share * clock.total
+        ramp = jnp.clip(since_start / max(self.ramp_share * clock.total, 1), 0, 1)
+        logs = {"supervised": supervised, "consistency": consistency}
+        loss = supervised + self.weight * ramp * consistency
+        return Lesson(loss, logs, (both,), Insight(pseudo, taught, pasted), state)
+
+    def update(self, student: Model, state: MatchingState, batch: Batch, clock: Clock) -> MatchingState:
+        return state._replace(teacher=follow(state.teacher, student.variables, clock.step, self.decay))
+
+    def scored_variables(self, student: Variables, state: MatchingState) -> Variables:
+        return state.teacher
+
+    def thresholds(self, state: MatchingState) -> ByClass:
+        """Never against the teacher's own vote, since people tend to label where change is commonest."""
+        levels = 1 - state.counts.level(self.possible_change), state.counts.level(self.sure_change)
+        return jnp.maximum(jnp.stack(levels), 0.5)
