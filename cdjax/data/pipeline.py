@@ -18,6 +18,7 @@ import numpy as np
 
 from cdjax.data.pairs import Pair
 from cdjax.data.views import Examples
+from cdjax.errors import require
 
 _BATCHES_AHEAD = 2
 
@@ -59,6 +60,7 @@ def prefetching(steps: grain.MapDataset, workers: int | None) -> Iterator[Iterat
     if workers is None:
         workers = min((os.cpu_count() or 1) // 4, 16)
     if workers:
+        _require_that_workers_can_start()
         options = grain.MultiprocessingOptions(workers, per_worker_buffer_size=_BATCHES_AHEAD)
         dataset = steps.to_iter_dataset(grain.ReadOptions(0, 0)).mp_prefetch(
             options, worker_init_fn=_start_worker
@@ -67,6 +69,18 @@ def prefetching(steps: grain.MapDataset, workers: int | None) -> Iterator[Iterat
         dataset = steps.to_iter_dataset(grain.ReadOptions(1, _BATCHES_AHEAD))
     with contextlib.closing(iter(dataset)) as iterator:
         yield iterator
+
+
+def _require_that_workers_can_start() -> None:
+    """A worker that dies while it imports the main script would leave Grain writing to it for ever."""
+    trial = multiprocessing.get_context("spawn").Process()
+    trial.start()
+    trial.join()
+    require(
+        trial.exitcode == 0,
+        "Data workers import your script again, and that failed. "
+        "Train under `if __name__ == '__main__':`, or set data.workers to 0.",
+    )
 
 
 def _start_worker(index: int, count: int) -> None:

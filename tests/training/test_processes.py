@@ -3,13 +3,15 @@
 import json
 import os
 import signal
+import subprocess
+import sys
 import time
 
 import numpy as np
 import pytest
 import safetensors.numpy
 
-from tests.support import losses, run_cdjax, start_cdjax, tiny_flags
+from tests.support import TINY_CONFIG, losses, run_cdjax, start_cdjax, tiny_flags
 
 LONG = {"train__steps": 300, "train__checkpoint_every": 50, "eval__every": 40}
 
@@ -81,3 +83,11 @@ def test_two_and_four_devices_train_the_model_of_one(scenes, tmp_path, method):
 def test_a_batch_that_the_devices_cannot_share_is_refused(scenes, tmp_path):
     _, errors = run_cdjax(*tiny_flags(scenes, tmp_path, train__batch_size=6), devices=4, status=1)
     assert errors == "cdjax: train.batch_size is 6, which 4 devices cannot share. Use 4 or 8.\n"
+
+
+def test_a_script_without_a_main_guard_is_told_so_instead_of_hanging(scenes, tmp_path):
+    config = f"cdjax.load_config({str(TINY_CONFIG)!r}, {{'data.root': {str(scenes)!r}, 'data.workers': 1}})"
+    (tmp_path / "script.py").write_text(f"import cdjax\ncdjax.train({config}, 'run')")
+    result = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, timeout=300)
+    assert result.returncode == 1
+    assert b"if __name__ ==" in result.stderr.splitlines()[-1]
