@@ -31,7 +31,7 @@ OVERRIDES = {"train.steps": 60, "train.checkpoint_every": 50, "train.log_every":
 @pytest.mark.parametrize("stored", STORED, ids=lambda path: path.name)
 def test_a_stored_model_gives_its_stored_results(stored):
     pairs, detector = [support.draw_pair([2, index]) for index in range(3)], cdjax.load(stored)
-    found = sum((detector.predict(before, after) & (mask > 0)).sum() for before, after, mask in pairs)
+    found = sum((detector.predict(*dates, overlap=0) & (mask > 0)).sum() for *dates, mask in pairs)
     assert found == pytest.approx(Workdir(stored).read("results.json")["test"]["tp"], abs=2)
 
 

@@ -71,7 +71,7 @@ def test_the_model_and_its_threshold_are_the_best_on_val(finished):
 def test_the_saved_model_reproduces_the_test_counts(finished):
     workdir, results = finished
     detector, pairs = cdjax.load(workdir), [support.draw_pair([2, index]) for index in range(3)]
-    probability = np.stack([detector.probability(before, after) for before, after, _ in pairs])
+    probability = np.stack([detector.probability(*pair[:2], overlap=0) for pair in pairs])
     truth = np.stack([mask > 0 for *_, mask in pairs])
     for threshold, scores in [
         (detector.threshold, results["test"]),
