@@ -18,7 +18,7 @@ def main(arguments: Sequence[str]) -> int:
         arguments = ["train", *arguments]
     parser = _parser()
     flags, rest = parser.parse_known_args(arguments)
-    if rest and flags.command in ("predict", "import", "export"):
+    if rest and flags.command in ("predict", "import"):
         parser.error(f"unrecognized argument: {rest[0]}")
     flags.overrides = _overrides(parser, rest)
     try:

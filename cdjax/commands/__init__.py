@@ -2,14 +2,13 @@
 
 from types import ModuleType
 
-from cdjax.commands import check, download, evaluate, export, import_, predict, prepare, train
+from cdjax.commands import check, download, evaluate, import_, predict, prepare, train
 
 COMMANDS: dict[str, ModuleType] = {
     "train": train,
     "predict": predict,
     "evaluate": evaluate,
     "import": import_,
-    "export": export,
     "check": check,
     "download": download,
     "prepare": prepare,
