@@ -18,6 +18,12 @@ from cdjax.ops.collectives import AXIS
 
 T = TypeVar("T")
 
+_CPU_OPTIONS: dict[str, Any] = {
+    # The default schedule runs operations side by side, and needs a third more memory for it.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_prefer_vector_width": 512,  # Where the CPU has such vectors. The default stops at 256 bits.
+}
+
 
 def enable_compile_cache() -> None:
     """Turns the compile cache on, unless the user has given JAX one."""
@@ -53,10 +59,8 @@ def launch(function: Callable[..., T]) -> Callable[..., T]:
 
 def compile_step(step: Callable[..., T], state: Any, batch: Any) -> Callable[..., T]:
     """Like `launch`, but donates the state, and compiles now and never again."""
-    # The CPU's default schedule runs operations side by side, and needs a third more memory for it.
-    frugal = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
     lowered = jax.pmap(step, AXIS, donate_argnums=0).lower(state, batch)
-    return lowered.compile(frugal if jax.default_backend() == "cpu" else None)
+    return lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
 
 
 def replicate(tree: T) -> T:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import PIL.Image
 
-from cdjax import devices, progress
+from cdjax import progress
 from cdjax.data.labeled_split import LabeledSplit
 from cdjax.data.pairs import CHANGED, Label, Pair, Pixels
 from cdjax.errors import require
@@ -58,7 +58,7 @@ def predictions_of_model(
         raw = pair.read()
         return Pixels(*fit(raw), split.encoding.label(raw))
 
-    tiles = predict_split(model.predictor, model.variables, read, split.pairs, devices.tiles_at_once())
+    tiles = predict_split(model.predictor, model.variables, read, split.pairs)
     for pair, its_tiles in itertools.groupby(tiles, lambda tile: tile.pair):
         rows = [list(row) for _, row in itertools.groupby(its_tiles, lambda tile: tile.window.top)]
         label = np.block([[tile.pixels.label for tile in row] for row in rows])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdjax import progress
+from cdjax import devices, progress
 from cdjax.data.pairs import Image, Pair, Pixels, Window
 from cdjax.inference.predictor import Predictor
 from cdjax.models.network import Variables
@@ -23,11 +23,7 @@ def tile_protocol(predictor: Predictor) -> dict[str, int]:
 
 
 def predict_split(
-    predictor: Predictor,
-    variables: Variables,
-    read: Callable[[Pair], Pixels],
-    pairs: Sequence[Pair],
-    batch_size: int,
+    predictor: Predictor, variables: Variables, read: Callable[[Pair], Pixels], pairs: Sequence[Pair]
 ) -> Iterator[ScoredTile]:
     def tiles() -> Iterator[tuple[Image, Image, tuple[Pair, Window, Pixels]]]:
         for pair in progress.track(pairs, "Scoring", len(pairs)):
@@ -36,5 +32,5 @@ def predict_split(
                 tile = Pixels(*(array[window.slices] for array in pixels))
                 yield tile.before, tile.after, (pair, window, tile)
 
-    for probability, tag in predictor.stream(variables, tiles(), batch_size):
+    for probability, tag in predictor.stream(variables, tiles(), devices.tiles_at_once()):
         yield ScoredTile(*tag, probability)

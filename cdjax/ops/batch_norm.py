@@ -36,7 +36,9 @@ def _backward(epsilon: float, saved: tuple, gradients: tuple) -> tuple[Array, Ar
     gradient = gradients[0].astype(jnp.float32)
     centred = values.astype(jnp.float32) - mean
     of_bias = gradient.sum(1, keepdims=True)
-    of_scale = (gradient * centred).sum(1, keepdims=True) * inverse_std
+    # XLA sums products 25 times as slowly on a CPU if a leading axis has length 1, so that one is dropped.
+    products = gradient[0] * centred[0] if len(values) == 1 else gradient * centred
+    of_scale = products.sum(-2, keepdims=True) * inverse_std
     shift, slope = global_mean((of_bias / values.shape[1], of_scale / values.shape[1]))
     of_values = (gradient - shift - centred * (slope * inverse_std)) * (inverse_std * scale)
     return of_values.astype(values.dtype), of_scale.sum((0, 1)), of_bias.sum((0, 1))

@@ -1,6 +1,9 @@
 """Pooling over windows."""
 
+import functools
+
 import flax.linen as nn
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 
@@ -13,5 +16,6 @@ def max_pool(images: Float[Array, "*batch h w c"], size: int, stride: int) -> Fl
 
 def shrink(images: Float[Array, "*batch h w c"], factor: int) -> Float[Array, "*batch H W c"]:
     """Means of `factor` x `factor` blocks, which must divide the images."""
-    *batch, height, width, channels = images.shape
-    return images.reshape(*batch, height // factor, factor, width // factor, factor, channels).mean((-4, -2))
+    # Sums of slices fuse with what made the images. A reduction would not.
+    rows = functools.reduce(jnp.add, (images[..., start::factor, :, :] for start in range(factor)))
+    return functools.reduce(jnp.add, (rows[..., start::factor, :] for start in range(factor))) / factor**2

@@ -1,8 +1,13 @@
 """Resizing with PyTorch's conventions, as a matrix product along each axis."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+_FEW_CHANNELS = 4
+"""So few are resized as planes. A copy of the matrix for each row would be far larger than the images."""
 
 
 def bilinear(
@@ -56,14 +61,19 @@ def _averaging(length: int, cells: int) -> Float[np.ndarray, "cells length"]:
 
 
 def _along_axes(images: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
+    # By default accelerators round float32 products to 8 or 11 bits, which would show in the logits.
+    matmul = functools.partial(jnp.matmul, precision="highest")
+
     def along(images: Array, matrix: np.ndarray, axis: int) -> Array:
         # As a batch of products the images need no transposing, which would cost more than the products.
         batch = images.shape[:axis]
         matrices = jnp.broadcast_to(jnp.asarray(matrix, images.dtype), (*batch, *matrix.shape))
-        # By default accelerators round float32 products to 8 or 11 bits, which would show in the logits.
-        product = jnp.matmul(matrices, images.reshape(*batch, images.shape[axis], -1), precision="highest")
+        product = matmul(matrices, images.reshape(*batch, images.shape[axis], -1))
         return product.reshape(*batch, len(matrix), *images.shape[axis + 1 :])
 
+    if images.shape[-1] <= _FEW_CHANNELS:
+        planes = matmul(jnp.moveaxis(images, -1, 0), jnp.asarray(columns.T, images.dtype))
+        return jnp.moveaxis(along(planes, rows, -2), 0, -1)
     # The columns' products are the small, slow ones, so they get the images with fewer rows.
     if len(rows) < images.shape[-3]:
         return along(along(images, rows, -3), columns, -2)

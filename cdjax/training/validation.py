@@ -17,7 +17,7 @@ _CANDIDATE_THRESHOLDS = (*_NEAR_ZERO, *(step / 20 for step in range(1, 20)), 0.9
 
 
 def predict(plan: Plan, variables: Variables, pairs: list[Pair]) -> Iterator[ScoredTile]:
-    return predict_split(plan.predictor, variables, plan.dataset.read, pairs, plan.settings.train.batch_size)
+    return predict_split(plan.predictor, variables, plan.dataset.read, pairs)
 
 
 def count(tiles: Iterable[ScoredTile], thresholds: Iterable[float]) -> Tally:

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 import torch
 
 from cdjax.models.layers import BatchNorm, update_batch_stats
@@ -7,8 +8,10 @@ from cdjax.models.network import absolute_difference
 from tests.support import assert_close, normal
 
 
-def test_stacked_passes_equal_pytorchs_passes_one_by_one():
-    images, weights = 2 * normal(3, 2, 4, 5, 6) + normal(3, 1, 1, 1, 6, seed=1), normal(3, 2, 4, 5, 6, seed=2)
+@pytest.mark.parametrize("passes", [1, 3])
+def test_stacked_passes_equal_pytorchs_passes_one_by_one(passes):
+    images = 2 * normal(passes, 2, 4, 5, 6) + normal(passes, 1, 1, 1, 6, seed=1)
+    weights = normal(*images.shape, seed=2)
     params = {"scale": normal(6, seed=3), "bias": normal(6, seed=4)}
     batch_stats = {"mean": np.zeros(6, "f"), "var": np.ones(6, "f")}
 
