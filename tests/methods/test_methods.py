@@ -24,17 +24,17 @@ def lesson_of(method, student, batch, state=(), step=5):
     return jax.jit(lambda: method.loss(student, state, batch, clock(step)))()
 
 
-@pytest.mark.parametrize(
-    ("method", "term"), [(FPA(0.55), "prediction_alignment"), (FixMatch(0.55), "consistency")]
-)
-def test_confident_pixels_are_averaged_over_all_pixels(method, term):
+@pytest.mark.parametrize("method", [FPA(0.55), FixMatch(0.55)])
+def test_confident_pixels_are_averaged_over_all_pixels(method):
     student, batch = model(0), make_batch()
     weak, strong = (trained(student, batch.views[name]) for name in ("weak", "strong"))
     confident = sure(weak) >= 0.55
     assert 0 < confident.mean() < 1
 
     lesson = lesson_of(method, student, batch)
-    assert lesson.logs[term] == pytest.approx((entropy(strong, weak > 0.5) * confident).mean(), rel=1e-5)
+    assert lesson.logs["consistency"] == pytest.approx(
+        (entropy(strong, weak > 0.5) * confident).mean(), rel=1e-5
+    )
     assert lesson.loss == pytest.approx(sum(lesson.logs.values()))
     np.testing.assert_array_equal(lesson.insight.pseudo.weight, confident)
 

@@ -73,7 +73,7 @@ def test_three_training_steps(cases, variables, each_lowering):
         logs.append(devices.fetch(step_logs))
         first_state = first_state or devices.fetch(state)
 
-    terms = ("supervised", "prediction_alignment", "feature_alignment")
+    terms = ("supervised", "consistency", "feature_alignment")
     assert_losses_match([[each[term] for term in terms] for each in logs], expected)
     assert_close(logs[0]["logits"], expected["train_logits"], 1e-2)
 
