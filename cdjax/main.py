@@ -18,9 +18,10 @@ def main(arguments: Sequence[str]) -> int:
         arguments = ["train", *arguments]
     parser = _parser()
     flags, rest = parser.parse_known_args(arguments)
-    if rest and flags.command in ("predict", "import"):
+    if "overrides" in flags:
+        flags.overrides = _overrides(parser, rest)
+    elif rest:
         parser.error(f"unrecognized argument: {rest[0]}")
-    flags.overrides = _overrides(parser, rest)
     try:
         return COMMANDS[flags.command].run(flags)
     except UserError as error:

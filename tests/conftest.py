@@ -48,7 +48,7 @@ def cases(shared):
 
 @pytest.fixture(params=["cpu", "accelerator"])
 def each_lowering(request):
-    from cdjax.ops.conv import lowering
+    from cdjax.ops.lowering import lowering
 
     with lowering(request.param):
         yield request.param

@@ -1,14 +1,18 @@
-"""One module a command, with `add_flags(parser)` and `run(flags)`. None imports JAX before it runs."""
+"""One module a command, with `add_flags(parser)` and `run(flags)`. None imports JAX before it runs.
+
+A command that takes `--config.KEY=VALUE` gives `overrides` a default, and then finds them there.
+"""
 
 from types import ModuleType
 
-from cdjax.commands import check, download, evaluate, import_, predict, prepare, train
+from cdjax.commands import check, download, evaluate, export, import_, predict, prepare, train
 
 COMMANDS: dict[str, ModuleType] = {
     "train": train,
     "predict": predict,
     "evaluate": evaluate,
     "import": import_,
+    "export": export,
     "check": check,
     "download": download,
     "prepare": prepare,

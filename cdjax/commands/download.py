@@ -11,6 +11,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--mirror", metavar="URL", help="a folder on a server of your own that has the same files"
     )
+    parser.set_defaults(overrides={})
 
 
 def run(flags: argparse.Namespace) -> int:

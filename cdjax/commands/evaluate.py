@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cdjax.commands.fitting import add_fitting_flags
-from cdjax.commands.source import KEYS_HELP, source_settings
+from cdjax.commands.source import accept_source_keys, source_settings
 from cdjax.errors import require
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--curve", metavar="FILE", type=Path, help="precision and recall: .csv, .png, .svg or .pdf"
     )
     parser.add_argument("--errors", metavar="DIR", type=Path, help="an error map of each pair")
-    parser.epilog = KEYS_HELP
+    accept_source_keys(parser)
 
 
 def run(flags: argparse.Namespace) -> int:

@@ -9,12 +9,15 @@ from cdjax.errors import unknown
 if TYPE_CHECKING:
     from cdjax.data.settings import SourceSettings
 
-KEYS_HELP = "The keys that say how to read the data are given as in training: --config.data.bands=4,3,2."
+
+def accept_source_keys(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(overrides={})
+    parser.epilog = "The keys that say how to read the data are as in training: --config.data.bands=4,3,2."
 
 
 def add_source_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("root", metavar="DIR", help="a data folder or a CSV manifest")
-    parser.epilog = KEYS_HELP
+    accept_source_keys(parser)
 
 
 def source_settings(flags: argparse.Namespace) -> "SourceSettings":

@@ -9,6 +9,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--config", required=True, help="a config file, or the name of a shipped one such as quick"
     )
     parser.add_argument("--workdir", type=Path, help="where the run is kept (default: runs/CONFIG)")
+    parser.set_defaults(overrides={})
     parser.epilog = "Set any key of the config with --config.KEY=VALUE, as in --config.data.root=DIR."
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from cdjax.errors import require
 from cdjax.models.backbones.efficientnet_lite import EfficientNetLite0
 from cdjax.models.layers import Conv, ConvNorm
-from cdjax.models.network import Images, Network, Output, Perturb, absolute_difference, unperturbed
+from cdjax.models.network import Images, Network, Output, Perturb, absolute_difference, joint, unperturbed
 from cdjax.ops import resize
 
 _LAST_BLOCK_AT_STRIDE = {4: 2, 8: 4, 16: 10}
@@ -49,8 +49,7 @@ class LiteFPN(Network):
             tuple(_LAST_BLOCK_AT_STRIDE.values()), self.frozen_layers, name="backbone"
         )
         # The dates share their BatchNorm statistics, as they will when the running ones are used.
-        both = backbone(jnp.concatenate([before, after], axis=-4), train)
-        levels = [jnp.split(level, 2, axis=-4) for level in both]
+        levels = joint(lambda images: backbone(images, train), before, after)
         *finer, features = (
             ConvNorm(self.width, name=f"lateral{stride}")(
                 perturb(jnp.concatenate([*dates, absolute_difference(*dates)], axis=-1)), train

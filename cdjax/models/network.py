@@ -14,6 +14,7 @@ import flax.linen as nn
 import flax.struct
 import jax
 import jax.numpy as jnp
+from jax.lax import index_in_dim, slice_in_dim
 from jaxtyping import Array, Float
 
 Images = Float[Array, "*passes batch height width channels"]
@@ -96,9 +97,19 @@ def siamese(
     backbone: Callable[[Images], list[Images]], before: Images, after: Images
 ) -> list[tuple[Images, Images]]:
     """Both dates' features at each level of a shared backbone. Each date is a pass of its own."""
-    date_axis = -5
-    levels = backbone(jnp.stack([before, after], date_axis))
-    return [(level[..., 0, :, :, :, :], level[..., 1, :, :, :, :]) for level in levels]
+    # Plain concatenations and slices: the ONNX converter translates neither stacking nor indexing.
+    levels = backbone(jnp.concatenate([jnp.expand_dims(date, -5) for date in (before, after)], -5))
+    return [(index_in_dim(level, 0, -5, False), index_in_dim(level, 1, -5, False)) for level in levels]
+
+
+def joint(
+    backbone: Callable[[Images], list[Images]], before: Images, after: Images
+) -> list[tuple[Images, Images]]:
+    """Like `siamese`, but the dates form one batch, and so share their BatchNorm statistics."""
+    count, levels = before.shape[-4], backbone(jnp.concatenate([before, after], -4))
+    return [
+        (slice_in_dim(each, 0, count, axis=-4), slice_in_dim(each, count, None, axis=-4)) for each in levels
+    ]
 
 
 def absolute_difference(before: Images, after: Images) -> Images:

@@ -1,4 +1,4 @@
-"""Convolution, lowered to what the device runs fastest. All lowerings agree up to rounding.
+"""Convolution, lowered to what the device runs fastest.
 
 GPUs and TPUs get XLA's own convolution. On CPUs that one, and above all its gradient, runs far below
 the speed of a matrix product, so there each kind of kernel is rewritten.
@@ -6,24 +6,16 @@ the speed of a matrix product, so there each kind of kernel is rewritten.
 
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from cdjax.ops import windows
+from cdjax.ops import lowering, windows
 from cdjax.ops.depthwise import depthwise_conv
 from cdjax.ops.winograd import winograd_conv
 
-lowering = jax.make_user_context(None)
-"""`with lowering("cpu")` or `with lowering("accelerator")` overrides the choice by device."""
-
 # With fewer input channels, Winograd's transforms cost more than the products that they save.
 _WINOGRAD_MIN_CHANNELS = 16
-
-
-def lowers_for_cpu() -> bool:
-    return (lowering.value or jax.default_backend()) == "cpu"
 
 
 def conv(
@@ -41,7 +33,7 @@ def conv(
     flat = images.reshape(-1, *images.shape[-3:])
     reach = dilation * (kernel.shape[0] - 1)
     rows, columns = (_margins(length, reach, stride, padding) for length in flat.shape[1:3])
-    lowered = _for_cpu if lowers_for_cpu() else _native
+    lowered = _for_cpu if lowering.target() == "cpu" else _native
     result = lowered(flat, kernel.astype(images.dtype), stride, dilation, (rows, columns))
     return result.reshape(*images.shape[:-3], *result.shape[1:])
 

@@ -11,7 +11,7 @@ from cdjax.models import NETWORKS
 from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.network import initialize, variable_shapes
 from cdjax.models.pspnet import PSPNet
-from cdjax.ops.conv import lowering
+from cdjax.ops.lowering import lowering
 from cdjax.weights.pretrained import SOURCES
 from tests.support import assert_close, normal
 

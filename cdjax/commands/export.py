@@ -1,0 +1,27 @@
+"""Write a model as ONNX: tiles of raw pixels in, P(change) out."""
+
+import argparse
+from pathlib import Path
+
+from cdjax.errors import require
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", type=Path, help="a model folder or a workdir")
+    parser.add_argument("--out", metavar="FILE", type=Path, required=True, help="the .onnx file to write")
+    parser.add_argument("--tile-size", metavar="PIXELS", type=int, help="default: the model's")
+
+
+def run(flags: argparse.Namespace) -> int:
+    from cdjax import progress
+    from cdjax.files import require_output
+    from cdjax.inference.exporting import export_onnx
+    from cdjax.inference.saved import load_model
+
+    require(flags.out.suffix == ".onnx", f"--out is {flags.out}. End it in .onnx.")
+    require_output(flags.out, [])
+    model = load_model(flags.model)
+    with progress.waiting("Converting"):
+        export_onnx(model, flags.out, flags.tile_size)
+    print(f"Wrote {flags.out}. Change is where its output is above {model.threshold:g}.")
+    return 0

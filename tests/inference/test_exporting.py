@@ -1,0 +1,68 @@
+import dataclasses
+import sys
+
+import numpy as np
+import onnxruntime
+import pytest
+
+import cdjax
+from cdjax.data.bands import RGB, Bands
+from cdjax.inference.predictor import Predictor
+from cdjax.inference.saved import SavedModel
+from cdjax.main import main
+from cdjax.models.deeplab import DeepLab
+from cdjax.models.lite_fpn import LiteFPN
+from cdjax.models.network import initialize, variable_shapes
+from cdjax.models.pspnet import PSPNet
+from cdjax.weights import names, pretrained
+from tests.support import deep, draw_pair
+
+
+def assert_export_agrees(model, folder, convert=lambda image: image):
+    model.save(folder / "model")
+    assert main(["export", str(folder), f"--out={folder / 'model.onnx'}"]) == 0
+    session, size = onnxruntime.InferenceSession(folder / "model.onnx"), model.predictor.tile_size
+    assert float(session.get_modelmeta().custom_metadata_map["threshold"]) == model.threshold
+    pairs = [list(map(convert, draw_pair(seed, size, size)[:2])) for seed in range(3)]
+    expected = np.array([cdjax.load(folder).probability(*pair) for pair in pairs])
+    assert np.ptp(expected) > 0.02
+    for count in (1, 3):
+        before, after = map(np.stack, zip(*pairs[:count], strict=True))
+        (probability,) = session.run(["probability"], {"before": before, "after": after})
+        np.testing.assert_allclose(probability, expected[:count], atol=1e-3)
+
+
+def test_raw_pixels_of_any_type(model, tmp_path):
+    bands = Bands((1, 2, 3, 4), 4, "uint16", *((value,) * 4 for value in (6000, 3000, 0, 20000)))
+    predictor = dataclasses.replace(model.predictor, bands=bands, downscale=2)
+    model = SavedModel(predictor, initialize(predictor.network, 0, 4), 0.4)
+    assert_export_agrees(model, tmp_path, lambda image: deep(image, 4, "uint16"))
+
+
+@pytest.mark.slow
+@pytest.mark.parity
+def test_lite_fpn(tmp_path):
+    variables = initialize(LiteFPN(), 0, 3)
+    for collection, tree in pretrained.read_backbone(
+        LiteFPN(), pretrained.locate(LiteFPN(), "imagenet"), 3
+    ).items():
+        variables[collection]["backbone"] = tree
+    assert_export_agrees(SavedModel(Predictor(LiteFPN(), RGB, 2, 128), variables, 0.5), tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parity
+@pytest.mark.parametrize(
+    ("case", "network", "rules"),
+    [("fpa", PSPNet(), names.PSPNET), ("unimatch_deeplab", DeepLab(), names.DEEPLAB)],
+)
+def test_the_papers_networks(cases, tmp_path, case, network, rules):
+    variables = names.fill(variable_shapes(network, 3), names.translate(cases.weights(case), rules), "")
+    assert_export_agrees(SavedModel(Predictor(network, RGB, 1, 64), variables, 0.5), tmp_path)
+
+
+def test_a_missing_extra_is_named(model, tmp_path, capsys, monkeypatch):
+    model.save(tmp_path / "model")
+    monkeypatch.setitem(sys.modules, "jax2onnx", None)
+    assert main(["export", str(tmp_path), f"--out={tmp_path / 'model.onnx'}"]) == 1
+    assert "[onnx]" in capsys.readouterr().err
