@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# Compiling every module of every dependency would double the time of the install.
+# Compiling every module of every dependency would double the time of the install. So each is compiled
+# at its first import, and that must be kept.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 PYTEST := $(BIN)/python -m pytest
 

@@ -82,9 +82,8 @@ ENTRIES = (
     Entry(
         "WHU-CD",
         "Ji, Wei and Lu",
-        "Ji, Wei and Lu, "
-        "Fully Convolutional Networks for Multisource Building Extraction From an Open Aerial "
-        "and Satellite Imagery Data Set (2018)",
+        "Ji, Wei and Lu, Fully Convolutional Networks for Multisource Building Extraction From an Open "
+        "Aerial and Satellite Imagery Data Set (2018)",
         "before, after and change label, each with one GeoTIFF",
         {"train": 5947, "val": 743, "test": 744},
         archive="https://www.dropbox.com/s/r76a00jcxp5d3hl/WHU-CD-256.zip?dl=1",
@@ -121,8 +120,8 @@ ENTRIES = (
     Entry(
         "CDD",
         "Lebedev et al.",
-        "Lebedev et al., "
-        "Change Detection in Remote Sensing Images Using Conditional Adversarial Networks (2018)",
+        "Lebedev et al., Change Detection in Remote Sensing Images Using Conditional Adversarial "
+        "Networks (2018)",
         "train, val and test, each with A, B and OUT",
         {"train": 10000, "val": 2998, "test": 3000},
         _GOOGLE_EARTH,
