@@ -51,6 +51,6 @@ class Tally:
         (tn, fn), (fp, tp) = self._counts[:, :cut].sum(1).tolist(), self._counts[:, cut:].sum(1).tolist()
         return Confusion(tp, fp, fn, tn)
 
-    def best_threshold(self, candidates: Sequence[float]) -> float:
-        """The one with the highest IoU and, among equals, the nearest to 0.5."""
-        return max(candidates, key=lambda each: (self.at(each).scores()["iou"], -abs(each - 0.5)))
+    def best_threshold(self, candidates: Sequence[float], metric: str = "iou") -> float:
+        """The one with the highest score and, among equals, the nearest to 0.5."""
+        return max(candidates, key=lambda each: (self.at(each).scores()[metric], -abs(each - 0.5)))

@@ -32,6 +32,13 @@ def assert_close(actual, expected, tolerance):
     assert np.abs(actual - expected).max() <= tolerance * np.abs(expected).max()
 
 
+def in_torch(function, images):
+    """What a function of PyTorch's, which has channels first, makes of NHWC images."""
+    import torch  # Here, because the subprocesses that import this module need none of it.
+
+    return function(torch.tensor(images).permute(0, 3, 1, 2)).permute(0, 2, 3, 1).numpy()
+
+
 def save_image(path, array):
     path.parent.mkdir(parents=True, exist_ok=True)
     PIL.Image.fromarray(array).save(path)

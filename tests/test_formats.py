@@ -20,8 +20,11 @@ from cdjax.data.prepare import prepare
 from cdjax.data.settings import SourceSettings
 from cdjax.files import write_json
 from cdjax.models import NETWORKS
+from cdjax.models.cut import Generator
 from cdjax.models.network import variable_shapes
+from cdjax.models.sdfpnet import DIRECTIONS
 from cdjax.training.workdir import Workdir
+from cdjax.weights.generators import Generators, load_generators
 from tests import support
 
 STORED = sorted((Path(__file__).parent / "formats").glob("v*"))
@@ -59,6 +62,24 @@ def test_saved_models_still_find_their_tensors(name, digest):
     assert hashlib.sha256("\n".join(listing).encode()).hexdigest()[:12] == digest
 
 
+@pytest.mark.parametrize("stored", STORED, ids=lambda path: path.name)
+def test_stored_generators_draw_their_stored_picture(stored):
+    generators = load_generators(stored / "generators")
+    np.testing.assert_allclose(redrawn(generators), np.load(stored / "generators" / "drawn.npy"), atol=1e-4)
+
+
+def redrawn(generators):
+    generator = Generator(generators.width, generators.blocks)
+    return jax.jit(generator.apply)({"params": generators.params["to_after"]}, support.normal(1, 8, 8, 3))[0]
+
+
+def store_generators(folder: Path) -> None:
+    params = Generator(1, 1).init(jax.random.key(0), support.normal(1, 8, 8, 3))["params"]
+    generators = Generators(1, 1, 3, dict.fromkeys(DIRECTIONS, params))
+    generators.save(folder)
+    np.save(folder / "drawn.npy", redrawn(generators))
+
+
 def write_small_scenes(root):
     for seed, split in enumerate(("train", "val", "test")):
         support.write_pairs(root / split, ["scene"], seed=seed, height=16, width=20)
@@ -89,3 +110,4 @@ def store_a_run(folder: Path) -> None:
 
 if __name__ == "__main__":
     store_a_run(Path(sys.argv[1]).resolve())
+    store_generators(Path(sys.argv[1], "generators"))

@@ -6,14 +6,14 @@ from cdjax.config.schema import default_config
 from cdjax.methods import METHODS
 from cdjax.models import NETWORKS
 from cdjax.models.layers import Conv, ConvNorm
-from cdjax.models.network import Network, Output, absolute_difference, siamese, unperturbed
+from cdjax.models.network import Network, Output, Term, absolute_difference, siamese, unperturbed
 from cdjax.ops import resize
 
 
 class Tiny(Network):
     width: int = 4
 
-    loss = "cross_entropy_dice"
+    loss_terms = (Term("cross_entropy"), Term("dice"))
 
     @nn.compact
     def __call__(self, before, after, train=False, perturb=unperturbed):

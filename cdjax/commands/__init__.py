@@ -5,7 +5,7 @@ A command that takes `--config.KEY=VALUE` gives `overrides` a default, and then 
 
 from types import ModuleType
 
-from cdjax.commands import check, download, evaluate, export, import_, predict, prepare, train
+from cdjax.commands import check, download, evaluate, export, import_, predict, prepare, style, train
 
 COMMANDS: dict[str, ModuleType] = {
     "train": train,
@@ -16,4 +16,5 @@ COMMANDS: dict[str, ModuleType] = {
     "check": check,
     "download": download,
     "prepare": prepare,
+    "style": style,
 }

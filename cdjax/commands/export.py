@@ -13,13 +13,14 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax import progress
+    from cdjax import devices, progress
     from cdjax.files import require_output
     from cdjax.inference.exporting import export_onnx
     from cdjax.inference.saved import load_model
 
     require(flags.out.suffix == ".onnx", f"--out is {flags.out}. End it in .onnx.")
     require_output(flags.out, [])
+    devices.enable_compile_cache()
     model = load_model(flags.model)
     with progress.waiting("Converting"):
         export_onnx(model, flags.out, flags.tile_size)

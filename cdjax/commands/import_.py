@@ -1,4 +1,4 @@
-"""Make a model of a checkpoint that the code of FPA, RCR or UniMatch saved."""
+"""Make a model of a checkpoint that one of the papers' own programs saved."""
 
 import argparse
 from pathlib import Path
@@ -11,8 +11,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(flags: argparse.Namespace) -> int:
     from cdjax.inference.importing import import_checkpoint
+    from cdjax.inference.saved import network_name
 
     family, network, _, dropped = import_checkpoint(flags.checkpoint, flags.out)
-    unused = f" Left out {len(dropped):,} tensors that only training uses." if dropped else ""
-    print(f"Imported a model of {family.title}, on {network.backbone_name}, to {flags.out}.{unused}")
+    unused = f" Left out {len(dropped):,} tensors that prediction does not use." if dropped else ""
+    print(f"Imported a checkpoint of {family.title} to {flags.out}, as {network_name(network)}.{unused}")
     return 0

@@ -35,3 +35,38 @@ def laptop_recipe(teacher_decay: float = 0.97) -> ConfigDict:
     config.train.update(steps=500, batch_size=4, checkpoint_every=50, log_every=10)
     config.eval.update(every=100, tile_size=512, threshold=None)
     return config
+
+
+def supervised_recipe(root: str, network: str, rate: float, epochs: int, batch_size: int = 8) -> ConfigDict:
+    """All labels, whole tiles of 256 px, and Adam at a constant rate."""
+    config = default_config()
+    config.data.update(root=root, tile_size=256, crop_size=256, min_scale=1.0, max_scale=1.0)
+    config.model.name = network
+    config.optimizer.update(name="adamw", learning_rate=rate, weight_decay=0.0, decay_power=0.0)
+    config.train.update(epochs=epochs, batch_size=batch_size)
+    config.eval.every_epochs = 1
+    return config
+
+
+def isnet_recipe(root: str, constant_epochs: int, decay_epochs: int, batch_size: int = 8) -> ConfigDict:
+    """The paper names its augmentations, and their strengths are our own."""
+    epochs = constant_epochs + decay_epochs
+    config = supervised_recipe(root, "isnet", 1e-4, epochs, batch_size)
+    config.data.update(vertical_flips=True, max_scale=1.2, blur_chance=0.5)
+    config.optimizer.update(momentum=0.5, constant_share=constant_epochs / epochs, decay_power=1.0)
+    return config
+
+
+def mafnet_recipe(root: str) -> ConfigDict:
+    config = supervised_recipe(root, "mafnet", 1e-4, epochs=100, batch_size=16)
+    config.data.max_rotation = 15.0
+    return config
+
+
+def sdfpnet_recipe(root: str) -> ConfigDict:
+    """The paper names no optimiser, nor the strengths of its augmentations."""
+    config = supervised_recipe(root, "sdfpnet", 1e-3, epochs=120)
+    config.data.update(max_shift=0.0625, min_scale=0.9, max_scale=1.1, max_rotation=45.0, ignore_padding=True)
+    config.optimizer.update(drop_share=50 / 120, drop_factor=0.9)
+    config.eval.metric = "f2"
+    return config

@@ -36,7 +36,7 @@ def default_config() -> ConfigDict:
     return ConfigDict(
         {
             "seed": 0,
-            "model": {"name": "pspnet", "pretrained": "imagenet", **networks},
+            "model": {"name": "pspnet", "pretrained": "imagenet", "generators": "", **networks},
             "method": {"name": "supervised", **methods},
             **{name: _section(dataclasses.fields(kind)) for name, kind in _SECTIONS.items()},
         }
@@ -79,12 +79,14 @@ def to_settings(config: ConfigDict) -> Settings:
     for key in ("root", "unlabeled_root"):
         if data[key] not in ("", synthetic.ROOT):
             data[key] = roots.resolve(data[key])
-    if model["pretrained"] not in ("", "imagenet"):
-        model["pretrained"] = str(Path(model["pretrained"]).expanduser().resolve())
+    for key in ("pretrained", "generators"):
+        if model[key] not in ("", "imagenet"):
+            model[key] = str(Path(model[key]).expanduser().resolve())
     return Settings(
         seed=values["seed"],
         network=NETWORKS[model["name"]](**model[model["name"]]),
         pretrained=model["pretrained"],
+        generators=model["generators"],
         method=METHODS[method["name"]](**method[method["name"]]),
         record=values,
         **{name: kind(**values[name]) for name, kind in _SECTIONS.items()},

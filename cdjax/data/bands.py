@@ -68,6 +68,11 @@ class Bands:
     def is_photograph(self) -> bool:
         return self.dtype == "uint8" and len(self) == 3
 
+    def in_unit_range(self) -> "Bands":
+        """With the mean and deviation that take black to -1 and white to 1."""
+        mean, std = np.add(self.high, self.low) / 2, np.subtract(self.high, self.low) / 2
+        return dataclasses.replace(self, mean=tuple(mean.tolist()), std=tuple(std.tolist()))
+
     def select(self, image: Image, valid: Valid) -> Image:
         """The chosen bands, with the mean where there is no data."""
         if self.numbers != tuple(range(1, image.shape[-1] + 1)):

@@ -46,6 +46,9 @@ class RandomCrop:
     fill: tuple[float, ...]
     """The colour beyond the bottom and right edges of an image that is smaller than the crop."""
     fill_label: int = UNCHANGED
+    vertical_flips: bool = False
+    max_rotation: float = 0.0
+    max_shift: float = 0.0
 
     def __call__(self, pixels: Pixels, random: np.random.Generator) -> Pixels:
         """One warp for rescaling and cropping, so that only the pixels that are kept are computed."""
@@ -59,17 +62,21 @@ class RandomCrop:
             target = ((random.choice(known) + 0.5) * scaled / original).astype(int)
             corner = np.clip(corner, target - self.size + 1, target)
         flip, turns = random.random() < 0.5, random.integers(4) if self.quarter_turns else 0
+        if self.vertical_flips:  # Half a turn is both flips.
+            turns = (turns + 2 * random.integers(2)) % 4
 
         step = original / scaled
         origin = (corner + 0.5) * step - 0.5
         to_source = np.array([[step[1], 0, origin[1]], [0, step[0], origin[0]]])
         height, width = np.minimum(scaled, self.size).tolist()
+        border = cv2.BORDER_REPLICATE
+        if self.max_rotation or self.max_shift:
+            # The ground that comes into view from beyond the image is its mirror image, label and all.
+            to_source, border = to_source @ self._wobble(height, width, random), cv2.BORDER_REFLECT
 
         def warp(array: np.ndarray, interpolation: int = cv2.INTER_CUBIC) -> np.ndarray:
             flags = interpolation | cv2.WARP_INVERSE_MAP
-            return cv2.warpAffine(
-                array, to_source, (width, height), flags=flags, borderMode=cv2.BORDER_REPLICATE
-            )
+            return cv2.warpAffine(array, to_source, (width, height), flags=flags, borderMode=border)
 
         def turn(array: np.ndarray) -> np.ndarray:
             array = cv2.rotate(array, int(turns) - 1) if turns else array
@@ -88,3 +95,13 @@ class RandomCrop:
             pad_and_turn(_by_four_bands(warp, pixels.after), self.fill),
             pad_and_turn(warp(pixels.label, cv2.INTER_NEAREST), self.fill_label),
         )
+
+    def _wobble(self, height: int, width: int, random: np.random.Generator) -> np.ndarray:
+        """A rotation about the crop's centre and a shift, as a 3x3 matrix."""
+        angle, centre = (
+            random.uniform(-self.max_rotation, self.max_rotation),
+            ((width - 1) / 2, (height - 1) / 2),
+        )
+        matrix = np.vstack([cv2.getRotationMatrix2D(centre, angle, 1), [0, 0, 1]])
+        matrix[:2, 2] += random.uniform(-self.max_shift, self.max_shift, 2) * self.size
+        return matrix

@@ -55,10 +55,17 @@ class DataSettings(SourceSettings):
     min_scale: float = 0.5
     max_scale: float = 2.0
     quarter_turns: bool = False
+    vertical_flips: bool = False
+    max_rotation: float = 0.0
+    """In degrees."""
+    max_shift: float = 0.0
+    """As a share of the crop's side."""
     ignore_padding: bool = False
     """The papers' code labels the padding of a small image as unchanged instead."""
     color_jitter: float = 0.0
     """How far the brightness, contrast and colour of each labelled image may move."""
+    blur_chance: float = 0.0
+    """That a labelled image is blurred, with a sigma of up to 1 px."""
     workers: int | None = None
     """Processes that prepare batches. 0 uses a thread instead; None takes one for every four cores."""
 
@@ -76,5 +83,6 @@ class DataSettings(SourceSettings):
         require(self.crop_size >= 16, f"data.crop_size is {self.crop_size}. Give 16 or more.")
         require(self.downscale is None or self.downscale >= 1, "data.downscale must be 1 or more.")
         require(0 < self.min_scale <= self.max_scale, "data.min_scale must lie between 0 and data.max_scale.")
-        require(0 <= self.color_jitter <= 1, f"data.color_jitter is {self.color_jitter}. Give 0 to 1.")
+        for key, most in {"color_jitter": 1, "blur_chance": 1, "max_shift": 1, "max_rotation": 180}.items():
+            require(0 <= getattr(self, key) <= most, f"data.{key} is {getattr(self, key)}. Give 0 to {most}.")
         require(self.workers is None or self.workers >= 0, f"data.workers is {self.workers}. Give 0 or more.")

@@ -32,13 +32,18 @@ class Examples:
     crop: RandomCrop
     color_jitter: float
     views: tuple[str, ...]
+    blur_chance: float = 0.0
     _cache: dict[Pair, Pixels] = dataclasses.field(default_factory=dict, init=False)
     _cached_bytes: int = dataclasses.field(default=0, init=False)
 
     def labeled(self, pair: Pair, random: np.random.Generator) -> dict[str, Any]:
+        def vary(image: Image) -> Image:
+            image = photometric.jitter(image, self.color_jitter, random)
+            blurs = self.blur_chance and random.random() < self.blur_chance
+            return photometric.blur(image, random.uniform(0.1, 1)) if blurs else image
+
         pixels = self.crop(self._read(pair), random)
-        dates = self._recolor(pixels, lambda image: photometric.jitter(image, self.color_jitter, random))
-        return {**dates, "label": pixels.label}
+        return {**self._recolor(pixels, vary), "label": pixels.label}
 
     def unlabeled(self, pair: Pair, random: np.random.Generator) -> dict[str, Any]:
         pixels = self.crop(self._read(pair), random)

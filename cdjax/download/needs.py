@@ -41,9 +41,9 @@ def get_data(root: Path, mirror: str | None) -> None:
 
 
 def get_weights(network: Network, wanted: str, mirror: str | None) -> None:
-    if pretrained.is_saved_model(wanted):
+    if not pretrained.is_backbone(network, wanted):
         return
-    source = pretrained.SOURCES[network.backbone_name]
+    source = pretrained.source_of(network)
     if wanted == "imagenet" and source.url and not source.path.exists():
         fetch(_address(source.url, source.path, mirror), source.path)
     path = pretrained.locate(network, wanted)

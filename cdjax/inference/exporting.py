@@ -10,7 +10,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from cdjax.errors import UserError
 from cdjax.files import replacing
-from cdjax.inference.saved import SavedModel
+from cdjax.inference.saved import SavedModel, network_name
 from cdjax.ops.lowering import lowering
 
 
@@ -31,16 +31,18 @@ def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None) -> 
     predictor.require_tile_size(size)
     (batch,) = jax.export.symbolic_shape("batch")
     tiles = jax.ShapeDtypeStruct((batch, size, size, len(predictor.bands)), predictor.bands.dtype)
-    # Traced here, since the converter's stand-ins for jax.numpy and Flax cover less than its primitives do.
-    with lowering("onnx"):
-        program = jax.make_jaxpr(functools.partial(predictor.probability, model.variables))(tiles, tiles)
-    graph = jax2onnx.to_onnx(
-        jaxpr_as_fun(program),
-        [tiles, tiles],
-        model_name="cdjax",
-        input_names=["before", "after"],
-        output_names=["probability"],
-    )
+    try:
+        # Traced here, since the converter's stand-ins for jax.numpy and Flax cover less than its primitives.
+        with lowering("onnx"):
+            program = jax.make_jaxpr(functools.partial(predictor.probability, model.variables))(tiles, tiles)
+        names = {"input_names": ["before", "after"], "output_names": ["probability"]}
+        graph = jax2onnx.to_onnx(jaxpr_as_fun(program), [tiles, tiles], model_name="cdjax", **names)
+    except (NotImplementedError, jax.errors.InconclusiveDimensionOperation) as error:
+        cause = str(error).partition("\n")[0]
+        raise UserError(
+            f"The ONNX converter cannot translate {network_name(predictor.network)}: {cause}. "
+            "Use `cdjax predict`, or cdjax.load in Python."
+        ) from None
     onnx.helper.set_model_props(
         graph, {"threshold": str(model.threshold), "bands": json.dumps(predictor.bands.numbers)}
     )

@@ -16,7 +16,7 @@ _TILE_SIZE = 256
 
 
 def import_checkpoint(checkpoint: Path, folder: Path) -> Imported:
-    """The authors all use 8-bit tiles of 256 px, ImageNet's statistics and the likelier class."""
+    """The authors all use 8-bit tiles of 256 px and the likelier class."""
     require_output(folder, [checkpoint], is_folder=True)
     require(
         not folder.exists() or {each.name for each in folder.iterdir()} <= set(FILES),
@@ -27,5 +27,6 @@ def import_checkpoint(checkpoint: Path, folder: Path) -> Imported:
         all(np.isfinite(tensor).all() for tensor in jax.tree.leaves(imported.variables)),
         f"{checkpoint} holds weights that are not finite. Import an earlier checkpoint.",
     )
-    SavedModel(Predictor(imported.network, RGB, 1, _TILE_SIZE), imported.variables, 0.5).save(folder)
+    bands = RGB.in_unit_range() if imported.network.unit_range else RGB
+    SavedModel(Predictor(imported.network, bands, 1, _TILE_SIZE), imported.variables, 0.5).save(folder)
     return imported

@@ -4,9 +4,12 @@ from collections.abc import Callable
 
 from jaxtyping import Array
 
-from cdjax.losses.pixel import cross_entropy, cross_entropy_dice
+from cdjax.losses import pixel
 
 LOSSES: dict[str, Callable[[Array, Array], Array]] = {
-    "cross_entropy": cross_entropy,
-    "cross_entropy_dice": cross_entropy_dice,
+    "contrastive": pixel.contrastive,
+    "cross_entropy": pixel.cross_entropy,
+    "dice": pixel.dice,
+    "dice_of_both_classes": pixel.dice_of_both_classes,
+    "edge": pixel.edge,
 }

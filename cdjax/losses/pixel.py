@@ -6,9 +6,11 @@ device arrays whose last axis has length 2, which fill its vector units badly.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Integer
 
 from cdjax.ops.collectives import global_sum
+from cdjax.ops.conv import conv
 
 Logits = Float[Array, "batch height width 2"]
 Label = Integer[Array, "batch height width"]
@@ -35,11 +37,33 @@ def cross_entropy(logits: Logits, label: Label) -> Scalar:
 
 def dice(logits: Logits, label: Label) -> Scalar:
     """1 - (2 sum(p y) + 1) / (sum(p) + sum(y) + 1) for the change class, summed over the batch."""
-    probability = jnp.where(label <= 1, jax.nn.sigmoid(logits[..., 1] - logits[..., 0]), 0)
-    changed = label == 1
-    overlap, total = global_sum(((probability * changed).sum(), (probability + changed).sum()))
-    return 1 - (2 * overlap + 1) / (total + 1)
+    return _dice(logits[..., 1] - logits[..., 0], label == 1, label <= 1, smoothing=1)
 
 
-def cross_entropy_dice(logits: Logits, label: Label) -> Scalar:
-    return cross_entropy(logits, label) + dice(logits, label)
+def dice_of_both_classes(logits: Logits, label: Label) -> Scalar:
+    """The mean of each class's Dice loss, as in ISNet's code."""
+    log_odds, known = logits[..., 1] - logits[..., 0], label <= 1
+    return (_dice(log_odds, label == 1, known, 1e-7) + _dice(-log_odds, label == 0, known, 1e-7)) / 2
+
+
+def _dice(log_odds: Array, members: Array, known: Array, smoothing: float) -> Scalar:
+    probability = jnp.where(known, jax.nn.sigmoid(log_odds), 0)
+    overlap, total = global_sum(((probability * members).sum(), (probability + members).sum()))
+    return 1 - (2 * overlap + smoothing) / (total + smoothing)
+
+
+def edge(logits: Logits, label: Label) -> Scalar:
+    """Cross-entropy, weighted by |y - the mean of y over the labelled pixels within 3 px|."""
+    disc = (np.hypot(*np.mgrid[-3:4, -3:4]) <= 3).astype(np.float32)[..., None, None]
+    changed, known = (
+        conv(mask[..., None].astype(jnp.float32), jnp.asarray(disc))[..., 0]
+        for mask in (label == 1, label <= 1)
+    )
+    weight = jnp.abs((label == 1) - changed / jnp.maximum(known, 1))
+    return masked_mean(weight * pixel_cross_entropy(logits, label), label <= 1)
+
+
+def contrastive(distance: Float[Array, "batch height width 1"], label: Label) -> Scalar:
+    """(The mean of d^2 over unchanged pixels + the mean of max(2 - d, 0)^2 over changed ones) / 2."""
+    together, apart = jnp.square(distance[..., 0]), jnp.square(jax.nn.relu(2 - distance[..., 0]))
+    return (masked_mean(together, label == 0) + masked_mean(apart, label == 1)) / 2

@@ -2,14 +2,20 @@
 
 import dataclasses
 import operator
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from cdjax.losses import LOSSES
 from cdjax.models.network import Images, Network, Output, Perturb, Variables, unperturbed
+from cdjax.ops import resize
+from cdjax.ops.collectives import example_keys
+
+_FROZEN = 2**16
+"""Sets a frozen model's draws apart from those of any view."""
 
 
 class View(NamedTuple):
@@ -30,17 +36,35 @@ class Model:
     variables: Variables
     heads: Any = None
     """The parameters of `Method.initial_heads`."""
+    key: PRNGKeyArray | None = None
+    """For the network's own dropout, which is off without one."""
 
     def train(self, *views: View, perturb: Perturb = unperturbed) -> list[Pass]:
         """A training-mode pass for each view. Views of one shape share their convolutions."""
+        seen = self._with_keys(views)
         if len({view.before.shape for view in views}) > 1:
-            return [self.train(view, perturb=perturb)[0] for view in views]
-        before, after = (jnp.stack(date) for date in zip(*views, strict=True))
+            return [self._train([each], perturb)[0] for each in seen]
+        return self._train(seen, perturb)
+
+    def train_as_one(self, *views: View, perturb: Perturb = unperturbed) -> Pass:
+        """One pass over the views' pairs in turn, which so share their BatchNorm statistics."""
+        joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *self._with_keys(views))
+        return self._train([joined], perturb)[0]
+
+    def _with_keys(self, views: Sequence[View]) -> list[tuple[View, PRNGKeyArray | None]]:
+        if self.key is None:
+            return [(view, None) for view in views]
+        keys = jax.random.split(self.key, len(views))
+        return [(view, example_keys(key, len(view.before))) for view, key in zip(views, keys, strict=True)]
+
+    def _train(self, passes: list[tuple[View, PRNGKeyArray | None]], perturb: Perturb) -> list[Pass]:
+        view, keys = jax.tree.map(lambda *parts: jnp.stack(parts), *passes)
+        variables = self.variables | {"draws": {"keys": keys}}
         output, collections = self.network.apply(
-            self.variables, before, after, train=True, perturb=perturb, mutable="moments"
+            variables, *view, train=True, perturb=perturb, mutable="moments"
         )
         stacked = Pass(output, collections["moments"])
-        return [jax.tree.map(operator.itemgetter(index), stacked) for index in range(len(views))]
+        return [jax.tree.map(operator.itemgetter(index), stacked) for index in range(len(passes))]
 
     def predict(self, view: View) -> Output:
         """A pass with the running statistics."""
@@ -48,7 +72,14 @@ class Model:
 
     def frozen(self) -> "Model":
         """The same model without a gradient, so that its passes store nothing for one."""
-        return Model(self.network, jax.lax.stop_gradient(self.variables))
+        key = None if self.key is None else jax.random.fold_in(self.key, _FROZEN)
+        return Model(self.network, jax.lax.stop_gradient(self.variables), key=key)
 
     def supervised_loss(self, output: Output, label: Array) -> Float[Array, ""]:
-        return LOSSES[self.network.loss](output.logits, label)
+        total = jnp.zeros(())
+        for term in self.network.loss_terms:
+            judged = output.auxiliary[term.auxiliary] if term.auxiliary else output.logits
+            size = judged.shape[1:3]
+            its_label = label if size == label.shape[1:] else resize.nearest(label[..., None], size)[..., 0]
+            total += term.weight * LOSSES[term.loss](judged, its_label)
+        return total

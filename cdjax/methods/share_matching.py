@@ -91,9 +91,7 @@ class ShareMatching(Method):
         pasted = cutmix_box(box_key, change.shape, self.cutmix_chance)
         taught = pseudo._replace(view=batch.views["mild"]).turned(turn_key).paste(donor, pasted)
         # One pass, since each half alone is too few pairs for BatchNorm.
-        (both,) = student.train(
-            jax.tree.map(lambda *parts: jnp.concatenate(parts), batch.labeled, taught.view)
-        )
+        both = student.train_as_one(batch.labeled, taught.view)
         labeled, mixed = both.output.split(len(batch.label), len(change))
 
         supervised = student.supervised_loss(labeled, batch.label)

@@ -36,8 +36,8 @@ class UniMatch(Method):
         counts = len(batch.label), len(batch.valid)
 
         # As in the authors' code, the labelled and weak pairs share their BatchNorm statistics.
-        (plain,) = student.train(
-            _joined(batch.labeled, batch.views["weak"]), perturb=_with_dropout(dropout_key, counts)
+        plain = student.train_as_one(
+            batch.labeled, batch.views["weak"], perturb=_with_dropout(dropout_key, counts)
         )
         labeled, weak, _, dropped = plain.output.split(*counts, *counts)
         pseudo = Target.from_confident(batch.views["weak"], weak.probability, batch.valid, self.confidence)
@@ -47,7 +47,7 @@ class UniMatch(Method):
         first, second = (
             each.paste(next_examples(each), box) for each, box in zip(unmixed, boxes, strict=True)
         )
-        (strong,) = student.train(_joined(first.view, second.view))
+        strong = student.train_as_one(first.view, second.view)
         of_first, of_second = strong.output.split(counts[1], counts[1])
 
         supervised = student.supervised_loss(labeled, batch.label)
@@ -59,10 +59,6 @@ class UniMatch(Method):
 
     def thresholds(self, state: Any) -> ByClass:
         return jnp.full(2, self.confidence)
-
-
-def _joined(*views: Any) -> Any:
-    return jax.tree.map(lambda *dates: jnp.concatenate(dates), *views)
 
 
 def _with_dropout(key: PRNGKeyArray, counts: tuple[int, int]) -> Perturb:

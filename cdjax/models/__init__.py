@@ -1,8 +1,26 @@
 """The networks, by the name that `model.name` gives them."""
 
 from cdjax.models.deeplab import DeepLab
+from cdjax.models.fully_convolutional import FCEarlyFusion, FCSiamConc, FCSiamDiff
+from cdjax.models.isnet import ISNet, ISNetLW
 from cdjax.models.lite_fpn import LiteFPN
+from cdjax.models.mafnet import MAFNet
 from cdjax.models.network import Network
 from cdjax.models.pspnet import PSPNet
+from cdjax.models.sdfpnet import DFPNet, SDFPNet
+from cdjax.models.semask import SeMaskCD
 
-NETWORKS: dict[str, type[Network]] = {"deeplab": DeepLab, "lite_fpn": LiteFPN, "pspnet": PSPNet}
+NETWORKS: dict[str, type[Network]] = {
+    "deeplab": DeepLab,
+    "dfpnet": DFPNet,
+    "fc_ef": FCEarlyFusion,
+    "fc_siam_conc": FCSiamConc,
+    "fc_siam_diff": FCSiamDiff,
+    "isnet": ISNet,
+    "isnet_lw": ISNetLW,
+    "lite_fpn": LiteFPN,
+    "mafnet": MAFNet,
+    "pspnet": PSPNet,
+    "sdfpnet": SDFPNet,
+    "semask": SeMaskCD,
+}

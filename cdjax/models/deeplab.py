@@ -31,7 +31,7 @@ class DeepLab(OnResNet):
     def __call__(
         self, before: Images, after: Images, train: bool = False, perturb: Perturb = unperturbed
     ) -> Output:
-        backbone = ResNet(self.depth, self.stem, output_stride=16, name="backbone")
+        backbone = ResNet(f"resnet{self.depth}", self.stem, output_stride=16, name="backbone")
         stages = siamese(lambda images: backbone(images, train), before, after)
         fine, coarse = (perturb(absolute_difference(*stages[index])) for index in (0, -1))
 

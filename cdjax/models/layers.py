@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from cdjax.models.network import Images
 from cdjax.ops.batch_norm import batch_norm
-from cdjax.ops.conv import conv
+from cdjax.ops.conv import conv, transposed_conv
 
 _MOMENTUM = 0.1
 
@@ -41,16 +41,57 @@ class Conv(nn.Module):
     groups: int = 1
     padding: Literal["torch", "same"] = "torch"
     use_bias: bool = False
+    starts_at_zero: bool = False
 
     @nn.compact
     def __call__(self, images: Images) -> Images:
         shape = (self.size, self.size, images.shape[-1] // self.groups, self.features)
-        images = conv(
-            images, self.param("kernel", kernel_init, shape), self.stride, self.dilation, self.padding
-        )
-        if self.use_bias:
-            images += self.param("bias", nn.initializers.zeros, (self.features,)).astype(images.dtype)
-        return images
+        kernel = self.param("kernel", nn.initializers.zeros if self.starts_at_zero else kernel_init, shape)
+        images = conv(images, kernel, self.stride, self.dilation, self.padding)
+        return add_bias(self, images) if self.use_bias else images
+
+
+class TransposedConv(nn.Module):
+    """PyTorch's, with a bias and a padding of 1, and so that the output is `stride` times as large."""
+
+    features: int
+    size: int = 3
+    stride: int = 1
+
+    @nn.compact
+    def __call__(self, images: Images) -> Images:
+        kernel = self.param("kernel", kernel_init, (self.size, self.size, self.features, images.shape[-1]))
+        return add_bias(self, transposed_conv(images, kernel, self.stride))
+
+
+def add_bias(layer: nn.Module, images: Images) -> Images:
+    return images + layer.param("bias", nn.initializers.zeros, images.shape[-1:]).astype(images.dtype)
+
+
+class PReLU(nn.Module):
+    """Negative values are multiplied by a learnt `scale` for each channel."""
+
+    @nn.compact
+    def __call__(self, images: Images) -> Images:
+        scale = self.param("scale", nn.initializers.constant(0.25), images.shape[-1:])
+        return jnp.where(images > 0, images, images * scale.astype(images.dtype))
+
+
+class LayerNorm(nn.Module):
+    """Over each pixel's channels."""
+
+    @nn.compact
+    def __call__(self, images: Images) -> Images:
+        scale = self.param("scale", nn.initializers.ones, images.shape[-1:])
+        return add_bias(self, standardize(images, (-1,)) * scale.astype(images.dtype))
+
+
+def standardize(images: Images, axes: tuple[int, ...] = (-3, -2)) -> Images:
+    """To a mean of 0 and a variance of 1. Over the default axes, that is instance normalisation."""
+    centred = images.astype(jnp.float32) - images.mean(axes, jnp.float32, keepdims=True)
+    return (centred * jax.lax.rsqrt(jnp.square(centred).mean(axes, keepdims=True) + 1e-5)).astype(
+        images.dtype
+    )
 
 
 class BatchNorm(nn.Module):
@@ -106,11 +147,12 @@ class ConvNorm(nn.Module):
     padding: Literal["torch", "same"] = "torch"
     epsilon: float = 1e-5
     activation: Callable[[Array], Array] | None = nn.relu
+    use_bias: bool = False
+    """It has no effect in training, but some authors' checkpoints have one."""
 
     @nn.compact
     def __call__(self, images: Images, train: bool) -> Images:
-        layer = Conv(
-            self.features, self.size, self.stride, self.dilation, self.groups, self.padding, name="conv"
-        )
+        geometry = self.size, self.stride, self.dilation, self.groups, self.padding
+        layer = Conv(self.features, *geometry, self.use_bias, name="conv")
         images = BatchNorm(self.epsilon, name="norm")(layer(images), train)
         return self.activation(images) if self.activation else images

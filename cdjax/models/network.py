@@ -7,8 +7,8 @@ pass of its own, with its own BatchNorm statistics, but all passes go through ea
 import dataclasses
 import itertools
 import operator
-from collections.abc import Callable
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import flax.struct
@@ -17,14 +17,22 @@ import jax.numpy as jnp
 from jax.lax import index_in_dim, slice_in_dim
 from jaxtyping import Array, Float
 
+from cdjax.errors import require
+
 Images = Float[Array, "*passes batch height width channels"]
 Variables = dict[str, Any]
 """Flax's collections `params` and `batch_stats`."""
 Perturb = Callable[[Images], Images]
 """A network applies it to each map that its decoder gets from the two dates. It may lengthen the batch."""
+AfterStage = Callable[[int, Images], Images]
+"""What a backbone does to the output of each stage, counted from 1, before the next stage gets it."""
 
 
 def unperturbed(features: Images) -> Images:
+    return features
+
+
+def as_it_is(stage: int, features: Images) -> Images:
     return features
 
 
@@ -34,7 +42,7 @@ class Output:
     """Unchanged and changed, at the size of the input."""
     features: Float[Array, "*passes batch h w channels"]
     """The change features, for methods that align or perturb them."""
-    auxiliary: tuple[Array, ...] = ()
+    auxiliary: dict[str, Array] = flax.struct.field(default_factory=dict)
     """Further outputs, which only the network's own loss reads."""
 
     @property
@@ -48,11 +56,18 @@ class Output:
         return [jax.tree.map(operator.itemgetter(slice(*edge)), self) for edge in edges]
 
 
+class Term(NamedTuple):
+    """A part of a network's supervised loss."""
+
+    loss: str
+    """A key of `cdjax.losses.LOSSES`."""
+    weight: float = 1.0
+    auxiliary: str | None = None
+    """Which output it judges, if not the logits."""
+
+
 class Network(nn.Module):
     """Maps two dates to an `Output`. Its fields are its config keys; its pretrained part is `backbone`."""
-
-    loss: ClassVar[str] = "cross_entropy"
-    """The network's supervised loss, as a key of `cdjax.losses.LOSSES`."""
 
     def __call__(
         self, before: Images, after: Images, train: bool = False, perturb: Perturb = unperturbed
@@ -60,13 +75,22 @@ class Network(nn.Module):
         raise NotImplementedError
 
     @property
-    def backbone_name(self) -> str:
-        """Which pretrained weights fit, as a key of `cdjax.weights.pretrained.SOURCES`."""
-        raise NotImplementedError
+    def unit_range(self) -> bool:
+        """Whether it takes black as -1 and white as 1, rather than standardised bands."""
+        return False
+
+    @property
+    def loss_terms(self) -> tuple[Term, ...]:
+        return (Term("cross_entropy"),)
+
+    @property
+    def backbone_name(self) -> str | None:
+        """Which pretrained weights fit, if any, as a key of `cdjax.weights.pretrained.SOURCES`."""
+        return None
 
     @property
     def frozen_layers(self) -> tuple[str, ...]:
-        """The children of `backbone` that training leaves as they are."""
+        """The layers that training leaves as they are, such as "backbone.stem1"."""
         return ()
 
     @nn.nowrap
@@ -82,6 +106,17 @@ class Network(nn.Module):
     def options(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in self.option_fields()}
 
+    @nn.nowrap
+    def require_choice(self, option: str, choices: Iterable[Any]) -> None:
+        value, choices = getattr(self, option), list(choices)
+        require(value in choices, f"The network's {option} is {value!r}. Choose from {choices}.")
+
+    @nn.nowrap
+    def require_at_least(self, least: int, *options: str) -> None:
+        for option in options:
+            value = getattr(self, option)
+            require(value >= least, f"The network's {option} is {value}. Give {least} or more.")
+
 
 def initialize(network: Network, seed: int, bands: int) -> Variables:
     """Random variables. The images give only shapes, so nothing is computed on them."""
@@ -93,12 +128,16 @@ def variable_shapes(network: Network, bands: int) -> Variables:
     return jax.eval_shape(lambda: initialize(network, 0, bands))
 
 
+def stacked(*passes: Images) -> Images:
+    """Along a new axis before the batch. The ONNX converter translates neither `jnp.stack` nor indexing."""
+    return jnp.concatenate([jnp.expand_dims(each, -5) for each in passes], -5)
+
+
 def siamese(
     backbone: Callable[[Images], list[Images]], before: Images, after: Images
 ) -> list[tuple[Images, Images]]:
     """Both dates' features at each level of a shared backbone. Each date is a pass of its own."""
-    # Plain concatenations and slices: the ONNX converter translates neither stacking nor indexing.
-    levels = backbone(jnp.concatenate([jnp.expand_dims(date, -5) for date in (before, after)], -5))
+    levels = backbone(stacked(before, after))
     return [(index_in_dim(level, 0, -5, False), index_in_dim(level, 1, -5, False)) for level in levels]
 
 

@@ -1,7 +1,6 @@
-"""The options of the networks whose backbone is a bottleneck ResNet."""
+"""The options that the semi-supervised papers' networks share."""
 
-from cdjax.errors import require
-from cdjax.models.backbones.resnet import BLOCKS, STEMS
+from cdjax.models.backbones.resnet import STEMS
 from cdjax.models.network import Network
 
 
@@ -10,11 +9,10 @@ class OnResNet(Network):
     stem: str = "deep"
 
     def __post_init__(self) -> None:
-        section = f"model.{type(self).__name__.lower()}"
-        require(self.depth in BLOCKS, f"{section}.depth is {self.depth}. Choose from {list(BLOCKS)}.")
-        require(self.stem in STEMS, f"{section}.stem is '{self.stem}'. Choose from {list(STEMS)}.")
+        self.require_choice("depth", (50, 101))
+        self.require_choice("stem", STEMS)
         super().__post_init__()
 
     @property
     def backbone_name(self) -> str:
-        return f"resnet{self.depth}_{self.stem}"
+        return f"resnet{self.depth}" + ("_deep" if self.stem == "deep" else "")

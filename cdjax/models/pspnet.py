@@ -47,7 +47,7 @@ class PSPNet(OnResNet):
     def __call__(
         self, before: Images, after: Images, train: bool = False, perturb: Perturb = unperturbed
     ) -> Output:
-        backbone = ResNet(self.depth, self.stem, output_stride=8, name="backbone")
+        backbone = ResNet(f"resnet{self.depth}", self.stem, output_stride=8, name="backbone")
         deepest = siamese(lambda images: backbone(images, train), before, after)[-1]
         features = PyramidPooling(name="pyramid")(perturb(absolute_difference(*deepest)), train)
         return Output(Decoder(name="decoder")(features, before.shape[-3:-1]), features)

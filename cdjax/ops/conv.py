@@ -7,11 +7,13 @@ the speed of a matrix product, so there each kind of kernel is rewritten.
 from typing import Literal
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from cdjax.ops import lowering, windows
 from cdjax.ops.depthwise import depthwise_conv
+from cdjax.ops.rearrange import depth_to_space
 from cdjax.ops.winograd import winograd_conv
 
 # With fewer input channels, Winograd's transforms cost more than the products that they save.
@@ -25,7 +27,7 @@ def conv(
     dilation: int = 1,
     padding: Literal["torch", "same"] = "torch",
 ) -> Float[Array, "*batch H W d"]:
-    """Cross-correlation with a square kernel of odd size, whose shape gives the number of groups.
+    """Cross-correlation with a square kernel, whose shape gives the number of groups.
 
     "torch" pads both sides alike, as PyTorch's `padding=k // 2` does. "same" is TensorFlow's rule, which
     under a stride pads the top and left less.
@@ -36,6 +38,17 @@ def conv(
     lowered = _for_cpu if lowering.target() == "cpu" else _native
     result = lowered(flat, kernel.astype(images.dtype), stride, dilation, (rows, columns))
     return result.reshape(*images.shape[:-3], *result.shape[1:])
+
+
+def transposed_conv(
+    images: Float[Array, "*batch h w c"], kernel: Float[Array, "k k d c"], stride: int
+) -> Float[Array, "*batch H W d"]:
+    """As PyTorch's with `padding=1`, for k = 3 with stride 1 or 2, and k = 4 with stride 2."""
+    if stride == 2:
+        cell = [jnp.zeros_like(images)] * 4
+        cell[0 if len(kernel) == 3 else -1] = images
+        images = depth_to_space(jnp.concatenate(cell, axis=-1))
+    return conv(images, jnp.flip(kernel, (0, 1)).swapaxes(2, 3))
 
 
 def _margins(length: int, reach: int, stride: int, padding: str) -> tuple[int, int]:
@@ -61,7 +74,12 @@ def _for_cpu(images: Array, kernel: Array, stride: int, dilation: int, padding: 
     if inputs == 1 and outputs == channels:
         return depthwise_conv(images, kernel[:, :, 0], stride, dilation, padding)
     if inputs != channels:
-        return _native(images, kernel, stride, dilation, padding)
+        # Zeros between the groups cost less than XLA's grouped convolution does.
+        groups = channels // inputs
+        own = np.kron(np.eye(groups, dtype=bool), np.ones((inputs, outputs // groups), bool))
+        return _for_cpu(
+            images, jnp.where(own, jnp.tile(kernel, (1, 1, groups, 1)), 0), stride, dilation, padding
+        )
     # Under a wider dilation, Winograd's tiles would lie mostly outside the image.
     fills_tiles = 2 * dilation <= max(images.shape[1:3])
     if size == 3 and stride == 1 and inputs >= _WINOGRAD_MIN_CHANNELS and fills_tiles:

@@ -1,8 +1,10 @@
 """Pooling over windows."""
 
 import functools
+from collections.abc import Callable
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -27,10 +29,37 @@ def _running_max(images: Array, size: int, stride: int, axis: int) -> Array:
     return functools.reduce(jnp.maximum, taps)
 
 
+def halve_by_maximum(images: Float[Array, "*batch h w c"]) -> Float[Array, "*batch H W c"]:
+    """As PyTorch's `MaxPool2d(2)`."""
+    return _over_blocks(lambda one, other: jnp.where(one >= other, one, other), images, 2)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def peak(values: Array, axis: int) -> Array:
+    """The maximum along an axis, which stays.
+
+    `jnp.max` finds its gradient's place by comparing with the maximum. XLA may compute the values anew for
+    that, with other rounding, and the gradient is then lost. Here an index marks the place.
+    """
+    return values.max(axis, keepdims=True)
+
+
+@peak.defjvp
+def _peak_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (values,), (tangent,) = primals, tangents
+    place = jax.nn.one_hot(values.argmax(axis), values.shape[axis], dtype=tangent.dtype, axis=axis)
+    return peak(values, axis), (tangent * place).sum(axis, keepdims=True)
+
+
 def shrink(images: Float[Array, "*batch h w c"], factor: int) -> Float[Array, "*batch H W c"]:
-    """Means of `factor` x `factor` blocks, which must divide the images."""
-    # Sums of slices fuse with what made the images. A reduction would not.
+    """Means of `factor` x `factor` blocks."""
+    return _over_blocks(jnp.add, images, factor) / factor**2
+
+
+def _over_blocks(combine: Callable[[Array, Array], Array], images: Array, size: int) -> Array:
+    # Slices fuse with what made the images. A reduction would not.
     for axis in (-3, -2):
-        slices = [lax.slice_in_dim(images, start, None, factor, axis) for start in range(factor)]
-        images = functools.reduce(jnp.add, slices)
-    return images / factor**2
+        whole = images.shape[axis] // size * size
+        slices = [lax.slice_in_dim(images, start, whole, size, axis) for start in range(size)]
+        images = functools.reduce(combine, slices)
+    return images

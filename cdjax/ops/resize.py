@@ -18,6 +18,11 @@ def bilinear(
     return _along_axes(images, rows, columns)
 
 
+def bicubic(images: Float[Array, "*batch h w c"], size: tuple[int, ...]) -> Float[Array, "*batch H W c"]:
+    """As `interpolate(mode="bicubic")`."""
+    return _along_axes(images, *map(_cubic_interpolation, images.shape[-3:-1], size))
+
+
 def nearest(images: Float[Array, "*batch h w c"], size: tuple[int, ...]) -> Float[Array, "*batch H W c"]:
     """Each cell's top-left pixel, as `interpolate(mode="nearest")`."""
     rows, columns = (np.arange(new) * old // new for old, new in zip(images.shape[-3:-1], size, strict=True))
@@ -52,6 +57,14 @@ def conv_of_bilinear(
 def _interpolation(old: int, new: int, align_corners: bool = False) -> Float[np.ndarray, "new old"]:
     centres = np.linspace(0, old - 1, new) if align_corners else (np.arange(new) + 0.5) * old / new - 0.5
     return np.maximum(1 - np.abs(np.clip(centres, 0, old - 1)[:, None] - np.arange(old)), 0)
+
+
+def _cubic_interpolation(old: int, new: int) -> Float[np.ndarray, "new old"]:
+    """Keys's kernel with a = -0.75. The edge pixels stand in for those beyond them."""
+    pixels = np.arange(-2, old + 2)
+    gap = np.abs(((np.arange(new) + 0.5) * old / new - 0.5)[:, None] - pixels)
+    near, far = (1.25 * gap - 2.25) * gap**2 + 1, -0.75 * (gap - 1) * (gap - 2) ** 2
+    return np.select([gap <= 1, gap < 2], [near, far]) @ np.eye(old)[np.clip(pixels, 0, old - 1)]
 
 
 def _averaging(length: int, cells: int) -> Float[np.ndarray, "cells length"]:

@@ -127,20 +127,20 @@ class Loop:
         if not self.is_due(self.plan.validate_every):
             return
         plan, state = self.plan, self.fetch_state()
-        method, fixed_threshold = plan.settings.method, plan.settings.eval.threshold
+        method, choosing = plan.settings.method, plan.settings.eval
         variables = method.scored_variables(state.student, state.method)
         bounds = validation.pseudo_label_bounds(method, state.method)
         tiles = validation.predict(plan, variables, plan.dataset.splits.val)
         until_stopped = itertools.takewhile(lambda _: not self.signals, tiles)
-        tally = validation.count(until_stopped, [*validation.candidates(fixed_threshold), *bounds])
+        tally = validation.count(until_stopped, [*validation.candidates(choosing.threshold), *bounds])
         self.stop_if_asked()
 
-        latest = validation.judge(tally, fixed_threshold, self.step, variables)
-        scores = {name: latest.val[name] for name in ("iou", "f1", "precision", "recall")}
+        latest = validation.judge(tally, choosing, self.step, variables)
+        scores = {name: latest.val[name] for name in ("iou", "f1", "precision", "recall", choosing.metric)}
         scores |= validation.pseudo_label_scores(tally, *bounds) if bounds else {}
         line = {f"val_{name}": score for name, score in scores.items()}
         self.log.write(self.step, {**line, "threshold": latest.threshold})
         progress.say(f"Step {self.step}: val IoU {latest.val['iou']:.3f} at threshold {latest.threshold:g}")
-        if self.best is None or latest.val["iou"] >= self.best.val["iou"]:
+        if self.best is None or latest.val[choosing.metric] >= self.best.val[choosing.metric]:
             self.best = latest
             SavedModel(plan.predictor, variables, latest.threshold).save(self.workdir / "model")

@@ -22,18 +22,27 @@ class OptimizerSettings:
     weight_decay: float = 1e-4
     warmup_share: float = 0.0
     decay_power: float = 0.9
-    """The rate is multiplied by (1 - step / steps) to this power, so 0 keeps it constant."""
+    """The rate is multiplied by the share of its decay that is left, to this power. 0 keeps it constant."""
+    constant_share: float = 0.0
+    """The share of the run before that decay starts."""
+    drop_share: float = 0.0
+    drop_factor: float = 1.0
+    """The rate is multiplied by this once that share of the run has passed."""
 
     def __post_init__(self) -> None:
         if self.name not in ("sgd", "adamw"):
             raise unknown("optimizer.name", self.name, ("sgd", "adamw"))
         for key, value in vars(self).items():
             require(key == "name" or value >= 0, f"optimizer.{key} is {value}. Give 0 or more.")
+        require(self.constant_share < 1, f"optimizer.constant_share is {self.constant_share}. Give under 1.")
 
     def schedule(self, steps: int) -> optax.Schedule:
         def rate(step: jax.typing.ArrayLike) -> jax.Array:
             warmup = jnp.minimum(jnp.add(step, 1) / max(self.warmup_share * steps, 1), 1)
-            return self.learning_rate * warmup * (1 - jnp.divide(step, steps)) ** self.decay_power
+            done = jnp.divide(step, steps)
+            left = jnp.minimum((1 - done) / (1 - self.constant_share), 1)
+            drop = jnp.where(done >= self.drop_share, self.drop_factor, 1)
+            return self.learning_rate * warmup * left**self.decay_power * drop
 
         return rate
 

@@ -54,13 +54,16 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
         tile_size = math.ceil(min(settings.eval.tile_size, max(map(max, sizes))) / unit) * unit
 
     padding = IGNORED if data.ignore_padding else UNCHANGED
-    crop = RandomCrop(data.crop_size, data.min_scale, data.max_scale, data.quarter_turns, bands.mean, padding)
+    crop = RandomCrop(
+        *(data.crop_size, data.min_scale, data.max_scale, data.quarter_turns, bands.mean, padding),
+        *(data.vertical_flips, data.max_rotation, data.max_shift),
+    )
     # Only layers that were pretrained on this kind of image are good enough to freeze.
     network = settings.network if settings.pretrained and bands.is_photograph else settings.network.thawed()
     return Plan(
         settings,
         dataset,
-        Examples(dataset, downscale, crop, data.color_jitter, settings.method.views),
+        Examples(dataset, downscale, crop, data.color_jitter, settings.method.views, data.blur_chance),
         Learner(network, settings.method, settings.optimizer, Normalization(bands.mean, bands.std), steps),
         Predictor(network, bands, downscale, tile_size),
         settings.eval.every or settings.eval.every_epochs * steps_per_epoch,

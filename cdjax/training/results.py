@@ -44,14 +44,15 @@ def conclude(
             yield tile
 
     test = validation.count(test_tiles(), [best.threshold])
+    by_val = f"highest val {settings.eval.metric}"
     results: dict[str, Any] = {
         "val": best.val,
         "test": test.at(best.threshold).scores(),
         "at_threshold_0.5": {"val": best.val_at_half, "test": test.at(0.5).scores()},
         "threshold": best.threshold,
-        "threshold_chosen_by": "config" if settings.eval.threshold else "highest val iou",
+        "threshold_chosen_by": "config" if settings.eval.threshold else by_val,
         "step": best.step,
-        "step_chosen_by": "highest val iou",
+        "step_chosen_by": by_val,
         "steps": plan.learner.steps,
         "weights": settings.method.scored,
         "network": settings.record["model"]["name"],

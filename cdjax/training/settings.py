@@ -4,10 +4,12 @@ import dataclasses
 from typing import Any
 
 from cdjax.data.settings import DataSettings
-from cdjax.errors import require
+from cdjax.errors import require, unknown
 from cdjax.methods import Method
 from cdjax.models import Network
 from cdjax.training.optimizer import OptimizerSettings
+
+_METRICS = ("iou", "f1", "f2", "kappa")
 
 
 def _require_positive(section: str, settings: dict[str, Any]) -> None:
@@ -45,9 +47,13 @@ class EvalSettings:
     """In the pixels of the files. None means the ground that a training crop covers."""
     threshold: float | None = 0.5
     """Change is where P(change) is above it. None chooses it on val."""
+    metric: str = "iou"
+    """The score on val by which the step, and the threshold, are chosen."""
 
     def __post_init__(self) -> None:
-        _require_positive("eval", {key: value for key, value in vars(self).items() if key != "threshold"})
+        if self.metric not in _METRICS:
+            raise unknown("eval.metric", self.metric, _METRICS)
+        _require_positive("eval", {key: getattr(self, key) for key in ("every_epochs", "every", "tile_size")})
         require(
             self.threshold is None or 0 < self.threshold < 1,
             f"eval.threshold is {self.threshold}. Give a value between 0 and 1, or None to choose it on val.",
@@ -60,6 +66,7 @@ class Settings:
     data: DataSettings
     network: Network
     pretrained: str
+    generators: str
     method: Method
     optimizer: OptimizerSettings
     train: TrainSettings

@@ -1,4 +1,4 @@
-"""The weights that a run starts from: none, a pretrained backbone, or a whole saved model."""
+"""The weights that a run starts from: a pretrained backbone or a whole saved model, and generators."""
 
 import dataclasses
 from pathlib import Path
@@ -7,19 +7,51 @@ from cdjax.data.dataset import Dataset
 from cdjax.errors import require
 from cdjax.inference.saved import SavedModel, load_model, network_name
 from cdjax.models.network import Variables, variable_shapes
+from cdjax.models.sdfpnet import Restyling
 from cdjax.training.settings import Settings
 from cdjax.weights import pretrained
+from cdjax.weights.generators import load_generators
 
 
 def prepare_start(settings: Settings, dataset: Dataset) -> tuple[Settings, Dataset, Variables]:
     """The run's settings and data as those weights need them, and as much of the variables as they give."""
-    if not settings.pretrained:
-        return settings, dataset, {}
+    if settings.network.unit_range:
+        dataset = dataclasses.replace(dataset, bands=dataset.bands.in_unit_range())
+    settings, generators = _with_generators(settings, len(dataset.bands))
+    learnt: Variables = {}
     if pretrained.is_saved_model(settings.pretrained):
-        return _fine_tune(load_model(Path(settings.pretrained)), settings, dataset)
-    weights = pretrained.locate(settings.network, settings.pretrained)
-    backbone = pretrained.read_backbone(settings.network, weights, len(dataset.bands))
-    return settings, dataset, {collection: {"backbone": tree} for collection, tree in backbone.items()}
+        settings, dataset, learnt = _fine_tune(load_model(Path(settings.pretrained)), settings, dataset)
+    elif pretrained.is_backbone(settings.network, settings.pretrained):
+        weights = pretrained.locate(settings.network, settings.pretrained)
+        backbone = pretrained.read_backbone(settings.network, weights, len(dataset.bands))
+        learnt = {collection: {"backbone": tree} for collection, tree in backbone.items()}
+    return settings, dataset, learnt | {"params": learnt.get("params", {}) | generators}
+
+
+def _with_generators(settings: Settings, bands: int) -> tuple[Settings, Variables]:
+    """The settings with the size of the generators that `model.generators` names, and those in use."""
+    network = settings.network
+    uses_them = isinstance(network, Restyling) and network.style == "cut"
+    if not settings.generators:
+        require(
+            not uses_them or pretrained.is_saved_model(settings.pretrained),
+            "The style 'cut' needs generators. Train them with `cdjax style DIR --out=STYLE`, "
+            "and add --config.model.generators=STYLE.",
+        )
+        return settings, {}
+    require(
+        uses_them,
+        "model.generators would have no effect. Use sdfpnet or dfpnet, with its style set to 'cut'.",
+    )
+    generators = load_generators(Path(settings.generators))
+    require(
+        generators.bands == bands,
+        f"{settings.generators} redraws {generators.bands} bands, and the data has {bands}. "
+        "Run `cdjax style` on this data.",
+    )
+    network = network.clone(generator_width=generators.width, generator_blocks=generators.blocks)
+    in_use = generators.params.keys() & variable_shapes(network, bands)["params"].keys()
+    return dataclasses.replace(settings, network=network), {name: generators.params[name] for name in in_use}
 
 
 def _fine_tune(
@@ -39,7 +71,7 @@ def _fine_tune(
         f"Add --config.model.name={name} {' '.join(options)}",
     )
     # The model goes on seeing images as it learnt to. Other units have the data's own statistics.
-    if trained.dtype == bands.dtype:
+    if trained.dtype == bands.dtype and network.unit_range == settings.network.unit_range:
         bands = dataclasses.replace(bands, mean=trained.mean, std=trained.std)
     data = dataclasses.replace(settings.data, downscale=settings.data.downscale or model.predictor.downscale)
     return (

@@ -1,11 +1,13 @@
 """The one train step: a pure function of one device's state and share of the batch."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
+from flax import traverse_util
 from jaxtyping import Array, Int, UInt32
 
 from cdjax.methods.method import Batch, Clock, Lesson, Method
@@ -19,6 +21,11 @@ from cdjax.ops.collectives import global_mean
 from cdjax.training.optimizer import OptimizerSettings
 
 _HEADS = "method_heads"
+_DROPOUT = 2**16
+"""Sets the network's draws apart from the few keys that a method splits off."""
+
+_flat = functools.partial(traverse_util.flatten_dict, sep=".")
+_nested = functools.partial(traverse_util.unflatten_dict, sep=".")
 
 
 class State(NamedTuple):
@@ -55,7 +62,8 @@ class Learner:
         batch, clock = self._normalize(pixels), self._clock(state)
 
         def loss(params: dict[str, Any]) -> tuple[Array, Lesson]:
-            lesson = self.method.loss(self._model(state.student, params), state.method, batch, clock)
+            student = self._model(state.student, params, clock)
+            lesson = self.method.loss(student, state.method, batch, clock)
             return lesson.loss, lesson
 
         params = self._trainable(state.student, state.heads)
@@ -67,7 +75,7 @@ class Learner:
             state.student["batch_stats"], [each.moments for each in lesson.passes]
         )
         student = self._model(
-            state.student | {"batch_stats": batch_stats}, optax.apply_updates(params, updates)
+            state.student | {"batch_stats": batch_stats}, optax.apply_updates(params, updates), clock
         )
         method = self.method.update(student, lesson.state, batch, clock)
 
@@ -80,21 +88,22 @@ class Learner:
 
     def insight(self, state: State, pixels: dict[str, Any]) -> Insight | None:
         """What the next step would do with these unlabelled pairs."""
-        student = Model(self.network, state.student, state.heads)
-        return self.method.loss(student, state.method, self._normalize(pixels), self._clock(state)).insight
+        clock = self._clock(state)
+        student = self._model(state.student, self._trainable(state.student, state.heads), clock)
+        return self.method.loss(student, state.method, self._normalize(pixels), clock).insight
 
     def _clock(self, state: State) -> Clock:
         return Clock(state.step, self.steps, jax.random.fold_in(jax.random.key(state.seed), state.step))
 
     def _trainable(self, student: Variables, heads: Any) -> dict[str, Any]:
-        params = dict(student["params"])
-        params["backbone"] = _without(params["backbone"], *self.network.frozen_layers)
+        frozen, leaves = tuple(f"{layer}." for layer in self.network.frozen_layers), _flat(student["params"])
+        params = _nested({path: leaf for path, leaf in leaves.items() if not path.startswith(frozen)})
         return params if heads is None else params | {_HEADS: heads}
 
-    def _model(self, student: Variables, trainable: Any) -> Model:
-        params = _without(trainable, _HEADS)
-        params["backbone"] = student["params"]["backbone"] | params["backbone"]
-        return Model(self.network, student | {"params": params}, trainable.get(_HEADS))
+    def _model(self, student: Variables, trainable: dict[str, Any], clock: Clock) -> Model:
+        params = _nested(_flat(student["params"]) | _flat(trainable))
+        heads, key = params.pop(_HEADS, None), jax.random.fold_in(clock.key, _DROPOUT)
+        return Model(self.network, student | {"params": params}, heads, key)
 
     def _normalize(self, pixels: dict[str, Any]) -> Batch:
         def view(dates: dict[str, Array]) -> View:
@@ -103,7 +112,3 @@ class Learner:
         views = {name: view(pixels["unlabeled"][name]) for name in self.method.views}
         valid = pixels["unlabeled"]["valid"] if views else jnp.zeros((0, 0, 0), bool)
         return Batch(view(pixels["labeled"]), pixels["labeled"]["label"], views, valid)
-
-
-def _without(tree: dict[str, Any], *names: str) -> dict[str, Any]:
-    return {name: branch for name, branch in tree.items() if name not in names}

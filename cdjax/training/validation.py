@@ -10,6 +10,7 @@ from cdjax.metrics import Tally
 from cdjax.models.network import Variables
 from cdjax.training.checkpoints import Choice
 from cdjax.training.plan import Plan
+from cdjax.training.settings import EvalSettings
 
 # Finer near 0, since a model that has seen few labels is often far too sure that nothing changed.
 _NEAR_ZERO = (0.001, 0.002, 0.005, 0.01, 0.02, 0.03)
@@ -31,9 +32,9 @@ def candidates(fixed_threshold: float | None) -> tuple[float, ...]:
     return (fixed_threshold,) if fixed_threshold else _CANDIDATE_THRESHOLDS
 
 
-def judge(tally: Tally, fixed_threshold: float | None, step: int, variables: Variables) -> Choice:
+def judge(tally: Tally, settings: EvalSettings, step: int, variables: Variables) -> Choice:
     """Val's scores at the given threshold, or at the one that suits it best."""
-    threshold = tally.best_threshold(candidates(fixed_threshold))
+    threshold = tally.best_threshold(candidates(settings.threshold), settings.metric)
     return Choice(step, threshold, tally.at(threshold).scores(), tally.at(0.5).scores(), variables)
 
 

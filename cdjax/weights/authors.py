@@ -1,4 +1,4 @@
-"""Recognises the checkpoints that the papers' own code saves, by their tensors' names."""
+"""Recognises the checkpoints that the papers' own code saves, by their tensors' names and shapes."""
 
 import dataclasses
 from pathlib import Path
@@ -6,10 +6,14 @@ from typing import NamedTuple
 
 from flax import traverse_util
 
-from cdjax.errors import UserError, name_some, require
+from cdjax.errors import name_some, require
+from cdjax.models.backbones.resnet import DESIGNS
 from cdjax.models.deeplab import DeepLab
+from cdjax.models.fully_convolutional import FCEarlyFusion, FCSiamConc, FCSiamDiff
+from cdjax.models.isnet import ISNet, ISNetLW
 from cdjax.models.network import Network, Variables, variable_shapes
 from cdjax.models.pspnet import PSPNet
+from cdjax.models.sdfpnet import DFPNet
 from cdjax.weights import names
 from cdjax.weights.torch_file import Tensors, read_tensors
 
@@ -17,15 +21,34 @@ from cdjax.weights.torch_file import Tensors, read_tensors
 @dataclasses.dataclass(frozen=True)
 class Family:
     title: str
+    telltales: tuple[str, ...]
+    """How the names start of some tensors that no other family has."""
     rules: names.Rules
     networks: tuple[Network, ...]
     dropped: tuple[str, ...] = ()
-    """How the names start of the tensors that only training uses."""
+    """How the names start of the tensors that prediction does not use."""
 
 
 _FAMILIES = (
-    Family("FPA or RCR", names.PSPNET, (PSPNet(), PSPNet(depth=101)), dropped=("aux_decoders.",)),
-    Family("UniMatch", names.DEEPLAB, (DeepLab(), DeepLab(depth=101))),
+    Family("FPA or RCR", ("encoder.base.",), names.PSPNET, (PSPNet(), PSPNet(depth=101)), ("aux_decoders.",)),
+    Family("UniMatch", ("head.b0.", "head.project."), names.DEEPLAB, (DeepLab(), DeepLab(depth=101))),
+    Family(
+        "ISNet",
+        ("align_1.", "conv_4to3."),
+        names.ISNET,
+        tuple(ISNet(backbone=design) for design in DESIGNS),
+        ("resnet.fc.",),
+    ),
+    Family(
+        "ISNet-lw", ("cnn1.", "cnn2."), names.ISNET, tuple(ISNetLW(width=n) for n in (128, 192, 256, 384))
+    ),
+    Family("LSNet", ("FPN.diff_convs.",), names.LSNET, (DFPNet(style="none"),)),
+    Family(
+        "FC-EF or FC-Siam",
+        ("upconv4.", "conv43d."),
+        names.FULLY_CONVOLUTIONAL,
+        (FCEarlyFusion(), FCSiamConc(), FCSiamDiff()),
+    ),
 )
 _COUNTER = "num_batches_tracked"
 
@@ -41,28 +64,41 @@ def read_checkpoint(path: Path) -> Imported:
     """Every tensor of the file's model must be used or known to be of no use, and none may be missing."""
     require(path.is_file(), f"There is no file {path}. Name a checkpoint of PyTorch.")
     tensors = read_tensors(path)
-    family = max(_FAMILIES, key=lambda each: len(tensors) - len(_strangers(tensors, each, each.networks[-1])))
+    families = [each for each in _FAMILIES if any(name.startswith(each.telltales) for name in tensors)]
+    require(
+        families,
+        f"{path} is no checkpoint of {', '.join(each.title for each in _FAMILIES)}: it holds "
+        f"{name_some(list(tensors), 3) or 'no tensors'}. A backbone's file goes in model.pretrained.",
+    )
+    family = families[0]
     dropped = [name for name in tensors if name.startswith(family.dropped) or name.endswith(_COUNTER)]
     kept = {name: tensor for name, tensor in tensors.items() if name not in dropped}
-    # The smallest network that has a place for the most tensors.
-    network = min(family.networks, key=lambda each: len(_strangers(kept, family, each)))
-    strangers = _strangers(kept, family, network)
-    if 2 * len(strangers) >= len(kept):
-        raise UserError(
-            f"{path} is no checkpoint of {', nor of '.join(each.title for each in _FAMILIES)}: it holds "
-            f"{name_some(strangers, 3) or 'no tensors'}. A backbone's file goes in model.pretrained."
-        )
+    translated = names.translate(kept, family.rules)
+    network, shapes = _best_fit(family, translated)
+
     complaint = f"{path} looks like a checkpoint of {family.title}"
+    places = traverse_util.flatten_dict(shapes, sep=".")
+    strangers = [
+        name for name, tensor in kept.items() if names.place(name, tensor, family.rules) not in places
+    ]
     require(
         not strangers,
         f"{complaint}, which has no place for {name_some(strangers)}. Save it with the authors' code.",
     )
-    translated = names.translate(kept, family.rules)
     require(len(translated) == len(kept), f"{complaint}, and holds some layer twice. Save one model alone.")
-    variables = names.fill(variable_shapes(network, 3), translated, f"{complaint}, and is not a whole one.")
+    variables = names.fill(shapes, translated, f"{complaint}, and is not a whole one.")
     return Imported(family, network, variables, dropped)
 
 
-def _strangers(tensors: Tensors, family: Family, network: Network) -> list[str]:
-    places = traverse_util.flatten_dict(variable_shapes(network, 3), sep=".")
-    return [name for name, tensor in tensors.items() if names.place(name, tensor, family.rules) not in places]
+def _best_fit(family: Family, tensors: Tensors) -> tuple[Network, Variables]:
+    def listing(flat: Variables) -> set[tuple[str, tuple[int, ...]]]:
+        return {(path, leaf.shape) for path, leaf in flat.items()}
+
+    tried = []
+    for network in family.networks:
+        shapes = variable_shapes(network, 3)
+        misfits = listing(traverse_util.flatten_dict(shapes, sep=".")) ^ listing(tensors)
+        tried.append((len(misfits), network, shapes))
+        if not misfits:
+            break
+    return min(tried, key=lambda each: each[0])[1:]

@@ -72,11 +72,79 @@ DEEPLAB: Rules = (
     (r"\.[14]$", ".norm"),
 )
 
+SWIN: Rules = (
+    # torchvision, whose `features` are the stem, and then stages and mergings in turn.
+    (r"^features\.0\.0$", "stem"),
+    (r"^features\.0\.2$", "stem_norm"),
+    *((rf"^features\.{2 * stage - 1}\.(\d)", rf"stage{stage}_\1") for stage in range(1, 5)),
+    *((rf"^features\.{2 * stage - 2}", f"merge{stage}") for stage in range(2, 5)),
+    (r"\.reduction$", ".conv"),
+    (r"\.attn\.proj$", ".attention.output"),
+    (r"\.attn\b", ".attention"),
+    (r"\.mlp\.0$", ".expand"),
+    (r"\.mlp\.3$", ".project"),
+)
+
+ISNET: Rules = (
+    # The checkpoints of ISNet's authors, for both of their networks.
+    (r"^resnet\.conv1$", "backbone.stem1.conv"),
+    (r"^resnet\.bn1$", "backbone.stem1.norm"),
+    (r"^resnet\.layer(\d)\.(\d+)", r"backbone.stage\1_\2"),
+    (r"^sa_(\d)\.conv1$", r"places\1.gate"),
+    *_CONV_AND_NORM,
+    (r"^ca_(\d)\.fc1$", r"channels\1.squeeze"),
+    (r"^ca_(\d)\.fc2$", r"channels\1.excite"),
+    (r"^align_(\d)\.offset", r"margin\1.compare"),
+    (r"^align_(\d)\.dcpack_L2", r"margin\1"),
+    (r"\.conv_offset_mask$", ".steer"),
+    (r"^conv_4to3$", "halve"),
+    (r"^classifier\.1$", "classifier.conv"),
+    (r"^classifier\.2$", "classifier.norm"),
+    (r"^classifier\.4$", "narrow"),
+    (r"^cnn(\d)", r"backbone.layer\1"),
+    (r"\.0$", ".conv"),
+    (r"\.1$", ".norm"),
+)
+
+LSNET: Rules = (
+    # The checkpoints of LSNet's authors, with diffFPN.
+    (r"^backbone\.stem\.", "backbone.stage0_"),
+    (r"^backbone\.level(\d)\.", r"backbone.stage\1_"),
+    (r"\.norm_prelu_(\d)\.0$", r".norm\1"),
+    (r"\.norm_prelu_(\d)\.1$", r".slope\1"),
+    (r"^FPN\.lateral_convs\.(\d)\.0", r"pyramid.lateral\1"),
+    (r"^FPN\.top_down_convs\.(\d)\.0", r"pyramid.down\1"),
+    (r"^FPN\.diff_convs\.(\d)\.0", r"pyramid.merge\1"),
+    (r"\.conv1x1\.0$", ".narrow.conv"),
+    (r"\.conv1x1\.1$", ".narrow.norm"),
+    (r"\.conv1x1\.2$", ".narrow_slope"),
+    (r"\.f_loc$", ".near"),
+    (r"\.f_sur$", ".far"),
+    (r"\.bn$", ".norm"),
+    (r"\.activate$", ".slope"),
+    (r"\.f_glo\.fc\.0$", ".gate.squeeze"),
+    (r"\.f_glo\.fc\.2$", ".gate.excite"),
+    (r"^head\.ca\.conv1$", "attention.squeeze.conv"),
+    (r"^head\.ca\.bn1$", "attention.squeeze.norm"),
+    (r"^head\.ca\.conv2$", "attention.rows"),
+    (r"^head\.ca\.conv3$", "attention.columns"),
+    (r"^head\.conv_final$", "classifier"),
+)
+
+FULLY_CONVOLUTIONAL: Rules = (
+    # The checkpoints of FC-EF's, FC-Siam-conc's and FC-Siam-diff's authors.
+    (r"^bn", "norm"),
+    (r"^upconv(\d)$", r"decoder.up\1"),
+    (r"^((?:conv|norm)\d\d)d$", r"decoder.\1"),
+    (r"^((?:conv|norm)\d\d)$", r"backbone.\1"),
+)
+
 _LEAVES = {
     "weight": ("params", "scale"),
     "bias": ("params", "bias"),
     "running_mean": ("batch_stats", "mean"),
     "running_var": ("batch_stats", "var"),
+    "relative_position_bias_table": ("params", "position_bias"),
 }
 
 
@@ -87,17 +155,21 @@ def place(name: str, tensor: np.ndarray, rules: Rules) -> str | None:
         module = re.sub(pattern, replacement, module)
     if leaf not in _LEAVES:
         return None
-    collection, leaf = ("params", "kernel") if tensor.ndim == 4 else _LEAVES[leaf]
+    collection, leaf = ("params", "kernel") if leaf == "weight" and tensor.ndim in (2, 4) else _LEAVES[leaf]
     return f"{collection}.{module}.{leaf}"
 
 
 def translate(tensors: Tensors, rules: Rules) -> Tensors:
-    """The same tensors under our dotted paths, with kernels turned from OIHW to HWIO."""
+    """The same tensors under our dotted paths. Kernels turn from OIHW to HWIO, and matrices become 1x1."""
     return {
-        path: tensor.transpose(2, 3, 1, 0) if tensor.ndim == 4 else tensor
+        path: _as_kernel(tensor) if path.endswith(".kernel") else tensor
         for name, tensor in tensors.items()
         if (path := place(name, tensor, rules))
     }
+
+
+def _as_kernel(tensor: np.ndarray) -> np.ndarray:
+    return tensor.T[None, None] if tensor.ndim == 2 else tensor.transpose(2, 3, 1, 0)
 
 
 def fill(shapes: Variables, tensors: Tensors, complaint: str) -> Variables:

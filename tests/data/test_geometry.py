@@ -68,3 +68,31 @@ def test_a_crop_finds_a_sparse_label(row, column, seed):
     label[row : row + 5, column : column + 5] = 1
     crop = RandomCrop(16, 1, 1, True, FILL, fill_label=255)
     assert set(np.unique(crop(Pixels(image, image, label), np.random.default_rng(seed)).label)) == {1, 255}
+
+
+def test_vertical_flips_give_four_mirror_images():
+    image = np.arange(4, dtype=np.uint8).reshape(2, 2, 1)
+    pixels, crop = (
+        Pixels(image, image, 0 * image[..., 0]),
+        RandomCrop(2, 1, 1, False, (0,), vertical_flips=True),
+    )
+    seen = {tuple(crop(pixels, np.random.default_rng(seed)).before.ravel()) for seed in range(30)}
+    assert seen == {(0, 1, 2, 3), (1, 0, 3, 2), (2, 3, 0, 1), (3, 2, 1, 0)}
+
+
+def test_a_rotated_and_shifted_line_keeps_its_label_and_its_limits():
+    label = np.zeros((65, 65), np.uint8)
+    label[31:34, 12:53] = 1
+    image, crop = (
+        label[..., None] * np.uint8(200),
+        RandomCrop(65, 1, 1, False, (0,), max_rotation=15, max_shift=0.1),
+    )
+    angles, shifts = [], []
+    for seed in range(40):
+        view = crop(Pixels(image, image, label), np.random.default_rng(seed))
+        assert view.label[view.before[..., 0] > 160].all()
+        rows, columns = view.label.nonzero()
+        angles.append(abs(np.degrees(np.arctan(np.polyfit(columns, rows, 1)[0]))))
+        shifts.append(np.hypot(rows.mean() - 32, columns.mean() - 32))
+    assert 12 < max(angles) < 16
+    assert 5 < max(shifts) < 6.5 * 2**0.5

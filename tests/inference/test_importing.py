@@ -9,6 +9,7 @@ import torch
 from cdjax.inference.saved import load_model
 from cdjax.main import main
 from cdjax.models.deeplab import DeepLab
+from cdjax.models.isnet import ISNetLW
 from cdjax.models.network import variable_shapes
 from cdjax.models.pspnet import PSPNet
 from cdjax.weights import names
@@ -63,7 +64,7 @@ def test_an_imported_checkpoint_predicts_as_its_network(
         ("fpa", {"decoder.upsample.3.weight": None}, "params.decoder.classifier.kernel is missing"),
         ("fpa", {"decoder.upsample.3.weight": (5, 32, 1, 1)}, "has shape (1, 1, 32, 5)"),
         ("fpa", {"decoder.gate.alpha": (2,)}, "no place for decoder.gate.alpha"),
-        ("resnet18", {}, "no checkpoint of FPA or RCR, nor of UniMatch: it holds conv1.weight"),
+        ("resnet18", {}, "FC-EF or FC-Siam: it holds conv1.weight"),
     ],
 )
 def test_an_unknown_or_partial_file_is_refused_with_its_names(cases, tmp_path, capsys, case, change, message):
@@ -74,6 +75,14 @@ def test_an_unknown_or_partial_file_is_refused_with_its_names(cases, tmp_path, c
     assert main(["import", checkpoint, f"--out={tmp_path / 'model'}"]) == 1
     assert message in capsys.readouterr().err
     assert not (tmp_path / "model").exists()
+
+
+def test_isnet_is_imported_with_its_own_normalisation(cases, tmp_path):
+    checkpoint = save_as_authors(cases.weights("isnet_lw"), tmp_path / "a.pth", "network")
+    assert main(["import", checkpoint, f"--out={tmp_path / 'model'}"]) == 0
+    predictor = load_model(tmp_path).predictor
+    assert predictor.network == ISNetLW(apply_channel_attention=False)
+    assert predictor.bands.mean == predictor.bands.std == (127.5,) * 3
 
 
 def test_a_folder_of_other_files_is_not_replaced(tmp_path, capsys):

@@ -8,6 +8,7 @@ import torch
 
 from cdjax.losses import LOSSES, pixel
 from cdjax.losses.alignment import feature_alignment
+from cdjax.losses.patches import patch_nce
 from tests.support import normal
 
 
@@ -23,6 +24,32 @@ def test_dice_by_hand():
     # P(change) is 0.5, 0.75 and, where it is ignored, 0.75.
     logits = np.array([[[[0, 0], [0, math.log(3)], [0, math.log(3)]]]], "f")
     assert pixel.dice(logits, np.array([[[0, 1, 255]]])) == pytest.approx(1 - (1.5 + 1) / (1.25 + 1 + 1))
+
+
+def test_the_contrastive_loss_by_hand():
+    distance, label = np.array([[[[1], [3], [0.5], [2.5], [9]]]], "f"), np.array([[[0, 0, 1, 1, 255]]])
+    assert pixel.contrastive(distance, label) == pytest.approx(((1 + 9) / 2 + (1.5**2 + 0) / 2) / 2)
+
+
+def test_the_edge_loss_pixel_by_pixel():
+    logits, label = normal(1, 9, 10, 2), np.random.default_rng(0).choice([0, 0, 1, 255], (1, 9, 10))
+    known = np.argwhere(label[0] != 255)
+    truth, losses = label[0][*known.T], []
+    for place, own in zip(known, truth, strict=True):
+        near, scores = truth[np.hypot(*(known - place).T) <= 3], logits[0][*place]
+        losses.append(abs(own - near.mean()) * (np.logaddexp(*scores) - scores[own]))
+    assert pixel.edge(logits, label) == pytest.approx(np.mean(losses), rel=1e-5)
+
+
+def test_patch_nce_is_a_cross_entropy_among_patches():
+    redrawn, originals, strangers = torch.nn.functional.normalize(torch.tensor(normal(3, 1, 5, 4)), dim=-1)
+    internal = torch.nn.functional.cross_entropy(redrawn[0] @ originals[0].T / 0.07, torch.arange(5))
+    scores = torch.cat([(redrawn * originals).sum(-1).T, redrawn[0] @ strangers[0].T], dim=1)
+    external = torch.nn.functional.cross_entropy(scores / 0.07, torch.zeros(5, dtype=int))
+    assert patch_nce(redrawn.numpy(), originals.numpy()) == pytest.approx(internal.item(), rel=1e-5)
+    assert patch_nce(redrawn.numpy(), originals.numpy(), strangers.numpy()) == pytest.approx(
+        external.item(), rel=1e-5
+    )
 
 
 @pytest.mark.parametrize("name", LOSSES)

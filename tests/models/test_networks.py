@@ -5,26 +5,76 @@ import numpy as np
 import pytest
 
 from cdjax.errors import UserError
-from cdjax.losses import LOSSES
 from cdjax.methods.model import Model, View
 from cdjax.models import NETWORKS
+from cdjax.models.isnet import ISNet
 from cdjax.models.lite_fpn import LiteFPN
+from cdjax.models.mafnet import MAFNet
 from cdjax.models.network import initialize, variable_shapes
 from cdjax.models.pspnet import PSPNet
 from cdjax.ops.lowering import lowering
 from cdjax.weights.pretrained import SOURCES
 from tests.support import assert_close, normal
 
+ABLATIONS = {
+    "isnet_lw": [
+        {"margin_maximization": False, "channel_attention": "none", "spatial_attention": "none"},
+        {"channel_attention": "eca", "spatial_attention": "da", "upsampling": "bicubic"},
+        {"channel_attention": "se", "spatial_attention": "sse", "upsampling": "bilinear"},
+        {"channel_attention": "cam", "spatial_attention": "pam", "upsampling": "deconvolution"},
+    ],
+    "mafnet": [{"pyramid_attention": False, "fusion_modules": 0}, {"fusion_modules": 1}],
+    "dfpnet": [{"style": "cut", "direction": "to_after", "generator_blocks": 1}],
+    "semask": [{"change_guidance": False, "channel_exchange": False, "flow_alignment": False}],
+}
+NAMES = sorted(NETWORKS.keys() - {"tiny"})
 
-@pytest.mark.parametrize("name", sorted(NETWORKS.keys() - {"tiny"}))
-def test_any_size_gives_logits_of_that_size_from_one_parameter_tree(name):
-    network, images = NETWORKS[name](), jax.ShapeDtypeStruct((2, 45, 70, 3), "float32")
-    shapes = variable_shapes(network, 3)
-    with lowering("accelerator"):
-        assert variable_shapes(network, 3) == shapes
-    assert jax.eval_shape(network.apply, shapes, images, images).logits.shape == (2, 45, 70, 2)
-    assert network.loss in LOSSES
-    assert network.backbone_name in SOURCES
+
+def count_parameters(network):
+    return sum(leaf.size for leaf in jax.tree.leaves(variable_shapes(network, 3)["params"]))
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [*((name, {}) for name in NAMES), *((name, each) for name in ABLATIONS for each in ABLATIONS[name])],
+    ids=str,
+)
+def test_any_size_and_bands_in_bfloat16_give_float32_logits_and_a_loss(name, options):
+    network, images = NETWORKS[name](**options), jax.ShapeDtypeStruct((2, 45, 70, 4), "bfloat16")
+    shapes = variable_shapes(network, 4)
+
+    def train(variables, view):
+        model = Model(network, variables, key=jax.random.key(0))
+        (seen,) = model.train(view)
+        return seen.output, model.supervised_loss(seen.output, np.zeros((2, 45, 70), np.uint8))
+
+    with lowering("accelerator"):  # With the variables that the CPU's lowering declared.
+        output, loss = jax.eval_shape(train, shapes, View(images, images))
+    assert (output.logits.shape, output.logits.dtype) == ((2, 45, 70, 2), "float32")
+    assert (output.features.dtype, loss.shape) == ("bfloat16", ())
+    assert network.backbone_name in {*SOURCES, None}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "millions"),
+    [
+        ({"upsampling": "bicubic"}, 0.34),
+        ({"upsampling": "deconvolution"}, 5.51),
+        ({"backbone": "resnet34"}, 10.11),
+        # The paper also counts the unused classifier, which is 1.536 M larger on these three.
+        ({"backbone": "resnet50"}, 86.24 - 1.536),
+        ({"backbone": "resnext50_32x4d"}, 85.71 - 1.536),
+        ({"backbone": "wide_resnet50_2"}, 129.56 - 1.536),
+    ],
+    ids=str,
+)
+def test_isnets_variants_grow_as_in_its_tables(options, millions):
+    assert (count_parameters(ISNet(**options)) - 17_492_800) / 1e6 == pytest.approx(millions, abs=0.005)
+
+
+def test_mafnet_has_its_papers_number_of_parameters():
+    assert round(count_parameters(MAFNet()) / 1e6, 2) == 43.89
 
 
 @pytest.mark.parametrize(
@@ -38,9 +88,7 @@ def test_any_size_gives_logits_of_that_size_from_one_parameter_tree(name):
     ],
 )
 def test_pspnet_has_the_published_number_of_parameters(options, count):
-    assert (
-        sum(leaf.size for leaf in jax.tree.leaves(variable_shapes(PSPNet(**options), 3)["params"])) == count
-    )
+    assert count_parameters(PSPNet(**options)) == count
 
 
 def test_an_unknown_option_is_refused():

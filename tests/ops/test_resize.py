@@ -29,6 +29,10 @@ CASES = {
         lambda x: resize.bilinear(x, (20, 33), align_corners=True),
         lambda x: functional.interpolate(x, (20, 33), mode="bilinear", align_corners=True),
     ),
+    "bicubic": (
+        lambda x: resize.bicubic(x, (14, 20)),
+        lambda x: functional.interpolate(x, (14, 20), mode="bicubic"),
+    ),
     "nearest": (lambda x: resize.nearest(x, (3, 4)), lambda x: functional.interpolate(x, (3, 4))),
     "overlapping cells": (
         lambda x: resize.adaptive_average(x, 3),
@@ -43,6 +47,8 @@ CASES = {
         enlarged_then_convolved,
     ),
     "max pool": (lambda x: pooling.max_pool(x, 3, 2), lambda x: functional.max_pool2d(x, 3, 2, 1)),
+    "peak": (lambda x: pooling.peak(x, -1), lambda x: x.max(1, keepdim=True).values),
+    "halve": (pooling.halve_by_maximum, lambda x: functional.max_pool2d(x, 2)),
     "shrink": (lambda x: pooling.shrink(x[:, :6], 2), lambda x: functional.avg_pool2d(x, 2)),
 }
 

@@ -6,7 +6,10 @@ import torch
 
 from cdjax.models.backbones.efficientnet_lite import EfficientNetLite0
 from cdjax.models.backbones.resnet import ResNet
+from cdjax.models.backbones.swin import SwinT
+from cdjax.models.isnet import ISNet
 from cdjax.models.pspnet import PSPNet
+from cdjax.models.semask import SeMaskCD
 from cdjax.weights import names, pretrained
 from cdjax.weights.torch_file import read_tensors
 from tests.support import assert_close
@@ -15,12 +18,21 @@ pytestmark = pytest.mark.parity
 
 
 @pytest.mark.slow
-def test_resnet50(cases, each_lowering, tmp_path):
-    path = tmp_path / "resnet50.pth"
-    torch.save({name: torch.from_numpy(tensor) for name, tensor in cases.weights("resnet50").items()}, path)
-    variables = pretrained.read_backbone(PSPNet(stem="plain"), path, bands=3)
-    features = jax.jit(ResNet().apply)(variables, cases.images(1))[-1]
-    assert_close(features, cases.expected("resnet50")["features"], 1e-3)
+@pytest.mark.parametrize(
+    ("network", "backbone", "shape"),
+    [
+        pytest.param(ISNet(), ResNet("resnet18"), (), id="resnet18"),
+        pytest.param(PSPNet(stem="plain"), ResNet(), (), id="resnet50"),
+        pytest.param(ISNet(backbone="resnext50_32x4d"), ResNet("resnext50_32x4d"), (), id="resnext50"),
+        pytest.param(SeMaskCD(), SwinT(), (1, 256, 256), id="swin_t"),
+    ],
+)
+def test_torchvisions_files(cases, network, backbone, shape, each_lowering, tmp_path):
+    case, path = network.backbone_name, tmp_path / "backbone.pth"
+    torch.save({name: torch.from_numpy(tensor) for name, tensor in cases.weights(case).items()}, path)
+    variables = pretrained.read_backbone(network, path, bands=3)
+    features = jax.jit(backbone.apply)(variables, cases.images(1, *shape))[-1]
+    assert_close(features, cases.expected(case)["features"], 1e-3)
 
 
 def test_efficientnet_lite0_with_its_imagenet_weights(cases, each_lowering):

@@ -1,38 +1,81 @@
-"""RCR's and UniMatch's networks reproduce their authors' code."""
+"""The networks reproduce their authors' code. FPA's training steps have a file of their own."""
 
 import jax
+import numpy as np
 import pytest
+import safetensors.numpy
+from flax import traverse_util
 
+from cdjax.losses import LOSSES
+from cdjax.methods.model import Model, View
 from cdjax.methods.rcr import RCR
-from cdjax.models.deeplab import DeepLab
 from cdjax.models.network import variable_shapes
 from cdjax.models.normalization import Normalization
 from cdjax.models.pspnet import PSPNet
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.step import Learner
 from cdjax.weights import names
+from cdjax.weights.authors import read_checkpoint
 from tests.support import assert_close
 
 pytestmark = pytest.mark.parity
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("case", "network", "rules"),
-    [("rcr", PSPNet(), names.PSPNET), ("unimatch_deeplab", DeepLab(), names.DEEPLAB)],
-)
-def test_logits(cases, case, network, rules, each_lowering):
-    variables = names.fill(variable_shapes(network, 3), names.translate(cases.weights(case), rules), "")
-    output = jax.jit(network.apply)(variables, cases.images(1), cases.images(2))
-    assert_close(output.logits, cases.expected(case)["logits"], 1e-3)
+PARAMETERS = {
+    "rcr": 46_853_120,
+    "unimatch_deeplab": 40_471_074,
+    "isnet": 17_492_800,
+    "isnet_lw": 778_710,
+    "lsnet": 1_216_848,
+    "fc_ef": 1_350_578,
+    "fc_siam_conc": 1_545_986,
+    "fc_siam_diff": 1_350_146,
+}
 
 
 def size(tree):
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
 
-def test_the_numbers_of_parameters_are_the_authors():
+@pytest.fixture
+def imported(cases, case, tmp_path):
+    safetensors.numpy.save_file(cases.weights(case), tmp_path / "checkpoint.safetensors")
+    return read_checkpoint(tmp_path / "checkpoint.safetensors")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", PARAMETERS)
+def test_logits(cases, case, imported, each_lowering):
+    assert size(imported.variables["params"]) == PARAMETERS[case]
+    output = jax.jit(imported.network.apply)(imported.variables, cases.images(1), cases.images(2))
+    assert_close(output.logits, cases.expected(case)["logits"], 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["isnet", "isnet_lw"])
+def test_isnets_losses_and_gradients(cases, case, imported):
+    family, network, variables, _ = imported
+
+    def loss(params):
+        model, label = Model(network, variables | {"params": params}), cases.labels(7)
+        output = model.train(View(cases.images(1), cases.images(2)))[0].output
+        return model.supervised_loss(output, label), [
+            LOSSES[term.loss](output.logits, label) for term in network.loss_terms
+        ]
+
+    gradients, losses = jax.jit(jax.grad(loss, has_aux=True))(variables["params"])
+    expected, weights = cases.expected(case), cases.weights(case)
+    np.testing.assert_allclose(losses, expected["losses"], rtol=1e-3)
+    by_path = traverse_util.flatten_dict({"params": gradients}, sep=".")
+    norms = [
+        np.linalg.norm(by_path[names.place(name, weights[name], family.rules)])
+        for name in expected["grad_names"]
+    ]
+    matter = expected["grad_norms"] > 1e-6
+    np.testing.assert_allclose(np.array(norms)[matter], expected["grad_norms"][matter], rtol=0.01)
+
+
+def test_rcr_has_its_authors_number_of_parameters():
     learner = Learner(PSPNet(), RCR(), OptimizerSettings(), Normalization((0,) * 3, (1,) * 3), steps=1)
     state = jax.eval_shape(learner.initial_state, variable_shapes(PSPNet(), 3), 0)
     assert size((state.student["params"], state.heads)) == 50_688_640
-    assert size(variable_shapes(DeepLab(), 3)["params"]) == 40_471_074

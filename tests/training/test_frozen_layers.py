@@ -18,7 +18,7 @@ from tests.tiny import Tiny
 
 
 class WithFrozenKernel(Tiny):
-    frozen_layers = ("conv",)
+    frozen_layers = ("backbone.conv",)
 
 
 def plan_of(config, root, **overrides):

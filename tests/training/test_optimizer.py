@@ -34,3 +34,10 @@ def test_updates_are_pytorchs_under_polynomial_decay(name):
 def test_warmup_rises_linearly():
     rate = OptimizerSettings(learning_rate=1, warmup_share=0.4, decay_power=0).schedule(steps=10)
     assert [float(rate(step)) for step in range(6)] == [0.25, 0.5, 0.75, 1, 1, 1]
+
+
+def test_a_rate_may_stay_before_it_falls_or_drop_at_once():
+    linear = OptimizerSettings(learning_rate=1, decay_power=1, constant_share=0.5).schedule(steps=8)
+    assert [float(linear(step)) for step in range(8)] == [1, 1, 1, 1, 1, 0.75, 0.5, 0.25]
+    dropping = OptimizerSettings(learning_rate=1, decay_power=0, drop_share=0.5, drop_factor=0.25).schedule(4)
+    assert [float(dropping(step)) for step in range(4)] == [1, 1, 0.25, 0.25]

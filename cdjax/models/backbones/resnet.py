@@ -1,51 +1,83 @@
-"""Bottleneck ResNets (He et al., "Deep Residual Learning for Image Recognition"), striding on the 3x3."""
+"""ResNets (He et al., "Deep Residual Learning for Image Recognition") and their wide and grouped kin."""
+
+from typing import NamedTuple
 
 import flax.linen as nn
 
 from cdjax.models.layers import ConvNorm
-from cdjax.models.network import Images
+from cdjax.models.network import AfterStage, Images, as_it_is
 from cdjax.ops.pooling import max_pool
 
-BLOCKS = {50: (3, 4, 6, 3), 101: (3, 4, 23, 3)}
+
+class Design(NamedTuple):
+    blocks: tuple[int, ...]
+    bottleneck: int = 0
+    """The inner width of the first stage's blocks. 0 means blocks of two 3x3 convolutions."""
+    groups: int = 1
+
+
+DESIGNS = {
+    "resnet18": Design((2, 2, 2, 2)),
+    "resnet34": Design((3, 4, 6, 3)),
+    "resnet50": Design((3, 4, 6, 3), 64),
+    "resnet101": Design((3, 4, 23, 3), 64),
+    "resnext50_32x4d": Design((3, 4, 6, 3), 128, groups=32),
+    "wide_resnet50_2": Design((3, 4, 6, 3), 128),
+}
 STEMS = {"deep": ((64, 3, 2), (64, 3, 1), (128, 3, 1)), "plain": ((64, 7, 2),)}
 """Each convolution's width, size and stride."""
 
 
-class Bottleneck(nn.Module):
-    width: int
+class Block(nn.Module):
+    design: Design
+    widening: int
     stride: int
     dilation: int
 
     @nn.compact
     def __call__(self, images: Images, train: bool) -> Images:
-        branch = ConvNorm(self.width, name="layer1")(images, train)
-        branch = ConvNorm(self.width, 3, self.stride, self.dilation, name="layer2")(branch, train)
-        branch = ConvNorm(4 * self.width, activation=None, name="layer3")(branch, train)
+        if inner := self.design.bottleneck * self.widening:
+            branch = ConvNorm(inner, name="layer1")(images, train)
+            middle = ConvNorm(inner, 3, self.stride, self.dilation, self.design.groups, name="layer2")
+            branch = ConvNorm(256 * self.widening, activation=None, name="layer3")(
+                middle(branch, train), train
+            )
+        else:
+            # As in torchvision, these blocks are never dilated.
+            branch = ConvNorm(64 * self.widening, 3, self.stride, name="layer1")(images, train)
+            branch = ConvNorm(64 * self.widening, 3, activation=None, name="layer2")(branch, train)
         if branch.shape != images.shape:
-            images = ConvNorm(4 * self.width, 1, self.stride, activation=None, name="shortcut")(images, train)
+            images = ConvNorm(branch.shape[-1], 1, self.stride, activation=None, name="shortcut")(
+                images, train
+            )
         return nn.relu(images + branch)
 
 
 class ResNet(nn.Module):
     """Returns the output of each stage. Stages that would pass `output_stride` dilate instead."""
 
-    depth: int = 50
+    design: str = "resnet50"
     stem: str = "plain"
     output_stride: int = 32
 
     @nn.compact
-    def __call__(self, images: Images, train: bool = False) -> list[Images]:
+    def __call__(
+        self, images: Images, train: bool = False, after_stage: AfterStage = as_it_is
+    ) -> list[Images]:
         for number, (width, size, stride) in enumerate(STEMS[self.stem], 1):
             images = ConvNorm(width, size, stride, name=f"stem{number}")(images, train)
         images = max_pool(images, 3, 2)
 
-        stages, dilation = [], 1
-        for stage, blocks in enumerate(BLOCKS[self.depth], 1):
+        design, stages, dilation = DESIGNS[self.design], [], 1
+        for stage, blocks in enumerate(design.blocks, 1):
             # A stage's first block is the one that would stride, so it keeps the earlier dilation.
             first_dilation, dilation = dilation, max(2 ** (stage + 1) // self.output_stride, 1)
             first_stride = 2 if stage > 1 and dilation == 1 else 1
             for block in range(blocks):
                 geometry = (1, dilation) if block else (first_stride, first_dilation)
-                images = Bottleneck(32 * 2**stage, *geometry, name=f"stage{stage}_{block}")(images, train)
+                images = Block(design, 2 ** (stage - 1), *geometry, name=f"stage{stage}_{block}")(
+                    images, train
+                )
+            images = after_stage(stage, images)
             stages.append(images)
         return stages

@@ -1,0 +1,113 @@
+"""MAFNet, the multi-path asymmetric fusion network, which measures change as a distance between features.
+
+No code is released, and the widths are in figures that we lack. Ours meet the paper's number of parameters.
+"""
+
+import flax.linen as nn
+import jax.numpy as jnp
+
+from cdjax.models.attention import Tokens, attend, tokens
+from cdjax.models.backbones.resnet import ResNet
+from cdjax.models.layers import Conv, ConvNorm
+from cdjax.models.network import Images, Network, Output, Perturb, Term, siamese, unperturbed
+from cdjax.ops import resize
+from cdjax.ops.pooling import max_pool
+
+_ANCHOR_GRIDS = (1, 3, 6, 8)
+_FUSION_WIDTHS = (512, 384, 256, 96)
+_KEY_WIDTH = 256
+_LOG_ODDS_PER_DISTANCE = 4
+"""So that the distances which the loss asks for, 0 and 2, are 98% sure."""
+
+
+class AsymmetricNonLocal(nn.Module):
+    """Each place of `asking` attends to 110 means of `answering` (Zhu et al., "Asymmetric Non-local ...")."""
+
+    width: int
+
+    @nn.compact
+    def __call__(self, asking: Images, answering: Images, train: bool) -> Images:
+        def anchors(images: Images) -> Tokens:
+            return jnp.concatenate(
+                [tokens(resize.adaptive_average(images, n)) for n in _ANCHOR_GRIDS], axis=-2
+            )
+
+        queries = tokens(ConvNorm(_KEY_WIDTH, name="query")(asking, train))
+        keys = anchors(ConvNorm(_KEY_WIDTH, name="key")(answering, train))
+        values = anchors(Conv(_KEY_WIDTH, use_bias=True, name="value")(answering))
+        context = attend(queries, keys, values, scale=_KEY_WIDTH**-0.5).reshape(
+            *asking.shape[:-1], _KEY_WIDTH
+        )
+        context = Conv(asking.shape[-1], use_bias=True, starts_at_zero=True, name="output")(context)
+        return ConvNorm(self.width, activation=None, name="fuse")(
+            jnp.concatenate([context, asking], -1), train
+        )
+
+
+class ChainedPooling(nn.Module):
+    """Nekrasov et al., "Light-Weight RefineNet for Real-Time Semantic Segmentation"."""
+
+    @nn.compact
+    def __call__(self, images: Images) -> Images:
+        total = images
+        for link in range(4):
+            images = Conv(images.shape[-1], name=f"link{link}")(max_pool(images, 5, 1))
+            total += images
+        return total
+
+
+class Fusion(nn.Module):
+    width: int
+
+    @nn.compact
+    def __call__(self, coarse: Images, fine: Images, train: bool) -> Images:
+        coarse = AsymmetricNonLocal(self.width, name="attention")(coarse, fine, train)
+        # Means on an 8x8 grid carry no detail, so the fine map is also added, as in RefineNet.
+        lateral = ConvNorm(self.width, activation=None, name="lateral")(fine, train)
+        return ChainedPooling(name="pooling")(nn.relu(lateral + resize.bilinear(coarse, fine.shape[-3:-1])))
+
+
+class MAFNet(Network):
+    pyramid_attention: bool = True
+    fusion_modules: int = 4
+    middle_weight: float = 1.0
+    final_weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        self.require_choice("fusion_modules", range(5))
+        self.require_at_least(0, "middle_weight", "final_weight")
+        super().__post_init__()
+
+    @property
+    def loss_terms(self) -> tuple[Term, ...]:
+        return Term("contrastive", self.middle_weight, "middle"), Term(
+            "contrastive", self.final_weight, "final"
+        )
+
+    @property
+    def backbone_name(self) -> str:
+        return "resnet50"
+
+    @nn.compact
+    def __call__(
+        self, before: Images, after: Images, train: bool = False, perturb: Perturb = unperturbed
+    ) -> Output:
+        def embed(images: Images) -> list[Images]:
+            stages = ResNet(output_stride=16, name="backbone")(images, train)
+            path = [stages[-1]]
+            if self.pyramid_attention:
+                path = [AsymmetricNonLocal(2048, name="pyramid")(stages[-1], stages[-1], train)]
+            for index, width in enumerate(_FUSION_WIDTHS[: self.fusion_modules]):
+                path.append(Fusion(width, name=f"fusion{4 - index}")(path[-1], stages[3 - index], train))
+            return [path[self.fusion_modules // 2], path[-1]]
+
+        differences = [perturb(earlier - later) for earlier, later in siamese(embed, before, after)]
+        middle, final = (_distance(difference, before.shape[-3:-1]) for difference in differences)
+        logits = jnp.concatenate([jnp.zeros_like(final), _LOG_ODDS_PER_DISTANCE * (final - 1)], axis=-1)
+        return Output(logits, jnp.abs(differences[-1]), {"middle": middle, "final": final})
+
+
+def _distance(difference: Images, size: tuple[int, ...]) -> Images:
+    """Measured at half of `size`. As a root of the mean square, it starts near 1 at any width."""
+    halved = resize.bilinear(difference, tuple(-(-length // 2) for length in size)).astype(jnp.float32)
+    return resize.bilinear(jnp.sqrt(jnp.square(halved).mean(-1, keepdims=True) + 1e-12), size)

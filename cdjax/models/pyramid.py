@@ -1,0 +1,16 @@
+"""The top-down path of Lin et al., "Feature Pyramid Networks for Object Detection"."""
+
+from cdjax.models.layers import ConvNorm
+from cdjax.models.network import Images
+from cdjax.ops import resize
+
+
+def feature_pyramid(levels: dict[int, Images], width: int, train: bool) -> Images:
+    """One map at the finest of the levels, which are keyed by stride. The layers join the caller's."""
+    laterals = {stride: ConvNorm(width, name=f"lateral{stride}")(levels[stride], train) for stride in levels}
+    coarsest, *finer = sorted(levels, reverse=True)
+    features = laterals[coarsest]
+    for stride in finer:
+        merged = laterals[stride] + resize.bilinear(features, laterals[stride].shape[-3:-1])
+        features = ConvNorm(width, 3, name=f"smooth{stride}")(merged, train)
+    return features

@@ -1,0 +1,87 @@
+"""SDFPNet, the symmetrical difference feature pyramid network: LSNet on dates that are given one style."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jax.lax import index_in_dim
+
+from cdjax.models.color_transfer import transfer_colors
+from cdjax.models.cut import Generator
+from cdjax.models.lsnet import lsnet
+from cdjax.models.network import Images, Network, Output, Perturb, Term, stacked, unperturbed
+
+DIRECTIONS = ("to_before", "to_after")
+
+
+class Restyling(Network):
+    style: str = "lab"
+    generator_width: int = 64
+    generator_blocks: int = 9
+    """These two follow the generators that `model.generators` names."""
+
+    def __post_init__(self) -> None:
+        self.require_choice("style", ("lab", "cut", "none"))
+        self.require_at_least(1, "generator_width", "generator_blocks")
+        super().__post_init__()
+
+    @property
+    def loss_terms(self) -> tuple[Term, ...]:
+        return Term("cross_entropy"), Term("dice")
+
+    @property
+    def unit_range(self) -> bool:
+        return self.style != "none"
+
+    @property
+    def frozen_layers(self) -> tuple[str, ...]:
+        return DIRECTIONS
+
+    @nn.nowrap
+    def in_one_style(self, direction: str, before: Images, after: Images) -> tuple[Images, Images]:
+        """The date that lends its style, and the other date in that style."""
+        kept, moved = (before, after) if direction == "to_before" else (after, before)
+        if self.style == "cut":
+            return kept, Generator(self.generator_width, self.generator_blocks, name=direction)(moved)[0]
+        return kept, transfer_colors(moved, kept) if self.style == "lab" else moved
+
+
+class DFPNet(Restyling):
+    """One of SDFPNet's two branches. With no style transfer, it is LSNet."""
+
+    direction: str = "to_before"
+
+    def __post_init__(self) -> None:
+        self.require_choice("direction", DIRECTIONS)
+        super().__post_init__()
+
+    @nn.compact
+    def __call__(
+        self, before: Images, after: Images, train: bool = False, perturb: Perturb = unperturbed
+    ) -> Output:
+        return lsnet(*self.in_one_style(self.direction, before, after), train, perturb)
+
+
+class SDFPNet(Restyling):
+    """Both directions pass through one LSNet, and change is where either finds it."""
+
+    symmetry_weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        self.require_at_least(0, "symmetry_weight")
+        super().__post_init__()
+
+    @property
+    def loss_terms(self) -> tuple[Term, ...]:
+        symmetry = [Term("cross_entropy", self.symmetry_weight / 2, direction) for direction in DIRECTIONS]
+        return *super().loss_terms, *symmetry
+
+    @nn.compact
+    def __call__(
+        self, before: Images, after: Images, train: bool = False, perturb: Perturb = unperturbed
+    ) -> Output:
+        kept, moved = zip(
+            *(self.in_one_style(direction, before, after) for direction in DIRECTIONS), strict=True
+        )
+        both = lsnet(stacked(*kept), stacked(*moved), train, perturb)
+        first, second = (index_in_dim(both.logits, index, -5, keepdims=False) for index in range(2))
+        union = jnp.where(jnp.diff(first) >= jnp.diff(second), first, second)
+        return Output(union, both.features.mean(-5), dict(zip(DIRECTIONS, (first, second), strict=True)))

@@ -1,0 +1,106 @@
+"""SeMask-CD: a Siamese Swin-T whose stages are each asked for a map of change. No code is released."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+import numpy as np
+from jax.lax import slice_in_dim
+
+from cdjax.models.attention import add_gradually, attend
+from cdjax.models.backbones.swin import WINDOW, SwinT
+from cdjax.models.layers import Conv, LayerNorm, standardize
+from cdjax.models.network import (
+    Images,
+    Network,
+    Output,
+    Perturb,
+    Term,
+    absolute_difference,
+    siamese,
+    unperturbed,
+)
+from cdjax.models.pyramid import feature_pyramid
+from cdjax.ops import resize
+from cdjax.ops.rearrange import crop, from_windows, pad_to_multiple, to_windows
+from cdjax.ops.sampling import warp
+
+_STRIDES = (4, 8, 16, 32)
+
+
+class ChangeGuidance(nn.Module):
+    """The semantic layer of Jain et al., "SeMask": places attend to those of a like class in their window."""
+
+    @nn.compact
+    def __call__(self, images: Images) -> tuple[Images, Images]:
+        """The guided features, and the logits of the two classes."""
+        images, (*size, channels) = LayerNorm(name="norm")(images), images.shape[-3:]
+        padded, widths = pad_to_multiple(images, WINDOW), {"query": 2, "key": 2, "value": channels}
+        parts = [Conv(width, use_bias=True, name=name)(padded) for name, width in widths.items()]
+        mixed = from_windows(attend(*(to_windows(part, WINDOW) for part in parts)), WINDOW, padded)
+        branch = Conv(channels, use_bias=True, name="output")(crop(mixed, tuple(size)))
+        return add_gradually(self, images, branch), crop(parts[0], tuple(size)).astype(jnp.float32)
+
+
+class FlowAlignment(nn.Module):
+    """The FDAF of Fang et al., "Changer": each date is moved by a learnt flow, less the other date."""
+
+    @nn.compact
+    def __call__(self, before: Images, after: Images) -> Images:
+        both = jnp.concatenate([before, after], axis=-1)
+        hidden = standardize(Conv(both.shape[-1], 5, groups=both.shape[-1], name="depthwise")(both))
+        flows = Conv(4, name="flows")(nn.gelu(hidden, approximate=False))
+        first, second = slice_in_dim(flows, 0, 2, axis=-1), slice_in_dim(flows, 2, 4, axis=-1)
+        return jnp.concatenate([warp(before, first) - after, warp(after, second) - before], axis=-1)
+
+
+def exchange_even_channels(dates: Images) -> Images:
+    """Between the two dates of `siamese`'s stack."""
+    return jnp.where(np.arange(dates.shape[-1]) % 2 == 0, jnp.flip(dates, -5), dates)
+
+
+class SeMaskCD(Network):
+    width: int = 128
+    change_guidance: bool = True
+    channel_exchange: bool = True
+    flow_alignment: bool = True
+    guidance_weight: float = 0.4
+    edge_weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        self.require_at_least(1, "width")
+        self.require_at_least(0, "guidance_weight", "edge_weight")
+        super().__post_init__()
+
+    @property
+    def loss_terms(self) -> tuple[Term, ...]:
+        guides = [Term("cross_entropy", self.guidance_weight, f"guide{stride}") for stride in _STRIDES]
+        return (
+            Term("cross_entropy"),
+            Term("edge", self.edge_weight),
+            *(guides if self.change_guidance else []),
+        )
+
+    @property
+    def backbone_name(self) -> str:
+        return "swin_t"
+
+    @nn.compact
+    def __call__(
+        self, before: Images, after: Images, train: bool = False, perturb: Perturb = unperturbed
+    ) -> Output:
+        def after_stage(stage: int, dates: Images) -> Images:
+            return exchange_even_channels(dates) if self.channel_exchange and stage in (2, 3) else dates
+
+        stages = siamese(lambda images: SwinT(name="backbone")(images, after_stage), before, after)
+        levels, guides = {}, {}
+        for stride, dates in zip(_STRIDES, stages, strict=True):
+            levels[stride] = perturb(absolute_difference(*dates))
+            if self.change_guidance:
+                levels[stride], guides[f"guide{stride}"] = ChangeGuidance(name=f"guide{stride}")(
+                    levels[stride]
+                )
+        if self.flow_alignment:
+            aligned = perturb(FlowAlignment(name="alignment")(*stages[-1]))
+            levels[32] = jnp.concatenate([levels[32], aligned], axis=-1)
+        features = feature_pyramid(levels, self.width, train)
+        logits = Conv(2, use_bias=True, name="classifier")(features).astype(jnp.float32)
+        return Output(resize.bilinear(logits, before.shape[-3:-1]), features, guides)

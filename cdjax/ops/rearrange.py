@@ -1,0 +1,43 @@
+"""Moving values between pixels, channels and windows, without arithmetic."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+Maps = Float[Array, "*batch h w c"]
+
+
+def depth_to_space(images: Maps) -> Maps:
+    """Twice the size. The channels' four quarters fill each 2x2 cell, row by row."""
+    *batch, height, width, channels = images.shape
+    cells = images.reshape(-1, height, width, 2, channels // 2).swapaxes(2, 3)
+    return cells.reshape(*batch, 2 * height, 2 * width, channels // 4)
+
+
+def pixel_shuffle(images: Maps) -> Maps:
+    """Twice the size. Each four neighbouring channels fill a 2x2 cell, as in PyTorch."""
+    return depth_to_space(images.reshape(*images.shape[:-1], -1, 4).swapaxes(-1, -2).reshape(images.shape))
+
+
+def crop(images: Maps, size: tuple[int, ...]) -> Maps:
+    """The top-left part of that size."""
+    return lax.slice_in_dim(lax.slice_in_dim(images, 0, size[0], axis=-3), 0, size[1], axis=-2)
+
+
+def pad_to_multiple(images: Maps, multiple: int) -> Maps:
+    """With zeros at the bottom and right."""
+    margins = [(0, -length % multiple) for length in images.shape[-3:-1]]
+    return jnp.pad(images, [*[(0, 0)] * (images.ndim - 3), *margins, (0, 0)])
+
+
+def to_windows(images: Maps, size: int) -> Float[Array, "images windows pixels c"]:
+    """Squares of that size, which must divide the images."""
+    height, width, channels = images.shape[-3:]
+    squares = images.reshape(-1, height // size, size, width // size, size * channels).swapaxes(2, 3)
+    return squares.reshape(-1, height * width // size**2, size**2, channels)
+
+
+def from_windows(windows: Float[Array, "images windows pixels c"], size: int, like: Maps) -> Maps:
+    height, width = like.shape[-3:-1]
+    squares = windows.reshape(-1, height // size, width // size, size, size * windows.shape[-1])
+    return squares.swapaxes(2, 3).reshape(*like.shape[:-1], windows.shape[-1])

@@ -1,0 +1,17 @@
+"""ISNet-lw with N = 128 on LEVIR-CD.
+
+    python -m cdjax.main --config=configs/isnet_lw_levir.py
+
+For a GPU or TPU: 133,500 steps. We have not run it to the end, so its time and score are unmeasured.
+Its paper reports IoU 74.13 and F1 85.14.
+"""
+
+from ml_collections import ConfigDict
+
+from cdjax.config.recipes import isnet_recipe
+
+
+def get_config() -> ConfigDict:
+    config = isnet_recipe("data/LEVIR-CD256", constant_epochs=200, decay_epochs=100, batch_size=16)
+    config.model.name = "isnet_lw"
+    return config
