@@ -21,24 +21,20 @@ from cdjax.data.views import Examples
 from cdjax.errors import require
 
 _BATCHES_AHEAD = 2
+_ENDLESS = 2**48
+"""The length of Grain's own endless stream overflows in batches of one."""
 
 
 def batches(examples: Examples, labeled_size: int, unlabeled_size: int, seed: int) -> grain.MapDataset:
     """Endless batches: `labeled` with before, after and label; `unlabeled` with each view, and `valid`."""
 
     def stream(pairs: list[Pair], make: Callable, size: int, seed: int) -> grain.MapDataset:
-        def pair_at(index: int, _: Pair) -> Pair:
+        def pair_at(index: int) -> Pair:
             epoch, position = divmod(index, len(pairs))
             return pairs[_order(len(pairs), seed, epoch)[position]]
 
         # Epochs run into each other, so a batch may be larger than the list.
-        return (
-            grain.MapDataset.source(pairs)
-            .repeat()
-            .map_with_index(pair_at)
-            .random_map(make, seed=seed)
-            .batch(size)
-        )
+        return grain.MapDataset.range(_ENDLESS).map(pair_at).random_map(make, seed=seed).batch(size)
 
     splits = examples.dataset.splits
     labeled = stream(splits.labeled, examples.labeled, labeled_size, 2 * seed)

@@ -3,7 +3,9 @@
 import functools
 import json
 import logging
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 from jax.extend.core import jaxpr_as_fun
@@ -13,11 +15,14 @@ from cdjax.files import replacing
 from cdjax.inference.saved import SavedModel, network_name
 from cdjax.ops.lowering import lowering
 
+_INPUTS, _OUTPUT = ["before", "after"], "probability"
+_UNTRANSLATABLE = (NotImplementedError, TypeError, ValueError, jax.errors.InconclusiveDimensionOperation)
+
 
 def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None) -> None:
     """Any number of tiles of raw pixels in, `before` and `after`, and their `probability` out."""
     try:
-        import jax2onnx
+        import jax2onnx  # noqa: F401
         import onnx
     except ImportError as error:
         raise UserError(
@@ -29,22 +34,50 @@ def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None) -> 
     predictor = model.predictor
     size = predictor.tile_size if tile_size is None else tile_size
     predictor.require_tile_size(size)
-    (batch,) = jax.export.symbolic_shape("batch")
-    tiles = jax.ShapeDtypeStruct((batch, size, size, len(predictor.bands)), predictor.bands.dtype)
+    tile = jax.ShapeDtypeStruct((size, size, len(predictor.bands)), predictor.bands.dtype)
+    convert = _whole_batch if predictor.network.exports_whole_batches else _tile_by_tile
     try:
-        # Traced here, since the converter's stand-ins for jax.numpy and Flax cover less than its primitives.
-        with lowering("onnx"):
-            program = jax.make_jaxpr(functools.partial(predictor.probability, model.variables))(tiles, tiles)
-        names = {"input_names": ["before", "after"], "output_names": ["probability"]}
-        graph = jax2onnx.to_onnx(jaxpr_as_fun(program), [tiles, tiles], model_name="cdjax", **names)
-    except (NotImplementedError, jax.errors.InconclusiveDimensionOperation) as error:
+        graph = convert(functools.partial(predictor.probability, model.variables), tile)
+    except _UNTRANSLATABLE as error:
         cause = str(error).partition("\n")[0]
         raise UserError(
             f"The ONNX converter cannot translate {network_name(predictor.network)}: {cause}. "
             "Use `cdjax predict`, or cdjax.load in Python."
-        ) from None
+        ) from error
     onnx.helper.set_model_props(
         graph, {"threshold": str(model.threshold), "bands": json.dumps(predictor.bands.numbers)}
     )
     with replacing(path) as scratch:
         scratch.write_bytes(graph.SerializeToString())
+
+
+def _whole_batch(probability: Callable, tile: jax.ShapeDtypeStruct) -> Any:
+    tiles = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("batch"), *tile.shape), tile.dtype)
+    return _convert(probability, tiles, input_names=_INPUTS, output_names=[_OUTPUT])
+
+
+def _tile_by_tile(probability: Callable, tile: jax.ShapeDtypeStruct) -> Any:
+    """A graph for one tile, which ONNX's Scan runs on each of the batch."""
+    from onnx import helper
+
+    def batch_of(name: str, value: Any) -> Any:
+        kind = value.type.tensor_type
+        return helper.make_tensor_value_info(
+            name, kind.elem_type, ["batch", *(axis.dim_value for axis in kind.shape.dim)]
+        )
+
+    model = _convert(lambda before, after: probability(before[None], after[None]).squeeze(0), tile)
+    body = model.graph
+    scan = helper.make_node("Scan", _INPUTS, [_OUTPUT], body=body, num_scan_inputs=len(_INPUTS))
+    inputs, output = list(map(batch_of, _INPUTS, body.input)), batch_of(_OUTPUT, body.output[0])
+    model.graph.CopyFrom(helper.make_graph([scan], "cdjax", inputs, [output]))
+    return model
+
+
+def _convert(function: Callable, each_date: jax.ShapeDtypeStruct, **names: list[str]) -> Any:
+    import jax2onnx
+
+    # Traced here, since the converter's stand-ins for jax.numpy and Flax cover less than its primitives.
+    with lowering("onnx"):
+        program = jax.make_jaxpr(function)(each_date, each_date)
+    return jax2onnx.to_onnx(jaxpr_as_fun(program), [each_date, each_date], model_name="cdjax", **names)

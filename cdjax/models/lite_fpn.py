@@ -26,6 +26,8 @@ class LiteFPN(Network):
     frozen_blocks: int = 3
     """The first blocks work on the largest maps, so leaving them as pretrained nearly halves a step."""
 
+    exports_whole_batches = True
+
     def __post_init__(self) -> None:
         self.require_at_least(1, "width")
         self.require_at_least(0, "frozen_blocks")

@@ -8,7 +8,7 @@ import dataclasses
 import itertools
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import flax.linen as nn
 import flax.struct
@@ -68,6 +68,9 @@ class Term(NamedTuple):
 
 class Network(nn.Module):
     """Maps two dates to an `Output`. Its fields are its config keys; its pretrained part is `backbone`."""
+
+    exports_whole_batches: ClassVar[bool] = False
+    """The ONNX converter cannot pad, gather or split under an unknown batch size. Others go tile by tile."""
 
     def __call__(
         self, before: Images, after: Images, train: bool = False, perturb: Perturb = unperturbed

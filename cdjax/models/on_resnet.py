@@ -8,6 +8,8 @@ class OnResNet(Network):
     depth: int = 50
     stem: str = "deep"
 
+    exports_whole_batches = True
+
     def __post_init__(self) -> None:
         self.require_choice("depth", (50, 101))
         self.require_choice("stem", STEMS)

@@ -35,8 +35,11 @@ def conv(
     flat = images.reshape(-1, *images.shape[-3:])
     reach = dilation * (kernel.shape[0] - 1)
     rows, columns = (_margins(length, reach, stride, padding) for length in flat.shape[1:3])
-    lowered = _for_cpu if lowering.target() == "cpu" else _native
-    result = lowered(flat, kernel.astype(images.dtype), stride, dilation, (rows, columns))
+    lowered, operands = _native, [flat, kernel.astype(images.dtype)]
+    if lowering.target() == "cpu":
+        # Accelerators too sum in float32, and Winograd's transforms would leave bfloat16 no digit.
+        lowered, operands = _for_cpu, [each.astype(jnp.promote_types(each, "float32")) for each in operands]
+    result = lowered(operands[0], operands[1], stride, dilation, (rows, columns)).astype(images.dtype)
     return result.reshape(*images.shape[:-3], *result.shape[1:])
 
 

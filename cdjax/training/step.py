@@ -47,6 +47,8 @@ class Learner:
     optimizer: OptimizerSettings
     normalization: Normalization
     steps: int
+    precision: str = "float32"
+    """Of the maps inside the network. Parameters, statistics, logits and losses stay in float32."""
 
     def initial_state(self, student: Variables, seed: int) -> State:
         images = jnp.zeros((1, 64, 64, len(self.normalization.mean)))
@@ -107,7 +109,7 @@ class Learner:
 
     def _normalize(self, pixels: dict[str, Any]) -> Batch:
         def view(dates: dict[str, Array]) -> View:
-            return View(self.normalization(dates["before"]), self.normalization(dates["after"]))
+            return View(*(self.normalization(dates[date]).astype(self.precision) for date in View._fields))
 
         views = {name: view(pixels["unlabeled"][name]) for name in self.method.views}
         valid = pixels["unlabeled"]["valid"] if views else jnp.zeros((0, 0, 0), bool)

@@ -44,3 +44,7 @@ def test_a_batch_depends_on_seed_and_step_alone(examples, workers):
         assert equal(list(batches), [pipeline.batches(examples, 2, 2, seed=1)[step] for step in range(3, 8)])
     assert not equal(stream[3], stream[4])
     assert not equal(stream[3], pipeline.batches(examples, 2, 2, seed=2)[3])
+
+
+def test_batches_of_one_pair_can_be_sliced(examples):
+    assert len(list(pipeline.batches(examples, 1, 1, seed=0)[2:4])) == 2

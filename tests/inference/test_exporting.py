@@ -1,11 +1,8 @@
 import dataclasses
 import sys
 
-import numpy as np
-import onnxruntime
 import pytest
 
-import cdjax
 from cdjax.data.bands import RGB, Bands
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel
@@ -15,21 +12,8 @@ from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.network import initialize, variable_shapes
 from cdjax.models.pspnet import PSPNet
 from cdjax.weights import names, pretrained
-from tests.support import deep, draw_pair
-
-
-def assert_export_agrees(model, folder, convert=lambda image: image):
-    model.save(folder / "model")
-    assert main(["export", str(folder), f"--out={folder / 'model.onnx'}"]) == 0
-    session, size = onnxruntime.InferenceSession(folder / "model.onnx"), model.predictor.tile_size
-    assert float(session.get_modelmeta().custom_metadata_map["threshold"]) == model.threshold
-    pairs = [list(map(convert, draw_pair(seed, size, size)[:2])) for seed in range(3)]
-    expected = np.array([cdjax.load(folder).probability(*pair) for pair in pairs])
-    assert np.ptp(expected) > 0.02
-    for count in (1, 3):
-        before, after = map(np.stack, zip(*pairs[:count], strict=True))
-        (probability,) = session.run(["probability"], {"before": before, "after": after})
-        np.testing.assert_allclose(probability, expected[:count], atol=1e-3)
+from tests.inference.support import assert_export_agrees
+from tests.support import deep
 
 
 def test_raw_pixels_of_any_type(model, tmp_path):
