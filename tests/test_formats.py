@@ -29,6 +29,21 @@ from tests import support
 
 STORED = sorted((Path(__file__).parent / "formats").glob("v*"))
 OVERRIDES = {"train.steps": 60, "train.checkpoint_every": 50, "train.log_every": 20, "eval.every": 40}
+DIGESTS = {
+    "deeplab": "97ffce33be9e",
+    "lite_fpn": "42282b946db8",
+    "pspnet": "a058ed1a10ed",
+    "dfpnet": "b6ed37139141",
+    "fc_ef": "160aa63bec84",
+    "fc_siam_conc": "e070b34756ae",
+    "fc_siam_diff": "67d42a156d82",
+    "isnet": "8edb135a09da",
+    "isnet_lw": "d58c41349dc6",
+    "mafnet": "f937c7e577bd",
+    "sdfpnet": "b6ed37139141",
+    "semask": "b84bc3ab18ca",
+}
+"""Of each network's tensor names and shapes."""
 
 
 @pytest.mark.parametrize("stored", STORED, ids=lambda path: path.name)
@@ -51,15 +66,12 @@ def test_a_stored_checkpoint_resumes_to_the_stored_loss(stored, scenes, tmp_path
     np.testing.assert_allclose(support.losses(workdir.path), support.losses(stored), rtol=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("name", "digest"),
-    [("lite_fpn", "42282b946db8"), ("pspnet", "a058ed1a10ed"), ("deeplab", "97ffce33be9e")],
-)
-def test_saved_models_still_find_their_tensors(name, digest):
+@pytest.mark.parametrize("name", sorted(NETWORKS.keys() - {"tiny"}))
+def test_saved_models_still_find_their_tensors(name):
     """If this fails, a variable was renamed or reshaped, and saved models need a migration."""
     leaves = jax.tree.leaves_with_path(variable_shapes(NETWORKS[name](), 3))
     listing = [f"{'.'.join(part.key for part in path)} {leaf.shape}" for path, leaf in leaves]
-    assert hashlib.sha256("\n".join(listing).encode()).hexdigest()[:12] == digest
+    assert hashlib.sha256("\n".join(listing).encode()).hexdigest()[:12] == DIGESTS[name]
 
 
 @pytest.mark.parametrize("stored", STORED, ids=lambda path: path.name)

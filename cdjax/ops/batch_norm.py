@@ -10,11 +10,16 @@ from jaxtyping import Array, Float
 from cdjax.ops.collectives import device_count, global_mean
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(3,))
+@functools.partial(jax.jit, static_argnums=3)
 def batch_norm(
     values: Float[Array, "passes n c"], scale: Float[Array, "c"], bias: Float[Array, "c"], epsilon: float
 ) -> tuple[Float[Array, "passes n c"], Float[Array, "passes c"], Float[Array, "passes c"]]:
     """The normalised values, and each pass's mean and unbiased variance, which carry no gradient."""
+    return _normalize(values, scale, bias, epsilon)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(3,))
+def _normalize(values: Array, scale: Array, bias: Array, epsilon: float) -> tuple:
     return _forward(values, scale, bias, epsilon)[0]
 
 
@@ -44,4 +49,4 @@ def _backward(epsilon: float, saved: tuple, gradients: tuple) -> tuple[Array, Ar
     return of_values.astype(values.dtype), of_scale.sum((0, 1)), of_bias.sum((0, 1))
 
 
-batch_norm.defvjp(_forward, _backward)
+_normalize.defvjp(_forward, _backward)

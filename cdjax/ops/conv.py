@@ -4,8 +4,10 @@ GPUs and TPUs get XLA's own convolution. On CPUs that one, and above all its gra
 the speed of a matrix product, so there each kind of kernel is rewritten.
 """
 
+import functools
 from typing import Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,6 +22,8 @@ from cdjax.ops.winograd import winograd_conv
 _WINOGRAD_MIN_CHANNELS = 16
 
 
+# Compiled on its own only so that layers of one shape are traced and differentiated once.
+@functools.partial(jax.jit, static_argnames=("stride", "dilation", "padding"))
 def conv(
     images: Float[Array, "*batch h w c"],
     kernel: Float[Array, "k k c_per_group d"],
