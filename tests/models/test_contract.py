@@ -47,7 +47,9 @@ def one_step(model, method, dtype="float32"):
     random = np.random.default_rng(0)
 
     def dates():
-        return {date: random.integers(16000, size=(*SHAPE, 4), dtype="uint16") for date in ("before", "after")}
+        return {
+            date: random.integers(16000, size=(*SHAPE, 4), dtype="uint16") for date in ("before", "after")
+        }
 
     pixels = {
         "labeled": dates() | {"label": (np.indices(SHAPE).sum(0) // 16 % 2).astype(np.uint8)},

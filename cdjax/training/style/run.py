@@ -50,7 +50,7 @@ class StyleSettings:
 
 
 class _Both(NamedTuple):
-    step: Any
+    step: np.ndarray
     gans: dict[str, GanState]
 
 
@@ -92,7 +92,7 @@ def _samples(batch: dict[str, Any], direction: str) -> Samples:
 
 def _train(gan: Gan, stream: grain.MapDataset, checkpoints: Checkpoints, seed: int) -> dict[str, GanState]:
     with progress.waiting("Initialising"):
-        both: Any = _Both(np.int32(0), dict.fromkeys(DIRECTIONS, jax.device_get(gan.initial_state(seed))))
+        both: Any = _Both(np.array(0), dict.fromkeys(DIRECTIONS, jax.device_get(gan.initial_state(seed))))
     if checkpoints.latest_step() is not None:
         both = checkpoints.restore(both).state
     start, gans = int(both.step), devices.replicate(both.gans)
@@ -111,7 +111,7 @@ def _train(gan: Gan, stream: grain.MapDataset, checkpoints: Checkpoints, seed: i
                 gans[direction], losses = step(gans[direction], _samples(batch, direction))
             show(done, ", ".join(f"{name} {loss:.2f}" for name, loss in devices.fetch(losses).items()))
             if signals or done % _CHECKPOINT_EVERY == 0 or done == gan.steps:
-                both = _Both(np.int32(done), devices.fetch(gans))
+                both = _Both(np.array(done), devices.fetch(gans))
                 require(
                     all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(both)),
                     f"The generators have diverged by step {done}. Try another --seed in a new folder.",
