@@ -2,7 +2,7 @@
 
     cdjax train --config=quick --config.data.root=DIR
 
-Under 20 minutes on 2 CPU cores. docs/training.md has its scores on CL-CD.
+About 10 minutes on one CPU core. docs/methods.md has its scores on CL-CD.
 """
 
 from ml_collections import ConfigDict
