@@ -56,7 +56,10 @@ def test_a_run_takes_the_generator_that_it_needs(trained, scenes):
 @pytest.mark.slow
 def test_neither_player_helps_the_other():
     gan = Gan(Generator(2, 1), Normalization((0,) * 3, (1,) * 3), steps=1)
-    params, samples = gan.initial_state(0).params, Samples(*support.normal(3, 1, 32, 32, 3))
+    params, samples = (
+        gan.initial_state(0).params,
+        Samples(*jax.numpy.asarray(support.normal(3, 1, 32, 32, 3))),
+    )
 
     def gradients(params):
         def of(name):
