@@ -27,7 +27,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 bench: .venv/installed-dev
-	$(BIN)/python -m experiments.benchmark
+	$(BIN)/python -m experiments.bench
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

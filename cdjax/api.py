@@ -26,7 +26,7 @@ def train(config: ConfigDict | str | os.PathLike, workdir: str | os.PathLike) ->
     """Trains, or resumes the run in `workdir`, and returns what it wrote to results.json."""
     if not isinstance(config, ConfigDict):
         config = load_config(config)
-    return run(to_settings(config), Path(workdir).expanduser())
+    return run(to_settings(config), os.fspath(workdir))
 
 
 def load(path: str | os.PathLike, *others: str | os.PathLike) -> Detector:

@@ -6,13 +6,14 @@ JAX keeps `pmap` in maintenance mode, so everything that depends on it is here.
 import contextlib
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from cdjax.errors import require
+from cdjax.errors import UserError, require
 from cdjax.files import cache_folder
 from cdjax.ops.collectives import AXIS
 
@@ -22,6 +23,10 @@ _CPU_OPTIONS: dict[str, Any] = {
     # The default schedule runs operations side by side, and needs a third more memory for it.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_prefer_vector_width": 512,  # Where the CPU has such vectors. The default stops at 256 bits.
+    # Matrix products are left to Eigen, which is faster at them than the default library.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE",
+    # Keeps barriers until after fusion, so that `ops` can say which maps are stored instead of recomputed.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
 }
 
 
@@ -37,7 +42,8 @@ def enable_compile_cache() -> None:
 
 def describe() -> dict[str, Any]:
     device = jax.devices()[0]
-    return {"platform": device.platform, "kind": device.device_kind, "count": jax.device_count()}
+    counts = {"count": jax.device_count(), "hosts": jax.process_count()}
+    return {"platform": device.platform, "kind": device.device_kind, **counts}
 
 
 def tiles_at_once() -> int:
@@ -45,22 +51,73 @@ def tiles_at_once() -> int:
     return jax.local_device_count() * (1 if jax.default_backend() == "cpu" else 8)
 
 
-def require_divisible(key: str, batch_size: int) -> None:
-    count = jax.device_count()
-    below = batch_size // count * count
-    nearest = " or ".join(str(size) for size in (below, below + count) if size)
-    require(below == batch_size, f"{key} is {batch_size}, which {count} devices cannot share. Use {nearest}.")
+def require_divisible(key: str, batch_size: int, devices: int, parts: int = 1) -> None:
+    unit = devices * parts
+    below = batch_size // unit * unit
+    nearest = " or ".join(str(size) for size in (below, below + unit) if size)
+    sharers = f"{devices} devices" if parts == 1 else f"{parts} micro-batches on {devices} device(s)"
+    require(below == batch_size, f"{key} is {batch_size}, which {sharers} cannot share. Use {nearest}.")
+
+
+@contextlib.contextmanager
+def explaining_failures(to_save_memory: str) -> Iterator[None]:
+    """Turns the runtime's failures that are no bugs into a line for the user."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:  # Fetching a failed result gives the second.
+        cause = str(error).partition("\n")[0].rstrip(". ")
+        if "RESOURCE_EXHAUSTED" in cause or "Out of memory" in cause:
+            cause = cause.rpartition("RESOURCE_EXHAUSTED: ")[2]
+            raise UserError(f"A device has too little memory ({cause}). {to_save_memory}") from error
+        if jax.process_count() > 1:
+            time.sleep(2)  # If another host has died, `lifeline` says so meanwhile.
+        raise
 
 
 def launch(function: Callable[..., T]) -> Callable[..., T]:
     """Runs a per-device function on all devices. Its arguments come from `replicate` or `split`."""
-    return jax.pmap(function, AXIS)
+    return _compiled_by_shape(jax.pmap(function, AXIS))
+
+
+def launch_here(function: Callable[..., T]) -> Callable[..., T]:
+    """Likewise on this host's devices, whatever the other hosts do."""
+    return _compiled_by_shape(jax.pmap(function, AXIS, devices=jax.local_devices()))
 
 
 def compile_step(step: Callable[..., T], state: Any, batch: Any) -> Callable[..., T]:
     """Like `launch`, but donates the state, and compiles now and never again."""
-    lowered = jax.pmap(step, AXIS, donate_argnums=0).lower(state, batch)
-    return lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+    return _compiled(jax.pmap(step, AXIS, donate_argnums=0), state, batch)
+
+
+def lower_step(step: Callable, state: Any, batch: Any, chips: Sequence[Any]) -> jax.stages.Lowered:
+    """The program of `compile_step` for devices that need not be here, from one device's shapes."""
+
+    def on_each(like: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((len(chips), *like.shape), like.dtype)
+
+    return jax.pmap(step, AXIS, donate_argnums=0, devices=chips).lower(*jax.tree.map(on_each, (state, batch)))
+
+
+def _compiled(launched: Any, *arguments: Any) -> Callable:
+    lowered = launched.lower(*arguments)
+    if jax.process_count() == 1:
+        return lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+    # Only `pmap` itself turns a host's arrays into parts of global ones. It finds this program again.
+    lowered.compile()
+    return launched
+
+
+def _compiled_by_shape(launched: Any) -> Callable:
+    """`pmap` would do this itself, but takes no options for the compiler."""
+    programs: dict[Any, Callable] = {}
+
+    def call(*arguments: Any) -> Any:
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
+        if shapes not in programs:
+            programs[shapes] = _compiled(launched, *arguments)
+        return programs[shapes](*arguments)
+
+    return call
 
 
 def replicate(tree: T) -> T:

@@ -14,7 +14,7 @@ _OVERRIDE = "--config."
 
 def main(arguments: Sequence[str]) -> int:
     """Runs a command and returns its exit status."""
-    if arguments and arguments[0].startswith(("--config", "--workdir")):
+    if arguments and arguments[0].startswith(("--config", "--workdir", "--coordinator", "--host")):
         arguments = ["train", *arguments]
     parser = _parser()
     flags, rest = parser.parse_known_args(arguments)

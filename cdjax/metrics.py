@@ -46,6 +46,11 @@ class Tally:
         for truth, counts in enumerate(self._counts):
             counts += np.bincount(np.searchsorted(edges, probability[label == truth]), minlength=len(counts))
 
+    def __add__(self, other: "Tally") -> "Tally":
+        both = Tally(self.thresholds)
+        both._counts = self._counts + other._counts
+        return both
+
     def at(self, threshold: float) -> Confusion:
         cut = self.thresholds.index(threshold) + 1
         (tn, fn), (fp, tp) = self._counts[:, :cut].sum(1).tolist(), self._counts[:, cut:].sum(1).tolist()

@@ -19,6 +19,10 @@ def say(message: str) -> None:
     _console.print(message, soft_wrap=True)
 
 
+def set_quiet(quiet: bool) -> None:
+    _console.quiet = quiet
+
+
 @contextlib.contextmanager
 def waiting(message: str) -> Iterator[None]:
     """Shows a spinner during work whose length is unknown."""

@@ -86,7 +86,7 @@ def bare_rate(model: SavedModel, scene: Pixels, count: int = 100) -> float:
     """Tiles a second of the compiled network alone, on tiles that are already on the devices."""
     size, batch = model.predictor.tile_size, devices.tiles_at_once()
     dates = devices.split([np.resize(date, (batch, size, size, 3)) for date in scene[:2]])
-    network, variables = devices.launch(model.predictor.probability), devices.replicate(model.variables)
+    network, variables = devices.launch_here(model.predictor.probability), devices.replicate(model.variables)
     network(variables, *dates).block_until_ready()
     started = time.perf_counter()
     for result in devices.one_ahead(network(variables, *dates) for _ in range(count)):

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
@@ -94,6 +95,14 @@ def run_cdjax(*arguments, devices=1, status=0):
     assert process.returncode == status, errors
     assert "Traceback" not in errors
     return output, errors
+
+
+def wait_for_step(step, process, workdir):
+    log, deadline = workdir / "metrics.jsonl", time.monotonic() + 300
+    while not (log.exists() and f'"step": {step},' in log.read_text()):
+        assert process.poll() is None, process.communicate()[1]
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
 
 
 def tiny_flags(scenes, workdir, **overrides):

@@ -5,7 +5,7 @@ A command that takes `--config.KEY=VALUE` gives `overrides` a default, and then 
 
 from types import ModuleType
 
-from cdjax.commands import check, download, evaluate, export, import_, predict, prepare, style, train
+from cdjax.commands import check, compile, download, evaluate, export, import_, predict, prepare, style, train
 
 COMMANDS: dict[str, ModuleType] = {
     "train": train,
@@ -17,4 +17,5 @@ COMMANDS: dict[str, ModuleType] = {
     "download": download,
     "prepare": prepare,
     "style": style,
+    "compile": compile,
 }

@@ -3,15 +3,15 @@
 import argparse
 from pathlib import Path
 
+from cdjax.commands.configured import add_config_flags
 from cdjax.errors import UserError
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--config", required=True, help="a config file, or the name of a shipped one")
+    add_config_flags(parser)
     parser.add_argument(
         "--mirror", metavar="URL", help="a folder on a server of your own that has the same files"
     )
-    parser.set_defaults(overrides={})
 
 
 def run(flags: argparse.Namespace) -> int:

@@ -3,23 +3,33 @@
 import argparse
 from pathlib import Path
 
+from cdjax.commands.configured import add_config_flags
+from cdjax.errors import require
+
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--config", required=True, help="a config file, or the name of a shipped one such as quick"
-    )
-    parser.add_argument("--workdir", type=Path, help="where the run is kept (default: runs/CONFIG)")
-    parser.set_defaults(overrides={})
-    parser.epilog = "Set any key of the config with --config.KEY=VALUE, as in --config.data.root=DIR."
+    add_config_flags(parser)
+    parser.add_argument("--workdir", help="a folder or gs:// address for the run (default: runs/CONFIG)")
+    several = parser.add_argument_group("several hosts, outside Cloud TPU and Slurm")
+    several.add_argument("--coordinator", metavar="HOST:PORT", help="host 0, and a free port of it")
+    several.add_argument("--hosts", metavar="N", type=int, help="how many processes take part")
+    several.add_argument("--host-index", metavar="I", type=int, help="this one's number, from 0")
 
 
 def run(flags: argparse.Namespace) -> int:
+    from cdjax import hosts
     from cdjax.api import load_config, train
 
-    workdir = flags.workdir or Path("runs", Path(flags.config).stem)
-    results = train(load_config(flags.config, flags.overrides), workdir)
-    scores = f"Test IoU {results['test']['iou']:.3f}, F1 {results['test']['f1']:.3f}"
-    caveat = " on synthetic scenes" if results["synthetic"] else ""
-    print(f"{scores}{caveat}, at threshold {results['threshold']:g}.")
-    print(f"Report: {workdir / 'report.html'}")
+    config = load_config(flags.config, flags.overrides)
+    cluster = (flags.coordinator, flags.hosts, flags.host_index)
+    if cluster != (None,) * 3:
+        require(None not in cluster, "--coordinator, --hosts and --host-index go together. Give all three.")
+        hosts.join(hosts.Cluster(*cluster))
+    workdir = flags.workdir or str(Path("runs", Path(flags.config).stem))
+    results = train(config, workdir)
+    if hosts.is_lead():
+        scores = f"Test IoU {results['test']['iou']:.3f}, F1 {results['test']['f1']:.3f}"
+        caveat = " on synthetic scenes" if results["synthetic"] else ""
+        print(f"{scores}{caveat}, at threshold {results['threshold']:g}.")
+        print(f"Report: {workdir.rstrip('/')}/report.html")
     return 0

@@ -7,6 +7,10 @@ import cv2
 import numpy as np
 
 from cdjax.data.pairs import CHANGED, IGNORED, UNCHANGED, Image, Pixels
+from cdjax.data.settings import DataSettings
+
+_RESIZE_GAIN = 6
+"""For each pixel, `resize` is at least this many times as fast as a warp. But it cannot crop."""
 
 
 def _by_four_bands(operation: Callable[[np.ndarray], np.ndarray], image: Image) -> Image:
@@ -50,8 +54,22 @@ class RandomCrop:
     max_rotation: float = 0.0
     max_shift: float = 0.0
 
+    @classmethod
+    def from_settings(cls, data: DataSettings, fill: tuple[float, ...]) -> "RandomCrop":
+        return cls(
+            size=data.crop_size,
+            min_scale=data.min_scale,
+            max_scale=data.max_scale,
+            quarter_turns=data.quarter_turns,
+            fill=fill,
+            fill_label=IGNORED if data.ignore_padding else UNCHANGED,
+            vertical_flips=data.vertical_flips,
+            max_rotation=data.max_rotation,
+            max_shift=data.max_shift,
+        )
+
     def __call__(self, pixels: Pixels, random: np.random.Generator) -> Pixels:
-        """One warp for rescaling and cropping, so that only the pixels that are kept are computed."""
+        """Of a large image, only the pixels that are kept are computed."""
         original = np.array(pixels.label.shape)
         scaled = np.maximum(np.round(original * random.uniform(self.min_scale, self.max_scale)), 1).astype(
             int
@@ -78,6 +96,12 @@ class RandomCrop:
             flags = interpolation | cv2.WARP_INVERSE_MAP
             return cv2.warpAffine(array, to_source, (width, height), flags=flags, borderMode=border)
 
+        def rescale(image: np.ndarray) -> np.ndarray:
+            if self.max_rotation or self.max_shift or scaled.prod() > _RESIZE_GAIN * height * width:
+                return warp(image)
+            whole = cv2.resize(image, scaled[::-1].tolist(), interpolation=cv2.INTER_CUBIC)
+            return whole[corner[0] : corner[0] + height, corner[1] : corner[1] + width]
+
         def turn(array: np.ndarray) -> np.ndarray:
             array = cv2.rotate(array, int(turns) - 1) if turns else array
             return cv2.flip(array, 1) if flip else array
@@ -85,14 +109,14 @@ class RandomCrop:
         def pad_and_turn(array: np.ndarray, fill: object) -> np.ndarray:
             shape = (self.size, self.size, *array.shape[2:])
             if array.shape != shape:
-                canvas = np.full(shape, fill, array.dtype)
+                canvas = np.repeat(np.full((1, *shape[1:]), fill, array.dtype), self.size, axis=0)
                 canvas[:height, :width] = array
                 array = canvas
             return turn(array) if array.ndim == 2 else _by_four_bands(turn, array)
 
         return Pixels(
-            pad_and_turn(_by_four_bands(warp, pixels.before), self.fill),
-            pad_and_turn(_by_four_bands(warp, pixels.after), self.fill),
+            pad_and_turn(_by_four_bands(rescale, pixels.before), self.fill),
+            pad_and_turn(_by_four_bands(rescale, pixels.after), self.fill),
             pad_and_turn(warp(pixels.label, cv2.INTER_NEAREST), self.fill_label),
         )
 

@@ -21,12 +21,18 @@ from cdjax.data.views import Examples
 from cdjax.errors import require
 
 _BATCHES_AHEAD = 2
+_WHOLE = slice(0, None, 1)
 _ENDLESS = 2**48
 """The length of Grain's own endless stream overflows in batches of one."""
 
 
-def batches(examples: Examples, labeled_size: int, unlabeled_size: int, seed: int) -> grain.MapDataset:
-    """Endless batches: `labeled` with before, after and label; `unlabeled` with each view, and `valid`."""
+def batches(
+    examples: Examples, labeled_size: int, unlabeled_size: int, seed: int, share: slice = _WHOLE
+) -> grain.MapDataset:
+    """Endless batches: `labeled` with before, after and label; `unlabeled` with each view, and `valid`.
+
+    The share `i::n` is the i-th of n equal parts of each batch. The others are not read.
+    """
 
     def stream(pairs: list[Pair], make: Callable, size: int, seed: int) -> grain.MapDataset:
         def pair_at(index: int) -> Pair:
@@ -34,7 +40,8 @@ def batches(examples: Examples, labeled_size: int, unlabeled_size: int, seed: in
             return pairs[_order(len(pairs), seed, epoch)[position]]
 
         # Epochs run into each other, so a batch may be larger than the list.
-        return grain.MapDataset.range(_ENDLESS).map(pair_at).random_map(make, seed=seed).batch(size)
+        made = grain.MapDataset.range(_ENDLESS).map(pair_at).random_map(make, seed=seed)
+        return made.batch(size // share.step)[share]
 
     splits = examples.dataset.splits
     labeled = stream(splits.labeled, examples.labeled, labeled_size, 2 * seed)

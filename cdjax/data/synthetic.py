@@ -29,12 +29,12 @@ class _Structure:
     """Whether it stands before, and after."""
 
 
-def write_scenes(root: Path) -> None:
+def write_scenes(root: Path, size: int = _SIZE) -> None:
     """Writes the same data set every time, in split folders with A, B and label."""
     with replacing(root) as scratch:
         for number, (split, count) in enumerate(_PAIRS.items()):
             for index in range(count):
-                before, after, label = draw_pair(np.random.default_rng([number, index]))
+                before, after, label = draw_pair(np.random.default_rng([number, index]), size)
                 for folder, array in (("A", before), ("B", after), ("label", 255 * label)):
                     path = scratch / split / folder / f"scene_{index:03}.png"
                     path.parent.mkdir(parents=True, exist_ok=True)

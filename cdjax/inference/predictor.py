@@ -63,11 +63,12 @@ class Predictor:
             return _launched(self)(replicated, *devices.split(padded)), batch
 
         batches = iter(lambda: list(itertools.islice(remaining, batch_size)), [])
-        for probabilities, batch in devices.one_ahead(map(start, batches)):
-            for probability, (before, _, tag) in zip(devices.gather(probabilities), batch, strict=False):
-                yield probability[: before.shape[0], : before.shape[1]], tag
+        with devices.explaining_failures("Lower --tile-size, or in training eval.tile_size."):
+            for probabilities, batch in devices.one_ahead(map(start, batches)):
+                for probability, (before, _, tag) in zip(devices.gather(probabilities), batch, strict=False):
+                    yield probability[: before.shape[0], : before.shape[1]], tag
 
 
 @functools.lru_cache(maxsize=8)
 def _launched(predictor: Predictor) -> Callable[..., Array]:
-    return devices.launch(predictor.probability)
+    return devices.launch_here(predictor.probability)

@@ -48,17 +48,19 @@ def _mirrored(layer: Conv, images: Images) -> Images:
 
 
 class Discriminator(nn.Module):
-    """PatchGAN: scores each patch of 70 px, with 1 for real and 0 for drawn."""
+    """PatchGAN: scores each patch of 70 px, with 1 for real and 0 for drawn.
+
+    It has no instance normalisation, which would hide a crop's overall colour from it.
+    """
 
     width: int = 64
 
     @nn.compact
     def __call__(self, images: Images) -> Images:
-        features = nn.leaky_relu(Conv(self.width, 4, 2, use_bias=True, name="layer0")(images), 0.2)
-        for number, stride in enumerate((2, 2, 1), 1):
-            features = Conv(self.width * 2**number, 4, stride, name=f"layer{number}")(features)
-            features = nn.leaky_relu(standardize(features), 0.2)
-        return Conv(1, 4, use_bias=True, name="score")(features)
+        for number, stride in enumerate((2, 2, 2, 1)):
+            layer = Conv(self.width * 2**number, 4, stride, use_bias=True, name=f"layer{number}")
+            images = nn.leaky_relu(layer(images), 0.2)
+        return Conv(1, 4, use_bias=True, name="score")(images)
 
 
 class Projection(nn.Module):

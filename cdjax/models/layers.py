@@ -11,6 +11,7 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 from jaxtyping import Array
 
+from cdjax.models import execution
 from cdjax.models.network import Images
 from cdjax.ops.batch_norm import batch_norm
 from cdjax.ops.conv import conv, transposed_conv
@@ -117,7 +118,7 @@ class BatchNorm(nn.Module):
 
         batch, height, width = images.shape[-4:-1]
         values = images.reshape(-1, batch * height * width, channels)
-        values, mean, variance = batch_norm(values, scale, bias, self.epsilon)
+        values, mean, variance = batch_norm(values, scale, bias, self.epsilon, execution.norm_devices.value)
         self.sow("moments", "mean", mean.reshape(*passes, channels))
         self.sow("moments", "var", variance.reshape(*passes, channels))
         return values.reshape(images.shape)

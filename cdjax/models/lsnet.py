@@ -3,6 +3,7 @@
 import flax.linen as nn
 import jax.numpy as jnp
 
+from cdjax.models import execution
 from cdjax.models.attention import CoordinateAttention, SqueezeExcite
 from cdjax.models.layers import BatchNorm, Conv, ConvNorm, PReLU
 from cdjax.models.network import Images, Output, Perturb, joint
@@ -25,6 +26,7 @@ class ContextBlock(nn.Module):
     stride: int = 1
 
     @nn.compact
+    @execution.block
     def __call__(self, images: Images, train: bool) -> Images:
         half, size = self.width // 2, 2 * self.stride - 1
         narrow = ConvNorm(

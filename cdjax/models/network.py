@@ -18,6 +18,7 @@ from jax.lax import index_in_dim, slice_in_dim
 from jaxtyping import Array, Float
 
 from cdjax.errors import require
+from cdjax.ops.lowering import lowering
 
 Images = Float[Array, "*passes batch height width channels"]
 Variables = dict[str, Any]
@@ -124,7 +125,8 @@ class Network(nn.Module):
 def initialize(network: Network, seed: int, bands: int) -> Variables:
     """Random variables. The images give only shapes, so nothing is computed on them."""
     images = jax.ShapeDtypeStruct((1, 64, 64, bands), jnp.float32)
-    return dict(network.lazy_init(jax.random.key(seed), images, images))
+    with lowering("accelerator"):  # The quickest to trace.
+        return dict(network.lazy_init(jax.random.key(seed), images, images))
 
 
 def variable_shapes(network: Network, bands: int) -> Variables:

@@ -7,6 +7,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
@@ -26,8 +27,20 @@ def global_sum(tree: T) -> T:
     return lax.psum(tree, AXIS) if device_count() > 1 else tree
 
 
-def global_mean(tree: T) -> T:
-    return lax.pmean(tree, AXIS) if device_count() > 1 else tree
+def global_mean(tree: T, group: int | None = None) -> T:
+    """Over all devices, or over each `group` neighbouring ones."""
+    size = group or device_count()
+    return lax.pmean(tree, AXIS, axis_index_groups=_groups(size)) if size > 1 else tree
+
+
+def from_each_device(values: Array, group: int | None = None) -> Array:
+    """Stacked along a new first axis."""
+    size = group or device_count()
+    return lax.all_gather(values, AXIS, axis_index_groups=_groups(size)) if size > 1 else values[None]
+
+
+def _groups(size: int) -> list[list[int]] | None:
+    return np.arange(device_count()).reshape(-1, size).tolist() if size < device_count() else None
 
 
 def example_indices(count: int) -> Int[Array, "count"]:

@@ -14,24 +14,30 @@ from cdjax.ops import lowering
 
 def max_pool(images: Float[Array, "*batch h w c"], size: int, stride: int) -> Float[Array, "*batch H W c"]:
     """As PyTorch's `MaxPool2d(size, stride, padding=size // 2)`."""
-    if lowering.target() == "onnx":  # onnxruntime cannot run what the converter makes of a window.
-        return _running_max(_running_max(images, size, stride, -3), size, stride, -2)
+    # A CPU is slow at a window's gradient, and onnxruntime cannot run what the converter makes of one.
+    if lowering.target() != "accelerator":
+        return _running_max(_running_max(images, size, stride, -2), size, stride, -3)
     flat = images.reshape(-1, *images.shape[-3:])
     pooled = nn.max_pool(flat, (size, size), (stride, stride), [(size // 2, size // 2)] * 2)
     return pooled.reshape(*images.shape[:-3], *pooled.shape[1:])
 
 
 def _running_max(images: Array, size: int, stride: int, axis: int) -> Array:
-    length = images.shape[axis]
+    images, length = lowering.stored(images), images.shape[axis]
     first, last = ([lax.index_in_dim(images, edge, axis)] * (size // 2) for edge in (0, length - 1))
     padded = jnp.concatenate([*first, images, *last], axis)
     taps = [lax.slice_in_dim(padded, start, start + length, stride, axis) for start in range(size)]
-    return functools.reduce(jnp.maximum, taps)
+    return functools.reduce(_larger, taps)
+
+
+def _larger(one: Array, other: Array) -> Array:
+    """Of equals, the first gets the whole gradient, as in PyTorch."""
+    return jnp.where(one >= other, one, other)
 
 
 def halve_by_maximum(images: Float[Array, "*batch h w c"]) -> Float[Array, "*batch H W c"]:
     """As PyTorch's `MaxPool2d(2)`."""
-    return _over_blocks(lambda one, other: jnp.where(one >= other, one, other), images, 2)
+    return _over_blocks(_larger, images, 2)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

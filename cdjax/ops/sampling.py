@@ -7,21 +7,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from cdjax.ops.lowering import stored
+
 
 def sample(
-    images: Float[Array, "*batch h w c"], offsets: Float[Array, "*batch h w taps groups 2"]
+    images: Float[Array, "*batch h w c"],
+    offsets: Float[Array, "*batch h w taps groups 2"],
+    scale: Float[Array, "*batch h w taps groups"] | None = None,
 ) -> Float[Array, "*batch h w taps groups c_per_group"]:
     """Bilinear values at each pixel's own place + its offsets (down, right), with zeros outside.
 
-    Each group of neighbouring channels has offsets of its own.
+    Each group of neighbouring channels has offsets of its own. `scale` multiplies the values.
     """
     height, width, taps, groups, _ = offsets.shape[-5:]
-    down, right = jnp.moveaxis(
-        offsets.reshape(-1, height, width, taps * groups, 2).astype(jnp.float32), -1, 0
-    )
+    moves = offsets.reshape(-1, height, width, taps * groups, 2).astype(jnp.float32)
+    down, right = stored(tuple(jnp.moveaxis(moves, -1, 0)))
+    # It joins the weights, which are far fewer than the values.
+    factor = 1 if scale is None else stored(scale.reshape(down.shape))
     rows, columns = down + np.arange(height)[:, None, None], right + np.arange(width)[:, None]
     image, group = jnp.arange(len(rows))[:, None, None, None], np.tile(np.arange(groups), taps)
-    table = jnp.asarray(images).reshape(-1, images.shape[-1] // groups)
+    table = stored(jnp.asarray(images).reshape(-1, images.shape[-1] // groups))
 
     def corners(places: Array, length: int) -> list[tuple[Array, Array]]:
         """The pixels on either side along one axis, and their weights."""
@@ -37,8 +42,9 @@ def sample(
 
     def weighted(row: tuple[Array, Array], column: tuple[Array, Array]) -> Array:
         index = ((image * height + row[0]) * width + column[0]) * groups + group
+        index, weight = stored((index, (row[1] * column[1] * factor).astype(table.dtype)))
         values = table.at[index.ravel()].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return values * (row[1] * column[1]).reshape(-1, 1).astype(values.dtype)
+        return values * weight.reshape(-1, 1)
 
     parts = itertools.starmap(weighted, itertools.product(corners(rows, height), corners(columns, width)))
     return functools.reduce(jnp.add, parts).reshape(*offsets.shape[:-1], -1)
@@ -58,7 +64,6 @@ def deformable_conv(
 ) -> Float[Array, "*batch h w d"]:
     """A 3x3 convolution whose taps are moved and scaled (Zhu et al., "Deformable ConvNets v2")."""
     grid = np.array(list(itertools.product((-1, 0, 1), repeat=2)), np.float32)
-    patches = sample(images, (offsets.astype(jnp.float32) + grid).swapaxes(-3, -2))
-    patches *= jnp.expand_dims(mask.swapaxes(-2, -1), -1)
+    patches = sample(images, (offsets.astype(jnp.float32) + grid).swapaxes(-3, -2), mask.swapaxes(-2, -1))
     weights = kernel.reshape(-1, kernel.shape[-1]).astype(images.dtype)
     return (patches.reshape(-1, len(weights)) @ weights).reshape(*images.shape[:-1], -1)

@@ -12,6 +12,16 @@ def pad(images: Float[Array, "n h w c"], padding: Padding) -> Float[Array, "n H 
     return jnp.pad(images, ((0, 0), *padding, (0, 0)))
 
 
+def patches(padded: Float[Array, "n H W c"], size: int, stride: int, dilation: int) -> Array:
+    """All of `taps` side by side. One axis after the other takes 2k slices rather than k^2."""
+    for axis in (2, 1):
+        reach, length = dilation * (size - 1), padded.shape[axis]
+        starts = range(0, reach + 1, dilation)
+        views = [lax.slice_in_dim(padded, start, length - reach + start, stride, axis) for start in starts]
+        padded = jnp.concatenate(views, axis=-1)
+    return padded
+
+
 def taps(padded: Float[Array, "n H W c"], size: int, stride: int, dilation: int) -> list[Array]:
     """What each tap of a `size` x `size` kernel sees at every output position, in row-major order."""
     batch, height, width, channels = padded.shape

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from cdjax.ops.lowering import stored
+
 _TILE, _PATCH = 4, 6
 
 _B_T = np.array(
@@ -83,7 +85,7 @@ def _transform_patches(images: Float[Array, "n h w c"], dilation: int) -> Float[
     inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
     pixels = np.where(inside, (np.arange(batch)[:, None, None] * height + rows) * width + columns, 0)
     patches = (
-        images.reshape(-1, channels)
+        stored(images.reshape(-1, channels))
         .at[pixels.ravel()]
         .get(mode="promise_in_bounds", wrap_negative_indices=False)
     )
@@ -100,4 +102,5 @@ def _apply_kernel(
     rows, columns = _tile_count(height, dilation), _tile_count(width, dilation)
     tiles = tiles.reshape(_TILE, _TILE, batch, rows, dilation, columns, dilation, -1)
     images = jnp.einsum("ijnyaxbc->nyiaxjbc", tiles)
-    return images.reshape(batch, rows * _TILE * dilation, columns * _TILE * dilation, -1)[:, :height, :width]
+    images = images.reshape(batch, rows * _TILE * dilation, columns * _TILE * dilation, -1)
+    return stored(images[:, :height, :width])

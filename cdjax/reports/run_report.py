@@ -31,7 +31,8 @@ def render_report(
     samples: list[figures.Sample],
     glimpses: list[figures.Glimpse],
 ) -> str:
-    losses = [name for name in next((line for line in log if "loss" in line), {}) if name not in _NOT_LOSSES]
+    first = next((line for line in log if "loss" in line), {})
+    losses = [name for name in first if name not in _NOT_LOSSES and not name.startswith("time_in_")]
 
     def charts(groups: dict[str, list[str]], chosen_step: int | None = None) -> dict[str, str]:
         logged = set().union(*log)

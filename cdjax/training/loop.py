@@ -3,24 +3,24 @@
 import contextlib
 import itertools
 import math
-import signal
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from cdjax import devices, progress
+from cdjax import devices, hosts, progress
 from cdjax.data import pipeline
-from cdjax.errors import Interrupted, UserError
+from cdjax.errors import UserError
 from cdjax.inference.saved import SavedModel
 from cdjax.training import validation
 from cdjax.training.checkpoints import Checkpoint, Checkpoints, Choice
 from cdjax.training.log import Log
 from cdjax.training.plan import Plan
-from cdjax.training.signals import stop_requests
+from cdjax.training.signals import stop_requests, stopped
 from cdjax.training.step import State
+from cdjax.training.timing import Stopwatch, tracing
 from cdjax.training.workdir import Workdir
 
 
@@ -50,10 +50,12 @@ class Loop:
                 with progress.waiting("Compiling the train step"):
                     example = devices.split(stream[self.step])
                     self.train_step = devices.compile_step(self.plan.learner.step, self.state, example)
-            self.signals = stack.enter_context(stop_requests())
+                if settings.train.profile:
+                    batches = stack.enter_context(tracing(batches, self.workdir / "tensorboard"))
+            self.signals, self.stopwatch = stack.enter_context(stop_requests()), Stopwatch()
             self.validate_if_due()
             if self.step < steps:
-                self.train(devices.one_ahead(map(devices.split, batches)))
+                self.train(self.stopwatch.waiting_for("data", devices.one_ahead(map(devices.split, batches))))
         assert self.best is not None  # The last step is always validated.
         return self.best
 
@@ -73,12 +75,11 @@ class Loop:
                 self.seconds += time.perf_counter() - started
 
                 if self.is_due(train.log_every):
-                    self.log.write(
-                        self.step, {**self.read_logs(), "pairs_per_second": self.pairs_per_second()}
-                    )
+                    self.write_log()
                 if self.is_due(train.checkpoint_every):
                     self.save()
-                self.stop_if_asked()
+                if pauses or hosts.count() == 1:  # Asking the other hosts would hold up the step.
+                    self.stop_if_asked()
                 self.validate_if_due()
                 show(self.step, "" if math.isnan(self.loss) else f"loss {self.loss:.4f}")
                 started = time.perf_counter()
@@ -89,6 +90,11 @@ class Loop:
     def pairs_per_second(self) -> float:
         settings = self.plan.settings
         return self.step * (settings.train.batch_size + settings.unlabeled_batch_size) / self.seconds
+
+    def write_log(self) -> None:
+        with self.stopwatch.timing("logging"):
+            speed = {"pairs_per_second": self.pairs_per_second(), **self.stopwatch.shares()}
+            self.log.write(self.step, self.read_logs() | speed)
 
     def read_logs(self) -> dict[str, float]:
         """The latest step's scalars, once every loss since the last reading has proved finite."""
@@ -107,25 +113,32 @@ class Loop:
         return state
 
     def diverged(self, symptom: str) -> UserError:
-        saved = self.checkpoints.latest_step()
+        saved = hosts.by_lead(self.checkpoints.latest_step)
         kept = "Nothing was saved" if saved is None else f"The last good checkpoint, of step {saved}, is kept"
         return UserError(
             f"{symptom}: training has diverged. {kept}. Try a lower optimizer.learning_rate in a new workdir."
         )
 
     def save(self) -> None:
-        self.checkpoints.save(Checkpoint(self.fetch_state(), self.best, self.seconds))
+        with self.stopwatch.timing("saving"):
+            checkpoint = Checkpoint(self.fetch_state(), self.best, self.seconds)
+            self.keep(lambda: self.checkpoints.save(checkpoint))
+
+    def keep(self, write: Callable[[], None]) -> None:
+        hosts.by_lead(write)
+        hosts.by_lead(self.workdir.sync)
 
     def stop_if_asked(self) -> None:
-        if self.signals:
+        if signals := list(itertools.chain(*hosts.gather(self.signals))):
             self.save()
-            name = signal.Signals(self.signals[0]).name
-            message = f"Stopped by {name} and saved step {self.step}. Run the same command to resume."
-            raise Interrupted(message, self.signals[0])
+            raise stopped(signals[0], self.step)
 
     def validate_if_due(self) -> None:
-        if not self.is_due(self.plan.validate_every):
-            return
+        if self.is_due(self.plan.validate_every):
+            with self.stopwatch.timing("validation"):
+                self.validate()
+
+    def validate(self) -> None:
         plan, state = self.plan, self.fetch_state()
         method, choosing = plan.settings.method, plan.settings.eval
         variables = method.scored_variables(state.student, state.method)
@@ -143,4 +156,5 @@ class Loop:
         progress.say(f"Step {self.step}: val IoU {latest.val['iou']:.3f} at threshold {latest.threshold:g}")
         if self.best is None or latest.val[choosing.metric] >= self.best.val[choosing.metric]:
             self.best = latest
-            SavedModel(plan.predictor, variables, latest.threshold).save(self.workdir / "model")
+            model = SavedModel(plan.predictor, variables, latest.threshold)
+            self.keep(lambda: model.save(self.workdir / "model"))

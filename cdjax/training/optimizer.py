@@ -28,13 +28,24 @@ class OptimizerSettings:
     drop_share: float = 0.0
     drop_factor: float = 1.0
     """The rate is multiplied by this once that share of the run has passed."""
+    tuned_batch_size: int | None = None
+    """The batch that `learning_rate` is meant for. With it, the rate follows `train.batch_size`."""
 
     def __post_init__(self) -> None:
         if self.name not in ("sgd", "adamw"):
             raise unknown("optimizer.name", self.name, ("sgd", "adamw"))
         for key, value in vars(self).items():
-            require(key == "name" or value >= 0, f"optimizer.{key} is {value}. Give 0 or more.")
+            require(
+                key == "name" or value is None or value >= 0, f"optimizer.{key} is {value}. Give 0 or more."
+            )
         require(self.constant_share < 1, f"optimizer.constant_share is {self.constant_share}. Give under 1.")
+        require(self.tuned_batch_size != 0, "optimizer.tuned_batch_size is 0. Give 1 or more, or None.")
+
+    def for_batch(self, size: int) -> "OptimizerSettings":
+        """SGD's rate grows in proportion to the batch, and Adam's with its root."""
+        growth = size / (self.tuned_batch_size or size)
+        rate = self.learning_rate * (growth if self.name == "sgd" else growth**0.5)
+        return dataclasses.replace(self, learning_rate=rate, tuned_batch_size=None)
 
     def schedule(self, steps: int) -> optax.Schedule:
         def rate(step: jax.typing.ArrayLike) -> jax.Array:

@@ -5,14 +5,14 @@ import math
 import statistics
 
 import grain
+import jax
 
+from cdjax import hosts
 from cdjax.data import pipeline
 from cdjax.data.dataset import Dataset
 from cdjax.data.geometry import RandomCrop
-from cdjax.data.pairs import IGNORED, UNCHANGED
 from cdjax.data.views import Examples
 from cdjax.inference.predictor import Predictor
-from cdjax.models.normalization import Normalization
 from cdjax.training.settings import Settings
 from cdjax.training.step import Learner
 
@@ -29,10 +29,9 @@ class Plan:
     validate_every: int
 
     def batches(self) -> grain.MapDataset:
-        settings = self.settings
-        return pipeline.batches(
-            self.examples, settings.train.batch_size, settings.unlabeled_batch_size, settings.seed
-        )
+        """This host's part of each."""
+        sizes = self.settings.train.batch_size, self.settings.unlabeled_batch_size
+        return pipeline.batches(self.examples, *sizes, self.settings.seed, hosts.own_share())
 
 
 def make_plan(settings: Settings, dataset: Dataset) -> Plan:
@@ -53,18 +52,13 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
         unit = _COARSEST_STRIDE * downscale
         tile_size = math.ceil(min(settings.eval.tile_size, max(map(max, sizes))) / unit) * unit
 
-    padding = IGNORED if data.ignore_padding else UNCHANGED
-    crop = RandomCrop(
-        *(data.crop_size, data.min_scale, data.max_scale, data.quarter_turns, bands.mean, padding),
-        *(data.vertical_flips, data.max_rotation, data.max_shift),
-    )
-    # Only layers that were pretrained on this kind of image are good enough to freeze.
-    network = settings.network if settings.pretrained and bands.is_photograph else settings.network.thawed()
+    crop = RandomCrop.from_settings(data, fill=bands.mean)
+    learner = settings.learner(bands, steps, jax.default_backend())
     return Plan(
         settings,
         dataset,
         Examples(dataset, downscale, crop, data.color_jitter, settings.method.views, data.blur_chance),
-        Learner(network, settings.method, settings.optimizer, Normalization(bands.mean, bands.std), steps),
-        Predictor(network, bands, downscale, tile_size),
+        learner,
+        Predictor(learner.network, bands, downscale, tile_size),
         settings.eval.every or settings.eval.every_epochs * steps_per_epoch,
     )

@@ -5,11 +5,12 @@ import heapq
 import importlib.metadata
 import platform
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cdjax import devices
+from cdjax import devices, hosts
 from cdjax.data import synthetic
 from cdjax.data.pairs import CHANGED
 from cdjax.files import write_text
@@ -31,8 +32,6 @@ def conclude(
     plan: Plan, workdir: Workdir, best: Choice, pairs_per_second: float, glimpses: list[Glimpse]
 ) -> None:
     settings, splits = plan.settings, plan.dataset.splits
-    SavedModel(plan.predictor, best.variables, best.threshold).save(workdir / "model")
-
     shown: list[tuple[bool, float, ScoredTile]] = []
 
     def test_tiles() -> Iterator[ScoredTile]:
@@ -65,6 +64,7 @@ def conclude(
         "seed": settings.seed,
         "versions": _versions(),
         "devices": devices.describe(),
+        "precision": plan.learner.execution.precision,
         "pairs_per_second": pairs_per_second,
     }
     picture = plan.dataset.bands.picture
@@ -78,11 +78,17 @@ def conclude(
         )
         for *_, (pair, _, pixels, probability) in shown
     ]
-    page = render_report(
-        workdir.path.name, results, settings.record, read_log(workdir / "metrics.jsonl"), samples, glimpses
-    )
-    write_text(workdir / "report.html", page)
-    workdir.write("results.json", results)  # Last, because it marks the run as finished.
+
+    def write() -> None:
+        SavedModel(plan.predictor, best.variables, best.threshold).save(workdir / "model")
+        name, log = Path(str(workdir)).name, read_log(workdir / "metrics.jsonl")
+        write_text(
+            workdir / "report.html", render_report(name, results, settings.record, log, samples, glimpses)
+        )
+        workdir.write("results.json", results)  # Last, because it marks the run as finished.
+        workdir.sync()
+
+    hosts.by_lead(write)
 
 
 def _versions() -> dict[str, str]:

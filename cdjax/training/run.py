@@ -2,42 +2,43 @@
 
 import contextlib
 import dataclasses
-from pathlib import Path
+import hashlib
 from typing import Any
 
 import jax
 import numpy as np
 
-from cdjax import devices, progress
+from cdjax import devices, hosts, progress
 from cdjax.data import synthetic
 from cdjax.data.dataset import open_dataset
-from cdjax.models.network import Variables, initialize, variable_shapes
+from cdjax.errors import require
+from cdjax.models.network import Variables, initialize
 from cdjax.training.checkpoints import Checkpoint, Checkpoints
 from cdjax.training.glimpse import glimpses
 from cdjax.training.loop import Loop
 from cdjax.training.plan import Plan, make_plan
 from cdjax.training.results import conclude
-from cdjax.training.settings import Settings
+from cdjax.training.settings import TO_SAVE_MEMORY, Settings
 from cdjax.training.starting import prepare_start
-from cdjax.training.workdir import Workdir
+from cdjax.training.workdir import Workdir, opened
 
 
-def run(settings: Settings, folder: Path) -> dict[str, Any]:
-    """Starts or resumes the run in `folder`, and returns its results.json."""
+def run(settings: Settings, address: str) -> dict[str, Any]:
+    """Starts or resumes the run in that folder or bucket, and returns its results.json."""
+    hosts.join()
     devices.enable_compile_cache()
-    devices.require_divisible("train.batch_size", settings.train.batch_size)
-    devices.require_divisible("train.unlabeled_batch_size", settings.unlabeled_batch_size)
-    workdir = Workdir(folder)
-    with workdir.locked():
-        workdir.require_same_config(settings.record)
-        if (workdir / "results.json").exists():
-            progress.say(f"The run in {folder} has already finished.")
+    settings.require_fit(jax.device_count())
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(devices.explaining_failures(TO_SAVE_MEMORY))
+        workdir = hosts.together(lambda: stack.enter_context(opened(address, settings.record)))
+        if hosts.by_lead((workdir / "results.json").exists):
+            progress.say(f"The run in {workdir} has already finished.")
         else:
-            _train(settings, workdir)
-        return workdir.read("results.json")
+            _train(*hosts.together(lambda: _prepare(settings, workdir)), workdir)
+        return hosts.by_lead(lambda: workdir.read("results.json"))
 
 
-def _train(settings: Settings, workdir: Workdir) -> None:
+def _prepare(settings: Settings, workdir: Workdir) -> tuple[Plan, Variables]:
     data = settings.data
     if data.root == synthetic.ROOT:
         scenes = workdir / "synthetic-scenes"
@@ -48,27 +49,40 @@ def _train(settings: Settings, workdir: Workdir) -> None:
     dataset = open_dataset(data, settings.seed, with_unlabeled=bool(settings.method.views))
     settings, dataset, learnt = prepare_start(settings, dataset)
     plan = make_plan(settings, dataset)
-
     workdir.write("config.json", settings.record)
     workdir.record_splits(dataset.splits)
-    counts = ", ".join(f"{len(pairs)} {split}" for split, pairs in dataset.splits._asdict().items())
+    workdir.sync()
+    return plan, learnt
+
+
+def _train(plan: Plan, learnt: Variables, workdir: Workdir) -> None:
+    names = [[pair.name for pair in pairs] for pairs in plan.dataset.splits]
+    essence = repr((plan.learner, plan.settings.seed, plan.settings.train, plan.examples.crop, names))
+    require(
+        len(set(hosts.gather(hashlib.sha256(essence.encode()).digest()))) == 1,
+        "The hosts differ in their config or their data. Give each the same command and the same files.",
+    )
+    counts = ", ".join(f"{len(pairs)} {split}" for split, pairs in plan.dataset.splits._asdict().items())
     machine = devices.describe()
     progress.say(f"Pairs: {counts}. {plan.learner.steps} steps on {machine['count']} x {machine['kind']}.")
     with contextlib.closing(Checkpoints(workdir / "checkpoints")) as checkpoints:
-        loop = Loop(plan, workdir, checkpoints, _starting_point(plan, checkpoints, learnt))
+        loop = Loop(
+            plan, workdir, checkpoints, hosts.by_lead(lambda: _starting_point(plan, checkpoints, learnt))
+        )
+        learnt.clear()  # It would hold on to a copy of the backbone.
         best = loop.run()
     conclude(plan, workdir, best, loop.pairs_per_second(), glimpses(plan, loop.state))
 
 
 def _starting_point(plan: Plan, checkpoints: Checkpoints, learnt: Variables) -> Checkpoint:
     learner, seed = plan.learner, plan.settings.seed
-    bands = len(plan.dataset.bands)
     if (step := checkpoints.latest_step()) is not None:
         progress.say(f"Resuming from step {step}.")
-        shapes = jax.eval_shape(learner.initial_state, variable_shapes(learner.network, bands), seed)
-        return checkpoints.restore(jax.tree.map(lambda like: np.empty(like.shape, like.dtype), shapes))
+        return checkpoints.restore(
+            jax.tree.map(lambda like: np.empty(like.shape, like.dtype), learner.state_shapes())
+        )
     with progress.waiting("Initialising"):
-        variables = initialize(learner.network, seed, bands)
+        variables = initialize(learner.network, seed, len(plan.dataset.bands))
         for collection, tree in learnt.items():
             variables[collection] |= tree
-        return Checkpoint(jax.jit(learner.initial_state)(variables, seed))
+        return Checkpoint(jax.device_get(jax.jit(learner.initial_state)(variables, seed)))

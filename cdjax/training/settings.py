@@ -3,13 +3,22 @@
 import dataclasses
 from typing import Any
 
+from cdjax import devices
+from cdjax.data.bands import Bands
 from cdjax.data.settings import DataSettings
 from cdjax.errors import require, unknown
 from cdjax.methods import Method
 from cdjax.models import Network
+from cdjax.models.normalization import Normalization
 from cdjax.training.optimizer import OptimizerSettings
+from cdjax.training.step import Execution, Learner
 
+TO_SAVE_MEMORY = (
+    "Set train.remat=true. Or, in a new workdir, raise train.micro_batches, "
+    "or lower train.batch_size or data.crop_size."
+)
 _METRICS = ("iou", "f1", "f2", "kappa")
+_PRECISIONS = ("auto", "float32", "bfloat16")
 
 
 def _require_positive(section: str, settings: dict[str, Any]) -> None:
@@ -31,9 +40,25 @@ class TrainSettings:
     """None means as many as labelled."""
     checkpoint_every: int = 1000
     log_every: int = 20
+    precision: str = "auto"
+    """Of the maps inside the network. Parameters, statistics, logits and losses stay in float32."""
+    remat: bool = False
+    """The backbone's blocks are computed again for the gradient, instead of being kept."""
+    micro_batches: int = 1
+    """A step sums the gradients of this many parts of its batch, which changes the result."""
+    norm_devices: int | None = None
+    """BatchNorm spans groups of this many devices instead of all, which changes the result."""
+    profile: bool = False
 
     def __post_init__(self) -> None:
-        _require_positive("train", vars(self))
+        _require_positive("train", {key: value for key, value in vars(self).items() if type(value) is int})
+        if self.precision not in _PRECISIONS:
+            raise unknown("train.precision", self.precision, _PRECISIONS)
+
+    def execution(self, platform: str) -> Execution:
+        fastest = "float32" if platform == "cpu" else "bfloat16"
+        precision = fastest if self.precision == "auto" else self.precision
+        return Execution(precision, self.remat, self.micro_batches, self.norm_devices)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,3 +105,19 @@ class Settings:
     @property
     def unlabeled_batch_size(self) -> int:
         return (self.train.unlabeled_batch_size or self.train.batch_size) if self.method.views else 0
+
+    def require_fit(self, device_count: int) -> None:
+        sizes = {"batch_size": self.train.batch_size, "unlabeled_batch_size": self.unlabeled_batch_size}
+        for key, size in sizes.items():
+            devices.require_divisible(f"train.{key}", size, device_count, self.train.micro_batches)
+        require(
+            device_count % (self.train.norm_devices or 1) == 0,
+            f"train.norm_devices is {self.train.norm_devices}. Give a divisor of the {device_count} devices.",
+        )
+
+    def learner(self, bands: Bands, steps: int, platform: str) -> Learner:
+        # Only layers that were pretrained on this kind of image are good enough to freeze.
+        network = self.network if self.pretrained and bands.is_photograph else self.network.thawed()
+        optimizer = self.optimizer.for_batch(self.train.batch_size)
+        normalization = Normalization(bands.mean, bands.std)
+        return Learner(network, self.method, optimizer, normalization, steps, self.train.execution(platform))

@@ -5,6 +5,8 @@ import signal
 import threading
 from collections.abc import Iterator
 
+from cdjax.errors import Interrupted
+
 
 @contextlib.contextmanager
 def stop_requests() -> Iterator[list[int]]:
@@ -23,3 +25,10 @@ def stop_requests() -> Iterator[list[int]]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+
+
+def stopped(number: int, saved_step: int) -> Interrupted:
+    name = signal.Signals(number).name
+    return Interrupted(
+        f"Stopped by {name} and saved step {saved_step}. Run the same command to resume.", number
+    )

@@ -14,10 +14,12 @@ from cdjax.methods.method import Batch, Clock, Lesson, Method
 from cdjax.methods.model import Model, View
 from cdjax.methods.parts.insight import Insight
 from cdjax.methods.parts.target import Target
+from cdjax.models import execution
 from cdjax.models.layers import update_batch_stats
-from cdjax.models.network import Network, Variables
+from cdjax.models.network import Network, Variables, variable_shapes
 from cdjax.models.normalization import Normalization
 from cdjax.ops.collectives import global_mean
+from cdjax.ops.lowering import lowering
 from cdjax.training.optimizer import OptimizerSettings
 
 _HEADS = "method_heads"
@@ -38,6 +40,15 @@ class State(NamedTuple):
     heads: Any = None
 
 
+class Execution(NamedTuple):
+    """How the step is carried out. `TrainSettings` explains these."""
+
+    precision: str = "float32"
+    remat: bool = False
+    micro_batches: int = 1
+    norm_devices: int | None = None
+
+
 @dataclasses.dataclass(frozen=True)
 class Learner:
     """Everything about training that is fixed when the step compiles."""
@@ -47,46 +58,76 @@ class Learner:
     optimizer: OptimizerSettings
     normalization: Normalization
     steps: int
-    precision: str = "float32"
-    """Of the maps inside the network. Parameters, statistics, logits and losses stay in float32."""
+    execution: Execution = dataclasses.field(default_factory=Execution)
 
     def initial_state(self, student: Variables, seed: int) -> State:
         images = jnp.zeros((1, 64, 64, len(self.normalization.mean)))
-        features = jax.eval_shape(Model(self.network, student).predict, View(images, images)).features
+        with lowering("accelerator"):  # The quickest to trace.
+            features = jax.eval_shape(Model(self.network, student).predict, View(images, images)).features
         heads = self.method.initial_heads(jnp.zeros(features.shape), jax.random.key(seed))
         moments = self.optimizer.build(self.steps).init(self._trainable(student, heads))
         return State(
             jnp.int32(0), jnp.uint32(seed), student, moments, self.method.initial_state(student), heads
         )
 
+    def state_shapes(self) -> State:
+        return jax.eval_shape(
+            self.initial_state, variable_shapes(self.network, len(self.normalization.mean)), 0
+        )
+
     def step(self, state: State, pixels: dict[str, Any]) -> tuple[State, dict[str, Array]]:
         """Learns from a batch of `cdjax.data.pipeline`. Returns the new state and the scalars to log."""
-        batch, clock = self._normalize(pixels), self._clock(state)
-
-        def loss(params: dict[str, Any]) -> tuple[Array, Lesson]:
-            student = self._model(state.student, params, clock)
-            lesson = self.method.loss(student, state.method, batch, clock)
-            return lesson.loss, lesson
-
-        params = self._trainable(state.student, state.heads)
-        gradients, lesson = jax.grad(loss, has_aux=True)(params)
+        clock, params = self._clock(state), self._trainable(state.student, state.heads)
+        if self.execution.micro_batches > 1:
+            state, gradients, logs, pixels = self._accumulate(state, pixels, clock)
+        else:
+            state, gradients, logs = self._differentiate(state, pixels, clock)
         # Every device differentiates the global loss, so each holds its own part times the device count.
         gradients = global_mean(gradients)
         updates, optimizer = self.optimizer.build(self.steps).update(gradients, state.optimizer, params)
-        batch_stats = update_batch_stats(
-            state.student["batch_stats"], [each.moments for each in lesson.passes]
-        )
-        student = self._model(
-            state.student | {"batch_stats": batch_stats}, optax.apply_updates(params, updates), clock
-        )
-        method = self.method.update(student, lesson.state, batch, clock)
+        student = self._model(state.student, optax.apply_updates(params, updates), clock)
+        method = self.method.update(student, state.method, self._normalize(pixels), clock)
 
-        rate = jnp.asarray(self.optimizer.schedule(self.steps)(state.step))
-        logs = {"loss": lesson.loss, **lesson.logs, "learning_rate": rate}
+        logs["learning_rate"] = jnp.asarray(self.optimizer.schedule(self.steps)(state.step))
+        return State(state.step + 1, state.seed, student.variables, optimizer, method, student.heads), logs
+
+    def _differentiate(self, state: State, pixels: dict[str, Any], clock: Clock) -> tuple[State, Any, dict]:
+        """The state as the forward passes leave it, this device's gradients, and the scalars to log."""
+        batch = self._normalize(pixels)
+
+        def loss(params: dict[str, Any]) -> tuple[Array, Lesson]:
+            lesson = self.method.loss(self._model(state.student, params, clock), state.method, batch, clock)
+            return lesson.loss, lesson
+
+        with execution.remat(self.execution.remat), execution.norm_devices(self.execution.norm_devices):
+            gradients, lesson = jax.grad(loss, has_aux=True)(self._trainable(state.student, state.heads))
+        moments = [each.moments for each in lesson.passes]
+        if self.execution.norm_devices:  # All groups keep the same running statistics.
+            moments = global_mean(moments)
+        student = state.student | {"batch_stats": update_batch_stats(state.student["batch_stats"], moments)}
+
+        logs = {"loss": lesson.loss, **lesson.logs}
         if lesson.insight:
             logs |= lesson.insight.shares(Target.from_label(batch.labeled, batch.label))
             logs["threshold_unchanged"], logs["threshold_changed"] = self.method.thresholds(lesson.state)
-        return State(state.step + 1, state.seed, student.variables, optimizer, method, student.heads), logs
+        return state._replace(student=student, method=lesson.state), gradients, logs
+
+    def _accumulate(self, state: State, pixels: dict[str, Any], clock: Clock) -> tuple[State, Any, dict, Any]:
+        """The mean of `_differentiate` over the micro-batches, and the last of those."""
+        count = self.execution.micro_batches
+
+        def part(number: Array | int) -> dict[str, Any]:
+            # Dealt out in turn, so that the number of devices has no say in which pairs meet.
+            return jax.tree.map(lambda leaf: leaf.reshape(-1, count, *leaf.shape[1:])[:, number], pixels)
+
+        def add(carried: tuple[State, Any], number: Array) -> tuple[tuple[State, Any], dict]:
+            its_clock = clock._replace(key=jax.random.fold_in(clock.key, number))
+            state, gradients, logs = self._differentiate(carried[0], part(number), its_clock)
+            return (state, optax.tree.add_scale(carried[1], 1 / count, gradients)), logs
+
+        zeros = optax.tree.zeros_like(self._trainable(state.student, state.heads))
+        (state, gradients), logs = jax.lax.scan(add, (state, zeros), jnp.arange(count))
+        return state, gradients, jax.tree.map(jnp.mean, logs), part(count - 1)
 
     def insight(self, state: State, pixels: dict[str, Any]) -> Insight | None:
         """What the next step would do with these unlabelled pairs."""
@@ -109,7 +150,9 @@ class Learner:
 
     def _normalize(self, pixels: dict[str, Any]) -> Batch:
         def view(dates: dict[str, Array]) -> View:
-            return View(*(self.normalization(dates[date]).astype(self.precision) for date in View._fields))
+            return View(
+                *(self.normalization(dates[date]).astype(self.execution.precision) for date in View._fields)
+            )
 
         views = {name: view(pixels["unlabeled"][name]) for name in self.method.views}
         valid = pixels["unlabeled"]["valid"] if views else jnp.zeros((0, 0, 0), bool)

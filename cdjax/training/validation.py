@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from cdjax import hosts
 from cdjax.data.pairs import Pair
 from cdjax.inference.scoring import ScoredTile, predict_split
 from cdjax.methods import Method
@@ -18,14 +19,17 @@ _CANDIDATE_THRESHOLDS = (*_NEAR_ZERO, *(step / 20 for step in range(1, 20)), 0.9
 
 
 def predict(plan: Plan, variables: Variables, pairs: list[Pair]) -> Iterator[ScoredTile]:
-    return predict_split(plan.predictor, variables, plan.dataset.read, pairs)
+    """This host's share of the pairs."""
+    return predict_split(plan.predictor, variables, plan.dataset.read, pairs[hosts.own_share()])
 
 
 def count(tiles: Iterable[ScoredTile], thresholds: Iterable[float]) -> Tally:
+    """Of all hosts' tiles."""
     tally = Tally([*thresholds, 0.5])
     for tile in tiles:
         tally.add(tile.probability, tile.pixels.label)
-    return tally
+    first, *others = hosts.gather(tally)
+    return sum(others, first)
 
 
 def candidates(fixed_threshold: float | None) -> tuple[float, ...]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,20 +10,31 @@ from typing import Any
 import filelock
 from flax import traverse_util
 
+from cdjax import hosts
 from cdjax.data.splits import Splits
 from cdjax.errors import UserError, require
 from cdjax.files import read_json, write_json
+from cdjax.training.mirror import Mirror
 
 FORMAT_VERSION = 1
 """Of config.json, splits.json and results.json."""
 
-_CANNOT_CHANGE_THE_RESULT = {"data.workers", "train.checkpoint_every", "train.log_every"}
+CANNOT_CHANGE_THE_RESULT = {
+    "data.workers",
+    *(f"train.{key}" for key in ("checkpoint_every", "log_every", "profile", "remat")),
+}
 _OUTPUTS = ("checkpoints", "model", "metrics.jsonl", "splits.json", "results.json", "report.html")
 
 
 @dataclasses.dataclass(frozen=True)
 class Workdir:
     path: Path
+    address: str = ""
+    """What the user called it, if that is not `path`."""
+    mirror: Mirror | None = None
+
+    def __str__(self) -> str:
+        return self.address or str(self.path)
 
     def __truediv__(self, name: str) -> Path:
         return self.path / name
@@ -50,19 +62,19 @@ class Workdir:
             foreign = [name for name in _OUTPUTS if (self / name).exists()]
             require(
                 not foreign,
-                f"{self.path} holds {', '.join(foreign)} but no cdjax run. Choose another --workdir.",
+                f"{self} holds {', '.join(foreign)} but no cdjax run. Choose another --workdir.",
             )
             return
         old, new = (traverse_util.flatten_dict(each, sep=".") for each in (self.read("config.json"), config))
         # A key that only one side has belongs to another method or network, or to a later release.
         differences = [
             f"{key} was {old[key]!r} and is now {new[key]!r}"
-            for key in sorted(old.keys() & new.keys() - _CANNOT_CHANGE_THE_RESULT)
+            for key in sorted(old.keys() & new.keys() - CANNOT_CHANGE_THE_RESULT)
             if old[key] != new[key]
         ]
         require(
             not differences,
-            f"{self.path} holds a run with another config: {'; '.join(differences)}. "
+            f"{self} holds a run with another config: {'; '.join(differences)}. "
             "Choose another --workdir, or delete that one.",
         )
 
@@ -74,7 +86,7 @@ class Workdir:
         changed = [split for split in names if self.read("splits.json")[split] != names[split]]
         require(
             not changed,
-            f"The data folder has changed since the run in {self.path} began: its {', '.join(changed)} pairs "
+            f"The data folder has changed since the run in {self} began: its {', '.join(changed)} pairs "
             "differ from splits.json. Restore them, or choose another --workdir.",
         )
 
@@ -83,3 +95,24 @@ class Workdir:
 
     def write(self, name: str, content: dict[str, Any]) -> None:
         write_json(self / name, {"format_version": FORMAT_VERSION, **content})
+
+    def sync(self) -> None:
+        """Brings the bucket up to date, if the workdir is in one."""
+        if self.mirror:
+            self.mirror.push()
+
+
+@contextlib.contextmanager
+def opened(address: str, config: dict[str, Any]) -> Iterator[Workdir]:
+    """The lead's workdir. Other hosts get a temporary one, so that hosts need no file system in common."""
+    with contextlib.ExitStack() as stack:
+        if hosts.is_lead() and "://" not in address:
+            workdir = Workdir(Path(address).expanduser())
+        else:
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="cdjax-")))
+            workdir = Workdir(folder, address, Mirror(address, folder) if hosts.is_lead() else None)
+        if workdir.mirror:
+            workdir.mirror.pull()
+        stack.enter_context(workdir.locked())
+        workdir.require_same_config(config)
+        yield workdir

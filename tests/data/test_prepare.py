@@ -5,8 +5,6 @@ from itertools import chain
 import numpy as np
 import pytest
 from array_record.python import array_record_module
-from etils import epath
-from fsspec.implementations.memory import MemoryFileSystem
 
 from cdjax.errors import UserError
 from cdjax.main import main
@@ -68,18 +66,11 @@ def test_a_damaged_shard_is_named_before_training(prepared, tmp_path):
         dataset(tmp_path / "copy")
 
 
-def test_a_bucket_is_read_in_place(scenes, prepared, monkeypatch):
+def test_a_bucket_is_read_in_place(scenes, prepared, bucket, monkeypatch):
     """Nothing connects: files come from memory, and ArrayRecord's own reader gets the local shard."""
-
-    class Bucket(MemoryFileSystem):
-        @classmethod
-        def _strip_protocol(cls, path):
-            return str(path).removeprefix("gs://").strip("/")
-
-    bucket, opened = Bucket(), set()
+    opened = set()
     for file in prepared.iterdir():
         bucket.pipe(f"gs://bucket/pairs/{file.name}", file.read_bytes())
-    monkeypatch.setattr(type(epath.backend.fsspec_backend), "fs", lambda self, path: bucket)
     reader = array_record_module.ArrayRecordReader
 
     def local_reader(path, *arguments, **options):

@@ -85,7 +85,9 @@ def finished(scenes, tmp_path_factory):
 
 def record(workdir):
     """The log without its timings."""
-    return [{**line, "pairs_per_second": 0} for line in read_log(workdir / "metrics.jsonl")]
+    timings = ("pairs_per_second", "time_in_")
+    lines = read_log(workdir / "metrics.jsonl")
+    return [{name: value for name, value in line.items() if not name.startswith(timings)} for line in lines]
 
 
 def weights(workdir):

@@ -16,7 +16,7 @@ from cdjax.models.network import variable_shapes
 from cdjax.models.normalization import Normalization
 from cdjax.ops.lowering import lowering
 from cdjax.training.optimizer import OptimizerSettings
-from cdjax.training.step import Learner
+from cdjax.training.step import Execution, Learner
 from tests.inference.support import assert_export_agrees
 from tests.models.support import random_variables
 from tests.support import deep
@@ -38,7 +38,8 @@ def name(request):
 @pytest.fixture(scope="module")
 def model(name):
     network = NETWORKS[name]().thawed()
-    variables = random_variables(variable_shapes(network, len(BANDS)), scale=0.1)
+    scale = 0.3 if name == "sdfpnet" else 0.1  # With less, its output is too flat to tell a wrong export.
+    variables = random_variables(variable_shapes(network, len(BANDS)), scale)
     return SavedModel(Predictor(network, BANDS, 1, 36), variables, 0.5)
 
 
@@ -57,7 +58,12 @@ def one_step(model, method, dtype="float32"):
     }
     normalization = Normalization(BANDS.mean, BANDS.std)
     learner = Learner(
-        model.predictor.network, method, OptimizerSettings(weight_decay=0), normalization, 10, dtype
+        model.predictor.network,
+        method,
+        OptimizerSettings(weight_decay=0),
+        normalization,
+        10,
+        Execution(dtype),
     )
 
     def step(variables, pixels):

@@ -15,7 +15,7 @@ from cdjax.models.pspnet import PSPNet
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.step import Learner
 from cdjax.weights import names
-from experiments import torch_fpa
+from experiments.bench import torch_fpa
 from tests.support import assert_close
 
 pytestmark = [pytest.mark.parity, pytest.mark.slow]

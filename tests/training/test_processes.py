@@ -5,13 +5,12 @@ import os
 import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
 import safetensors.numpy
 
-from tests.support import TINY_CONFIG, losses, run_cdjax, start_cdjax, tiny_flags
+from tests.support import TINY_CONFIG, losses, run_cdjax, start_cdjax, tiny_flags, wait_for_step
 
 LONG = {"train__steps": 300, "train__checkpoint_every": 50, "eval__every": 40}
 
@@ -24,12 +23,8 @@ def unbroken(scenes, tmp_path_factory):
 
 
 def start_and_reach(step, flags, workdir):
-    process, log = start_cdjax(*flags), workdir / "metrics.jsonl"
-    deadline = time.monotonic() + 300
-    while not (log.exists() and f'"step": {step},' in log.read_text()):
-        assert process.poll() is None, process.communicate()[1]
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
+    process = start_cdjax(*flags)
+    wait_for_step(step, process, workdir)
     return process
 
 
@@ -78,6 +73,18 @@ def test_two_and_four_devices_train_the_model_of_one(scenes, tmp_path, method):
         np.testing.assert_allclose(its_losses, expected_losses, rtol=1e-4)
         for name, tensor in expected_weights.items():
             np.testing.assert_allclose(its_weights[name], tensor, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_batch_norm_over_groups_of_devices_trains_as_with_one_device_for_each_group(scenes, tmp_path):
+    runs = []
+    for devices, group in [(4, 2), (2, 1), (2, 2)]:
+        workdir = tmp_path / f"{devices}-{group}"
+        keys = {"method__name": "supervised", "train__steps": 8, "train__norm_devices": group}
+        run_cdjax(*tiny_flags(scenes, workdir, **keys), devices=devices)
+        runs.append(losses(workdir))
+    np.testing.assert_allclose(runs[0], runs[1], rtol=1e-4)
+    assert not np.allclose(runs[0], runs[2], rtol=1e-4)
 
 
 def test_a_batch_that_the_devices_cannot_share_is_refused(scenes, tmp_path):

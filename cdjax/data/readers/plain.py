@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import kornia_rs
 import numpy as np
 import PIL.BmpImagePlugin
 import PIL.GifImagePlugin
@@ -66,6 +67,10 @@ class PlainImage:
         return pixels, pixels[..., -1] > 0 if self.has_alpha else None
 
     def _pixels(self) -> Image:
+        if (self._image.format, self._image.mode) == ("PNG", "RGB") and not self._image.has_transparency_data:
+            # Most data sets are of this kind, and this decoder is twice as fast. Pillow explains a failure.
+            with contextlib.suppress(Exception):
+                return np.asarray(kornia_rs.io.read_image_png_u8(str(self.path), "rgb"))
         image = self._decoded()
         if image.mode not in _AS_STORED:
             image = image.convert("L" if image.mode == "1" else "RGB")

@@ -25,8 +25,8 @@ class Statistics(NamedTuple):
 
     @classmethod
     def initial(cls) -> "Statistics":
-        half = jnp.full(2, 0.5)
-        return cls(half, jnp.full(2, 1 / 16), half, half)  # No confidence can vary by more than 1/16.
+        half = jnp.full(2, 0.5, jnp.float32)
+        return cls(half, half / 8, half, half)  # No confidence can vary by more than 1/16.
 
     def updated(self, change: Map, valid: Mask, momentum: float, per_class: bool) -> "Statistics":
         sure, changed = confidence(change), change > 0.5

@@ -4,6 +4,7 @@ import functools
 
 import flax.linen as nn
 
+from cdjax.models import execution
 from cdjax.models.layers import ConvNorm
 from cdjax.models.network import Images
 
@@ -17,7 +18,7 @@ _STAGES = (
     (4, 5, 2, 6, 192),
     (1, 3, 1, 6, 320),
 )
-_BLOCKS = [
+BLOCKS = [
     (size, 1 if repeat else stride, expansion, width)
     for repeats, size, stride, expansion, width in _STAGES
     for repeat in range(repeats)
@@ -34,6 +35,7 @@ class InvertedResidual(nn.Module):
     width: int
 
     @nn.compact
+    @execution.block
     def __call__(self, images: Images, train: bool) -> Images:
         hidden = images.shape[-1] * self.expansion
         branch = _Layer(hidden, name="expand")(images, train) if self.expansion > 1 else images
@@ -53,7 +55,7 @@ class EfficientNetLite0(nn.Module):
     def __call__(self, images: Images, train: bool = False) -> list[Images]:
         images = _Layer(32, 3, 2, name="stem1")(images, train and "stem1" not in self.frozen)
         blocks = []
-        for index, block in enumerate(_BLOCKS[: max(self.outputs) + 1]):
+        for index, block in enumerate(BLOCKS[: max(self.outputs) + 1]):
             name = f"block{index}"
             images = InvertedResidual(*block, name=name)(images, train and name not in self.frozen)
             blocks.append(images)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import flax.linen as nn
 
+from cdjax.models import execution
 from cdjax.models.layers import ConvNorm
 from cdjax.models.network import AfterStage, Images, as_it_is
 from cdjax.ops.pooling import max_pool
@@ -35,6 +36,7 @@ class Block(nn.Module):
     dilation: int
 
     @nn.compact
+    @execution.block
     def __call__(self, images: Images, train: bool) -> Images:
         if inner := self.design.bottleneck * self.widening:
             branch = ConvNorm(inner, name="layer1")(images, train)

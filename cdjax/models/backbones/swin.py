@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
+from cdjax.models import execution
 from cdjax.models.attention import attend
 from cdjax.models.layers import Conv, LayerNorm
 from cdjax.models.network import AfterStage, Images, as_it_is
@@ -55,6 +56,7 @@ class Block(nn.Module):
     shifted: bool
 
     @nn.compact
+    @execution.block
     def __call__(self, images: Images) -> Images:
         images += WindowAttention(self.shifted, name="attention")(LayerNorm(name="norm1")(images))
         hidden = _Linear(4 * images.shape[-1], name="expand")(LayerNorm(name="norm2")(images))

@@ -17,13 +17,13 @@ from cdjax.data.dataset import Dataset, open_dataset
 from cdjax.data.geometry import RandomCrop
 from cdjax.data.settings import DataSettings
 from cdjax.data.views import Examples
-from cdjax.errors import Interrupted, require
+from cdjax.errors import require
 from cdjax.files import replacing
 from cdjax.models.cut import Generator
 from cdjax.models.normalization import Normalization
 from cdjax.models.sdfpnet import DIRECTIONS
 from cdjax.training.checkpoints import Checkpoint, Checkpoints
-from cdjax.training.signals import stop_requests
+from cdjax.training.signals import stop_requests, stopped
 from cdjax.training.style.step import Gan, GanState, Samples
 from cdjax.training.workdir import Workdir
 from cdjax.weights.generators import DESCRIPTION, Generators
@@ -57,7 +57,7 @@ class _Both(NamedTuple):
 def train_generators(settings: StyleSettings, folder: Path) -> None:
     """Starts or resumes. Only training pairs are learnt from, and none of their labels."""
     devices.enable_compile_cache()
-    devices.require_divisible("--batch-size", settings.batch_size)
+    devices.require_divisible("--batch-size", settings.batch_size, jax.device_count())
     workdir, record = Workdir(folder), dataclasses.asdict(settings)
     with workdir.locked():
         workdir.require_same_config(record)
@@ -118,9 +118,7 @@ def _train(gan: Gan, stream: grain.MapDataset, checkpoints: Checkpoints, seed: i
                 )
                 checkpoints.save(Checkpoint(both))
             if signals:
-                raise Interrupted(
-                    f"Stopped and saved step {done}. Run the same command to resume.", signals[0]
-                )
+                raise stopped(signals[0], done)
     return both.gans
 
 

@@ -17,6 +17,8 @@ from cdjax.ops.collectives import global_mean
 from cdjax.training.optimizer import OptimizerSettings
 
 _PATCHES = 256
+_START_SCALE = 0.03
+"""About CUT's start, Xavier's with a gain of 0.02. Larger weights draw false colours for a long time."""
 _ADAM = OptimizerSettings("adamw", 2e-4, momentum=0.5, weight_decay=0, decay_power=1, constant_share=0.5)
 
 
@@ -50,9 +52,9 @@ class Gan:
         generator = self.generator.lazy_init(keys[0], images)
         _, layers = jax.eval_shape(self.generator.apply, generator, images)
         params = {
-            "generator": generator,
+            "generator": optax.tree.scale(_START_SCALE, generator),
             "discriminator": self.discriminator.lazy_init(keys[1], images),
-            "projection": Projection().lazy_init(keys[2], layers),
+            "projection": optax.tree.scale(_START_SCALE, Projection().lazy_init(keys[2], layers)),
         }
         return GanState(jnp.int32(0), jnp.uint32(seed), params, _ADAM.build(self.steps).init(params))
 

@@ -1,7 +1,7 @@
 """FPA's network and train step in eager PyTorch: the baseline that cdjax is timed against.
 
 Written from the paper and from the shapes of its authors' checkpoints, whose tensor names it keeps.
-tests/experiments holds it to the same parity case as cdjax.
+tests/parity holds it to the same parity case as cdjax.
 """
 
 import torch
@@ -118,9 +118,10 @@ def train_step(network: PSPNet, optimizer: torch.optim.SGD, batch: dict, confide
 
 def to_torch(pixels: dict) -> dict:
     """A cdjax batch whose images are already normalised, in PyTorch's layout."""
-    views = {"labeled": pixels["labeled"], **{name: pixels["unlabeled"][name] for name in ("weak", "strong")}}
+    views = {"labeled": pixels["labeled"], **pixels.get("unlabeled", {})}
     batch: dict = {
         name: [torch.tensor(view[date]).permute(0, 3, 1, 2).contiguous() for date in ("before", "after")]
         for name, view in views.items()
+        if name != "valid"
     }
     return {**batch, "label": torch.tensor(pixels["labeled"]["label"]).long()}

@@ -1,0 +1,134 @@
+"""Several processes that train one model. The first, the lead, speaks and keeps the workdir.
+
+With one process, everything here is the identity and nothing connects.
+"""
+
+import dataclasses
+import importlib.util
+import os
+import pickle
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from cdjax import lifeline, progress
+from cdjax.errors import UserError, require
+
+T = TypeVar("T")
+
+_SECONDS_TO_PART = 30
+"""A host that ends with an error of its own waits this long for the others."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Cluster:
+    coordinator: str
+    """The lead's name or address, and a free port of it."""
+    hosts: int
+    index: int
+
+    def __post_init__(self) -> None:
+        port = self.coordinator.rpartition(":")[2]
+        require(self.lead and port.isdigit(), f"--coordinator is '{self.coordinator}'. Give HOST:PORT.")
+        require(
+            0 <= self.index < self.hosts,
+            f"--host-index is {self.index} and --hosts is {self.hosts}. Number the hosts from 0.",
+        )
+
+    @property
+    def lead(self) -> str:
+        return self.coordinator.rpartition(":")[0]
+
+
+def join(cluster: Cluster | None = None) -> None:
+    """Joins that cluster, or the one that this process was started in, unless the caller already has."""
+    if not jax.distributed.is_initialized() and (cluster or _started_in_a_cluster()):
+        jax.config.update("jax_enable_preemption_service", False)  # The loop answers SIGTERM itself.
+        try:
+            with progress.waiting("Waiting for the other hosts"):
+                jax.distributed.initialize(shutdown_timeout_seconds=_SECONDS_TO_PART, **_arguments(cluster))
+        except (RuntimeError, ValueError) as error:
+            cause = str(error).partition("\n")[0].rstrip(".")
+            raise UserError(
+                f"Cannot join the other hosts: {cause}. Start the same command on each, before JAX is used."
+            ) from None
+        if count() > 1:
+            lifeline.hold(jax.process_index(), count(), cluster.lead if cluster else "", gather)
+    progress.set_quiet(not is_lead())
+
+
+def _started_in_a_cluster() -> bool:
+    """Goes by this machine alone. JAX's own detection would ask the network for a cloud."""
+    if tasks := os.environ.get("SLURM_STEP_NUM_TASKS"):
+        return int(tasks) > 1
+    if names := os.environ.get("TPU_WORKER_HOSTNAMES"):
+        return "," in names
+    chips = [*Path("/dev").glob("accel[0-9]*"), *Path("/dev/vfio").glob("[0-9]*")]
+    return bool(chips and importlib.util.find_spec("libtpu"))
+
+
+def _arguments(cluster: Cluster | None) -> dict[str, Any]:
+    if cluster is None:
+        return {}
+    return {
+        "coordinator_address": cluster.coordinator,
+        "coordinator_bind_address": cluster.coordinator if cluster.lead in lifeline.LOOPBACK else None,
+        "num_processes": cluster.hosts,
+        "process_id": cluster.index,
+        "cluster_detection_method": "deactivate",
+    }
+
+
+def count() -> int:
+    return jax.process_count()
+
+
+def is_lead() -> bool:
+    return jax.process_index() == 0
+
+
+def own_share() -> slice:
+    """Deals out a list among the hosts."""
+    return slice(jax.process_index(), None, count())
+
+
+def gather(value: T) -> list[T]:
+    """Every host's value, which should be small."""
+    if count() == 1:
+        return [value]
+    words = _to_words(value)
+    longest = multihost_utils.process_allgather(np.int32(len(words))).max()
+    return list(map(pickle.loads, multihost_utils.process_allgather(np.resize(words, longest))))
+
+
+def together(work: Callable[[], T]) -> T:
+    """Each host's own result. A mistake that one of them finds ends all of them."""
+    if count() == 1:
+        return work()
+    problem = None
+    try:
+        result = work()
+    except UserError as error:
+        problem = f"On host {jax.process_index()}: {error}"
+    for each in gather(problem):
+        require(each is None, str(each))
+    return result
+
+
+def by_lead(work: Callable[[], T]) -> T:
+    """The lead does the work, and all get its result."""
+    if count() == 1:
+        return work()
+    words = _to_words(together(work if is_lead() else lambda: None))
+    length = int(multihost_utils.broadcast_one_to_all(np.int32(len(words))))
+    return pickle.loads(multihost_utils.broadcast_one_to_all(np.resize(words, length)))
+
+
+def _to_words(value: object) -> np.ndarray:
+    """Unpickling ignores whatever follows the value, so these may be padded."""
+    pickled = pickle.dumps(value)
+    return np.frombuffer(pickled + bytes(-len(pickled) % 4), np.uint32)

@@ -1,0 +1,27 @@
+"""Choices of the train step that reach into a network's layers, without every network passing them on."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import flax.linen as nn
+import jax
+
+from cdjax.models.network import Images
+
+remat = jax.make_user_context(False)
+"""Within `with remat(True)`, each `block` keeps only its input for the gradient."""
+norm_devices = jax.make_user_context(None)
+"""Within `with norm_devices(N)`, BatchNorm's statistics span groups of N devices instead of all."""
+
+
+def block(call: Callable[..., Images]) -> Callable[..., Images]:
+    """Marks a module's `__call__(images, *constants)` as a unit that `remat` computes again."""
+
+    @functools.wraps(call)
+    def wrapped(module: nn.Module, images: Images, *constants: Any) -> Images:
+        if not remat.value:
+            return call(module, images, *constants)
+        return nn.remat(lambda module, images: call(module, images, *constants))(module, images)
+
+    return wrapped

@@ -1,0 +1,37 @@
+"""PyTorch's side of each workload. It imports no JAX, so that its memory can be measured alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from experiments.bench import torch_fpa
+
+
+def runner(
+    network: Any, pixels: dict[str, Any], trains: bool, device: str, tuned: bool = False
+) -> Callable[[], object]:
+    """Eager, as the authors run it, or tuned: channels-last, compiled, and frozen where it only predicts."""
+    layout = torch.channels_last if tuned else torch.contiguous_format
+    network, batch = network.to(device, memory_format=layout), torch_fpa.to_torch(pixels)
+    label = batch.pop("label").to(device)
+    batch = {name: [date.to(device, memory_format=layout) for date in view] for name, view in batch.items()}
+    if tuned:
+        network.compile(dynamic=False, options={"freezing": not trains})
+
+    if not trains:
+        network.eval()
+        return torch.no_grad()(lambda: network(*batch["labeled"])[0].softmax(1)[:, 1].cpu())
+    if "weak" in batch:
+        sgd = torch_fpa.sgd(network, rate=0.01)
+        return lambda: torch_fpa.train_step(network, sgd, batch | {"label": label}).tolist()
+    adam = torch.optim.AdamW(network.parameters(), fused=tuned or None)
+
+    def step() -> float:
+        loss = network.loss(network(*batch["labeled"]), label)
+        adam.zero_grad()
+        loss.backward()
+        adam.step()
+        return loss.item()
+
+    return step
