@@ -86,7 +86,7 @@ def launch_here(function: Callable[..., T]) -> Callable[..., T]:
 
 def compile_step(step: Callable[..., T], state: Any, batch: Any) -> Callable[..., T]:
     """Like `launch`, but donates the state, and compiles now and never again."""
-    return _compiled(jax.pmap(step, AXIS, donate_argnums=0), state, batch)
+    return compiled(jax.pmap(step, AXIS, donate_argnums=0), state, batch)
 
 
 def lower_step(step: Callable, state: Any, batch: Any, chips: Sequence[Any]) -> jax.stages.Lowered:
@@ -98,7 +98,8 @@ def lower_step(step: Callable, state: Any, batch: Any, chips: Sequence[Any]) -> 
     return jax.pmap(step, AXIS, donate_argnums=0, devices=chips).lower(*jax.tree.map(on_each, (state, batch)))
 
 
-def _compiled(launched: Any, *arguments: Any) -> Callable:
+def compiled(launched: Any, *arguments: Any) -> Callable:
+    """What `pmap` gave, compiled for those arguments' shapes."""
     lowered = launched.lower(*arguments)
     if jax.process_count() == 1:
         return lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
@@ -114,7 +115,7 @@ def _compiled_by_shape(launched: Any) -> Callable:
     def call(*arguments: Any) -> Any:
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
         if shapes not in programs:
-            programs[shapes] = _compiled(launched, *arguments)
+            programs[shapes] = compiled(launched, *arguments)
         return programs[shapes](*arguments)
 
     return call

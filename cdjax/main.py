@@ -4,9 +4,9 @@ import argparse
 import sys
 from collections.abc import Sequence
 
+from cdjax.allocator import restart_with_huge_pages
 from cdjax.commands import COMMANDS
 from cdjax.errors import Interrupted, UserError
-from cdjax.huge_pages import restart_with_huge_pages
 from cdjax.version import __version__
 
 _OVERRIDE = "--config."

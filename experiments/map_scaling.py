@@ -17,10 +17,10 @@ import rasterio.windows
 
 import cdjax
 from cdjax import devices
+from cdjax.allocator import restart_with_huge_pages
 from cdjax.data.labeled_split import open_split
 from cdjax.data.pairs import Pixels, Window
 from cdjax.data.settings import DataSettings
-from cdjax.huge_pages import restart_with_huge_pages
 from cdjax.inference.blending import Tiling
 from cdjax.inference.saved import SavedModel, load_model
 
@@ -86,10 +86,10 @@ def bare_rate(model: SavedModel, scene: Pixels, count: int = 100) -> float:
     """Tiles a second of the compiled network alone, on tiles that are already on the devices."""
     size, batch = model.predictor.tile_size, devices.tiles_at_once()
     dates = devices.split([np.resize(date, (batch, size, size, 3)) for date in scene[:2]])
-    network, variables = devices.launch_here(model.predictor.probability), devices.replicate(model.variables)
-    network(variables, *dates).block_until_ready()
+    network = model.predictor.with_weights(model.variables)
+    network(*dates).block_until_ready()
     started = time.perf_counter()
-    for result in devices.one_ahead(network(variables, *dates) for _ in range(count)):
+    for result in devices.one_ahead(network(*dates) for _ in range(count)):
         result.block_until_ready()
     return count * batch / (time.perf_counter() - started)
 

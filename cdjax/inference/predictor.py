@@ -4,8 +4,9 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float, Num
 
@@ -13,9 +14,10 @@ from cdjax import devices
 from cdjax.data.bands import Bands
 from cdjax.data.pairs import Image
 from cdjax.errors import require
+from cdjax.inference.hoisting import hoist
 from cdjax.inference.tiling import stack_padded
 from cdjax.methods.model import Model, View
-from cdjax.models.network import Network, Variables
+from cdjax.models.network import Network, Variables, variable_shapes
 from cdjax.models.normalization import Normalization
 from cdjax.ops import pooling, resize
 
@@ -51,16 +53,29 @@ class Predictor:
             output = dataclasses.replace(output, logits=resize.bilinear(output.logits, before.shape[1:3]))
         return output.probability
 
+    def with_weights(self, variables: Variables) -> Callable[[Array, Array], Array]:
+        """`probability` on this host's devices, for tiles that come from `devices.split`."""
+        ready: dict[tuple, Any] = {}
+
+        def network(*dates: Array) -> Array:
+            like = tuple(jax.ShapeDtypeStruct(date.shape[1:], date.dtype) for date in dates)
+            prepare, finish = _launched(self, like)
+            if like not in ready:
+                ready[like] = prepare(devices.replicate(variables))
+            return finish(ready[like], *dates)
+
+        return network
+
     def stream(
         self, variables: Variables, tiles: Iterable[tuple[Image, Image, T]], batch_size: int
     ) -> Iterator[tuple[np.ndarray, T]]:
         """P(change) for each (before, after, tag), with its tag. Reading overlaps with computing."""
-        replicated, remaining = devices.replicate(variables), iter(tiles)
+        network, remaining = self.with_weights(variables), iter(tiles)
 
         def start(batch: list[tuple[Image, Image, T]]) -> tuple[Array, list[tuple[Image, Image, T]]]:
             *dates, _ = zip(*batch, strict=True)
             padded = [stack_padded(date, batch_size, self.tile_size, self.bands.mean) for date in dates]
-            return _launched(self)(replicated, *devices.split(padded)), batch
+            return network(*devices.split(padded)), batch
 
         batches = iter(lambda: list(itertools.islice(remaining, batch_size)), [])
         with devices.explaining_failures("Lower --tile-size, or in training eval.tile_size."):
@@ -70,5 +85,6 @@ class Predictor:
 
 
 @functools.lru_cache(maxsize=8)
-def _launched(predictor: Predictor) -> Callable[..., Array]:
-    return devices.launch_here(predictor.probability)
+def _launched(predictor: Predictor, dates: tuple[jax.ShapeDtypeStruct, ...]) -> list[Callable]:
+    weights = variable_shapes(predictor.network, len(predictor.bands))
+    return list(map(devices.launch_here, hoist(predictor.probability, weights, *dates)))

@@ -8,6 +8,7 @@ import flax.linen as nn
 import jax
 
 from cdjax.models.network import Images
+from cdjax.ops.lowering import stored
 
 remat = jax.make_user_context(False)
 """Within `with remat(True)`, each `block` keeps only its input for the gradient."""
@@ -16,12 +17,15 @@ norm_devices = jax.make_user_context(None)
 
 
 def block(call: Callable[..., Images]) -> Callable[..., Images]:
-    """Marks a module's `__call__(images, *constants)` as a unit that `remat` computes again."""
+    """Marks a module's `__call__(images, *constants)` as a unit that `remat` computes again.
+
+    Its output is stored, since a CPU would otherwise sum the whole chain of residuals anew in each block.
+    """
 
     @functools.wraps(call)
     def wrapped(module: nn.Module, images: Images, *constants: Any) -> Images:
         if not remat.value:
-            return call(module, images, *constants)
+            return stored(call(module, images, *constants))
         return nn.remat(lambda module, images: call(module, images, *constants))(module, images)
 
     return wrapped

@@ -116,9 +116,8 @@ class BatchNorm(nn.Module):
                 images.dtype
             )
 
-        batch, height, width = images.shape[-4:-1]
-        values = images.reshape(-1, batch * height * width, channels)
-        values, mean, variance = batch_norm(values, scale, bias, self.epsilon, execution.norm_devices.value)
+        flat, group = images.reshape(-1, *images.shape[-3:]), execution.norm_devices.value
+        values, mean, variance = batch_norm(flat, scale, bias, math.prod(passes), self.epsilon, group)
         self.sow("moments", "mean", mean.reshape(*passes, channels))
         self.sow("moments", "var", variance.reshape(*passes, channels))
         return values.reshape(images.shape)

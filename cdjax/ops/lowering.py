@@ -20,5 +20,8 @@ def stored(arrays: T) -> T:
 
     XLA would rather compute them anew within whatever reads them. Where that is a gather, a transposition or
     several taps, it does so without vectors, or several times over.
+
+    None is used until all are there. A convolution's two gradients need that: XLA would leave the kernel's
+    to the end of the step, and keep every map until then.
     """
     return jax.lax.optimization_barrier(arrays) if target() == "cpu" else arrays

@@ -1,8 +1,9 @@
 """A 1x1 convolution for CPUs: a matrix product, whose gradient is laid out as they like it."""
 
 import jax
-from jax import lax
 from jaxtyping import Array, Float
+
+from cdjax.ops.lowering import stored
 
 
 @jax.custom_vjp
@@ -16,10 +17,10 @@ def _forward(pixels: Array, kernel: Array) -> tuple[Array, tuple[Array, Array]]:
 
 def _backward(saved: tuple[Array, Array], gradient: Array) -> tuple[Array, Array]:
     pixels, kernel = saved
-    # A sum over rows is up to twice as fast when its result is wide. The barrier keeps XLA from turning it.
+    # A sum over rows is up to twice as fast when its result is wide. Storing it keeps XLA from turning it.
     is_wide = kernel.shape[0] <= kernel.shape[1]
-    of_kernel = pixels.T @ gradient if is_wide else lax.optimization_barrier(gradient.T @ pixels).T
-    return gradient @ kernel.T, of_kernel
+    of_kernel = pixels.T @ gradient if is_wide else stored(gradient.T @ pixels).T
+    return stored((gradient @ kernel.T, of_kernel))
 
 
 pointwise_conv.defvjp(_forward, _backward)

@@ -32,34 +32,41 @@ _G = np.array([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 
 _A_T = np.array([[1, 1, 1, 1, 1, 0], [0, 1, -1, 2, -2, 0], [0, 1, 1, 4, 4, 0], [0, 1, -1, 8, -8, 1]])
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
 def winograd_conv(
     images: Float[Array, "n h w c"], kernel: Float[Array, "3 3 c d"], dilation: int
 ) -> Float[Array, "n h w d"]:
     """Stride 1, padded with zeros to keep the size."""
-    return _apply_kernel(_transform_patches(images, dilation), kernel, images.shape, dilation)
+    # The kernel is transformed out here, where prediction can do that once for all tiles.
+    return _conv(images, kernel, _transform_kernel(_G, jax.lax.stop_gradient(kernel)), dilation)
 
 
-def _forward(images: Array, kernel: Array, dilation: int) -> tuple[Array, tuple[Array, Array]]:
+@functools.partial(jax.custom_vjp, nondiff_argnums=(3,))
+def _conv(images: Array, kernel: Array, spectrum: Array, dilation: int) -> Array:
+    products = jnp.einsum("ktc,kcd->ktd", _transform_patches(images, dilation), spectrum)
+    return _assemble(products, images.shape, dilation)
+
+
+def _forward(images: Array, kernel: Array, spectrum: Array, dilation: int) -> tuple[Array, tuple]:
     # Plain autodiff would keep the transformed patches, which are 2.25 times as large as the images.
-    return winograd_conv(images, kernel, dilation), (images, kernel)
+    return _conv(images, kernel, spectrum, dilation), (images, kernel)
 
 
-def _backward(dilation: int, saved: tuple[Array, Array], gradient: Array) -> tuple[Array, Array]:
+def _backward(dilation: int, saved: tuple[Array, Array], gradient: Array) -> tuple[Array, Array, None]:
     # <gradient, conv(images, kernel)> = <conv(gradient, mirrored kernel), images>, so one transform of
     # the gradient's patches serves both derivatives.
     images, kernel = saved
     patches = _transform_patches(gradient, dilation)
 
     def transposed_conv(kernel: Array) -> Array:
-        return _apply_kernel(patches, kernel, images.shape, dilation, transposed=True)
+        products = jnp.einsum("ktd,kcd->ktc", patches, _transform_kernel(_G[:, ::-1], kernel))
+        return _assemble(products, images.shape, dilation)
 
     image_gradient, to_kernel = jax.vjp(transposed_conv, kernel)
     (kernel_gradient,) = to_kernel(images)
-    return image_gradient, kernel_gradient
+    return *stored((image_gradient, kernel_gradient)), None
 
 
-winograd_conv.defvjp(_forward, _backward)
+_conv.defvjp(_forward, _backward)
 
 
 def _transform(matrix: np.ndarray, cells: Array) -> Array:
@@ -93,12 +100,13 @@ def _transform_patches(images: Float[Array, "n h w c"], dilation: int) -> Float[
     return _transform(_B_T, patches.reshape(_PATCH**2, -1, channels))
 
 
-def _apply_kernel(
-    patches: Array, kernel: Array, shape: tuple[int, ...], dilation: int, transposed: bool = False
-) -> Array:
+def _transform_kernel(matrix: np.ndarray, kernel: Array) -> Float[Array, "36 c d"]:
+    return _transform(matrix, kernel.reshape(9, *kernel.shape[2:]))
+
+
+def _assemble(products: Float[Array, "36 tiles d"], shape: tuple[int, ...], dilation: int) -> Array:
     batch, height, width, _ = shape
-    spectrum = _transform(_G[:, ::-1] if transposed else _G, kernel.reshape(9, *kernel.shape[2:]))
-    tiles = _transform(_A_T, jnp.einsum("ktd,kcd->ktc" if transposed else "ktc,kcd->ktd", patches, spectrum))
+    tiles = _transform(_A_T, products)
     rows, columns = _tile_count(height, dilation), _tile_count(width, dilation)
     tiles = tiles.reshape(_TILE, _TILE, batch, rows, dilation, columns, dilation, -1)
     images = jnp.einsum("ijnyaxbc->nyiaxjbc", tiles)

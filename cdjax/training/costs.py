@@ -18,8 +18,9 @@ from cdjax.ops.lowering import lowering
 from cdjax.training.settings import TO_SAVE_MEMORY, Settings
 
 _COLLECTIVE = re.compile(
-    r" = (.+?) (all-reduce|all-gather|reduce-scatter|all-to-all|collective-permute)(?:-done)?\("
+    r" = (.+?) (all-reduce|all-gather|reduce-scatter|all-to-all|collective-permute)(?:-done)?\((.*)"
 )
+_CHAIN = re.compile(r'chain_id="(\d+)"')
 _ARRAY = re.compile(r"\b[a-z]+(\d*)\[([\d,]*)\]")
 _ANY_LENGTH = 10_000
 """The number of steps is a constant of the schedule, and costs nothing."""
@@ -43,8 +44,13 @@ class Costs(NamedTuple):
 
 
 def collectives(hlo: str) -> dict[str, list[int]]:
-    found = collections.defaultdict(list)
-    for result, kind in _COLLECTIVE.findall(hlo):
+    found, chains = collections.defaultdict(list), set()
+    for result, kind, rest in _COLLECTIVE.findall(hlo):
+        # One that overlaps with other work is repeated in each fusion of that work, under one number.
+        chain = _CHAIN.findall(rest)
+        if chains.intersection(chain):
+            continue
+        chains.update(chain)
         arrays = [(int(bits or 8), filter(None, shape.split(","))) for bits, shape in _ARRAY.findall(result)]
         found[kind].append(sum(bits * math.prod(map(int, shape)) for bits, shape in arrays) // 8)
     return dict(found)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from cdjax import devices, hosts, progress
+from cdjax.allocator import return_freed_memory
 from cdjax.data import pipeline
 from cdjax.errors import UserError
 from cdjax.inference.saved import SavedModel
@@ -62,6 +63,7 @@ class Loop:
     def train(self, batches: Iterator[Any]) -> None:
         train = self.plan.settings.train
         with progress.bar("Training", self.plan.learner.steps, self.step) as show:
+            return_freed_memory()
             started = time.perf_counter()
             for batch in batches:
                 self.state, logs = self.train_step(self.state, batch)
@@ -81,6 +83,8 @@ class Loop:
                 if pauses or hosts.count() == 1:  # Asking the other hosts would hold up the step.
                     self.stop_if_asked()
                 self.validate_if_due()
+                if self.is_due(train.checkpoint_every) or self.is_due(self.plan.validate_every):
+                    return_freed_memory()
                 show(self.step, "" if math.isnan(self.loss) else f"loss {self.loss:.4f}")
                 started = time.perf_counter()
 

@@ -8,8 +8,8 @@ import jax
 import torch
 
 from cdjax import devices
+from cdjax.allocator import restart_with_huge_pages
 from cdjax.data import synthetic
-from cdjax.huge_pages import restart_with_huge_pages
 from experiments.bench import loaders, networks, runs
 from experiments.bench.workloads import WORKLOADS
 

@@ -9,6 +9,7 @@ import torch
 
 from cdjax import devices
 from cdjax.data.bands import RGB
+from cdjax.inference.hoisting import hoist
 from cdjax.inference.predictor import Predictor
 from cdjax.models.network import initialize
 from cdjax.ops.lowering import lowering
@@ -39,24 +40,12 @@ def pytorch(workload: Workload, tuned: bool) -> Contender:
     return Contender(in_torch.runner(network, workload.normalized(), workload.trains, torch_device(), tuned))
 
 
-def ours(workload: Workload, target: str | None) -> Contender:
-    """Compiled and called as the loop and the predictor do it."""
-    settings = workload.settings()
-    learner = settings.learner(RGB, 1000, jax.default_backend())
-    variables = initialize(learner.network, 0, len(RGB))
-    batch = jax.tree.map(lambda share: np.concatenate([share] * jax.device_count()), workload.pixels())
-    if workload.trains:
-        step, state = learner.step, jax.jit(learner.initial_state)(variables, 0)
-    else:
-        predictor, state = Predictor(learner.network, RGB, 1, settings.data.crop_size), variables
-        batch = [batch["labeled"][date] for date in ("before", "after")]
-
-        def step(state, dates):  # noqa: ANN001, ANN202
-            return state, predictor.probability(state, *dates)
-
-    state = devices.replicate(state)
+def our_step(workload: Workload, target: str | None) -> Contender:
+    """Compiled and called as the loop does it."""
+    learner, batch = workload.settings().learner(RGB, 1000, jax.default_backend()), _for_all_devices(workload)
+    state = devices.replicate(jax.jit(learner.initial_state)(initialize(learner.network, 0, len(RGB)), 0))
     with lowering(target):
-        program = devices.compile_step(lambda *arguments: step(*arguments), state, devices.split(batch))
+        program = devices.compile_step(learner.step, state, devices.split(batch))
 
     def run() -> None:
         nonlocal state
@@ -65,7 +54,26 @@ def ours(workload: Workload, target: str | None) -> Contender:
     return Contender(run, Costs.of(program))
 
 
+def our_prediction(workload: Workload, target: str | None) -> Contender:
+    """Compiled and called as `Predictor` does it, but so that the program can be asked for its costs."""
+    settings, view = workload.settings(), _for_all_devices(workload)["labeled"]
+    predictor = Predictor(settings.network, RGB, 1, settings.data.crop_size)
+    variables, dates = initialize(settings.network, 0, len(RGB)), [view["before"], view["after"]]
+    with lowering(target):
+        prepare, finish = hoist(
+            predictor.probability, variables, *(date[: workload.batch_size] for date in dates)
+        )
+    ready = devices.launch(prepare)(devices.replicate(variables))
+    program = devices.compiled(jax.pmap(finish), ready, *devices.split(dates))
+    return Contender(lambda: devices.gather(program(ready, *devices.split(dates))), Costs.of(program))
+
+
+def _for_all_devices(workload: Workload) -> dict:
+    return jax.tree.map(lambda share: np.concatenate([share] * jax.device_count()), workload.pixels())
+
+
 def compare(workload: Workload, repeats: int, peak: float, brief: bool) -> None:
+    ours = our_step if workload.trains else our_prediction
     makers = {
         "PyTorch, eager": functools.partial(pytorch, workload, False),
         "cdjax": functools.partial(ours, workload, None),

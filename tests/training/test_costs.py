@@ -61,8 +61,10 @@ def test_collectives_are_counted_once_with_their_bytes():
       %c = f32[12]{0} all-gather-done(%b)
       %d = f32[] all-reduce(%all-reduce.1), to_apply=%add
       %e = f32[5]{0} add(%all-reduce.1, %all-gather)
+      %f = f32[2]{0} all-gather(%x), frontend_attributes={chain_id="0"}
+      %g = f32[2]{0} all-gather(%y), frontend_attributes={chain_id="0"}
     """
-    assert collectives(program) == {"all-reduce": [72, 4], "all-gather": [48]}
+    assert collectives(program) == {"all-reduce": [72, 4], "all-gather": [48, 8]}
 
 
 def test_a_missing_compiler_is_named(monkeypatch):

@@ -89,10 +89,10 @@ def test_remat_keeps_only_a_blocks_input_and_changes_nothing():
 
 
 def test_batch_norm_over_devices_keeps_the_digits_of_a_small_variance():
-    values = 1000 + normal(4, 1, 8, 3) / 10
-    normalize = jax.vmap(lambda each: batch_norm(each, np.ones(3), np.zeros(3), 0.0)[2], axis_name=AXIS)
+    values = 1000 + normal(4, 2, 2, 2, 3) / 10
+    normalize = jax.vmap(lambda each: batch_norm(each, np.ones(3), np.zeros(3), 1, 0.0)[2], axis_name=AXIS)
     np.testing.assert_allclose(
-        normalize(values)[0, 0], values.astype(float).var((0, 1, 2), ddof=1), rtol=1e-3
+        normalize(values)[0, 0], values.astype(float).var((0, 1, 2, 3), ddof=1), rtol=1e-3
     )
 
 

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from cdjax import huge_pages
+from cdjax import allocator
 
 
 @pytest.mark.parametrize(
@@ -21,12 +21,12 @@ def test_only_our_own_command_restarts_and_only_once(
 ):
     restarts = []
     (tmp_path / "mode").write_text(mode)
-    monkeypatch.setattr(huge_pages, "_MODE", tmp_path / "mode")
+    monkeypatch.setattr(allocator, "_MODE", tmp_path / "mode")
     monkeypatch.setenv("GLIBC_TUNABLES", tunables)
     monkeypatch.setattr(sys, "orig_argv", command)
     monkeypatch.setattr(sys, "argv", ["main.py", "check"])
     monkeypatch.setattr(
         os, "execve", lambda path, arguments, environment: restarts.append(environment["GLIBC_TUNABLES"])
     )
-    huge_pages.restart_with_huge_pages("cdjax", "cdjax.main")
+    allocator.restart_with_huge_pages("cdjax", "cdjax.main")
     assert restarts == expected

@@ -1,9 +1,7 @@
-"""Lets the process use huge pages, where Linux gives them only on request.
+"""What a run asks of glibc's allocator. With any other C library, nothing happens."""
 
-On CPUs, XLA allocates and frees gigabytes of scratch in every step, and faulting them in 4 KB at a time
-takes about a quarter of it. glibc asks for huge pages if told so, but only when a process starts.
-"""
-
+import contextlib
+import ctypes
 import os
 import sys
 from pathlib import Path
@@ -12,7 +10,11 @@ _MODE = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 
 
 def restart_with_huge_pages(*programs: str) -> None:
-    """Starts this process again if it runs one of `programs`, but never a program that wraps one."""
+    """Starts this process again if it runs one of `programs`, but never a program that wraps one.
+
+    On CPUs, XLA allocates and frees gigabytes of scratch in every step, and faulting them in 4 KB at a time
+    takes about a quarter of it. glibc asks for huge pages if told so, but only when a process starts.
+    """
     tunables, launcher = (
         os.environ.get("GLIBC_TUNABLES", ""),
         sys.orig_argv[: len(sys.orig_argv) - len(sys.argv) + 1],
@@ -26,3 +28,9 @@ def restart_with_huge_pages(*programs: str) -> None:
     ):
         environment = {**os.environ, "GLIBC_TUNABLES": f"{tunables}:glibc.malloc.hugetlb=1".lstrip(":")}
         os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], environment)
+
+
+def return_freed_memory() -> None:
+    """The compiler leaves a gigabyte of it behind, which glibc would keep beside a step's scratch."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
