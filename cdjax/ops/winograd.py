@@ -17,6 +17,8 @@ from jaxtyping import Array, Float
 from cdjax.ops.lowering import stored
 
 _TILE, _PATCH = 4, 6
+_SPARE = 1
+"""An empty tile. Without it the 36 planes lie a power of two apart, and evict each other from the cache."""
 
 _B_T = np.array(
     [
@@ -91,12 +93,14 @@ def _transform_patches(images: Float[Array, "n h w c"], dilation: int) -> Float[
     rows, columns = positions(height)[:, None, None, :, None], positions(width)[:, None, None, :]
     inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
     pixels = np.where(inside, (np.arange(batch)[:, None, None] * height + rows) * width + columns, 0)
+    inside = np.broadcast_to(inside, pixels.shape)
+    pixels, inside = (np.pad(each.reshape(_PATCH**2, -1), ((0, 0), (0, _SPARE))) for each in (pixels, inside))
     patches = (
         stored(images.reshape(-1, channels))
         .at[pixels.ravel()]
         .get(mode="promise_in_bounds", wrap_negative_indices=False)
     )
-    patches *= np.broadcast_to(inside, pixels.shape).reshape(-1, 1).astype(images.dtype)
+    patches *= inside.reshape(-1, 1).astype(images.dtype)
     return _transform(_B_T, patches.reshape(_PATCH**2, -1, channels))
 
 
@@ -106,7 +110,7 @@ def _transform_kernel(matrix: np.ndarray, kernel: Array) -> Float[Array, "36 c d
 
 def _assemble(products: Float[Array, "36 tiles d"], shape: tuple[int, ...], dilation: int) -> Array:
     batch, height, width, _ = shape
-    tiles = _transform(_A_T, products)
+    tiles = _transform(_A_T, products)[:, :-_SPARE]
     rows, columns = _tile_count(height, dilation), _tile_count(width, dilation)
     tiles = tiles.reshape(_TILE, _TILE, batch, rows, dilation, columns, dilation, -1)
     images = jnp.einsum("ijnyaxbc->nyiaxjbc", tiles)

@@ -1,6 +1,8 @@
 """Steps and prediction: cdjax, its plain path, and PyTorch."""
 
+import ctypes
 import functools
+import os
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +21,8 @@ from experiments.bench.turns import Contender, race, seconds_of
 from experiments.bench.workloads import Workload
 
 _IN_TORCH = {"pspnet": torch_fpa.PSPNet, "lite_fpn": torch_networks.LiteFPN, "isnet": torch_networks.ISNet}
+_DISABLE_HUGE_PAGES = 41
+"""Linux's PR_SET_THP_DISABLE."""
 
 
 def torch_device() -> str:
@@ -38,6 +42,19 @@ def pytorch(workload: Workload, tuned: bool) -> Contender:
     if not isinstance(network, torch_fpa.PSPNet):
         torch_networks.load_variables(network, initialize(settings.network, 0, len(RGB)))
     return Contender(in_torch.runner(network, workload.normalized(), workload.trains, torch_device(), tuned))
+
+
+def as_authors_run_it(contender: Contender) -> Contender:
+    """Without the huge pages that cdjax has asked for, and that PyTorch alone would not get."""
+    if "hugetlb=1" not in os.environ.get("GLIBC_TUNABLES", ""):
+        return contender
+
+    def run() -> None:
+        ctypes.CDLL(None).prctl(_DISABLE_HUGE_PAGES, 1, 0, 0, 0)
+        contender.run()
+        ctypes.CDLL(None).prctl(_DISABLE_HUGE_PAGES, 0, 0, 0, 0)
+
+    return Contender(run)
 
 
 def our_step(workload: Workload, target: str | None) -> Contender:
@@ -74,11 +91,13 @@ def _for_all_devices(workload: Workload) -> dict:
 
 def compare(workload: Workload, repeats: int, peak: float, brief: bool) -> None:
     ours = our_step if workload.trains else our_prediction
+    eager = functools.cache(functools.partial(pytorch, workload, False))
     makers = {
-        "PyTorch, eager": functools.partial(pytorch, workload, False),
+        "PyTorch, eager": lambda: as_authors_run_it(eager()),
+        "PyTorch, eager, with huge pages": eager,
         "cdjax": functools.partial(ours, workload, None),
     }
     if not brief:
-        makers["PyTorch, channels-last and compiled"] = functools.partial(pytorch, workload, True)
+        makers["PyTorch, also channels-last and compiled"] = functools.partial(pytorch, workload, True)
         makers["cdjax with plain `lax.conv`"] = functools.partial(ours, workload, "accelerator")
     race(str(workload), makers, repeats, peak)

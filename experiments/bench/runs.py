@@ -11,10 +11,11 @@ from cdjax.training.log import read_log
 from experiments.bench.workloads import WORKLOADS
 
 _BARE_STEPS = """
-import pickle, sys
+import pathlib, pickle, sys, timeit
 from experiments.bench import in_torch, torch_fpa
 step = in_torch.runner(torch_fpa.PSPNet(), pickle.load(open(sys.argv[1], "rb")), True, "cpu")
-step(), step()
+step()
+pathlib.Path(sys.argv[2]).write_text(str(timeit.timeit(step, number=1)))
 """
 # A child's peak counts what its parent held when it forked, so a small process stands between.
 _MEASURE = """
@@ -63,8 +64,9 @@ def fpa(root: Path, scratch: Path, steps: int = 4) -> None:
         figures = f"{until_first_line - first:.0f} | {(total - first) / (steps - 1):.1f} | {peak / 1e9:.2f}"
         print(f"| cdjax, {name} | {figures} |", flush=True)
     (scratch / "batch").write_bytes(pickle.dumps(workload.normalized()))
-    peak = _peak_bytes(_start("-c", _BARE_STEPS, scratch / "batch", cache=scratch))
-    print(f"| Two bare steps of eager PyTorch | | | {peak / 1e9:.2f} |", flush=True)
+    peak = _peak_bytes(_start("-c", _BARE_STEPS, scratch / "batch", scratch / "seconds", cache=scratch))
+    seconds = float((scratch / "seconds").read_text())
+    print(f"| Eager PyTorch, the second of two bare steps | | {seconds:.1f} | {peak / 1e9:.2f} |", flush=True)
 
 
 def quick(root: Path, scratch: Path, steps: int = 100) -> None:
