@@ -9,6 +9,7 @@ from tests import support
 
 # Set before JAX loads, and inherited by subprocesses.
 os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["CDJAX_CACHE"] = str(support.REPOSITORY / ".pytest_cache" / "cdjax")
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 
@@ -75,3 +76,17 @@ def bucket(monkeypatch):
     bucket = Bucket(skip_instance_cache=True)
     monkeypatch.setattr(type(epath.backend.fsspec_backend), "fs", lambda self, path: bucket)
     return bucket
+
+
+@pytest.fixture(scope="session")
+def priors(scenes, tmp_path_factory) -> Path:
+    """Of `scenes`, without a model: the true masks of other pairs, and stripes for regions."""
+    from cdjax.data.prior_files import PriorFolder, ScenePrior
+
+    folder = PriorFolder(tmp_path_factory.mktemp("priors"))
+    for index in range(10):
+        prior = ScenePrior.empty((40, 48))
+        prior.label[:], prior.label[:3] = support.draw_pair([7, index])[2] // 255, 255
+        prior.regions[:] = [column // 5 for column in range(48)]
+        folder.write(f"train/{index}", prior)
+    return folder.path

@@ -5,7 +5,19 @@ A command that takes `--config.KEY=VALUE` gives `overrides` a default, and then 
 
 from types import ModuleType
 
-from cdjax.commands import check, compile, download, evaluate, export, import_, predict, prepare, style, train
+from cdjax.commands import (
+    check,
+    compile,
+    download,
+    evaluate,
+    export,
+    import_,
+    predict,
+    prepare,
+    priors,
+    style,
+    train,
+)
 
 COMMANDS: dict[str, ModuleType] = {
     "train": train,
@@ -16,6 +28,7 @@ COMMANDS: dict[str, ModuleType] = {
     "check": check,
     "download": download,
     "prepare": prepare,
+    "priors": priors,
     "style": style,
     "compile": compile,
 }

@@ -79,6 +79,8 @@ def to_settings(config: ConfigDict) -> Settings:
     for key in ("root", "unlabeled_root"):
         if data[key] not in ("", synthetic.ROOT):
             data[key] = roots.resolve(data[key])
+    if data["priors"]:
+        data["priors"] = str(Path(data["priors"]).expanduser().resolve())
     for key in ("pretrained", "generators"):
         if model[key] not in ("", "imagenet"):
             model[key] = str(Path(model[key]).expanduser().resolve())

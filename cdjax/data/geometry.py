@@ -21,6 +21,15 @@ def _by_four_bands(operation: Callable[[np.ndarray], np.ndarray], image: Image) 
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
 
+def thin_out(array: np.ndarray, factor: int) -> np.ndarray:
+    """A middle pixel of each of `shrink`'s blocks, for maps whose values cannot be averaged."""
+    rows, columns = (
+        np.minimum(np.arange(max(length // factor, 1)) * factor + factor // 2, length - 1)
+        for length in array.shape
+    )
+    return array[np.ix_(rows, columns)]
+
+
 def shrink(pixels: Pixels, factor: int) -> Pixels:
     """Block means of the images, as prediction takes them. A label goes by its block's known pixels."""
     if factor == 1:
@@ -69,7 +78,15 @@ class RandomCrop:
         )
 
     def __call__(self, pixels: Pixels, random: np.random.Generator) -> Pixels:
-        """Of a large image, only the pixels that are kept are computed."""
+        return self.with_maps(pixels, [], random)[0]
+
+    def with_maps(
+        self, pixels: Pixels, maps: list[tuple[np.ndarray, int]], random: np.random.Generator
+    ) -> tuple[Pixels, list[np.ndarray]]:
+        """The maps move as the label does, and each comes with the value that pads it.
+
+        Of a large image, only the pixels that are kept are computed.
+        """
         original = np.array(pixels.label.shape)
         scaled = np.maximum(np.round(original * random.uniform(self.min_scale, self.max_scale)), 1).astype(
             int
@@ -114,11 +131,12 @@ class RandomCrop:
                 array = canvas
             return turn(array) if array.ndim == 2 else _by_four_bands(turn, array)
 
-        return Pixels(
-            pad_and_turn(_by_four_bands(rescale, pixels.before), self.fill),
-            pad_and_turn(_by_four_bands(rescale, pixels.after), self.fill),
-            pad_and_turn(warp(pixels.label, cv2.INTER_NEAREST), self.fill_label),
+        before, after = (pad_and_turn(_by_four_bands(rescale, date), self.fill) for date in pixels[:2])
+        label, *moved = (
+            pad_and_turn(warp(array, cv2.INTER_NEAREST), fill)
+            for array, fill in [(pixels.label, self.fill_label), *maps]
         )
+        return Pixels(before, after, label), moved
 
     def _wobble(self, height: int, width: int, random: np.random.Generator) -> np.ndarray:
         """A rotation about the crop's centre and a shift, as a 3x3 matrix."""

@@ -48,6 +48,8 @@ class DataSettings(SourceSettings):
     """Larger pairs are cut into tiles that count as pairs. None cuts only those over 1024 px."""
     labeled_fraction: float = 1.0
     """The share of the training labels to use. The other pairs count as unlabelled."""
+    priors: str = ""
+    """The folder that `cdjax priors` made, for the methods that use one."""
     crop_size: int = 256
     """In the pixels that the network sees, that is after `downscale`."""
     downscale: int | None = 1

@@ -9,8 +9,9 @@ import numpy as np
 
 from cdjax.data import photometric
 from cdjax.data.dataset import Dataset
-from cdjax.data.geometry import RandomCrop, shrink
+from cdjax.data.geometry import RandomCrop, shrink, thin_out
 from cdjax.data.pairs import IGNORED, Image, Pair, Pixels
+from cdjax.data.prior_files import PriorFolder, renumbered
 
 VIEWS: dict[str, Callable[..., Image]] = {
     "weak": lambda image, random: image,
@@ -22,6 +23,7 @@ VIEWS: dict[str, Callable[..., Image]] = {
 }
 """The views that a method may ask for. Each is drawn from the weak one, for each date on its own."""
 
+_PADDING = {"prior": IGNORED, "regions": 0}
 _CACHE_BYTES = 256 * 2**20
 
 
@@ -33,7 +35,10 @@ class Examples:
     color_jitter: float
     views: tuple[str, ...]
     blur_chance: float = 0.0
-    _cache: dict[Pair, Pixels] = dataclasses.field(default_factory=dict, init=False)
+    priors: PriorFolder | None = None
+    hints: tuple[str, ...] = ()
+    """What unlabelled pairs bring from `priors`."""
+    _cache: dict[tuple[Pair, str], Any] = dataclasses.field(default_factory=dict, init=False)
     _cached_bytes: int = dataclasses.field(default=0, init=False)
 
     def labeled(self, pair: Pair, random: np.random.Generator) -> dict[str, Any]:
@@ -46,11 +51,15 @@ class Examples:
         return {**self._recolor(pixels, vary), "label": pixels.label}
 
     def unlabeled(self, pair: Pair, random: np.random.Generator) -> dict[str, Any]:
-        pixels = self.crop(self._read(pair), random)
+        maps = [(self._read_hint(pair, name), _PADDING[name]) for name in self.hints]
+        pixels, moved = self.crop.with_maps(self._read(pair), maps, random)
+        hints = dict(zip(self.hints, moved, strict=True))
+        if "regions" in hints:
+            hints["regions"] = renumbered(hints["regions"])
         views = {
             name: self._recolor(pixels, functools.partial(VIEWS[name], random=random)) for name in self.views
         }
-        return {**views, "valid": pixels.label != IGNORED}
+        return {**views, **hints, "valid": pixels.label != IGNORED}
 
     def _recolor(self, pixels: Pixels, operation: Callable[[Image], Image]) -> dict[str, Image]:
         dates = {"before": pixels.before, "after": pixels.after}
@@ -59,12 +68,20 @@ class Examples:
         }
 
     def _read(self, pair: Pair) -> Pixels:
+        return self._cached(pair, "pixels", lambda: shrink(self.dataset.read(pair), self.downscale))
+
+    def _read_hint(self, pair: Pair, name: str) -> np.ndarray:
+        assert self.priors
+        read = self.priors.read
+        return self._cached(pair, name, lambda: (thin_out(read(pair, name), self.downscale),))[0]
+
+    def _cached(self, pair: Pair, name: str, read: Callable[[], tuple[np.ndarray, ...]]) -> Any:
         # The cache keeps what came first: under shuffled epochs, evicting would gain nothing.
-        if pair in self._cache:
-            return self._cache[pair]
-        pixels = shrink(self.dataset.read(pair), self.downscale)
-        size = sum(array.nbytes for array in pixels)
+        if (pair, name) in self._cache:
+            return self._cache[pair, name]
+        arrays = read()
+        size = sum(array.nbytes for array in arrays)
         if self._cached_bytes + size <= _CACHE_BYTES:
-            self._cache[pair] = pixels
+            self._cache[pair, name] = arrays
             self._cached_bytes += size
-        return pixels
+        return arrays

@@ -1,14 +1,16 @@
 """FPA's class-aware feature alignment."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from cdjax.ops.collectives import device_count, global_sum
 
+Features = Float[Array, "batch h w channels"]
+Members = Bool[Array, "batch h w classes"]
 
-def feature_alignment(
-    features: Float[Array, "batch h w channels"], members: Bool[Array, "batch h w classes"]
-) -> Float[Array, ""]:
+
+def feature_alignment(features: Features, members: Members) -> Float[Array, ""]:
     """Pulls each class's centres in different images together.
 
     With u_ik the unit vector along image i's mean feature of class k, and K classes in B images:
@@ -18,6 +20,23 @@ def feature_alignment(
     The sum over pairs is n_k^2 - |sum_i u_ik|^2, where n_k images have the class. So devices exchange
     one vector a class rather than one for each image.
     """
+    present, resultant = _class_directions(features, members)
+    distances = (jnp.square(present) - jnp.square(resultant).sum(-1)) / 2
+    return distances.mean() / (len(features) * device_count()) ** 2
+
+
+def source_alignment(
+    features: Features, members: Members, anchors: Features, theirs: Members
+) -> Float[Array, ""]:
+    """The same sum, with i over these images and j over the anchors, which get no gradient."""
+    present, resultant = _class_directions(features, members)
+    their_present, their_resultant = _class_directions(jax.lax.stop_gradient(anchors), theirs)
+    distances = (present * their_present - (resultant * their_resultant).sum(-1)) / 2
+    return distances.mean() / (len(features) * len(anchors) * device_count() ** 2)
+
+
+def _class_directions(features: Features, members: Members) -> tuple[Array, Array]:
+    """n_k, and sum_i u_ik."""
     weights = members.astype(jnp.float32)
     counts = weights.sum((1, 2))
     centres = jnp.einsum("bhwk,bhwc->bkc", weights, features, precision="highest") / (
@@ -25,6 +44,4 @@ def feature_alignment(
     )
     # The floor is under the root, whose slope at an absent class's zero centre is infinite.
     directions = centres / jnp.sqrt(jnp.maximum(jnp.square(centres).sum(-1, keepdims=True), 1e-24))
-    present, resultant = global_sum(((counts > 0).sum(0, dtype=jnp.float32), directions.sum(0)))
-    distances = (jnp.square(present) - jnp.square(resultant).sum(-1)) / 2
-    return distances.mean() / (len(features) * device_count()) ** 2
+    return global_sum(((counts > 0).sum(0, dtype=jnp.float32), directions.sum(0)))

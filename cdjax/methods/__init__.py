@@ -4,10 +4,11 @@ from cdjax.methods.fixmatch import FixMatch
 from cdjax.methods.fpa import FPA
 from cdjax.methods.mean_teacher import MeanTeacher
 from cdjax.methods.method import Method
+from cdjax.methods.prior_guided import PriorGuided
 from cdjax.methods.rcr import RCR
 from cdjax.methods.share_matching import ShareMatching
 from cdjax.methods.supervised import Supervised
-from cdjax.methods.teacher_student import AdaptiveAugmentation, AdaptiveThreshold, AdaSemiCD
+from cdjax.methods.teacher_student import AdaptiveAugmentation, AdaptiveThreshold, AdaSemiCD, RegionSnapping
 from cdjax.methods.unimatch import UniMatch
 
 METHODS: dict[str, type[Method]] = {
@@ -17,7 +18,9 @@ METHODS: dict[str, type[Method]] = {
     "fixmatch": FixMatch,
     "fpa": FPA,
     "mean_teacher": MeanTeacher,
+    "prior_guided": PriorGuided,
     "rcr": RCR,
+    "region_snapping": RegionSnapping,
     "share_matching": ShareMatching,
     "supervised": Supervised,
     "unimatch": UniMatch,

@@ -3,13 +3,10 @@
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
-
 from cdjax.losses.alignment import feature_alignment
 from cdjax.methods.fixmatch import FixMatch
 from cdjax.methods.method import Batch, Clock, Lesson
 from cdjax.methods.model import Model
-from cdjax.ops import resize
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,10 +24,8 @@ class FPA(FixMatch):
         assert lesson.insight
         pseudo, (_, _, strong) = lesson.insight.pseudo, lesson.passes
 
-        confident = (pseudo.weight > 0) & batch.valid
-        members = jnp.stack([confident & ~pseudo.changed, confident & pseudo.changed], axis=-1)
         features = strong.output.features
-        alignment = feature_alignment(features, resize.nearest(members, features.shape[1:3]))
+        alignment = feature_alignment(features, pseudo.members(features.shape[1:3]))
 
         loss = lesson.loss + self.feature_weight * alignment
         return lesson._replace(loss=loss, logs=lesson.logs | {"feature_alignment": alignment})

@@ -23,6 +23,8 @@ class Batch(NamedTuple):
     """The views of the unlabelled pairs that the method asked for. They are aligned pixel for pixel."""
     valid: Bool[Array, "unlabeled height width"]
     """The pixels of those views that count."""
+    hints: dict[str, Integer[Array, "unlabeled height width"]]
+    """What the method asked for of those pairs' priors."""
 
 
 class Clock(NamedTuple):
@@ -68,6 +70,11 @@ class Method:
     @property
     def views(self) -> tuple[str, ...]:
         """The views of unlabelled pairs that it needs, as keys of `cdjax.data.views.VIEWS`."""
+        return ()
+
+    @property
+    def hints(self) -> tuple[str, ...]:
+        """What it needs from `data.priors`: "prior", a label, and "regions", numbered from 1 to 255."""
         return ()
 
     def initial_heads(self, features: Images, key: PRNGKeyArray) -> Any:

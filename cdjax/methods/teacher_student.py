@@ -17,6 +17,7 @@ from cdjax.methods.model import Model
 from cdjax.methods.parts import difficulty
 from cdjax.methods.parts.boxes import cutmix_box
 from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.snapping import snap
 from cdjax.methods.parts.target import ByClass, Map, Mask, Target, choose, confidence
 from cdjax.methods.parts.teacher import follow
 from cdjax.methods.parts.thresholds import Statistics, by_class, fairness, gaussian_weight
@@ -53,6 +54,7 @@ class TeacherStudent(Method):
     threshold_floor: float = 0.6
     memory_share: float = 0.02
     """The statistics remember this share of the run."""
+    snapping: bool = False
 
     # How views are made and mixed.
     adaptive_operations: bool = False
@@ -79,6 +81,10 @@ class TeacherStudent(Method):
     def views(self) -> tuple[str, ...]:
         return ("weak", "mild", "harsh") if self.adaptive_operations else ("weak", "strong")
 
+    @property
+    def hints(self) -> tuple[str, ...]:
+        return ("regions",) if self.snapping else ()
+
     def initial_state(self, student: Variables) -> TeacherState:
         return TeacherState(student, jnp.int32(0), Statistics.initial(), jnp.float32(0))
 
@@ -94,6 +100,8 @@ class TeacherStudent(Method):
             uncertainty=masked_mean(doubt, batch.valid),
         )
         pseudo = Target(batch.views["weak"], change > 0.5, self._weights(change, state), batch.valid)
+        if self.snapping:
+            pseudo = snap(pseudo, batch.hints["regions"])
 
         taught, pasted, logs = self._augment(student, pseudo, change, batch, cutmix_key)
         if self.fusion:
@@ -190,3 +198,10 @@ class AdaptiveAugmentation(TeacherStudent):
     adaptive_operations: bool = True
     adaptive_strength: bool = True
     adaptive_cutmix: bool = True
+
+
+@dataclasses.dataclass(frozen=True)
+class RegionSnapping(TeacherStudent):
+    """Snaps the teacher's pseudo-labels to the regions of `cdjax priors`."""
+
+    snapping: bool = True

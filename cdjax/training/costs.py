@@ -79,6 +79,7 @@ def batch_shapes(settings: Settings, device_count: int) -> dict[str, Any]:
     batch: dict[str, Any] = {"labeled": dates(labeled) | {"label": maps(labeled, np.uint8)}}
     if views := settings.method.views:
         batch["unlabeled"] = {view: dates(unlabeled) for view in views} | {"valid": maps(unlabeled, bool)}
+        batch["unlabeled"] |= dict.fromkeys(settings.method.hints, maps(unlabeled, np.uint8))
     return batch
 
 

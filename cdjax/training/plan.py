@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import statistics
+from pathlib import Path
 
 import grain
 import jax
@@ -11,7 +12,9 @@ from cdjax import hosts
 from cdjax.data import pipeline
 from cdjax.data.dataset import Dataset
 from cdjax.data.geometry import RandomCrop
+from cdjax.data.prior_files import PriorFolder
 from cdjax.data.views import Examples
+from cdjax.errors import require
 from cdjax.inference.predictor import Predictor
 from cdjax.training.settings import Settings
 from cdjax.training.step import Learner
@@ -54,10 +57,21 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
 
     crop = RandomCrop.from_settings(data, fill=bands.mean)
     learner = settings.learner(bands, steps, jax.default_backend())
+    method, priors = settings.method, PriorFolder(Path(data.priors)) if data.priors else None
+    require(
+        priors or not method.hints,
+        "This method needs priors. Make them with `cdjax priors DIR --out=PRIORS`, "
+        "and add --config.data.priors=PRIORS.",
+    )
+    if priors:
+        require(method.hints, "data.priors would have no effect. Use prior_guided or region_snapping.")
+        priors.require_for(splits.unlabeled, dataset.sizes, method.hints)
     return Plan(
         settings,
         dataset,
-        Examples(dataset, downscale, crop, data.color_jitter, settings.method.views, data.blur_chance),
+        Examples(
+            dataset, downscale, crop, data.color_jitter, method.views, data.blur_chance, priors, method.hints
+        ),
         learner,
         Predictor(learner.network, bands, downscale, tile_size),
         settings.eval.every or settings.eval.every_epochs * steps_per_epoch,

@@ -156,4 +156,5 @@ class Learner:
 
         views = {name: view(pixels["unlabeled"][name]) for name in self.method.views}
         valid = pixels["unlabeled"]["valid"] if views else jnp.zeros((0, 0, 0), bool)
-        return Batch(view(pixels["labeled"]), pixels["labeled"]["label"], views, valid)
+        hints = {name: pixels["unlabeled"][name] for name in self.method.hints}
+        return Batch(view(pixels["labeled"]), pixels["labeled"]["label"], views, valid, hints)

@@ -24,7 +24,11 @@ def model(seed, method=None):
 def make_batch(unlabeled=2, valid=True):
     views = {name: View(*normal(2, unlabeled, 8, 8, 3, seed=seed)) for seed, name in enumerate(VIEWS)}
     label = (normal(2, 8, 8) > 0).astype(np.uint8)
-    return Batch(View(*normal(2, 2, 8, 8, 3, seed=50)), label, views, np.full((unlabeled, 8, 8), valid))
+    draws = np.random.default_rng(0).integers(3, size=(2, unlabeled, 8, 8))
+    hints = {"prior": np.uint8([0, 1, 255])[draws[0]], "regions": draws[1].astype(np.uint8)}
+    return Batch(
+        View(*normal(2, 2, 8, 8, 3, seed=50)), label, views, np.full((unlabeled, 8, 8), valid), hints
+    )
 
 
 def change(output):

@@ -30,6 +30,7 @@ EVERY_PART = {
 RUNS = {name: {"method__name": name} for name in METHODS} | {
     "every_part": {"method__name": "adasemicd", "train__unlabeled_batch_size": 6, **EVERY_PART}
 }
+RUNS["prior_guided"] |= {f"method__prior_guided__{key}_weight": 1.0 for key in ("feature", "source")}
 SHORT = {"train__steps": 6, "train__checkpoint_every": 3, "eval__every": 3}
 
 each_run = pytest.mark.parametrize("run", RUNS)
@@ -67,7 +68,16 @@ def test_batches_with_nothing_to_learn_from_give_finite_gradients(name):
 
 
 @pytest.fixture(scope="module")
-def finished(scenes, tmp_path_factory):
+def keys(priors):
+    """Each run's config keys."""
+    return {
+        run: SHORT | own | ({"data__priors": str(priors)} if METHODS[own["method__name"]]().hints else {})
+        for run, own in RUNS.items()
+    }
+
+
+@pytest.fixture(scope="module")
+def finished(scenes, keys, tmp_path_factory):
     """Each run's workdir, and how often its step was traced."""
     runs, step = {}, Learner.step
 
@@ -76,7 +86,7 @@ def finished(scenes, tmp_path_factory):
             workdir, traces = tmp_path_factory.mktemp(run), []
             with pytest.MonkeyPatch.context() as patch:
                 patch.setattr(Learner, "step", lambda *arguments: traces.append(1) or step(*arguments))
-                support.train(scenes, workdir, **SHORT, **RUNS[run])
+                support.train(scenes, workdir, **keys[run])
             runs[run] = workdir, len(traces)
         return runs[run]
 
@@ -100,7 +110,7 @@ def test_the_step_compiles_once(finished, run):
 
 
 @each_run
-def test_a_resumed_run_is_exact_and_blind_to_hidden_labels(finished, scenes, run, tmp_path):
+def test_a_resumed_run_is_exact_and_blind_to_hidden_labels(finished, scenes, keys, run, tmp_path):
     original, _ = finished(run)
     scrambled = shutil.copytree(scenes, tmp_path / "scenes")
     labeled = json.loads((original / "splits.json").read_text())["labeled"]
@@ -115,19 +125,19 @@ def test_a_resumed_run_is_exact_and_blind_to_hidden_labels(finished, scenes, run
     config = json.loads((resumed / "config.json").read_text())
     config["data"]["root"] = str(scrambled)
     (resumed / "config.json").write_text(json.dumps(config))
-    support.train(scrambled, resumed, **SHORT, **RUNS[run])
+    support.train(scrambled, resumed, **keys[run])
     assert record(resumed) == record(original)
     np.testing.assert_equal(weights(resumed), weights(original))
 
 
 @pytest.fixture(scope="module")
-def on_two_devices(scenes, tmp_path_factory):
+def on_two_devices(scenes, keys, tmp_path_factory):
     folder = tmp_path_factory.mktemp("two")
     program = (
         "import json, sys; from tests.support import train\n"
         "for run, keys in json.loads(sys.argv[3]).items(): train(sys.argv[1], f'{sys.argv[2]}/{run}', **keys)"
     )
-    runs = json.dumps({run: SHORT | keys for run, keys in RUNS.items()})
+    runs = json.dumps(keys)
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "2"}
     command = [sys.executable, "-c", program, scenes, folder, runs]
     subprocess.run(command, cwd=support.REPOSITORY, env=environment, check=True, timeout=1500)

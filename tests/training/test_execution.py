@@ -66,6 +66,7 @@ def test_every_method_keeps_its_state_through_micro_batches(method):
     batch = pairs(4)
     dates = {date: batch["labeled"][date] for date in ("before", "after")}
     batch["unlabeled"] = dict.fromkeys(its.method.views, dates) | {"valid": np.ones((4, 16, 16), bool)}
+    batch["unlabeled"] |= dict.fromkeys(its.method.hints, batch["labeled"]["label"])
     shapes = its.state_shapes()
     assert jax.eval_shape(its.step, shapes, batch)[0] == shapes
 

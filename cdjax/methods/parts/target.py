@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 from cdjax.losses.pixel import dice, masked_mean, pixel_cross_entropy
 from cdjax.methods.model import View
 from cdjax.models.network import Output
+from cdjax.ops import resize
 from cdjax.ops.collectives import device_count, example_indices, example_uniform, take_examples
 
 T = TypeVar("T")
@@ -41,6 +42,11 @@ class Target(NamedTuple):
     def dice(self, output: Output) -> Float[Array, ""]:
         """Over the pixels that are trusted in full."""
         return dice(output.logits, jnp.where(self.valid & (self.weight == 1), self.changed, 2))
+
+    def members(self, size: tuple[int, ...]) -> Bool[Array, "batch h w 2"]:
+        """The trusted pixels of each class, on a grid of that size."""
+        trusted = (self.weight > 0) & self.valid
+        return resize.nearest(jnp.stack([trusted & ~self.changed, trusted & self.changed], axis=-1), size)
 
     def turned(self, key: PRNGKeyArray) -> "Target":
         """Each square pair in one of its eight mirror images and quarter turns."""

@@ -1,0 +1,86 @@
+"""The thesis's single model that a foundation model guides. Only its headings survive: this is our reading."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from cdjax.losses.alignment import feature_alignment, source_alignment
+from cdjax.methods.fixmatch import FixMatch
+from cdjax.methods.method import Batch, Clock, Lesson
+from cdjax.methods.model import Model
+from cdjax.methods.parts.boxes import cutmix_box
+from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.target import Target
+from cdjax.models.layers import Conv
+from cdjax.models.network import Images, Output
+from cdjax.ops import resize
+from cdjax.ops.collectives import next_examples
+
+_HEAD = Conv(2, use_bias=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class PriorGuided(FixMatch):
+    """FixMatch with CutMix. A second head learns the priors, so that their errors reach only the features."""
+
+    cutmix_chance: float = 0.5
+    prior_weight: float = 0.1
+    """At the start. It falls to 0 in a straight line."""
+    feature_weight: float = 0.0
+    """Of FPA's alignment among the unlabelled pairs."""
+    source_weight: float = 0.0
+    """Of their alignment with the labelled pairs' classes, and with the priors'."""
+
+    shares = ("confidence", "cutmix_chance")
+
+    @property
+    def hints(self) -> tuple[str, ...]:
+        return ("prior",) if self.prior_weight or self.source_weight else ()
+
+    def initial_heads(self, features: Images, key: PRNGKeyArray) -> Any:
+        return _HEAD.init(key, features)
+
+    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Lesson:
+        box = cutmix_box(clock.key, batch.valid.shape, self.cutmix_chance)
+
+        def strong_and_mixed(target: Target) -> Target:
+            target = target._replace(view=batch.views["strong"])
+            return target.paste(next_examples(target), box)
+
+        (weak,) = student.frozen().train(batch.views["weak"])
+        pseudo = Target.from_confident(
+            batch.views["weak"], weak.output.probability, batch.valid, self.confidence
+        )
+        taught = strong_and_mixed(pseudo)
+        labeled, strong = student.train(batch.labeled, taught.view)
+        features, grid = strong.output.features, strong.output.features.shape[1:3]
+
+        logs = {
+            "supervised": student.supervised_loss(labeled.output, batch.label),
+            "consistency": taught.cross_entropy(strong.output),
+        }
+        loss = logs["supervised"] + self.weight * logs["consistency"]
+        if self.hints:
+            prior = strong_and_mixed(
+                Target.from_label(pseudo.view, jnp.where(batch.valid, batch.hints["prior"], 2))
+            )
+            logits: Any = _HEAD.apply(student.heads, features.astype(jnp.float32))
+            logs["guidance"] = prior.cross_entropy(Output(resize.bilinear(logits, box.shape[1:]), features))
+            loss += self.prior_weight * (1 - clock.step / clock.total) * logs["guidance"]
+        if self.feature_weight:
+            logs["feature_alignment"] = feature_alignment(features, taught.members(grid))
+            loss += self.feature_weight * logs["feature_alignment"]
+        if self.source_weight:
+            sources = (
+                (labeled.output.features, Target.from_label(batch.labeled, batch.label)),
+                (features, prior),
+            )
+            each = [
+                source_alignment(features, taught.members(grid), its, target.members(grid))
+                for its, target in sources
+            ]
+            logs["source_alignment"] = jnp.mean(jnp.stack(each))
+            loss += self.source_weight * logs["source_alignment"]
+        return Lesson(loss, logs, (labeled, weak, strong), Insight(pseudo, taught, box))

@@ -1,0 +1,128 @@
+"""From a data folder to a folder of priors."""
+
+import dataclasses
+import itertools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cdjax import devices, progress
+from cdjax.data.bands import Bands
+from cdjax.data.findings import examine
+from cdjax.data.pairs import IGNORED, Pair, Window
+from cdjax.data.prior_files import FORMAT_VERSION, RECORD, PriorFolder, ScenePrior, fingerprint
+from cdjax.data.roots import open_layout
+from cdjax.data.settings import SourceSettings
+from cdjax.data.splits import cut_tiles
+from cdjax.errors import UserError, require
+from cdjax.files import read_json, require_output, write_json
+from cdjax.priors.regions import Source, overlay
+from cdjax.priors.rules import RULES
+from cdjax.priors.sources.masks import Coco, LabelImages
+from cdjax.priors.sources.sam import Sam
+from cdjax.priors.sources.superpixels import Superpixels
+from cdjax.priors.sources.text import Text
+from cdjax.version import __version__
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """How priors are made. The fields are the flags of `cdjax priors`, and empty ones take their default."""
+
+    sam: bool = False
+    query: str = ""
+    background: str = ""
+    masks: str = ""
+    model: str = ""
+    rule: str = ""
+    threshold: float | None = None
+
+    def open_source(self) -> Source:
+        require(
+            sum(map(bool, (self.sam, self.query, self.masks))) <= 1,
+            "--sam, --query and --masks each name a source. Give one of them.",
+        )
+        require(self.sam or self.query or not self.model, "--model goes with --sam or --query. Add one.")
+        if self.sam:
+            return Sam(self.model)
+        if self.query:
+            return Text(self.model, self.query, self.background)
+        if self.masks:
+            path = Path(self.masks)
+            require(
+                path.exists(), f"There is no {path}. Give --masks a COCO file or a folder of label images."
+            )
+            return LabelImages(path) if path.is_dir() else Coco(path)
+        return Superpixels()
+
+    def completed(self, source: Source) -> "Recipe":
+        rule = self.rule or next(iter(source.rules))
+        require(
+            rule in source.rules,
+            f"--rule is '{rule}'. For this source, choose from: {', '.join(source.rules)}.",
+        )
+        threshold = source.rules[rule] if self.threshold is None else self.threshold
+        require(
+            0 <= threshold <= 180, f"--threshold is {threshold}. Give an IoU from 0, or degrees up to 180."
+        )
+        background = self.background if self.query else ""
+        return dataclasses.replace(self, rule=rule, threshold=threshold, background=background)
+
+
+def make_priors(settings: SourceSettings, recipe: Recipe, out: Path) -> int:
+    """Starts or resumes, and returns the number of scenes. No label is opened."""
+    layout = open_layout(settings)
+    require(not layout.is_prepared, f"{layout.root} is prepared data. Name the folder that it was made from.")
+    require_output(out, [Path(layout.root)], is_folder=True)
+    pairs = {pair.scene: pair.without_label() for pair in itertools.chain(*layout.splits.values())}
+    devices.enable_compile_cache()
+    source = recipe.open_source()
+    recipe, folder = recipe.completed(source), PriorFolder(out)
+    record = {"root": layout.root, "bands": settings.bands, **dataclasses.asdict(recipe)}
+    _require_same(out, record)
+
+    findings = examine({"train": cut_tiles(list(pairs.values()), None)}, settings)
+    for problem in (*findings.errors, *findings.refused):
+        raise UserError(problem)
+    bands = findings.bands()
+    write_json(out / RECORD, {"format_version": FORMAT_VERSION, "cdjax": __version__, "made_with": record})
+    missing = [pair for scene, pair in pairs.items() if not folder.label_path(scene).exists()]
+    for pair in progress.track(missing, "Making priors", len(missing)):
+        folder.write(pair.scene, _label_scene(pair, bands, source, recipe))
+    require(
+        any(folder.regions(scene).any() for scene in pairs),
+        f"The source found no region in any of the {len(pairs):,} pairs. "
+        f"Try {'other words in --query' if recipe.query else 'another one'}, with a new --out.",
+    )
+    return len(pairs)
+
+
+def _require_same(out: Path, record: dict[str, Any]) -> None:
+    if not (out / RECORD).exists():
+        require(not any(out.glob("*")), f"{out} holds files that are no priors. Name a new folder as --out.")
+        return
+    earlier = read_json(out / RECORD, FORMAT_VERSION)["made_with"]
+    differences = [f"{key} was {earlier[key]!r}" for key in earlier if earlier[key] != record[key]]
+    require(
+        not differences, f"{out} holds other priors: {'; '.join(differences)}. Name a new folder as --out."
+    )
+
+
+def _label_scene(pair: Pair, bands: Bands, source: Source, recipe: Recipe) -> ScenePrior:
+    size = pair.outline()[:2]
+    prior, count = ScenePrior.empty(size), 0
+    for tile in cut_tiles([pair], None):
+        raw, window = tile.read(), tile.window or Window(0, 0, *size)
+        before, after = (
+            source(bands.picture(bands.select(getattr(raw, date), raw.valid)), tile, date)
+            for date in ("before", "after")
+        )
+        label, pieces = RULES[recipe.rule](before, after, recipe.threshold or 0), overlay(before, after)
+        prior.label[window.slices] = label if raw.valid is None else np.where(raw.valid, label, IGNORED)
+        # Numbers come round again only far beyond any crop.
+        prior.regions[window.slices] = np.where(pieces > 0, (pieces + count) % (2**16 - 1) + 1, 0)
+        count += pieces.max()
+        places, samples = fingerprint(raw, window)
+        prior.fingerprint[places] = samples
+    return prior

@@ -1,0 +1,99 @@
+"""From both dates' regions to a label: 0 unchanged, 1 changed, 255 unsure."""
+
+from collections.abc import Callable
+
+import cv2
+import numpy as np
+import scipy.sparse
+from jaxtyping import Float
+
+from cdjax.data.pairs import IGNORED, Label
+from cdjax.priors.regions import Regions
+
+_RELIABLE = 0.8
+_DOUBTFUL_DEGREES = 3
+"""An angle so little below its threshold is unsure."""
+
+
+def pixel(before: Regions, after: Regions, threshold: float = 0) -> Label:
+    """Change is foreground at one date only. It takes no threshold."""
+    return _label((before.ids > 0) != (after.ids > 0), _unreliable(before, after))
+
+
+def instance(before: Regions, after: Regions, threshold: float = 0) -> Label:
+    """A region has changed if its IoUs with the other date's regions add up to the threshold or less."""
+    shared = _joint_counts(before.ids, after.ids, len(before.scores), len(after.scores)).toarray()
+    ious = shared / np.maximum(shared.sum(1, keepdims=True) + shared.sum(0) - shared, 1)
+    ious[0] = ious[:, 0] = 0
+    vanished = (before.ids > 0) & (ious.sum(1) <= threshold)[before.ids]
+    appeared = (after.ids > 0) & (ious.sum(0) <= threshold)[after.ids]
+    return _label(vanished | appeared, _unreliable(before, after))
+
+
+def mixed(before: Regions, after: Regions, threshold: float = 0) -> Label:
+    """Sure where `pixel` and `instance` agree."""
+    by_pixel = pixel(before, after)
+    return _label(by_pixel, by_pixel != instance(before, after, threshold))
+
+
+def feature(before: Regions, after: Regions, threshold: float) -> Label:
+    """Under a region of either date, the dates' mean features are more than `threshold` degrees apart.
+
+    After Zheng et al., "Segment Any Change".
+    """
+    assert before.features is not None and after.features is not None
+    grid = before.features.shape[:2]
+    cells = _enlarged(np.arange(np.prod(grid), dtype=np.int32).reshape(grid), before, cv2.INTER_NEAREST_EXACT)
+    angles = []
+    for date in (before, after):
+        members = _joint_counts(date.ids, cells, len(date.scores), np.prod(grid))
+        sums = [members @ each.reshape(-1, each.shape[-1]) for each in (before.features, after.features)]
+        angles.append(np.where(date.ids > 0, _degrees(_cosine(*sums))[date.ids], 0))
+    return _above(np.maximum(*angles), threshold)
+
+
+def distance(before: Regions, after: Regions, threshold: float) -> Label:
+    """As `feature`, but the cosine is taken at each place, and then averaged over each date's regions."""
+    assert before.features is not None and after.features is not None
+    cosines = _enlarged(_cosine(before.features, after.features), before, cv2.INTER_LINEAR)
+
+    def region_means(ids: np.ndarray) -> np.ndarray:
+        means = np.bincount(ids.ravel(), cosines.ravel()) / np.maximum(np.bincount(ids.ravel()), 1)
+        return np.where(ids > 0, means[ids], cosines)
+
+    return _above(_degrees((region_means(before.ids) + region_means(after.ids)) / 2), threshold)
+
+
+RULES: dict[str, Callable[[Regions, Regions, float], Label]] = {
+    rule.__name__: rule for rule in (pixel, instance, mixed, feature, distance)
+}
+
+
+def _label(changed: np.ndarray, unsure: np.ndarray) -> Label:
+    return np.where(unsure, IGNORED, changed).astype(np.uint8)
+
+
+def _above(degrees: np.ndarray, threshold: float) -> Label:
+    return _label(degrees > threshold, (threshold - _DOUBTFUL_DEGREES < degrees) & (degrees <= threshold))
+
+
+def _unreliable(before: Regions, after: Regions) -> np.ndarray:
+    return np.minimum(before.scores[before.ids], after.scores[after.ids]) < _RELIABLE
+
+
+def _joint_counts(rows: np.ndarray, columns: np.ndarray, *shape: int) -> scipy.sparse.csr_array:
+    return scipy.sparse.csr_array((np.ones(rows.size), (rows.ravel(), columns.ravel())), shape)
+
+
+def _cosine(one: Float[np.ndarray, "... channels"], other: Float[np.ndarray, "... channels"]) -> np.ndarray:
+    return (one * other).sum(-1) / np.maximum(
+        np.linalg.norm(one, axis=-1) * np.linalg.norm(other, axis=-1), 1e-12
+    )
+
+
+def _degrees(cosines: np.ndarray) -> np.ndarray:
+    return np.degrees(np.arccos(cosines.clip(-1, 1)))
+
+
+def _enlarged(grid: np.ndarray, like: Regions, interpolation: int) -> np.ndarray:
+    return cv2.resize(grid, like.ids.shape[::-1], interpolation=interpolation)

@@ -1,0 +1,19 @@
+"""How good priors are, where there are labels to tell."""
+
+from pathlib import Path
+
+from cdjax.data.labeled_split import open_split
+from cdjax.data.pairs import CHANGED, IGNORED
+from cdjax.data.prior_files import PriorFolder
+from cdjax.data.settings import DataSettings
+from cdjax.metrics import Tally
+
+
+def score_priors(settings: DataSettings, folder: Path, split: str | None) -> dict[str, float]:
+    """An unsure pixel counts as unchanged. `unsure` is their share of the labelled ones."""
+    labeled, tally, unsure = open_split(settings, split), Tally([0.5]), 0
+    for pair in labeled.pairs:
+        truth, prior = labeled.encoding.label(pair.read()), PriorFolder(folder).read(pair, "prior")
+        tally.add((prior == CHANGED).astype("float32"), truth)
+        unsure += int(((prior == IGNORED) & (truth != IGNORED)).sum())
+    return tally.at(0.5).scores() | {"unsure": unsure / max(sum(tally.at(0.5)), 1)}

@@ -1,0 +1,120 @@
+"""Masks that another tool made: a folder of label images, or a COCO file."""
+
+import collections
+import json
+from collections.abc import Iterable
+from pathlib import Path, PurePosixPath
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import skimage.measure
+
+from cdjax.data.file_pair import FilePair
+from cdjax.data.pairs import Image, Pair, Window
+from cdjax.data.readers.images import open_image
+from cdjax.errors import UserError, require
+from cdjax.priors.regions import Regions
+from cdjax.priors.sources import hub
+
+T = TypeVar("T")
+
+_RULES = {"mixed": 0.0, "pixel": 0.0, "instance": 0.0}
+
+
+class _ByImage(Generic[T]):
+    """Finds an image's entry by the end of its path, without the suffix. The longest match wins."""
+
+    def __init__(self, where: Path, entries: Iterable[tuple[str, T]]) -> None:
+        self._where, self._entries = where, {self._parts(name): entry for name, entry in entries}
+
+    @staticmethod
+    def _parts(name: str) -> tuple[str, ...]:
+        return PurePosixPath(name.replace("\\", "/")).with_suffix("").parts
+
+    def find(self, pair: Pair, date: str) -> tuple[Path, T]:
+        require(isinstance(pair, FilePair), "Prepared data has no files to find masks by. Name its folder.")
+        keys = {each: self._key(getattr(pair, each)) for each in ("before", "after")}
+        require(
+            keys["before"] != keys["after"],
+            f"{self._where} has one entry for both dates of {pair.scene}. Put the dates' folders in its names.",
+        )
+        return getattr(pair, date), self._entries[keys[date]]
+
+    def _key(self, image: Path) -> tuple[str, ...]:
+        parts = self._parts(str(image))
+        for start in range(len(parts)):
+            if parts[start:] in self._entries:
+                return parts[start:]
+        raise UserError(f"{self._where} has no masks for {image}. Name them as the images, folders included.")
+
+
+class LabelImages:
+    """0 is background, and each connected area of one other value is a region."""
+
+    rules = _RULES
+
+    def __init__(self, folder: Path) -> None:
+        files = (
+            path for path in folder.rglob("*") if path.suffix.lower() in (".png", ".tif", ".tiff", ".bmp")
+        )
+        self._files = _ByImage(folder, ((path.relative_to(folder).as_posix(), path) for path in files))
+
+    def __call__(self, picture: Image, pair: Pair, date: str) -> Regions:
+        _, path = self._files.find(pair, date)
+        with open_image(getattr(pair, "before")) as (image, _), open_image(path, image) as (mask, _):  # noqa: B009
+            values, _ = mask.read_mask(pair.window or image.grid.whole)
+        colors = values.astype(np.int64) @ 256 ** np.arange(values.shape[-1])
+        return Regions.certain(skimage.measure.label(colors, connectivity=1))
+
+
+class Coco:
+    """Each annotation is a region, with its `score` if it has one."""
+
+    rules = _RULES
+
+    def __init__(self, path: Path) -> None:
+        hub.require_extra("pycocotools")
+        self._path, self._annotations = path, collections.defaultdict(list)
+        try:
+            content = json.loads(path.read_text(encoding="utf-8-sig"))
+            for annotation in content["annotations"]:
+                self._annotations[annotation["image_id"]].append(
+                    (annotation["segmentation"], annotation.get("score", 1))
+                )
+            entries = [
+                (each["file_name"], (each["id"], each["height"], each["width"])) for each in content["images"]
+            ]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise UserError(
+                f"Cannot read {path} as COCO ({error!r}). It needs `images`, and `annotations` with segmentations."
+            ) from None
+        self._images = _ByImage(path, entries)
+
+    def __call__(self, picture: Image, pair: Pair, date: str) -> Regions:
+        image, (number, height, width) = self._images.find(pair, date)
+        require(
+            (height, width) == pair.outline()[:2],
+            f"{self._path} gives {image.name} as {width} x {height} px, and it is not. Make the masks at its size.",
+        )
+        window = pair.window or Window(0, 0, height, width)
+        try:
+            masks = [
+                (_decode(shape, height, width)[window.slices], score)
+                for shape, score in self._annotations[number]
+            ]
+        except Exception as error:  # pycocotools raises plain ones.
+            raise UserError(f"A segmentation of {image.name} in {self._path} is damaged ({error}).") from None
+        return Regions.from_masks(masks, picture.shape[:2])
+
+
+def _decode(segmentation: Any, height: int, width: int) -> np.ndarray:
+    """Polygons, or run lengths as numbers or as text."""
+    from pycocotools import mask
+
+    if isinstance(segmentation, list):
+        segmentation = mask.merge(mask.frPyObjects(segmentation, height, width))
+    elif isinstance(segmentation["counts"], list):
+        segmentation = mask.frPyObjects(segmentation, height, width)
+    if list(segmentation["size"]) != [height, width]:
+        raise ValueError("its size is not the image's")
+    return mask.decode(segmentation) > 0

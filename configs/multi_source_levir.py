@@ -1,0 +1,20 @@
+"""Multi-source feature alignment on LEVIR-CD with 5% of the labels.
+
+    cdjax priors data/LEVIR-CD256 --out=data/LEVIR-CD256-text --query="house, building"
+    python -m cdjax.main --config=configs/multi_source_levir.py
+
+For a GPU or TPU. We have not run it, so its time and score are unmeasured.
+The method is our own reading, and the thesis gives no score.
+"""
+
+from ml_collections import ConfigDict
+
+from cdjax.config.recipes import thesis_recipe
+
+
+def get_config() -> ConfigDict:
+    config = thesis_recipe(root="data/LEVIR-CD256")
+    config.data.priors = "data/LEVIR-CD256-text"
+    config.method.name = "prior_guided"
+    config.method.prior_guided.update(feature_weight=1.0, source_weight=1.0)
+    return config
