@@ -16,6 +16,8 @@ from cdjax.commands import (
     prepare,
     priors,
     style,
+    sweep,
+    table,
     train,
 )
 
@@ -31,4 +33,6 @@ COMMANDS: dict[str, ModuleType] = {
     "priors": priors,
     "style": style,
     "compile": compile,
+    "sweep": sweep,
+    "table": table,
 }

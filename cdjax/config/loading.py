@@ -16,13 +16,15 @@ _BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 _KINDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
 
 
-def shipped_configs() -> dict[str, Path]:
+def shipped(folder: str, pattern: str) -> dict[str, Path]:
+    """Files by their bare names. A wheel has them within the package, and a checkout beside it."""
     package = Path(__file__).parents[1]
-    folder = package / "configs"  # In a wheel. In a checkout they lie beside the package.
-    return {
-        path.stem: path
-        for path in sorted((folder if folder.is_dir() else package.parent / "configs").glob("*.py"))
-    }
+    home = package if (package / folder).is_dir() else package.parent
+    return {path.stem: path for path in sorted((home / folder).glob(pattern))}
+
+
+def shipped_configs() -> dict[str, Path]:
+    return shipped("configs", "*.py")
 
 
 def read_config(name_or_path: str) -> ConfigDict:

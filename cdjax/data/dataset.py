@@ -32,7 +32,9 @@ class Dataset:
 
 def open_dataset(settings: DataSettings, seed: int, with_unlabeled: bool) -> Dataset:
     layout = open_layout(settings)
-    splits = choose_splits(layout, settings.reading(layout.is_prepared), settings.tile_size, seed)
+    splits = choose_splits(
+        layout, settings.reading(layout.is_prepared), settings.tile_size, settings.seed_of_splits(seed)
+    )
     splits = hide_labels(splits, layout, settings.labeled_fraction, seed)
     dataset = checked(layout, splits if with_unlabeled else splits._replace(unlabeled=[]), settings)
     # With no other pairs, a semi-supervised method still has the labelled ones' images to learn from.

@@ -37,7 +37,7 @@ def open_split(settings: DataSettings, split: str | None, seed: int | None = Non
     if seed is None:
         splits = _on_disk(layout)
     else:
-        train, _, val, test = choose_splits(layout, source, settings.tile_size, seed)
+        train, _, val, test = choose_splits(layout, source, settings.tile_size, settings.seed_of_splits(seed))
         splits = {"train": train, "val": val, "test": test, ALL: [*train, *val, *test]}
     require(splits, f"{layout.root} has no labelled pair. Put masks in a folder named label.")
     split = split or ("test" if "test" in splits else ALL)

@@ -45,8 +45,12 @@ def _open(root: str, settings: SourceSettings) -> Layout:
     require("://" not in root, f"{root} holds no prepared data. Copy the output of `cdjax prepare` there.")
     if Path(root).exists():
         return discover(Path(root), settings)
+    raise absent(root)
+
+
+def absent(root: str) -> UserError:
     entry = catalogue.find(root)
     remedy = (
         entry.how_to_get(Path(root)) if entry else "Check the path, or set it with --config.data.root=DIR."
     )
-    raise UserError(f"There is no data folder {root}. {remedy}")
+    return UserError(f"There is no data folder {root}. {remedy}")

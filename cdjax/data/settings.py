@@ -48,6 +48,8 @@ class DataSettings(SourceSettings):
     """Larger pairs are cut into tiles that count as pairs. None cuts only those over 1024 px."""
     labeled_fraction: float = 1.0
     """The share of the training labels to use. The other pairs count as unlabelled."""
+    split_seed: int | None = None
+    """Draws val and test where the folder has none. None means the run's `seed`."""
     priors: str = ""
     """The folder that `cdjax priors` made, for the methods that use one."""
     crop_size: int = 256
@@ -88,3 +90,7 @@ class DataSettings(SourceSettings):
         for key, most in {"color_jitter": 1, "blur_chance": 1, "max_shift": 1, "max_rotation": 180}.items():
             require(0 <= getattr(self, key) <= most, f"data.{key} is {getattr(self, key)}. Give 0 to {most}.")
         require(self.workers is None or self.workers >= 0, f"data.workers is {self.workers}. Give 0 or more.")
+        require(0 <= (self.split_seed or 0) < 2**31, f"data.split_seed is {self.split_seed}. Give 0 or more.")
+
+    def seed_of_splits(self, seed: int) -> int:
+        return seed if self.split_seed is None else self.split_seed

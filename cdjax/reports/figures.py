@@ -98,6 +98,27 @@ def curves(log: list[dict[str, float]], names: list[str], chosen_step: int | Non
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(axis="y", color="0.92")
     figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize="small")
+    return _embedded(figure)
+
+
+def against_labels(lines: dict[str, list[tuple[float, float, float]]], score: str) -> str:
+    """Each line's points are the percentage of labels, the mean and the spread."""
+    figure = Figure(figsize=(8, 4), layout="constrained")
+    axes = figure.subplots()
+    for number, (name, points) in enumerate(lines.items()):
+        shares, means, spreads = zip(*points, strict=True)
+        axes.errorbar(shares, means, spreads, label=name, marker="osD^v"[number // 10 % 5], capsize=3)
+    ticks = sorted({point[0] for points in lines.values() for point in points})
+    axes.set(xscale="log", xlabel="Labelled pairs", ylabel=score)
+    axes.set_xticks(ticks, [f"{tick:g}%" for tick in ticks])
+    axes.minorticks_off()
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(axis="y", color="0.92")
+    figure.legend(loc="outside right upper", frameon=False, fontsize="small")
+    return _embedded(figure)
+
+
+def _embedded(figure: Figure) -> str:
     encoded = io.BytesIO()
     figure.savefig(encoded, format="png", dpi=180)
     return _data_uri(encoded, "png")

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from cdjax import devices, hosts
@@ -58,6 +59,7 @@ def conclude(
         "method": settings.record["method"]["name"],
         "method_options": dataclasses.asdict(settings.method),
         "network_options": plan.learner.network.options(),
+        "parameters": sum(leaf.size for leaf in jax.tree.leaves(best.variables["params"])),
         "synthetic": settings.data.root == synthetic.ROOT,
         "pairs": {split: len(pairs) for split, pairs in splits._asdict().items()},
         "tiles": tile_protocol(plan.predictor),

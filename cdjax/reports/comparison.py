@@ -1,0 +1,102 @@
+"""Runs side by side: the figures of a table, before they take any format."""
+
+import statistics
+from collections.abc import Iterator, Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+from cdjax.errors import unknown
+
+SCORES = {
+    "iou": "IoU",
+    "f1": "F1",
+    "f2": "F2",
+    "precision": "Precision",
+    "recall": "Recall",
+    "oa": "OA",
+    "kappa": "Kappa",
+}
+METRICS = {
+    **SCORES,
+    **{f"val.{key}": f"Val {name}" for key, name in SCORES.items()},
+    "parameters": "Parameters (M)",
+    "pairs_per_second": "Pairs a second",
+}
+
+
+class Figure(NamedTuple):
+    """One metric of one row at one share of labels. Scores are in percent."""
+
+    values: list[float]
+    published: float | None
+
+    @property
+    def mean(self) -> float | None:
+        return statistics.mean(self.values) if self.values else None
+
+    @property
+    def spread(self) -> float | None:
+        return statistics.stdev(self.values) if len(self.values) > 1 else None
+
+    @property
+    def difference(self) -> float | None:
+        return None if self.mean is None or self.published is None else self.mean - self.published
+
+
+class Row(NamedTuple):
+    name: str
+    results: dict[float, list[dict[str, Any]]]
+    """Each seed's results.json, by the share of labels."""
+    shares: list[float]
+    """Those at which it is meant to have runs. Empty means the one that the config has."""
+    seeds: int = 0
+    """How many were planned, if that is known."""
+    published: Mapping[str, Any] = MappingProxyType({})
+    source: str = ""
+    quoted: bool = False
+
+    def at(self, share: float) -> list[dict[str, Any]]:
+        return self.results.get(share, [])
+
+    def figure(self, share: float, metric: str) -> Figure:
+        published = self.published.get(metric)
+        if isinstance(published, list):
+            published = dict(zip(self.shares, published, strict=False)).get(share)
+        values = (_value(results, metric) for results in self.at(share))
+        return Figure([value for value in values if value is not None], published)
+
+
+class Section(NamedTuple):
+    """The runs on one data set that were scored alike."""
+
+    data: str
+    protocol: str
+    rows: list[Row]
+
+    def by_share(self) -> Iterator[tuple[float, list[Row]]]:
+        """Each share of labels, with the rows that belong to it."""
+        found = sorted({share for row in self.rows for share in row.results}) or [1.0]
+
+        def shares(row: Row) -> set[float]:
+            return {*(row.shares or found), *row.results}
+
+        for share in sorted(set().union(*map(shares, self.rows))):
+            yield share, [row for row in self.rows if share in shares(row)]
+
+
+class Comparison(NamedTuple):
+    title: str
+    metrics: list[str]
+    sections: list[Section]
+
+
+def require_metrics(metrics: list[str]) -> None:
+    for metric in set(metrics) - METRICS.keys():
+        raise unknown("metric", metric, METRICS)
+
+
+def _value(results: dict[str, Any], metric: str) -> float | None:
+    split, _, score = metric.rpartition(".")
+    if score in SCORES:
+        return 100 * results[split or "test"][score]
+    return results[metric] / (1e6 if metric == "parameters" else 1) if metric in results else None

@@ -1,0 +1,176 @@
+"""`cdjax sweep` on a tiny experiment, and `cdjax table` on runs whose scores are written by hand."""
+
+import csv
+import json
+import os
+import shutil
+import signal
+
+import pytest
+
+from cdjax.main import main
+from cdjax.training.log import Log
+from tests.support import REPOSITORY, TINY_CONFIG, write_pairs
+
+EXPERIMENT = """
+title = "Tiny & true"
+config = '{config}'
+shares = [0.5]
+seeds = [0, 1]
+source = "a paper"
+keys = {{ train.steps = 4, eval.every = 4, method.name = "supervised" }}
+
+[data]
+drawn = {{ keys.data.root = '{root}' }}
+
+[rows]
+broken = {{ keys.model.pretrained = "nowhere.pth" }}
+plain_50 = {{ published.drawn.iou = [40.0] }}
+theirs = {{ quoted = true, published.drawn.iou = [61.5] }}
+"""
+
+
+@pytest.fixture(scope="module")
+def experiment(tmp_path_factory):
+    """Its data has no splits, so they are drawn."""
+    folder = tmp_path_factory.mktemp("experiment")
+    text = EXPERIMENT.format(config=TINY_CONFIG, root=write_pairs(folder / "data", range(12)))
+    (folder / "tiny.toml").write_text(text)
+    return folder / "tiny.toml"
+
+
+@pytest.fixture(scope="module")
+def swept(experiment, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("swept")
+    assert main(["sweep", str(experiment), f"--workdir={folder}"]) == 1
+    return folder
+
+
+def table(capsys, *arguments):
+    capsys.readouterr()
+    assert main(["table", *map(str, arguments)]) == 0
+    return capsys.readouterr().out
+
+
+def scored(folder, *ious):
+    for seed, iou in enumerate(ious):
+        edit(
+            folder / f"drawn/plain_50/50/seed{seed}/results.json",
+            lambda each, iou=iou: each["test"].update(iou=iou),
+        )
+    return folder
+
+
+def edit(path, change):
+    content = json.loads(path.read_text())
+    change(content)
+    path.write_text(json.dumps(content))
+
+
+def test_a_sweep_that_is_stopped_and_sharded_gives_the_table_of_an_unbroken_one(
+    experiment, swept, tmp_path, capsys, monkeypatch
+):
+    command, write = ["sweep", str(experiment), f"--workdir={tmp_path}", "--row=plain_50"], Log.write
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            Log,
+            "write",
+            lambda *given: (write(*given), given[1] == 2 and os.kill(os.getpid(), signal.SIGTERM)),
+        )
+        assert main(command) == 128 + signal.SIGTERM
+    assert main([*command, "--shard=1/2"]) == 0
+    assert "| 1 of 2 |" in table(capsys, tmp_path)
+    assert main(command) == 0
+    progress = capsys.readouterr().err
+    assert "Resuming from step 2." in progress
+    assert "seed1 has already finished" in progress
+    assert table(capsys, tmp_path) == table(capsys, swept)
+
+
+def test_a_dry_run_lists_cells_and_what_they_lack(experiment, swept, tmp_path, capsys, monkeypatch):
+    assert (
+        main(["sweep", str(experiment), f"--workdir={swept}", "--dry-run", "--seed=1", "--row=plain_50"]) == 0
+    )
+    assert capsys.readouterr().out == "finished drawn/plain_50/50/seed1\n1 cells.\n"
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("CDJAX_CACHE", str(tmp_path))
+    assert main(["sweep", "priors_ablation", "--dry-run", "--data=WHU-CD", "--share=0.1"]) == 0
+    output = capsys.readouterr().out
+    for words in (
+        "18 cells.",
+        "Get WHU-CD with `cdjax download`",
+        "resnet50_deep are missing",
+        "cdjax priors",
+    ):
+        assert words in output
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_table_in_every_format(swept, tmp_path, capsys):
+    runs = scored(shutil.copytree(swept, tmp_path / "runs"), 0.40, 0.46)
+    outputs = {kind: tmp_path / f"table.{kind}" for kind in ("csv", "latex", "html")}
+    lines = table(capsys, runs, *(f"--{kind}={path}" for kind, path in outputs.items())).splitlines()
+    assert lines[4:9] == [
+        "|  | Labels | Seeds | IoU | Published | Difference |",
+        "| --- | --: | --: | --: | --: | --: |",
+        "| broken | 50% | 0 of 2 | missing |  |  |",
+        "| plain_50 [1] | 50% | 2 | 43.00 ± 4.24 | 40.00 | +3.00 |",
+        "| theirs [1] | 50% | quoted |  | 61.50 |  |",
+    ]
+    assert lines[-1] == "[1] Published in a paper."
+    _, record, _ = csv.DictReader(outputs["csv"].read_text().splitlines())
+    assert (float(record["std"]), record["source"]) == (pytest.approx(18**0.5), "a paper")
+    assert r"{plain\_50 [1]} & {50\%} & {2} & {43.00 $\pm$ 4.24}" in outputs["latex"].read_text()
+    assert "<h1>Tiny &amp; true</h1>" in outputs["html"].read_text()
+
+
+@pytest.mark.parametrize("is_sweep", [True, False])
+@pytest.mark.parametrize(
+    ("file", "change", "tables"),
+    [
+        ("splits.json", lambda splits: splits.update(test=["another"]), 2),
+        ("results.json", lambda results: results["tiles"].update(size=64), 2),
+        ("results.json", lambda results: results.update(precision="bfloat16"), 1),
+        ("config.json", lambda config: config["optimizer"].update(momentum=0), 1),
+    ],
+)
+def test_unlike_runs_are_not_averaged(swept, tmp_path, capsys, is_sweep, file, change, tables):
+    runs = scored(shutil.copytree(swept, tmp_path / "runs"), 0.40, 0.46)
+    edit(runs / "drawn/plain_50/50/seed1" / file, change)
+    output = table(capsys, runs if is_sweep else runs / "drawn")
+    assert "43.00" not in output
+    assert "| 40.00 |" in output
+    assert ("| **46.00** |" if tables == 1 else "| 46.00 |") in output
+    assert output.count("## ") == tables
+
+
+def test_the_manuals_table_is_that_of_the_recorded_runs(capsys):
+    output = table(capsys, REPOSITORY / "experiments/results/clcd_laptop.jsonl", "--metrics=iou,val.iou")
+    lines = [line for line in output.splitlines() if line.startswith("|")]
+    assert "\n".join(lines) in (REPOSITORY / "docs/methods.md").read_text()
+
+
+def test_a_stored_sweep_opens(capsys):
+    for stored in (REPOSITORY / "tests/formats").glob("v*/sweep"):
+        assert "| theirs [1] | 50% | quoted |  | 61.50 |  |" in table(capsys, stored)
+    assert stored
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["sweep", "thesys"], "Did you mean 'thesis'?"),
+        (["sweep", "pyproject.toml"], "It needs a title, [data] and [rows]"),
+        (["sweep", "demo", "--row=supervized"], "Did you mean 'supervised'?"),
+        (["sweep", "demo", "--shard=2/2"], "from 0 to N - 1"),
+        (["sweep", "demo", "--dry-run", "--config.train.step=1"], "Did you mean 'train.steps'?"),
+        (["sweep", "demo", "--workdir=gs://bucket"], "must be a folder"),
+        (["table", "docs"], "holds no finished run"),
+        (["table", "README.md"], "is no list of runs"),
+        (["table", "tests/formats/v1", "--metrics=iuo"], "Unknown metric"),
+    ],
+)
+def test_a_mistake_is_said_in_a_line(capsys, monkeypatch, arguments, message):
+    monkeypatch.chdir(REPOSITORY)
+    assert main(arguments) == 1
+    assert message in capsys.readouterr().err
