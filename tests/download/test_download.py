@@ -11,7 +11,7 @@ import torch
 
 from cdjax.data import catalogue
 from cdjax.main import main
-from experiments import torch_fpa
+from experiments.bench import torch_fpa
 from tests.support import BOX, checked, counts, write_pairs
 
 

@@ -8,7 +8,7 @@ from cdjax.errors import UserError
 from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.pspnet import PSPNet
 from cdjax.weights import pretrained
-from experiments import torch_fpa
+from experiments.bench import torch_fpa
 
 
 def test_missing_weights_say_what_to_put_where(tmp_path, monkeypatch):
