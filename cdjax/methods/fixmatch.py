@@ -1,12 +1,12 @@
 """FixMatch: Sohn et al., "Simplifying Semi-Supervised Learning with Consistency and Confidence" (2020)."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
 from cdjax.methods.method import Batch, Clock, Lesson, Method
-from cdjax.methods.model import Model
+from cdjax.methods.model import Model, Pass
 from cdjax.methods.parts.insight import Insight
 from cdjax.methods.parts.target import ByClass, Target
 
@@ -19,13 +19,10 @@ class FixMatch(Method):
     weight: float = 1.0
 
     views = ("weak", "strong")
-    shares = ("confidence",)
+    shares: ClassVar[tuple[str, ...]] = ("confidence",)
 
     def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Lesson:
-        (weak,) = student.frozen().train(batch.views["weak"])
-        pseudo = Target.from_confident(
-            batch.views["weak"], weak.output.probability, batch.valid, self.confidence
-        )
+        weak, pseudo = self.label_weak_view(student, batch)
         taught = pseudo._replace(view=batch.views["strong"])
         labeled, strong = student.train(batch.labeled, taught.view)
 
@@ -34,6 +31,11 @@ class FixMatch(Method):
         logs = {"supervised": supervised, "consistency": consistency}
         loss = supervised + self.weight * consistency
         return Lesson(loss, logs, (labeled, weak, strong), Insight(pseudo, taught))
+
+    def label_weak_view(self, student: Model, batch: Batch) -> tuple[Pass, Target]:
+        view = batch.views["weak"]
+        (weak,) = student.frozen().train(view)
+        return weak, Target.from_confident(view, weak.output.probability, batch.valid, self.confidence)
 
     def thresholds(self, state: Any) -> ByClass:
         return jnp.full(2, self.confidence)

@@ -1,4 +1,4 @@
-"""The thesis's single model that a foundation model guides. Only its headings survive: this is our reading."""
+"""The thesis's single model that a foundation model guides, as we read its headings."""
 
 import dataclasses
 from typing import Any
@@ -49,10 +49,7 @@ class PriorGuided(FixMatch):
             target = target._replace(view=batch.views["strong"])
             return target.paste(next_examples(target), box)
 
-        (weak,) = student.frozen().train(batch.views["weak"])
-        pseudo = Target.from_confident(
-            batch.views["weak"], weak.output.probability, batch.valid, self.confidence
-        )
+        weak, pseudo = self.label_weak_view(student, batch)
         taught = strong_and_mixed(pseudo)
         labeled, strong = student.train(batch.labeled, taught.view)
         features, grid = strong.output.features, strong.output.features.shape[1:3]

@@ -1,5 +1,6 @@
 """From both dates' regions to a label: 0 unchanged, 1 changed, 255 unsure."""
 
+import math
 from collections.abc import Callable
 
 import cv2
@@ -11,6 +12,7 @@ from cdjax.data.pairs import IGNORED, Label
 from cdjax.priors.regions import Regions
 
 _RELIABLE = 0.8
+_SHARE_OF_THE_MEDIAN = 0.25
 _DOUBTFUL_DEGREES = 3
 """An angle so little below its threshold is unsure."""
 
@@ -43,17 +45,22 @@ def feature(before: Regions, after: Regions, threshold: float) -> Label:
     """
     assert before.features is not None and after.features is not None
     grid = before.features.shape[:2]
-    cells = _enlarged(np.arange(np.prod(grid), dtype=np.int32).reshape(grid), before, cv2.INTER_NEAREST_EXACT)
+    cells = _enlarged(
+        np.arange(math.prod(grid), dtype=np.int32).reshape(grid), before, cv2.INTER_NEAREST_EXACT
+    )
     angles = []
     for date in (before, after):
-        members = _joint_counts(date.ids, cells, len(date.scores), np.prod(grid))
+        members = _joint_counts(date.ids, cells, len(date.scores), math.prod(grid))
         sums = [members @ each.reshape(-1, each.shape[-1]) for each in (before.features, after.features)]
         angles.append(np.where(date.ids > 0, _degrees(_cosine(*sums))[date.ids], 0))
     return _above(np.maximum(*angles), threshold)
 
 
 def distance(before: Regions, after: Regions, threshold: float) -> Label:
-    """As `feature`, but the cosine is taken at each place, and then averaged over each date's regions."""
+    """As `feature`, but the cosine is taken at each place, and then averaged over each date's regions.
+
+    Another season or light raises all angles, so a share of their median is taken off.
+    """
     assert before.features is not None and after.features is not None
     cosines = _enlarged(_cosine(before.features, after.features), before, cv2.INTER_LINEAR)
 
@@ -61,7 +68,8 @@ def distance(before: Regions, after: Regions, threshold: float) -> Label:
         means = np.bincount(ids.ravel(), cosines.ravel()) / np.maximum(np.bincount(ids.ravel()), 1)
         return np.where(ids > 0, means[ids], cosines)
 
-    return _above(_degrees((region_means(before.ids) + region_means(after.ids)) / 2), threshold)
+    angles = _degrees((region_means(before.ids) + region_means(after.ids)) / 2)
+    return _above(angles - _SHARE_OF_THE_MEDIAN * np.median(angles), threshold)
 
 
 RULES: dict[str, Callable[[Regions, Regions, float], Label]] = {

@@ -59,7 +59,7 @@ def test_only_optional_keys_take_none():
     [
         ("train.step", "3", "Did you mean 'train.steps'"),
         ("method.confidence", "0.9", "Did you mean 'method.fpa.confidence'"),
-        ("method.name", "fixup", "Choose from: .*fpa, mean_teacher, rcr"),
+        ("method.name", "fixup", "Choose from: .*fpa, mean_teacher, prior_guided, rcr"),
         ("model.name", "psp_net", "Did you mean 'pspnet'"),
         ("method.mean_teacher.decay", "0.9", "no effect, since method.name is 'fpa'"),
         ("train.steps", "many", "train.steps takes a whole number, not 'many'"),

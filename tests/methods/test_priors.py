@@ -53,7 +53,7 @@ def test_the_second_head_learns_the_mixed_priors_with_a_falling_weight():
     guidance = entropy(expit(np.diff(logits)[..., 0]), mixed == 1)[mixed != 255].mean()
     assert lesson.logs["guidance"] == pytest.approx(guidance, rel=1e-5)
     others = lesson.logs["supervised"] + lesson.logs["consistency"]
-    assert lesson.loss == pytest.approx(others + 0.1 * 0.75 * guidance, rel=1e-5)
+    assert lesson.loss == pytest.approx(float(others) + 0.1 * 0.75 * guidance, rel=1e-5)
 
 
 def test_source_alignment_is_the_sum_over_pairs_of_centres():

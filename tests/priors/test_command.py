@@ -82,18 +82,25 @@ def test_coco_in_its_three_forms_gives_the_same(scenes, made, tmp_path):
 
 def test_the_default_source_finds_a_new_object_and_opens_no_label(tmp_path):
     for name, changes in {"same": False, "built": True}.items():
-        image = np.random.default_rng(0).integers(60, 90, (128, 128, 3), np.uint8)
+        image = np.random.default_rng(0).integers(60, 90, (256, 256, 3), np.uint8)
         support.save_image(tmp_path / "data/A" / f"{name}.png", image)
         if changes:
-            image[32:96, 32:96] = np.where(np.indices((64, 64, 3)).sum(0) // 8 % 2, 250, (200, 30, 30))
+            image[96:160, 96:160] = (200, 30, 30)
         support.save_image(tmp_path / "data/B" / f"{name}.png", image)
         (tmp_path / "data/label").mkdir(exist_ok=True)
         (tmp_path / "data/label" / f"{name}.png").write_text("no image")
-    assert make(tmp_path / "data", tmp_path / "out") == 0
+    # Drawn dates share their very noise, and so are nearer than any real ones.
+    assert make(tmp_path / "data", tmp_path / "out", "--threshold=47") == 0
     assert not read(tmp_path / "out/same.png").any()
     built = read(tmp_path / "out/built.png") == 1
-    assert built[32:96, 32:96].mean() > 0.8
+    assert built[96:160, 96:160].mean() > 0.8
     assert built.sum() < 1.5 * 64 * 64
+
+
+@pytest.mark.slow
+def test_the_defaults_find_real_change(shared, tmp_path, capsys):
+    assert make(shared / "data/CLCD/test", tmp_path, "--score=all") == 0
+    assert json.loads(capsys.readouterr().out)["iou"] > 0.28
 
 
 def test_it_resumes_and_keeps_what_is_done(scenes, masks, made, tmp_path):

@@ -1,4 +1,4 @@
-"""SAM and CLIPSeg through the classes of `transformers`, with tiny random weights. Their quality is not tested."""
+"""SAM and CLIPSeg through the classes of `transformers`, with tiny random weights."""
 
 import json
 import string

@@ -65,6 +65,13 @@ def test_a_shift_of_two_pixels(rule, threshold, expected):
     np.testing.assert_array_equal(rules.RULES[rule](scene(HERE), scene(SHIFTED), threshold), expected)
 
 
+def test_a_season_that_turns_all_features_counts_for_less():
+    """By 90 degrees, less a quarter of that."""
+    dates = scene(NOWHERE), scene(NOWHERE)._replace(features=scene(~NOWHERE).features)
+    assert (rules.distance(*dates, 67) == 1).all()
+    assert not rules.distance(*dates, 71).any()
+
+
 @pytest.mark.parametrize("rule", ["pixel", "instance", "mixed"])
 def test_a_doubtful_region_is_unsure(rule):
     np.testing.assert_array_equal(

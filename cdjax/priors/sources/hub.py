@@ -4,7 +4,7 @@ import importlib.util
 from typing import Any
 
 from cdjax import progress
-from cdjax.errors import UserError, require
+from cdjax.errors import UserError, first_line, require
 
 
 def require_extra(*modules: str) -> None:
@@ -31,7 +31,7 @@ def load(name: str, model_class: str, processor_class: str) -> tuple[Any, Any]:
             model = kind.from_pretrained(name).requires_grad_(False)
             processor = getattr(transformers, processor_class).from_pretrained(name)
     except (OSError, ValueError) as error:
-        cause = str(error).partition("\n")[0].partition(". ")[0]
+        cause = first_line(error).partition(". ")[0]
         raise UserError(
             f"Cannot load {name}: {cause}. Give --model a name on the hub, or a folder with the model."
         ) from None

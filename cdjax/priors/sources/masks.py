@@ -12,7 +12,7 @@ import skimage.measure
 from cdjax.data.file_pair import FilePair
 from cdjax.data.pairs import Image, Pair, Window
 from cdjax.data.readers.images import open_image
-from cdjax.errors import UserError, require
+from cdjax.errors import UserError, first_line, require
 from cdjax.priors.regions import Regions
 from cdjax.priors.sources import hub
 
@@ -36,7 +36,7 @@ class _ByImage(Generic[T]):
         keys = {each: self._key(getattr(pair, each)) for each in ("before", "after")}
         require(
             keys["before"] != keys["after"],
-            f"{self._where} has one entry for both dates of {pair.scene}. Put the dates' folders in its names.",
+            f"{self._where} has one entry for both dates of {pair.scene}. Add the folders to its names.",
         )
         return getattr(pair, date), self._entries[keys[date]]
 
@@ -61,7 +61,8 @@ class LabelImages:
 
     def __call__(self, picture: Image, pair: Pair, date: str) -> Regions:
         _, path = self._files.find(pair, date)
-        with open_image(getattr(pair, "before")) as (image, _), open_image(path, image) as (mask, _):  # noqa: B009
+        assert isinstance(pair, FilePair)
+        with open_image(pair.before) as (image, _), open_image(path, image) as (mask, _):
             values, _ = mask.read_mask(pair.window or image.grid.whole)
         colors = values.astype(np.int64) @ 256 ** np.arange(values.shape[-1])
         return Regions.certain(skimage.measure.label(colors, connectivity=1))
@@ -76,17 +77,18 @@ class Coco:
         hub.require_extra("pycocotools")
         self._path, self._annotations = path, collections.defaultdict(list)
         try:
-            content = json.loads(path.read_text(encoding="utf-8-sig"))
+            content = json.loads(path.read_bytes())
             for annotation in content["annotations"]:
-                self._annotations[annotation["image_id"]].append(
-                    (annotation["segmentation"], annotation.get("score", 1))
+                self._annotations[str(annotation["image_id"])].append(
+                    (annotation["segmentation"], float(annotation.get("score", 1)))
                 )
             entries = [
-                (each["file_name"], (each["id"], each["height"], each["width"])) for each in content["images"]
+                (each["file_name"], (str(each["id"]), int(each["height"]), int(each["width"])))
+                for each in content["images"]
             ]
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise UserError(
-                f"Cannot read {path} as COCO ({error!r}). It needs `images`, and `annotations` with segmentations."
+                f"Cannot read {path} as COCO ({first_line(error)}). It needs images and their annotations."
             ) from None
         self._images = _ByImage(path, entries)
 
@@ -94,7 +96,7 @@ class Coco:
         image, (number, height, width) = self._images.find(pair, date)
         require(
             (height, width) == pair.outline()[:2],
-            f"{self._path} gives {image.name} as {width} x {height} px, and it is not. Make the masks at its size.",
+            f"{self._path} gives {image.name} as {width} x {height} px. Make the masks at its true size.",
         )
         window = pair.window or Window(0, 0, height, width)
         try:

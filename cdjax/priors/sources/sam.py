@@ -15,7 +15,7 @@ _LEAST_QUALITY, _LEAST_STABILITY, _MOST_OVERLAP = 0.5, 0.9, 0.7
 
 
 class Sam:
-    rules = {"feature": 30.0, "distance": 45.0, "instance": 0.3, "mixed": 0.3, "pixel": 0.0}  # noqa: RUF012
+    rules = {"feature": 30.0, "distance": 35.0, "instance": 0.3, "mixed": 0.3, "pixel": 0.0}  # noqa: RUF012
 
     def __init__(self, model: str) -> None:
         self._model, self._processor = hub.load(model or "facebook/sam-vit-base", "SamModel", "SamProcessor")
@@ -34,7 +34,7 @@ class Sam:
         return Regions.from_masks(masks, size)._replace(features=embedding[0].permute(1, 2, 0).cpu().numpy())
 
     def _prompted(self, embedding: Any, side: int) -> Iterator[tuple[np.ndarray, float]]:
-        """Each mask's logits and predicted IoU, if those are good and the outline hardly hangs on the level."""
+        """Each mask's logits and predicted IoU, where that is good and the outline is stable."""
         points = (np.mgrid[:_POINTS_A_SIDE, :_POINTS_A_SIDE].reshape(2, -1).T + 0.5) * side / _POINTS_A_SIDE
         for some in embedding.new_tensor(points).split(_POINTS_AT_ONCE):
             output = self._model(image_embeddings=embedding, input_points=some[None, :, None])

@@ -1,4 +1,6 @@
-"""The source that needs no download: SLIC superpixels, and the features of the installed EfficientNet-Lite0."""
+"""The source that needs no download: SLIC superpixels, and EfficientNet-Lite0's features."""
+
+from typing import Any
 
 import cv2
 import jax
@@ -24,7 +26,7 @@ _SIDE_UNIT = 32
 
 
 class Superpixels:
-    rules = {"distance": 75.0, "feature": 60.0}  # noqa: RUF012
+    rules = {"distance": 57.0, "feature": 70.0}  # noqa: RUF012
 
     def __init__(self) -> None:
         self._variables = pretrained.read_backbone(
@@ -37,7 +39,8 @@ class Superpixels:
         seen = [max(round(side / unit), 1) * _SIDE_UNIT for side in size]
         small = cv2.resize(picture, seen, interpolation=cv2.INTER_AREA)
         features = _features(self._variables, small)
-        ids = skimage.segmentation.slic(small, max(np.prod(seen) // _PIXELS_IN_A_REGION, 1), start_label=1)
+        count = max(np.prod(seen) // _PIXELS_IN_A_REGION, 1)
+        ids = skimage.segmentation.slic(small, count, sigma=1, start_label=1)
         ids = cv2.resize(ids.astype(np.int32), size, interpolation=cv2.INTER_NEAREST_EXACT)
         return Regions.certain(ids, np.asarray(features))
 
@@ -45,8 +48,8 @@ class Superpixels:
 @jax.jit
 def _features(variables: Variables, picture: jax.Array) -> jax.Array:
     """Each block's have unit length, so that the cosine of all is the mean of the blocks' cosines."""
-    levels = EfficientNetLite0(_BLOCKS).apply(variables, Normalization(RGB.mean, RGB.std)(picture[None]))
-    aligned = [resize.bilinear(level[0], levels[0].shape[1:3]) for level in levels]  # type: ignore[union-attr]
+    levels: Any = EfficientNetLite0(_BLOCKS).apply(variables, Normalization(RGB.mean, RGB.std)(picture[None]))
+    aligned = [resize.bilinear(level[0], levels[0].shape[1:3]) for level in levels]
     return jnp.concatenate(
         [each / (jnp.linalg.norm(each, axis=-1, keepdims=True) + 1e-12) for each in aligned], -1
     )

@@ -1,4 +1,4 @@
-"""Regions that match words, by CLIPSeg (Lüddecke and Ecker, "Image Segmentation Using Text and Image Prompts")."""
+"""CLIPSeg's regions for words: Lüddecke and Ecker, "Image Segmentation Using Text and Image Prompts"."""
 
 import cv2
 import numpy as np
