@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from cdjax.errors import UserError, require
+from cdjax.errors import UserError, first_line, require
 from cdjax.files import cache_folder
 from cdjax.ops.collectives import AXIS
 
@@ -65,7 +65,7 @@ def explaining_failures(to_save_memory: str) -> Iterator[None]:
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:  # Fetching a failed result gives the second.
-        cause = str(error).partition("\n")[0].rstrip(". ")
+        cause = first_line(error)
         if "RESOURCE_EXHAUSTED" in cause or "Out of memory" in cause:
             cause = cause.rpartition("RESOURCE_EXHAUSTED: ")[2]
             raise UserError(f"A device has too little memory ({cause}). {to_save_memory}") from error

@@ -41,3 +41,8 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> UserError:
 def name_some(names: Sequence[str], most: int = 5) -> str:
     """The first few, and how many more there are."""
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+
+
+def first_line(error: Exception) -> str:
+    """What a library's error says, to be quoted within a sentence."""
+    return str(error).partition("\n")[0].rstrip(". ")

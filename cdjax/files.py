@@ -20,6 +20,11 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cdjax"
 
 
+def path_within(folder: Path, name: str) -> Path:
+    """A manifest may name a pair by a path that would lead out of the folder."""
+    return folder.joinpath(*(part for part in name.split("/") if part not in ("", ".", "..")))
+
+
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yields a scratch path. The file or folder made there becomes `path` if the block succeeds."""

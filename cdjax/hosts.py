@@ -16,7 +16,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from cdjax import lifeline, progress
-from cdjax.errors import UserError, require
+from cdjax.errors import UserError, first_line, require
 
 T = TypeVar("T")
 
@@ -52,7 +52,7 @@ def join(cluster: Cluster | None = None) -> None:
             with progress.waiting("Waiting for the other hosts"):
                 jax.distributed.initialize(shutdown_timeout_seconds=_SECONDS_TO_PART, **_arguments(cluster))
         except (RuntimeError, ValueError) as error:
-            cause = str(error).partition("\n")[0].rstrip(".")
+            cause = first_line(error)
             raise UserError(
                 f"Cannot join the other hosts: {cause}. Start the same command on each, before JAX is used."
             ) from None

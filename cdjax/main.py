@@ -14,14 +14,7 @@ _OVERRIDE = "--config."
 
 def main(arguments: Sequence[str]) -> int:
     """Runs a command and returns its exit status."""
-    if arguments and arguments[0].startswith(("--config", "--workdir", "--coordinator", "--host")):
-        arguments = ["train", *arguments]
-    parser = _parser()
-    flags, rest = parser.parse_known_args(arguments)
-    if "overrides" in flags:
-        flags.overrides = _overrides(parser, rest)
-    elif rest:
-        parser.error(f"unrecognized argument: {rest[0]}")
+    flags = parse(arguments)
     try:
         return COMMANDS[flags.command].run(flags)
     except UserError as error:
@@ -33,6 +26,18 @@ def main(arguments: Sequence[str]) -> int:
     except KeyboardInterrupt:
         print("cdjax: interrupted.", file=sys.stderr)
         return 130
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    if arguments and arguments[0].startswith(("--config", "--workdir", "--coordinator", "--host")):
+        arguments = ["train", *arguments]
+    parser = _parser()
+    flags, rest = parser.parse_known_args(arguments)
+    if "overrides" in flags:
+        flags.overrides = _overrides(parser, rest)
+    elif rest:
+        parser.error(f"unrecognized argument: {rest[0]}")
+    return flags
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -5,7 +5,7 @@ import functools
 import zipfile
 import zlib
 from collections.abc import Sequence
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from cdjax.data.file_pair import FilePair
 from cdjax.data.pairs import CHANGED, IGNORED, UNCHANGED, Label, Pair, Raw, Window
 from cdjax.data.readers.images import open_image
 from cdjax.errors import UserError, name_some, require
-from cdjax.files import read_json, replacing
+from cdjax.files import path_within, read_json, replacing
 
 FORMAT_VERSION = 1
 RECORD = "priors.json"
@@ -52,9 +52,7 @@ class PriorFolder:
     path: Path
 
     def label_path(self, scene: str) -> Path:
-        # A manifest may name a scene by any path.
-        parts = [part for part in PurePosixPath(f"{scene}.png").parts if part not in ("/", "..")]
-        return self.path.joinpath(*parts)
+        return path_within(self.path, f"{scene}.png")
 
     def write(self, scene: str, prior: ScenePrior) -> None:
         """The PNG comes last, and so marks the scene as done."""

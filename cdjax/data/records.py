@@ -9,7 +9,7 @@ from etils import epath
 
 from cdjax.data.layout import Layout
 from cdjax.data.pairs import IGNORED, Mask, Outline, Pair, Raw, Window
-from cdjax.errors import UserError
+from cdjax.errors import UserError, first_line
 from cdjax.files import read_json
 
 FORMAT_VERSION = 1
@@ -37,7 +37,7 @@ class RecordPair(Pair):
         try:
             record = _source(self.root, self.split, self.shards, threading.get_ident())[self.position]
         except Exception as error:  # TFDS, ArrayRecord, protobuf and zlib each have errors of their own.
-            cause = str(error).partition("\n")[0].partition(";")[0]
+            cause = first_line(error).partition(";")[0]
             raise UserError(
                 f"The {self.split} shards in {self.root} are damaged ({cause}). Prepare them again."
             ) from None

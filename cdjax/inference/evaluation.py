@@ -12,12 +12,13 @@ from cdjax import progress
 from cdjax.data.labeled_split import LabeledSplit
 from cdjax.data.pairs import CHANGED, Label, Pair, Pixels
 from cdjax.errors import require
-from cdjax.files import replacing_all, require_output
+from cdjax.files import path_within, replacing_all, require_output
 from cdjax.inference.fitting import Fit
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.scoring import predict_split
 from cdjax.metrics import Tally
-from cdjax.reports.figures import error_map, precision_recall
+from cdjax.reports.charts import precision_recall
+from cdjax.reports.pictures import error_map
 from cdjax.reports.tables import write_csv
 
 _CURVE = (0.001, 0.002, 0.005, *(step / 100 for step in range(1, 100)), 0.995, 0.998, 0.999)
@@ -83,7 +84,7 @@ def score(predictions: Iterable[Prediction], threshold: float, details: Details)
                 tally.add(probability, label)
                 if details.errors:
                     picture = PIL.Image.fromarray(error_map(label, probability > threshold))
-                    picture.save(stage(details.errors / f"{_file_name(pair)}.png"))
+                    picture.save(stage(path_within(details.errors, f"{pair.name}.png")))
             rows.append({"pair": scene, **tally.at(threshold).scores()})
         if details.per_pair:
             write_csv(stage(details.per_pair), rows)
@@ -94,8 +95,3 @@ def score(predictions: Iterable[Prediction], threshold: float, details: Details)
             else:
                 precision_recall(points, threshold).savefig(stage(details.curve), dpi=180)
     return {**total.at(threshold).scores(), "pairs": len(rows)}
-
-
-def _file_name(pair: Pair) -> str:
-    """A manifest may name a pair by a path that leads out of the folder."""
-    return "/".join(part for part in pair.name.split("/") if part not in ("", ".", ".."))

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from jax.extend.core import jaxpr_as_fun
 
-from cdjax.errors import UserError
+from cdjax.errors import UserError, first_line
 from cdjax.files import replacing
 from cdjax.inference.saved import SavedModel, network_name
 from cdjax.ops.lowering import lowering
@@ -39,7 +39,7 @@ def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None) -> 
     try:
         graph = convert(functools.partial(predictor.probability, model.variables), tile)
     except _UNTRANSLATABLE as error:
-        cause = str(error).partition("\n")[0]
+        cause = first_line(error)
         raise UserError(
             f"The ONNX converter cannot translate {network_name(predictor.network)}: {cause}. "
             "Use `cdjax predict`, or cdjax.load in Python."

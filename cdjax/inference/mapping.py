@@ -1,12 +1,10 @@
 """P(change) over whole scenes, as a stream. Reading, computing and the caller's work each have a thread."""
 
-import collections
-import concurrent.futures
 import contextlib
 import dataclasses
 import itertools
 from collections.abc import Callable, Generator, Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import rasterio
@@ -18,8 +16,7 @@ from cdjax.inference.blending import Strip, Tiling
 from cdjax.inference.fitting import Fit
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.scene import Scene, has_data
-
-T = TypeVar("T")
+from cdjax.inference.streams import copies, in_a_thread
 
 _FLIPS = ((), (0,), (1,), (0, 1))
 _GDAL_CACHE_BYTES = 32 * 2**20
@@ -74,8 +71,8 @@ class Mapper:
         ahead = max(_PIXELS_AHEAD // self.tile_size**2, devices.tiles_at_once())
         with (
             rasterio.Env(GDAL_CACHEMAX=cache),
-            _in_a_thread(self._read(scenes, tilings), 2 * devices.tiles_at_once()) as tiles,
-            _in_a_thread(self._predict(tiles), ahead) as predictions,
+            in_a_thread(self._read(scenes, tilings), 2 * devices.tiles_at_once()) as tiles,
+            in_a_thread(self._predict(tiles), ahead) as predictions,
         ):
             yield _by_scene(predictions, tilings, watch)
 
@@ -109,7 +106,7 @@ class Mapper:
             ):
                 yield tile, np.flip(probability, axes)
 
-        members = list(itertools.starmap(opinions, enumerate(_copies(tiles, len(self._models)))))
+        members = list(itertools.starmap(opinions, enumerate(copies(tiles, len(self._models)))))
         for of_one_tile in zip(*(member for member in members for _ in self._flips), strict=True):
             tile, mean = of_one_tile[0][0], np.mean([each for _, each in of_one_tile], axis=0)
             yield tile, mean if tile.valid is None else np.where(tile.valid, mean, np.float32(np.nan))
@@ -130,41 +127,3 @@ def _by_scene(
 
     for index, tiling in enumerate(tilings):
         yield tiling.blend(of_scene(index))
-
-
-def _copies(items: Iterator[T], count: int) -> list[Iterator[T]]:
-    """Like `itertools.tee`, which would keep up to 57 tiles that every copy has passed."""
-    queues = [collections.deque[T]() for _ in range(count)]
-
-    def copy(own: collections.deque[T]) -> Iterator[T]:
-        while True:
-            if not own:
-                if (item := next(items, None)) is None:
-                    return
-                for queue in queues:
-                    queue.append(item)
-            yield own.popleft()
-
-    return list(map(copy, queues))
-
-
-@contextlib.contextmanager
-def _in_a_thread(items: Generator[T], ahead: int) -> Iterator[Iterator[T]]:
-    """Runs a generator some items ahead of its consumer, who gets its errors too."""
-
-    def submit() -> concurrent.futures.Future[T | None]:
-        return thread.submit(next, items, None)
-
-    def results() -> Iterator[T]:
-        while (item := pending.popleft().result()) is not None:
-            pending.append(submit())
-            yield item
-
-    with concurrent.futures.ThreadPoolExecutor(1) as thread:
-        pending = collections.deque(submit() for _ in range(ahead))
-        try:
-            yield results()
-        finally:
-            for future in list(pending):
-                future.cancel()
-            thread.submit(items.close)  # GDAL's settings must be undone by the thread that made them.

@@ -53,7 +53,7 @@ class Predictor:
             output = dataclasses.replace(output, logits=resize.bilinear(output.logits, before.shape[1:3]))
         return output.probability
 
-    def with_weights(self, variables: Variables) -> Callable[[Array, Array], Array]:
+    def with_weights(self, variables: Variables) -> Callable[..., Array]:
         """`probability` on this host's devices, for tiles that come from `devices.split`."""
         ready: dict[tuple, Any] = {}
 

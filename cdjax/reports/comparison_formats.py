@@ -4,9 +4,7 @@ import itertools
 import re
 from typing import Any, NamedTuple
 
-import jinja2
-
-from cdjax.reports import figures
+from cdjax.reports import charts, pages
 from cdjax.reports.comparison import METRICS, SCORES, Comparison, Row, Section
 
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "±": r"$\pm$"}
@@ -115,11 +113,10 @@ def html(comparison: Comparison) -> str:
             for row in section.rows
             if row.results
         }
-        return figures.against_labels(lines, f"Test {SCORES['iou']}, %") if lines else None
+        return charts.against_labels(lines, f"Test {SCORES['iou']}, %") if lines else None
 
     sections = [(grid(section, comparison.metrics), chart(section)) for section in comparison.sections]
-    templates = jinja2.Environment(loader=jinja2.PackageLoader("cdjax.reports"), autoescape=True)
-    return templates.get_template("comparison.html").render(title=comparison.title, sections=sections)
+    return pages.render("comparison.html", title=comparison.title, sections=sections)
 
 
 def _mean_and_spread(row: Row, share: float) -> tuple[float, float]:

@@ -3,9 +3,8 @@
 import json
 from typing import Any
 
-import jinja2
-
-from cdjax.reports import figures
+from cdjax.reports import pages, pictures
+from cdjax.reports.charts import curves
 
 _SCORES = ["val_iou", "val_precision", "val_recall"]
 _PSEUDO_LABEL_CHARTS = {
@@ -28,8 +27,8 @@ def render_report(
     results: dict[str, Any],
     config: dict[str, Any],
     log: list[dict[str, float]],
-    samples: list[figures.Sample],
-    glimpses: list[figures.Glimpse],
+    samples: list[pictures.Sample],
+    glimpses: list[pictures.Glimpse],
 ) -> str:
     first = next((line for line in log if "loss" in line), {})
     losses = [name for name in first if name not in _NOT_LOSSES and not name.startswith("time_in_")]
@@ -37,7 +36,7 @@ def render_report(
     def charts(groups: dict[str, list[str]], chosen_step: int | None = None) -> dict[str, str]:
         logged = set().union(*log)
         return {
-            caption: figures.curves(log, [name for name in names if name in logged], chosen_step)
+            caption: curves(log, [name for name in names if name in logged], chosen_step)
             for caption, names in groups.items()
             if logged.intersection(names)
         }
@@ -46,15 +45,15 @@ def render_report(
     if results["threshold"] != 0.5:
         rows += [(split, 0.5, results["at_threshold_0.5"][split]) for split in ("test", "val")]
 
-    templates = jinja2.Environment(loader=jinja2.PackageLoader("cdjax.reports"), autoescape=True)
-    return templates.get_template("run.html").render(
+    return pages.render(
+        "run.html",
         title=title,
         results=results,
         rows=rows,
         charts=charts({"Training loss": losses}) | charts({"Validation": _SCORES}, results["step"]),
         pseudo_label_charts=charts(_PSEUDO_LABEL_CHARTS),
-        glimpses=[figures.glimpse_pictures(glimpse) for glimpse in glimpses],
-        samples=[(sample.name, figures.sample_pictures(sample)) for sample in samples],
-        legend=figures.ERROR_COLORS,
+        glimpses=[pictures.glimpse_pictures(glimpse) for glimpse in glimpses],
+        samples=[(sample.name, pictures.sample_pictures(sample)) for sample in samples],
+        legend=pictures.ERROR_COLORS,
         config=json.dumps(config, indent=2, ensure_ascii=False),
     )

@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 
 from cdjax.api import load_config
 from cdjax.config.loading import shipped
-from cdjax.errors import UserError, require, unknown
+from cdjax.errors import UserError, first_line, require, unknown
 
 Keys = dict[str, Any]
 
@@ -92,7 +92,8 @@ def read_experiment(name_or_path: str) -> Experiment:
         experiment = _filled(Experiment, content | parts)
         cells = experiment.cells()
     except (OSError, ValueError, TypeError, KeyError, AttributeError) as error:
-        raise UserError(f"Cannot read {path} ({error!r}). It needs a title, [data] and [rows].") from None
+        cause = first_line(error)
+        raise UserError(f"Cannot read {path} ({cause}). It needs a title, [data] and [rows].") from None
     require(
         cells and len({cell.folder.lower() for cell in cells}) == len(cells),
         f"{path} has no run, or two that would share a folder. Give rows, shares and seeds that differ.",

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from flax import traverse_util
 
 from cdjax import progress
-from cdjax.errors import UserError, require
+from cdjax.errors import UserError, first_line, require
 from cdjax.files import read_json, require_version
 from cdjax.reports.comparison import Comparison, Row, Section
 from cdjax.training import workdir
@@ -88,7 +88,7 @@ def _read_lines(path: Path) -> list[Run]:
             require_version(path, line["results"]["format_version"], workdir.FORMAT_VERSION)
         return [Run(_dotted(line["config"]), line["results"], "") for line in lines]
     except (OSError, ValueError, KeyError, TypeError) as error:
-        raise UserError(f"{path} is no list of runs ({error!r}). Name a folder of runs.") from None
+        raise UserError(f"{path} is no list of runs ({first_line(error)}). Name a folder of runs.") from None
 
 
 def _dotted(config: dict[str, Any]) -> dict[str, Any]:

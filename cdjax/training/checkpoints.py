@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import orbax.checkpoint as ocp
 
-from cdjax.errors import UserError
+from cdjax.errors import UserError, first_line
 from cdjax.files import require_version
 from cdjax.models.network import Variables
 from cdjax.training.step import State
@@ -103,5 +103,5 @@ class Checkpoints:
         try:
             yield
         except (OSError, ValueError, KeyError) as error:  # TensorStore reports a full disk as a ValueError.
-            cause = str(error).partition("\n")[0].partition(" [")[0]
+            cause = first_line(error).partition(" [")[0]
             raise UserError(f"Cannot {action} {self._folder}: {cause}. {remedy}") from error

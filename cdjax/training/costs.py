@@ -44,7 +44,7 @@ class Costs(NamedTuple):
 
 
 def collectives(hlo: str) -> dict[str, list[int]]:
-    found, chains = collections.defaultdict(list), set()
+    found, chains = collections.defaultdict(list), set[str]()
     for result, kind, rest in _COLLECTIVE.findall(hlo):
         # One that overlaps with other work is repeated in each fusion of that work, under one number.
         chain = _CHAIN.findall(rest)

@@ -8,7 +8,7 @@ import numpy as np
 from cdjax import devices, progress
 from cdjax.methods.parts.insight import Insight
 from cdjax.methods.parts.target import Target
-from cdjax.reports.figures import Glimpse
+from cdjax.reports.pictures import Glimpse
 from cdjax.training.plan import Plan
 from cdjax.training.step import State
 

@@ -17,7 +17,7 @@ from cdjax.data.pairs import CHANGED
 from cdjax.files import write_text
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.scoring import ScoredTile, tile_protocol
-from cdjax.reports.figures import Glimpse, Sample
+from cdjax.reports.pictures import Glimpse, Sample
 from cdjax.reports.run_report import render_report
 from cdjax.training import validation
 from cdjax.training.checkpoints import Choice

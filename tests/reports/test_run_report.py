@@ -3,7 +3,7 @@ import re
 import numpy as np
 
 from cdjax.metrics import Confusion
-from cdjax.reports.figures import ERROR_COLORS, Sample, error_map
+from cdjax.reports.pictures import ERROR_COLORS, Sample, error_map
 from cdjax.reports.run_report import render_report
 from tests.support import draw_pair
 

@@ -10,7 +10,7 @@ from cdjax.data.bands import Bands
 from cdjax.data.pairs import CHANGED, Image, Valid, Window
 from cdjax.data.readers.grid import Grid
 from cdjax.inference.blending import Strip
-from cdjax.reports.figures import triptych
+from cdjax.reports.pictures import triptych
 
 _LONGEST_SIDE = 1024
 

@@ -18,7 +18,7 @@ from rasterio.enums import Resampling
 from cdjax.data.pairs import CHANGED, IGNORED, UNCHANGED
 from cdjax.data.readers.grid import Grid
 from cdjax.inference.blending import STRIP_HEIGHT, Strip
-from cdjax.reports.figures import CHANGE_COLOR
+from cdjax.reports.pictures import CHANGE_COLOR
 
 Writer = contextlib.AbstractContextManager[Callable[[Strip], None]]
 

@@ -1,15 +1,14 @@
-"""Curves and pictures, as data URIs that a page can embed."""
+"""Pairs, labels and errors as pictures."""
 
-import base64
 import io
 from typing import NamedTuple
 
 import numpy as np
 import PIL.Image
 from matplotlib import colormaps
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from numpy.lib.stride_tricks import sliding_window_view
+
+from cdjax.reports.pages import data_uri
 
 # Told apart with any kind of colour blindness (Okabe and Ito's palette).
 ERROR_COLORS = {
@@ -83,67 +82,8 @@ def glimpse_pictures(glimpse: Glimpse) -> dict[str, str]:
     return {heading: _picture(pixels, "png") for heading, pixels in pictures.items()}
 
 
-def curves(log: list[dict[str, float]], names: list[str], chosen_step: int | None = None) -> str:
-    figure = Figure(figsize=(5, 3), layout="constrained")
-    axes = figure.subplots()
-    for name in names:
-        steps, values = zip(*((line["step"], line[name]) for line in log if name in line), strict=True)
-        label = name.removeprefix("val_").removeprefix("pseudo_").replace("_", " ")
-        axes.plot(steps, values, label=label, marker="." if len(steps) < 40 else None, linewidth=1.3)
-    if chosen_step is not None:
-        axes.axvline(chosen_step, color="0.5", linestyle=":", label="chosen")
-    axes.set_xlabel("step")
-    axes.set_ylim(bottom=min(axes.dataLim.ymin, 0))
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(axis="y", color="0.92")
-    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize="small")
-    return _embedded(figure)
-
-
-def against_labels(lines: dict[str, list[tuple[float, float, float]]], score: str) -> str:
-    """Each line's points are the percentage of labels, the mean and the spread."""
-    figure = Figure(figsize=(8, 4), layout="constrained")
-    axes = figure.subplots()
-    for number, (name, points) in enumerate(lines.items()):
-        shares, means, spreads = zip(*points, strict=True)
-        axes.errorbar(shares, means, spreads, label=name, marker="osD^v"[number // 10 % 5], capsize=3)
-    ticks = sorted({point[0] for points in lines.values() for point in points})
-    axes.set(xscale="log", xlabel="Labelled pairs", ylabel=score)
-    axes.set_xticks(ticks, [f"{tick:g}%" for tick in ticks])
-    axes.minorticks_off()
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(axis="y", color="0.92")
-    figure.legend(loc="outside right upper", frameon=False, fontsize="small")
-    return _embedded(figure)
-
-
-def _embedded(figure: Figure) -> str:
-    encoded = io.BytesIO()
-    figure.savefig(encoded, format="png", dpi=180)
-    return _data_uri(encoded, "png")
-
-
-def precision_recall(points: list[dict[str, float]], threshold: float) -> Figure:
-    """`points` are the scores at each threshold, the marked one among them."""
-    figure = Figure(figsize=(4, 4), layout="constrained")
-    axes = figure.subplots()
-    drawn = [point for point in points if point["tp"] + point["fp"]]  # Else precision has no meaning.
-    axes.plot([point["recall"] for point in drawn], [point["precision"] for point in drawn])
-    marked = next(point for point in points if point["threshold"] == threshold)
-    axes.plot(marked["recall"], marked["precision"], "o", label=f"threshold {threshold:g}")
-    axes.set(xlabel="recall", ylabel="precision", xlim=(0, 1), ylim=(0, 1))
-    axes.grid(color="0.92")
-    axes.legend(loc="lower left", frameon=False)
-    return figure
-
-
 def _picture(pixels: np.ndarray, kind: str) -> str:
     image, encoded = PIL.Image.fromarray(pixels), io.BytesIO()
     image.thumbnail((_PICTURE_SIZE, _PICTURE_SIZE))
     image.save(encoded, kind, quality=88)
-    return _data_uri(encoded, kind)
-
-
-def _data_uri(encoded: io.BytesIO, kind: str) -> str:
-    return f"data:image/{kind};base64,{base64.b64encode(encoded.getvalue()).decode()}"
+    return data_uri(encoded, kind)
