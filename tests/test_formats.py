@@ -5,6 +5,7 @@ Never remake a folder there. To add one: python -m tests.test_formats tests/form
 
 import contextlib
 import hashlib
+import math
 import shutil
 import sys
 import tempfile
@@ -12,17 +13,24 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import PIL.Image
 import pytest
 
 import cdjax
 from cdjax.config.schema import to_settings
 from cdjax.data.prepare import prepare
+from cdjax.data.prior_files import PriorFolder
+from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
-from cdjax.files import write_json
+from cdjax.files import read_json, write_json
 from cdjax.models import NETWORKS
 from cdjax.models.cut import Generator
 from cdjax.models.network import variable_shapes
 from cdjax.models.sdfpnet import DIRECTIONS
+from cdjax.priors.making import Recipe, make_priors
+from cdjax.sweeps.experiment import Experiment, Part
+from cdjax.sweeps.records import read_comparison
+from cdjax.sweeps.running import Sweep
 from cdjax.training.workdir import Workdir
 from cdjax.weights.generators import Generators, load_generators
 from tests import support
@@ -107,6 +115,41 @@ def test_stored_prepared_data_holds_its_pixels(stored):
         np.testing.assert_array_equal(np.concatenate(parts, axis=1), expected)
 
 
+@pytest.mark.parametrize("stored", STORED, ids=lambda path: path.name)
+def test_stored_priors_fit_their_pair(stored, tmp_path):
+    (pair,) = open_layout(SourceSettings(str(write_small_scenes(tmp_path)))).splits["test"]
+    folder, changed = PriorFolder(stored / "priors"), support.draw_pair([2, 0], 16, 20)[2] > 0
+    folder.require_for([pair], {pair.name: (16, 20)}, ["prior", "regions"])
+    np.testing.assert_array_equal(folder.read(pair, "prior"), changed)
+    np.testing.assert_array_equal(folder.read(pair, "regions") > 0, changed)
+
+
+@pytest.mark.parametrize("stored", STORED, ids=lambda path: path.name)
+def test_a_stored_sweep_gives_its_table(stored, tmp_path):
+    sweep = shutil.copytree(stored / "sweep", tmp_path / "sweep")
+    shutil.copytree(stored, sweep / "drawn/ours/30/seed0", ignore=shutil.ignore_patterns("*[!n]"))
+    ((row,),) = (section.rows for section in read_comparison(sweep, []).sections)
+    assert row.figure(0.3, "iou") == ([100 * Workdir(stored).read("results.json")["test"]["iou"]], 61.5)
+
+
+def store_priors(folder: Path) -> None:
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        for path in write_small_scenes(Path("small")).glob("*/[AB]/*.png"):
+            bright = np.asarray(PIL.Image.open(path))[..., 0] >= 160
+            support.save_image(Path("masks", *path.parts[1:]), bright.astype(np.uint8))
+        make_priors(SourceSettings("small"), Recipe(masks="masks"), folder)
+    record = read_json(folder / "priors.json", math.inf)
+    record["made_with"]["root"] = "small"
+    write_json(folder / "priors.json", record)
+
+
+def store_a_sweep(folder: Path) -> None:
+    rows = {"ours": Part(published={"drawn": {"iou": [61.5]}})}
+    experiment = Experiment("Stored", {"drawn": Part()}, rows, shares=[0.3], seeds=[0], source="a paper")
+    Sweep(experiment, folder, {}).run([])
+    (folder / ".lock").unlink(missing_ok=True)
+
+
 def store_a_run(folder: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         support.write_split_folders(Path("scenes"))
@@ -123,3 +166,5 @@ def store_a_run(folder: Path) -> None:
 if __name__ == "__main__":
     store_a_run(Path(sys.argv[1]).resolve())
     store_generators(Path(sys.argv[1], "generators"))
+    store_priors(Path(sys.argv[1], "priors").resolve())
+    store_a_sweep(Path(sys.argv[1], "sweep"))

@@ -150,12 +150,6 @@ def test_the_manuals_table_is_that_of_the_recorded_runs(capsys):
     assert "\n".join(lines) in (REPOSITORY / "docs/methods.md").read_text()
 
 
-def test_a_stored_sweep_opens(capsys):
-    for stored in (REPOSITORY / "tests/formats").glob("v*/sweep"):
-        assert "| theirs [1] | 50% | quoted |  | 61.50 |  |" in table(capsys, stored)
-    assert stored
-
-
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
