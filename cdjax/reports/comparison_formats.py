@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from cdjax.reports import charts, pages
 from cdjax.reports.comparison import METRICS, SCORES, Comparison, Row, Section
 
+_COLUMNS_ON_A_PAGE = 9
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "±": r"$\pm$"}
 
 
@@ -81,9 +82,10 @@ def markdown(comparison: Comparison) -> str:
 
 
 def latex(comparison: Comparison) -> str:
-    """Tables to `\\input` into a document that uses booktabs."""
+    """Tables to `\\input` into a document that uses booktabs. A wide one is cut into parts."""
 
     def escaped(text: str) -> str:
+        text = re.sub(r'"(.*?)"', r"``\1''", text)
         return re.sub(r"[\\~^±&%$#_{}]", lambda match: _LATEX.get(match[0], f"\\{match[0]}"), text)
 
     def line(texts: list[Text]) -> str:
@@ -98,11 +100,17 @@ def latex(comparison: Comparison) -> str:
         lines += [
             r"\begin{table*}\centering\scriptsize\setlength{\tabcolsep}{3pt}",
             rf"\caption{{{escaped(' '.join([f'{comparison.title}: {caption}.', *notes]))}}}",
-            rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}\toprule",
-            line(list(map(Text, header))),
-            *(each for block in blocks for each in (r"\midrule", *map(line, block))),
-            r"\bottomrule\end{tabular}\end{table*}",
         ]
+        at_once = len(comparison.metrics) if len(header) <= _COLUMNS_ON_A_PAGE else 2
+        for start in range(0, len(comparison.metrics), at_once):
+            _, header, blocks, _ = grid(section, comparison.metrics[start : start + at_once])
+            lines += [
+                rf"\medskip\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}\toprule",
+                line(list(map(Text, header))),
+                *(each for block in blocks for each in (r"\midrule", *map(line, block))),
+                r"\bottomrule\end{tabular}\par",
+            ]
+        lines.append(r"\end{table*}")
     return "\n".join(lines) + "\n"
 
 

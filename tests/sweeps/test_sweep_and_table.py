@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import shutil
 import signal
 
@@ -122,6 +123,12 @@ def test_the_table_in_every_format(swept, tmp_path, capsys):
     assert (float(record["std"]), record["source"]) == (pytest.approx(18**0.5), "a paper")
     assert r"{plain\_50 [1]} & {50\%} & {2} & {43.00 $\pm$ 4.24}" in outputs["latex"].read_text()
     assert "<h1>Tiny &amp; true</h1>" in outputs["html"].read_text()
+
+
+def test_a_table_too_wide_for_a_page_is_cut_into_parts(swept, tmp_path, capsys):
+    table(capsys, swept, "--metrics=iou,f1,f2,oa,kappa", f"--latex={tmp_path / 'table.tex'}")
+    columns = re.findall(r"begin{tabular}{(\w+)}", (tmp_path / "table.tex").read_text())
+    assert list(map(len, columns)) == [7, 5, 4]
 
 
 @pytest.mark.parametrize("is_sweep", [True, False])
