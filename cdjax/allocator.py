@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 _MODE = Path("/sys/kernel/mm/transparent_hugepage/enabled")
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 
 
 def restart_with_huge_pages(*programs: str) -> None:
@@ -28,6 +29,16 @@ def restart_with_huge_pages(*programs: str) -> None:
     ):
         environment = {**os.environ, "GLIBC_TUNABLES": f"{tunables}:glibc.malloc.hugetlb=1".lstrip(":")}
         os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], environment)
+
+
+def keep_freed_memory() -> None:
+    """Lets each step on a CPU reuse the last one's scratch, which the kernel then need not clear again.
+
+    This is for the whole process, and only helps what the main thread allocates.
+    """
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).mallopt(_M_MMAP_MAX, 0)
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, -1)
 
 
 def return_freed_memory() -> None:

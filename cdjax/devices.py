@@ -40,6 +40,11 @@ def enable_compile_cache() -> None:
                 jax.config.update("jax_compilation_cache_dir", str(folder))
 
 
+def dispatch_from_caller() -> None:
+    """A CPU's programs then allocate in the thread that calls them. This must precede any use of a device."""
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+
+
 def describe() -> dict[str, Any]:
     device = jax.devices()[0]
     counts = {"count": jax.device_count(), "hosts": jax.process_count()}

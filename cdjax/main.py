@@ -4,7 +4,7 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from cdjax.allocator import restart_with_huge_pages
+from cdjax.allocator import keep_freed_memory, restart_with_huge_pages
 from cdjax.commands import COMMANDS
 from cdjax.errors import Interrupted, UserError
 from cdjax.version import __version__
@@ -68,6 +68,11 @@ def _overrides(parser: argparse.ArgumentParser, rest: list[str]) -> dict[str, st
 
 def run() -> None:
     restart_with_huge_pages("cdjax", "cdjax.main")
+    if parse(sys.argv[1:]).command in ("train", "sweep"):
+        from cdjax.devices import dispatch_from_caller  # Only now, since importing JAX takes a second.
+
+        dispatch_from_caller()
+        keep_freed_memory()
     sys.exit(main(sys.argv[1:]))
 
 

@@ -1,4 +1,6 @@
 import os
+import platform
+import subprocess
 import sys
 
 import pytest
@@ -30,3 +32,31 @@ def test_only_our_own_command_restarts_and_only_once(
     )
     allocator.restart_with_huge_pages("cdjax", "cdjax.main")
     assert restarts == expected
+
+
+_FAULTS = """
+import resource, sys
+from cdjax import main
+
+def count_faults(arguments):
+    import jax, jax.numpy as jnp
+    from cdjax import devices
+    column = devices.replicate(jnp.ones((4096, 2)))
+    program = devices.launch(lambda column: jnp.sin(column @ column.T) @ column)
+    for _ in range(6):
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+        program(column).block_until_ready()
+    print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
+
+main.main = count_faults
+main.run()
+"""
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="The settings are glibc's.")
+def test_only_training_reuses_its_scratch():
+    def faults(*command):
+        return int(subprocess.check_output([sys.executable, "-c", _FAULTS, *command]))
+
+    # The program's 64 MB of scratch are 32 huge pages, or many more small ones.
+    assert faults("train", "--config=demo") < 32 <= faults("check", "data")

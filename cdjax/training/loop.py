@@ -69,13 +69,14 @@ class Loop:
                 self.state, logs = self.train_step(self.state, batch)
                 self.step += 1
                 self.unread_logs.append(logs)
-                pauses = any(
-                    map(self.is_due, (train.log_every, train.checkpoint_every, self.plan.validate_every))
-                )
+                needs_memory = self.is_due(train.checkpoint_every) or self.is_due(self.plan.validate_every)
+                pauses = needs_memory or self.is_due(train.log_every)
                 # Staying at most one step ahead keeps the bar true and a stop quick.
                 jax.block_until_ready(logs if pauses else self.unread_logs[-2:-1])
                 self.seconds += time.perf_counter() - started
 
+                if needs_memory:
+                    return_freed_memory()
                 if self.is_due(train.log_every):
                     self.write_log()
                 if self.is_due(train.checkpoint_every):
@@ -83,7 +84,7 @@ class Loop:
                 if pauses or hosts.count() == 1:  # Asking the other hosts would hold up the step.
                     self.stop_if_asked()
                 self.validate_if_due()
-                if self.is_due(train.checkpoint_every) or self.is_due(self.plan.validate_every):
+                if needs_memory:
                     return_freed_memory()
                 show(self.step, "" if math.isnan(self.loss) else f"loss {self.loss:.4f}")
                 started = time.perf_counter()

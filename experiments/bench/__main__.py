@@ -25,6 +25,7 @@ def main() -> None:
     parser.add_argument("--brief", action="store_true", help="leave out compiled PyTorch and plain lax.conv")
     flags = parser.parse_args()
     restart_with_huge_pages("experiments.bench")  # As the command line does.
+    devices.dispatch_from_caller()
 
     with tempfile.TemporaryDirectory() as folder:
         scratch, scenes = Path(folder), Path(folder, "scenes")

@@ -1,8 +1,6 @@
 """Steps and prediction: cdjax, its plain path, and PyTorch."""
 
-import ctypes
 import functools
-import os
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +8,18 @@ import numpy as np
 import torch
 
 from cdjax import devices
+from cdjax.allocator import keep_freed_memory
 from cdjax.data.bands import RGB
 from cdjax.inference.hoisting import hoist
 from cdjax.inference.predictor import Predictor
 from cdjax.models.network import initialize
 from cdjax.ops.lowering import lowering
 from cdjax.training.costs import Costs
-from experiments.bench import in_torch, torch_fpa, torch_networks
+from experiments.bench import apart, torch_fpa, torch_networks
 from experiments.bench.turns import Contender, race, seconds_of
 from experiments.bench.workloads import Workload
 
 _IN_TORCH = {"pspnet": torch_fpa.PSPNet, "lite_fpn": torch_networks.LiteFPN, "isnet": torch_networks.ISNet}
-_DISABLE_HUGE_PAGES = 41
-"""Linux's PR_SET_THP_DISABLE."""
 
 
 def torch_device() -> str:
@@ -36,29 +33,18 @@ def matmul_peak(size: int = 2048) -> float:
     return 2 * size**3 / min(map(seconds_of, products * 10))
 
 
-def pytorch(workload: Workload, tuned: bool) -> Contender:
+def pytorch(workload: Workload, our_allocator: bool = False, tuned: bool = False) -> Contender:
     settings = workload.settings()
     network = _IN_TORCH[settings.record["model"]["name"]]()
     if not isinstance(network, torch_fpa.PSPNet):
         torch_networks.load_variables(network, initialize(settings.network, 0, len(RGB)))
-    return Contender(in_torch.runner(network, workload.normalized(), workload.trains, torch_device(), tuned))
-
-
-def as_authors_run_it(contender: Contender) -> Contender:
-    """Without the huge pages that cdjax has asked for, and that PyTorch alone would not get."""
-    if "hugetlb=1" not in os.environ.get("GLIBC_TUNABLES", ""):
-        return contender
-
-    def run() -> None:
-        ctypes.CDLL(None).prctl(_DISABLE_HUGE_PAGES, 1, 0, 0, 0)
-        contender.run()
-        ctypes.CDLL(None).prctl(_DISABLE_HUGE_PAGES, 0, 0, 0, 0)
-
-    return Contender(run)
+    arguments = (network, workload.normalized(), workload.trains, torch_device(), tuned)
+    return Contender(apart.runner(arguments, our_allocator))
 
 
 def our_step(workload: Workload, target: str | None) -> Contender:
     """Compiled and called as the loop does it."""
+    keep_freed_memory()
     learner, batch = workload.settings().learner(RGB, 1000, jax.default_backend()), _for_all_devices(workload)
     state = devices.replicate(jax.jit(learner.initial_state)(initialize(learner.network, 0, len(RGB)), 0))
     with lowering(target):
@@ -91,13 +77,12 @@ def _for_all_devices(workload: Workload) -> dict:
 
 def compare(workload: Workload, repeats: int, peak: float, brief: bool) -> None:
     ours = our_step if workload.trains else our_prediction
-    eager = functools.cache(functools.partial(pytorch, workload, False))
     makers = {
-        "PyTorch, eager": lambda: as_authors_run_it(eager()),
-        "PyTorch, eager, with huge pages": eager,
+        "PyTorch, eager": functools.partial(pytorch, workload),
+        "PyTorch, eager, with our allocator settings": functools.partial(pytorch, workload, True),
         "cdjax": functools.partial(ours, workload, None),
     }
     if not brief:
-        makers["PyTorch, also channels-last and compiled"] = functools.partial(pytorch, workload, True)
+        makers["PyTorch, also channels-last and compiled"] = functools.partial(pytorch, workload, True, True)
         makers["cdjax with plain `lax.conv`"] = functools.partial(ours, workload, "accelerator")
     race(str(workload), makers, repeats, peak)

@@ -47,8 +47,9 @@ class Workload:
 
 
 WORKLOADS = {
-    "fpa": Workload("fpa_whu", "fpa", 2),
+    # First, since only training keeps freed memory, which cannot be undone.
     "predict": Workload("fpa_whu", "supervised", 2, trains=False),
+    "fpa": Workload("fpa_whu", "fpa", 2),
     "quick": Workload("quick", "supervised", 4),
     "isnet": Workload("isnet_levir", "supervised", 2),
 }
