@@ -86,7 +86,9 @@ def assert_only_the_moved_pair_changes(out):
     assert len(np.unique(PriorFolder(out).regions("same"))) > 2
 
 
-@pytest.mark.parametrize("rule", [["--threshold=5"], ["--rule=instance", "--threshold=0.9"]])
+@pytest.mark.parametrize(
+    "rule", [["--threshold=5"], ["--rule=feature", "--threshold=5"], ["--rule=instance", "--threshold=0.9"]]
+)
 def test_sam(pairs, tiny_sam, tmp_path, rule):
     assert main(["priors", str(pairs), f"--out={tmp_path}", "--sam", f"--model={tiny_sam}", *rule]) == 0
     assert_only_the_moved_pair_changes(tmp_path)

@@ -15,7 +15,7 @@ _LEAST_QUALITY, _LEAST_STABILITY, _MOST_OVERLAP = 0.5, 0.9, 0.7
 
 
 class Sam:
-    rules = {"feature": 30.0, "distance": 35.0, "instance": 0.3, "mixed": 0.3, "pixel": 0.0}  # noqa: RUF012
+    rules = {"distance": 35.0, "feature": 30.0, "instance": 0.3, "mixed": 0.3, "pixel": 0.0}  # noqa: RUF012
 
     def __init__(self, model: str) -> None:
         self._model, self._processor = hub.load(model or "facebook/sam-vit-base", "SamModel", "SamProcessor")
