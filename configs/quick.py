@@ -7,8 +7,8 @@ About 10 minutes on one CPU core. docs/methods.md has its scores on CL-CD.
 
 from ml_collections import ConfigDict
 
-from cdjax.config.recipes import laptop_recipe
+from cdjax.config.recipes import few_label_recipe
 
 
 def get_config() -> ConfigDict:
-    return laptop_recipe()
+    return few_label_recipe()

@@ -37,6 +37,17 @@ def laptop_recipe(teacher_decay: float = 0.97) -> ConfigDict:
     return config
 
 
+def few_label_recipe() -> ConfigDict:
+    """`laptop_recipe`, for longer and without batch statistics: first on labels alone, then with a teacher."""
+    config = laptop_recipe(teacher_decay=0.99)
+    config.data.update(color_jitter=0.3, band_jitter=0.075, seek_change=0.5)
+    config.method.name = "self_training"
+    config.optimizer.update(learning_rate=1e-3, backbone_factor=0.3, max_gradient_norm=2.0)
+    config.train.update(steps=2000, fixed_statistics="all", labels_alone_share=0.4, checkpoint_every=200)
+    config.eval.update(every=200, threshold_confidence=0.95)
+    return config
+
+
 def supervised_recipe(root: str, network: str, rate: float, epochs: int, batch_size: int = 8) -> ConfigDict:
     """All labels, whole tiles of 256 px, and Adam at a constant rate."""
     config = default_config()

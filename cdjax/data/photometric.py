@@ -130,6 +130,13 @@ def jitter(image: Image, strength: float, random: np.random.Generator) -> Image:
     return image
 
 
+def tint(image: Image, strength: float, random: np.random.Generator) -> Image:
+    """Scales each band by a factor of its own, within 1 +- `strength`."""
+    if not strength:
+        return image
+    return _look_up(image, _VALUES[:, None] * random.uniform(1 - strength, 1 + strength, image.shape[-1]))
+
+
 def hue(image: Image, turn: float) -> Image:
     """Turns the hue by that share of the circle. Only three bands have one."""
     if image.shape[-1] != 3:

@@ -27,10 +27,16 @@ _ENDLESS = 2**48
 
 
 def batches(
-    examples: Examples, labeled_size: int, unlabeled_size: int, seed: int, share: slice = _WHOLE
+    examples: Examples,
+    labeled_size: int,
+    unlabeled_size: int,
+    seed: int,
+    share: slice = _WHOLE,
+    labels_alone: int = 0,
 ) -> grain.MapDataset:
     """Endless batches: `labeled` with before, after and label; `unlabeled` with each view, and `valid`.
 
+    The first `labels_alone` batches have no `unlabeled`.
     The share `i::n` is the i-th of n equal parts of each batch. The others are not read.
     """
 
@@ -48,7 +54,11 @@ def batches(
     if not examples.views:
         return labeled.map(lambda batch: {"labeled": batch})
     unlabeled = stream(splits.unlabeled, examples.unlabeled, unlabeled_size, 2 * seed + 1)
-    return labeled.map_with_index(lambda step, batch: {"labeled": batch, "unlabeled": unlabeled[step]})
+    return labeled.map_with_index(
+        lambda step, batch: (
+            {"labeled": batch} | ({"unlabeled": unlabeled[step]} if step >= labels_alone else {})
+        )
+    )
 
 
 @functools.lru_cache(maxsize=8)

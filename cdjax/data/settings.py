@@ -70,6 +70,10 @@ class DataSettings(SourceSettings):
     """How far the brightness, contrast and colour of each labelled image may move."""
     blur_chance: float = 0.0
     """That a labelled image is blurred, with a sigma of up to 1 px."""
+    band_jitter: float = 0.0
+    """How far the brightness of each band of a labelled image may move on its own."""
+    seek_change: float = 0.0
+    """The share of labelled crops that are drawn again, up to ten times, until over 1% of one has changed."""
     workers: int | None = None
     """Processes that prepare batches. 0 uses a thread instead; None takes one for every four cores."""
 
@@ -87,7 +91,8 @@ class DataSettings(SourceSettings):
         require(self.crop_size >= 16, f"data.crop_size is {self.crop_size}. Give 16 or more.")
         require(self.downscale is None or self.downscale >= 1, "data.downscale must be 1 or more.")
         require(0 < self.min_scale <= self.max_scale, "data.min_scale must lie between 0 and data.max_scale.")
-        for key, most in {"color_jitter": 1, "blur_chance": 1, "max_shift": 1, "max_rotation": 180}.items():
+        shares = ("color_jitter", "band_jitter", "blur_chance", "seek_change", "max_shift")
+        for key, most in {**dict.fromkeys(shares, 1), "max_rotation": 180}.items():
             require(0 <= getattr(self, key) <= most, f"data.{key} is {getattr(self, key)}. Give 0 to {most}.")
         require(self.workers is None or self.workers >= 0, f"data.workers is {self.workers}. Give 0 or more.")
         require(0 <= (self.split_seed or 0) < 2**31, f"data.split_seed is {self.split_seed}. Give 0 or more.")

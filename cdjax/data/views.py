@@ -10,7 +10,7 @@ import numpy as np
 from cdjax.data import photometric
 from cdjax.data.dataset import Dataset
 from cdjax.data.geometry import RandomCrop, shrink, thin_out
-from cdjax.data.pairs import IGNORED, Image, Pair, Pixels
+from cdjax.data.pairs import CHANGED, IGNORED, Image, Pair, Pixels
 from cdjax.data.prior_files import PriorFolder, renumbered
 
 VIEWS: dict[str, Callable[..., Image]] = {
@@ -18,6 +18,7 @@ VIEWS: dict[str, Callable[..., Image]] = {
     "strong": photometric.strong,
     "mild": lambda image, random: photometric.jitter(image, 0.2, random),
     "harsh": lambda image, random: photometric.strong(photometric.jitter(image, 0.4, random), random),
+    "tinted": lambda image, random: photometric.tint(photometric.jitter(image, 0.5, random), 0.125, random),
     "jittered": photometric.jitter_and_blur,
     "jittered_again": photometric.jitter_and_blur,
 }
@@ -25,6 +26,7 @@ VIEWS: dict[str, Callable[..., Image]] = {
 
 _PADDING = {"prior": IGNORED, "regions": 0}
 _CACHE_BYTES = 256 * 2**20
+_ENOUGH_CHANGE, _REDRAWS = 0.01, 10
 
 
 @dataclasses.dataclass
@@ -38,17 +40,37 @@ class Examples:
     priors: PriorFolder | None = None
     hints: tuple[str, ...] = ()
     """What unlabelled pairs bring from `priors`."""
+    band_jitter: float = 0.0
+    seek_change: float = 0.0
     _cache: dict[tuple[Pair, str], Any] = dataclasses.field(default_factory=dict, init=False)
     _cached_bytes: int = dataclasses.field(default=0, init=False)
 
     def labeled(self, pair: Pair, random: np.random.Generator) -> dict[str, Any]:
         def vary(image: Image) -> Image:
             image = photometric.jitter(image, self.color_jitter, random)
+            image = photometric.tint(image, self.band_jitter, random)
             blurs = self.blur_chance and random.random() < self.blur_chance
             return photometric.blur(image, random.uniform(0.1, 1)) if blurs else image
 
         pixels = self.crop(self._read(pair), random)
+        if self.seek_change and random.random() < self.seek_change:
+            pixels = self._with_change(pixels, random)
         return {**self._recolor(pixels, vary), "label": pixels.label}
+
+    def _with_change(self, pixels: Pixels, random: np.random.Generator) -> Pixels:
+        """That crop or else the first of any labelled pair with enough change, or else the one with most."""
+
+        def change(crop: Pixels) -> float:
+            return float(np.mean(crop.label == CHANGED))
+
+        pairs = self.dataset.splits.labeled
+        for _ in range(_REDRAWS):
+            if change(pixels) > _ENOUGH_CHANGE:
+                break
+            pixels = max(
+                pixels, self.crop(self._read(pairs[random.integers(len(pairs))]), random), key=change
+            )
+        return pixels
 
     def unlabeled(self, pair: Pair, random: np.random.Generator) -> dict[str, Any]:
         maps = [(self._read_hint(pair, name), _PADDING[name]) for name in self.hints]

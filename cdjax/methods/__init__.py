@@ -6,6 +6,7 @@ from cdjax.methods.mean_teacher import MeanTeacher
 from cdjax.methods.method import Method
 from cdjax.methods.prior_guided import PriorGuided
 from cdjax.methods.rcr import RCR
+from cdjax.methods.self_training import SelfTraining
 from cdjax.methods.share_matching import ShareMatching
 from cdjax.methods.supervised import Supervised
 from cdjax.methods.teacher_student import AdaptiveAugmentation, AdaptiveThreshold, AdaSemiCD, RegionSnapping
@@ -21,6 +22,7 @@ METHODS: dict[str, type[Method]] = {
     "prior_guided": PriorGuided,
     "rcr": RCR,
     "region_snapping": RegionSnapping,
+    "self_training": SelfTraining,
     "share_matching": ShareMatching,
     "supervised": Supervised,
     "unimatch": UniMatch,

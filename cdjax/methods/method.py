@@ -88,7 +88,11 @@ class Method:
         raise NotImplementedError
 
     def update(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Any:
-        """The state once the optimiser has moved the student."""
+        """The state once the optimiser has moved the student. While labels train alone, there are no views."""
+        return state
+
+    def calibrated(self, state: Any, threshold: float) -> Any:
+        """The state once validation has found the threshold that suits the scored model best."""
         return state
 
     def scored_variables(self, student: Variables, state: Any) -> Variables:

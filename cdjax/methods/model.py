@@ -63,7 +63,7 @@ class Model:
         output, collections = self.network.apply(
             variables, *view, train=True, perturb=perturb, mutable="moments"
         )
-        stacked = Pass(output, collections["moments"])
+        stacked = Pass(output, collections.get("moments", {}))
         return [jax.tree.map(operator.itemgetter(index), stacked) for index in range(len(passes))]
 
     def predict(self, view: View) -> Output:

@@ -11,4 +11,4 @@ from cdjax.methods.model import Model
 class Supervised(Method):
     def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Lesson:
         (labeled,) = student.train(batch.labeled)
-        return Lesson(student.supervised_loss(labeled.output, batch.label), {}, (labeled,))
+        return Lesson(student.supervised_loss(labeled.output, batch.label), {}, (labeled,), state=state)

@@ -126,7 +126,7 @@ class TeacherStudent(Method):
         moved = state._replace(
             teacher=follow(state.teacher, student.variables, state.moves, self.decay), moves=state.moves + 1
         )
-        if not self.adaptive_ema:
+        if not (self.adaptive_ema and batch.views):
             return moved
         doubt = self._uncertainty(student.predict(batch.views["weak"]).probability, batch)
         lot = jax.random.uniform(jax.random.split(clock.key, 3)[2])

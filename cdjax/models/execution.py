@@ -14,6 +14,14 @@ remat = jax.make_user_context(False)
 """Within `with remat(True)`, each `block` keeps only its input for the gradient."""
 norm_devices = jax.make_user_context(None)
 """Within `with norm_devices(N)`, BatchNorm's statistics span groups of N devices instead of all."""
+fixed_statistics = jax.make_user_context("none")
+"""Which BatchNorm layers keep to their running statistics in training: "none", the "backbone"'s, or "all"."""
+
+
+def has_fixed_statistics(layer: nn.Module) -> bool:
+    return fixed_statistics.value == "all" or (
+        fixed_statistics.value == "backbone" and "backbone" in layer.path
+    )
 
 
 def block(call: Callable[..., Images]) -> Callable[..., Images]:

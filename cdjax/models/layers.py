@@ -45,9 +45,11 @@ class Conv(nn.Module):
     starts_at_zero: bool = False
 
     @nn.compact
-    def __call__(self, images: Images) -> Images:
+    def __call__(self, images: Images, gain: Array | None = None) -> Images:
+        """`gain` multiplies each output channel, before the bias."""
         shape = (self.size, self.size, images.shape[-1] // self.groups, self.features)
         kernel = self.param("kernel", nn.initializers.zeros if self.starts_at_zero else kernel_init, shape)
+        kernel = kernel if gain is None else kernel * gain
         images = conv(images, kernel, self.stride, self.dilation, self.padding)
         return add_bias(self, images) if self.use_bias else images
 
@@ -105,17 +107,20 @@ class BatchNorm(nn.Module):
     epsilon: float = 1e-5
 
     @nn.compact
-    def __call__(self, images: Images, train: bool) -> Images:
-        passes, channels = images.shape[:-4], images.shape[-1]
+    def __call__(self, images: Images, train: bool, conv: Conv | None = None) -> Images:
+        """Of `conv(images)`, if a convolution without a bias is given."""
+        passes, channels = images.shape[:-4], conv.features if conv else images.shape[-1]
         scale = self.param("scale", nn.initializers.ones, (channels,))
         bias = self.param("bias", nn.initializers.zeros, (channels,))
         mean = self.variable("batch_stats", "mean", jnp.zeros, (channels,)).value
         variance = self.variable("batch_stats", "var", jnp.ones, (channels,)).value
-        if not train:
-            return ((images - mean) * (scale * jax.lax.rsqrt(variance + self.epsilon)) + bias).astype(
-                images.dtype
-            )
+        if not train or execution.has_fixed_statistics(self):
+            gain = scale * jax.lax.rsqrt(variance + self.epsilon)
+            # Scaling the kernel instead of the map also spares the gradient a stored map and a sum over it.
+            values = conv(images, gain) + (bias - mean * gain) if conv else (images - mean) * gain + bias
+            return values.astype(images.dtype)
 
+        images = conv(images) if conv else images
         flat, group = images.reshape(-1, *images.shape[-3:]), execution.norm_devices.value
         values, mean, variance = batch_norm(flat, scale, bias, math.prod(passes), self.epsilon, group)
         self.sow("moments", "mean", mean.reshape(*passes, channels))
@@ -154,5 +159,6 @@ class ConvNorm(nn.Module):
     def __call__(self, images: Images, train: bool) -> Images:
         geometry = self.size, self.stride, self.dilation, self.groups, self.padding
         layer = Conv(self.features, *geometry, self.use_bias, name="conv")
-        images = BatchNorm(self.epsilon, name="norm")(layer(images), train)
+        norm = BatchNorm(self.epsilon, name="norm")
+        images = norm(layer(images), train) if self.use_bias else norm(images, train, layer)
         return self.activation(images) if self.activation else images

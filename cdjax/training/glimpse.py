@@ -16,7 +16,7 @@ _SHOWN = 4
 
 
 def glimpses(plan: Plan, replicated: State) -> list[Glimpse]:
-    if not plan.settings.method.views:
+    if not plan.settings.method.views or plan.labels_alone == plan.learner.steps:
         return []
     with progress.waiting("Picturing pseudo-labels"):
         batch = devices.split(plan.batches()[plan.learner.steps])

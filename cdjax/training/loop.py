@@ -37,20 +37,23 @@ class Loop:
         self.best, self.seconds = start.best, start.seconds
         self.unread_logs: list[dict[str, jax.Array]] = []
         self.loss = math.nan
+        self.train_steps: dict[int, Callable] = {}
+        """The compiled programs, by the first step that each takes."""
 
     def run(self) -> Choice:
         """Trains to the last step, and returns the model that was best on val."""
         settings, steps = self.plan.settings, self.plan.learner.steps
-        stream = self.plan.batches()
+        self.stream = self.plan.batches()
         with contextlib.ExitStack() as stack:
             self.log = stack.enter_context(contextlib.closing(Log(self.workdir.path, self.step)))
             if self.step < steps:
                 batches = stack.enter_context(
-                    pipeline.prefetching(stream[self.step : steps], settings.data.workers)
+                    pipeline.prefetching(self.stream[self.step : steps], settings.data.workers)
                 )
-                with progress.waiting("Compiling the train step"):
-                    example = devices.split(stream[self.step])
-                    self.train_step = devices.compile_step(self.plan.learner.step, self.state, example)
+                first = self.step
+                if first < self.plan.labels_alone < steps:
+                    self.train_steps[self.plan.labels_alone] = self.compiled(self.plan.labels_alone)
+                self.train_steps[first] = self.compiled(first)
                 if settings.train.profile:
                     batches = stack.enter_context(tracing(batches, self.workdir / "tensorboard"))
             self.signals, self.stopwatch = stack.enter_context(stop_requests()), Stopwatch()
@@ -60,16 +63,23 @@ class Loop:
         assert self.best is not None  # The last step is always validated.
         return self.best
 
+    def compiled(self, step: int) -> Callable:
+        is_alone = step < self.plan.labels_alone
+        with progress.waiting("Compiling the train step" + " for labels alone" * is_alone):
+            return devices.compile_step(self.plan.learner.step, self.state, devices.split(self.stream[step]))
+
     def train(self, batches: Iterator[Any]) -> None:
         train = self.plan.settings.train
         with progress.bar("Training", self.plan.learner.steps, self.step) as show:
             return_freed_memory()
             started = time.perf_counter()
+            train_step = self.train_steps[self.step]
             for batch in batches:
-                self.state, logs = self.train_step(self.state, batch)
+                train_step = self.train_steps.get(self.step, train_step)
+                self.state, logs = train_step(self.state, batch)
                 self.step += 1
                 self.unread_logs.append(logs)
-                needs_memory = self.is_due(train.checkpoint_every) or self.is_due(self.plan.validate_every)
+                needs_memory = self.is_due(train.checkpoint_every) or self.validates_now()
                 pauses = needs_memory or self.is_due(train.log_every)
                 # Staying at most one step ahead keeps the bar true and a stop quick.
                 jax.block_until_ready(logs if pauses else self.unread_logs[-2:-1])
@@ -92,9 +102,11 @@ class Loop:
     def is_due(self, every: int) -> bool:
         return self.step == self.plan.learner.steps or (self.step > 0 and self.step % every == 0)
 
+    def validates_now(self) -> bool:
+        return self.is_due(self.plan.validate_every) or self.step == self.plan.labels_alone > 0
+
     def pairs_per_second(self) -> float:
-        settings = self.plan.settings
-        return self.step * (settings.train.batch_size + settings.unlabeled_batch_size) / self.seconds
+        return self.plan.pairs_until(self.step) / self.seconds
 
     def write_log(self) -> None:
         with self.stopwatch.timing("logging"):
@@ -139,7 +151,7 @@ class Loop:
             raise stopped(signals[0], self.step)
 
     def validate_if_due(self) -> None:
-        if self.is_due(self.plan.validate_every):
+        if self.validates_now():
             with self.stopwatch.timing("validation"):
                 self.validate()
 
@@ -150,10 +162,19 @@ class Loop:
         bounds = validation.pseudo_label_bounds(method, state.method)
         tiles = validation.predict(plan, variables, plan.dataset.splits.val)
         until_stopped = itertools.takewhile(lambda _: not self.signals, tiles)
-        tally = validation.count(until_stopped, [*validation.candidates(choosing.threshold), *bounds])
+        blocks = validation.count(
+            plan,
+            plan.dataset.splits.val,
+            until_stopped,
+            [*validation.candidates(choosing.threshold), *bounds],
+        )
         self.stop_if_asked()
 
-        latest = validation.judge(tally, choosing, self.step, variables)
+        tally = blocks.total()
+        calibrated = method.calibrated(state.method, validation.best_threshold(tally, choosing))
+        if calibrated is not state.method:
+            self.state = self.state._replace(method=devices.replicate(calibrated))
+        latest = validation.judge(blocks, choosing, self.step, variables)
         scores = {name: latest.val[name] for name in ("iou", "f1", "precision", "recall", choosing.metric)}
         scores |= validation.pseudo_label_scores(tally, *bounds) if bounds else {}
         line = {f"val_{name}": score for name, score in scores.items()}

@@ -30,6 +30,8 @@ class OptimizerSettings:
     """The rate is multiplied by this once that share of the run has passed."""
     tuned_batch_size: int | None = None
     """The batch that `learning_rate` is meant for. With it, the rate follows `train.batch_size`."""
+    max_gradient_norm: float | None = None
+    """Longer gradients are shortened to this, all parameters taken together."""
 
     def __post_init__(self) -> None:
         if self.name not in ("sgd", "adamw"):
@@ -40,6 +42,7 @@ class OptimizerSettings:
             )
         require(self.constant_share < 1, f"optimizer.constant_share is {self.constant_share}. Give under 1.")
         require(self.tuned_batch_size != 0, "optimizer.tuned_batch_size is 0. Give 1 or more, or None.")
+        require(self.max_gradient_norm != 0, "optimizer.max_gradient_norm is 0. Give more, or None.")
 
     def for_batch(self, size: int) -> "OptimizerSettings":
         """SGD's rate grows in proportion to the batch, and Adam's with its root."""
@@ -63,6 +66,8 @@ class OptimizerSettings:
             rule = optax.chain(optax.add_decayed_weights(self.weight_decay), optax.sgd(rate, self.momentum))
         else:
             rule = optax.adamw(rate, b1=self.momentum, weight_decay=self.weight_decay)
+        if self.max_gradient_norm:
+            rule = optax.chain(optax.clip_by_global_norm(self.max_gradient_norm), rule)
         in_backbone = optax.masked(
             optax.scale(self.backbone_factor), lambda params: {name: name == "backbone" for name in params}
         )

@@ -31,10 +31,22 @@ class Plan:
     predictor: Predictor
     validate_every: int
 
+    @property
+    def labels_alone(self) -> int:
+        """How many steps come before the first with unlabelled pairs, in a method that uses them."""
+        share = self.settings.train.labels_alone_share if self.settings.method.views else 0
+        return int(share * self.learner.steps + 1e-6)
+
+    def pairs_until(self, step: int) -> int:
+        with_unlabeled = max(step - self.labels_alone, 0)
+        return step * self.settings.train.batch_size + with_unlabeled * self.settings.unlabeled_batch_size
+
     def batches(self) -> grain.MapDataset:
         """This host's part of each."""
         sizes = self.settings.train.batch_size, self.settings.unlabeled_batch_size
-        return pipeline.batches(self.examples, *sizes, self.settings.seed, hosts.own_share())
+        return pipeline.batches(
+            self.examples, *sizes, self.settings.seed, hosts.own_share(), self.labels_alone
+        )
 
 
 def make_plan(settings: Settings, dataset: Dataset) -> Plan:
@@ -70,7 +82,16 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
         settings,
         dataset,
         Examples(
-            dataset, downscale, crop, data.color_jitter, method.views, data.blur_chance, priors, method.hints
+            dataset,
+            downscale,
+            crop,
+            data.color_jitter,
+            method.views,
+            data.blur_chance,
+            priors,
+            method.hints,
+            band_jitter=data.band_jitter,
+            seek_change=data.seek_change,
         ),
         learner,
         Predictor(learner.network, bands, downscale, tile_size),

@@ -43,12 +43,12 @@ def conclude(
             shown[:] = heapq.nlargest(_SAMPLES, [*shown, lot])
             yield tile
 
-    test = validation.count(test_tiles(), [best.threshold])
+    test = validation.count(plan, splits.test, test_tiles(), [best.threshold])
     by_val = f"highest val {settings.eval.metric}"
     results: dict[str, Any] = {
         "val": best.val,
-        "test": test.at(best.threshold).scores(),
-        "at_threshold_0.5": {"val": best.val_at_half, "test": test.at(0.5).scores()},
+        "test": test.scores(best.threshold),
+        "at_threshold_0.5": {"val": best.val_at_half, "test": test.scores(0.5)},
         "threshold": best.threshold,
         "threshold_chosen_by": "config" if settings.eval.threshold else by_val,
         "step": best.step,

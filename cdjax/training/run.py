@@ -14,6 +14,7 @@ from cdjax.data.dataset import open_dataset
 from cdjax.errors import require
 from cdjax.models.network import Variables, initialize
 from cdjax.training.checkpoints import Checkpoint, Checkpoints
+from cdjax.training.first_statistics import with_first_statistics
 from cdjax.training.glimpse import glimpses
 from cdjax.training.loop import Loop
 from cdjax.training.plan import Plan, make_plan
@@ -85,4 +86,5 @@ def _starting_point(plan: Plan, checkpoints: Checkpoints, learnt: Variables) -> 
         variables = initialize(learner.network, seed, len(plan.dataset.bands))
         for collection, tree in learnt.items():
             variables[collection] |= tree
+        variables = with_first_statistics(plan, variables, learnt)
         return Checkpoint(jax.device_get(jax.jit(learner.initial_state)(variables, seed)))

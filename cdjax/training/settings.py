@@ -12,12 +12,14 @@ from cdjax.models import Network
 from cdjax.models.normalization import Normalization
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.step import Execution, Learner
+from cdjax.weights.pretrained import is_backbone, is_saved_model
 
 TO_SAVE_MEMORY = (
     "Set train.remat=true. Or, in a new workdir, raise train.micro_batches, "
     "or lower train.batch_size or data.crop_size."
 )
 _METRICS = ("iou", "f1", "f2", "kappa")
+_FIXED = ("none", "backbone", "all")
 _PRECISIONS = ("auto", "float32", "bfloat16")
 
 
@@ -49,16 +51,26 @@ class TrainSettings:
     norm_devices: int | None = None
     """BatchNorm spans groups of this many devices instead of all, which changes the result."""
     profile: bool = False
+    fixed_statistics: str = "none"
+    """Which BatchNorm layers keep the statistics that they start with: "none", the "backbone"'s, or "all"."""
+    labels_alone_share: float = 0.0
+    """This first part of the run reads no unlabelled pair. Its best model is kept unless a later one beats it."""
 
     def __post_init__(self) -> None:
         _require_positive("train", {key: value for key, value in vars(self).items() if type(value) is int})
         if self.precision not in _PRECISIONS:
             raise unknown("train.precision", self.precision, _PRECISIONS)
+        if self.fixed_statistics not in _FIXED:
+            raise unknown("train.fixed_statistics", self.fixed_statistics, _FIXED)
+        require(
+            0 <= self.labels_alone_share <= 1,
+            f"train.labels_alone_share is {self.labels_alone_share}. Give 0 to 1.",
+        )
 
     def execution(self, platform: str) -> Execution:
         fastest = "float32" if platform == "cpu" else "bfloat16"
         precision = fastest if self.precision == "auto" else self.precision
-        return Execution(precision, self.remat, self.micro_batches, self.norm_devices)
+        return Execution(precision, self.remat, self.micro_batches, self.norm_devices, self.fixed_statistics)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,6 +86,8 @@ class EvalSettings:
     """Change is where P(change) is above it. None chooses it on val."""
     metric: str = "iou"
     """The score on val by which the step, and the threshold, are chosen."""
+    threshold_confidence: float = 0.0
+    """How sure val must make a gain over 0.5 for the threshold to move. 0 takes val's best as it is."""
 
     def __post_init__(self) -> None:
         if self.metric not in _METRICS:
@@ -82,6 +96,10 @@ class EvalSettings:
         require(
             self.threshold is None or 0 < self.threshold < 1,
             f"eval.threshold is {self.threshold}. Give a value between 0 and 1, or None to choose it on val.",
+        )
+        require(
+            self.threshold_confidence == 0 or 0.5 <= self.threshold_confidence < 1,
+            f"eval.threshold_confidence is {self.threshold_confidence}. Give 0, or from 0.5 to under 1.",
         )
 
 
@@ -120,4 +138,7 @@ class Settings:
         network = self.network if self.pretrained and bands.is_photograph else self.network.thawed()
         optimizer = self.optimizer.for_batch(self.train.batch_size)
         normalization = Normalization(bands.mean, bands.std)
-        return Learner(network, self.method, optimizer, normalization, steps, self.train.execution(platform))
+        execution = self.train.execution(platform)
+        if not (is_saved_model(self.pretrained) or is_backbone(network, self.pretrained)):
+            execution = execution._replace(fixed_statistics="none")  # A random start needs the batches' own.
+        return Learner(network, self.method, optimizer, normalization, steps, execution)

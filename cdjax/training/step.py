@@ -1,7 +1,9 @@
 """The one train step: a pure function of one device's state and share of the batch."""
 
+import contextlib
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +16,7 @@ from cdjax.methods.method import Batch, Clock, Lesson, Method
 from cdjax.methods.model import Model, View
 from cdjax.methods.parts.insight import Insight
 from cdjax.methods.parts.target import Target
+from cdjax.methods.supervised import Supervised
 from cdjax.models import execution
 from cdjax.models.layers import update_batch_stats
 from cdjax.models.network import Network, Variables, variable_shapes
@@ -47,6 +50,16 @@ class Execution(NamedTuple):
     remat: bool = False
     micro_batches: int = 1
     norm_devices: int | None = None
+    fixed_statistics: str = "none"
+
+    @contextlib.contextmanager
+    def applied(self) -> Iterator[None]:
+        with (
+            execution.remat(self.remat),
+            execution.norm_devices(self.norm_devices),
+            execution.fixed_statistics(self.fixed_statistics),
+        ):
+            yield
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,7 +89,10 @@ class Learner:
         )
 
     def step(self, state: State, pixels: dict[str, Any]) -> tuple[State, dict[str, Array]]:
-        """Learns from a batch of `cdjax.data.pipeline`. Returns the new state and the scalars to log."""
+        """Learns from a batch of `cdjax.data.pipeline`. Returns the new state and the scalars to log.
+
+        A batch without unlabelled pairs has the supervised loss alone, and a teacher still follows.
+        """
         clock, params = self._clock(state), self._trainable(state.student, state.heads)
         if self.execution.micro_batches > 1:
             state, gradients, logs, pixels = self._accumulate(state, pixels, clock)
@@ -94,12 +110,13 @@ class Learner:
     def _differentiate(self, state: State, pixels: dict[str, Any], clock: Clock) -> tuple[State, Any, dict]:
         """The state as the forward passes leave it, this device's gradients, and the scalars to log."""
         batch = self._normalize(pixels)
+        method = Supervised() if self.method.views and not batch.views else self.method
 
         def loss(params: dict[str, Any]) -> tuple[Array, Lesson]:
-            lesson = self.method.loss(self._model(state.student, params, clock), state.method, batch, clock)
+            lesson = method.loss(self._model(state.student, params, clock), state.method, batch, clock)
             return lesson.loss, lesson
 
-        with execution.remat(self.execution.remat), execution.norm_devices(self.execution.norm_devices):
+        with self.execution.applied():
             gradients, lesson = jax.grad(loss, has_aux=True)(self._trainable(state.student, state.heads))
         moments = [each.moments for each in lesson.passes]
         if self.execution.norm_devices:  # All groups keep the same running statistics.
@@ -133,7 +150,8 @@ class Learner:
         """What the next step would do with these unlabelled pairs."""
         clock = self._clock(state)
         student = self._model(state.student, self._trainable(state.student, state.heads), clock)
-        return self.method.loss(student, state.method, self._normalize(pixels), clock).insight
+        with self.execution.applied():
+            return self.method.loss(student, state.method, self._normalize(pixels), clock).insight
 
     def _clock(self, state: State) -> Clock:
         return Clock(state.step, self.steps, jax.random.fold_in(jax.random.key(state.seed), state.step))
@@ -154,7 +172,9 @@ class Learner:
                 *(self.normalization(dates[date]).astype(self.execution.precision) for date in View._fields)
             )
 
-        views = {name: view(pixels["unlabeled"][name]) for name in self.method.views}
-        valid = pixels["unlabeled"]["valid"] if views else jnp.zeros((0, 0, 0), bool)
-        hints = {name: pixels["unlabeled"][name] for name in self.method.hints}
-        return Batch(view(pixels["labeled"]), pixels["labeled"]["label"], views, valid, hints)
+        labeled, label = view(pixels["labeled"]), pixels["labeled"]["label"]
+        if not (self.method.views and (unlabeled := pixels.get("unlabeled"))):
+            return Batch(labeled, label, {}, jnp.zeros((0, 0, 0), bool), {})
+        views = {name: view(unlabeled[name]) for name in self.method.views}
+        hints = {name: unlabeled[name] for name in self.method.hints}
+        return Batch(labeled, label, views, unlabeled["valid"], hints)

@@ -1,14 +1,18 @@
 """Scoring during and after training."""
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
+
 from cdjax import hosts
-from cdjax.data.pairs import Pair
+from cdjax.data.pairs import Pair, Window
 from cdjax.inference.scoring import ScoredTile, predict_split
 from cdjax.methods import Method
 from cdjax.metrics import Tally
 from cdjax.models.network import Variables
+from cdjax.resampling import Blocks
 from cdjax.training.checkpoints import Choice
 from cdjax.training.plan import Plan
 from cdjax.training.settings import EvalSettings
@@ -16,6 +20,7 @@ from cdjax.training.settings import EvalSettings
 # Finer near 0, since a model that has seen few labels is often far too sure that nothing changed.
 _NEAR_ZERO = (0.001, 0.002, 0.005, 0.01, 0.02, 0.03)
 _CANDIDATE_THRESHOLDS = (*_NEAR_ZERO, *(step / 20 for step in range(1, 20)), 0.98, 0.99)
+_ENOUGH_SCENES, _BLOCKS, _SMALLEST_BLOCK = 5, 25, 32
 
 
 def predict(plan: Plan, variables: Variables, pairs: list[Pair]) -> Iterator[ScoredTile]:
@@ -23,12 +28,23 @@ def predict(plan: Plan, variables: Variables, pairs: list[Pair]) -> Iterator[Sco
     return predict_split(plan.predictor, variables, plan.dataset.read, pairs[hosts.own_share()])
 
 
-def count(tiles: Iterable[ScoredTile], thresholds: Iterable[float]) -> Tally:
-    """Of all hosts' tiles."""
-    tally = Tally([*thresholds, 0.5])
-    for tile in tiles:
-        tally.add(tile.probability, tile.pixels.label)
-    first, *others = hosts.gather(tally)
+def block_side(plan: Plan, pairs: list[Pair]) -> int | None:
+    """Of the squares that are resampled. None means whole scenes, where there are enough of them."""
+    if len({pair.scene for pair in pairs}) >= _ENOUGH_SCENES:
+        return None
+    area = sum(math.prod(plan.dataset.sizes[pair.name]) for pair in pairs)
+    return max(math.isqrt(area // _BLOCKS), _SMALLEST_BLOCK)
+
+
+def count(plan: Plan, pairs: list[Pair], tiles: Iterable[ScoredTile], thresholds: Iterable[float]) -> Blocks:
+    """Of all hosts' tiles of those pairs."""
+    blocks, side = Blocks([*thresholds, 0.5]), block_side(plan, pairs)
+    for pair, window, pixels, probability in tiles:
+        top, left = np.add(window[:2], pair.window[:2] if pair.window else 0).tolist()
+        for part in Window(0, 0, *probability.shape).tiles(side or max(probability.shape)):
+            place = ((top + part.top) // side, (left + part.left) // side) if side else ()
+            blocks.add((pair.scene, *place), probability[part.slices], pixels.label[part.slices])
+    first, *others = hosts.gather(blocks)
     return sum(others, first)
 
 
@@ -36,10 +52,19 @@ def candidates(fixed_threshold: float | None) -> tuple[float, ...]:
     return (fixed_threshold,) if fixed_threshold else _CANDIDATE_THRESHOLDS
 
 
-def judge(tally: Tally, settings: EvalSettings, step: int, variables: Variables) -> Choice:
-    """Val's scores at the given threshold, or at the one that suits it best."""
-    threshold = tally.best_threshold(candidates(settings.threshold), settings.metric)
-    return Choice(step, threshold, tally.at(threshold).scores(), tally.at(0.5).scores(), variables)
+def best_threshold(tally: Tally, settings: EvalSettings) -> float:
+    return tally.best_threshold(candidates(settings.threshold), settings.metric)
+
+
+def judge(blocks: Blocks, settings: EvalSettings, step: int, variables: Variables) -> Choice:
+    """Val's scores at the given threshold, or at the one that it chooses."""
+    if settings.threshold_confidence and not settings.threshold:
+        threshold = blocks.safest_threshold(
+            _CANDIDATE_THRESHOLDS, settings.metric, settings.threshold_confidence
+        )
+    else:
+        threshold = best_threshold(blocks.total(), settings)
+    return Choice(step, threshold, blocks.scores(threshold), blocks.scores(0.5), variables)
 
 
 def pseudo_label_bounds(method: Method, state: Any) -> tuple[float, ...]:

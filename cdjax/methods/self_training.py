@@ -1,0 +1,95 @@
+"""A teacher whose pseudo-labels are cut where validation says that it is best. The recipe is our own."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logit
+from jaxtyping import Array, Float
+
+from cdjax.errors import require
+from cdjax.methods.method import Batch, Clock, Lesson, Method
+from cdjax.methods.model import Model
+from cdjax.methods.parts.boxes import cutmix_box
+from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.target import ByClass, Target
+from cdjax.methods.parts.teacher import follow
+from cdjax.models.network import Variables
+from cdjax.ops.collectives import example_indices, global_batch, take_examples
+
+
+class Teacher(NamedTuple):
+    variables: Variables
+    threshold: Float[Array | np.ndarray, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class SelfTraining(Method):
+    """Pixels whose log-odds lie over `margin` from those of the teacher's threshold become labels.
+
+    The student learns them on a tinted view, turned, and with a box from a labelled pair pasted in.
+    """
+
+    decay: float = 0.99
+    weight: float = 1.0
+    margin: float = 1.0
+    lowest_threshold: float = 0.1
+    highest_threshold: float = 0.5
+    """Val's best threshold is kept within these two."""
+    cutmix_chance: float = 0.5
+    taught_share: float = 1.0
+    """The student sees this share of the unlabelled batch: the pairs in which the teacher finds most change."""
+
+    views = ("weak", "tinted")
+    scored = "teacher"
+    shares = ("decay", "cutmix_chance", "taught_share")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(
+            0 < self.lowest_threshold <= self.highest_threshold < 1,
+            "lowest_threshold and highest_threshold must lie between 0 and 1, in that order.",
+        )
+
+    def initial_state(self, student: Variables) -> Teacher:
+        return Teacher(student, jnp.float32(self.highest_threshold))
+
+    def loss(self, student: Model, state: Teacher, batch: Batch, clock: Clock) -> Lesson:
+        logits = Model(student.network, state.variables).predict(batch.views["weak"]).logits
+        lead = logits[..., 1] - logits[..., 0] - logit(state.threshold)
+        trusted = (jnp.abs(lead) >= self.margin).astype(jnp.float32)
+        pseudo = Target(batch.views["weak"], lead > 0, trusted, batch.valid)
+        taught = pseudo._replace(view=batch.views["tinted"])
+        if self.taught_share < 1:
+            found = global_batch((pseudo.changed & pseudo.valid).sum((1, 2)))
+            chosen = jnp.argsort(-found)[example_indices(max(round(self.taught_share * len(lead)), 1))]
+            pseudo, taught = take_examples((pseudo, taught), chosen)
+
+        turn_key, donor_key, box_key = jax.random.split(clock.key, 3)
+        donor = Target.from_label(batch.labeled, batch.label).repeated(len(taught.valid)).turned(donor_key)
+        pasted = cutmix_box(box_key, taught.valid.shape, self.cutmix_chance)
+        taught = taught.turned(turn_key).paste(donor, pasted)
+        both = student.train_as_one(batch.labeled, taught.view)
+        labeled, mixed = both.output.split(len(batch.label), len(taught.valid))
+
+        supervised = student.supervised_loss(labeled, batch.label)
+        consistency = taught.cross_entropy(mixed) + taught.dice(mixed)
+        logs = {"supervised": supervised, "consistency": consistency}
+        return Lesson(
+            supervised + self.weight * consistency, logs, (both,), Insight(pseudo, taught, pasted), state
+        )
+
+    def update(self, student: Model, state: Teacher, batch: Batch, clock: Clock) -> Teacher:
+        return state._replace(variables=follow(state.variables, student.variables, clock.step, self.decay))
+
+    def calibrated(self, state: Teacher, threshold: float) -> Teacher:
+        kept = np.clip(threshold, self.lowest_threshold, self.highest_threshold)
+        return state._replace(threshold=np.array(kept, np.float32))
+
+    def scored_variables(self, student: Variables, state: Teacher) -> Variables:
+        return state.variables
+
+    def thresholds(self, state: Teacher) -> ByClass:
+        return jax.nn.sigmoid(self.margin + jnp.array([-1, 1]) * logit(state.threshold))

@@ -1,0 +1,84 @@
+"""How far a score can be trusted, by drawing its scenes or blocks again with replacement (Efron's bootstrap).
+
+Neighbouring pixels are right or wrong together, so pixels cannot be the unit.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.special
+from jaxtyping import Float, Integer
+
+from cdjax.metrics import Confusion, Tally
+
+_DRAWS = 1000
+_MOST_UNITS = 2000
+"""More are merged into this many groups, which leaves the spread of a sum as it is."""
+
+
+class Blocks:
+    """A tally for each block."""
+
+    def __init__(self, thresholds: Sequence[float]) -> None:
+        self._thresholds = thresholds
+        self._tallies: dict[tuple, Tally] = {}
+
+    def add(
+        self, block: tuple, probability: Float[np.ndarray, "*shape"], label: Integer[np.ndarray, "*shape"]
+    ) -> None:
+        self._tallies.setdefault(block, Tally(self._thresholds)).add(probability, label)
+
+    def __add__(self, other: "Blocks") -> "Blocks":
+        both = Blocks(self._thresholds)
+        for block, tally in (*self._tallies.items(), *other._tallies.items()):
+            both._tallies[block] = tally + both._tallies.get(block, Tally(self._thresholds))
+        return both
+
+    def total(self) -> Tally:
+        return sum(self._tallies.values(), Tally(self._thresholds))
+
+    def scores(self, threshold: float) -> dict[str, float]:
+        """With a 95% interval of the IoU, and the number of blocks on which that rests."""
+        low, high = np.percentile(self._redrawn(threshold, "iou"), [2.5, 97.5]).tolist()
+        spread = {"iou_low": low, "iou_high": high, "effective_blocks": self.effective_count()}
+        return self.total().at(threshold).scores() | spread
+
+    def effective_count(self) -> float:
+        """How many blocks with equal amounts of true change would be worth as much (Kish's formula)."""
+        counts = self._counts(self._thresholds[0]).astype(float)
+        changed = counts[:, 0] + counts[:, 2]
+        return float(changed.sum() ** 2 / max(np.square(changed).sum(), 1))
+
+    def safest_threshold(self, candidates: Sequence[float], metric: str, confidence: float) -> float:
+        """The one whose gain over 0.5 has the highest lower bound, by Student's t. That of 0.5 itself is 0."""
+        if (count := self.effective_count()) < 2:
+            return 0.5
+        # Resampling n blocks understates a variance by (n - 1) / n.
+        errors = scipy.special.stdtrit(count - 1, confidence) * np.sqrt(count / (count - 1))
+        total, at_half = self.total(), self._redrawn(0.5, metric)
+
+        def sure_gain(threshold: float) -> float:
+            gain = total.at(threshold).scores()[metric] - total.at(0.5).scores()[metric]
+            return gain - errors * np.std(self._redrawn(threshold, metric) - at_half)
+
+        return max([0.5, *candidates], key=lambda each: (sure_gain(each), -abs(each - 0.5)))
+
+    def _counts(self, threshold: float) -> Integer[np.ndarray, "blocks 4"]:
+        """In an order that does not depend on which host counted what. Blocks with no label are left out."""
+        counts = np.array([self._tallies[block].at(threshold) for block in sorted(self._tallies)]).reshape(
+            -1, 4
+        )
+        return counts[counts.any(1)]
+
+    def _redrawn(self, threshold: float, metric: str) -> Float[np.ndarray, "draws"]:
+        """The score of each draw. Every threshold meets the same draws."""
+        counts = self._counts(threshold)
+        units = np.zeros((min(max(len(counts), 1), _MOST_UNITS), 4), np.int64)
+        np.add.at(units, np.arange(len(counts)) % len(units), counts)
+        return np.array([Confusion(*row).scores()[metric] for row in (_draws(len(units)) @ units).tolist()])
+
+
+@functools.lru_cache(maxsize=2)
+def _draws(units: int) -> Integer[np.ndarray, "draws units"]:
+    return np.random.default_rng(0).multinomial(units, np.full(units, 1 / units), _DRAWS)
