@@ -9,6 +9,7 @@ from ml_collections import ConfigDict
 
 from cdjax import devices
 from cdjax.config.loading import override, read_config
+from cdjax.config.resuming import resumed
 from cdjax.config.schema import to_settings
 from cdjax.inference.detector import Detector
 from cdjax.inference.saved import load_model
@@ -26,7 +27,7 @@ def train(config: ConfigDict | str | os.PathLike, workdir: str | os.PathLike) ->
     """Trains, or resumes the run in `workdir`, and returns what it wrote to results.json."""
     if not isinstance(config, ConfigDict):
         config = load_config(config)
-    return run(to_settings(config), os.fspath(workdir))
+    return run(to_settings(config), os.fspath(workdir), resumed)
 
 
 def load(path: str | os.PathLike, *others: str | os.PathLike) -> Detector:

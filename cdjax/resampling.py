@@ -51,7 +51,7 @@ class Blocks:
         return float(changed.sum() ** 2 / max(np.square(changed).sum(), 1))
 
     def safest_threshold(self, candidates: Sequence[float], metric: str, confidence: float) -> float:
-        """The one whose gain over 0.5 has the highest lower bound, by Student's t. That of 0.5 itself is 0."""
+        """The one whose gain over 0.5 has the highest lower bound, by Student's t. That of 0.5 is 0."""
         if (count := self.effective_count()) < 2:
             return 0.5
         # Resampling n blocks understates a variance by (n - 1) / n.

@@ -1,8 +1,8 @@
-"""A first model for any data folder, on a laptop. Pairs without a label are used too.
+"""A third of `quick`'s time, with batch statistics and `share_matching`: for trying networks and methods.
 
-    cdjax train --config=quick --config.data.root=DIR
+    cdjax train --config=brief --config.data.root=DIR
 
-About 10 minutes on one CPU core. docs/methods.md has its scores on CL-CD.
+About 4 minutes on one core of an AMD EPYC (Zen 3). docs/methods.md has its scores.
 """
 
 from ml_collections import ConfigDict

@@ -1,4 +1,4 @@
-"""`quick`, cut short, on synthetic scenes that cdjax draws itself. It needs no data and no network.
+"""`brief`, cut short, on synthetic scenes that cdjax draws itself. It needs no data and no network.
 
     cdjax train --config=demo
 

@@ -31,5 +31,10 @@ def run(flags: argparse.Namespace) -> int:
         scores = f"Test IoU {results['test']['iou']:.3f}, F1 {results['test']['f1']:.3f}"
         caveat = " on synthetic scenes" if results["synthetic"] else ""
         print(f"{scores}{caveat}, at threshold {results['threshold']:g}.")
+        if verdict := results.get("unlabeled_pairs"):
+            both = "{with[val_iou]:.3f} with unlabelled pairs and {without[val_iou]:.3f} without".format(
+                **verdict
+            )
+            print(f"Val IoU {both}. The model {'with' if verdict['helped'] else 'without'} them is kept.")
         print(f"Report: {workdir.rstrip('/')}/report.html")
     return 0

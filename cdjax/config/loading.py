@@ -9,6 +9,7 @@ from typing import Any
 from flax import traverse_util
 from ml_collections import ConfigDict
 
+from cdjax import progress
 from cdjax.config.schema import chosen_values, is_optional
 from cdjax.errors import UserError, require, unknown
 
@@ -59,11 +60,22 @@ def override(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
         except (ValueError, TypeError, KeyError):
             raise UserError(f"{key} takes {_KINDS[kind]}, not {value!r}.") from None
 
+    _follow_share_matching(config, overrides)
     in_use = traverse_util.flatten_dict(chosen_values(config), sep=".")
     for key in overrides:
         family = key.partition(".")[0]
         if key not in in_use:
             raise UserError(f"{key} would have no effect, since {family}.name is '{config[family].name}'.")
+
+
+def _follow_share_matching(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
+    """It used to be `quick`'s method, so commands set its options without naming it."""
+    is_meant = "method.name" not in overrides and any(
+        key.startswith("method.share_matching.") for key in overrides
+    )
+    if is_meant and config.method.name == "self_training":
+        config.method.name = "share_matching"
+        progress.say("Training with share_matching instead of self_training, since its options are set.")
 
 
 def _parse(value: Any, kind: type, optional: bool) -> Any:

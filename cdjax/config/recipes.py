@@ -38,7 +38,7 @@ def laptop_recipe(teacher_decay: float = 0.97) -> ConfigDict:
 
 
 def few_label_recipe() -> ConfigDict:
-    """`laptop_recipe`, for longer and without batch statistics: first on labels alone, then with a teacher."""
+    """`laptop_recipe`, longer and without batch statistics: first on labels alone, then with a teacher."""
     config = laptop_recipe(teacher_decay=0.99)
     config.data.update(color_jitter=0.3, band_jitter=0.075, seek_change=0.5)
     config.method.name = "self_training"

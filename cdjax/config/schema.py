@@ -15,6 +15,7 @@ from cdjax.methods import METHODS
 from cdjax.models import NETWORKS
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.settings import EvalSettings, Settings, TrainSettings
+from cdjax.weights import hub
 
 _SECTIONS = {
     "data": DataSettings,
@@ -74,7 +75,7 @@ def chosen_values(config: ConfigDict) -> dict[str, Any]:
 
 def to_settings(config: ConfigDict) -> Settings:
     values = chosen_values(config)
-    data, model, method = values["data"], values["model"], values["method"]
+    data, model = values["data"], values["model"]
     # Absolute, so that a run resumes from any directory.
     for key in ("root", "unlabeled_root"):
         if data[key] not in ("", synthetic.ROOT):
@@ -83,13 +84,20 @@ def to_settings(config: ConfigDict) -> Settings:
         data["priors"] = str(Path(data["priors"]).expanduser().resolve())
     for key in ("pretrained", "generators"):
         if model[key] not in ("", "imagenet"):
-            model[key] = str(Path(model[key]).expanduser().resolve())
+            address = key == "pretrained" and hub.address(model[key])
+            model[key] = address or str(Path(model[key]).expanduser().resolve())
+    return from_record(values)
+
+
+def from_record(values: dict[str, Any]) -> Settings:
+    """Of what `to_settings` recorded, in this release or an earlier one."""
+    model, method = values["model"], values["method"]
     return Settings(
         seed=values["seed"],
-        network=NETWORKS[model["name"]](**model[model["name"]]),
+        network=NETWORKS[model["name"]](**model.get(model["name"], {})),
         pretrained=model["pretrained"],
-        generators=model["generators"],
-        method=METHODS[method["name"]](**method[method["name"]]),
+        generators=model.get("generators", ""),
+        method=METHODS[method["name"]](**method.get(method["name"], {})),
         record=values,
         **{name: kind(**values[name]) for name, kind in _SECTIONS.items()},
     )

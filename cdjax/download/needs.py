@@ -7,11 +7,11 @@ from cdjax.data import catalogue
 from cdjax.data.discovery.folder import discover
 from cdjax.data.settings import SourceSettings
 from cdjax.download.archive import unpack
-from cdjax.download.transfer import fetch
 from cdjax.errors import UserError
 from cdjax.files import replacing
 from cdjax.models.network import Network
-from cdjax.weights import pretrained
+from cdjax.transfer import fetch
+from cdjax.weights import hub, pretrained
 
 
 def get_data(root: Path, mirror: str | None) -> None:
@@ -43,9 +43,18 @@ def get_data(root: Path, mirror: str | None) -> None:
 def get_weights(network: Network, wanted: str, mirror: str | None) -> None:
     if not pretrained.is_backbone(network, wanted):
         return
-    source = pretrained.source_of(network)
-    if wanted == "imagenet" and source.url and not source.path.exists():
-        fetch(_address(source.url, source.path, mirror), source.path)
+    source, name = pretrained.source_of(network), pretrained.hub_name(network, wanted)
+    url = source.url if wanted == "imagenet" and not source.path.exists() else None
+    if name and not (url and mirror and not hub.path(name).exists()):  # A mirror has the publishers' files.
+        try:
+            hub.get(name, mirror)
+            url = None
+        except UserError as error:
+            if not url:
+                raise
+            progress.say(f"{error} Trying the publisher instead.")
+    if url:
+        fetch(_address(url, source.path, mirror), source.path)
     path = pretrained.locate(network, wanted)
     pretrained.read_backbone(network, path, bands=3)
     progress.say(f"The weights of {network.backbone_name} are in {path}.")

@@ -88,7 +88,7 @@ class Method:
         raise NotImplementedError
 
     def update(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Any:
-        """The state once the optimiser has moved the student. While labels train alone, there are no views."""
+        """The state once the optimiser has moved the student. With labels alone, the batch has no views."""
         return state
 
     def calibrated(self, state: Any, threshold: float) -> Any:

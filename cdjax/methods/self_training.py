@@ -40,7 +40,7 @@ class SelfTraining(Method):
     """Val's best threshold is kept within these two."""
     cutmix_chance: float = 0.5
     taught_share: float = 1.0
-    """The student sees this share of the unlabelled batch: the pairs in which the teacher finds most change."""
+    """The student sees this share of the unlabelled batch: the pairs with most change, by the teacher."""
 
     views = ("weak", "tinted")
     scored = "teacher"

@@ -30,8 +30,8 @@ def render_report(
     samples: list[pictures.Sample],
     glimpses: list[pictures.Glimpse],
 ) -> str:
-    first = next((line for line in log if "loss" in line), {})
-    losses = [name for name in first if name not in _NOT_LOSSES and not name.startswith("time_in_")]
+    last = next((line for line in reversed(log) if "loss" in line), {})
+    losses = [name for name in last if name not in _NOT_LOSSES and not name.startswith("time_in_")]
 
     def charts(groups: dict[str, list[str]], chosen_step: int | None = None) -> dict[str, str]:
         logged = set().union(*log)

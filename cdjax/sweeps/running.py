@@ -8,6 +8,7 @@ from pathlib import Path
 import filelock
 
 from cdjax import hosts, progress
+from cdjax.config.resuming import resumed
 from cdjax.config.schema import to_settings
 from cdjax.data import roots, synthetic
 from cdjax.errors import UserError, require
@@ -50,7 +51,7 @@ class Sweep:
         for number, (cell, settings) in enumerate(planned.items(), 1):
             progress.say(f"Cell {number} of {len(cells)}: {cell.folder}")
             try:
-                run(settings, str(self.folder / cell.folder))
+                run(settings, str(self.folder / cell.folder), resumed)
             except Exception as error:
                 failures[cell] = str(error) if isinstance(error, UserError) else repr(error)
                 progress.say(f"Failed: {error if isinstance(error, UserError) else traceback.format_exc()}")
@@ -83,9 +84,10 @@ def _missing(settings: Settings) -> Iterator[str]:
     root = settings.data.root
     if root != synthetic.ROOT and "://" not in root and not Path(root).exists():
         yield str(roots.absent(root))
-    if pretrained.is_backbone(settings.network, settings.pretrained):
+    wanted = settings.network, settings.pretrained
+    if pretrained.is_backbone(*wanted) and not pretrained.comes_on_first_use(*wanted):
         try:
-            pretrained.locate(settings.network, settings.pretrained)
+            pretrained.locate(*wanted)
         except UserError as error:
             yield str(error)
     for command, folder in {"priors": settings.data.priors, "style": settings.generators}.items():

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from cdjax import devices, hosts
+from cdjax import devices, hosts, progress
 from cdjax.data import synthetic
 from cdjax.data.pairs import CHANGED
 from cdjax.files import write_text
@@ -27,6 +27,7 @@ from cdjax.training.workdir import Workdir
 from cdjax.version import __version__
 
 _SAMPLES = 6
+_FEWEST_BLOCKS, _WIDEST_INTERVAL = 5, 0.2
 
 
 def conclude(
@@ -55,6 +56,11 @@ def conclude(
         "step_chosen_by": by_val,
         "steps": plan.learner.steps,
         "weights": settings.method.scored,
+        "unlabeled_pairs": _verdict(plan, workdir, best),
+        "resampled": {
+            name: {"block_side": validation.block_side(plan, getattr(splits, name))}
+            for name in ("val", "test")
+        },
         "network": settings.record["model"]["name"],
         "method": settings.record["method"]["name"],
         "method_options": dataclasses.asdict(settings.method),
@@ -69,6 +75,9 @@ def conclude(
         "precision": plan.learner.execution.precision,
         "pairs_per_second": pairs_per_second,
     }
+    results["warnings"] = [line for split in ("val", "test") for line in _doubts(split, results[split])]
+    for warning in results["warnings"]:
+        progress.say(f"Warning: {warning}")
     picture = plan.dataset.bands.picture
     samples = [
         Sample(
@@ -91,6 +100,32 @@ def conclude(
         workdir.sync()
 
     hosts.by_lead(write)
+
+
+def _verdict(plan: Plan, workdir: Workdir, best: Choice) -> dict[str, Any] | None:
+    """The best of val before the unlabelled pairs came in and after, where the run has both parts."""
+    if not 0 < plan.labels_alone < plan.learner.steps:
+        return None
+    metric = f"val_{plan.settings.eval.metric}"
+    lines = hosts.by_lead(lambda: [line for line in read_log(workdir / "metrics.jsonl") if metric in line])
+
+    def best_of(alone: bool) -> dict[str, Any]:
+        part = [line for line in lines if (line["step"] <= plan.labels_alone) == alone]
+        line = max(reversed(part), key=lambda line: line[metric])
+        return {key: line[key] for key in ("step", "threshold", "val_iou", metric)}
+
+    return {"helped": best.step > plan.labels_alone, "without": best_of(True), "with": best_of(False)}
+
+
+def _doubts(split: str, scores: dict[str, float]) -> Iterator[str]:
+    if "effective_blocks" not in scores:  # The checkpoint of an earlier release has no interval.
+        return
+    effect = "The choice of step and threshold may be luck" if split == "val" else "Its scores say little"
+    remedy = f"{effect}. Label more {split} scenes that hold change."
+    if (count := scores["effective_blocks"]) < _FEWEST_BLOCKS:
+        yield f"{split} is too small to trust: its change lies in the equal of {count:.1f} places. {remedy}"
+    elif (high := scores["iou_high"]) - (low := scores["iou_low"]) > _WIDEST_INTERVAL:
+        yield f"{split} is too small to trust: its IoU could lie from {low:.2f} to {high:.2f}. {remedy}"
 
 
 def _versions() -> dict[str, str]:

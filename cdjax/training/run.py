@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import hashlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -24,14 +25,21 @@ from cdjax.training.starting import prepare_start
 from cdjax.training.workdir import Workdir, opened
 
 
-def run(settings: Settings, address: str) -> dict[str, Any]:
-    """Starts or resumes the run in that folder or bucket, and returns its results.json."""
+def run(
+    settings: Settings, address: str, resumed: Callable[[Settings, dict[str, Any], str], Settings]
+) -> dict[str, Any]:
+    """Starts or resumes the run in that folder or bucket, and returns its results.json.
+
+    `resumed` reconciles the settings with a stored config, or refuses them.
+    """
     hosts.join()
     devices.enable_compile_cache()
     settings.require_fit(jax.device_count())
     with contextlib.ExitStack() as stack:
         stack.enter_context(devices.explaining_failures(TO_SAVE_MEMORY))
-        workdir = hosts.together(lambda: stack.enter_context(opened(address, settings.record)))
+        workdir = hosts.together(lambda: stack.enter_context(opened(address)))
+        if stored := hosts.by_lead(workdir.stored_config):
+            settings = hosts.together(lambda: resumed(settings, stored, address))
         if hosts.by_lead((workdir / "results.json").exists):
             progress.say(f"The run in {workdir} has already finished.")
         else:

@@ -54,7 +54,7 @@ class TrainSettings:
     fixed_statistics: str = "none"
     """Which BatchNorm layers keep the statistics that they start with: "none", the "backbone"'s, or "all"."""
     labels_alone_share: float = 0.0
-    """This first part of the run reads no unlabelled pair. Its best model is kept unless a later one beats it."""
+    """This first part of the run reads no unlabelled pair. Its best model stays unless a later beats it."""
 
     def __post_init__(self) -> None:
         _require_positive("train", {key: value for key, value in vars(self).items() if type(value) is int})

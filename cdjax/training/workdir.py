@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import filelock
-from flax import traverse_util
 
 from cdjax import hosts
 from cdjax.data.splits import Splits
@@ -57,26 +56,13 @@ class Workdir:
         finally:
             lock.release()
 
-    def require_same_config(self, config: dict[str, Any]) -> None:
-        if not (self / "config.json").exists():
-            foreign = [name for name in _OUTPUTS if (self / name).exists()]
-            require(
-                not foreign,
-                f"{self} holds {', '.join(foreign)} but no cdjax run. Choose another --workdir.",
-            )
-            return
-        old, new = (traverse_util.flatten_dict(each, sep=".") for each in (self.read("config.json"), config))
-        # A key that only one side has belongs to another method or network, or to a later release.
-        differences = [
-            f"{key} was {old[key]!r} and is now {new[key]!r}"
-            for key in sorted(old.keys() & new.keys() - CANNOT_CHANGE_THE_RESULT)
-            if old[key] != new[key]
-        ]
-        require(
-            not differences,
-            f"{self} holds a run with another config: {'; '.join(differences)}. "
-            "Choose another --workdir, or delete that one.",
-        )
+    def stored_config(self) -> dict[str, Any] | None:
+        """None where no run has begun, and nothing would be overwritten."""
+        if (self / "config.json").exists():
+            return self.read("config.json")
+        foreign = [name for name in _OUTPUTS if (self / name).exists()]
+        require(not foreign, f"{self} holds {', '.join(foreign)} but no cdjax run. Choose another --workdir.")
+        return None
 
     def record_splits(self, splits: Splits) -> None:
         """Saves the pairs' names or, on resuming, checks that they are still the same."""
@@ -103,7 +89,7 @@ class Workdir:
 
 
 @contextlib.contextmanager
-def opened(address: str, config: dict[str, Any]) -> Iterator[Workdir]:
+def opened(address: str) -> Iterator[Workdir]:
     """The lead's workdir. Other hosts get a temporary one, so that hosts need no file system in common."""
     with contextlib.ExitStack() as stack:
         if hosts.is_lead() and "://" not in address:
@@ -114,5 +100,4 @@ def opened(address: str, config: dict[str, Any]) -> Iterator[Workdir]:
         if workdir.mirror:
             workdir.mirror.pull()
         stack.enter_context(workdir.locked())
-        workdir.require_same_config(config)
         yield workdir

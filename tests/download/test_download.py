@@ -2,15 +2,20 @@
 
 import dataclasses
 import http.server
+import os
 import shutil
 import threading
 import zipfile
 
 import pytest
+import safetensors.numpy
 import torch
 
 from cdjax.data import catalogue
 from cdjax.main import main
+from cdjax.models.lite_fpn import LiteFPN
+from cdjax.weights import names, pretrained
+from cdjax.weights.torch_file import read_tensors
 from experiments.bench import torch_fpa
 from tests.support import BOX, checked, counts, write_pairs
 
@@ -41,8 +46,8 @@ def server(tmp_path, monkeypatch):
     monkeypatch.setattr(catalogue, "ENTRIES", (small, catalogue.find("CDD")))
     content = write_pairs(tmp_path / "source" / "WHU-CD-256", range(5))
     (content / "list").mkdir()
-    for split, names in {"train": "012", "val": "3", "test": "4"}.items():
-        (content / "list" / f"{split}.txt").write_text("\n".join(names))
+    for split, members in {"train": "012", "val": "3", "test": "4"}.items():
+        (content / "list" / f"{split}.txt").write_text("\n".join(members))
     shutil.make_archive(tmp_path / "archive", "zip", content.parent)
     monkeypatch.chdir(tmp_path)
 
@@ -128,3 +133,53 @@ def test_a_set_without_an_address_names_its_publisher_and_folder(server, tmp_pat
     assert download(server, "--config.data.root=CDD") == 1
     assert f"(Lebedev et al.) and unpack it so that {tmp_path}/data/CDD holds" in capsys.readouterr().err
     assert server.ranges == []
+
+
+@pytest.fixture
+def hub(server, monkeypatch):
+    monkeypatch.setenv("HF_ENDPOINT", f"http://127.0.0.1:{server.server_port}")
+    monkeypatch.delenv("HF_HUB_OFFLINE")
+    tensors = read_tensors(pretrained.SOURCES["efficientnet_lite0"].path)
+    server.files["/some/lite/resolve/main/model.safetensors"] = safetensors.numpy.save(tensors)
+    return server
+
+
+def download_for_quick(name):
+    return main(
+        ["download", "--config=quick", "--config.data.root=synthetic:", f"--config.model.pretrained={name}"]
+    )
+
+
+def test_a_model_of_the_hub_arrives_once(hub, tmp_path):
+    assert download_for_quick("some/lite") == download_for_quick("hf://some/lite") == 0
+    assert len(hub.ranges) == 1
+    assert pretrained.locate(LiteFPN(), "hf://some/lite") == tmp_path / "cache/weights/some--lite.safetensors"
+
+
+def test_imagenet_means_the_hubs_copy_where_there_is_one(hub, monkeypatch):
+    source = pretrained.Source(
+        names.EFFICIENTNET_LITE, f"{os.environ['HF_ENDPOINT']}/gone.pth", on_hub="some/lite"
+    )
+    monkeypatch.setitem(pretrained.SOURCES, "efficientnet_lite0", source)
+    assert download_for_quick("imagenet") == 0
+    assert pretrained.locate(LiteFPN(), "imagenet").name == "some--lite.safetensors"
+
+
+def test_a_name_that_the_hub_lacks(hub, capsys):
+    assert download_for_quick("some/other") == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "no public model some/other" in line
+
+
+def test_offline_it_says_which_file_to_put_where(hub, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+    assert download_for_quick("some/lite") == 1
+    assert f"model.safetensors as {tmp_path}/cache/weights/some--lite.safetensors" in capsys.readouterr().err
+    assert hub.ranges == []
+
+
+@pytest.mark.parametrize("path", ["runs/mistyped", "backbones/resnet.pth", "source/absent"])
+def test_a_mistyped_path_is_not_sent_to_the_hub(hub, capsys, path):
+    assert download_for_quick(path) == 1
+    assert "there is no file" in capsys.readouterr().err
+    assert hub.ranges == []

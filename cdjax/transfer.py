@@ -12,6 +12,10 @@ _TIMEOUT_SECONDS = 60
 _MEGABYTE = 10**6
 
 
+class Refused(UserError):
+    """The server has no such file, or will not give it."""
+
+
 def fetch(url: str, path: Path) -> None:
     """`path` appears only when whole. Until then the bytes gather beside it."""
     partial, version = (path.with_name(f"{path.name}.{suffix}") for suffix in ("part", "version"))
@@ -20,6 +24,8 @@ def fetch(url: str, path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         _transfer(url, partial, version, path.name)
     except (OSError, ValueError, http.client.HTTPException) as error:
+        if isinstance(error, urllib.error.HTTPError) and error.code in (401, 403, 404):
+            raise Refused(f"Cannot download {path.name} ({error}). Check the address. {by_hand}") from None
         cause = error if isinstance(error, urllib.error.HTTPError) else getattr(error, "reason", error)
         raise UserError(
             f"Cannot download {path.name} ({cause}). Run this again to resume. {by_hand}"

@@ -1,0 +1,54 @@
+"""The settings with which a stored run goes on, although an earlier release may have begun it."""
+
+from typing import Any
+
+from flax import traverse_util
+
+from cdjax import progress
+from cdjax.config.recipes import few_label_recipe, laptop_recipe
+from cdjax.config.schema import default_config, from_record
+from cdjax.errors import name_some, require
+from cdjax.training.settings import Settings
+from cdjax.training.workdir import CANNOT_CHANGE_THE_RESULT
+
+_NEW_WITH_FEW_LABEL_RECIPE = "train.labels_alone_share"
+"""A stored config without this key is from when `quick` was `laptop_recipe`."""
+
+
+def resumed(settings: Settings, stored: dict[str, Any], workdir: str) -> Settings:
+    """Refuses another config, unless only the new defaults of a shipped one set the two apart."""
+    kept, asked = _flat(stored), _flat(settings.record)
+    del kept["format_version"]
+    # A key that the stored run lacks is of a later release, and its default does what the earlier ones did.
+    defaults = _flat(default_config().to_dict())
+    was = {key: defaults[key] for key in asked} | kept
+    differing = [key for key in sorted(asked.keys() - CANNOT_CHANGE_THE_RESULT) if was[key] != asked[key]]
+    for family in ("model", "method"):
+        if f"{family}.name" in differing:  # The options of two different ones cannot be compared.
+            differing = [key for key in differing if not (key.startswith(family) and key.count(".") == 2)]
+    if not differing:
+        return settings
+
+    then, now = (_flat(recipe().to_dict()) for recipe in (laptop_recipe, few_label_recipe))
+    superseded = [
+        key
+        for key in differing
+        if _NEW_WITH_FEW_LABEL_RECIPE not in kept and (was[key], asked[key]) == (then[key], now[key])
+    ]
+    differing = [key for key in differing if key not in superseded]
+    changes = "; ".join(f"{key} was {was[key]!r} and is now {asked[key]!r}" for key in differing)
+    require(
+        not differing,
+        f"{workdir} holds a run with another config: {changes}. "
+        "Choose another --workdir, or delete that one.",
+    )
+    progress.say(
+        f"An earlier cdjax began the run in {workdir}, so it keeps its stored config where the defaults have "
+        f"changed since: {name_some(superseded, 3)}. Another --workdir gets the new ones."
+    )
+    free = {key: asked[key] for key in CANNOT_CHANGE_THE_RESULT}
+    return from_record(traverse_util.unflatten_dict(kept | free, sep="."))
+
+
+def _flat(values: dict[str, Any]) -> dict[str, Any]:
+    return traverse_util.flatten_dict(values, sep=".")

@@ -1,0 +1,60 @@
+"""Runs that the first release began, when `quick` was what `brief` is now."""
+
+import json
+from pathlib import Path
+
+import pytest
+from flax.traverse_util import flatten_dict, unflatten_dict
+
+import cdjax
+from cdjax.config.resuming import resumed
+from cdjax.config.schema import to_settings
+from cdjax.methods.share_matching import ShareMatching
+
+FIRST = flatten_dict(json.loads((Path(__file__).parents[1] / "formats/v1/config.json").read_text()), sep=".")
+
+
+def settings(config, **keys):
+    return to_settings(cdjax.load_config(config, {"data.root": "somewhere", **keys}))
+
+
+def stored_then(**keys):
+    record = flatten_dict(settings("brief", **keys).record, sep=".")
+    known = {key: value for key, value in record.items() if key in FIRST or key.count(".") == 2}
+    return unflatten_dict(known | {"format_version": 1}, sep=".")
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{}, {"train.steps": 77}, {"method.name": "mean_teacher"}, {"method.share_matching.weight": 0.5}],
+    ids=str,
+)
+def test_the_same_command_goes_on_with_the_stored_config(keys, capsys):
+    expected, stored = settings("brief", **keys, **{"data.workers": 3}), stored_then(**keys)
+    for _ in range(2):
+        found = resumed(settings("quick", **keys, **{"data.workers": 3}), stored, "runs/x")
+        assert vars(found) | {"record": None} == vars(expected) | {"record": None}
+        stored = found.record | {"format_version": 1}
+    assert "runs/x, so it keeps its stored config" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("config", "keys", "message"),
+    [
+        ("quick", {"seed": 1}, r"config: seed was 0 and is now 1\."),
+        ("quick", {"train.steps": 9}, r"train.steps was 500 and is now 9\."),
+        ("brief", {"train.fixed_statistics": "backbone"}, "was 'none' and is now 'backbone'"),
+    ],
+)
+def test_another_command_is_still_refused(config, keys, message):
+    with pytest.raises(cdjax.UserError, match=message):
+        resumed(settings(config, **keys), stored_then(), "runs/x")
+
+
+def test_todays_brief_is_not_taken_for_an_earlier_quick():
+    with pytest.raises(cdjax.UserError, match="another config"):
+        resumed(settings("quick"), settings("brief").record | {"format_version": 1}, "runs/x")
+
+
+def test_options_of_share_matching_still_apply_to_quick():
+    assert settings("quick", **{"method.share_matching.decay": 0.8}).method == ShareMatching(decay=0.8)
