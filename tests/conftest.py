@@ -47,6 +47,20 @@ def cases(shared):
     return module
 
 
+@pytest.fixture(scope="session")
+def dinov2_file():
+    """The real weights of DINOv2-S. They are the one thing that the tests download."""
+    from cdjax.errors import UserError
+    from cdjax.weights import hub
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("HF_HUB_OFFLINE")
+        try:
+            return hub.get("facebook/dinov2-small")
+        except UserError as error:
+            pytest.skip(f"needs the real weights: {error}")
+
+
 @pytest.fixture(params=["cpu", "accelerator"])
 def each_lowering(request):
     from cdjax.ops.lowering import lowering

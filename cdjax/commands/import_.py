@@ -7,13 +7,16 @@ from pathlib import Path
 def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("checkpoint", metavar="CHECKPOINT", type=Path, help="a PyTorch or safetensors file")
     parser.add_argument("--out", metavar="MODEL", type=Path, required=True, help="the model folder to make")
+    parser.add_argument(
+        "--ema", action="store_true", help="take UniMatch V2's moving average, not its student"
+    )
 
 
 def run(flags: argparse.Namespace) -> int:
     from cdjax.inference.importing import import_checkpoint
     from cdjax.inference.saved import network_name
 
-    family, network, _, dropped = import_checkpoint(flags.checkpoint, flags.out)
+    family, network, _, dropped = import_checkpoint(flags.checkpoint, flags.out, flags.ema)
     unused = f" Left out {len(dropped):,} tensors that prediction does not use." if dropped else ""
     print(f"Imported a checkpoint of {family.title} to {flags.out}, as {network_name(network)}.{unused}")
     return 0

@@ -15,10 +15,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--score", metavar="SPLIT", help="print their scores against that split's labels")
     source = parser.add_argument_group("the source of regions (default: superpixels, with no download)")
+    source.add_argument("--dinov2", action="store_true", help="superpixels, with DINOv2-S's features")
     source.add_argument("--sam", action="store_true", help="SAM's masks and embeddings")
     source.add_argument("--query", default="", help='what to look for, such as "house, building"')
     source.add_argument("--background", default="road, grass, tree, water", help="what else the images show")
-    source.add_argument("--model", default="", help="for --sam or --query: a name on the hub, or a folder")
+    source.add_argument("--model", default="", help="other weights: a name on the hub, or a folder")
     source.add_argument(
         "--masks", default="", help="another tool's: a COCO file, or a folder of label images"
     )

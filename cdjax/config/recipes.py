@@ -19,6 +19,17 @@ def thesis_recipe(root: str) -> ConfigDict:
     return config
 
 
+def unimatch_v2_recipe(root: str) -> ConfigDict:
+    """From its authors' code, with DINOv2-S."""
+    config = thesis_recipe(root)
+    config.model.name, config.method.name = "dpt", "unimatch_v2"
+    config.data.update(crop_size=252, min_scale=0.8, max_scale=1.2, ignore_padding=True)
+    config.optimizer.update(name="adamw", learning_rate=2e-4, backbone_factor=0.025, weight_decay=0.01)
+    config.train.epochs = 60
+    config.eval.update(every_epochs=1, tile_size=256)
+    return config
+
+
 def laptop_recipe(teacher_decay: float = 0.97) -> ConfigDict:
     """A small pretrained network, small crops and few steps, with the threshold chosen on val."""
     config = default_config()

@@ -6,8 +6,8 @@ import zlib
 from pathlib import Path, PureWindowsPath
 
 from cdjax import progress
-from cdjax.download.transfer import is_web_page
 from cdjax.errors import UserError, require
+from cdjax.transfer import is_web_page
 
 MAX_EXPANSION = 100
 

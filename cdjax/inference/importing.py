@@ -15,14 +15,14 @@ from cdjax.weights.authors import Imported, read_checkpoint
 _TILE_SIZE = 256
 
 
-def import_checkpoint(checkpoint: Path, folder: Path) -> Imported:
+def import_checkpoint(checkpoint: Path, folder: Path, averaged: bool = False) -> Imported:
     """The authors all use 8-bit tiles of 256 px and the likelier class."""
     require_output(folder, [checkpoint], is_folder=True)
     require(
         not folder.exists() or {each.name for each in folder.iterdir()} <= set(FILES),
         f"{folder} holds other files than a model's, which would be lost. Name a new folder.",
     )
-    imported = read_checkpoint(checkpoint)
+    imported = read_checkpoint(checkpoint, averaged)
     require(
         all(np.isfinite(tensor).all() for tensor in jax.tree.leaves(imported.variables)),
         f"{checkpoint} holds weights that are not finite. Import an earlier checkpoint.",

@@ -11,6 +11,7 @@ from cdjax.methods.share_matching import ShareMatching
 from cdjax.methods.supervised import Supervised
 from cdjax.methods.teacher_student import AdaptiveAugmentation, AdaptiveThreshold, AdaSemiCD, RegionSnapping
 from cdjax.methods.unimatch import UniMatch
+from cdjax.methods.unimatch_v2 import UniMatchV2
 
 METHODS: dict[str, type[Method]] = {
     "adaptive_augmentation": AdaptiveAugmentation,
@@ -26,4 +27,5 @@ METHODS: dict[str, type[Method]] = {
     "share_matching": ShareMatching,
     "supervised": Supervised,
     "unimatch": UniMatch,
+    "unimatch_v2": UniMatchV2,
 }

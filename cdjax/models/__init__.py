@@ -1,6 +1,8 @@
 """The networks, by the name that `model.name` gives them."""
 
 from cdjax.models.deeplab import DeepLab
+from cdjax.models.dino_fpn import DinoFPN
+from cdjax.models.dpt import DPT
 from cdjax.models.fully_convolutional import FCEarlyFusion, FCSiamConc, FCSiamDiff
 from cdjax.models.isnet import ISNet, ISNetLW
 from cdjax.models.lite_fpn import LiteFPN
@@ -13,6 +15,8 @@ from cdjax.models.semask import SeMaskCD
 NETWORKS: dict[str, type[Network]] = {
     "deeplab": DeepLab,
     "dfpnet": DFPNet,
+    "dino_fpn": DinoFPN,
+    "dpt": DPT,
     "fc_ef": FCEarlyFusion,
     "fc_siam_conc": FCSiamConc,
     "fc_siam_diff": FCSiamDiff,

@@ -19,9 +19,8 @@ fixed_statistics = jax.make_user_context("none")
 
 
 def has_fixed_statistics(layer: nn.Module) -> bool:
-    return fixed_statistics.value == "all" or (
-        fixed_statistics.value == "backbone" and "backbone" in layer.path
-    )
+    in_backbone = any(name.endswith("backbone") for name in layer.path)
+    return fixed_statistics.value == "all" or (fixed_statistics.value == "backbone" and in_backbone)
 
 
 def block(call: Callable[..., Images]) -> Callable[..., Images]:

@@ -83,16 +83,18 @@ class PReLU(nn.Module):
 class LayerNorm(nn.Module):
     """Over each pixel's channels."""
 
+    epsilon: float = 1e-5
+
     @nn.compact
     def __call__(self, images: Images) -> Images:
         scale = self.param("scale", nn.initializers.ones, images.shape[-1:])
-        return add_bias(self, standardize(images, (-1,)) * scale.astype(images.dtype))
+        return add_bias(self, standardize(images, (-1,), self.epsilon) * scale.astype(images.dtype))
 
 
-def standardize(images: Images, axes: tuple[int, ...] = (-3, -2)) -> Images:
+def standardize(images: Images, axes: tuple[int, ...] = (-3, -2), epsilon: float = 1e-5) -> Images:
     """To a mean of 0 and a variance of 1. Over the default axes, that is instance normalisation."""
     centred = images.astype(jnp.float32) - images.mean(axes, jnp.float32, keepdims=True)
-    return (centred * jax.lax.rsqrt(jnp.square(centred).mean(axes, keepdims=True) + 1e-5)).astype(
+    return (centred * jax.lax.rsqrt(jnp.square(centred).mean(axes, keepdims=True) + epsilon)).astype(
         images.dtype
     )
 

@@ -43,8 +43,7 @@ class LiteFPN(Network):
 
     @property
     def frozen_layers(self) -> tuple[str, ...]:
-        blocks = [f"backbone.block{index}" for index in range(self.frozen_blocks)]
-        return ("backbone.stem1", *blocks) if blocks else ()
+        return tuple(f"backbone.{layer}" for layer in first_layers(self.frozen_blocks))
 
     @nn.nowrap
     def thawed(self) -> "LiteFPN":
@@ -54,14 +53,32 @@ class LiteFPN(Network):
     def __call__(
         self, before: Images, after: Images, train: bool = False, perturb: Perturb = unperturbed
     ) -> Output:
-        frozen = tuple(path.removeprefix("backbone.") for path in self.frozen_layers)
-        backbone = EfficientNetLite0(tuple(_LAST_BLOCK_AT_STRIDE.values()), frozen, name="backbone")
-        # The dates share their BatchNorm statistics, as they will when the running ones are used.
-        stages = joint(lambda images: backbone(images, train), before, after)
-        levels = {
-            stride: perturb(jnp.concatenate([*dates, absolute_difference(*dates)], axis=-1))
-            for stride, dates in zip(_LAST_BLOCK_AT_STRIDE, stages, strict=True)
-        }
-        features = feature_pyramid(levels, self.width, train)
-        logits = Conv(2, use_bias=True, name="classifier")(features).astype(jnp.float32)
-        return Output(resize.bilinear(logits, before.shape[-3:-1]), features)
+        compared = levels("backbone", self.frozen_blocks, before, after, train, perturb)
+        return decode(compared, self.width, before.shape[-3:-1], train)
+
+
+def first_layers(blocks: int) -> tuple[str, ...]:
+    return ("stem1", *(f"block{index}" for index in range(blocks))) if blocks else ()
+
+
+def levels(
+    name: str, frozen_blocks: int, before: Images, after: Images, train: bool, perturb: Perturb
+) -> dict[int, Images]:
+    """Both dates' features and their difference, by stride. The backbone joins the caller's layers."""
+    backbone = EfficientNetLite0(
+        tuple(_LAST_BLOCK_AT_STRIDE.values()), first_layers(frozen_blocks), name=name
+    )
+    # The dates share their BatchNorm statistics, as they will when the running ones are used.
+    stages = joint(lambda images: backbone(images, train), before, after)
+    return {
+        stride: perturb(jnp.concatenate([*dates, absolute_difference(*dates)], axis=-1))
+        for stride, dates in zip(_LAST_BLOCK_AT_STRIDE, stages, strict=True)
+    }
+
+
+def decode(
+    compared: dict[int, Images], width: int, size: tuple[int, ...], train: bool, context: Images | None = None
+) -> Output:
+    features = feature_pyramid(compared, width, train, context)
+    logits = Conv(2, use_bias=True, name="classifier")(features).astype(jnp.float32)
+    return Output(resize.bilinear(logits, size), features)

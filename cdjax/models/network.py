@@ -72,6 +72,7 @@ class Network(nn.Module):
 
     exports_whole_batches: ClassVar[bool] = False
     """The ONNX converter cannot pad, gather or split under an unknown batch size. Others go tile by tile."""
+    smallest_crop: ClassVar[int] = 1
 
     def __call__(
         self, before: Images, after: Images, train: bool = False, perturb: Perturb = unperturbed
@@ -91,6 +92,11 @@ class Network(nn.Module):
     def backbone_name(self) -> str | None:
         """Which pretrained weights fit, if any, as a key of `cdjax.weights.pretrained.SOURCES`."""
         return None
+
+    @property
+    def further_backbones(self) -> dict[str, str]:
+        """Likewise for other pretrained parts, by their names, which end in "backbone"."""
+        return {}
 
     @property
     def frozen_layers(self) -> tuple[str, ...]:

@@ -5,11 +5,18 @@ from cdjax.models.network import Images
 from cdjax.ops import resize
 
 
-def feature_pyramid(levels: dict[int, Images], width: int, train: bool) -> Images:
-    """One map at the finest of the levels, which are keyed by stride. The layers join the caller's."""
+def feature_pyramid(
+    levels: dict[int, Images], width: int, train: bool, context: Images | None = None
+) -> Images:
+    """One map at the finest of the levels, which are keyed by stride. The layers join the caller's.
+
+    `context` is added to the top.
+    """
     laterals = {stride: ConvNorm(width, name=f"lateral{stride}")(levels[stride], train) for stride in levels}
     coarsest, *finer = sorted(levels, reverse=True)
     features = laterals[coarsest]
+    if context is not None:
+        features += resize.bilinear(context, features.shape[-3:-1])
     for stride in finer:
         merged = laterals[stride] + resize.bilinear(features, laterals[stride].shape[-3:-1])
         features = ConvNorm(width, 3, name=f"smooth{stride}")(merged, train)

@@ -7,11 +7,11 @@ from jaxtyping import Array, Float
 Maps = Float[Array, "*batch h w c"]
 
 
-def depth_to_space(images: Maps) -> Maps:
-    """Twice the size. The channels' four quarters fill each 2x2 cell, row by row."""
+def depth_to_space(images: Maps, factor: int = 2) -> Maps:
+    """That many times the size. Equal parts of the channels fill each pixel's cell, row by row."""
     *batch, height, width, channels = images.shape
-    cells = images.reshape(-1, height, width, 2, channels // 2).swapaxes(2, 3)
-    return cells.reshape(*batch, 2 * height, 2 * width, channels // 4)
+    cells = images.reshape(-1, height, width, factor, channels // factor).swapaxes(2, 3)
+    return cells.reshape(*batch, factor * height, factor * width, channels // factor**2)
 
 
 def pixel_shuffle(images: Maps) -> Maps:

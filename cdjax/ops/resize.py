@@ -20,9 +20,11 @@ def bilinear(
     return _along_axes(images, rows, columns)
 
 
-def bicubic(images: Float[Array, "*batch h w c"], size: tuple[int, ...]) -> Float[Array, "*batch H W c"]:
-    """As `interpolate(mode="bicubic")`."""
-    return _along_axes(images, *map(_cubic_interpolation, images.shape[-3:-1], size))
+def bicubic(
+    images: Float[Array, "*batch h w c"], size: tuple[int, ...], overshoot: float = 0
+) -> Float[Array, "*batch H W c"]:
+    """As `interpolate(mode="bicubic")` with a `scale_factor` of (new + overshoot) / old."""
+    return _along_axes(images, *map(_cubic_interpolation, images.shape[-3:-1], size, [overshoot] * 2))
 
 
 def nearest(images: Float[Array, "*batch h w c"], size: tuple[int, ...]) -> Float[Array, "*batch H W c"]:
@@ -61,10 +63,10 @@ def _interpolation(old: int, new: int, align_corners: bool = False) -> Float[np.
     return np.maximum(1 - np.abs(np.clip(centres, 0, old - 1)[:, None] - np.arange(old)), 0)
 
 
-def _cubic_interpolation(old: int, new: int) -> Float[np.ndarray, "new old"]:
+def _cubic_interpolation(old: int, new: int, overshoot: float) -> Float[np.ndarray, "new old"]:
     """Keys's kernel with a = -0.75. The edge pixels stand in for those beyond them."""
     pixels = np.arange(-2, old + 2)
-    gap = np.abs(((np.arange(new) + 0.5) * old / new - 0.5)[:, None] - pixels)
+    gap = np.abs(((np.arange(new) + 0.5) * old / (new + overshoot) - 0.5)[:, None] - pixels)
     near, far = (1.25 * gap - 2.25) * gap**2 + 1, -0.75 * (gap - 1) * (gap - 2) ** 2
     return np.select([gap <= 1, gap < 2], [near, far]) @ np.eye(old)[np.clip(pixels, 0, old - 1)]
 

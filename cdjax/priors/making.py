@@ -19,6 +19,7 @@ from cdjax.errors import UserError, require
 from cdjax.files import read_json, require_output, write_json
 from cdjax.priors.regions import Source, overlay
 from cdjax.priors.rules import RULES
+from cdjax.priors.sources.dinov2 import DinoSuperpixels
 from cdjax.priors.sources.masks import Coco, LabelImages
 from cdjax.priors.sources.sam import Sam
 from cdjax.priors.sources.superpixels import Superpixels
@@ -37,13 +38,19 @@ class Recipe:
     model: str = ""
     rule: str = ""
     threshold: float | None = None
+    dinov2: bool = False
 
     def open_source(self) -> Source:
         require(
-            sum(map(bool, (self.sam, self.query, self.masks))) <= 1,
-            "--sam, --query and --masks each name a source. Give one of them.",
+            sum(map(bool, (self.sam, self.query, self.masks, self.dinov2))) <= 1,
+            "--dinov2, --sam, --query and --masks each name a source. Give one of them.",
         )
-        require(self.sam or self.query or not self.model, "--model goes with --sam or --query. Add one.")
+        require(
+            self.sam or self.query or self.dinov2 or not self.model,
+            "--model goes with --sam or --query, or --dinov2. Add one.",
+        )
+        if self.dinov2:
+            return DinoSuperpixels(self.model)
         if self.sam:
             return Sam(self.model)
         if self.query:
@@ -103,6 +110,7 @@ def _require_same(out: Path, record: dict[str, Any]) -> None:
         require(not any(out.glob("*")), f"{out} holds files that are no priors. Name a new folder as --out.")
         return
     earlier = read_json(out / RECORD, FORMAT_VERSION)["made_with"]
+    earlier = dataclasses.asdict(Recipe()) | earlier  # An earlier release knew fewer sources.
     differences = [f"{key} was {earlier[key]!r}" for key in earlier if earlier[key] != record[key]]
     require(
         not differences, f"{out} holds other priors: {'; '.join(differences)}. Name a new folder as --out."

@@ -69,6 +69,7 @@ class OptimizerSettings:
         if self.max_gradient_norm:
             rule = optax.chain(optax.clip_by_global_norm(self.max_gradient_norm), rule)
         in_backbone = optax.masked(
-            optax.scale(self.backbone_factor), lambda params: {name: name == "backbone" for name in params}
+            optax.scale(self.backbone_factor),
+            lambda params: {name: name.endswith("backbone") for name in params},
         )
         return optax.chain(rule, in_backbone)

@@ -119,6 +119,11 @@ class Settings:
 
     def __post_init__(self) -> None:
         require(0 <= self.seed < 2**31, f"seed is {self.seed}. Give a number from 0 to {2**31 - 1}.")
+        crop, least = self.data.crop_size, self.network.smallest_crop
+        require(
+            crop >= least,
+            f"data.crop_size is {crop}, too small for this network's patches. Give {least} or more.",
+        )
 
     @property
     def unlabeled_batch_size(self) -> int:

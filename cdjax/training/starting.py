@@ -23,8 +23,7 @@ def prepare_start(settings: Settings, dataset: Dataset) -> tuple[Settings, Datas
         settings, dataset, learnt = _fine_tune(load_model(Path(settings.pretrained)), settings, dataset)
     elif pretrained.is_backbone(settings.network, settings.pretrained):
         weights = pretrained.locate(settings.network, settings.pretrained)
-        backbone = pretrained.read_backbone(settings.network, weights, len(dataset.bands))
-        learnt = {collection: {"backbone": tree} for collection, tree in backbone.items()}
+        learnt = pretrained.read_backbones(settings.network, weights, len(dataset.bands))
     return settings, dataset, learnt | {"params": learnt.get("params", {}) | generators}
 
 

@@ -9,6 +9,7 @@ from flax import traverse_util
 from cdjax.errors import name_some, require
 from cdjax.models.backbones.resnet import DESIGNS
 from cdjax.models.deeplab import DeepLab
+from cdjax.models.dpt import DPT
 from cdjax.models.fully_convolutional import FCEarlyFusion, FCSiamConc, FCSiamDiff
 from cdjax.models.isnet import ISNet, ISNetLW
 from cdjax.models.network import Network, Variables, variable_shapes
@@ -32,6 +33,7 @@ class Family:
 _FAMILIES = (
     Family("FPA or RCR", ("encoder.base.",), names.PSPNET, (PSPNet(), PSPNet(depth=101)), ("aux_decoders.",)),
     Family("UniMatch", ("head.b0.", "head.project."), names.DEEPLAB, (DeepLab(), DeepLab(depth=101))),
+    Family("UniMatch V2", ("head.scratch.",), names.DPT, (DPT(), DPT(size="base"))),
     Family(
         "ISNet",
         ("align_1.", "conv_4to3."),
@@ -60,10 +62,10 @@ class Imported(NamedTuple):
     dropped: list[str]
 
 
-def read_checkpoint(path: Path) -> Imported:
+def read_checkpoint(path: Path, averaged: bool = False) -> Imported:
     """Every tensor of the file's model must be used or known to be of no use, and none may be missing."""
     require(path.is_file(), f"There is no file {path}. Name a checkpoint of PyTorch.")
-    tensors = read_tensors(path)
+    tensors = read_tensors(path, averaged)
     families = [each for each in _FAMILIES if any(name.startswith(each.telltales) for name in tensors)]
     require(
         families,

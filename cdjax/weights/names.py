@@ -139,12 +139,46 @@ FULLY_CONVOLUTIONAL: Rules = (
     (r"^((?:conv|norm)\d\d)$", r"backbone.\1"),
 )
 
+DINOV2: Rules = (
+    # Meta's files, then those of `transformers`.
+    (r"^(backbone\.)?(?:patch_embed\.proj)?$", r"\1stem"),
+    (r"\bblocks\.(\d+)", r"block\1"),
+    (r"\.attn\.qkv$", ".qkv"),
+    (r"\.attn\.proj$", ".output"),
+    (r"\.(?:ls|layer_scale)(\d)$", r".gain\1"),
+    (r"\.mlp\.fc1$", ".expand"),
+    (r"\.mlp\.fc2$", ".project"),
+    (r"^embeddings.*", "stem"),
+    (r"^encoder\.layer\.(\d+)", r"block\1"),
+    (r"\.attention\.attention", ""),
+    (r"\.attention\.output\.dense$", ".output"),
+    (r"^layernorm$", "norm"),
+)
+
+DPT: Rules = (
+    # The checkpoints of UniMatch V2's authors.
+    (r"^backbone$", "backbone.stem"),
+    *DINOV2,
+    (r"^head\.projects\.", "project"),
+    (r"^head\.resize_layers\.", "resize"),
+    (r"^head\.scratch\.layer(\d)_rn$", r"lateral\1"),
+    (r"^head\.scratch\.refinenet", "fusion"),
+    (r"\.resConfUnit", ".unit"),
+    (r"\.out_conv$", ".output"),
+    (r"^head\.scratch\.output_conv\.0$", "hidden"),
+    (r"^head\.scratch\.output_conv\.2$", "classifier"),
+)
+
 _LEAVES = {
     "weight": ("params", "scale"),
     "bias": ("params", "bias"),
     "running_mean": ("batch_stats", "mean"),
     "running_var": ("batch_stats", "var"),
     "relative_position_bias_table": ("params", "position_bias"),
+    **dict.fromkeys(["gamma", "lambda1"], ("params", "scale")),
+    **dict.fromkeys(["pos_embed", "position_embeddings"], ("params", "positions")),
+    "cls_token": ("params", "class_token"),
+    "mask_token": ("params", "mask_token"),
 }
 
 
@@ -161,11 +195,18 @@ def place(name: str, tensor: np.ndarray, rules: Rules) -> str | None:
 
 def translate(tensors: Tensors, rules: Rules) -> Tensors:
     """The same tensors under our dotted paths. Kernels turn from OIHW to HWIO, and matrices become 1x1."""
-    return {
+    placed = {
         path: _as_kernel(tensor) if path.endswith(".kernel") else tensor
         for name, tensor in tensors.items()
         if (path := place(name, tensor, rules))
     }
+    for path in [path for path in placed if ".query." in path]:  # We make all three in one product.
+        parts = [path.replace(".query.", f".{part}.") for part in ("query", "key", "value")]
+        if all(part in placed for part in parts):
+            placed[path.replace(".query.", ".qkv.")] = np.concatenate(
+                [placed.pop(part) for part in parts], -1
+            )
+    return placed
 
 
 def _as_kernel(tensor: np.ndarray) -> np.ndarray:

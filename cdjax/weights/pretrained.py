@@ -1,5 +1,6 @@
 """Where each backbone's pretrained weights come from."""
 
+import collections
 import dataclasses
 from pathlib import Path
 
@@ -49,6 +50,8 @@ SOURCES = {
     "wide_resnet50_2": Source(
         names.RESNET, f"{_TORCHVISION}/wide_resnet50_2-95faca4d.pth", on_hub="timm/wide_resnet50_2.tv_in1k"
     ),
+    "dinov2_small": Source(names.DINOV2, on_hub="facebook/dinov2-small"),
+    "dinov2_base": Source(names.DINOV2, on_hub="facebook/dinov2-base"),
     "swin_t": Source(names.SWIN, f"{_TORCHVISION}/swin_t-704ceda3.pth"),
 }
 
@@ -124,11 +127,24 @@ def locate(network: Network, pretrained: str) -> Path:
 
 def read_backbone(network: Network, path: Path, bands: int) -> Variables:
     """The variables under the network's `backbone`, from a classifier's file."""
-    collections = variable_shapes(network, bands).items()
-    shapes = {collection: tree["backbone"] for collection, tree in collections if "backbone" in tree}
-    tensors = names.translate(read_tensors(path), source_of(network).rules)
+    return _read(variable_shapes(network, bands), "backbone", str(network.backbone_name), path, bands)
+
+
+def read_backbones(network: Network, path: Path, bands: int) -> Variables:
+    """The network's pretrained variables: `backbone` from that file, and further ones as installed."""
+    shapes, variables = variable_shapes(network, bands), collections.defaultdict[str, dict](dict)
+    for part, kind in {"backbone": str(network.backbone_name), **network.further_backbones}.items():
+        its_path = path if part == "backbone" else SOURCES[kind].path
+        for collection, tree in _read(shapes, part, kind, its_path, bands).items():
+            variables[collection][part] = tree
+    return dict(variables)
+
+
+def _read(whole: Variables, part: str, kind: str, path: Path, bands: int) -> Variables:
+    shapes = {collection: tree[part] for collection, tree in whole.items() if part in tree}
+    tensors = names.translate(read_tensors(path), SOURCES[kind].rules)
     tensors |= {stem: _adapt_stem(tensors[stem], bands) for stem in _STEMS if stem in tensors}
-    complaint = f"{path} holds no {network.backbone_name}. Check model.pretrained and the network's options."
+    complaint = f"{path} holds no {kind}. Check model.pretrained and the network's options."
     return names.fill(shapes, tensors, complaint)
 
 

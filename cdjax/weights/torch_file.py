@@ -18,6 +18,8 @@ Tensors = dict[str, np.ndarray]
 
 _LEGACY_MAGIC = 0x1950A86A20F9469CFC6C
 _WRAPPERS = ("state_dict", "model", "network")
+_AVERAGE = "model_ema"
+_NO_AVERAGE = f"holds no moving average under '{_AVERAGE}'. Leave out --ema."
 _STORAGE_TYPES = {
     "DoubleStorage": np.float64,
     "FloatStorage": np.float32,
@@ -40,14 +42,18 @@ _SKIPPED = {
 }
 
 
-def read_tensors(path: Path) -> Tensors:
-    """The model's tensors by name, from PyTorch's zip format, its older format, or safetensors."""
+def read_tensors(path: Path, averaged: bool = False) -> Tensors:
+    """The model's tensors by name, from PyTorch's zip format, its older format, or safetensors.
+
+    `averaged` takes the moving average that some training scripts save beside it.
+    """
     try:
         if path.suffix == ".safetensors":
+            require(not averaged, _NO_AVERAGE)
             tensors = safetensors.numpy.load_file(path)
         else:
             with path.open("rb") as file:
-                tensors = _read_zip(file) if file.peek(2).startswith(b"PK") else _read_legacy(file)
+                tensors = (_read_zip if file.peek(2).startswith(b"PK") else _read_legacy)(file, averaged)
     except UserError as error:
         raise UserError(f"{path} {error}") from None
     except Exception as error:  # A damaged pickle can raise nearly anything.
@@ -109,15 +115,15 @@ class _Unpickler(pickle.Unpickler):
         return dtype, key
 
 
-def _read_zip(file: IO[bytes]) -> Tensors:
+def _read_zip(file: IO[bytes], averaged: bool) -> Tensors:
     with zipfile.ZipFile(file) as archive:
         folder = archive.namelist()[0].split("/")[0]
         with archive.open(f"{folder}/data.pkl") as pickled:
             content = _Unpickler(pickled).load()
-        return _model_tensors(content, lambda key: archive.read(f"{folder}/data/{key}"))
+        return _model_tensors(content, lambda key: archive.read(f"{folder}/data/{key}"), averaged)
 
 
-def _read_legacy(file: IO[bytes]) -> Tensors:
+def _read_legacy(file: IO[bytes], averaged: bool) -> Tensors:
     """Five pickles (magic, protocol, system, content, storage keys), then each storage after its length."""
     if _Unpickler(file).load() != _LEGACY_MAGIC:
         raise ValueError("no PyTorch header")
@@ -129,11 +135,15 @@ def _read_legacy(file: IO[bytes]) -> Tensors:
         key: file.read(int.from_bytes(file.read(8), "little") * unpickler.dtypes[key].itemsize)
         for key in _Unpickler(file).load()
     }
-    return _model_tensors(content, storages.__getitem__)
+    return _model_tensors(content, storages.__getitem__, averaged)
 
 
-def _model_tensors(content: Mapping[str, Any], read_storage: Callable[[str], bytes]) -> Tensors:
-    content = next((content[key] for key in _WRAPPERS if isinstance(content.get(key), Mapping)), content)
+def _model_tensors(
+    content: Mapping[str, Any], read_storage: Callable[[str], bytes], averaged: bool
+) -> Tensors:
+    require(not averaged or isinstance(content.get(_AVERAGE), Mapping), _NO_AVERAGE)
+    wrappers = (_AVERAGE,) if averaged else _WRAPPERS
+    content = next((content[key] for key in wrappers if isinstance(content.get(key), Mapping)), content)
     return {
         name: value.cut_from(read_storage) for name, value in content.items() if isinstance(value, _Tensor)
     }

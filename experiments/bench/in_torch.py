@@ -21,7 +21,12 @@ def runner(
 
     if not trains:
         network.eval()
-        return torch.no_grad()(lambda: network(*batch["labeled"])[0].softmax(1)[:, 1].cpu())
+
+        def predict() -> torch.Tensor:
+            output = network(*batch["labeled"])
+            return (output[0] if isinstance(output, tuple) else output).softmax(1)[:, 1].cpu()
+
+        return torch.no_grad()(predict)
     if "weak" in batch:
         sgd = torch_fpa.sgd(network, rate=0.01)
         return lambda: torch_fpa.train_step(network, sgd, batch | {"label": label}).tolist()

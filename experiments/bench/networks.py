@@ -15,11 +15,16 @@ from cdjax.inference.predictor import Predictor
 from cdjax.models.network import initialize
 from cdjax.ops.lowering import lowering
 from cdjax.training.costs import Costs
-from experiments.bench import apart, torch_fpa, torch_networks
+from experiments.bench import apart, torch_dpt, torch_fpa, torch_networks
 from experiments.bench.turns import Contender, race, seconds_of
 from experiments.bench.workloads import Workload
 
-_IN_TORCH = {"pspnet": torch_fpa.PSPNet, "lite_fpn": torch_networks.LiteFPN, "isnet": torch_networks.ISNet}
+_IN_TORCH = {
+    "pspnet": torch_fpa.PSPNet,
+    "lite_fpn": torch_networks.LiteFPN,
+    "isnet": torch_networks.ISNet,
+    "dpt": torch_dpt.DPT,
+}
 
 
 def torch_device() -> str:

@@ -190,7 +190,8 @@ def load_variables(network: nn.Module, variables: Variables) -> None:
     tensors = {name: tensor for name, tensor in network.state_dict().items() if "num_batches" in name}
     for (_, *layer, leaf), array in flatten_dict(variables).items():
         tensor = torch.tensor(np.asarray(array))
-        tensors[".".join([*layer, _TENSORS[leaf]])] = (
-            tensor.permute(3, 2, 0, 1) if leaf == "kernel" else tensor
-        )
+        name = ".".join([*layer, _TENSORS.get(leaf, leaf)])
+        if leaf == "kernel":  # A linear layer has no axes for its 1x1.
+            tensor = tensor.permute(3, 2, 0, 1).reshape(network.get_parameter(name).shape)
+        tensors[name] = tensor
     network.load_state_dict(tensors)

@@ -49,7 +49,9 @@ class Workload:
 WORKLOADS = {
     # First, since only training keeps freed memory, which cannot be undone.
     "predict": Workload("fpa_whu", "supervised", 2, trains=False),
+    "dpt_predict": Workload("unimatch_v2_levir", "supervised", 2, trains=False),
     "fpa": Workload("fpa_whu", "fpa", 2),
-    "quick": Workload("quick", "supervised", 4),
+    "quick": Workload("brief", "supervised", 4),
+    "dpt": Workload("unimatch_v2_levir", "supervised", 2),
     "isnet": Workload("isnet_levir", "supervised", 2),
 }

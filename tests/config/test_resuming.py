@@ -14,6 +14,9 @@ from cdjax.methods.share_matching import ShareMatching
 FIRST = flatten_dict(json.loads((Path(__file__).parents[1] / "formats/v1/config.json").read_text()), sep=".")
 
 
+FREE = {"data.workers": 3, "train.checkpoint_every": 7}
+
+
 def settings(config, **keys):
     return to_settings(cdjax.load_config(config, {"data.root": "somewhere", **keys}))
 
@@ -30,9 +33,9 @@ def stored_then(**keys):
     ids=str,
 )
 def test_the_same_command_goes_on_with_the_stored_config(keys, capsys):
-    expected, stored = settings("brief", **keys, **{"data.workers": 3}), stored_then(**keys)
+    expected, stored = settings("brief", **keys, **FREE), stored_then(**keys)
     for _ in range(2):
-        found = resumed(settings("quick", **keys, **{"data.workers": 3}), stored, "runs/x")
+        found = resumed(settings("quick", **keys, **FREE), stored, "runs/x")
         assert vars(found) | {"record": None} == vars(expected) | {"record": None}
         stored = found.record | {"format_version": 1}
     assert "runs/x, so it keeps its stored config" in capsys.readouterr().err

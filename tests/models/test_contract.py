@@ -25,7 +25,11 @@ pytestmark = pytest.mark.slow
 
 BANDS = Bands((1, 2, 3, 4), 4, "uint16", *((value,) * 4 for value in (8000, 8000, 0, 32000)))
 SHAPE = (2, 35, 41)
-UNUSED = {"isnet_lw": ("channels",)}
+UNUSED = {
+    "isnet_lw": ("channels",),
+    "dpt": ("backbone.stem.mask_token", "fusion4.unit1"),
+    "dino_fpn": ("backbone.stem.mask_token",),
+}
 """Parameters that the authors' code holds and never applies."""
 QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 
@@ -37,7 +41,7 @@ def name(request):
 
 @pytest.fixture(scope="module")
 def model(name):
-    network = NETWORKS[name]().thawed()
+    network = NETWORKS[name](**{"frozen_blocks": 0} if name == "dino_fpn" else {}).thawed()
     scale = 0.3 if name == "sdfpnet" else 0.1  # With less, its output is too flat to tell a wrong export.
     variables = random_variables(variable_shapes(network, len(BANDS)), scale)
     return SavedModel(Predictor(network, BANDS, 1, 36), variables, 0.5)

@@ -10,7 +10,7 @@ from cdjax.methods.model import Model, View
 from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.network import initialize
 from cdjax.weights.authors import read_checkpoint
-from experiments.bench import torch_networks
+from experiments.bench import torch_dpt, torch_networks
 from tests.support import assert_close
 
 pytestmark = [pytest.mark.parity, pytest.mark.slow]
@@ -46,3 +46,11 @@ def test_lite_fpn_has_our_loss(cases):
     (dates, label), (logits, loss) = dates_and_label(cases), jax.jit(ours)(variables)
     assert_close(network(*dates).detach().permute(0, 2, 3, 1), logits, 1e-3)
     assert network.loss(network(*dates), label).item() == pytest.approx(float(loss), rel=1e-3)
+
+
+def test_dpt_meets_the_parity_case(cases, tmp_path):
+    safetensors.numpy.save_file(cases.weights("unimatch_v2"), tmp_path / "dpt.safetensors")
+    network = torch_dpt.DPT()
+    torch_networks.load_variables(network, read_checkpoint(tmp_path / "dpt.safetensors").variables)
+    dates = [torch.tensor(cases.images(n, 3, 80, 112)[:, :70, :98]).permute(0, 3, 1, 2) for n in (1, 2)]
+    assert_close(network(*dates).detach().permute(0, 2, 3, 1), cases.expected("unimatch_v2")["logits"], 1e-3)

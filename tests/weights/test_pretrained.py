@@ -2,8 +2,10 @@ import re
 
 import numpy as np
 import pytest
+import safetensors.numpy
 import torch
 
+import cdjax
 from cdjax.errors import UserError
 from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.pspnet import PSPNet
@@ -46,3 +48,21 @@ def test_an_adapted_stem_answers_a_grey_image_as_before(bands):
     )
     assert adapted.shape == (3, 3, bands, 32)
     np.testing.assert_allclose(adapted.sum(2), colour.sum(2), atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("keys", "remedy"),
+    [
+        ({}, r"save https://\S+/facebook/dinov2-small/\S+ as \S+/weights/facebook--dinov2-small.safetensors"),
+        ({"model.pretrained": "cut.safetensors"}, "not a whole PyTorch weights file.*Download it again"),
+        ({"model.pretrained": pretrained.SOURCES["efficientnet_lite0"].path}, "holds no dinov2_small"),
+        ({"data.crop_size": 20}, "too small for this network's patches. Give 28 or more"),
+    ],
+)
+def test_dinov2s_faults_are_named_before_a_run_starts(scenes, tmp_path, monkeypatch, keys, remedy):
+    monkeypatch.setenv("CDJAX_CACHE", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "cut.safetensors").write_bytes(safetensors.numpy.save({"a": np.ones(99)})[:-8])
+    with pytest.raises(UserError, match=remedy):
+        cdjax.train(cdjax.load_config("accurate", {"data.root": scenes, **keys}), "run")
+    assert not (tmp_path / "run" / "config.json").exists()

@@ -1,0 +1,92 @@
+"""Yang, Zhao and Zhao, "UniMatch V2: Pushing the Limit of Semi-Supervised Semantic Segmentation" (2025)."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from cdjax.methods.method import Batch, Clock, Lesson, Method
+from cdjax.methods.model import Model
+from cdjax.methods.parts.boxes import cutmix_box
+from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.target import ByClass, Target
+from cdjax.methods.parts.teacher import follow
+from cdjax.models.network import Images, Perturb, Variables
+from cdjax.ops.collectives import device_count, example_indices, example_uniform, take_examples
+
+
+@dataclasses.dataclass(frozen=True)
+class UniMatchV2(Method):
+    """The student's confident predictions teach two strong views, each of which sees half of the channels."""
+
+    confidence: float = 0.95
+    cutmix_chance: float = 0.5
+    averaged: bool = False
+    """Whether the student's moving average is validated and saved instead. It labels nothing."""
+    decay: float = 0.996
+
+    views = ("weak", "jittered", "jittered_again")
+    shares = ("confidence", "cutmix_chance", "decay")
+
+    @property
+    def scored(self) -> str:  # type: ignore[override]
+        return "average" if self.averaged else "student"
+
+    def initial_state(self, student: Variables) -> Any:
+        return student if self.averaged else ()
+
+    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Lesson:
+        dropout_key, *box_keys = jax.random.split(clock.key, 3)
+        count = len(batch.valid)
+        (weak,) = student.frozen().train(batch.views["weak"])
+        pseudo = Target.from_confident(
+            batch.views["weak"], weak.output.probability, batch.valid, self.confidence
+        )
+
+        mirrored = count * device_count() - 1 - example_indices(count)
+        boxes = [cutmix_box(key, batch.valid.shape, self.cutmix_chance) for key in box_keys]
+        unmixed = [pseudo._replace(view=batch.views[name]) for name in ("jittered", "jittered_again")]
+        first, second = (
+            each.paste(take_examples(each, mirrored), box) for each, box in zip(unmixed, boxes, strict=True)
+        )
+
+        (labeled,) = student.train(batch.labeled)
+        strong = student.train_as_one(
+            first.view, second.view, perturb=complementary_dropout(dropout_key, count)
+        )
+        of_first, of_second = strong.output.split(count, count)
+
+        supervised = student.supervised_loss(labeled.output, batch.label)
+        views = (first.cross_entropy(of_first) + second.cross_entropy(of_second)) / 2
+        logs = {"supervised": supervised, "strong_views": views}
+        return Lesson(
+            (supervised + views) / 2, logs, (labeled, strong), Insight(pseudo, first, boxes[0]), state
+        )
+
+    def update(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Any:
+        return follow(state, student.variables, clock.step, self.decay) if self.averaged else state
+
+    def scored_variables(self, student: Variables, state: Any) -> Variables:
+        return state if self.averaged else student
+
+    def thresholds(self, state: Any) -> ByClass:
+        return jnp.full(2, self.confidence)
+
+
+def complementary_dropout(key: PRNGKeyArray, count: int) -> Perturb:
+    """For two views of `count` pairs, one after the other. Each channel is doubled in one and 0 in the other.
+
+    Half of the global batch's pairs are exempt. Levels of one width share their mask.
+    """
+    exempt_key, mask_key = jax.random.split(key)
+    total = count * device_count()
+    exempt = jax.random.permutation(exempt_key, total)[example_indices(count)] < total // 2
+
+    def perturb(features: Images) -> Images:
+        halved = 2 * (example_uniform(mask_key, count, features.shape[-1]) < 0.5)
+        mask = jnp.where(exempt[:, None], 1, halved)
+        return features * jnp.concatenate([mask, 2 - mask])[:, None, None].astype(features.dtype)
+
+    return perturb

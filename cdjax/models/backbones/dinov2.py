@@ -1,0 +1,116 @@
+"""DINOv2: Oquab et al., "DINOv2: Learning Robust Visual Features without Supervision" (2023).
+
+Tokens are kept as an image one row high, with the class token first.
+"""
+
+import functools
+from typing import NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+from cdjax.models import execution
+from cdjax.models.attention import attend
+from cdjax.models.layers import Conv, LayerNorm, add_bias, kernel_init
+from cdjax.models.network import Images
+from cdjax.ops import lowering, resize
+from cdjax.ops.conv import conv
+from cdjax.ops.rearrange import to_windows
+
+
+class Design(NamedTuple):
+    width: int
+    heads: int
+
+
+SIZES = {"small": Design(384, 6), "base": Design(768, 12)}
+PATCH, DEPTH = 14, 12
+TAPS = (2, 5, 8, 11)
+"""The blocks whose outputs a decoder gets."""
+
+_GRID = 37
+_Linear = functools.partial(Conv, use_bias=True)
+_Norm = functools.partial(LayerNorm, epsilon=1e-6)
+
+
+def frozen_layers(blocks: int) -> tuple[str, ...]:
+    """Of a network whose `backbone` this is. No gradient reaches them, so nothing is stored for one."""
+    layers = ["stem", *(f"block{index}" for index in range(blocks)), *["norm"] * (blocks == DEPTH)]
+    return tuple(f"backbone.{layer}" for layer in layers) if blocks else ()
+
+
+def in_whole_patches(images: Images) -> Images:
+    """Resized to the nearest multiple of the patch, as UniMatch V2's evaluation does."""
+    size = tuple(max(int(length / PATCH + 0.5), 1) * PATCH for length in images.shape[-3:-1])
+    return images if size == images.shape[-3:-1] else resize.bilinear(images, size, align_corners=True)
+
+
+class Stem(nn.Module):
+    width: int
+
+    @nn.compact
+    def __call__(self, images: Images) -> Images:
+        *batch, height, width, bands = images.shape
+        kernel = self.param("kernel", kernel_init, (PATCH, PATCH, bands, self.width))
+        first = self.param("class_token", nn.initializers.zeros, (1, 1, self.width))
+        positions = self.param("positions", kernel_init, (1, 1 + _GRID**2, self.width))
+        self.param("mask_token", nn.initializers.zeros, (1, self.width))  # Unused, but in every checkpoint.
+
+        patches = to_windows(images, PATCH).reshape(*batch, 1, -1, PATCH**2 * bands)
+        tokens = add_bias(self, conv(patches, kernel.reshape(1, 1, -1, self.width)))
+        of_first, of_patches = jnp.split(positions, [1], axis=1)
+        if (grid := (height // PATCH, width // PATCH)) != (_GRID, _GRID):
+            # Meta's code adds 0.1 to each side against rounding, which moves the samples too.
+            of_patches = resize.bicubic(of_patches.reshape(_GRID, _GRID, -1), grid, overshoot=0.1)
+        tokens += of_patches.reshape(-1, self.width).astype(tokens.dtype)
+        first = jnp.broadcast_to((first + of_first).astype(tokens.dtype), (*batch, 1, 1, self.width))
+        return jnp.concatenate([first, tokens], axis=-2)
+
+
+class LayerScale(nn.Module):
+    @nn.compact
+    def __call__(self, tokens: Images) -> Images:
+        return tokens * self.param("scale", nn.initializers.ones, tokens.shape[-1:]).astype(tokens.dtype)
+
+
+class Block(nn.Module):
+    heads: int
+
+    @nn.compact
+    @execution.block
+    def __call__(self, tokens: Images) -> Images:
+        width = tokens.shape[-1]
+        mixed = _attention(_Linear(3 * width, name="qkv")(_Norm(name="norm1")(tokens)), self.heads)
+        tokens += LayerScale(name="gain1")(_Linear(width, name="output")(mixed))
+        hidden = nn.gelu(_Linear(4 * width, name="expand")(_Norm(name="norm2")(tokens)), approximate=False)
+        return tokens + LayerScale(name="gain2")(_Linear(width, name="project")(hidden))
+
+
+def _attention(qkv: Images, heads: int) -> Images:
+    count, width = qkv.shape[-2], qkv.shape[-1] // 3
+    by_head = qkv.reshape(-1, count, 3 * heads, width // heads)
+    if lowering.target() == "accelerator":
+        mixed = jax.nn.dot_product_attention(*jnp.split(by_head, 3, axis=2))
+    else:
+        parts = jnp.split(by_head.swapaxes(1, 2), 3, axis=1)
+        mixed = attend(*parts, scale=(width // heads) ** -0.5).swapaxes(1, 2)
+    return mixed.reshape(*qkv.shape[:-1], width)
+
+
+class DINOv2(nn.Module):
+    """Returns the patches' features after each block of `TAPS` and the final norm, as maps."""
+
+    size: str = "small"
+
+    @nn.compact
+    def __call__(self, images: Images) -> list[Images]:
+        (width, heads), images = SIZES[self.size], in_whole_patches(images)
+        grid = [length // PATCH for length in images.shape[-3:-1]]
+        tokens, norm, maps = Stem(width, name="stem")(images), _Norm(name="norm"), []
+        for index in range(DEPTH):
+            tokens = Block(heads, name=f"block{index}")(tokens)
+            if index in TAPS:
+                patches = norm(jax.lax.slice_in_dim(tokens, 1, None, axis=-2))
+                maps.append(patches.reshape(*images.shape[:-3], *grid, width))
+        return maps

@@ -1,0 +1,69 @@
+"""`lite_fpn`, with what DINOv2 makes of the two dates added to the pyramid's top. It is our own design."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+from cdjax.models import lite_fpn
+from cdjax.models.backbones.dinov2 import DEPTH, DINOv2
+from cdjax.models.layers import Conv, ConvNorm
+from cdjax.models.network import Images, Output, Perturb, Term, absolute_difference, joint, unperturbed
+from cdjax.models.on_dinov2 import OnDINOv2
+
+_REDUCED = 96
+
+
+class DinoFPN(OnDINOv2):
+    frozen_blocks: int = DEPTH
+    width: int = 48
+    frozen_small_blocks: int = 3
+    """Of EfficientNet-Lite0, which gives the outlines."""
+
+    def __post_init__(self) -> None:
+        self.require_at_least(1, "width")
+        self.require_at_least(0, "frozen_small_blocks")
+        super().__post_init__()
+
+    @property
+    def loss_terms(self) -> tuple[Term, ...]:
+        return Term("cross_entropy"), Term("dice")
+
+    @property
+    def further_backbones(self) -> dict[str, str]:
+        return {"small_backbone": "efficientnet_lite0"}
+
+    @property
+    def frozen_layers(self) -> tuple[str, ...]:
+        small = lite_fpn.first_layers(self.frozen_small_blocks)
+        return (*super().frozen_layers, *(f"small_backbone.{layer}" for layer in small))
+
+    @nn.nowrap
+    def thawed(self) -> "DinoFPN":
+        """DINOv2 stays as it is: training it would triple a step."""
+        return self.clone(frozen_small_blocks=0)
+
+    @nn.compact
+    def __call__(
+        self, before: Images, after: Images, train: bool = False, perturb: Perturb = unperturbed
+    ) -> Output:
+        taps = joint(DINOv2(self.size, name="backbone"), before, after)
+        reduce = Conv(_REDUCED, use_bias=True, name="reduce")
+        dates = [
+            nn.gelu(reduce(jnp.concatenate(date, -1)), approximate=False) for date in zip(*taps, strict=True)
+        ]
+        compared = jnp.concatenate(
+            [*dates, absolute_difference(*dates), *(_cosine(*tap) for tap in taps)], -1
+        )
+        context = ConvNorm(self.width, name="compare")(perturb(compared), train)
+        context = ConvNorm(self.width, 3, name="context")(context, train)
+
+        levels = lite_fpn.levels("small_backbone", self.frozen_small_blocks, before, after, train, perturb)
+        return lite_fpn.decode(levels, self.width, before.shape[-3:-1], train, context)
+
+
+def _cosine(before: Images, after: Images) -> Images:
+    def dot(one: Images, other: Images) -> Images:
+        return (one.astype(jnp.float32) * other).sum(-1, keepdims=True)
+
+    lengths = dot(before, before) * dot(after, after)
+    return (dot(before, after) * jax.lax.rsqrt(lengths + 1e-12)).astype(before.dtype)

@@ -1,0 +1,28 @@
+"""The options that the networks on DINOv2 share."""
+
+from cdjax.errors import require
+from cdjax.models.backbones import dinov2
+from cdjax.models.network import Network
+
+
+class OnDINOv2(Network):
+    size: str = "small"
+    frozen_blocks: int = 0
+
+    smallest_crop = 2 * dinov2.PATCH
+
+    def __post_init__(self) -> None:
+        self.require_choice("size", dinov2.SIZES)
+        require(
+            0 <= self.frozen_blocks <= dinov2.DEPTH,
+            f"The network's frozen_blocks is {self.frozen_blocks}. Give 0 to {dinov2.DEPTH}.",
+        )
+        super().__post_init__()
+
+    @property
+    def backbone_name(self) -> str:
+        return f"dinov2_{self.size}"
+
+    @property
+    def frozen_layers(self) -> tuple[str, ...]:
+        return dinov2.frozen_layers(self.frozen_blocks)

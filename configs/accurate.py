@@ -1,0 +1,18 @@
+"""`quick`'s recipe with frozen DINOv2-S features joined in. It downloads 88 MB of weights on first use.
+
+    cdjax train --config=accurate --config.data.root=DIR
+
+About half an hour on 2 CPU cores. docs/methods.md says what has been measured.
+"""
+
+from ml_collections import ConfigDict
+
+from cdjax.config.recipes import few_label_recipe
+
+
+def get_config() -> ConfigDict:
+    config = few_label_recipe()
+    config.model.name = "dino_fpn"
+    config.train.steps = 1500
+    config.eval.every = 300
+    return config
