@@ -7,12 +7,12 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from cdjax import devices
 from cdjax.config.loading import override, read_config
 from cdjax.config.resuming import resumed
 from cdjax.config.schema import to_settings
 from cdjax.inference.detector import Detector
 from cdjax.inference.saved import load_model
+from cdjax.runtime import devices
 from cdjax.training.run import run
 
 

@@ -4,9 +4,9 @@ import argparse
 import sys
 from collections.abc import Sequence
 
-from cdjax.allocator import keep_freed_memory, restart_with_huge_pages
 from cdjax.commands import COMMANDS
 from cdjax.errors import Interrupted, UserError
+from cdjax.runtime.allocator import keep_freed_memory, restart_with_huge_pages
 from cdjax.version import __version__
 
 _OVERRIDE = "--config."
@@ -69,7 +69,9 @@ def _overrides(parser: argparse.ArgumentParser, rest: list[str]) -> dict[str, st
 def run() -> None:
     restart_with_huge_pages("cdjax", "cdjax.main")
     if parse(sys.argv[1:]).command in ("train", "sweep"):
-        from cdjax.devices import dispatch_from_caller  # Only now, since importing JAX takes a second.
+        from cdjax.runtime.devices import (
+            dispatch_from_caller,
+        )  # Only now, since importing JAX takes a second.
 
         dispatch_from_caller()
         keep_freed_memory()

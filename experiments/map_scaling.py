@@ -16,13 +16,13 @@ import rasterio
 import rasterio.windows
 
 import cdjax
-from cdjax import devices
-from cdjax.allocator import restart_with_huge_pages
 from cdjax.data.labeled_split import open_split
 from cdjax.data.pairs import Pixels, Window
 from cdjax.data.settings import DataSettings
 from cdjax.inference.blending import Tiling
 from cdjax.inference.saved import SavedModel, load_model
+from cdjax.runtime import devices
+from cdjax.runtime.allocator import restart_with_huge_pages
 
 WHU = (15354, 32507)
 A_TENTH = (4855, 10280)

@@ -21,7 +21,7 @@ hypothesis.settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def _process():
-    from cdjax import devices
+    from cdjax.runtime import devices
     from tests import tiny
 
     devices.enable_compile_cache()

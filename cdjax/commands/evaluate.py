@@ -34,12 +34,12 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax import devices
     from cdjax.data.bands import parse_numbers
     from cdjax.data.labeled_split import predicted_masks
     from cdjax.inference import evaluation
     from cdjax.inference.saved import checked_threshold, load_model
     from cdjax.inference.scoring import tile_protocol
+    from cdjax.runtime import devices
 
     for name in ("threshold", "bands", "scale", "curve") if flags.masks else ("labels",):
         require(getattr(flags, name) is None, f"--{name} needs {'a MODEL' if flags.masks else '--masks'}.")

@@ -13,10 +13,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax import devices, progress
+    from cdjax import progress
     from cdjax.files import require_output
     from cdjax.inference.exporting import export_onnx
     from cdjax.inference.saved import load_model
+    from cdjax.runtime import devices
 
     require(flags.out.suffix == ".onnx", f"--out is {flags.out}. End it in .onnx.")
     require_output(flags.out, [])

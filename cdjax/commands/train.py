@@ -17,8 +17,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax import hosts
     from cdjax.api import load_config, train
+    from cdjax.runtime import hosts
 
     config = load_config(flags.config, flags.overrides)
     cluster = (flags.coordinator, flags.hosts, flags.host_index)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import rasterio
 
-from cdjax import devices, progress
+from cdjax import progress
 from cdjax.data.pairs import Image, Valid, Window
 from cdjax.errors import require
 from cdjax.inference.blending import Strip, Tiling
@@ -17,6 +17,7 @@ from cdjax.inference.fitting import Fit
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.scene import Scene, has_data
 from cdjax.inference.streams import copies, in_a_thread
+from cdjax.runtime import devices
 
 _FLIPS = ((), (0,), (1,), (0, 1))
 _GDAL_CACHE_BYTES = 32 * 2**20

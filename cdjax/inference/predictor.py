@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Num
 
-from cdjax import devices
 from cdjax.data.bands import Bands
 from cdjax.data.pairs import Image
 from cdjax.errors import require
@@ -20,6 +19,7 @@ from cdjax.methods.model import Model, View
 from cdjax.models.network import Network, Variables, variable_shapes
 from cdjax.models.normalization import Normalization
 from cdjax.ops import pooling, resize
+from cdjax.runtime import devices
 
 T = TypeVar("T")
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdjax import devices, progress
+from cdjax import progress
 from cdjax.data.pairs import Image, Pair, Pixels, Window
 from cdjax.inference.predictor import Predictor
 from cdjax.models.network import Variables
+from cdjax.runtime import devices
 
 
 class ScoredTile(NamedTuple):

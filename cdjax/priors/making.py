@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cdjax import devices, progress
+from cdjax import progress
 from cdjax.data.bands import Bands
 from cdjax.data.findings import examine
 from cdjax.data.pairs import IGNORED, Pair, Window
@@ -24,6 +24,7 @@ from cdjax.priors.sources.masks import Coco, LabelImages
 from cdjax.priors.sources.sam import Sam
 from cdjax.priors.sources.superpixels import Superpixels
 from cdjax.priors.sources.text import Text
+from cdjax.runtime import devices
 from cdjax.version import __version__
 
 

@@ -11,10 +11,11 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from cdjax import devices, progress
+from cdjax import progress
 from cdjax.data.bands import RGB
 from cdjax.errors import UserError, require
 from cdjax.ops.lowering import lowering
+from cdjax.runtime import devices
 from cdjax.training.settings import TO_SAVE_MEMORY, Settings
 
 _COLLECTIVE = re.compile(

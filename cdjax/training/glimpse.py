@@ -5,10 +5,11 @@ import operator
 import jax
 import numpy as np
 
-from cdjax import devices, progress
+from cdjax import progress
 from cdjax.methods.parts.insight import Insight
 from cdjax.methods.parts.target import Target
 from cdjax.reports.pictures import Glimpse
+from cdjax.runtime import devices
 from cdjax.training.plan import Plan
 from cdjax.training.step import State
 

@@ -10,11 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from cdjax import devices, hosts, progress
-from cdjax.allocator import return_freed_memory
+from cdjax import progress
 from cdjax.data import pipeline
 from cdjax.errors import UserError
 from cdjax.inference.saved import SavedModel
+from cdjax.runtime import devices, hosts
+from cdjax.runtime.allocator import return_freed_memory
 from cdjax.training import validation
 from cdjax.training.checkpoints import Checkpoint, Checkpoints, Choice
 from cdjax.training.log import Log

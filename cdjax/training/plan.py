@@ -8,7 +8,6 @@ from pathlib import Path
 import grain
 import jax
 
-from cdjax import hosts
 from cdjax.data import pipeline
 from cdjax.data.dataset import Dataset
 from cdjax.data.geometry import RandomCrop
@@ -16,6 +15,7 @@ from cdjax.data.prior_files import PriorFolder
 from cdjax.data.views import Examples
 from cdjax.errors import require
 from cdjax.inference.predictor import Predictor
+from cdjax.runtime import hosts
 from cdjax.training.settings import Settings
 from cdjax.training.step import Learner
 

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from cdjax import devices, hosts, progress
+from cdjax import progress
 from cdjax.data import synthetic
 from cdjax.data.pairs import CHANGED
 from cdjax.files import write_text
@@ -19,6 +19,7 @@ from cdjax.inference.saved import SavedModel
 from cdjax.inference.scoring import ScoredTile, tile_protocol
 from cdjax.reports.pictures import Glimpse, Sample
 from cdjax.reports.run_report import render_report
+from cdjax.runtime import devices, hosts
 from cdjax.training import validation
 from cdjax.training.checkpoints import Choice
 from cdjax.training.log import read_log

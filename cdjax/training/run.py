@@ -9,11 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from cdjax import devices, hosts, progress
+from cdjax import progress
 from cdjax.data import synthetic
 from cdjax.data.dataset import open_dataset
 from cdjax.errors import require
 from cdjax.models.network import Variables, initialize
+from cdjax.runtime import devices, hosts
 from cdjax.training.checkpoints import Checkpoint, Checkpoints
 from cdjax.training.first_statistics import with_first_statistics
 from cdjax.training.glimpse import glimpses

@@ -3,13 +3,13 @@
 import dataclasses
 from typing import Any
 
-from cdjax import devices
 from cdjax.data.bands import Bands
 from cdjax.data.settings import DataSettings
 from cdjax.errors import require, unknown
 from cdjax.methods import Method
 from cdjax.models import Network
 from cdjax.models.normalization import Normalization
+from cdjax.runtime import devices
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.step import Execution, Learner
 from cdjax.weights.pretrained import is_backbone, is_saved_model

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from cdjax import hosts
 from cdjax.data.pairs import Pair, Window
 from cdjax.inference.scoring import ScoredTile, predict_split
 from cdjax.methods import Method
 from cdjax.metrics import Tally
 from cdjax.models.network import Variables
 from cdjax.resampling import Blocks
+from cdjax.runtime import hosts
 from cdjax.training.checkpoints import Choice
 from cdjax.training.plan import Plan
 from cdjax.training.settings import EvalSettings

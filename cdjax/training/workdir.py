@@ -9,10 +9,10 @@ from typing import Any
 
 import filelock
 
-from cdjax import hosts
 from cdjax.data.splits import Splits
 from cdjax.errors import UserError, require
 from cdjax.files import read_json, write_json
+from cdjax.runtime import hosts
 from cdjax.training.mirror import Mirror
 
 FORMAT_VERSION = 1

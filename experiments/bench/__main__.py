@@ -7,9 +7,9 @@ from pathlib import Path
 import jax
 import torch
 
-from cdjax import devices
-from cdjax.allocator import restart_with_huge_pages
 from cdjax.data import synthetic
+from cdjax.runtime import devices
+from cdjax.runtime.allocator import restart_with_huge_pages
 from experiments.bench import loaders, networks, runs
 from experiments.bench.workloads import WORKLOADS
 

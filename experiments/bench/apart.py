@@ -7,7 +7,7 @@ import sys
 import weakref
 from collections.abc import Callable
 
-from cdjax.allocator import keep_freed_memory
+from cdjax.runtime.allocator import keep_freed_memory
 from experiments.bench import in_torch
 
 

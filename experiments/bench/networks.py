@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import torch
 
-from cdjax import devices
-from cdjax.allocator import keep_freed_memory
 from cdjax.data.bands import RGB
 from cdjax.inference.hoisting import hoist
 from cdjax.inference.predictor import Predictor
 from cdjax.models.network import initialize
 from cdjax.ops.lowering import lowering
+from cdjax.runtime import devices
+from cdjax.runtime.allocator import keep_freed_memory
 from cdjax.training.costs import Costs
 from experiments.bench import apart, torch_dpt, torch_fpa, torch_networks
 from experiments.bench.turns import Contender, race, seconds_of

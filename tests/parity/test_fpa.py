@@ -7,11 +7,11 @@ import pytest
 import torch
 from flax import traverse_util
 
-from cdjax import devices
 from cdjax.methods.fpa import FPA
 from cdjax.models.network import variable_shapes
 from cdjax.models.normalization import Normalization
 from cdjax.models.pspnet import PSPNet
+from cdjax.runtime import devices
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.step import Learner
 from cdjax.weights import names

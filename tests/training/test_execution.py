@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import cdjax
-from cdjax import devices
 from cdjax.methods import METHODS
 from cdjax.models import NETWORKS, execution
 from cdjax.models.backbones.resnet import DESIGNS, Block
@@ -17,6 +16,7 @@ from cdjax.models.network import initialize
 from cdjax.models.normalization import Normalization
 from cdjax.ops.batch_norm import batch_norm
 from cdjax.ops.collectives import AXIS
+from cdjax.runtime import devices
 from cdjax.training.log import read_log
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.settings import TrainSettings

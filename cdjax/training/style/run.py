@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import PIL.Image
 
-from cdjax import devices, progress
+from cdjax import progress
 from cdjax.data import pipeline
 from cdjax.data.dataset import Dataset, open_dataset
 from cdjax.data.geometry import RandomCrop
@@ -22,6 +22,7 @@ from cdjax.files import replacing
 from cdjax.models.cut import Generator
 from cdjax.models.normalization import Normalization
 from cdjax.models.sdfpnet import DIRECTIONS
+from cdjax.runtime import devices
 from cdjax.training.checkpoints import Checkpoint, Checkpoints
 from cdjax.training.signals import stop_requests, stopped
 from cdjax.training.style.step import Gan, GanState, Samples

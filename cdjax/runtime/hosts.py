@@ -15,8 +15,9 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from cdjax import lifeline, progress
+from cdjax import progress
 from cdjax.errors import UserError, first_line, require
+from cdjax.runtime import lifeline
 
 T = TypeVar("T")
 

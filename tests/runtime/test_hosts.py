@@ -8,8 +8,8 @@ import jax
 import numpy as np
 import pytest
 
-from cdjax import hosts
 from cdjax.main import main
+from cdjax.runtime import hosts
 from tests.support import losses, run_cdjax, start_cdjax, tiny_flags, wait_for_step
 
 RUN = {"method__name": "fpa", "train__steps": 120, "eval__every": 40, "optimizer__learning_rate": 0.01}

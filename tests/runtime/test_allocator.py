@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from cdjax import allocator
+from cdjax.runtime import allocator
 
 
 @pytest.mark.parametrize(
@@ -40,7 +40,7 @@ from cdjax import main
 
 def count_faults(arguments):
     import jax, jax.numpy as jnp
-    from cdjax import devices
+    from cdjax.runtime import devices
     column = devices.replicate(jnp.ones((4096, 2)))
     program = devices.launch(lambda column: jnp.sin(column @ column.T) @ column)
     for _ in range(6):
