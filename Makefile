@@ -5,6 +5,8 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 PYTEST := $(BIN)/python -m pytest
+# The real cloud clients are tested where they can reach nothing else, if the system allows that.
+LOOPBACK_ONLY = $(shell unshare -rn ip link set lo up 2>/dev/null && echo 'unshare -rn sh -c '\''ip link set lo up && exec "$$@"'\'' sh')
 
 .PHONY: demo test test-parity test-full lint bench
 
@@ -12,13 +14,15 @@ demo: .venv/installed
 	$(BIN)/cdjax train --config=demo --workdir=runs/demo
 
 test: .venv/installed-dev
-	$(PYTEST) -n 2 --dist=loadfile -m "not slow"
+	$(PYTEST) -n 2 --dist=loadfile -m "not slow" --ignore=tests/buckets
+	$(LOOPBACK_ONLY) $(PYTEST) -m "not slow" tests/buckets
 
 test-parity: .venv/installed-dev
 	$(PYTEST) -n 2 -m "slow and parity"
 
 test-full: .venv/installed-dev
-	$(PYTEST) -n 2 --dist=loadfile
+	$(PYTEST) -n 2 --dist=loadfile --ignore=tests/buckets
+	$(LOOPBACK_ONLY) $(PYTEST) tests/buckets
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

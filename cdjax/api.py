@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -31,6 +30,6 @@ def train(config: ConfigDict | str | os.PathLike, workdir: str | os.PathLike) ->
 
 
 def load(path: str | os.PathLike, *others: str | os.PathLike) -> Detector:
-    """The model in a `model/` folder or a workdir. Several make an ensemble."""
+    """The model in a `model/` folder or a workdir, here or in a bucket. Several make an ensemble."""
     devices.enable_compile_cache()
-    return Detector(tuple(load_model(Path(each).expanduser()) for each in (path, *others)))
+    return Detector(tuple(map(load_model, (path, *others))))

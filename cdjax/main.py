@@ -1,6 +1,7 @@
 """The command line: `cdjax COMMAND ...`. With flags and no command, it trains."""
 
 import argparse
+import signal
 import sys
 from collections.abc import Sequence
 
@@ -15,17 +16,23 @@ _OVERRIDE = "--config."
 def main(arguments: Sequence[str]) -> int:
     """Runs a command and returns its exit status."""
     flags = parse(arguments)
+    from cdjax import progress
+
     try:
-        return COMMANDS[flags.command].run(flags)
+        status = COMMANDS[flags.command].run(flags)
+        print(end="", flush=True)
+        return status
+    except BrokenPipeError:  # As under `| head`.
+        progress.discard(sys.stdout)
+        return 128 + signal.SIGPIPE
     except UserError as error:
-        print(f"cdjax: {error}", file=sys.stderr)
-        return 1
+        message, status = str(error), 1
     except Interrupted as stop:
-        print(f"cdjax: {stop}", file=sys.stderr)
-        return 128 + stop.signal_number
+        message, status = str(stop), 128 + stop.signal_number
     except KeyboardInterrupt:
-        print("cdjax: interrupted.", file=sys.stderr)
-        return 130
+        message, status = "interrupted.", 130
+    progress.say_on_any_host(f"cdjax: {message}")
+    return status
 
 
 def parse(arguments: Sequence[str]) -> argparse.Namespace:

@@ -2,9 +2,12 @@
 
 import contextlib
 import datetime
+import os
+import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
+from pathlib import Path
+from typing import IO, Any, TypeVar, cast
 
 import rich.progress
 from rich.console import Console
@@ -12,11 +15,46 @@ from rich.console import Console
 T = TypeVar("T")
 
 _SECONDS_BETWEEN_LINES = 15
-_console = Console(stderr=True, markup=False, highlight=False, emoji=False)
+
+
+class _Stderr:
+    """Drops what cannot be written. A terminal that has gone away must not end a run."""
+
+    @property
+    def _stream(self) -> Any:
+        return getattr(sys.stderr, "rich_proxied_file", sys.stderr)  # A live bar stands in for the real one.
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> None:
+        with contextlib.suppress(OSError, ValueError, AttributeError):
+            self._stream.write(text)
+
+    def flush(self) -> None:
+        try:
+            self._stream.flush()
+        except (ValueError, AttributeError):
+            pass
+        except OSError:
+            discard(self._stream)
+
+
+_console = Console(file=cast(IO[str], _Stderr()), markup=False, highlight=False, emoji=False)
+
+
+def discard(stream: IO[str]) -> None:
+    """Sends a broken stream to nowhere, or Python would fail to flush it at exit."""
+    with Path(os.devnull).open("w") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def say(message: str) -> None:
     _console.print(message, soft_wrap=True)
+
+
+def say_on_any_host(message: str) -> None:
+    print(message, file=_console.file, flush=True)
 
 
 def set_quiet(quiet: bool) -> None:

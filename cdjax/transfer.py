@@ -16,9 +16,9 @@ class Refused(UserError):
     """The server has no such file, or will not give it."""
 
 
-def fetch(url: str, path: Path) -> None:
-    """`path` appears only when whole. Until then the bytes gather beside it."""
-    partial, version = (path.with_name(f"{path.name}.{suffix}") for suffix in ("part", "version"))
+def fetch(url: str, path: Path, attempt: str = "") -> None:
+    """`path` appears only when whole. Until then the bytes gather beside it, under a name with `attempt`."""
+    partial, version = (path.with_name(f"{path.name}{attempt}.{suffix}") for suffix in ("part", "version"))
     by_hand = f"Or download {url} yourself, save it as {path}, and run this again."
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

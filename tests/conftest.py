@@ -75,23 +75,6 @@ def scenes(tmp_path_factory) -> Path:
     return support.write_split_folders(tmp_path_factory.mktemp("scenes"))
 
 
-@pytest.fixture
-def bucket(monkeypatch):
-    """Stands in for everything under gs://, in memory."""
-    from etils import epath
-    from fsspec.implementations.memory import MemoryFileSystem
-
-    class Bucket(MemoryFileSystem):
-        @classmethod
-        def _strip_protocol(cls, path):
-            return str(path).removeprefix("gs://").strip("/")
-
-    Bucket.store, Bucket.pseudo_dirs = {}, [""]
-    bucket = Bucket(skip_instance_cache=True)
-    monkeypatch.setattr(type(epath.backend.fsspec_backend), "fs", lambda self, path: bucket)
-    return bucket
-
-
 @pytest.fixture(scope="session")
 def priors(scenes, tmp_path_factory) -> Path:
     """Of `scenes`, without a model: the true masks of other pairs, and stripes for regions."""

@@ -1,6 +1,7 @@
 """Score a model, or the masks of any other tool, against labels."""
 
 import argparse
+import contextlib
 import dataclasses
 import json
 from pathlib import Path
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     scored = parser.add_mutually_exclusive_group(required=True)
-    scored.add_argument("model", metavar="MODEL", nargs="?", type=Path, help="a model folder or a workdir")
+    scored.add_argument("model", metavar="MODEL", nargs="?", help="a model folder or a workdir")
     scored.add_argument("--masks", metavar="DIR", type=Path, help="ready-made masks, named as their pairs")
     truth = parser.add_mutually_exclusive_group(required=True)
     truth.add_argument("--data", metavar="DIR", dest="root", help="a data folder or a CSV manifest")
@@ -34,6 +35,13 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
+    from cdjax.inference.saved import on_disk
+
+    with on_disk(flags.model) if flags.model else contextlib.nullcontext() as flags.model:
+        return _score(flags)
+
+
+def _score(flags: argparse.Namespace) -> int:
     from cdjax.data.bands import parse_numbers
     from cdjax.data.labeled_split import predicted_masks
     from cdjax.inference import evaluation

@@ -7,7 +7,7 @@ from cdjax.errors import require
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", metavar="MODEL", type=Path, help="a model folder or a workdir")
+    parser.add_argument("model", metavar="MODEL", help="a model folder or a workdir")
     parser.add_argument("--out", metavar="FILE", type=Path, required=True, help="the .onnx file to write")
     parser.add_argument("--tile-size", metavar="PIXELS", type=int, help="default: the model's")
 

@@ -11,8 +11,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "models",
         metavar="MODEL",
         nargs="+",
-        type=Path,
-        help="a model folder or a workdir; several are averaged",
+        help="a model folder or a workdir, here or on gs://; several are averaged",
     )
     parser.add_argument("before", metavar="BEFORE", type=Path, help="the earlier image, or a folder of them")
     parser.add_argument("after", metavar="AFTER", type=Path, help="the later one")

@@ -24,6 +24,8 @@ class Entry:
     archive: str | None = None
     """The RCR authors' tiles and lists, on which the published semi-supervised figures rest."""
     aliases: tuple[str, ...] = ()
+    other_archives: tuple[str, ...] = ()
+    """The same tiles, to be tried in turn where `archive` fails."""
 
     @property
     def folder(self) -> str:
@@ -57,6 +59,7 @@ _LEVIR = (
     "Chen and Shi, A Spatial-Temporal Attention-Based Method and a New Dataset for Remote Sensing "
     "Image Change Detection (2020)"
 )
+_UNIMATCH_V2 = "https://huggingface.co/LiheYoung/UniMatch-V2/resolve/main"
 _GOOGLE_EARTH = "Google Earth imagery, so Google's terms apply as well as the publisher's"
 
 ENTRIES = (
@@ -69,6 +72,7 @@ ENTRIES = (
         _GOOGLE_EARTH,
         archive="https://www.dropbox.com/s/18fb5jo0npu5evm/LEVIR-CD256.zip?dl=1",
         aliases=("levir",),
+        other_archives=(f"{_UNIMATCH_V2}/LEVIR-CD.zip",),
     ),
     Entry(
         "LEVIR-CD+",
@@ -88,6 +92,7 @@ ENTRIES = (
         {"train": 5947, "val": 743, "test": 744},
         archive="https://www.dropbox.com/s/r76a00jcxp5d3hl/WHU-CD-256.zip?dl=1",
         aliases=("whu",),
+        other_archives=(f"{_UNIMATCH_V2}/WHU-CD.zip",),
     ),
     Entry(
         "GZ-CD",

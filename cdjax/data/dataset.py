@@ -3,11 +3,13 @@
 import dataclasses
 
 from cdjax import progress
+from cdjax.buckets.bucket import is_remote
 from cdjax.data.bands import Bands
 from cdjax.data.findings import examine
 from cdjax.data.layout import Layout
 from cdjax.data.masks import Encoding
 from cdjax.data.pairs import CHANGED, Pair, Pixels
+from cdjax.data.records import RecordPair
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.data.splits import Splits, choose_splits, hide_labels
@@ -23,6 +25,14 @@ class Dataset:
     encoding: Encoding
     partly_labeled: list[Pair]
     """Those of the labelled pairs that have unlabelled ground too."""
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether pairs are read from a bucket, one request at a time."""
+        return any(
+            isinstance(pair, RecordPair) and is_remote(pair.root)
+            for pair in (*self.splits.labeled, *self.splits.unlabeled)
+        )
 
     def read(self, pair: Pair) -> Pixels:
         raw = pair.read()

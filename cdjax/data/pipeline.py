@@ -16,11 +16,12 @@ import cv2
 import grain
 import numpy as np
 
+from cdjax.cores import usable_cores
 from cdjax.data.pairs import Pair
 from cdjax.data.views import Examples
 from cdjax.errors import require
 
-_BATCHES_AHEAD = 2
+_BATCHES_AHEAD, _REMOTE_READS = 2, 16
 _WHOLE = slice(0, None, 1)
 _ENDLESS = 2**48
 """The length of Grain's own endless stream overflows in batches of one."""
@@ -68,18 +69,24 @@ def _order(length: int, seed: int, epoch: int) -> np.ndarray:
 
 
 @contextlib.contextmanager
-def prefetching(steps: grain.MapDataset, workers: int | None) -> Iterator[Iterator[dict[str, Any]]]:
-    """Iterates in order, while worker processes or one thread prepare the next batches."""
+def prefetching(
+    steps: grain.MapDataset, workers: int | None, is_remote: bool = False
+) -> Iterator[Iterator[dict[str, Any]]]:
+    """Iterates in order, while worker processes or one thread prepare the next batches.
+
+    Reads from a bucket mostly wait, so there many batches are made at a time.
+    """
+    threads = _REMOTE_READS if is_remote else 0
     if workers is None:
-        workers = min((os.cpu_count() or 1) // 4, 16)
+        workers = min(usable_cores() // 4, 16)
     if workers:
         _require_that_workers_can_start()
         options = grain.MultiprocessingOptions(workers, per_worker_buffer_size=_BATCHES_AHEAD)
-        dataset = steps.to_iter_dataset(grain.ReadOptions(0, 0)).mp_prefetch(
+        dataset = steps.to_iter_dataset(grain.ReadOptions(threads, threads)).mp_prefetch(
             options, worker_init_fn=_start_worker
         )
     else:
-        dataset = steps.to_iter_dataset(grain.ReadOptions(1, _BATCHES_AHEAD))
+        dataset = steps.to_iter_dataset(grain.ReadOptions(threads or 1, threads or _BATCHES_AHEAD))
     with contextlib.closing(iter(dataset)) as iterator:
         yield iterator
 
@@ -99,7 +106,7 @@ def _require_that_workers_can_start() -> None:
 def _start_worker(index: int, count: int) -> None:
     cv2.setNumThreads(1)
     # Ctrl-C and schedulers signal the whole process group. The parent ends its workers once it has saved.
-    for number in (signal.SIGINT, signal.SIGTERM):
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 

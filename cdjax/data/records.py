@@ -3,14 +3,18 @@
 import dataclasses
 import functools
 import threading
+from pathlib import Path
 from typing import Any
 
 from etils import epath
 
+from cdjax import progress
+from cdjax.buckets.bucket import Bucket, Stored, is_remote
+from cdjax.buckets.copies import local_copy
 from cdjax.data.layout import Layout
 from cdjax.data.pairs import IGNORED, Mask, Outline, Pair, Raw, Window
-from cdjax.errors import UserError, first_line
-from cdjax.files import read_json
+from cdjax.errors import UserError, first_line, require
+from cdjax.files import cache_folder, read_json
 
 FORMAT_VERSION = 1
 INDEX = "cdjax.json"
@@ -38,6 +42,10 @@ class RecordPair(Pair):
             record = _source(self.root, self.split, self.shards, threading.get_ident())[self.position]
         except Exception as error:  # TFDS, ArrayRecord, protobuf and zlib each have errors of their own.
             cause = first_line(error).partition(";")[0]
+            require(
+                not is_remote(self.root),
+                f"Cannot read the {self.split} shards in {self.root} ({cause}). Check your access to them.",
+            )
             raise UserError(
                 f"The {self.split} shards in {self.root} are damaged ({cause}). Prepare them again."
             ) from None
@@ -59,19 +67,32 @@ def _source(root: str, split: str, shards: str, thread: int) -> Any:
 
 
 def is_prepared(root: str) -> bool:
-    try:
-        return (epath.Path(root) / INDEX).exists()
-    except Exception as error:  # Each remote file system has errors of its own.
-        raise UserError(f"Cannot read {root}: {error}. Check the address and your access to it.") from None
+    return (Path(root) / INDEX).exists()
+
+
+def open_remote(address: str) -> Layout:
+    """From a copy on the local disk, where that has room."""
+    bucket = Bucket(address)
+    files = {name: stored for name, stored in bucket.listing().items() if "/" not in name}
+    require(INDEX in files, f"{address} holds no prepared data. Copy the output of `cdjax prepare` there.")
+    if folder := local_copy(bucket, files):
+        return dataclasses.replace(open_records(str(folder)), root=address)
+    progress.say(f"{address} does not fit in {cache_folder()}, so it is read in place, which is slower.")
+    return _layout(address, read_json(epath.Path(address) / INDEX, FORMAT_VERSION), files)
 
 
 def open_records(root: str) -> Layout:
-    folder = epath.Path(root)
-    index = read_json(folder / INDEX, FORMAT_VERSION)
+    statuses = {path.name: path.stat() for path in Path(root).iterdir()}
+    files = {name: Stored(status.st_size, str(status.st_mtime_ns)) for name, status in statuses.items()}
+    return _layout(root, read_json(Path(root) / INDEX, FORMAT_VERSION), files)
+
+
+def _layout(root: str, index: dict[str, Any], files: dict[str, Stored]) -> Layout:
     splits: dict[str, list[Pair]] = {}
     for split, tiles in index["splits"].items():
-        statuses = [shard.stat() for shard in sorted(folder.glob(f"*-{split}.array_record-*"))]
-        shards = f"{index['id']} {[(status.length, status.mtime) for status in statuses]}"
+        shards = (
+            f"{index['id']} {[files[name] for name in sorted(files) if f'-{split}.array_record-' in name]}"
+        )
         splits[split] = [
             RecordPair(
                 scene=scene,

@@ -5,12 +5,12 @@ import contextlib
 import functools
 import hashlib
 import json
-import os
 import sqlite3
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from cdjax import progress
+from cdjax.cores import usable_cores
 from cdjax.data.pairs import Pair
 from cdjax.errors import UserError
 from cdjax.files import cache_folder
@@ -49,7 +49,7 @@ def remembered(title: str, compute: Callable[[Pair], Any], pairs: Sequence[Pair]
 
     with (
         contextlib.closing(_Cache()) as cache,
-        concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, 16)) as pool,
+        concurrent.futures.ThreadPoolExecutor(min(usable_cores(), 16)) as pool,
     ):
         yield from progress.track(results(cache, pool), title, len(pairs))
 

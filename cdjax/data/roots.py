@@ -3,6 +3,7 @@
 import dataclasses
 from pathlib import Path
 
+from cdjax.buckets.bucket import is_remote
 from cdjax.data import catalogue, records
 from cdjax.data.discovery.folder import discover
 from cdjax.data.layout import Layout
@@ -12,7 +13,7 @@ from cdjax.errors import UserError, require
 
 def resolve(root: str) -> str:
     """An absolute path or a URL. A catalogue name that is no path here means its folder under `data`."""
-    if "://" in root:
+    if is_remote(root):
         return root.rstrip("/")
     path, entry = Path(root).expanduser(), catalogue.find(root)
     if entry and root == path.name and not path.exists():
@@ -40,9 +41,10 @@ def open_layout(settings: SourceSettings) -> Layout:
 
 
 def _open(root: str, settings: SourceSettings) -> Layout:
+    if is_remote(root):
+        return records.open_remote(root)
     if records.is_prepared(root):
         return records.open_records(root)
-    require("://" not in root, f"{root} holds no prepared data. Copy the output of `cdjax prepare` there.")
     if Path(root).exists():
         return discover(Path(root), settings)
     raise absent(root)

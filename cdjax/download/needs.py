@@ -26,7 +26,9 @@ def get_data(root: Path, mirror: str | None) -> None:
         raise UserError(f"cdjax knows no address for {entry.name}. {entry.how_to_get(root)}")
     archive = root.parent / f"{entry.folder}.zip"
     if not archive.exists():
-        fetch(_address(entry.archive, archive, mirror), archive)
+        _fetch_any(
+            [_address(url, archive, mirror) for url in (entry.archive, *entry.other_archives)], archive
+        )
     with replacing(root) as scratch:
         scratch.mkdir()
         unpack(archive, scratch)
@@ -38,6 +40,22 @@ def get_data(root: Path, mirror: str | None) -> None:
     progress.say(
         f"{entry.name} is in {root}, and {archive.name} can go. Cite {entry.citation}. Terms: {entry.terms}."
     )
+    if not layout.subsets:
+        progress.say(
+            "This copy has no lists of splits. For those of the published figures, copy "
+            f"remote-sensing/splits from github.com/LiheYoung/UniMatch-V2 to {root / 'splits'}."
+        )
+
+
+def _fetch_any(urls: list[str], path: Path) -> None:
+    """Each source has a partial file of its own, since their bytes differ."""
+    failures = []
+    for number, url in enumerate(dict.fromkeys(urls)):
+        try:
+            return fetch(url, path, attempt=f".{number}" if number else "")
+        except UserError as error:
+            failures.append(str(error))
+    raise UserError("\n".join(failures))
 
 
 def get_weights(network: Network, wanted: str, mirror: str | None) -> None:

@@ -35,6 +35,8 @@ class Predictor:
     downscale: int
     tile_size: int
     """In the pixels of the files."""
+    precision: str = "float32"
+    """Of the maps inside the network. It is not saved with a model."""
 
     def require_tile_size(self, size: int) -> None:
         least, most = _SMALLEST_TILE * self.downscale, _LARGEST_TILE * self.downscale
@@ -47,7 +49,12 @@ class Predictor:
         self, variables: Variables, before: Num[Array, "n h w bands"], after: Num[Array, "n h w bands"]
     ) -> Float[Array, "n h w"]:
         normalize = Normalization(self.bands.mean, self.bands.std)
-        view = View(*(pooling.shrink(normalize(date), self.downscale) for date in (before, after)))
+        view = View(
+            *(
+                pooling.shrink(normalize(date), self.downscale).astype(self.precision)
+                for date in (before, after)
+            )
+        )
         output = Model(self.network, variables).predict(view)
         if self.downscale > 1:
             output = dataclasses.replace(output, logits=resize.bilinear(output.logits, before.shape[1:3]))

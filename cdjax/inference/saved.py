@@ -1,12 +1,17 @@
 """A trained model, and its folder on disk."""
 
+import contextlib
 import dataclasses
+import os
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import safetensors.numpy
 from flax import traverse_util
 
+from cdjax.buckets.bucket import Bucket, is_remote
 from cdjax.data.bands import Bands
 from cdjax.errors import UserError, require, unknown
 from cdjax.files import read_json, replacing, write_json
@@ -59,8 +64,31 @@ def model_folder(path: Path) -> Path:
     return folder
 
 
-def load_model(path: Path) -> SavedModel:
-    folder = model_folder(path)
+@contextlib.contextmanager
+def on_disk(address: str | os.PathLike) -> Iterator[Path]:
+    """That model folder or workdir or, of one in a bucket, a copy of what scoring and prediction read."""
+    if not is_remote(address):
+        yield Path(address).expanduser()
+        return
+    bucket = Bucket(str(address))
+    wanted = {*FILES, *(f"model/{name}" for name in FILES), "config.json", "splits.json"}
+    files = {name: stored for name, stored in bucket.listing().items() if name in wanted}
+    require(
+        files.keys() & {"model.json", "model/model.json"},
+        f"{address} holds no model.json. Name a model folder or a workdir.",
+    )
+    with tempfile.TemporaryDirectory(prefix="cdjax-") as folder:
+        for name, stored in files.items():
+            bucket.download(name, stored, Path(folder, name))
+        yield Path(folder)
+
+
+def load_model(address: str | os.PathLike) -> SavedModel:
+    with on_disk(address) as path:
+        return _load(model_folder(path))
+
+
+def _load(folder: Path) -> SavedModel:
     description = read_json(folder / "model.json", FORMAT_VERSION)
     try:
         name = description["network"]["name"]

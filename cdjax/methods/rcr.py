@@ -21,6 +21,7 @@ from cdjax.methods.parts.target import Mask, Target
 from cdjax.models.pspnet import Decoder
 from cdjax.ops import resize
 from cdjax.ops.collectives import example_keys
+from cdjax.ops.lowering import lowering
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +55,10 @@ class RCR(Method):
 
     def initial_heads(self, features: Features, key: PRNGKeyArray) -> Any:
         keys = jax.random.split(key, self.decoders)
-        return jax.lax.map(lambda key: Decoder().init(key, features, features.shape[1:3])["params"], keys)
+        like = jax.ShapeDtypeStruct(features.shape, features.dtype)
+        with lowering("accelerator"):  # The quickest to trace.
+            heads = [Decoder().lazy_init(key, like, features.shape[1:3])["params"] for key in keys]
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *heads)
 
     def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Lesson:
         labeled, weak = student.train(batch.labeled, batch.views["weak"])

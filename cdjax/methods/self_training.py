@@ -17,7 +17,6 @@ from cdjax.methods.parts.insight import Insight
 from cdjax.methods.parts.target import ByClass, Target
 from cdjax.methods.parts.teacher import follow
 from cdjax.models.network import Variables
-from cdjax.ops.collectives import example_indices, global_batch, take_examples
 
 
 class Teacher(NamedTuple):
@@ -39,12 +38,10 @@ class SelfTraining(Method):
     highest_threshold: float = 0.5
     """Val's best threshold is kept within these two."""
     cutmix_chance: float = 0.5
-    taught_share: float = 1.0
-    """The student sees this share of the unlabelled batch: the pairs with most change, by the teacher."""
 
     views = ("weak", "tinted")
     scored = "teacher"
-    shares = ("decay", "cutmix_chance", "taught_share")
+    shares = ("decay", "cutmix_chance")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -62,10 +59,6 @@ class SelfTraining(Method):
         trusted = (jnp.abs(lead) >= self.margin).astype(jnp.float32)
         pseudo = Target(batch.views["weak"], lead > 0, trusted, batch.valid)
         taught = pseudo._replace(view=batch.views["tinted"])
-        if self.taught_share < 1:
-            found = global_batch((pseudo.changed & pseudo.valid).sum((1, 2)))
-            chosen = jnp.argsort(-found)[example_indices(max(round(self.taught_share * len(lead)), 1))]
-            pseudo, taught = take_examples((pseudo, taught), chosen)
 
         turn_key, donor_key, box_key = jax.random.split(clock.key, 3)
         donor = Target.from_label(batch.labeled, batch.label).repeated(len(taught.valid)).turned(donor_key)

@@ -29,7 +29,11 @@ def kernel_init(key: Array, shape: tuple[int, ...]) -> Array:
         uniform = np.random.default_rng(np.asarray(seed)).random(shape, np.float32)
         return (2 * uniform - 1) / math.sqrt(math.prod(shape[:-1]))
 
-    return jax.pure_callback(draw, jax.ShapeDtypeStruct(shape, jnp.float32), jax.random.key_data(key))
+    if isinstance(seed := jax.random.key_data(key), jax.core.Tracer):
+        return jax.pure_callback(draw, jax.ShapeDtypeStruct(shape, jnp.float32), seed)
+    return jax.device_put(
+        draw(seed)
+    )  # A callback needs the CPU's backend, which `JAX_PLATFORMS` may leave out.
 
 
 class Conv(nn.Module):

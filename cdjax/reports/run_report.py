@@ -19,7 +19,7 @@ _PSEUDO_LABEL_CHARTS = {
     "Share of steps at which the teacher moved": ["teacher_moved"],
     "Difficulty of the pairs": ["uncertainty", "easiness"],
 }
-_NOT_LOSSES = {"step", "learning_rate", "pairs_per_second"}.union(*_PSEUDO_LABEL_CHARTS.values())
+_NOT_LOSSES = {"step", "loss", "learning_rate", "pairs_per_second"}.union(*_PSEUDO_LABEL_CHARTS.values())
 
 
 def render_report(
@@ -32,6 +32,7 @@ def render_report(
 ) -> str:
     last = next((line for line in reversed(log) if "loss" in line), {})
     losses = [name for name in last if name not in _NOT_LOSSES and not name.startswith("time_in_")]
+    losses = losses if "mean_loss" in losses else ["loss", *losses]
 
     def charts(groups: dict[str, list[str]], chosen_step: int | None = None) -> dict[str, str]:
         logged = set().union(*log)

@@ -4,6 +4,7 @@ JAX keeps `pmap` in maintenance mode, so everything that depends on it is here.
 """
 
 import contextlib
+import functools
 import itertools
 import os
 import time
@@ -31,7 +32,12 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 
 def enable_compile_cache() -> None:
-    """Turns the compile cache on, unless the user has given JAX one."""
+    """Turns the compile cache on, unless the user has given JAX one.
+
+    Several hosts get none, since only the lead would write to it, and then alone skip compiling.
+    """
+    if jax.distributed.is_initialized() and jax.process_count() > 1:
+        return
     if jax.config.values["jax_compilation_cache_dir"] is None:
         folder = cache_folder() / "compiled"
         with contextlib.suppress(OSError):  # A read-only home only costs time.
@@ -81,7 +87,10 @@ def explaining_failures(to_save_memory: str) -> Iterator[None]:
 
 def launch(function: Callable[..., T]) -> Callable[..., T]:
     """Runs a per-device function on all devices. Its arguments come from `replicate` or `split`."""
-    return _compiled_by_shape(jax.pmap(function, AXIS))
+    if jax.process_count() == 1:
+        return _compiled_by_shape(jax.pmap(function, AXIS))
+    launched = _across_hosts(function)
+    return lambda *arguments: launched(*_globally(arguments))
 
 
 def launch_here(function: Callable[..., T]) -> Callable[..., T]:
@@ -91,7 +100,52 @@ def launch_here(function: Callable[..., T]) -> Callable[..., T]:
 
 def compile_step(step: Callable[..., T], state: Any, batch: Any) -> Callable[..., T]:
     """Like `launch`, but donates the state, and compiles now and never again."""
-    return compiled(jax.pmap(step, AXIS, donate_argnums=0), state, batch)
+    if jax.process_count() == 1:
+        return compiled(jax.pmap(step, AXIS, donate_argnums=0), state, batch)
+    program = _across_hosts(step, donated=(0,)).lower(*_globally((state, batch))).compile()
+    return lambda *arguments: program(*_globally(arguments))
+
+
+def ask_all(wish: bool) -> Callable[[], bool]:
+    """Queues the question whether any host wishes it, and returns what waits for the answer."""
+    answer = _any_device()(split(np.full(jax.local_device_count(), wish, np.int32)))
+    return lambda: bool(fetch(answer).any())
+
+
+@functools.cache
+def _any_device() -> Callable:
+    return launch(lambda wish: jax.lax.pmax(wish, AXIS))
+
+
+@functools.cache
+def _by_device() -> jax.NamedSharding:
+    in_order = sorted(jax.devices(), key=lambda device: device.process_index)
+    return jax.NamedSharding(jax.sharding.Mesh(in_order, (AXIS,)), jax.P(AXIS))
+
+
+def _across_hosts(function: Callable, donated: tuple[int, ...] = ()) -> Any:
+    """The program that `pmap` builds. `pmap` itself would wrap and unwrap every array at every call."""
+
+    def on_one(*arguments: Any) -> Any:
+        return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], arguments)))
+
+    each = _by_device()
+    mapped = jax.shard_map(on_one, mesh=each.mesh, in_specs=each.spec, out_specs=each.spec, check_vma=False)
+    return jax.jit(mapped, in_shardings=each, out_shardings=each, donate_argnums=donated)
+
+
+def _globally(tree: T) -> T:
+    """This host's arrays as parts of global ones. What a program has returned is global already."""
+
+    def wrap(leaf: jax.Array) -> jax.Array:
+        if not leaf.is_fully_addressable:
+            return leaf
+        shares = [shard.data for shard in leaf.addressable_shards]
+        return jax.make_array_from_single_device_arrays(
+            (jax.device_count(), *leaf.shape[1:]), _by_device(), shares
+        )
+
+    return jax.tree.map(wrap, tree)
 
 
 def lower_step(step: Callable, state: Any, batch: Any, chips: Sequence[Any]) -> jax.stages.Lowered:
@@ -151,7 +205,8 @@ def fetch(replicated: T) -> T:
 
 def gather(shares: jax.Array) -> np.ndarray:
     """The inverse of `split`."""
-    return np.asarray(shares).reshape(-1, *shares.shape[2:])
+    own = shares if shares.is_fully_addressable else [shard.data for shard in shares.addressable_shards]
+    return np.asarray(own).reshape(-1, *shares.shape[2:])
 
 
 def _put(tree: T) -> T:

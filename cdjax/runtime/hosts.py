@@ -4,11 +4,8 @@ With one process, everything here is the identity and nothing connects.
 """
 
 import dataclasses
-import importlib.util
-import os
 import pickle
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -17,7 +14,7 @@ from jax.experimental import multihost_utils
 
 from cdjax import progress
 from cdjax.errors import UserError, first_line, require
-from cdjax.runtime import lifeline
+from cdjax.runtime import clusters, lifeline
 
 T = TypeVar("T")
 
@@ -47,13 +44,16 @@ class Cluster:
 
 def join(cluster: Cluster | None = None) -> None:
     """Joins that cluster, or the one that this process was started in, unless the caller already has."""
-    if not jax.distributed.is_initialized() and (cluster or _started_in_a_cluster()):
+    is_one_of_several = bool(cluster) or clusters.is_one_of_several()
+    if not jax.distributed.is_initialized() and is_one_of_several is not False:
         jax.config.update("jax_enable_preemption_service", False)  # The loop answers SIGTERM itself.
         try:
             with progress.waiting("Waiting for the other hosts"):
                 jax.distributed.initialize(shutdown_timeout_seconds=_SECONDS_TO_PART, **_arguments(cluster))
         except (RuntimeError, ValueError) as error:
             cause = first_line(error)
+            if is_one_of_several is None and "must be called before" in cause:  # A notebook on one TPU VM.
+                return
             raise UserError(
                 f"Cannot join the other hosts: {cause}. Start the same command on each, before JAX is used."
             ) from None
@@ -62,19 +62,9 @@ def join(cluster: Cluster | None = None) -> None:
     progress.set_quiet(not is_lead())
 
 
-def _started_in_a_cluster() -> bool:
-    """Goes by this machine alone. JAX's own detection would ask the network for a cloud."""
-    if tasks := os.environ.get("SLURM_STEP_NUM_TASKS"):
-        return int(tasks) > 1
-    if names := os.environ.get("TPU_WORKER_HOSTNAMES"):
-        return "," in names
-    chips = [*Path("/dev").glob("accel[0-9]*"), *Path("/dev/vfio").glob("[0-9]*")]
-    return bool(chips and importlib.util.find_spec("libtpu"))
-
-
 def _arguments(cluster: Cluster | None) -> dict[str, Any]:
     if cluster is None:
-        return {}
+        return {"local_device_ids": clusters.slurm_gpus()}
     return {
         "coordinator_address": cluster.coordinator,
         "coordinator_bind_address": cluster.coordinator if cluster.lead in lifeline.LOOPBACK else None,

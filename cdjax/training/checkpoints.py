@@ -36,6 +36,8 @@ class Checkpoint:
     best: Choice | None = None
     seconds: float = 0.0
     """Spent in train steps."""
+    unlogged: tuple[float, ...] = ()
+    """The losses since the log's last line."""
 
 
 class Checkpoints:
@@ -65,6 +67,7 @@ class Checkpoints:
         notes: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "seconds": checkpoint.seconds,
+            "unlogged": checkpoint.unlogged,
             "best": None,
         }
         items = {"state": ocp.args.StandardSave(checkpoint.state)}
@@ -93,7 +96,12 @@ class Checkpoints:
         best = notes["best"] and Choice(
             **notes["best"], variables=item("best", ocp.args.StandardRestore(like.student))
         )
-        return Checkpoint(item("state", ocp.args.StandardRestore(like)), best, notes["seconds"])
+        return Checkpoint(
+            item("state", ocp.args.StandardRestore(like)),
+            best,
+            notes["seconds"],
+            tuple(notes.get("unlogged", ())),
+        )
 
     def close(self) -> None:
         self._manager.close()

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+import statistics
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,6 +18,7 @@ from cdjax.inference.saved import SavedModel
 from cdjax.runtime import devices, hosts
 from cdjax.runtime.allocator import return_freed_memory
 from cdjax.training import validation
+from cdjax.training.background import Background
 from cdjax.training.checkpoints import Checkpoint, Checkpoints, Choice
 from cdjax.training.log import Log
 from cdjax.training.plan import Plan
@@ -29,14 +31,15 @@ from cdjax.training.workdir import Workdir
 class Loop:
     """After a step come, each when due: the log line, the checkpoint, and validation.
 
-    Between those nothing is fetched, and the next step is queued while the current one runs.
+    The devices wait only while the state is copied to the host, and for validation. A step's scalars are read
+    once the next step is queued, and files are written in the background.
     """
 
     def __init__(self, plan: Plan, workdir: Workdir, checkpoints: Checkpoints, start: Checkpoint) -> None:
         self.plan, self.workdir, self.checkpoints = plan, workdir, checkpoints
         self.state, self.step = devices.replicate(start.state), int(start.state.step)
-        self.best, self.seconds = start.best, start.seconds
-        self.unread_logs: list[dict[str, jax.Array]] = []
+        self.best, self.seconds, self.unlogged = start.best, start.seconds, list(start.unlogged)
+        self.unread: list[tuple[int, dict[str, jax.Array]]] = []
         self.loss = math.nan
         self.train_steps: dict[int, Callable] = {}
         """The compiled programs, by the first step that each takes."""
@@ -49,18 +52,21 @@ class Loop:
             self.log = stack.enter_context(contextlib.closing(Log(self.workdir.path, self.step)))
             if self.step < steps:
                 batches = stack.enter_context(
-                    pipeline.prefetching(self.stream[self.step : steps], settings.data.workers)
+                    pipeline.prefetching(
+                        self.stream[self.step : steps], settings.data.workers, self.plan.dataset.is_remote
+                    )
                 )
-                first = self.step
-                if first < self.plan.labels_alone < steps:
+                if self.step < self.plan.labels_alone < steps:
                     self.train_steps[self.plan.labels_alone] = self.compiled(self.plan.labels_alone)
-                self.train_steps[first] = self.compiled(first)
+                self.train_steps[self.step] = self.compiled(self.step)
                 if settings.train.profile:
                     batches = stack.enter_context(tracing(batches, self.workdir / "tensorboard"))
             self.signals, self.stopwatch = stack.enter_context(stop_requests()), Stopwatch()
+            self.background = stack.enter_context(contextlib.closing(Background()))
             self.validate_if_due()
             if self.step < steps:
                 self.train(self.stopwatch.waiting_for("data", devices.one_ahead(map(devices.split, batches))))
+            hosts.by_lead(self.background.finish)
         assert self.best is not None  # The last step is always validated.
         return self.best
 
@@ -70,38 +76,39 @@ class Loop:
             return devices.compile_step(self.plan.learner.step, self.state, devices.split(self.stream[step]))
 
     def train(self, batches: Iterator[Any]) -> None:
-        train = self.plan.settings.train
+        train, train_step = self.plan.settings.train, self.train_steps[self.step]
+        poll: Callable[[], bool] = self.wants_to_stop if hosts.count() == 1 else bool
         with progress.bar("Training", self.plan.learner.steps, self.step) as show:
             return_freed_memory()
             started = time.perf_counter()
-            train_step = self.train_steps[self.step]
             for batch in batches:
                 train_step = self.train_steps.get(self.step, train_step)
                 self.state, logs = train_step(self.state, batch)
                 self.step += 1
-                self.unread_logs.append(logs)
-                needs_memory = self.is_due(train.checkpoint_every) or self.validates_now()
-                pauses = needs_memory or self.is_due(train.log_every)
+                self.unread.append((self.step, logs))
+                saves, stops = self.is_due(train.checkpoint_every), poll()
+                pauses = saves or stops or self.validates_now()
                 # Staying at most one step ahead keeps the bar true and a stop quick.
-                jax.block_until_ready(logs if pauses else self.unread_logs[-2:-1])
+                done = self.step if pauses else self.step - 1
+                jax.block_until_ready([its for step, its in self.unread if step <= done])
                 self.seconds += time.perf_counter() - started
 
-                if needs_memory:
+                self.read_logs(done)
+                if pauses:
                     return_freed_memory()
-                if self.is_due(train.log_every):
-                    self.write_log()
-                if self.is_due(train.checkpoint_every):
-                    self.save()
-                if pauses or hosts.count() == 1:  # Asking the other hosts would hold up the step.
+                    if saves:
+                        self.save()
                     self.stop_if_asked()
-                self.validate_if_due()
-                if needs_memory:
+                    self.validate_if_due()
                     return_freed_memory()
+                if hosts.count() > 1:
+                    poll = devices.ask_all(self.wants_to_stop()) if self.is_due(train.log_every) else bool
                 show(self.step, "" if math.isnan(self.loss) else f"loss {self.loss:.4f}")
                 started = time.perf_counter()
 
-    def is_due(self, every: int) -> bool:
-        return self.step == self.plan.learner.steps or (self.step > 0 and self.step % every == 0)
+    def is_due(self, every: int, step: int | None = None) -> bool:
+        step = self.step if step is None else step
+        return step == self.plan.learner.steps or (step > 0 and step % every == 0)
 
     def validates_now(self) -> bool:
         return self.is_due(self.plan.validate_every) or self.step == self.plan.labels_alone > 0
@@ -109,28 +116,28 @@ class Loop:
     def pairs_per_second(self) -> float:
         return self.plan.pairs_until(self.step) / self.seconds
 
-    def write_log(self) -> None:
+    def read_logs(self, until: int) -> None:
+        """Checks the loss of each step up to that one, and writes the lines that are due."""
         with self.stopwatch.timing("logging"):
-            speed = {"pairs_per_second": self.pairs_per_second(), **self.stopwatch.shares()}
-            self.log.write(self.step, self.read_logs() | speed)
-
-    def read_logs(self) -> dict[str, float]:
-        """The latest step's scalars, once every loss since the last reading has proved finite."""
-        unread, self.unread_logs = devices.fetch(self.unread_logs), []
-        for step, logs in enumerate(unread, self.step - len(unread) + 1):
-            self.loss = float(logs["loss"])
-            if not math.isfinite(self.loss):
-                raise self.diverged(f"The loss is {self.loss} at step {step}")
-        return {name: float(value) for logs in unread[-1:] for name, value in logs.items()}
+            while self.unread and self.unread[0][0] <= until:
+                step, logs = self.unread.pop(0)
+                self.unlogged.append(loss := float(devices.fetch(logs["loss"])))
+                if not math.isfinite(loss):
+                    raise self.diverged(f"The loss is {loss} at step {step}")
+                if self.is_due(self.plan.settings.train.log_every, step):
+                    self.loss, self.unlogged = statistics.fmean(self.unlogged), []
+                    scalars = {name: float(value) for name, value in devices.fetch(logs).items()}
+                    speed = {"pairs_per_second": self.pairs_per_second(), **self.stopwatch.shares()}
+                    self.log.write(step, scalars | {"mean_loss": self.loss} | speed)
 
     def fetch_state(self) -> State:
-        self.read_logs()
         state = devices.fetch(self.state)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state)):
             raise self.diverged(f"The weights are not finite after step {self.step}")
         return state
 
     def diverged(self, symptom: str) -> UserError:
+        hosts.by_lead(self.background.finish)
         saved = hosts.by_lead(self.checkpoints.latest_step)
         kept = "Nothing was saved" if saved is None else f"The last good checkpoint, of step {saved}, is kept"
         return UserError(
@@ -139,17 +146,23 @@ class Loop:
 
     def save(self) -> None:
         with self.stopwatch.timing("saving"):
-            checkpoint = Checkpoint(self.fetch_state(), self.best, self.seconds)
+            hosts.by_lead(self.background.finish)  # Or copies of the state would pile up behind a slow disk.
+            checkpoint = Checkpoint(self.fetch_state(), self.best, self.seconds, tuple(self.unlogged))
             self.keep(lambda: self.checkpoints.save(checkpoint))
 
     def keep(self, write: Callable[[], None]) -> None:
-        hosts.by_lead(write)
-        hosts.by_lead(self.workdir.sync)
+        if hosts.is_lead():
+            self.background.start(write)
+            self.background.start(self.workdir.sync)
+
+    def wants_to_stop(self) -> bool:
+        return bool(self.signals or self.background.failure)
 
     def stop_if_asked(self) -> None:
-        if signals := list(itertools.chain(*hosts.gather(self.signals))):
+        if any(hosts.gather(self.wants_to_stop())):
             self.save()
-            raise stopped(signals[0], self.step)
+            hosts.by_lead(self.background.finish)
+            raise stopped(next(itertools.chain(*hosts.gather(self.signals))), self.step)
 
     def validate_if_due(self) -> None:
         if self.validates_now():
@@ -161,7 +174,7 @@ class Loop:
         method, choosing = plan.settings.method, plan.settings.eval
         variables = method.scored_variables(state.student, state.method)
         bounds = validation.pseudo_label_bounds(method, state.method)
-        tiles = validation.predict(plan, variables, plan.dataset.splits.val)
+        tiles = validation.predict(plan, variables, plan.dataset.splits.val, choosing.precision)
         until_stopped = itertools.takewhile(lambda _: not self.signals, tiles)
         blocks = validation.count(
             plan,

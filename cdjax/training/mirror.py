@@ -1,53 +1,55 @@
 """Keeps a workdir in a bucket, as the copy of a local folder."""
 
-import contextlib
-import shutil
-from collections.abc import Iterator
+import concurrent.futures
+import itertools
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from etils import epath
-
-from cdjax.errors import UserError
+from cdjax.buckets import lease
+from cdjax.buckets.bucket import Bucket
 
 _WHOLE = "commit_success.txt"
 """Marks a checkpoint's folder. A bucket cannot rename folders, so this file is sent after the others."""
+_AT_ONCE = 8
 
 
 class Mirror:
     def __init__(self, address: str, folder: Path) -> None:
-        self._address, self._folder = address, folder
+        self._bucket, self._folder = Bucket(address), folder
+        self.lease = lease.Lease(self._bucket)
         self._sent: dict[str, tuple[int, int] | None] = {}
         """What the bucket holds, and the size and time that each file had here."""
 
     def pull(self) -> None:
-        with self._explaining("read"):
-            remote = epath.Path(self._address)
-            prefix = str(remote).partition("://")[2]
-            names = [
-                f"{str(parent).partition(prefix)[2]}/{name}".lstrip("/")
-                for parent, _, files in remote.walk()
-                for name in files
-            ]
-            for name in names:
-                if (marker := _marker(name)) is None or marker in names:
-                    (self._folder / name).parent.mkdir(parents=True, exist_ok=True)
-                    _copy(remote / name, self._folder / name)
-        self._sent = dict.fromkeys(names) | self._stamps()
+        stored = {
+            name: each for name, each in self._bucket.listing().items() if not name.startswith(lease.FOLDER)
+        }
+        whole = [name for name in stored if (marker := _marker(name)) is None or marker in stored]
+        _side_by_side(lambda name: self._bucket.download(name, stored[name], self._folder / name), whole)
+        self._sent = dict.fromkeys(stored) | self._stamps()
 
     def push(self) -> None:
         """A file that vouches for others is sent after them, and deleted before them."""
         stamps = self._stamps()
 
-        def rank(name: str) -> tuple[bool, bool]:
-            return name == "results.json", name == _marker(name)
+        def rank(name: str) -> tuple[bool, bool, bool]:
+            return name != "config.json", name == "results.json", name == _marker(name)
 
-        with self._explaining("write"):
-            remote = epath.Path(self._address)
-            for name in sorted(stamps, key=rank):
-                if self._sent.get(name) != stamps[name]:
-                    _copy(self._folder / name, remote / name)
-            for name in sorted(self._sent.keys() - stamps.keys(), key=rank, reverse=True):
-                (remote / name).unlink(missing_ok=True)
+        def send(name: str) -> None:
+            self.lease.require_held()
+            self._bucket.write(name, (self._folder / name).read_bytes())
+
+        def delete(name: str) -> None:
+            self.lease.require_held()
+            self._bucket.delete(name)
+
+        changed = [name for name in stamps if self._sent.get(name) != stamps[name]]
+        for _, names in itertools.groupby(sorted(changed, key=rank), rank):
+            _side_by_side(send, names)
+        for _, names in itertools.groupby(
+            sorted(self._sent.keys() - stamps.keys(), key=rank, reverse=True), rank
+        ):
+            _side_by_side(delete, names)
         self._sent = dict(stamps)
 
     def _stamps(self) -> dict[str, tuple[int, int]]:
@@ -59,15 +61,6 @@ class Mirror:
             for path, status in files.items()
         }
 
-    @contextlib.contextmanager
-    def _explaining(self, action: str) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:  # Each remote file system has errors of its own.
-            raise UserError(
-                f"Cannot {action} {self._address}: {error}. Check the address and your access to it."
-            ) from error
-
 
 def _marker(name: str) -> str | None:
     """The file without which this one belongs to half a checkpoint."""
@@ -76,6 +69,6 @@ def _marker(name: str) -> str | None:
     return f"{folder}/{inside[0]}/{_WHOLE}" if is_checkpoint else None
 
 
-def _copy(source: Path | epath.Path, target: Path | epath.Path) -> None:
-    with source.open("rb") as reader, target.open("wb") as writer:
-        shutil.copyfileobj(reader, writer)
+def _side_by_side(work: Callable[[str], None], names: Iterable[str]) -> None:
+    with concurrent.futures.ThreadPoolExecutor(_AT_ONCE) as pool:
+        list(pool.map(work, names))

@@ -3,13 +3,16 @@
 import contextlib
 import dataclasses
 import hashlib
+import socket
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from cdjax import progress
+from cdjax.buckets.bucket import is_remote
 from cdjax.data import synthetic
 from cdjax.data.dataset import open_dataset
 from cdjax.errors import require
@@ -41,11 +44,27 @@ def run(
         workdir = hosts.together(lambda: stack.enter_context(opened(address)))
         if stored := hosts.by_lead(workdir.stored_config):
             settings = hosts.together(lambda: resumed(settings, stored, address))
+        if hosts.count() > 1 and not is_remote(address):
+            _require_held_by_lead(address)
         if hosts.by_lead((workdir / "results.json").exists):
             progress.say(f"The run in {workdir} has already finished.")
         else:
             _train(*hosts.together(lambda: _prepare(settings, workdir)), workdir)
         return hosts.by_lead(lambda: workdir.read("results.json"))
+
+
+def _require_held_by_lead(address: str) -> None:
+    """A TPU slice numbers its hosts anew at each start, so the run may lie on another's disk."""
+    (lead, has_run), *others = hosts.gather(
+        (socket.gethostname(), (Path(address).expanduser() / "config.json").exists())
+    )
+    for name, holds_it in others:
+        require(
+            has_run or not holds_it,
+            f"The run in {address} lies on {name}, and the lead is now {lead}. "
+            "Copy the folder there, or to a bucket that you then give as --workdir.",
+        )
+    progress.say(f"The lead is {lead}, which keeps {address}.")
 
 
 def _prepare(settings: Settings, workdir: Workdir) -> tuple[Plan, Variables]:
@@ -96,4 +115,4 @@ def _starting_point(plan: Plan, checkpoints: Checkpoints, learnt: Variables) -> 
         for collection, tree in learnt.items():
             variables[collection] |= tree
         variables = with_first_statistics(plan, variables, learnt)
-        return Checkpoint(jax.device_get(jax.jit(learner.initial_state)(variables, seed)))
+        return Checkpoint(jax.device_get(learner.initial_state(variables, seed)))

@@ -88,10 +88,14 @@ class EvalSettings:
     """The score on val by which the step, and the threshold, are chosen."""
     threshold_confidence: float = 0.0
     """How sure val must make a gain over 0.5 for the threshold to move. 0 takes val's best as it is."""
+    precision: str = "float32"
+    """Of validation during training. Test is always scored in float32, as `predict` maps."""
 
     def __post_init__(self) -> None:
         if self.metric not in _METRICS:
             raise unknown("eval.metric", self.metric, _METRICS)
+        if self.precision not in _PRECISIONS[1:]:
+            raise unknown("eval.precision", self.precision, _PRECISIONS[1:])
         _require_positive("eval", {key: getattr(self, key) for key in ("every_epochs", "every", "tile_size")})
         require(
             self.threshold is None or 0 < self.threshold < 1,

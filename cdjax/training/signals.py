@@ -1,4 +1,4 @@
-"""Turns SIGTERM and Ctrl-C into a request that the loop answers between steps."""
+"""Turns SIGTERM, SIGHUP and Ctrl-C into a request that the loop answers between steps."""
 
 import contextlib
 import signal
@@ -18,7 +18,11 @@ def stop_requests() -> Iterator[list[int]]:
             raise KeyboardInterrupt
         received.append(number)
 
-    handled = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    handled = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # Under nohup, the run is meant to go on.
+        handled.append(signal.SIGHUP)
+    if threading.current_thread() is not threading.main_thread():
+        handled = []
     previous = {number: signal.signal(number, note) for number in handled}
     try:
         yield received

@@ -22,7 +22,7 @@ from cdjax.models.layers import update_batch_stats
 from cdjax.models.network import Network, Variables, variable_shapes
 from cdjax.models.normalization import Normalization
 from cdjax.ops.collectives import global_mean
-from cdjax.ops.lowering import lowering
+from cdjax.ops.lowering import lowering, target
 from cdjax.training.optimizer import OptimizerSettings
 
 _HEADS = "method_heads"
@@ -54,10 +54,13 @@ class Execution(NamedTuple):
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
+        # Left alone, a TPU rounds float32's factors to bfloat16, and a GPU to TF32.
+        rounds_products = self.precision == "float32" and target() != "cpu"
         with (
             execution.remat(self.remat),
             execution.norm_devices(self.norm_devices),
             execution.fixed_statistics(self.fixed_statistics),
+            jax.default_matmul_precision("highest") if rounds_products else contextlib.nullcontext(),
         ):
             yield
 
@@ -102,7 +105,8 @@ class Learner:
         gradients = global_mean(gradients)
         updates, optimizer = self.optimizer.build(self.steps).update(gradients, state.optimizer, params)
         student = self._model(state.student, optax.apply_updates(params, updates), clock)
-        method = self.method.update(student, state.method, self._normalize(pixels), clock)
+        with self.execution.applied():
+            method = self.method.update(student, state.method, self._normalize(pixels), clock)
 
         logs["learning_rate"] = jnp.asarray(self.optimizer.schedule(self.steps)(state.step))
         return State(state.step + 1, state.seed, student.variables, optimizer, method, student.heads), logs

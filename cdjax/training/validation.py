@@ -1,5 +1,6 @@
 """Scoring during and after training."""
 
+import dataclasses
 import math
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -23,9 +24,12 @@ _CANDIDATE_THRESHOLDS = (*_NEAR_ZERO, *(step / 20 for step in range(1, 20)), 0.9
 _ENOUGH_SCENES, _BLOCKS, _SMALLEST_BLOCK = 5, 25, 32
 
 
-def predict(plan: Plan, variables: Variables, pairs: list[Pair]) -> Iterator[ScoredTile]:
+def predict(
+    plan: Plan, variables: Variables, pairs: list[Pair], precision: str = "float32"
+) -> Iterator[ScoredTile]:
     """This host's share of the pairs."""
-    return predict_split(plan.predictor, variables, plan.dataset.read, pairs[hosts.own_share()])
+    predictor = dataclasses.replace(plan.predictor, precision=precision)
+    return predict_split(predictor, variables, plan.dataset.read, pairs[hosts.own_share()])
 
 
 def block_side(plan: Plan, pairs: list[Pair]) -> int | None:

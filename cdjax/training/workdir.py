@@ -98,6 +98,7 @@ def opened(address: str) -> Iterator[Workdir]:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="cdjax-")))
             workdir = Workdir(folder, address, Mirror(address, folder) if hosts.is_lead() else None)
         if workdir.mirror:
+            stack.enter_context(workdir.mirror.lease.held())
             workdir.mirror.pull()
         stack.enter_context(workdir.locked())
         yield workdir

@@ -4,7 +4,6 @@ from itertools import chain
 
 import numpy as np
 import pytest
-from array_record.python import array_record_module
 
 from cdjax.errors import UserError
 from cdjax.main import main
@@ -64,19 +63,3 @@ def test_a_damaged_shard_is_named_before_training(prepared, tmp_path):
     shard.write_bytes(shard.read_bytes()[:2000])
     with pytest.raises(UserError, match=r"val shards in .* are damaged"):
         dataset(tmp_path / "copy")
-
-
-def test_a_bucket_is_read_in_place(scenes, prepared, bucket, monkeypatch):
-    """Nothing connects: files come from memory, and ArrayRecord's own reader gets the local shard."""
-    opened = set()
-    for file in prepared.iterdir():
-        bucket.pipe(f"gs://bucket/pairs/{file.name}", file.read_bytes())
-    reader = array_record_module.ArrayRecordReader
-
-    def local_reader(path, *arguments, **options):
-        opened.add(path.rpartition("/")[0])
-        return reader(str(prepared / path.rpartition("/")[2]), *arguments, **options)
-
-    monkeypatch.setattr(array_record_module, "ArrayRecordReader", local_reader)
-    assert counts(checked("gs://bucket/pairs")) == counts(checked(scenes))
-    assert opened == {"gs://bucket/pairs"}

@@ -6,6 +6,7 @@ import os
 import shutil
 import threading
 import zipfile
+from pathlib import Path
 
 import pytest
 import safetensors.numpy
@@ -17,7 +18,7 @@ from cdjax.models.lite_fpn import LiteFPN
 from cdjax.weights import names, pretrained
 from cdjax.weights.torch_file import read_tensors
 from experiments.bench import torch_fpa
-from tests.support import BOX, checked, counts, write_pairs
+from tests.support import BOX, checked, counts, dataset, write_pairs
 
 
 class Handler(http.server.BaseHTTPRequestHandler):
@@ -183,3 +184,34 @@ def test_a_mistyped_path_is_not_sent_to_the_hub(hub, capsys, path):
     assert download_for_quick(path) == 1
     assert "there is no file" in capsys.readouterr().err
     assert hub.ranges == []
+
+
+def test_the_next_source_is_tried_and_lists_in_its_form_are_read(server, tmp_path, monkeypatch, capsys):
+    here = f"http://127.0.0.1:{server.server_port}"
+    entry = dataclasses.replace(
+        catalogue.find("WHU-CD"),
+        archive=f"{here}/dead/WHU-CD-256.zip",
+        other_archives=(f"{here}/WHU-CD.zip",),
+    )
+    monkeypatch.setattr(
+        catalogue,
+        "ENTRIES",
+        (entry, dataclasses.replace(entry, name="LEVIR-CD", aliases=("levir",), archive=None)),
+    )
+    shutil.rmtree("source/WHU-CD-256/list")
+    server.files = {"/WHU-CD.zip": Path(shutil.make_archive("bare", "zip", "source")).read_bytes()}
+    assert main(["download", "--config=fpa_whu", "--config.model.pretrained="]) == 0
+    assert "no lists of splits" in capsys.readouterr().err
+
+    lists = {
+        "whu/val": "3",
+        "whu/test": "4",
+        "whu/5%/labeled": "1",
+        "whu/5%/unlabeled": "02",
+        "levir/val": "0",
+    }
+    for name, members in lists.items():
+        (path := tmp_path / f"data/WHU-CD-256/splits/{name}.txt").parent.mkdir(parents=True, exist_ok=True)
+        path.write_text("".join(f"{member}.png\n" for member in members))
+    splits = dataset("data/WHU-CD-256", labeled_fraction=0.05).splits
+    assert ["".join(pair.name[-1] for pair in pairs) for pairs in splits] == ["1", "02", "3", "4"]

@@ -3,13 +3,14 @@
 import json
 import signal
 import socket
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
 from cdjax.main import main
-from cdjax.runtime import hosts
+from cdjax.runtime import devices, hosts
 from tests.support import losses, run_cdjax, start_cdjax, tiny_flags, wait_for_step
 
 RUN = {"method__name": "fpa", "train__steps": 120, "eval__every": 40, "optimizer__learning_rate": 0.01}
@@ -139,3 +140,22 @@ def test_only_a_process_of_a_cluster_looks_for_one(monkeypatch, environment, joi
 def test_a_cluster_that_cannot_be_is_refused(scenes, tmp_path, capsys, flags, message):
     assert main([*tiny_flags(scenes, tmp_path), *flags]) == 1
     assert message in capsys.readouterr().err
+
+
+def test_a_run_on_another_hosts_disk_is_not_started_afresh(scenes, alone, start, tmp_path):
+    for process in start(tiny_flags(scenes, tmp_path, **RUN), tiny_flags(scenes, alone, **RUN)):
+        assert f"lies on {socket.gethostname()}, and the lead is now" in ending(process, 1)[1]
+    assert not (tmp_path / "config.json").exists()
+
+
+def test_several_hosts_keep_no_compile_cache_of_their_own(monkeypatch):
+    monkeypatch.setattr(jax.distributed, "is_initialized", lambda: True)
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    monkeypatch.setitem(jax.config._value_holders, "jax_compilation_cache_dir", SimpleNamespace(value=None))
+    monkeypatch.setattr(jax.config, "update", lambda *setting: settings.append(setting))
+    settings = []
+    devices.enable_compile_cache()
+    assert not settings
+    monkeypatch.setattr(jax, "process_count", lambda: 1)
+    devices.enable_compile_cache()
+    assert settings

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path, PureWindowsPath
 
+from cdjax.data import catalogue
 from cdjax.data.discovery import words
 from cdjax.data.file_pair import FilePair
 from cdjax.data.readers.text import composed, parse_text
@@ -22,7 +23,16 @@ def find_lists(root: Path) -> dict[str, Path]:
         root,
         *(path for path in sorted(root.iterdir()) if path.name.lower() in _FOLDERS and path.is_dir()),
     ]
-    lists = {}
+    # UniMatch's lists lie in a folder for each data set, and its subsets' in "5%/labeled.txt".
+    sets = [path for folder in folders[1:] for path in folder.glob("*/") if catalogue.find(path.name)]
+    own = [catalogue.find(part) for part in root.parts[-2:]]
+    folders += [path for path in sets if len(sets) == 1 or catalogue.find(path.name) in own]
+    lists = {
+        f"{path.parent.name.removesuffix('%')}_train_{kind}": path
+        for folder in folders
+        for name, kind in {"labeled": "supervised", "unlabeled": "unsupervised"}.items()
+        for path in sorted(folder.glob(f"[0-9]*%/{name}.txt"))
+    }
     for path in (path for folder in folders for path in sorted(folder.iterdir())):
         if path.suffix.lower() in _SUFFIXES and not path.name.startswith("."):
             stem = re.sub(r"[_\-]?(list|set|split)$", "", path.stem.lower())

@@ -1,0 +1,1 @@
+"""Folders in a bucket such as gs://, through fsspec."""
