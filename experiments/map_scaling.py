@@ -16,9 +16,9 @@ import rasterio
 import rasterio.windows
 
 import cdjax
-from cdjax.data.labeled_split import open_split
-from cdjax.data.pairs import Pixels, Window
 from cdjax.data.settings import DataSettings
+from cdjax.data.splits.labeled import open_split
+from cdjax.imagery.pairs import Pixels, Window
 from cdjax.inference.blending import Tiling
 from cdjax.inference.saved import SavedModel, load_model
 from cdjax.runtime import devices

@@ -11,10 +11,10 @@ import cv2
 import numpy as np
 import scipy.ndimage
 
-from cdjax.data.labeled_split import open_split
-from cdjax.data.pairs import CHANGED
 from cdjax.data.prior_files import PriorFolder, ScenePrior
 from cdjax.data.settings import DataSettings
+from cdjax.data.splits.labeled import open_split
+from cdjax.imagery.pairs import CHANGED
 from cdjax.metrics import Tally
 
 _MISSED, _INVENTED, _MOST_SHIFT = 0.15, 0.15, 6

@@ -11,8 +11,8 @@ import numpy as np
 import scipy.ndimage
 import scipy.stats
 
-from cdjax.data.labeled_split import open_split
 from cdjax.data.settings import DataSettings
+from cdjax.data.splits.labeled import open_split
 from cdjax.models.cut import Generator
 from cdjax.weights.generators import load_generators
 

@@ -12,7 +12,7 @@ import PIL.Image
 import rasterio
 
 import cdjax
-from cdjax.data.check import check
+from cdjax.data.checks.check import check
 from cdjax.data.dataset import open_dataset
 from cdjax.data.settings import DataSettings, SourceSettings
 

@@ -18,7 +18,7 @@ import pytest
 
 import cdjax
 from cdjax.config.schema import to_settings
-from cdjax.data.prepare import prepare
+from cdjax.data.prepared.prepare import prepare
 from cdjax.data.prior_files import PriorFolder
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings

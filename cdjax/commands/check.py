@@ -16,7 +16,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax.data.check import check
+    from cdjax.data.checks.check import check
 
     report = check(source_settings(flags))
     print(json.dumps(report, indent=2, ensure_ascii=False) if flags.json else _as_text(report))

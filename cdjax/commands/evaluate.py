@@ -7,12 +7,12 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cdjax.commands.fitting import add_fitting_flags
+from cdjax.commands.model_flags import add_model_flags
 from cdjax.commands.source import accept_source_keys, source_settings
 from cdjax.errors import require
 
 if TYPE_CHECKING:
-    from cdjax.data.labeled_split import LabeledSplit
+    from cdjax.data.splits.labeled import LabeledSplit
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +25,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--split", choices=("train", "val", "test", "all"), help="default: test, or all if there is none"
     )
-    add_fitting_flags(parser)
+    add_model_flags(parser)
     parser.add_argument("--per-pair", metavar="FILE", type=Path, help="each pair's scores: .csv")
     parser.add_argument(
         "--curve", metavar="FILE", type=Path, help="precision and recall: .csv, .png, .svg or .pdf"
@@ -42,8 +42,8 @@ def run(flags: argparse.Namespace) -> int:
 
 
 def _score(flags: argparse.Namespace) -> int:
-    from cdjax.data.bands import parse_numbers
-    from cdjax.data.labeled_split import predicted_masks
+    from cdjax.data.splits.labeled import predicted_masks
+    from cdjax.imagery.bands import parse_numbers
     from cdjax.inference import evaluation
     from cdjax.inference.saved import checked_threshold, load_model
     from cdjax.inference.scoring import tile_protocol
@@ -75,8 +75,8 @@ def _score(flags: argparse.Namespace) -> int:
 def _open_split(flags: argparse.Namespace) -> "LabeledSplit":
     """The data of the model's own run is read and split as that run did."""
     from cdjax.data import roots
-    from cdjax.data.labeled_split import open_labels, open_split
     from cdjax.data.settings import DataSettings
+    from cdjax.data.splits.labeled import open_labels, open_split
     from cdjax.inference.saved import model_folder
     from cdjax.training.workdir import Workdir
 

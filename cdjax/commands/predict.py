@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from cdjax.commands.fitting import add_fitting_flags, numbers
+from cdjax.commands.model_flags import add_model_flags, numbers
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +22,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     outputs.add_argument(
         "--preview", metavar="FILE", type=Path, help="before, after and change: .jpg or .png"
     )
-    add_fitting_flags(parser)
+    add_model_flags(parser)
     parser.add_argument(
         "--min-area", metavar="M2", type=float, default=0, help="drop smaller objects (pixels, without a CRS)"
     )

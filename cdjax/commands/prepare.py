@@ -15,7 +15,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax.data.prepare import prepare
+    from cdjax.data.prepared.prepare import prepare
 
     require(
         "://" not in flags.out, f"--out must be a local folder. Prepare there, then copy it to {flags.out}."

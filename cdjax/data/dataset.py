@@ -4,16 +4,16 @@ import dataclasses
 
 from cdjax import progress
 from cdjax.buckets.bucket import is_remote
-from cdjax.data.bands import Bands
-from cdjax.data.findings import examine
-from cdjax.data.layout import Layout
-from cdjax.data.masks import Encoding
-from cdjax.data.pairs import CHANGED, Pair, Pixels
-from cdjax.data.records import RecordPair
+from cdjax.data.checks.findings import examine
+from cdjax.data.discovery.layout import Layout
+from cdjax.data.prepared.records import RecordPair
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import DataSettings, SourceSettings
-from cdjax.data.splits import Splits, choose_splits, hide_labels
+from cdjax.data.splits.choosing import Splits, choose_splits, hide_labels
 from cdjax.errors import UserError, require
+from cdjax.imagery.bands import Bands
+from cdjax.imagery.masks import Encoding
+from cdjax.imagery.pairs import CHANGED, Pair, Pixels
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,11 +13,11 @@ import PIL.Image
 from jaxtyping import Float, UInt16
 
 from cdjax import progress
-from cdjax.data.file_pair import FilePair
-from cdjax.data.pairs import CHANGED, IGNORED, UNCHANGED, Label, Pair, Raw, Window
-from cdjax.data.readers.images import open_image
 from cdjax.errors import UserError, name_some, require
 from cdjax.files import path_within, read_json, replacing
+from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Label, Pair, Raw, Window
+from cdjax.imagery.readers.images import open_image
 
 FORMAT_VERSION = 1
 RECORD = "priors.json"

@@ -4,9 +4,10 @@ import dataclasses
 from pathlib import Path
 
 from cdjax.buckets.bucket import is_remote
-from cdjax.data import catalogue, records
+from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.folder import discover
-from cdjax.data.layout import Layout
+from cdjax.data.discovery.layout import Layout
+from cdjax.data.prepared import records
 from cdjax.data.settings import SourceSettings
 from cdjax.errors import UserError, require
 

@@ -2,9 +2,9 @@
 
 import dataclasses
 
-from cdjax.data.bands import parse_numbers
-from cdjax.data.masks import parse_values
 from cdjax.errors import require
+from cdjax.imagery.bands import parse_numbers
+from cdjax.imagery.masks import parse_values
 
 
 @dataclasses.dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from cdjax import progress
-from cdjax.data import catalogue
+from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.folder import discover
 from cdjax.data.settings import SourceSettings
 from cdjax.download.archive import unpack

@@ -4,7 +4,7 @@ import numpy as np
 import rasterio.warp
 from jaxtyping import Float
 
-from cdjax.data.readers.grid import Grid
+from cdjax.imagery.readers.grid import Grid
 
 _EARTH_CENTRED = "EPSG:4978"
 _TOLERATED_DISTORTION = 0.01

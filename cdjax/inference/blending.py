@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdjax.data.pairs import Window
+from cdjax.imagery.pairs import Window
 
 STRIP_HEIGHT = 256
 """Also the side of an output's blocks, so that each is compressed once."""

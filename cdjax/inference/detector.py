@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from cdjax import progress
-from cdjax.data.pairs import CHANGED
 from cdjax.errors import require
+from cdjax.imagery.pairs import CHANGED
 from cdjax.inference.blending import Strip
 from cdjax.inference.mapping import Mapper
 from cdjax.inference.objects import ObjectFinder

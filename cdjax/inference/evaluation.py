@@ -9,11 +9,11 @@ import numpy as np
 import PIL.Image
 
 from cdjax import progress
-from cdjax.data.labeled_split import LabeledSplit
-from cdjax.data.pairs import CHANGED, Label, Pair, Pixels
+from cdjax.data.splits.labeled import LabeledSplit
 from cdjax.errors import require
 from cdjax.files import path_within, replacing_all, require_output
-from cdjax.inference.fitting import Fit
+from cdjax.imagery.model_input import ModelInput
+from cdjax.imagery.pairs import CHANGED, Label, Pair, Pixels
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.scoring import predict_split
 from cdjax.metrics import Tally
@@ -52,7 +52,7 @@ def predictions_of_model(
 ) -> Iterator[Prediction]:
     """By the tiles that training scored its test split on."""
     sampled = split.pairs[:: max(len(split.pairs) // _SAMPLES, 1)]
-    fit = Fit(model.predictor.bands, bands, scale, any(pair.outline().has_alpha for pair in sampled))
+    fit = ModelInput(model.predictor.bands, bands, scale, any(pair.outline().has_alpha for pair in sampled))
     fit.require_range([pair.read() for pair in sampled], f"the {split.name} pairs")
 
     def read(pair: Pair) -> Pixels:

@@ -5,9 +5,9 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from cdjax.data.bands import RGB
 from cdjax.errors import require
 from cdjax.files import require_output
+from cdjax.imagery.bands import RGB
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import FILES, SavedModel
 from cdjax.weights.authors import Imported, read_checkpoint

@@ -10,10 +10,10 @@ import numpy as np
 import rasterio
 
 from cdjax import progress
-from cdjax.data.pairs import Image, Valid, Window
 from cdjax.errors import require
+from cdjax.imagery.model_input import ModelInput
+from cdjax.imagery.pairs import Image, Valid, Window
 from cdjax.inference.blending import Strip, Tiling
-from cdjax.inference.fitting import Fit
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.scene import Scene, has_data
 from cdjax.inference.streams import copies, in_a_thread
@@ -77,8 +77,11 @@ class Mapper:
         ):
             yield _by_scene(predictions, tilings, watch)
 
-    def _fits(self, scene: Scene) -> list[Fit]:
-        return [Fit(each.predictor.bands, self._bands, self._scale, scene.has_alpha) for each in self._models]
+    def _fits(self, scene: Scene) -> list[ModelInput]:
+        return [
+            ModelInput(each.predictor.bands, self._bands, self._scale, scene.has_alpha)
+            for each in self._models
+        ]
 
     def _read(self, scenes: Sequence[Scene], tilings: list[Tiling]) -> Generator[Tile]:
         done = itertools.count(1)

@@ -11,8 +11,8 @@ import scipy.sparse
 import shapely
 from rasterio import Affine
 
-from cdjax.data.pairs import IGNORED, UNCHANGED
-from cdjax.data.readers.grid import Grid
+from cdjax.imagery.pairs import IGNORED, UNCHANGED
+from cdjax.imagery.readers.grid import Grid
 from cdjax.inference.areas import pixel_areas
 from cdjax.inference.blending import Strip
 

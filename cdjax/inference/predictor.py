@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Num
 
-from cdjax.data.bands import Bands
-from cdjax.data.pairs import Image
 from cdjax.errors import require
+from cdjax.imagery.bands import Bands
+from cdjax.imagery.pairs import Image
 from cdjax.inference.hoisting import hoist
 from cdjax.inference.tiling import stack_padded
 from cdjax.methods.model import Model, View

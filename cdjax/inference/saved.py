@@ -12,9 +12,9 @@ import safetensors.numpy
 from flax import traverse_util
 
 from cdjax.buckets.bucket import Bucket, is_remote
-from cdjax.data.bands import Bands
 from cdjax.errors import UserError, require, unknown
 from cdjax.files import read_json, replacing, write_json
+from cdjax.imagery.bands import Bands
 from cdjax.inference.predictor import Predictor
 from cdjax.models import NETWORKS
 from cdjax.models.network import Network, Variables, variable_shapes

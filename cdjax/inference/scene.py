@@ -12,10 +12,10 @@ import numpy as np
 from rasterio import Affine
 
 from cdjax import progress
-from cdjax.data.pairs import Image, Raw, Valid, Window, both_valid
-from cdjax.data.readers.grid import Grid
-from cdjax.data.readers.images import ImageFile, open_image
 from cdjax.errors import require
+from cdjax.imagery.pairs import Image, Raw, Valid, Window, both_valid
+from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery.readers.images import ImageFile, open_image
 
 ImageSource = Image | str | os.PathLike
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from cdjax import progress
 from cdjax.cores import usable_cores
-from cdjax.data.pairs import Image, Pair, Pixels, Window
+from cdjax.imagery.pairs import Image, Pair, Pixels, Window
 from cdjax.inference.predictor import Predictor
 from cdjax.models.network import Variables
 from cdjax.runtime import devices

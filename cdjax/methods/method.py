@@ -69,7 +69,7 @@ class Method:
 
     @property
     def views(self) -> tuple[str, ...]:
-        """The views of unlabelled pairs that it needs, as keys of `cdjax.data.views.VIEWS`."""
+        """The views of unlabelled pairs that it needs, as keys of `cdjax.data.batches.views.VIEWS`."""
         return ()
 
     @property

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from cdjax import progress
-from cdjax.data.bands import Bands
-from cdjax.data.findings import examine
-from cdjax.data.pairs import IGNORED, Pair, Window
+from cdjax.data.checks.findings import examine
 from cdjax.data.prior_files import FORMAT_VERSION, RECORD, PriorFolder, ScenePrior, fingerprint
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
-from cdjax.data.splits import cut_tiles
+from cdjax.data.splits.choosing import cut_tiles
 from cdjax.errors import UserError, require
 from cdjax.files import read_json, require_output, write_json
+from cdjax.imagery.bands import Bands
+from cdjax.imagery.pairs import IGNORED, Pair, Window
 from cdjax.priors.regions import Source, overlay
 from cdjax.priors.rules import RULES
 from cdjax.priors.sources.dinov2 import DinoSuperpixels

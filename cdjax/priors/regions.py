@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from cdjax.data.pairs import Image, Pair
+from cdjax.imagery.pairs import Image, Pair
 
 
 class Regions(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Float
 
-from cdjax.data.pairs import IGNORED, Label
+from cdjax.imagery.pairs import IGNORED, Label
 from cdjax.priors.regions import Regions
 
 _RELIABLE = 0.8

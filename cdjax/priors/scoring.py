@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from cdjax.data.labeled_split import open_split
-from cdjax.data.pairs import CHANGED, IGNORED
 from cdjax.data.prior_files import PriorFolder
 from cdjax.data.settings import DataSettings
+from cdjax.data.splits.labeled import open_split
+from cdjax.imagery.pairs import CHANGED, IGNORED
 from cdjax.metrics import Tally
 
 

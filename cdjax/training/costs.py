@@ -12,8 +12,8 @@ import numpy as np
 from jax.experimental import topologies
 
 from cdjax import progress
-from cdjax.data.bands import RGB
 from cdjax.errors import UserError, require
+from cdjax.imagery.bands import RGB
 from cdjax.ops.lowering import lowering
 from cdjax.runtime import devices
 from cdjax.training.settings import TO_SAVE_MEMORY, Settings

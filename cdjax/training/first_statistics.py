@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from flax import traverse_util
 
-from cdjax.data import pipeline
+from cdjax.data.batches import pipeline
 from cdjax.methods.model import Model, View
 from cdjax.models import execution
 from cdjax.models.network import Variables

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from cdjax import progress
-from cdjax.data import pipeline
+from cdjax.data.batches import pipeline
 from cdjax.errors import UserError
 from cdjax.inference.saved import SavedModel
 from cdjax.runtime import devices, hosts

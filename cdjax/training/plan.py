@@ -8,11 +8,11 @@ from pathlib import Path
 import grain
 import jax
 
-from cdjax.data import pipeline
+from cdjax.data.batches import pipeline
+from cdjax.data.batches.geometry import RandomCrop
+from cdjax.data.batches.views import Examples
 from cdjax.data.dataset import Dataset
-from cdjax.data.geometry import RandomCrop
 from cdjax.data.prior_files import PriorFolder
-from cdjax.data.views import Examples
 from cdjax.errors import require
 from cdjax.inference.predictor import Predictor
 from cdjax.runtime import hosts

@@ -13,8 +13,8 @@ import numpy as np
 
 from cdjax import progress
 from cdjax.data import synthetic
-from cdjax.data.pairs import CHANGED
 from cdjax.files import write_text
+from cdjax.imagery.pairs import CHANGED
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.scoring import ScoredTile, tile_protocol
 from cdjax.reports.pictures import Glimpse, Sample

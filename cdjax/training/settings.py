@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any
 
-from cdjax.data.bands import Bands
 from cdjax.data.settings import DataSettings
 from cdjax.errors import require, unknown
+from cdjax.imagery.bands import Bands
 from cdjax.methods import Method
 from cdjax.models import Network
 from cdjax.models.normalization import Normalization

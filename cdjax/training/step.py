@@ -92,7 +92,7 @@ class Learner:
         )
 
     def step(self, state: State, pixels: dict[str, Any]) -> tuple[State, dict[str, Array]]:
-        """Learns from a batch of `cdjax.data.pipeline`. Returns the new state and the scalars to log.
+        """Learns from a batch of `cdjax.data.batches.pipeline`. Returns the new state and the scalars to log.
 
         A batch without unlabelled pairs has the supervised loss alone, and a teacher still follows.
         """

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cdjax.data.pairs import Pair, Window
+from cdjax.imagery.pairs import Pair, Window
 from cdjax.inference.scoring import ScoredTile, predict_split
 from cdjax.methods import Method
 from cdjax.metrics import Tally

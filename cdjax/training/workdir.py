@@ -9,7 +9,7 @@ from typing import Any
 
 import filelock
 
-from cdjax.data.splits import Splits
+from cdjax.data.splits.choosing import Splits
 from cdjax.errors import UserError, require
 from cdjax.files import read_json, write_json
 from cdjax.runtime import hosts

@@ -11,9 +11,9 @@ import cv2
 import numpy as np
 from PIL import Image, ImageDraw, ImageEnhance, ImageOps
 
-from cdjax.data import views
-from cdjax.data.bands import RGB
+from cdjax.data.batches import views
 from cdjax.data.dataset import open_dataset
+from cdjax.imagery.bands import RGB
 from cdjax.training.plan import make_plan
 from experiments.bench.turns import Contender, race
 from experiments.bench.workloads import WORKLOADS

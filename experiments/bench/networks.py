@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import torch
 
-from cdjax.data.bands import RGB
+from cdjax.imagery.bands import RGB
 from cdjax.inference.hoisting import hoist
 from cdjax.inference.predictor import Predictor
 from cdjax.models.network import initialize

@@ -8,7 +8,7 @@ import numpy as np
 
 import cdjax
 from cdjax.config.schema import to_settings
-from cdjax.data.bands import RGB
+from cdjax.imagery.bands import RGB
 from cdjax.training.costs import batch_shapes
 from cdjax.training.settings import Settings
 

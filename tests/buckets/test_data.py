@@ -4,7 +4,7 @@ import pytest
 from array_record.python import array_record_module
 
 from cdjax.buckets import bucket as client
-from cdjax.data.prepare import prepare
+from cdjax.data.prepared.prepare import prepare
 from cdjax.data.settings import SourceSettings
 from cdjax.errors import UserError
 from tests.support import checked, counts, dataset, train

@@ -2,7 +2,7 @@ import pytest
 
 import cdjax
 from cdjax.config.schema import to_settings
-from cdjax.data import catalogue
+from cdjax.data.discovery import catalogue
 from tests.support import REPOSITORY, checked, dataset, draw_pair, save_image, save_raster
 
 

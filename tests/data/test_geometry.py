@@ -3,8 +3,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cdjax.data.geometry import RandomCrop, shrink
-from cdjax.data.pairs import Pixels
+from cdjax.data.batches.geometry import RandomCrop, shrink
+from cdjax.imagery.pairs import Pixels
 from tests.support import draw_pair
 
 FILL = (10.0, 20.0, 30.0)

@@ -7,9 +7,9 @@ import pytest
 from PIL import ImageEnhance, ImageOps
 from scipy.ndimage import gaussian_filter
 
-from cdjax.data import photometric
-from cdjax.data.bands import RGB
+from cdjax.data.batches import photometric
 from cdjax.data.synthetic import draw_pair
+from cdjax.imagery.bands import RGB
 
 IMAGE = draw_pair(np.random.default_rng(0), size=96).before
 

@@ -4,7 +4,7 @@ import pytest
 
 import cdjax
 from cdjax.config.schema import to_settings
-from cdjax.data import pipeline
+from cdjax.data.batches import pipeline
 from cdjax.data.dataset import open_dataset
 from cdjax.training.plan import make_plan
 from tests.support import TINY_CONFIG

@@ -12,7 +12,7 @@ import pytest
 import safetensors.numpy
 import torch
 
-from cdjax.data import catalogue
+from cdjax.data.discovery import catalogue
 from cdjax.main import main
 from cdjax.models.lite_fpn import LiteFPN
 from cdjax.weights import names, pretrained

@@ -5,7 +5,7 @@ import numpy as np
 import onnxruntime
 
 import cdjax
-from cdjax.data.bands import RGB
+from cdjax.imagery.bands import RGB
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel
 from cdjax.main import main

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cdjax
-from cdjax.data.pairs import Window
+from cdjax.imagery.pairs import Window
 from cdjax.inference.detector import Detector
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.tiling import stack_padded

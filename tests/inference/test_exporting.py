@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from cdjax.data.bands import RGB, Bands
+from cdjax.imagery.bands import RGB, Bands
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel
 from cdjax.main import main

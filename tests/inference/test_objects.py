@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from rasterio import Affine
 from rasterio.crs import CRS
 
-from cdjax.data.readers.grid import Grid
+from cdjax.imagery.readers.grid import Grid
 from cdjax.inference.areas import pixel_areas
 from cdjax.inference.blending import Strip
 from cdjax.inference.objects import ObjectFinder

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from scipy.special import expit, xlogy
 
-from cdjax.data.views import VIEWS
+from cdjax.data.batches.views import VIEWS
 from cdjax.methods.method import Batch, Clock
 from cdjax.methods.model import Model, View
 from cdjax.models.network import initialize

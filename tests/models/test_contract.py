@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from flax.traverse_util import flatten_dict
 
-from cdjax.data.bands import Bands
+from cdjax.imagery.bands import Bands
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel, load_model
 from cdjax.methods import METHODS

@@ -8,7 +8,7 @@ import torch
 from torch.nn.functional import interpolate
 
 import cdjax
-from cdjax.data.bands import RGB
+from cdjax.imagery.bands import RGB
 from cdjax.main import main
 from cdjax.models.backbones.dinov2 import TAPS, DINOv2
 from cdjax.models.dpt import DPT

@@ -10,12 +10,12 @@ import pytest
 from pycocotools import mask as coco
 
 import cdjax
-from cdjax.data.geometry import RandomCrop
-from cdjax.data.pairs import Window
+from cdjax.data.batches.geometry import RandomCrop
+from cdjax.data.batches.views import Examples
 from cdjax.data.prior_files import PriorFolder
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
-from cdjax.data.views import Examples
+from cdjax.imagery.pairs import Window
 from cdjax.main import main
 from tests import support
 

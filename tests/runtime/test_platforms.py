@@ -12,7 +12,7 @@ import pytest
 import cdjax
 from cdjax.config.schema import to_settings
 from cdjax.cores import usable_cores
-from cdjax.data.bands import RGB
+from cdjax.imagery.bands import RGB
 from cdjax.methods import METHODS
 from cdjax.models.network import initialize
 from cdjax.ops.lowering import lowering

@@ -10,7 +10,7 @@ import pytest
 
 import cdjax
 from cdjax.config.schema import to_settings
-from cdjax.data.bands import RGB
+from cdjax.imagery.bands import RGB
 from cdjax.methods import METHODS
 from cdjax.models import NETWORKS
 from cdjax.ops.collectives import AXIS

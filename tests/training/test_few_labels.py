@@ -9,10 +9,10 @@ import pytest
 
 import cdjax
 from cdjax.config.schema import to_settings
-from cdjax.data import photometric, pipeline
-from cdjax.data.bands import RGB
-from cdjax.data.geometry import RandomCrop
-from cdjax.data.views import Examples
+from cdjax.data.batches import photometric, pipeline
+from cdjax.data.batches.geometry import RandomCrop
+from cdjax.data.batches.views import Examples
+from cdjax.imagery.bands import RGB
 from cdjax.methods import METHODS
 from cdjax.methods.mean_teacher import MeanTeacher
 from cdjax.methods.model import Model, View

@@ -6,14 +6,14 @@ import os
 from pathlib import Path
 
 from cdjax.data.discovery import lists, roles, words
+from cdjax.data.discovery.layout import ALL, SPLITS, Layout
 from cdjax.data.discovery.manifest import read_manifest
 from cdjax.data.discovery.matching import Group, Matching, match
 from cdjax.data.discovery.sources import make_pair
 from cdjax.data.discovery.walk import Entry, walk
-from cdjax.data.file_pair import FilePair
-from cdjax.data.layout import ALL, SPLITS, Layout
 from cdjax.data.settings import SourceSettings
 from cdjax.errors import UserError, name_some, require
+from cdjax.imagery.file_pair import FilePair
 
 _MANIFEST = "manifest.csv"
 

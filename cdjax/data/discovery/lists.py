@@ -5,11 +5,10 @@ import re
 from collections.abc import Iterable
 from pathlib import Path, PureWindowsPath
 
-from cdjax.data import catalogue
-from cdjax.data.discovery import words
-from cdjax.data.file_pair import FilePair
-from cdjax.data.readers.text import composed, parse_text
+from cdjax.data.discovery import catalogue, words
 from cdjax.errors import UserError, require
+from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.readers.text import composed, parse_text
 
 _FOLDERS = ("list", "lists", "split", "splits", "imagesets")
 _SUFFIXES = (".txt", ".csv", ".list", ".lst")

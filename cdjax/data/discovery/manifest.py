@@ -6,10 +6,10 @@ from pathlib import Path
 from cdjax.data.discovery import words
 from cdjax.data.discovery.roles import split_layer
 from cdjax.data.discovery.sources import make_pair
-from cdjax.data.file_pair import FilePair
-from cdjax.data.readers.images import SUFFIXES
-from cdjax.data.readers.text import parse_text, tables
 from cdjax.errors import UserError, require
+from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.readers.images import SUFFIXES
+from cdjax.imagery.readers.text import parse_text, tables
 
 _EMPTY = ("", "-", "na", "n/a", "nan", "none", "null")
 

@@ -9,8 +9,8 @@ from cdjax.data.discovery import words
 from cdjax.data.discovery.matching import match
 from cdjax.data.discovery.roles import Member
 from cdjax.data.discovery.walk import holds_bands, walk
-from cdjax.data.file_pair import FilePair
 from cdjax.errors import UserError, name_some, require
+from cdjax.imagery.file_pair import FilePair
 
 _PREDICTION_WORDS = {"pred", "predict", "predicted", "prediction", "result", "output"}
 

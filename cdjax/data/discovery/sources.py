@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from cdjax.data.discovery import words
-from cdjax.data.file_pair import FilePair, Source
-from cdjax.data.readers import polygons
 from cdjax.errors import require, unknown
+from cdjax.imagery.file_pair import FilePair, Source
+from cdjax.imagery.readers import polygons
 
 Files = dict[str, tuple[Path, str | None]]
 """By role, with the name of a layer where one was given."""

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from cdjax.data.readers import images, polygons
-from cdjax.data.readers.bands import band_files
-from cdjax.data.readers.text import composed
 from cdjax.errors import UserError
+from cdjax.imagery.readers import images, polygons
+from cdjax.imagery.readers.bands import band_files
+from cdjax.imagery.readers.text import composed
 
 _CLUTTER_FOLDERS = ("__MACOSX", "@eaDir", "__pycache__")
 

@@ -6,9 +6,9 @@ import cv2
 import numpy as np
 import PIL.Image
 
-from cdjax.data.bands import Bands
-from cdjax.data.pairs import CHANGED, Image, Valid, Window
-from cdjax.data.readers.grid import Grid
+from cdjax.imagery.bands import Bands
+from cdjax.imagery.pairs import CHANGED, Image, Valid, Window
+from cdjax.imagery.readers.grid import Grid
 from cdjax.inference.blending import Strip
 from cdjax.reports.pictures import triptych
 

@@ -15,8 +15,8 @@ import rasterio.windows
 from rasterio._err import CPLE_BaseError
 from rasterio.enums import Resampling
 
-from cdjax.data.pairs import CHANGED, IGNORED, UNCHANGED
-from cdjax.data.readers.grid import Grid
+from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED
+from cdjax.imagery.readers.grid import Grid
 from cdjax.inference.blending import STRIP_HEIGHT, Strip
 from cdjax.reports.pictures import CHANGE_COLOR
 

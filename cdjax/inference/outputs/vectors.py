@@ -13,9 +13,9 @@ import rasterio.warp
 import shapely
 from rasterio import Affine
 
-from cdjax.data.readers.grid import Grid
-from cdjax.data.readers.polygons import layers
 from cdjax.errors import require
+from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery.readers.polygons import layers
 from cdjax.inference.objects import Objects
 
 _LAYER = "change"

@@ -5,8 +5,8 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from cdjax.data.readers.grid import Grid
 from cdjax.files import replacing_all
+from cdjax.imagery.readers.grid import Grid
 from cdjax.inference.blending import Strip
 from cdjax.inference.mapping import Mapper, Tile
 from cdjax.inference.objects import ObjectFinder

@@ -2,7 +2,7 @@
 
 import jax
 
-from cdjax.data.bands import RGB
+from cdjax.imagery.bands import RGB
 from cdjax.models.backbones.dinov2 import DINOv2
 from cdjax.models.dpt import DPT
 from cdjax.models.network import Images, Variables

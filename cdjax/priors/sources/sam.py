@@ -6,7 +6,7 @@ from typing import Any
 import cv2
 import numpy as np
 
-from cdjax.data.pairs import Image, Pair
+from cdjax.imagery.pairs import Image, Pair
 from cdjax.priors.regions import Regions
 from cdjax.priors.sources import hub
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import skimage.segmentation
 
-from cdjax.data.bands import RGB
-from cdjax.data.pairs import Image, Pair
+from cdjax.imagery.bands import RGB
+from cdjax.imagery.pairs import Image, Pair
 from cdjax.models.backbones.efficientnet_lite import EfficientNetLite0
 from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.network import Images, Variables

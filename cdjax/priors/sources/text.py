@@ -5,8 +5,8 @@ import numpy as np
 import scipy.ndimage
 from jaxtyping import Float
 
-from cdjax.data.pairs import Image, Pair
 from cdjax.errors import require
+from cdjax.imagery.pairs import Image, Pair
 from cdjax.priors.regions import Regions
 from cdjax.priors.sources import hub
 

@@ -12,11 +12,11 @@ import numpy as np
 import PIL.Image
 
 from cdjax import progress
-from cdjax.data import pipeline
+from cdjax.data.batches import pipeline
+from cdjax.data.batches.geometry import RandomCrop
+from cdjax.data.batches.views import Examples
 from cdjax.data.dataset import Dataset, open_dataset
-from cdjax.data.geometry import RandomCrop
 from cdjax.data.settings import DataSettings
-from cdjax.data.views import Examples
 from cdjax.errors import require
 from cdjax.files import replacing
 from cdjax.models.cut import Generator

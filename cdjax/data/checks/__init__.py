@@ -1,0 +1,1 @@
+"""Every file is read once, and judged."""

@@ -1,0 +1,91 @@
+"""Reads every pixel of a pair once, for the facts by which it is judged."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cdjax.data.checks.cache import remembered
+from cdjax.errors import UserError
+from cdjax.imagery.bands import Moments, measure
+from cdjax.imagery.masks import count_values
+from cdjax.imagery.pairs import Image, Outline, Pair, Window, both_valid
+
+_PIECE = 1024
+
+
+class DateFacts(NamedTuple):
+    bands: int
+    dtype: str
+    has_transparency: bool
+    """Whether the last band is truly alpha. GDAL gives that tag to near infrared in a fourth band too."""
+    digest: str | None
+    """Of the pixels. None for a blank image, which is no sign of a duplicate."""
+    moments: Moments
+
+
+class Facts(NamedTuple):
+    outline: Outline
+    dates: list[DateFacts]
+    values: dict[str, int]
+    """How often each value occurs in the label, where it is known and the images are valid."""
+
+
+def outlines(pairs: Sequence[Pair]) -> Iterator[Outline | UserError]:
+    """From the headers alone."""
+    for found in remembered(
+        "Measuring", lambda pair: pair.outline(), [pair.without_label() for pair in pairs]
+    ):
+        yield found if isinstance(found, UserError) else Outline(*found)
+
+
+def survey(pairs: Sequence[Pair]) -> Iterator[Facts | UserError]:
+    for found in remembered("Checking", _examine, pairs):
+        if isinstance(found, UserError):
+            yield found
+        else:
+            outline, dates, values = found
+            dates = [DateFacts(*date) for date in dates]
+            yield Facts(
+                Outline(*outline), [date._replace(moments=Moments(*date.moments)) for date in dates], values
+            )
+
+
+def _examine(pair: Pair) -> Facts:
+    outline = pair.outline()
+    whole = pair.window or Window(0, 0, outline.height, outline.width)
+    pieces = whole.tiles(_PIECE, merge_remainder=True)
+    tallies, values = [_DateTally(outline.has_alpha) for _ in range(2)], Counter[str]()
+    for piece in pieces:
+        before, after, valid, mask = (pair if len(pieces) == 1 else pair.cut(piece)).read()
+        for tally, image in zip(tallies, (before, after), strict=True):
+            tally.add(image, measure(image, valid))
+        if mask:
+            values.update(count_values(mask.values, both_valid(mask.known, valid)))
+    return Facts(
+        outline._replace(height=whole.height, width=whole.width), [each.facts() for each in tallies], values
+    )
+
+
+class _DateTally:
+    def __init__(self, has_alpha: bool) -> None:
+        self.digest, self.has_transparency = hashlib.sha1(usedforsecurity=False), has_alpha
+        self.moments: Moments | None = None
+
+    def add(self, image: Image, moments: Moments) -> None:
+        self.bands, self.dtype = image.shape[-1], image.dtype.name
+        self.digest.update(np.ascontiguousarray(image).data)
+        self.moments = self.moments.merge(moments) if self.moments else moments
+        if self.has_transparency:
+            alpha = image[..., -1]
+            self.has_transparency = (
+                self.bands in (2, 4) and np.isin(alpha, (0, 255, 65535)).mean().item() > 0.9
+            )
+
+    def facts(self) -> DateFacts:
+        assert self.moments
+        is_blank = np.greater_equal(self.moments.low, self.moments.high).all()
+        digest = None if is_blank else self.digest.hexdigest()[:20]
+        return DateFacts(self.bands, self.dtype, self.has_transparency, digest, self.moments)

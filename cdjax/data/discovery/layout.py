@@ -1,0 +1,29 @@
+"""What a data set consists of, wherever it lies."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+
+from cdjax.imagery.pairs import Pair
+
+ALL = "all"
+"""The one split of a folder that has none."""
+SPLITS = (ALL, "train", "val", "test", "unlabeled")
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    root: str
+    splits: dict[str, list[Pair]]
+    subsets: Mapping[str, Callable[[], list[str]]] = dataclasses.field(default_factory=dict)
+    """The scenes in published lists such as "5_train_supervised", read when asked for."""
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    notes: list[str] = dataclasses.field(default_factory=list)
+    is_prepared: bool = False
+
+    def published_subset(self, fraction: float) -> tuple[list[str], list[str] | None] | None:
+        """The labelled scenes and, if they too are listed, the unlabelled ones."""
+        labeled, unlabeled = (
+            self.subsets.get(f"{round(100 * fraction, 6):g}_train_{kind}")
+            for kind in ("supervised", "unsupervised")
+        )
+        return (labeled(), unlabeled() if unlabeled else None) if labeled else None

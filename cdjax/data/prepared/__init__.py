@@ -1,0 +1,1 @@
+"""Data as ArrayRecord shards, for pods and large scenes."""

@@ -1,0 +1,108 @@
+"""Writes a data folder as prepared data, which `records` reads."""
+
+import contextlib
+import io
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tensorflow_datasets as tfds
+
+from cdjax import progress
+from cdjax.data.dataset import Dataset, checked
+from cdjax.data.prepared import records
+from cdjax.data.roots import open_layout
+from cdjax.data.settings import SourceSettings
+from cdjax.data.splits.choosing import choose_splits
+from cdjax.errors import require
+from cdjax.files import replacing, write_json
+from cdjax.imagery.pairs import Pair
+
+MAX_TILE_SIZE = 1024
+
+
+class ChangePairs(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type: ignore[call-arg]
+    """Tiles of two dates, in the number type of their files."""
+
+    VERSION = tfds.core.Version(f"{records.FORMAT_VERSION}.0.0")
+
+    def __init__(self, dataset: Dataset, splits: dict[str, list[Pair]], folder: Path) -> None:
+        self._dataset, self._splits = dataset, splits
+        super().__init__(data_dir=folder, file_format="array_record")
+
+    def _info(self) -> tfds.core.DatasetInfo:
+        # Not `Image`, which imports TensorFlow and stops at four bands.
+        def array(dtype: Any, *bands: int, doc: str | None = None) -> tfds.features.Tensor:
+            return tfds.features.Tensor(
+                shape=(None, None, *bands), dtype=np.dtype(dtype).type, encoding="bytes", doc=doc
+            )
+
+        bands = self._dataset.bands
+        features = {
+            "name": tfds.features.Text(),
+            "before": array(bands.dtype, len(bands)),
+            "after": array(bands.dtype, len(bands)),
+            "label": array(np.uint8, doc="0 unchanged, 1 changed, 255 unlabelled"),
+            "valid": array(np.uint8, doc="0 where either date has no data"),
+        }
+        # In order, so that the index can say which record is which tile.
+        return tfds.core.DatasetInfo(
+            builder=self, features=tfds.features.FeaturesDict(features), disable_shuffling=True
+        )
+
+    def _split_generators(self, dl_manager: Any) -> dict[str, Any]:
+        return {split: self._generate_examples(split) for split in self._splits}
+
+    def _generate_examples(self, split: str) -> Iterator[tuple[int, dict[str, Any]]]:
+        pairs, bands = self._splits[split], self._dataset.bands
+        for position, pair in enumerate(progress.track(pairs, f"Writing {split}", len(pairs))):
+            raw = pair.read()
+            label = self._dataset.encoding.label(raw)
+            record = {
+                "name": pair.name,
+                "before": bands.select(raw.before, raw.valid),
+                "after": bands.select(raw.after, raw.valid),
+                "label": label if pair.labeled else np.full_like(label, 255),
+                "valid": np.ones_like(label) if raw.valid is None else raw.valid.view(np.uint8),
+            }
+            yield position, record
+
+
+def prepare(settings: SourceSettings, out: Path, tile_size: int, seed: int) -> dict[str, int]:
+    """Returns the number of tiles in each split. A missing val or test is drawn now, by `seed`."""
+    require(16 <= tile_size <= MAX_TILE_SIZE, f"--tile-size is {tile_size}. Give 16 to {MAX_TILE_SIZE}.")
+    require(
+        not out.exists() or (out.is_dir() and not any(out.iterdir())), f"{out} exists. Choose a new --out."
+    )
+    layout = open_layout(settings)
+    require(not layout.is_prepared, f"{layout.root} is prepared already. Name the folder of images.")
+    dataset = checked(layout, choose_splits(layout, settings, tile_size, seed), settings)
+    splits = {
+        "train" if name == "labeled" else name: pairs
+        for name, pairs in dataset.splits._asdict().items()
+        if pairs
+    }
+    index = {
+        "format_version": records.FORMAT_VERSION,
+        "id": uuid.uuid4().hex,
+        "seed": seed,
+        "splits": {
+            split: [[pair.scene, pair.window, *dataset.sizes[pair.name]] for pair in pairs]
+            for split, pairs in splits.items()
+        },
+        "subsets": {name: read_list() for name, read_list in layout.subsets.items()},
+    }
+
+    tfds.disable_progress_bar()
+    tfds.core.utils.gcs_utils._is_gcs_disabled = True  # Or TFDS looks for a data set of this name on GCS.
+    with replacing(out) as scratch, contextlib.redirect_stdout(io.StringIO()):
+        builder = ChangePairs(dataset, splits, scratch / "build")
+        builder.download_and_prepare(download_config=tfds.download.DownloadConfig(try_download_gcs=False))
+        for file in Path(builder.data_dir).iterdir():
+            file.rename(scratch / file.name)
+        shutil.rmtree(scratch / "build")
+        write_json(scratch / records.INDEX, index)
+    return {split: len(pairs) for split, pairs in splits.items()}

@@ -1,0 +1,111 @@
+"""Prepared data: a TFDS data set of ArrayRecord shards, and an index of its tiles. Read at random."""
+
+import dataclasses
+import functools
+import threading
+from pathlib import Path
+from typing import Any
+
+from etils import epath
+
+from cdjax import progress
+from cdjax.buckets.bucket import Bucket, Stored, is_remote
+from cdjax.buckets.copies import local_copy
+from cdjax.data.discovery.layout import Layout
+from cdjax.errors import UserError, first_line, require
+from cdjax.files import cache_folder, read_json
+from cdjax.imagery.pairs import IGNORED, Mask, Outline, Pair, Raw, Window
+
+FORMAT_VERSION = 1
+INDEX = "cdjax.json"
+
+_one_import_at_a_time = threading.Lock()
+
+
+@dataclasses.dataclass(frozen=True, slots=True, kw_only=True)
+class RecordPair(Pair):
+    """Its `window` only says where in its scene the tile was cut from."""
+
+    root: str
+    split: str
+    position: int
+    height: int
+    width: int
+    shards: str
+    """The sizes and times of its split's files."""
+
+    def outline(self) -> Outline:
+        return Outline(self.height, self.width)
+
+    def read(self) -> Raw:
+        try:
+            record = _source(self.root, self.split, self.shards, threading.get_ident())[self.position]
+        except Exception as error:  # TFDS, ArrayRecord, protobuf and zlib each have errors of their own.
+            cause = first_line(error).partition(";")[0]
+            require(
+                not is_remote(self.root),
+                f"Cannot read the {self.split} shards in {self.root} ({cause}). Check your access to them.",
+            )
+            raise UserError(
+                f"The {self.split} shards in {self.root} are damaged ({cause}). Prepare them again."
+            ) from None
+        valid, label = record["valid"] > 0, record["label"]
+        mask = Mask(label[..., None], label != IGNORED) if self.labeled else None
+        return Raw(record["before"], record["after"], None if valid.all() else valid, mask)
+
+    def stamp(self) -> str:
+        return repr(self)
+
+
+@functools.lru_cache(maxsize=64)
+def _source(root: str, split: str, shards: str, thread: int) -> Any:
+    """One for each thread, since a source opens its shards as it goes, and takes no lock."""
+    with _one_import_at_a_time:
+        import tensorflow_datasets as tfds  # Slow to import, and folders do not need it.
+
+        return tfds.builder_from_directory(root).as_data_source(split)
+
+
+def is_prepared(root: str) -> bool:
+    return (Path(root) / INDEX).exists()
+
+
+def open_remote(address: str) -> Layout:
+    """From a copy on the local disk, where that has room."""
+    bucket = Bucket(address)
+    files = {name: stored for name, stored in bucket.listing().items() if "/" not in name}
+    require(INDEX in files, f"{address} holds no prepared data. Copy the output of `cdjax prepare` there.")
+    if folder := local_copy(bucket, files):
+        return dataclasses.replace(open_records(str(folder)), root=address)
+    progress.say(f"{address} does not fit in {cache_folder()}, so it is read in place, which is slower.")
+    return _layout(address, read_json(epath.Path(address) / INDEX, FORMAT_VERSION), files)
+
+
+def open_records(root: str) -> Layout:
+    statuses = {path.name: path.stat() for path in Path(root).iterdir()}
+    files = {name: Stored(status.st_size, str(status.st_mtime_ns)) for name, status in statuses.items()}
+    return _layout(root, read_json(Path(root) / INDEX, FORMAT_VERSION), files)
+
+
+def _layout(root: str, index: dict[str, Any], files: dict[str, Stored]) -> Layout:
+    splits: dict[str, list[Pair]] = {}
+    for split, tiles in index["splits"].items():
+        shards = (
+            f"{index['id']} {[files[name] for name in sorted(files) if f'-{split}.array_record-' in name]}"
+        )
+        splits[split] = [
+            RecordPair(
+                scene=scene,
+                window=window and Window(*window),
+                labeled=split != "unlabeled",
+                root=root,
+                split=split,
+                position=position,
+                height=height,
+                width=width,
+                shards=shards,
+            )
+            for position, (scene, window, height, width) in enumerate(tiles)
+        ]
+    subsets = {name: scenes.copy for name, scenes in index["subsets"].items()}
+    return Layout(root, splits, subsets, is_prepared=True)

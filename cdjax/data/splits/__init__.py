@@ -1,0 +1,1 @@
+"""Pairs are dealt into splits and tiles."""

@@ -1,0 +1,84 @@
+"""Splits a few large scenes by spatial blocks, where whole scenes are too few to hold any out."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from cdjax.data.checks.survey import outlines, survey
+from cdjax.data.settings import SourceSettings
+from cdjax.errors import UserError, or_raise
+from cdjax.imagery import masks
+from cdjax.imagery.pairs import CHANGED, IGNORED, Pair, Window
+
+_BLOCKS = 36
+_PREFERRED_SIDE, _SMALLEST_SIDE = 96, 24
+_WIDEST_GAP = 32
+
+
+def split_by_blocks(
+    scenes: list[Pair], shares: dict[str, float], settings: SourceSettings, seed: int
+) -> dict[str, list[Pair]]:
+    """Blocks for train and for each split in `shares`. Each split gets some of the change."""
+    areas = [Window(0, 0, *or_raise(outline)[:2]) for outline in outlines(scenes)]
+    side = max(math.isqrt(sum(area.height * area.width for area in areas) // _BLOCKS), _PREFERRED_SIDE)
+    while side >= _SMALLEST_SIDE:
+        blocks = [
+            scene.cut(window)
+            for scene, area in zip(scenes, areas, strict=True)
+            for window in area.tiles(side, merge_remainder=True)
+        ]
+        blocks = [blocks[index] for index in np.random.RandomState(seed).permutation(len(blocks))]
+        changed, quiet = _by_content(blocks, settings)
+        if len(changed) > len(shares):
+            break
+        side = side // 2 if len(blocks) < 100 * _BLOCKS else 0
+    else:
+        raise UserError(
+            f"The change in {scenes[0].name} lies in too few places to share among train, val and test. "
+            "Label some change elsewhere too."
+        )
+
+    splits: dict[str, list[Pair]] = {}
+    counts = {
+        split: (max(round(share * len(changed)), 1), round(share * len(quiet)))
+        for split, share in shares.items()
+    }
+    for split, (of_changed, of_quiet) in counts.items():
+        splits[split] = changed[:of_changed] + quiet[:of_quiet]
+        changed, quiet = changed[of_changed:], quiet[of_quiet:]
+    held_out = {block for split in splits.values() for block in split}
+    gap = min(side // 12, _WIDEST_GAP)
+    return {
+        "train": [_keep_away(block, held_out, gap) for block in blocks if block not in held_out],
+        **splits,
+    }
+
+
+def _by_content(blocks: list[Pair], settings: SourceSettings) -> tuple[list[Pair], list[Pair]]:
+    """The blocks with change, and those with labels but no change."""
+    histograms = [Counter(or_raise(facts).values) for facts in survey(blocks)]
+    encoding = masks.infer_encoding(sum(histograms, Counter()), *settings.named_values())
+    changed, quiet = [], []
+    for block, totals in zip(blocks, map(encoding.totals, histograms), strict=True):
+        if totals[CHANGED]:
+            changed.append(block)
+        elif totals.total() > totals[IGNORED]:
+            quiet.append(block)
+    return changed, quiet
+
+
+def _keep_away(block: Pair, held_out: set[Pair], gap: int) -> Pair:
+    """Trims the sides that touch a held-out block, so that no training pixel lies next to a scored one."""
+    assert block.window
+    start = np.array(block.window[:2])
+    end = start + block.window[2:]
+    trim_start, trim_end = np.zeros((2, 2), int)
+    for other in held_out:
+        if other.scene == block.scene and other.window:
+            its_start = np.array(other.window[:2])
+            its_end = its_start + other.window[2:]
+            if (its_start <= end).all() and (start <= its_end).all():
+                axis = np.argmax((its_end == start) | (its_start == end))
+                (trim_start if its_end[axis] == start[axis] else trim_end)[axis] = gap
+    return block.cut(Window(*(start + trim_start).tolist(), *(end - trim_end - start - trim_start).tolist()))

@@ -1,0 +1,104 @@
+"""Which pairs a run learns from, with or without their labels, and which it is scored on."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from cdjax.data.checks.survey import outlines
+from cdjax.data.discovery import catalogue
+from cdjax.data.discovery.layout import ALL, Layout
+from cdjax.data.settings import SourceSettings
+from cdjax.data.splits.blocks import split_by_blocks
+from cdjax.errors import UserError, require
+from cdjax.imagery.pairs import Pair, Window
+
+_FEWEST_TO_HOLD_OUT_WHOLE = 5
+_LARGEST_WHOLE, _PIECE = 1024, 512
+
+
+class Splits(NamedTuple):
+    labeled: list[Pair]
+    unlabeled: list[Pair]
+    """Nothing opens the labels of these."""
+    val: list[Pair]
+    test: list[Pair]
+
+
+def choose_splits(layout: Layout, settings: SourceSettings, tile_size: int | None, seed: int) -> Splits:
+    """The splits on disk, with a missing val or test drawn by seed, cut into tiles."""
+    splits = hold_out(layout, settings, seed)
+    if layout.is_prepared:
+        return splits
+    return Splits(*(cut_tiles(pairs, tile_size) for pairs in splits))
+
+
+def hold_out(layout: Layout, settings: SourceSettings, seed: int) -> Splits:
+    held_out = {
+        split: [pair for pair in layout.splits.get(split, []) if pair.labeled] for split in ("val", "test")
+    }
+    scored = {pair for pairs in held_out.values() for pair in pairs}
+    train = [
+        pair
+        for split in ("train", ALL, "unlabeled")
+        for pair in layout.splits.get(split, [])
+        if pair not in scored
+    ]
+    labeled, unlabeled = ([pair for pair in train if pair.labeled == wanted] for wanted in (True, False))
+    require(
+        labeled,
+        f"{layout.root} has no labelled pair to train on. Put masks in a folder named label, under the names "
+        "of their images, or set data.label.",
+    )
+
+    missing = {
+        split: share for split, share in catalogue.held_out_shares(layout.root).items() if not held_out[split]
+    }
+    if missing and len(labeled) < _FEWEST_TO_HOLD_OUT_WHOLE:
+        blocks = split_by_blocks(labeled, missing, settings, seed)
+        return Splits(blocks.pop("train"), unlabeled, **held_out | blocks)
+    remaining = _shuffled(labeled, seed)
+    for split, share in missing.items():
+        count = max(round(share * len(labeled)), 1)
+        held_out[split], remaining = remaining[:count], remaining[count:]
+    kept = set(remaining)
+    return Splits([pair for pair in labeled if pair in kept], unlabeled, **held_out)
+
+
+def hide_labels(splits: Splits, layout: Layout, fraction: float, seed: int) -> Splits:
+    """Keeps a share of the labels: a published list, or a draw in which smaller shares lie within larger."""
+    if published := layout.published_subset(fraction):
+        listed, listed_unlabeled = set(published[0]), set(published[1] or ())
+        for pair in splits.unlabeled:
+            require(pair.scene not in listed, f"{pair.scene} is listed as labelled and has no label. Add it.")
+        labeled = [pair for pair in splits.labeled if pair.scene in listed]
+        require(labeled, f"The labelled list in {layout.root} names no training pair. Mend or remove it.")
+        candidates = [
+            pair for pair in splits.labeled if not listed_unlabeled or pair.scene in listed_unlabeled
+        ]
+    else:
+        candidates = splits.labeled
+        labeled = _shuffled(candidates, seed)[: max(round(fraction * len(candidates)), 1)]
+    kept = set(labeled)
+    hidden = [pair.without_label() for pair in candidates if pair not in kept]
+    return splits._replace(labeled=labeled, unlabeled=hidden + splits.unlabeled)
+
+
+def _shuffled(pairs: list[Pair], seed: int) -> list[Pair]:
+    # RandomState, because NumPy promises that its stream never changes.
+    return [pairs[index] for index in np.random.RandomState(seed).permutation(len(pairs))]
+
+
+def cut_tiles(pairs: Sequence[Pair], tile_size: int | None) -> list[Pair]:
+    """Without a tile size, only pairs that are too large to read for one crop are cut."""
+    tiles: list[Pair] = []
+    for outline, pair in zip(outlines(pairs), pairs, strict=True):
+        if isinstance(outline, UserError):  # The survey of all the pairs reports it.
+            tiles.append(pair)
+            continue
+        whole = pair.window or Window(0, 0, outline.height, outline.width)
+        if max(whole.height, whole.width) <= (tile_size or _LARGEST_WHOLE):
+            tiles.append(pair)
+        else:
+            tiles += map(pair.cut, whole.tiles(tile_size or _PIECE, merge_remainder=not tile_size))
+    return tiles

@@ -1,0 +1,104 @@
+"""The labelled pairs of one split, checked and ready to be scored."""
+
+import dataclasses
+from pathlib import Path
+from typing import NamedTuple
+
+from cdjax import progress
+from cdjax.data.checks.findings import Findings, examine
+from cdjax.data.discovery import named, words
+from cdjax.data.discovery.layout import ALL, Layout
+from cdjax.data.roots import open_layout
+from cdjax.data.settings import DataSettings, SourceSettings
+from cdjax.data.splits.choosing import choose_splits, cut_tiles
+from cdjax.errors import UserError, require
+from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.masks import Encoding, infer_encoding
+from cdjax.imagery.pairs import CHANGED, UNCHANGED, Pair, Raw
+
+
+class LabeledSplit(NamedTuple):
+    name: str
+    pairs: list[Pair]
+    encoding: Encoding
+
+
+class _LabelAlone(FilePair):
+    """Its label stands in for both dates."""
+
+    def read(self) -> Raw:
+        return super().read()._replace(valid=None)
+
+
+def open_split(settings: DataSettings, split: str | None, seed: int | None = None) -> LabeledSplit:
+    """By default test, or every pair where there is none. With a run's seed, the splits of that run."""
+    layout = open_layout(settings)
+    source = settings.reading(layout.is_prepared)
+    if seed is None:
+        splits = _on_disk(layout)
+    else:
+        train, _, val, test = choose_splits(layout, source, settings.tile_size, settings.seed_of_splits(seed))
+        splits = {"train": train, "val": val, "test": test, ALL: [*train, *val, *test]}
+    require(splits, f"{layout.root} has no labelled pair. Put masks in a folder named label.")
+    split = split or ("test" if "test" in splits else ALL)
+    require(
+        split in splits, f"{layout.root} has no labelled {split} split. Choose from: {', '.join(splits)}."
+    )
+    pairs = splits[split] if layout.is_prepared else cut_tiles(splits[split], settings.tile_size)
+    return _checked(split, pairs, source)
+
+
+def open_labels(settings: SourceSettings) -> LabeledSplit:
+    """A folder that holds labels and no images."""
+    folder = Path(settings.root).expanduser()
+    paths = {each.name: each.entry.under(folder) for each in named.members(folder, words.LABEL)}
+    pairs = [
+        _LabelAlone(scene=name, labeled=True, before=path, after=path, label=path)
+        for name, path in paths.items()
+    ]
+    return _checked(ALL, cut_tiles(pairs, None), settings)
+
+
+def predicted_masks(split: LabeledSplit, folder: Path) -> LabeledSplit:
+    """The same pairs with the masks of that folder in place of their labels."""
+    files = [pair for pair in split.pairs if isinstance(pair, FilePair)]
+    require(files, "Prepared data has no files to lay masks on. Name the folder that it was made from.")
+    found = named.namesakes(files, folder)
+    pairs: list[Pair] = [
+        dataclasses.replace(pair, label=found[pair.scene], unchanged=None, inspected=None) for pair in files
+    ]
+    values = _examined(split.name, pairs, SourceSettings(str(folder))).values[split.name]
+    if len(values) < 2:  # A tool may well find nothing, or everything.
+        return LabeledSplit(split.name, pairs, Encoding((("0", UNCHANGED), ("1", CHANGED))))
+    try:
+        return LabeledSplit(split.name, pairs, infer_encoding(values, [], []))
+    except UserError:
+        raise UserError(
+            f"The masks in {folder} have more than two classes. Save them as 0 and 255."
+        ) from None
+
+
+def _on_disk(layout: Layout) -> dict[str, list[Pair]]:
+    splits = {name: [pair for pair in pairs if pair.labeled] for name, pairs in layout.splits.items()}
+    splits[ALL] = list(dict.fromkeys(pair for pairs in splits.values() for pair in pairs))
+    return {name: pairs for name, pairs in splits.items() if pairs}
+
+
+def _examined(name: str, pairs: list[Pair], settings: SourceSettings) -> Findings:
+    findings = examine({name: pairs}, settings)
+    for error in findings.errors:
+        raise UserError(error)
+    return findings
+
+
+def _checked(name: str, pairs: list[Pair], settings: SourceSettings) -> LabeledSplit:
+    findings = _examined(name, pairs, settings)
+    # Ground without any change is a fair test of false alarms.
+    is_blank = findings.values[name].keys() == {"0"} and not any(settings.named_values())
+    encoding = Encoding((("0", UNCHANGED),)) if is_blank else findings.encoding()
+    for warning in findings.warnings(encoding):
+        progress.say(f"Warning: {warning}")
+    progress.say(f"Scoring {len({pair.scene for pair in pairs}):,} pairs of '{name}'. Labels: {encoding}.")
+    return LabeledSplit(
+        name, [pair for pair in pairs if findings.extents[name][pair.name].labeled_pixels], encoding
+    )

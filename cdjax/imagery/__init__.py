@@ -1,0 +1,1 @@
+"""A file becomes arrays on a grid, and two dates are reconciled. It uses no JAX."""

@@ -1,0 +1,190 @@
+"""What the values of a data set's masks mean.
+
+That is decided once, over all the labels in use: a tile of ones is change in 0/1 and none in 1/2.
+A value is written as text, "255" for a grey and "#ff0000" for a colour.
+"""
+
+import dataclasses
+import functools
+from collections import Counter
+from collections.abc import Iterable
+
+import cv2
+import numpy as np
+
+from cdjax.errors import UserError, require
+from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Label, Mask, Raw, Valid
+
+_STRAY_SHARE = 0.02
+"""A value is a class of its own if it has more than this share of the rarer class's pixels."""
+_ODD_STRAY_SHARE = 0.1
+"""The same for a value that is no usual code of a class, such as the 128 of a smoothed edge."""
+_USUAL_CODES = ("0", "1", "2", "255")
+_NOISE_REACH = 0.15
+"""Compression noise stays within this share of the distance between the classes."""
+_MANY_VALUES = 32
+_MAX_VALUES = 256
+_BYTES = tuple(map(str, range(256)))
+
+
+def count_values(values: np.ndarray, known: Valid = None) -> dict[str, int]:
+    names, index = _distinct(values)
+    counts = np.bincount(index.ravel() if known is None else index[known], minlength=len(names))
+    return {names[position]: int(counts[position]) for position in np.flatnonzero(counts)}
+
+
+def _distinct(values: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
+    """Names of values, and each pixel's index among them."""
+    if values.shape[-1] == 3 and (values.dtype != np.uint8 or (values[..., :1] == values).all()):
+        values = values.max(-1, keepdims=True)
+    if values.shape[-1] == 1:
+        if values.dtype == np.uint8:
+            return _BYTES, values[..., 0]
+        numbers, index = np.unique(np.nan_to_num(values[..., 0]).round(2), return_inverse=True)
+        return tuple(f"{number + 0:g}" for number in numbers.tolist()), index
+    colors, index = np.unique(values @ (65536, 256, 1), return_inverse=True)
+    if len(colors) > _MAX_VALUES:  # Compression noise. Steps of 51 leave 216 colours.
+        return _distinct(((values + np.uint16(25)) // 51 * 51).astype(np.uint8))
+    return tuple(
+        str(color & 255) if color % 0x010101 == 0 else f"#{color:06x}" for color in colors.tolist()
+    ), index
+
+
+def _points(names: Iterable[str]) -> np.ndarray:
+    """Values as points in colour space, where a grey has three equal coordinates."""
+    return np.array(
+        [list(bytes.fromhex(name[1:])) if name[0] == "#" else [float(name)] * 3 for name in names], float
+    )
+
+
+def _distances(names: Iterable[str], others: Iterable[str]) -> np.ndarray:
+    return np.linalg.norm(_points(names)[:, None] - _points(others), axis=-1)
+
+
+@dataclasses.dataclass(frozen=True)
+class Encoding:
+    """Every value means what the nearest of these does."""
+
+    meanings: tuple[tuple[str, int], ...]
+
+    @functools.lru_cache(maxsize=16)  # noqa: B019  An encoding is a few bytes, so keeping it alive is harmless.
+    def classes(self, names: tuple[str, ...]) -> np.ndarray:
+        anchors, meanings = zip(*self.meanings, strict=True)
+        return np.array(meanings, np.uint8)[_distances(names, anchors).argmin(1)]
+
+    def decode(self, mask: Mask) -> Label:
+        names, index = _distinct(mask.values)
+        label = cv2.LUT(index, self.classes(names)) if names is _BYTES else self.classes(names)[index]
+        if mask.known is not None:
+            label[~mask.known] = IGNORED
+        return label
+
+    def label(self, raw: Raw) -> Label:
+        """Ignored where the images have no data. A pair without a mask is unchanged elsewhere."""
+        label = self.decode(raw.mask) if raw.mask else np.zeros(raw.before.shape[:2], np.uint8)
+        if raw.valid is not None:
+            label[~raw.valid] = IGNORED
+        return label
+
+    def totals(self, histogram: dict[str, int]) -> Counter[int]:
+        """The number of pixels of each meaning."""
+        totals: Counter[int] = Counter()
+        if histogram:
+            for meaning, count in zip(
+                self.classes(tuple(histogram)).tolist(), histogram.values(), strict=True
+            ):
+                totals[meaning] += count
+        return totals
+
+    def __str__(self) -> str:
+        words = {UNCHANGED: "unchanged", CHANGED: "changed", IGNORED: "ignored"}
+        listed = {
+            word: [name for name, its in self.meanings if its == meaning] for meaning, word in words.items()
+        }
+        return ", ".join(f"{'/'.join(names)} {word}" for word, names in listed.items() if names)
+
+
+def parse_values(key: str, text: str) -> list[str]:
+    """The names of the values in a setting such as "1,255" or "#ff0000"."""
+    try:
+        points = _points(text.replace(",", " ").split())
+        return [
+            f"{red:g}" if red == green == blue else f"#{int(red):02x}{int(green):02x}{int(blue):02x}"
+            for red, green, blue in points.tolist()
+        ]
+    except ValueError:
+        raise UserError(
+            f"{key} is '{text}'. Give numbers or colours with commas, as in 1,2 or #ff0000."
+        ) from None
+
+
+def infer_encoding(histogram: Counter[str], change: list[str], ignore: list[str]) -> Encoding:
+    """From how often each value occurs, and from the values that the user has named."""
+    rest = Counter({name: count for name, count in histogram.items() if name not in ignore})
+    require(rest, "Every pixel of the labels is ignored or nodata. Check that they lie on the images.")
+    if change:
+        others = _classes(rest) if _is_noisy(rest) else rest
+        meanings = {**dict.fromkeys(others, UNCHANGED), **dict.fromkeys(change, CHANGED)}
+    else:
+        unchanged, changed = _two_classes(rest)
+        meanings = {unchanged: UNCHANGED, changed: CHANGED}
+    encoding = Encoding(tuple({**meanings, **dict.fromkeys(ignore, IGNORED)}.items()))
+    require(
+        encoding.totals(histogram)[CHANGED],
+        f"No label has a changed pixel: they hold {_describe(histogram)}. Check data.change_values.",
+    )
+    return encoding
+
+
+def _is_noisy(histogram: Counter[str]) -> bool:
+    """Compression and smoothing leave many values, or a run of them at either end."""
+    return len(histogram) > _MANY_VALUES or {"0", "1", "2", "254", "255"} <= histogram.keys()
+
+
+def _classes(histogram: Counter[str]) -> list[str]:
+    """The two main values, and any other that is too common to be noise."""
+    names = [name for name, _ in histogram.most_common()]
+    if len(names) <= 2:
+        return names
+    noisy, from_first = _is_noisy(histogram), _distances(names, names[:1])[:, 0]
+    main = [names[0], names[np.argmax(from_first > from_first.max() / 2) if noisy else 1]]
+    distances, counts = _distances(names, main), np.array([histogram[name] for name in names])
+    rarer = np.bincount(distances.argmin(1), counts).min() if noisy else counts[1]
+    apart = distances.min(1) > (_NOISE_REACH * distances[0, 1] if noisy else 0)
+    is_usual = [name in _USUAL_CODES or name[0] == "#" for name in names]
+    common = counts > rarer * np.where(is_usual, _STRAY_SHARE, _ODD_STRAY_SHARE)
+    return main + [names[index] for index in np.flatnonzero(apart & common)]
+
+
+def _two_classes(histogram: Counter[str]) -> tuple[str, str]:
+    classes = sorted(_classes(histogram), key=lambda name: np.abs(_points([name])).sum())
+    require(
+        len(classes) > 1,
+        f"No label has a changed pixel: every pixel is {classes[0]}. "
+        "Likely the masks were exported empty, change is tagged as nodata, "
+        "polygons lie off the images, or data.labeled_fraction is too small.",
+    )
+    low, high = classes[:2]
+    low_from_black, high_from_black = _distances([low, high], ["0"])[:, 0]
+    is_black = low_from_black <= (_NOISE_REACH * high_from_black if _is_noisy(histogram) else 0)
+    require(
+        len(classes) == 2 and (is_black or classes == ["1", "2"]),
+        f"The labels are ambiguous: they hold {_describe(histogram)}. Say which mean change with "
+        "--config.data.change_values=V,V and which to ignore with --config.data.ignore_values=V.",
+    )
+    return low, high
+
+
+def stray_values(histogram: Counter[str], encoding: Encoding) -> str | None:
+    """A report of the values that were taken for noise."""
+    strays = Counter(
+        {name: count for name, count in histogram.items() if name not in dict(encoding.meanings)}
+    )
+    if not strays:
+        return None
+    return f"{strays.total():,} stray label pixels count as the nearer class: {_describe(strays)}."
+
+
+def _describe(histogram: Counter[str], most: int = 6) -> str:
+    common = ", ".join(f"{name} ({count:,} px)" for name, count in histogram.most_common(most))
+    return common + (f" and {len(histogram) - most} more values" if len(histogram) > most else "")
