@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cdjax.commands.model_flags import add_model_flags
-from cdjax.commands.source import accept_source_keys, source_settings
+from cdjax.commands.source import accept_source_keys, source_keys, source_settings
 from cdjax.errors import require
 
 if TYPE_CHECKING:
@@ -87,8 +87,9 @@ def _open_split(flags: argparse.Namespace) -> "LabeledSplit":
     if workdir and (workdir / "splits.json").is_file():
         config = workdir.read("config.json")
         if config["data"]["root"] == roots.resolve(source.root):
-            given = {key.removeprefix("data."): value for key, value in flags.overrides.items()}
             return open_split(
-                DataSettings(**config["data"] | given | {"unlabeled_root": ""}), flags.split, config["seed"]
+                DataSettings(**config["data"] | source_keys(flags) | {"unlabeled_root": ""}),
+                flags.split,
+                config["seed"],
             )
     return open_split(DataSettings(**dataclasses.asdict(source)), flags.split)

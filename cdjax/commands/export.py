@@ -10,6 +10,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help="a model folder or a workdir")
     parser.add_argument("--out", metavar="FILE", type=Path, required=True, help="the .onnx file to write")
     parser.add_argument("--tile-size", metavar="PIXELS", type=int, help="default: the model's")
+    parser.add_argument("--deepness", action="store_true", help="in the form of QGIS's Deepness plugin")
 
 
 def run(flags: argparse.Namespace) -> int:
@@ -24,6 +25,6 @@ def run(flags: argparse.Namespace) -> int:
     devices.enable_compile_cache()
     model = load_model(flags.model)
     with progress.waiting("Converting"):
-        export_onnx(model, flags.out, flags.tile_size)
+        export_onnx(model, flags.out, flags.tile_size, flags.deepness)
     print(f"Wrote {flags.out}. Change is where its output is above {model.threshold:g}.")
     return 0

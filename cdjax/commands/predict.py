@@ -32,12 +32,22 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--tile-size", metavar="PIXELS", type=int, help="default: the model's")
     parser.add_argument("--overlap", metavar="PIXELS", type=int, help="default: an eighth of a tile")
     parser.add_argument("--flips", action="store_true", help="average over the four mirror images")
+    reading = parser.add_argument_group("how the dates are read")
+    reading.add_argument("--align", action="store_true", help="move AFTER onto BEFORE, by up to 32 pixels")
+    reading.add_argument("--resample", action="store_true", help="map at the pixel size of the model")
+    reading.add_argument("--nodata", metavar="VALUE", type=float, help="marks pixels without data")
+    reading.add_argument("--keep-clouds", action="store_true", help="also map what a product marks as cloud")
+    for date in ("before", "after"):
+        reading.add_argument(
+            f"--{date}-scale", metavar="FACTOR", type=float, help=f"multiply {date.upper()} alone"
+        )
 
 
 def run(flags: argparse.Namespace) -> int:
     from cdjax.api import load
 
-    names = ("probability", "polygons", "preview", "threshold", "min_area", "bbox")
+    names: tuple[str, ...] = ("probability", "polygons", "preview", "threshold", "min_area", "bbox")
+    names += ("align", "resample", "nodata", "keep_clouds", "before_scale", "after_scale")
     options = {
         name: getattr(flags, name) for name in (*names, "tile_size", "overlap", "flips", "bands", "scale")
     }

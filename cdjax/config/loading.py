@@ -11,10 +11,8 @@ from ml_collections import ConfigDict
 
 from cdjax import progress
 from cdjax.config.schema import chosen_values, is_optional
+from cdjax.config.values import parse
 from cdjax.errors import UserError, require, unknown
-
-_BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
-_KINDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
 
 
 def shipped(folder: str, pattern: str) -> dict[str, Path]:
@@ -55,10 +53,7 @@ def override(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
         *path, leaf = key.split(".")
         section = functools.reduce(getattr, path, config)
         kind = section.get_type(leaf)
-        try:
-            section[leaf] = _parse(value, kind, is_optional(key))
-        except (ValueError, TypeError, KeyError):
-            raise UserError(f"{key} takes {_KINDS[kind]}, not {value!r}.") from None
+        section[leaf] = parse(key, value, kind, is_optional(key))
 
     _follow_share_matching(config, overrides)
     in_use = traverse_util.flatten_dict(chosen_values(config), sep=".")
@@ -76,15 +71,3 @@ def _follow_share_matching(config: ConfigDict, overrides: Mapping[str, Any]) -> 
     if is_meant and config.method.name == "self_training":
         config.method.name = "share_matching"
         progress.say("Training with share_matching instead of self_training, since its options are set.")
-
-
-def _parse(value: Any, kind: type, optional: bool) -> Any:
-    if optional and value in (None, "None", "none", ""):
-        return None
-    if value is None:
-        raise TypeError
-    if isinstance(value, Path):
-        return str(value)
-    if not isinstance(value, str):
-        return value
-    return _BOOLEANS[value.lower()] if kind is bool else kind(value)

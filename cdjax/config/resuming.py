@@ -7,9 +7,9 @@ from flax import traverse_util
 from cdjax import progress
 from cdjax.config.recipes import few_label_recipe, laptop_recipe
 from cdjax.config.schema import default_config, from_record
-from cdjax.errors import name_some, require
+from cdjax.errors import name_some
 from cdjax.training.settings import Settings
-from cdjax.training.workdir import CANNOT_CHANGE_THE_RESULT
+from cdjax.training.workdir import CANNOT_CHANGE_THE_RESULT, require_same_config
 
 _NEW_WITH_FEW_LABEL_RECIPE = "train.labels_alone_share"
 """A stored config without this key is from when `quick` was `laptop_recipe`."""
@@ -35,13 +35,7 @@ def resumed(settings: Settings, stored: dict[str, Any], workdir: str) -> Setting
         for key in differing
         if _NEW_WITH_FEW_LABEL_RECIPE not in kept and (was[key], asked[key]) == (then[key], now[key])
     ]
-    differing = [key for key in differing if key not in superseded]
-    changes = "; ".join(f"{key} was {was[key]!r} and is now {asked[key]!r}" for key in differing)
-    require(
-        not differing,
-        f"{workdir} holds a run with another config: {changes}. "
-        "Choose another --workdir, or delete that one.",
-    )
+    require_same_config(workdir, {key: was[key] for key in differing if key not in superseded}, asked)
     progress.say(
         f"An earlier cdjax began the run in {workdir}, so it keeps its stored config where the defaults have "
         f"changed since: {name_some(superseded, 3)}. Another --workdir gets the new ones."

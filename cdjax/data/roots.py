@@ -10,6 +10,7 @@ from cdjax.data.discovery.layout import Layout
 from cdjax.data.prepared import records
 from cdjax.data.settings import SourceSettings
 from cdjax.errors import UserError, require
+from cdjax.imagery.file_pair import FilePair
 
 
 def resolve(root: str) -> str:
@@ -27,9 +28,11 @@ def open_layout(settings: SourceSettings) -> Layout:
     if not settings.unlabeled_root:
         return layout
     other = _open(resolve(settings.unlabeled_root), SourceSettings(settings.unlabeled_root))
+    first = next(pair for pairs in layout.splits.values() for pair in pairs)
+    alike = {"reading": first.reading} if isinstance(first, FilePair) and not other.is_prepared else {}
     # Its own val and test stay out, since they may be this run's too.
     extra = [
-        dataclasses.replace(pair, scene=f"unlabeled_root/{pair.scene}", labeled=False)
+        dataclasses.replace(pair, scene=f"unlabeled_root/{pair.scene}", labeled=False, **alike)  # type: ignore[arg-type]
         for split, pairs in other.splits.items()
         if split not in ("val", "test")
         for pair in pairs

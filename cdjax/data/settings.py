@@ -4,6 +4,8 @@ import dataclasses
 
 from cdjax.errors import require
 from cdjax.imagery.bands import parse_numbers
+from cdjax.imagery.dates import Reading
+from cdjax.imagery.labels import LabelReading
 from cdjax.imagery.masks import parse_values
 
 
@@ -22,11 +24,35 @@ class SourceSettings:
     bands: str = ""
     change_values: str = ""
     ignore_values: str = ""
+    where: str = ""
+    """Keeps the polygons with one of some values in a column, as in "class=new,demolished"."""
+    mask_nodata: str = "ignored"
+    nodata: float | None = None
+    keep_clouds: bool = False
+    before_scale: float | None = None
+    after_scale: float | None = None
+    align: bool = False
+    labels_on: str = "after"
+    """The date on which the labels were drawn, which matters once `align` moves the later one."""
 
     def __post_init__(self) -> None:
         require(self.root, "data.root is empty. Name your data folder with --config.data.root=DIR.")
-        self.band_numbers()
+        self.image_reading()
+        self.label_reading()
         self.named_values()
+
+    def image_reading(self) -> Reading:
+        return Reading(
+            self.nodata,
+            self.keep_clouds,
+            self.before_scale,
+            self.after_scale,
+            self.align,
+            self.band_numbers(),
+        )
+
+    def label_reading(self) -> LabelReading:
+        return LabelReading(self.where, self.mask_nodata, self.labels_on)
 
     def band_numbers(self) -> tuple[int, ...]:
         return parse_numbers("data.bands", self.bands)

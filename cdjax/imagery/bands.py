@@ -9,7 +9,9 @@ import cv2
 import numpy as np
 
 from cdjax.errors import UserError
+from cdjax.imagery.description import Description
 from cdjax.imagery.pairs import Image, Valid
+from cdjax.imagery.readers.band_names import SENTINEL2_COLORS
 
 
 class Moments(NamedTuple):
@@ -55,6 +57,8 @@ class Bands:
     low: tuple[float, ...]
     high: tuple[float, ...]
     """`low` and `high` are black and white to augmentation and in pictures."""
+    description: Description | None = dataclasses.field(default=None, compare=False)
+    """Of the chosen bands. The first release did not record it."""
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -96,7 +100,14 @@ class Bands:
         return (np.subtract(self.high, self.low) / 255).astype(np.float32)
 
     def picture(self, image: Image) -> Image:
-        """8-bit RGB to look at. Twelve or thirteen bands are taken for Sentinel-2's."""
+        """8-bit RGB to look at. Twelve or thirteen unnamed bands are taken for Sentinel-2's."""
+        names = (
+            [SENTINEL2_COLORS.get(name, name) for name in self.description.names] if self.description else []
+        )
+        if {"red", "green", "blue"} <= set(names) and not self.is_photograph:
+            return self.to_bytes(image).take(
+                [names.index(color) for color in ("red", "green", "blue")], axis=-1
+            )
         shown = [3, 2, 1] if len(self) in (12, 13) else [0, 1, 2] if len(self) >= 3 else [0, 0, 0]
         return self.to_bytes(image).take(shown, axis=-1)
 
@@ -121,7 +132,8 @@ def describe_bands(
     high = np.where(high > low, high, low + 1)
     if dtype == "uint8":
         low, high = np.zeros_like(low), np.full_like(high, 255)
-    return Bands(numbers, available, dtype, *(tuple(column.tolist()) for column in (mean, std, low, high)))
+    mean, std, low, high = (tuple(column.tolist()) for column in (mean, std, low, high))
+    return Bands(numbers, available, dtype, mean, std, low, high)
 
 
 def parse_numbers(key: str, text: str) -> tuple[int, ...]:

@@ -1,19 +1,19 @@
 """A pair that lies in image files."""
 
+import contextlib
 import dataclasses
+import functools
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
-from cdjax.errors import UserError, require
-from cdjax.imagery.pairs import Image, Mask, Outline, Pair, Raw, Valid, Window, both_valid
-from cdjax.imagery.readers import polygons
-from cdjax.imagery.readers.images import ImageFile, open_image
-
-Source = Path | polygons.Layer
-
-_SIDECARS = {".shp": (".prj",), ".gpkg": (".gpkg-wal",), ".tif": (), ".png": (), ".jpg": ()}
+from cdjax.errors import UserError
+from cdjax.imagery.alignment import Shift
+from cdjax.imagery.dates import Dates, Reading, open_dates, shift_note
+from cdjax.imagery.description import Description
+from cdjax.imagery.labels import ClassMaps, LabelReading, Source, read_labels
+from cdjax.imagery.pairs import Outline, Pair, Raw
+from cdjax.imagery.readers import polygons, position, products, vrt
 
 
 @dataclasses.dataclass(frozen=True, slots=True, kw_only=True)
@@ -25,57 +25,68 @@ class FilePair(Pair):
     """If given, a pixel that is in neither this nor `label` is unlabelled."""
     inspected: Source | None = None
     """If given, every pixel outside it is unlabelled."""
+    reading: Reading = dataclasses.field(default_factory=Reading)
+    label_reading: LabelReading = dataclasses.field(default_factory=LabelReading)
 
     def outline(self) -> Outline:
-        with open_image(self.before) as (before, _), open_image(self.after, before) as (after, warped):
-            return Outline(before.grid.height, before.grid.width, before.has_alpha or after.has_alpha, warped)
+        with open_dates(self.before, self.after, self.reading) as dates:
+            return Outline(*dates.grid[:2], (dates.before.has_alpha, dates.after.has_alpha), dates.warped)
+
+    def describe(self) -> Description:
+        with open_dates(self.before, self.after, self.reading) as dates:
+            return dates.description
+
+    def shift_note(self) -> str | None:
+        return shift_note(self._shift(), self.reading.align)
 
     def read(self) -> Raw:
-        with open_image(self.before) as (before, _), open_image(self.after, before) as (after, _):
-            window = self.window or before.grid.whole
-            (earlier, earlier_valid), (later, later_valid) = before.read(window), after.read(window)
-            mask = self._read_mask(self.label, before, window) if self.labeled and self.label else None
-        return Raw(earlier, later, both_valid(earlier_valid, later_valid), mask)
+        with self._aligned() as (dates, shift):
+            window = self.window or dates.grid.whole
+            raw = dates.read(window)
+            notes = [*dates.notes, *raw.notes]
+            if self.labeled and self.label:
+                sources = self.label, self.unchanged, self.inspected
+                raw = raw._replace(
+                    mask=read_labels(*sources, dates.before, window, self.label_reading, shift, notes)
+                )
+        return raw._replace(notes=tuple(dict.fromkeys(notes)))
 
-    def _read_mask(self, label: Source, onto: ImageFile, window: Window) -> Mask:
-        values, known = _read_source(label, onto, window)
-        if self.unchanged:
-            known = both_valid(
-                known, _marked(values) | _marked(_read_source(self.unchanged, onto, window)[0])
-            )
-        if self.inspected:
-            areas, covered = _read_source(self.inspected, onto, window)
-            known = both_valid(both_valid(known, covered), _marked(areas))
-        return Mask(values, known)
+    @contextlib.contextmanager
+    def _aligned(self) -> Iterator[tuple[Dates, Shift | None]]:
+        shift = self._shift() if self.reading.align else None
+        with open_dates(self.before, self.after, self.reading) as dates:
+            dates.remove(shift)
+            yield dates, shift
+
+    def _shift(self) -> Shift | None:
+        return _shift(self.before, self.after, self.reading, repr((_stamp(self.before), _stamp(self.after))))
 
     def stamp(self) -> str:
         labels = (self.label, self.unchanged, self.inspected) if self.labeled else ()
-        return repr((self.window, [_stamp(source) for source in (self.before, self.after, *labels)]))
+        files = [_stamp(source) for source in (self.before, self.after, *labels)]
+        return repr((self.window, files, self.reading, self.labeled and self.label_reading))
 
 
-def _read_source(source: Source, onto: ImageFile, window: Window) -> tuple[Image, Valid]:
-    if isinstance(source, polygons.Layer):
-        return polygons.burn(source, onto, window)[..., None], None
-    with open_image(source, onto) as (mask, _):
-        values, known = mask.read_mask(window)
-    require(values.shape[-1] in (1, 3), f"{source} has {values.shape[-1]} bands. A mask has one, or is RGB.")
-    return values, known
-
-
-def _marked(values: Image) -> np.ndarray:
-    return (values != 0).any(-1)
+@functools.lru_cache(maxsize=2**15)
+def _shift(before: Path, after: Path, reading: Reading, stamp: str) -> Shift | None:
+    """Of the whole scene, so that all its tiles agree."""
+    with open_dates(before, after, reading) as dates:
+        return dates.measure_shift(6 if reading.align else 3)
 
 
 def _stamp(source: Source | None) -> object:
     if source is None:
         return None
+    if isinstance(source, ClassMaps):
+        return [_stamp(each) for each in source]
     path = source.path if isinstance(source, polygons.Layer) else source
-    if path.is_dir():
-        files = sorted(path.iterdir())
-    else:
-        sidecars = map(path.with_suffix, _SIDECARS.get(path.suffix.lower(), (".hdr", ".HDR")))
-        files = [path, *filter(Path.exists, sidecars)]
     try:
+        if path.is_dir() or products.is_pattern(path):
+            files = products.files_of(path)
+        else:
+            files = [path, *position.sidecars(path), *(vrt.sources(path) if vrt.is_vrt(path) else ())]
+        if isinstance(source, polygons.Layer):
+            files += filter(Path.exists, (Path(f"{path}-wal"), path.with_suffix(".dbf")))
         return str(source), [
             (status.st_size, status.st_mtime_ns, status.st_ctime_ns) for status in map(os.stat, files)
         ]

@@ -162,7 +162,8 @@ def _two_classes(histogram: Counter[str]) -> tuple[str, str]:
         len(classes) > 1,
         f"No label has a changed pixel: every pixel is {classes[0]}. "
         "Likely the masks were exported empty, change is tagged as nodata, "
-        "polygons lie off the images, or data.labeled_fraction is too small.",
+        "polygons lie off the images, or data.labeled_fraction is too small. "
+        "If their nodata means unchanged, set data.mask_nodata=unchanged.",
     )
     low, high = classes[:2]
     low_from_black, high_from_black = _distances([low, high], ["0"])[:, 0]

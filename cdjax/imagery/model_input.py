@@ -1,6 +1,7 @@
-"""Brings a caller's images into the form that a model was trained on, or says why they do not fit."""
+"""Brings reconciled dates into the form that a model was trained on, or says why they do not fit."""
 
 import dataclasses
+import functools
 import math
 import statistics
 from collections.abc import Sequence
@@ -9,10 +10,13 @@ import numpy as np
 
 from cdjax.errors import require
 from cdjax.imagery.bands import Bands
+from cdjax.imagery.dates import require_comparable
+from cdjax.imagery.description import Conversion, Description, conversion
 from cdjax.imagery.pairs import Image, Raw, Valid
 
 # How many times larger or smaller than in training values may be, by whether their number type is the same.
 _TOLERATED_FACTOR = {False: 4, True: 30}
+_TOLERATED_RESOLUTION = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,6 +26,8 @@ class ModelInput:
     """The bands that the caller chose, counted from 1."""
     scale: float | None = None
     has_alpha: bool = False
+    description: Description | None = None
+    """Of the dates."""
 
     def __post_init__(self) -> None:
         require(
@@ -32,27 +38,67 @@ class ModelInput:
     def __call__(self, raw: Raw) -> tuple[Image, Image]:
         return self._fit(raw.before, raw.valid), self._fit(raw.after, raw.valid)
 
+    def notes(self) -> list[str]:
+        if not (self.description and (known := self.trained.description)):
+            return []
+        notes = [f"The pair {note}" for note in (*self._by_name.notes, *self._units.notes)]
+        own, trained = self.description.pixel_size, known.pixel_size
+        if own and trained and max(own / trained, trained / own) > _TOLERATED_RESOLUTION:
+            notes.append(
+                f"Warning: The pixels are {own:.3g} m wide, and this model was trained on {trained:.3g} m. "
+                "Bring them to that size with `cdjax predict --resample`."
+            )
+        return notes
+
     def require_range(self, samples: Sequence[Raw], name: str) -> None:
-        """Refuses values that are far larger or smaller than those of training, in either date."""
-        usual = np.hypot(self.trained.mean, self.trained.std).mean()
+        """Refuses values that are far larger or smaller than those of the other date, or of training."""
+        usual, sizes = np.hypot(self.trained.mean, self.trained.std).mean(), {}
         for date in ("before", "after"):
-            images = [(getattr(raw, date), raw.valid) for raw in samples]
-            sizes = [size for image, valid in images if (size := _size(self._fit(image, valid), valid))]
-            same_type = all(image.dtype.name == self.trained.dtype for image, _ in images)
+            each = [
+                size
+                for raw in samples
+                if (size := _size(self._fit(getattr(raw, date), raw.valid), raw.valid))
+            ]
+            sizes[date] = statistics.median(each or [0])
+        types = {date: {getattr(raw, date).dtype.name for raw in samples} for date in sizes}
+        if set.union(*types.values()) != {"uint8"}:
+            require_comparable(sizes["before"], sizes["after"], name)
+        for date, size in sizes.items():
+            same_type = types[date] == {self.trained.dtype} or bool(self.description and self._units.gains)
             # Any 8-bit image suits an 8-bit model.
-            if sizes and not (same_type and self.trained.dtype == "uint8" and self.scale is None):
-                size = statistics.median(sizes)
+            if size and not (same_type and self.trained.dtype == "uint8" and self.scale is None):
                 require(
                     max(size / usual, usual / size) <= _TOLERATED_FACTOR[same_type or self.scale is not None],
                     f"The values of {name} ({date}) are around {size:.3g}, and this model was trained on "
                     f"{self.trained.dtype} values around {usual:.3g}. Multiply them with --scale=FACTOR.",
                 )
 
-    def _fit(self, image: Image, valid: Valid) -> Image:
-        count, trained = image.shape[-1], self.trained
-        as_in_training = trained.available in (count, count - self.has_alpha)
-        as_in_training &= max(trained.numbers) <= count
-        numbers = tuple(self.numbers or (trained.numbers if as_in_training else ()))
+    @functools.cached_property
+    def _by_name(self) -> Conversion:
+        """Finds the model's bands among the dates', where both have names and the caller chose none."""
+        own, known = self.description, self.trained.description
+        if self.numbers or not (own and own.names and known and known.names):
+            return Conversion()
+        own, known = (each._replace(scales=(), offsets=()) for each in (own, known))
+        return conversion(own, known, "the images", "the model", range(1, known.count + 1))
+
+    @functools.cached_property
+    def _units(self) -> Conversion:
+        own, known = self.description, self.trained.description
+        if self.scale is not None or not (own and known):
+            return Conversion()
+        chosen = own.select(self._numbers(own.count + self.has_alpha))
+        return conversion(chosen._replace(names=()), known, "the images", "the model")
+
+    def _numbers(self, count: int) -> tuple[int, ...]:
+        trained, own = self.trained, self.description
+        as_in_training = (
+            trained.available in (count, count - self.has_alpha) and max(trained.numbers) <= count
+        )
+        if own and own.names and trained.description and own.names == trained.description.names:
+            as_in_training = False
+        by_name = [index + 1 for index in self._by_name.order]
+        numbers = tuple(self.numbers or by_name or (trained.numbers if as_in_training else ()))
         if not numbers and len(trained) in (count, count - self.has_alpha):
             numbers = tuple(range(1, len(trained) + 1))
         example = ",".join(str(index % count + 1) for index in range(len(trained)))
@@ -61,9 +107,14 @@ class ModelInput:
             f"This model takes {len(trained)} bands, and the image has {count}. "
             f"Choose them, counting from 1, as in --bands={example}.",
         )
+        return numbers
+
+    def _fit(self, image: Image, valid: Valid) -> Image:
+        numbers, trained = self._numbers(image.shape[-1]), self.trained
+        image = self._units(dataclasses.replace(trained, numbers=numbers).select(image, None))
         if self.scale is not None or image.dtype.name != trained.dtype:
             image = image.astype(np.float32) * np.float32(self.scale or 1)
-        return dataclasses.replace(trained, numbers=numbers).select(image, valid)
+        return dataclasses.replace(trained, numbers=tuple(range(1, len(trained) + 1))).select(image, valid)
 
 
 def _size(image: Image, valid: Valid) -> float:

@@ -1,12 +1,15 @@
 """A pair on disk, and a pair in memory."""
 
 import dataclasses
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Num, UInt8
 
 from cdjax.errors import UserError
+
+if TYPE_CHECKING:
+    from cdjax.imagery.description import Description
 
 UNCHANGED, CHANGED, IGNORED = 0, 1, 255
 
@@ -29,6 +32,18 @@ class Window(NamedTuple):
     @property
     def slices(self) -> tuple[slice, slice]:
         return slice(self.top, self.top + self.height), slice(self.left, self.left + self.width)
+
+    def spread(self, size: int, most: int) -> list["Window"]:
+        """Up to `most` x `most` windows of that size or less, from edge to edge."""
+
+        def spans(start: int, length: int) -> list[tuple[int, int]]:
+            count, side = min(-(-length // size), most), min(size, length)
+            return [
+                (start + offset, side) for offset in np.linspace(0, length - side, count, dtype=int).tolist()
+            ]
+
+        rows, columns = spans(self.top, self.height), spans(self.left, self.width)
+        return [Window(top, left, height, width) for top, height in rows for left, width in columns]
 
     def tiles(self, size: int, merge_remainder: bool = False) -> list["Window"]:
         """Tiles that cover each pixel once. The last ones are short, or else take in what is left over."""
@@ -58,6 +73,8 @@ class Raw(NamedTuple):
     after: Image
     valid: Valid
     mask: Mask | None
+    notes: tuple[str, ...] = ()
+    """What reading assumed or changed. A doubt begins with "Warning: "."""
 
 
 class Pixels(NamedTuple):
@@ -72,7 +89,7 @@ class Outline(NamedTuple):
 
     height: int
     width: int
-    has_alpha: bool = False
+    has_alpha: tuple[bool, bool] = (False, False)
     warped: bool = False
     """Whether the later date is resampled onto the earlier one's grid."""
 
@@ -99,6 +116,14 @@ class Pair:
 
     def outline(self) -> Outline:
         raise NotImplementedError
+
+    def describe(self) -> "Description | None":
+        """The bands and units in which `read` gives both dates, where they are known."""
+        return None
+
+    def shift_note(self) -> str | None:
+        """What there is to say of a shift between the dates."""
+        return None
 
     def read(self) -> Raw:
         raise NotImplementedError

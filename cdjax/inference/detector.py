@@ -6,13 +6,14 @@ import os
 import statistics
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TypedDict, Unpack
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from cdjax import progress
 from cdjax.errors import require
+from cdjax.imagery.dates import Reading
 from cdjax.imagery.pairs import CHANGED
 from cdjax.inference.blending import Strip
 from cdjax.inference.mapping import Mapper
@@ -36,6 +37,20 @@ class Options(TypedDict, total=False):
     """The bands to use, counted from 1."""
     scale: float | None
     """Multiplies the pixels' values."""
+    before_scale: float | None
+    after_scale: float | None
+    """Each multiplies one date's values, in place of its scale and offset tags."""
+    nodata: float | None
+    """A value that marks pixels without data, where the files have no tag for it."""
+    keep_clouds: bool
+    """Maps what a product marks as cloud or its shadow too."""
+    align: bool
+    """Moves the later date onto the earlier one."""
+    resample: bool
+    """Maps at the pixel size of the model's training data, and so on another grid."""
+
+
+_OF_READING = ("nodata", "keep_clouds", "before_scale", "after_scale", "align")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,9 +77,10 @@ class Detector:
         **options: Unpack[Options],
     ) -> Float[np.ndarray, "height width"]:
         """P(change) on the earlier date's grid, and NaN where either date has no data."""
-        scene = open_scene(before, after, bbox)
+        mapper, reading = self._split(options)
+        scene = open_scene(before, after, bbox, reading)
         result = np.empty(scene.grid[:2], np.float32)
-        for strip in self._strips(scene, options):
+        for strip in _strips(scene, mapper):
             result[strip.window.slices] = strip.values
         return result
 
@@ -79,10 +95,11 @@ class Detector:
         **options: Unpack[Options],
     ) -> Bool[np.ndarray, "height width"]:
         """Where the scene has changed. False where either date has no data."""
-        scene = open_scene(before, after, bbox)
+        mapper, reading = self._split(options)
+        scene = open_scene(before, after, bbox, reading)
         finder = ObjectFinder(scene.grid, *self._decision(threshold, min_area), with_outlines=False)
         result = np.empty(scene.grid[:2], bool)
-        for strip in self._strips(scene, options):
+        for strip in _strips(scene, mapper):
             for mask in finder.add(strip)[0]:
                 result[mask.window.slices] = mask.values == CHANGED
         return result
@@ -102,10 +119,10 @@ class Detector:
         **options: Unpack[Options],
     ) -> Summary:
         """Maps a pair of any size, or two folders, into files. Either all of them appear or none."""
-        mapper, decision = Mapper(self._models, **options), self._decision(threshold, min_area)
+        (mapper, reading), decision = self._split(options), self._decision(threshold, min_area)
         named = {"out": out, "probability": probability, "polygons": polygons, "preview": preview}
         wanted = {option: Path(path).expanduser() for option, path in named.items() if path is not None}
-        jobs = plan_outputs(before, after, wanted, bbox)
+        jobs = plan_outputs(before, after, wanted, bbox, reading)
         for scene, _ in progress.track(jobs, "Checking", len(jobs)):
             mapper.check(scene)
         return write_maps(mapper, jobs, *decision)
@@ -114,8 +131,19 @@ class Detector:
         require(0 <= min_area < math.inf, f"The minimum area is {min_area}. Give 0 or more.")
         return checked_threshold(self.threshold if threshold is None else threshold), min_area
 
-    def _strips(self, scene: Scene, options: Options) -> Iterator[Strip]:
-        mapper = Mapper(self._models, **options)
-        mapper.check(scene)
-        with mapper.stream([scene]) as maps:
-            yield from next(maps)
+    def _split(self, options: Options) -> tuple[Mapper, Reading]:
+        rest: dict[str, Any] = dict(options)
+        of_reading = {name: rest.pop(name) for name in _OF_READING if name in rest}
+        if rest.pop("resample", False):
+            known = self._models[0].predictor.bands.description
+            of_reading["pixel_size"] = known and known.pixel_size
+            require(
+                of_reading["pixel_size"], "This model does not record its pixel size. Leave out --resample."
+            )
+        return Mapper(self._models, **rest), Reading(**of_reading, bands=tuple(rest.get("bands") or ()))
+
+
+def _strips(scene: Scene, mapper: Mapper) -> Iterator[Strip]:
+    mapper.check(scene)
+    with mapper.stream([scene]) as maps:
+        yield from next(maps)

@@ -52,8 +52,16 @@ def predictions_of_model(
 ) -> Iterator[Prediction]:
     """By the tiles that training scored its test split on."""
     sampled = split.pairs[:: max(len(split.pairs) // _SAMPLES, 1)]
-    fit = ModelInput(model.predictor.bands, bands, scale, any(pair.outline().has_alpha for pair in sampled))
+    fit = ModelInput(
+        model.predictor.bands,
+        bands,
+        scale,
+        any(any(pair.outline().has_alpha) for pair in sampled),
+        sampled[0].describe(),
+    )
     fit.require_range([pair.read() for pair in sampled], f"the {split.name} pairs")
+    for note in fit.notes():
+        progress.say(note)
 
     def read(pair: Pair) -> Pixels:
         raw = pair.read()

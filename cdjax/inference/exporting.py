@@ -12,6 +12,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from cdjax.errors import UserError, first_line
 from cdjax.files import replacing
+from cdjax.inference.deepness import adapt_to_deepness
 from cdjax.inference.saved import SavedModel, network_name
 from cdjax.ops.lowering import lowering
 
@@ -19,7 +20,7 @@ _INPUTS, _OUTPUT = ["before", "after"], "probability"
 _UNTRANSLATABLE = (NotImplementedError, TypeError, ValueError, jax.errors.InconclusiveDimensionOperation)
 
 
-def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None) -> None:
+def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None, deepness: bool = False) -> None:
     """Any number of tiles of raw pixels in, `before` and `after`, and their `probability` out."""
     try:
         import jax2onnx  # noqa: F401
@@ -34,7 +35,9 @@ def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None) -> 
     predictor = model.predictor
     size = predictor.tile_size if tile_size is None else tile_size
     predictor.require_tile_size(size)
-    tile = jax.ShapeDtypeStruct((size, size, len(predictor.bands)), predictor.bands.dtype)
+    tile = jax.ShapeDtypeStruct(
+        (size, size, len(predictor.bands)), "float32" if deepness else predictor.bands.dtype
+    )
     convert = _whole_batch if predictor.network.exports_whole_batches else _tile_by_tile
     try:
         graph = convert(functools.partial(predictor.probability, model.variables), tile)
@@ -47,6 +50,8 @@ def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None) -> 
     onnx.helper.set_model_props(
         graph, {"threshold": str(model.threshold), "bands": json.dumps(predictor.bands.numbers)}
     )
+    if deepness:
+        adapt_to_deepness(graph, model, size)
     with replacing(path) as scratch:
         scratch.write_bytes(graph.SerializeToString())
 

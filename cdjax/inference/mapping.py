@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -53,13 +53,22 @@ class Mapper:
         )
         self._models, self._flips = models, _FLIPS if flips else _FLIPS[:1]
         self._bands, self._scale = bands, scale
+        self._said: set[str] = set()
         self.shown_bands = models[0].predictor.bands
 
     def check(self, scene: Scene) -> None:
         """Refuses a scene whose bands or values do not suit a model."""
+        self._say(scene.notes)
         samples = scene.samples()
         for fit in self._fits(scene):
             fit.require_range(samples, scene.name)
+            self._say(fit.notes())
+
+    def _say(self, notes: Iterable[str]) -> None:
+        for note in notes:
+            if note not in self._said:
+                self._said.add(note)
+                progress.say(note)
 
     @contextlib.contextmanager
     def stream(
@@ -79,7 +88,7 @@ class Mapper:
 
     def _fits(self, scene: Scene) -> list[ModelInput]:
         return [
-            ModelInput(each.predictor.bands, self._bands, self._scale, scene.has_alpha)
+            ModelInput(each.predictor.bands, self._bands, self._scale, scene.has_alpha, scene.description)
             for each in self._models
         ]
 
@@ -91,6 +100,7 @@ class Mapper:
                 with scene.reader() as read:
                     for window in tiling:
                         if has_data(raw := read(window)):
+                            self._say(raw.notes)
                             yield Tile(index, window, [fit(raw) for fit in fits], raw.valid)
                         show(next(done), "")
 

@@ -15,6 +15,7 @@ from cdjax.buckets.bucket import Bucket, is_remote
 from cdjax.errors import UserError, require, unknown
 from cdjax.files import read_json, replacing, write_json
 from cdjax.imagery.bands import Bands
+from cdjax.imagery.description import Description
 from cdjax.inference.predictor import Predictor
 from cdjax.models import NETWORKS
 from cdjax.models.network import Network, Variables, variable_shapes
@@ -38,6 +39,7 @@ class SavedModel:
             "bands": len(bands),
             "source": {"bands": bands.numbers, "available": bands.available, "dtype": bands.dtype},
             "normalization": {"mean": bands.mean, "std": bands.std, "low": bands.low, "high": bands.high},
+            "imagery": bands.description and bands.description._asdict(),
             "downscale": self.predictor.downscale,
             "tile_size": self.predictor.tile_size,
             "threshold": self.threshold,
@@ -97,7 +99,13 @@ def _load(folder: Path) -> SavedModel:
         network = NETWORKS[name](**description["network"]["options"])
         source = description["source"]
         statistics = {key: tuple(each) for key, each in description["normalization"].items()}
-        bands = Bands(tuple(source["bands"]), source["available"], source["dtype"], **statistics)
+        bands = Bands(
+            tuple(source["bands"]),
+            source["available"],
+            source["dtype"],
+            **statistics,
+            description=Description.from_json(description.get("imagery")),
+        )
         predictor = Predictor(network, bands, description["downscale"], description["tile_size"])
         tensors = safetensors.numpy.load_file(folder / "weights.safetensors")
         variables = fill(variable_shapes(network, description["bands"]), tensors, f"{folder} is damaged.")

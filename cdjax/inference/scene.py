@@ -11,11 +11,14 @@ from pathlib import Path
 import numpy as np
 from rasterio import Affine
 
-from cdjax import progress
 from cdjax.errors import require
-from cdjax.imagery.pairs import Image, Raw, Valid, Window, both_valid
+from cdjax.imagery.alignment import Shift
+from cdjax.imagery.dates import Reading, open_dates, shift_note
+from cdjax.imagery.description import Description
+from cdjax.imagery.pairs import Image, Raw, Window
+from cdjax.imagery.readers import products
 from cdjax.imagery.readers.grid import Grid
-from cdjax.imagery.readers.images import ImageFile, open_image
+from cdjax.imagery.readers.image_file import ImageFile
 
 ImageSource = Image | str | os.PathLike
 
@@ -24,25 +27,26 @@ _SAMPLES, _SAMPLE_SIZE, _MOST_TRIES = 16, 128, 512
 
 @dataclasses.dataclass(frozen=True)
 class Scene:
-    before: ImageSource
-    after: ImageSource
+    dates: tuple[Path | np.ndarray, Path | np.ndarray]
+    reading: Reading
+    shift: Shift | None
+    """What is removed from the later date."""
     name: str
     window: Window
     """The part of the earlier date that is mapped. All other windows count from its corner."""
     grid: Grid
     """Of that part."""
+    description: Description
     has_alpha: bool
     row_bytes: int
+    notes: tuple[str, ...]
 
     @contextlib.contextmanager
     def reader(self) -> Iterator[Callable[[Window], Raw]]:
-        def read(window: Window) -> Raw:
-            window = window._replace(top=window.top + self.window.top, left=window.left + self.window.left)
-            (earlier, earlier_valid), (later, later_valid) = before.read(window), after.read(window)
-            return Raw(earlier, later, both_valid(earlier_valid, later_valid), None)
-
-        with _open(self.before) as (before, _), _open(self.after, before) as (after, _):
-            yield read
+        with open_dates(*self.dates, self.reading) as dates:
+            dates.remove(self.shift)
+            top, left = self.window[:2]
+            yield lambda window: dates.read(window._replace(top=window.top + top, left=window.left + left))
 
     def samples(self) -> list[Raw]:
         """Patches with data from all over the scene."""
@@ -57,21 +61,40 @@ def has_data(raw: Raw) -> bool:
     return raw.valid is None or bool(raw.valid.any())
 
 
-def open_scene(before: ImageSource, after: ImageSource, bbox: Sequence[float] | None = None) -> Scene:
-    """Reads the headers, and refuses dates that cannot be laid on each other."""
-    with _open(before) as (earlier, _), _open(after, earlier) as (later, warped):
-        if warped:
-            progress.say(f"{later.path} is warped onto the grid of {earlier.path}.")
-        window = earlier.grid.whole if bbox is None else _window_of(bbox, earlier)
+def open_scene(
+    before: ImageSource,
+    after: ImageSource,
+    bbox: Sequence[float] | None,
+    reading: Reading,
+    checks_shift: bool = True,
+) -> Scene:
+    """Refuses dates that cannot be laid on each other, and measures how far apart they lie."""
+    sources = _source(before), _source(after)
+    with open_dates(*sources, reading) as dates:
+        earlier, later = dates.before, dates.after
+        window = dates.grid.whole if bbox is None else _window_of(bbox, earlier)
+        shift = dates.measure_shift(6 if reading.align else 3) if reading.align or checks_shift else None
+        warping = f"{later.path} is warped onto the grid of {earlier.path}." if dates.warped else None
         return Scene(
-            before,
-            after,
+            sources,
+            reading,
+            shift if reading.align else None,
             f"{earlier.path} and {later.path}",
             window,
-            earlier.grid.cut(window),
+            dates.grid.cut(window),
+            dates.description,
             earlier.has_alpha or later.has_alpha,
             earlier.row_bytes + later.row_bytes,
+            tuple(filter(None, (warping, *dates.notes, shift_note(shift, reading.align)))),
         )
+
+
+def _source(image: ImageSource) -> Path | np.ndarray:
+    if not isinstance(image, str | os.PathLike):
+        return np.asanyarray(image)
+    path = Path(image).expanduser()
+    require(path.exists() or products.is_pattern(path), f"There is no image {path}. Check the path.")
+    return path
 
 
 def _window_of(bbox: Sequence[float], image: ImageFile) -> Window:
@@ -92,42 +115,3 @@ def _window_of(bbox: Sequence[float], image: ImageFile) -> Window:
         f"The bbox lies outside {image.path}, which spans {extent}. Give it in the same coordinates.",
     )
     return window
-
-
-class _ArrayImage:
-    has_alpha, row_bytes = False, 0
-
-    def __init__(self, image: np.ndarray) -> None:
-        require(
-            image.ndim in (2, 3) and image.size and image.dtype.kind in "uif",
-            f"An image must be numbers of shape (height, width, bands), not {image.dtype} of {image.shape}.",
-        )
-        self.path, self.grid = Path(f"an array {image.shape}"), Grid(*image.shape[:2])
-        self._image = np.atleast_3d(image)
-
-    def read(self, window: Window) -> tuple[Image, Valid]:
-        part = self._image[window.slices]
-        pixels = np.asarray(part)
-        valid = np.isfinite(pixels).all(-1) if pixels.dtype.kind == "f" else None
-        if np.ma.is_masked(part):
-            valid = both_valid(valid, ~np.asarray(np.ma.getmaskarray(part).any(-1)))
-        return pixels, valid
-
-    read_mask = read
-
-
-@contextlib.contextmanager
-def _open(source: ImageSource, onto: ImageFile | None = None) -> Iterator[tuple[ImageFile, bool]]:
-    if isinstance(source, str | os.PathLike):
-        path = Path(source).expanduser()
-        require(path.exists(), f"There is no image {path}. Check the path.")
-        with open_image(path, onto) as opened:
-            yield opened
-        return
-    image = _ArrayImage(np.asanyarray(source))
-    if onto:
-        require(
-            image.grid.whole == onto.grid.whole,
-            f"The dates differ in shape: {onto.grid[:2]} and {image.grid[:2]}. Give them one size.",
-        )
-    yield image, False

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import filelock
+from flax import traverse_util
 
 from cdjax.data.splits.choosing import Splits
 from cdjax.errors import UserError, require
@@ -102,3 +103,18 @@ def opened(address: str) -> Iterator[Workdir]:
             workdir.mirror.pull()
         stack.enter_context(workdir.locked())
         yield workdir
+
+
+def require_same_config(workdir: object, stored: dict[str, Any], asked: dict[str, Any]) -> None:
+    """Of the keys that both have."""
+    old, new = (traverse_util.flatten_dict(each, sep=".") for each in (stored, asked))
+    differences = [
+        f"{key} was {old[key]!r} and is now {new[key]!r}"
+        for key in sorted(old.keys() & new.keys() - CANNOT_CHANGE_THE_RESULT)
+        if old[key] != new[key]
+    ]
+    require(
+        not differences,
+        f"{workdir} holds a run with another config: {'; '.join(differences)}. "
+        "Choose another --workdir, or delete that one.",
+    )

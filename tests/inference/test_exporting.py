@@ -1,9 +1,14 @@
 import dataclasses
+import json
 import sys
 
+import numpy as np
+import onnxruntime
 import pytest
 
+import cdjax
 from cdjax.imagery.bands import RGB, Bands
+from cdjax.imagery.description import Description
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel
 from cdjax.main import main
@@ -13,7 +18,7 @@ from cdjax.models.network import initialize, variable_shapes
 from cdjax.models.pspnet import PSPNet
 from cdjax.weights import names, pretrained
 from tests.inference.support import assert_export_agrees
-from tests.support import deep
+from tests.support import deep, draw_pair
 
 
 def test_raw_pixels_of_any_type(model, tmp_path):
@@ -50,3 +55,28 @@ def test_a_missing_extra_is_named(model, tmp_path, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "jax2onnx", None)
     assert main(["export", str(tmp_path), f"--out={tmp_path / 'model.onnx'}"]) == 1
     assert "[onnx]" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("whole_batches", [True, False])
+def test_the_form_of_deepness(model, tmp_path, monkeypatch, whole_batches):
+    monkeypatch.setattr(type(model.predictor.network), "exports_whole_batches", whole_batches)
+    bands = dataclasses.replace(RGB, description=Description(3, "uint8", pixel_size=0.5))
+    dataclasses.replace(model, predictor=dataclasses.replace(model.predictor, bands=bands)).save(
+        tmp_path / "model"
+    )
+    assert main(["export", str(tmp_path), "--deepness", f"--out={tmp_path / 'model.onnx'}"]) == 0
+    session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    metadata = {key: json.loads(text) for key, text in session.get_modelmeta().custom_metadata_map.items()}
+    assert [metadata[key] for key in ("model_type", "resolution", "seg_thresh", "tiles_size")] == [
+        "Segmentor",
+        50,
+        0.45,
+        32,
+    ]
+    (given,), (made,) = session.get_inputs(), session.get_outputs()
+    assert (given.shape, made.shape) == (["batch", 6, 32, 32], ["batch", 1, 32, 32])
+
+    pairs = [draw_pair(seed, 32, 32)[:2] for seed in range(2)]
+    stacked = np.float32([np.dstack(pair).transpose(2, 0, 1) for pair in pairs]) / 255
+    expected = [cdjax.load(tmp_path).probability(*pair)[None] for pair in pairs]
+    np.testing.assert_allclose(session.run(None, {given.name: stacked})[0], expected, atol=1e-4)

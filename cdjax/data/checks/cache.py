@@ -17,6 +17,8 @@ from cdjax.imagery.pairs import Pair
 from cdjax.version import __version__
 
 _CHUNK = 256
+_REVISION = 2
+"""Raise it when reading, or what is remembered of it, changes."""
 
 
 def remembered(title: str, compute: Callable[[Pair], Any], pairs: Sequence[Pair]) -> Iterator[Any]:
@@ -29,7 +31,9 @@ def remembered(title: str, compute: Callable[[Pair], Any], pairs: Sequence[Pair]
             return type(error)(str(error))  # Without its traceback, which holds on to the pixels.
 
     def key(pair: Pair) -> str:
-        return hashlib.sha256(f"{__version__} {title} {pair.stamp()}".encode(errors="replace")).hexdigest()
+        return hashlib.sha256(
+            f"{__version__} {_REVISION} {title} {pair.stamp()}".encode(errors="replace")
+        ).hexdigest()
 
     def computed(pair: Pair) -> str:
         return json.dumps(compute(pair))

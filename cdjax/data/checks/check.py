@@ -59,7 +59,13 @@ def check(settings: SourceSettings) -> dict[str, Any]:
     return {
         "ok": not errors,
         "splits": splits,
-        "bands": bands and {"used": list(bands.numbers), "available": bands.available, "dtype": bands.dtype},
+        "bands": bands
+        and {
+            "used": list(bands.numbers),
+            "available": bands.available,
+            "dtype": bands.dtype,
+            "names": list(bands.description.names) if bands.description else [],
+        },
         "encoding": encoding and str(encoding),
         "problems": [f"error: {error}" for error in errors] + [f"warning: {warning}" for warning in warnings],
         "notes": [*notes, *layout.notes],

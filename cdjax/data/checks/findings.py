@@ -2,18 +2,25 @@
 
 import collections
 import dataclasses
+import math
+import statistics
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from cdjax.data.checks.cache import remembered
 from cdjax.data.checks.survey import Facts, survey
 from cdjax.data.settings import SourceSettings
 from cdjax.errors import UserError, name_some, require
 from cdjax.imagery import masks
 from cdjax.imagery.bands import Bands, Moments, describe_bands
+from cdjax.imagery.dates import require_comparable
+from cdjax.imagery.description import Description
 from cdjax.imagery.pairs import CHANGED, UNCHANGED, DifferentSizes, Pair
 
 HELD_OUT = ("val", "test")
+_WARNING = "Warning: "
+_MOST_REMARKS, _SCENES_ALIGNED = 12, 8
 
 
 class Extent(NamedTuple):
@@ -46,11 +53,23 @@ class Findings:
     _first_seen: dict[str, tuple[str, str]] = dataclasses.field(default_factory=dict)
     _repeats: dict[tuple[str, str], dict[str, str]] = dataclasses.field(default_factory=dict)
     _warped: list[str] = dataclasses.field(default_factory=list)
+    _remarks: dict[str, list[str]] = dataclasses.field(default_factory=lambda: collections.defaultdict(list))
+    """The pairs of which each was made."""
+    _sizes: list[tuple[float, ...]] = dataclasses.field(default_factory=list)
+    description: Description | None = None
+
+    def remark(self, name: str, notes: Iterable[str]) -> None:
+        for note in notes:
+            self._remarks[note].append(name)
 
     def add(self, split: str, name: str, facts: Facts) -> None:
         valid_pixels = facts.dates[0].moments.pixels
         self.extents[split][name] = Extent(*facts.outline[:2], valid_pixels, sum(facts.values.values()))
         self.values[split].update(facts.values)
+        self.remark(name, facts.notes)
+        if valid_pixels and any(date.dtype != "uint8" for date in facts.dates):
+            squares = (date.moments.squares[: date.bands - date.has_transparency] for date in facts.dates)
+            self._sizes.append(tuple(math.sqrt(statistics.fmean(each) / valid_pixels) for each in squares))
         if facts.outline.warped:
             self._warped.append(name)
         for date in facts.dates:
@@ -68,16 +87,21 @@ class Findings:
         examples = "; ".join(
             f"{name} has {kind.bands} of {kind.dtype}" for kind, name in list(kinds.items())[:4]
         )
+        if self._sizes:
+            before, after = map(statistics.median, zip(*self._sizes, strict=True))
+            require_comparable(before, after, self.settings.root)
         require(
             len({kind.dtype for kind in kinds}) == 1,
-            f"The images' bands differ in number type: {examples}. Convert them to one type and range.",
+            f"The images' bands differ in number type: {examples}. Convert them to one type and range, "
+            "or give the factors that do so as data.before_scale and data.after_scale.",
         )
         counts = {kind.bands - kind.has_transparency for kind in kinds}
         if len(counts) > 1 and len({kind.bands for kind in kinds}) == 1:
             counts = {max(counts)}
         require(
             len(counts) == 1 or self.settings.bands,
-            f"The images differ in their number of bands: {examples}. Choose with --config.data.bands=1,2,3.",
+            f"The images differ in their number of bands: {examples}. "
+            f"Choose with --config.data.bands={','.join(map(str, range(1, min(*counts, 3) + 1)))}.",
         )
         numbers = self.settings.band_numbers() or tuple(range(1, min(counts) + 1))
         require(
@@ -85,7 +109,8 @@ class Findings:
             f"data.bands asks for band {max(numbers)}, and {examples}. Bands count from 1.",
         )
         require(self._moments, "The training pairs hold nothing but nodata. Check their nodata value.")
-        return describe_bands(numbers, min(counts), next(iter(kinds)).dtype, self._moments.values())
+        bands = describe_bands(numbers, min(counts), next(iter(kinds)).dtype, self._moments.values())
+        return dataclasses.replace(bands, description=self.description and self.description.select(numbers))
 
     def encoding(self) -> masks.Encoding:
         return masks.infer_encoding(self._all_values(), *self.settings.named_values())
@@ -102,14 +127,29 @@ class Findings:
             )
         if any(kind.has_transparency for kind in self._kinds):
             notes.append("Transparent pixels count as nodata. Alpha is no input unless data.bands names it.")
-        return notes
+        return notes + self._said(doubts=False)
+
+    def _said(self, doubts: bool) -> list[str]:
+        lines = [
+            f"{note.removeprefix(_WARNING)} (In {name_some(names, 2)}.)"
+            for note, names in self._remarks.items()
+            if note.startswith(_WARNING) == doubts
+        ]
+        return lines[:_MOST_REMARKS] + [f"{len(lines) - _MOST_REMARKS:,} more such lines are left out."] * (
+            len(lines) > _MOST_REMARKS
+        )
 
     def warnings(self, encoding: masks.Encoding | None) -> list[str]:
-        warnings = self.refused + [
-            f"{len(names):,} pairs of {split} repeat an image of {first_split}, which flatters the scores: "
-            f"{name_some([f'{name} = {first}' for name, first in names.items()], 3)}."
-            for (first_split, split), names in self._repeats.items()
-        ]
+        warnings = (
+            self.refused
+            + self._said(doubts=True)
+            + [
+                f"{len(names):,} pairs of {split} repeat an image of {first_split}, "
+                "which flatters the scores: "
+                f"{name_some([f'{name} = {first}' for name, first in names.items()], 3)}."
+                for (first_split, split), names in self._repeats.items()
+            ]
+        )
         if encoding:
             values = self._all_values()
             if strays := masks.stray_values(values, encoding):
@@ -117,7 +157,8 @@ class Findings:
             totals = encoding.totals(values)
             if totals[CHANGED] > 2 * totals[UNCHANGED]:
                 warnings.append(
-                    "Most labelled pixels are change. If the masks are inverted, set data.change_values."
+                    "Most labelled pixels are change. If the masks are inverted, set data.change_values. "
+                    "If their nodata means unchanged, set data.mask_nodata=unchanged."
                 )
         return warnings
 
@@ -134,5 +175,17 @@ def examine(splits: Mapping[str, Sequence[Pair]], settings: SourceSettings) -> F
             findings.errors.append(str(facts))
         else:
             findings.add(split, pair.name, facts)
+    if readable := [
+        pair for split, pair in zip(names, pairs, strict=True) if pair.name in findings.extents.get(split, ())
+    ]:
+        findings.description = readable[0].describe()
+        scenes = list(
+            {pair.scene: dataclasses.replace(pair, window=None, labeled=False) for pair in readable}.values()
+        )
+        sample = scenes[:: math.ceil(len(scenes) / _SCENES_ALIGNED)]
+        for pair, note in zip(
+            sample, remembered("Aligning", lambda pair: pair.shift_note(), sample), strict=True
+        ):
+            findings.remark(pair.scene, [note] if isinstance(note, str) else [])
     findings.errors = list(dict.fromkeys(findings.errors))
     return findings

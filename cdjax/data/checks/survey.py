@@ -20,7 +20,6 @@ class DateFacts(NamedTuple):
     bands: int
     dtype: str
     has_transparency: bool
-    """Whether the last band is truly alpha. GDAL gives that tag to near infrared in a fourth band too."""
     digest: str | None
     """Of the pixels. None for a blank image, which is no sign of a duplicate."""
     moments: Moments
@@ -31,6 +30,7 @@ class Facts(NamedTuple):
     dates: list[DateFacts]
     values: dict[str, int]
     """How often each value occurs in the label, where it is known and the images are valid."""
+    notes: list[str]
 
 
 def outlines(pairs: Sequence[Pair]) -> Iterator[Outline | UserError]:
@@ -46,10 +46,13 @@ def survey(pairs: Sequence[Pair]) -> Iterator[Facts | UserError]:
         if isinstance(found, UserError):
             yield found
         else:
-            outline, dates, values = found
+            outline, dates, values, notes = found
             dates = [DateFacts(*date) for date in dates]
             yield Facts(
-                Outline(*outline), [date._replace(moments=Moments(*date.moments)) for date in dates], values
+                Outline(*outline),
+                [date._replace(moments=Moments(*date.moments)) for date in dates],
+                values,
+                notes,
             )
 
 
@@ -57,15 +60,20 @@ def _examine(pair: Pair) -> Facts:
     outline = pair.outline()
     whole = pair.window or Window(0, 0, outline.height, outline.width)
     pieces = whole.tiles(_PIECE, merge_remainder=True)
-    tallies, values = [_DateTally(outline.has_alpha) for _ in range(2)], Counter[str]()
+    tallies, values = list(map(_DateTally, outline.has_alpha)), Counter[str]()
+    notes: list[str] = []
     for piece in pieces:
-        before, after, valid, mask = (pair if len(pieces) == 1 else pair.cut(piece)).read()
+        before, after, valid, mask, its_notes = (pair if len(pieces) == 1 else pair.cut(piece)).read()
+        notes += [note for note in its_notes if note not in notes]
         for tally, image in zip(tallies, (before, after), strict=True):
             tally.add(image, measure(image, valid))
         if mask:
             values.update(count_values(mask.values, both_valid(mask.known, valid)))
     return Facts(
-        outline._replace(height=whole.height, width=whole.width), [each.facts() for each in tallies], values
+        outline._replace(height=whole.height, width=whole.width),
+        [each.facts() for each in tallies],
+        values,
+        notes,
     )
 
 
@@ -78,11 +86,6 @@ class _DateTally:
         self.bands, self.dtype = image.shape[-1], image.dtype.name
         self.digest.update(np.ascontiguousarray(image).data)
         self.moments = self.moments.merge(moments) if self.moments else moments
-        if self.has_transparency:
-            alpha = image[..., -1]
-            self.has_transparency = (
-                self.bands in (2, 4) and np.isin(alpha, (0, 255, 65535)).mean().item() > 0.9
-            )
 
     def facts(self) -> DateFacts:
         assert self.moments

@@ -1,6 +1,8 @@
 """From a folder of files to its layout."""
 
 import collections
+import contextlib
+import dataclasses
 import functools
 import os
 from pathlib import Path
@@ -10,10 +12,12 @@ from cdjax.data.discovery.layout import ALL, SPLITS, Layout
 from cdjax.data.discovery.manifest import read_manifest
 from cdjax.data.discovery.matching import Group, Matching, match
 from cdjax.data.discovery.sources import make_pair
-from cdjax.data.discovery.walk import Entry, walk
+from cdjax.data.discovery.walk import UNREAD, Entry, walk
 from cdjax.data.settings import SourceSettings
 from cdjax.errors import UserError, name_some, require
 from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.readers import vrt
+from cdjax.imagery.readers.images import TO_CONVERT
 
 _MANIFEST = "manifest.csv"
 
@@ -32,6 +36,8 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
         f"{root} holds no image pairs. Put the dates in folders such as A and B, and masks in label. "
         "For other names, set data.before, data.after and data.label, or write a manifest.csv.",
     )
+
+    found = _with_reading(found, settings)
 
     splits: dict[str, list] = collections.defaultdict(list)
     has_splits = any(split in ("train", "val", "test") for split, _ in found)
@@ -60,6 +66,20 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
     return Layout(
         str(root), {split: splits[split] for split in SPLITS if splits[split]}, subsets, warnings, [example]
     )
+
+
+def _with_reading(
+    found: list[tuple[str | None, FilePair]], settings: SourceSettings
+) -> list[tuple[str | None, FilePair]]:
+    """All pairs are read in the bands and units of the first."""
+    reading, of_labels = settings.image_reading(), settings.label_reading()
+    with contextlib.suppress(UserError):  # The survey of all the pairs reports it.
+        reading = dataclasses.replace(
+            reading, like=dataclasses.replace(found[0][1], reading=reading).describe()
+        )
+    return [
+        (split, dataclasses.replace(pair, reading=reading, label_reading=of_labels)) for split, pair in found
+    ]
 
 
 def _describe(pair: FilePair, root: Path) -> str:
@@ -93,7 +113,9 @@ def _split_by_lists(splits: dict[str, list], listed: dict[str, list[FilePair]], 
 def _find_pairs(
     root: Path, patterns: dict[str, str], warnings: list[str]
 ) -> list[tuple[str | None, FilePair]]:
-    entries = list(walk(root))
+    entries, unread = _entries(root, patterns)
+    if unread:
+        warnings.append(unread)
     matching = _best_matching(entries, patterns)
     for rivals in matching.rivals:
         role = rivals[0].role
@@ -101,13 +123,17 @@ def _find_pairs(
             f"{name_some([str(each.entry) for each in rivals])} in {root} could each be the same "
             f"pair's {role}. Remove one, or choose with --config.data.{role}=PATTERN."
         )
+    if not matching.groups and (entries or unread):
+        _refuse_unpaired(root, entries, matching, unread)
     if orphans := [str(orphan.entry) for orphan in matching.orphans]:
         warnings.append(
             f"Files that belong to no pair are not used: {name_some(orphans)}. Check their names."
         )
-        require(
-            matching.groups,
-            f"No file in {root} has a partner of its name at the other date: {name_some(orphans)}.",
+    if words.LABEL not in patterns and (
+        doubtful := dict.fromkeys(filter(None, map(_doubtful_label, matching.groups)))
+    ):
+        warnings.append(
+            f"{name_some(list(doubtful))} counts as change. If it marks something else, set data.label."
         )
     placed = {member.entry for group in matching.groups for member in group.values()} | {
         each.entry for each in matching.orphans
@@ -123,6 +149,42 @@ def _find_pairs(
     return sorted(found, key=lambda each: each[1].scene)
 
 
+def _entries(root: Path, patterns: dict[str, str]) -> tuple[list[Entry], str]:
+    """Without the sheets of mosaics. Then a line on the files that cannot be read, if there are any."""
+    entries, sheets = list(walk(root)), set()
+    for entry in entries:
+        if entry.name.lower().endswith(".vrt"):
+            with contextlib.suppress(UserError):  # Reading it reports that.
+                sheets |= {path.resolve() for path in vrt.sources(entry.under(root))}
+    if sheets and not patterns:
+        entries = [entry for entry in entries if entry.under(root).resolve() not in sheets]
+    unread = [str(entry) for entry in entries if entry.kind == UNREAD]
+    line = f"These are in a format that is not read: {name_some(unread)}. Unpack archives. {TO_CONVERT}"
+    return [entry for entry in entries if entry.kind != UNREAD], line if unread else ""
+
+
+def _refuse_unpaired(root: Path, entries: list[Entry], matching: Matching, unread: str) -> None:
+    labels = {each.entry for each in matching.orphans if each.role not in (words.BEFORE, words.AFTER)}
+    images = [str(entry) for entry in entries if entry not in labels and not entry.is_vector]
+    unpaired = (
+        f"No file in {root} has a partner of its name at the other date: {name_some(images)}. Put the "
+        "dates in folders such as A and B, or give patterns for them as data.before and data.after."
+    )
+    require(not (images or unread), " ".join(filter(None, (unread, images and unpaired))))  # type: ignore[arg-type]
+
+
+def _doubtful_label(group: Group) -> str | None:
+    """One that was taken for want of another, though its name says more than that it is the label."""
+    if (label := group.get(words.LABEL)) is None:
+        return None
+    known = {
+        word for date in (words.BEFORE, words.AFTER) for word in words.split_words(str(group[date].entry))
+    }
+    own = set(label.essence()) - known - words.SPLIT_OF.keys()
+    says_change = any(word.startswith(("change", "label")) for word in words.split_words(str(label.entry)))
+    return str(label.entry) if not says_change and any(word.isalpha() for word in own) else None
+
+
 def _best_matching(entries: list[Entry], patterns: dict[str, str]) -> Matching:
     """The reading of the names that explains the most files. Patterns settle their own roles."""
     chosen = [
@@ -134,7 +196,7 @@ def _best_matching(entries: list[Entry], patterns: dict[str, str]) -> Matching:
     for reading in roles.readings(free):
         matching = match([*chosen, *(member for member in reading if member.role not in patterns)])
         explained = sum(map(len, matching.groups))
-        labeled = sum(words.LABEL in group for group in matching.groups)
+        labeled = sum(words.LABEL in group or words.CLASS_MAPS[0] in group for group in matching.groups)
         if (explained, labeled) > most:
             best, most = matching, (explained, labeled)
         if explained >= len(entries) and labeled:

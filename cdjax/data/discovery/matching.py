@@ -45,7 +45,7 @@ def match(members: Iterable[Member]) -> Matching:
         groups, dates = [{member.role: member for member in dates}], []
 
     orphans = dates
-    for role in (words.LABEL, words.UNCHANGED, words.INSPECTED):
+    for role in (words.LABEL, words.UNCHANGED, words.INSPECTED, *words.CLASS_MAPS):
         orphans += _attach(groups, by_role[role], rivals)
     return Matching(groups, orphans, rivals)
 
@@ -84,7 +84,9 @@ def _attach(groups: list[Group], labels: list[Member], rivals: list[list[Member]
 
 
 def _is_shared(label: Member) -> bool:
-    return label.entry.is_vector or (not label.name and label.entry.name.lower().endswith((".tif", ".tiff")))
+    return label.entry.kind == "polygons" or (
+        not label.name and label.entry.name.lower().endswith((".tif", ".tiff"))
+    )
 
 
 def _grouped(items: Iterable, key: Callable) -> collections.defaultdict[Hashable, list]:

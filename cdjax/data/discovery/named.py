@@ -8,7 +8,7 @@ from cdjax import progress
 from cdjax.data.discovery import words
 from cdjax.data.discovery.matching import match
 from cdjax.data.discovery.roles import Member
-from cdjax.data.discovery.walk import holds_bands, walk
+from cdjax.data.discovery.walk import is_one_image, walk
 from cdjax.errors import UserError, name_some, require
 from cdjax.imagery.file_pair import FilePair
 
@@ -17,7 +17,7 @@ _PREDICTION_WORDS = {"pred", "predict", "predicted", "prediction", "result", "ou
 
 def is_folder_of_images(path: Path) -> bool:
     """As opposed to one image, which may be a folder of bands."""
-    return path.is_dir() and not holds_bands(path.name, sorted(each.name for each in path.iterdir()))
+    return path.is_dir() and not is_one_image(path, sorted(each.name for each in path.iterdir()))
 
 
 def members(folder: Path, role: str) -> list[Member]:
@@ -25,7 +25,7 @@ def members(folder: Path, role: str) -> list[Member]:
     found = [
         Member(entry, role, "/".join(entry.folders), entry.stem)
         for entry in walk(folder)
-        if not entry.is_vector
+        if entry.kind == "image"
     ]
     require(found, f"{folder} holds no images. Check the path.")
     return found

@@ -3,11 +3,14 @@
 import collections
 import re
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from cdjax.data.discovery import words
 from cdjax.data.discovery.walk import Entry
 from cdjax.errors import require
+from cdjax.imagery.readers import polygons
+from cdjax.imagery.readers.products import acquired
 
 
 class Member(NamedTuple):
@@ -44,17 +47,78 @@ class Member(NamedTuple):
 
 
 def readings(entries: Sequence[Entry]) -> Iterator[list[Member]]:
-    """The ways to read roles from paths, likeliest first: by folders, by file names, by dates."""
+    """The ways to read roles, likeliest first: by products, folders, file names, dates, numbers."""
     names = {folder for entry in entries for folder in entry.folders}
-    from_zero = _counts_from_zero(names)
+    from_zero, sites = _counts_from_zero(names), _sites(entries)
+    if products := _by_product(entries):
+        labels = (
+            _by_name(entry, False) or _by_folder(entry, False)
+            for entry in entries
+            if not acquired(entry.name)
+        )
+        yield products + [
+            member for member in labels if member and member.role not in (words.BEFORE, words.AFTER)
+        ]
     yield [
-        member for entry in entries if (member := _by_folder(entry, from_zero) or _by_name(entry, from_zero))
+        member
+        for entry in entries
+        if (
+            member := (entry.folders not in sites and _by_folder(entry, from_zero))
+            or _by_name(entry, from_zero)
+        )
     ]
     from_zero = _counts_from_zero(names | {entry.stem for entry in entries})
     yield [
         member for entry in entries if (member := _by_name(entry, from_zero) or _by_folder(entry, from_zero))
     ]
     yield _by_date(entries)
+    yield _by_number(entries)
+
+
+def _sites(entries: Sequence[Entry]) -> set[tuple[str, ...]]:
+    """The folders whose own files are called before and after. In "site_A", the A then is no date."""
+    dates = collections.defaultdict(set)
+    for entry in entries:
+        for word in {"before", "after", "pre", "post"}.intersection(words.split_words(entry.stem)):
+            dates[entry.folders].add(words.role_of_word(word))
+    return {folders for folders, roles in dates.items() if len(roles) == 2}
+
+
+def _by_product(entries: Sequence[Entry]) -> list[Member]:
+    """Two products in one folder, or the only two, in the order of their acquisition."""
+    named = [entry for entry in entries if entry.kind == "image" and acquired(entry.name)]
+    places, are_apart = (
+        collections.defaultdict(list),
+        len({entry.folders for entry in named}) == len(named) == 2,
+    )
+    for entry in named:
+        if not any(words.role_of(folder) and not acquired(folder) for folder in entry.folders[-1:]):
+            places["" if are_apart else "/".join(entry.folders)].append(entry)
+    return [
+        Member(entry, role, place, "")
+        for place, two in places.items()
+        if len(two) == 2
+        for entry, role in zip(
+            sorted(two, key=lambda each: acquired(each.name) or ""), words.ROLES, strict=False
+        )
+    ]
+
+
+def _by_number(entries: Sequence[Entry]) -> list[Member]:
+    """ "x_1" and "x_2", where there is no "x_3"."""
+    members, families = [], collections.defaultdict(dict)  # type: ignore[var-annotated]
+    for entry in entries:
+        if (member := _by_name(entry, False)) and member.role not in (words.BEFORE, words.AFTER):
+            members.append(member)
+        elif match := re.fullmatch(r"(.*?)[_\- ]?(\d+)", entry.stem):
+            families["/".join(entry.folders), match[1]][match[2]] = entry
+    for (place, stem), numbered in families.items():
+        if numbered.keys() == {"1", "2"}:
+            members += [
+                Member(numbered[number], role, place, stem)
+                for number, role in zip("12", words.ROLES, strict=False)
+            ]
+    return members
 
 
 def _counts_from_zero(names: set[str]) -> bool:
@@ -76,19 +140,33 @@ def _without_roles(name: str, from_zero: bool) -> str:
 
 def _by_folder(entry: Entry, from_zero: bool) -> Member | None:
     for depth, folder in reversed(list(enumerate(entry.folders))):
-        role = words.role_of(folder, from_zero)
-        if role and not entry.is_vector:
-            rest = _without_roles(folder, from_zero)
+        role, rest = words.role_of(folder, from_zero), _without_roles(folder, from_zero)
+        if class_map := words.class_map_of(folder):
+            role, rest = class_map, ""
+        if role == words.LABEL and words.is_other_mask(folder):
+            return None
+        if role and entry.kind in ("image", polygons.LABELME):
             place = "/".join(filter(None, (*entry.folders[:depth], rest, *entry.folders[depth + 1 :])))
-            return Member(entry, role, place, entry.stem, rank=bool(rest))
+            # LabelMe saves a drawing beside the image that it was made on.
+            return Member(entry, words.LABEL if entry.is_vector else role, place, entry.stem, rank=bool(rest))
     return None
 
 
 def _by_name(entry: Entry, from_zero: bool) -> Member | None:
+    if entry.kind == "image" and (class_map := words.class_map_of(entry.stem)):
+        return Member(entry, class_map, "/".join(entry.folders), "")
     role = words.role_of(entry.stem, from_zero)
     if entry.is_vector and role not in (words.UNCHANGED, words.INSPECTED):
-        role = words.role_of(entry.folders[-1]) if entry.folders else None
-        role = role if role in (words.UNCHANGED, words.INSPECTED) else words.LABEL
+        of_folder = words.role_of(entry.folders[-1]) if entry.folders else None
+        may_be_anything = (
+            entry.kind != polygons.LABELME and Path(entry.name).suffix.lower() in polygons.GENERAL_SUFFIXES
+        )
+        if of_folder in (words.UNCHANGED, words.INSPECTED):
+            role = of_folder
+        else:
+            role = words.LABEL if words.LABEL in (role, of_folder) or not may_be_anything else None
+    if role == words.LABEL and words.is_other_mask(entry.stem):
+        return None
     stem = "" if words.is_only_role(entry.stem) else entry.stem
     return Member(entry, role, "/".join(entry.folders), stem) if role else None
 
@@ -151,5 +229,5 @@ def by_pattern(entries: Sequence[Entry], role: str, pattern: str) -> list[Member
 
 
 def split_layer(text: str) -> tuple[str, str | None]:
-    match = re.fullmatch(r"(.*\.gpkg):(.+)", text, re.IGNORECASE)
+    match = re.fullmatch(r"(.*\.(?:gpkg|km[lz]|zip)):(.+)", text, re.IGNORECASE)
     return (match[1], match[2]) if match else (text, None)

@@ -4,7 +4,8 @@ from pathlib import Path
 
 from cdjax.data.discovery import words
 from cdjax.errors import require, unknown
-from cdjax.imagery.file_pair import FilePair, Source
+from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.labels import ClassMaps, Source
 from cdjax.imagery.readers import polygons
 
 Files = dict[str, tuple[Path, str | None]]
@@ -13,6 +14,8 @@ Files = dict[str, tuple[Path, str | None]]
 
 def make_pair(scene: str, files: Files) -> FilePair:
     sources = _sources(files)
+    if words.LABEL not in files and all(role in files for role in words.CLASS_MAPS):
+        sources[words.LABEL] = ClassMaps(*(files[role][0] for role in words.CLASS_MAPS))
     return FilePair(
         scene=scene,
         labeled=words.LABEL in sources,
@@ -27,7 +30,7 @@ def make_pair(scene: str, files: Files) -> FilePair:
 def _sources(files: Files) -> dict[str, Source]:
     sources: dict[str, Source] = {}
     for role, (path, name) in files.items():
-        if path.suffix.lower() not in polygons.SUFFIXES:
+        if not polygons.kind_of(path):
             sources[role] = path
             continue
         layers = {layer.name: layer for layer in polygons.layers(path)}

@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from cdjax.data.discovery import words
 from cdjax.errors import UserError
-from cdjax.imagery.readers import images, polygons
-from cdjax.imagery.readers.bands import band_files
+from cdjax.imagery.readers import images, polygons, products
 from cdjax.imagery.readers.text import composed
 
+UNREAD = "unread"
+"""Imagery or labels in a format that cdjax does not read."""
 _CLUTTER_FOLDERS = ("__MACOSX", "@eaDir", "__pycache__")
 
 
@@ -20,10 +22,12 @@ class Entry(NamedTuple):
     """Between the root and the entry."""
     name: str
     stem: str
+    kind: str = "image"
+    """Or `UNREAD`, or what `polygons.kind_of` gives."""
 
     @property
     def is_vector(self) -> bool:
-        return self.name.lower().endswith(tuple(polygons.SUFFIXES))
+        return self.kind not in ("image", UNREAD)
 
     def under(self, root: Path) -> Path:
         return root.joinpath(*self.folders, self.name)
@@ -47,17 +51,20 @@ def walk(root: Path) -> Iterator[Entry]:
         if folder.resolve() in ancestors or (folders and {"config.json", "splits.json"} <= listing.keys()):
             return
         files = sorted(name for name, is_folder in listing.items() if not is_folder)
-        if folders and holds_bands(folders[-1], files):
+        if folders and is_one_image(folder, list(listing)):
             yield Entry(folders[:-1], folders[-1], composed(folders[-1]))
             return
+        for pattern, its in products.loose_products(files).items():
+            yield Entry(folders, pattern, composed(Path(pattern).stem.replace("*", "").strip("_-. ")))
+            files = [name for name in files if name not in its]
         headers = {name[:-4] for name in files if name.lower().endswith(".hdr")}
         for name in files:
             stem, suffix = os.path.splitext(name)  # noqa: PTH122  A Path for each file would be slow.
             is_envi = name in headers or (
                 stem in headers and suffix.lower() in (".dat", ".bsq", ".bil", ".bip", ".raw")
             )
-            if is_envi or suffix.lower() in images.SUFFIXES | polygons.SUFFIXES:
-                yield Entry(folders, name, composed(stem))
+            if kind := "image" if is_envi else _kind(folder, name, suffix.lower()):
+                yield Entry(folders, name, composed(stem), kind)
         for name in sorted(
             name for name, is_folder in listing.items() if is_folder and name not in _CLUTTER_FOLDERS
         ):
@@ -66,7 +73,27 @@ def walk(root: Path) -> Iterator[Entry]:
     return visit((), frozenset())
 
 
-def holds_bands(folder: str, files: list[str]) -> bool:
-    bands = band_files(files)
+def _kind(folder: Path, name: str, suffix: str) -> str | None:
+    if suffix in images.SUFFIXES:
+        return "image"
+    if suffix in polygons.SUFFIXES | polygons.GENERAL_SUFFIXES and (kind := polygons.kind_of(folder / name)):
+        return kind
+    return (
+        UNREAD
+        if suffix in images.UNREAD_SUFFIXES or (products.acquired(name) and suffix in (".zip", ".tar"))
+        else None
+    )
+
+
+def is_one_image(folder: Path, names: list[str]) -> bool:
+    """Whether it is a product, has a file for each band, or is a date's folder around a product."""
+    if "GRANULE" in names:
+        return True
+    if words.role_of(folder.name) and len(names) < 3 and any(map(products.acquired, names)):
+        return products.is_product(folder)
+    product = products.find_product(map(Path, names))
     # In a folder B beside a folder A, "B1.tif" and "B2.tif" are tiles.
-    return bool(bands) and not (folder.lower() == "b" and all(name.lower().startswith("b") for name in bands))
+    return bool(product) and not (
+        folder.name.lower() == "b"
+        and all(path.name.lower().startswith("b") for path in product.bands.values())  # type: ignore[union-attr]
+    )

@@ -4,7 +4,30 @@ import functools
 import re
 
 BEFORE, AFTER, LABEL, UNCHANGED, INSPECTED = ROLES = ("before", "after", "label", "unchanged", "inspected")
+CLASS_MAPS = ("classes before", "classes after")
+"""Two further roles, which together stand for a label."""
 
+_CLASS_MAP = re.compile(
+    r"(?:labels?|masks?|gt|seg|classes|landcover)[_\- ]?(?:(t?1|a|before|pre)|t?2|b|after|post)"
+)
+_OTHER_MASKS = frozenset(
+    [
+        "cloud",
+        "clouds",
+        "cloudmask",
+        "shadow",
+        "shadows",
+        "qa",
+        "scl",
+        "udm",
+        "udm2",
+        "nodata",
+        "study",
+        "boundary",
+        "extent",
+        "roi",
+    ]
+)
 _ROLE_WORDS = {
     BEFORE: "a before pre old earlier previous prev first 前时相 前期",
     AFTER: "b after post new later current second 后时相 后期",
@@ -51,6 +74,16 @@ def role_of(name: str, from_zero: bool = False) -> str | None:
     """The role of the last word that has one, unless the name speaks of unchanged or inspected areas."""
     roles = [role for word in split_words(name) if (role := role_of_word(word, from_zero))]
     return max(reversed(roles), key=lambda role: role in (UNCHANGED, INSPECTED), default=None)
+
+
+def class_map_of(name: str) -> str | None:
+    match = _CLASS_MAP.fullmatch(name.lower())
+    return match and CLASS_MAPS[match[1] is None]
+
+
+def is_other_mask(name: str) -> bool:
+    """Whether it marks clouds, a study area or the like."""
+    return not _OTHER_MASKS.isdisjoint(split_words(name)) and "change" not in name.lower()
 
 
 def split_of(name: str) -> str | None:

@@ -13,6 +13,7 @@ from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.data.splits.choosing import choose_splits, cut_tiles
 from cdjax.errors import UserError, require
 from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.labels import LabelReading
 from cdjax.imagery.masks import Encoding, infer_encoding
 from cdjax.imagery.pairs import CHANGED, UNCHANGED, Pair, Raw
 
@@ -27,7 +28,10 @@ class _LabelAlone(FilePair):
     """Its label stands in for both dates."""
 
     def read(self) -> Raw:
-        return super().read()._replace(valid=None)
+        return super().read()._replace(valid=None, notes=())
+
+    def shift_note(self) -> None:
+        return None
 
 
 def open_split(settings: DataSettings, split: str | None, seed: int | None = None) -> LabeledSplit:
@@ -65,7 +69,14 @@ def predicted_masks(split: LabeledSplit, folder: Path) -> LabeledSplit:
     require(files, "Prepared data has no files to lay masks on. Name the folder that it was made from.")
     found = named.namesakes(files, folder)
     pairs: list[Pair] = [
-        dataclasses.replace(pair, label=found[pair.scene], unchanged=None, inspected=None) for pair in files
+        dataclasses.replace(
+            pair,
+            label=found[pair.scene],
+            unchanged=None,
+            inspected=None,
+            label_reading=LabelReading(labels_on="before"),
+        )
+        for pair in files
     ]
     values = _examined(split.name, pairs, SourceSettings(str(folder))).values[split.name]
     if len(values) < 2:  # A tool may well find nothing, or everything.
@@ -98,6 +109,8 @@ def _checked(name: str, pairs: list[Pair], settings: SourceSettings) -> LabeledS
     encoding = Encoding((("0", UNCHANGED),)) if is_blank else findings.encoding()
     for warning in findings.warnings(encoding):
         progress.say(f"Warning: {warning}")
+    for note in findings.notes():
+        progress.say(note)
     progress.say(f"Scoring {len({pair.scene for pair in pairs}):,} pairs of '{name}'. Labels: {encoding}.")
     return LabeledSplit(
         name, [pair for pair in pairs if findings.extents[name][pair.name].labeled_pixels], encoding

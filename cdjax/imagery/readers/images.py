@@ -1,62 +1,135 @@
 """Opens any image, on its own grid or on another's."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Protocol
 
-from cdjax.errors import require
-from cdjax.imagery.pairs import DifferentSizes, Image, Valid, Window
-from cdjax.imagery.readers import plain, raster
-from cdjax.imagery.readers.bands import BandStack, band_files
-from cdjax.imagery.readers.grid import Grid
+import numpy as np
 
-SUFFIXES = plain.SUFFIXES | raster.SUFFIXES
+from cdjax.errors import UserError, require
+from cdjax.imagery.pairs import DifferentSizes
+from cdjax.imagery.readers import arrays, plain, products, raster
+from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid
+from cdjax.imagery.readers.image_file import ImageFile
+from cdjax.imagery.readers.remapping import Remapped
+from cdjax.imagery.readers.stack import Stack
 
-
-class ImageFile(Protocol):
-    path: Path
-    grid: Grid
-    """The grid that it is read on."""
-    has_alpha: bool
-    row_bytes: int
-    """What GDAL decodes for one row of any window, in a file that is stored row by row. Otherwise 0."""
-
-    def read(self, window: Window) -> tuple[Image, Valid]: ...
-
-    def read_mask(self, window: Window) -> tuple[Image, Valid]: ...
+SUFFIXES = plain.SUFFIXES | raster.SUFFIXES | arrays.SUFFIXES
+UNREAD_SUFFIXES = {
+    ".ecw",
+    ".sid",
+    ".nc",
+    ".h5",
+    ".he5",
+    ".hdf",
+    ".ntf",
+    ".nitf",
+    ".heic",
+    ".jxl",
+    ".mat",
+    ".npz",
+    ".dxf",
+}
+TO_CONVERT = (
+    "Convert images to GeoTIFF, as with `gdal_translate IN OUT.tif`, and polygons with `ogr2ogr OUT.gpkg IN`."
+)
 
 
 @contextlib.contextmanager
-def open_image(path: Path, onto: ImageFile | None = None) -> Iterator[tuple[ImageFile, bool]]:
-    """The image, and whether it is warped to lie on `onto`. Without georeferencing it must have that size."""
+def open_image(
+    source: Path | np.ndarray,
+    onto: ImageFile | None = None,
+    nodata: float | None = None,
+    keep_clouds: bool = False,
+) -> Iterator[tuple[ImageFile, bool]]:
+    """The image, and whether it is warped to lie on `onto`. Without a position it must have that size."""
     with contextlib.ExitStack() as stack:
-        image: ImageFile | None
-        target = onto.grid if onto else None
-        if path.is_dir():
-            files = [path / name for name in band_files(each.name for each in path.iterdir())]
-            require(files, f"{path} holds no bands. Name one raster for each, ending in B01, B02 and so on.")
-            grids = [stack.enter_context(raster.open_raster(file, None)).grid for file in files]
-            own = max(grids, key=lambda grid: grid.height * grid.width)
-            common = target if target and target.crs else own
-            image = BandStack(path, [stack.enter_context(raster.open_raster(file, common)) for file in files])
-        elif image := stack.enter_context(plain.open_plain(path)):
-            own = image.grid
-        else:
-            image = stack.enter_context(raster.open_raster(path, target))
-            own = image.own_grid
-
-        if onto is None:
-            yield image, False
-            return
-        warped = own.must_warp_onto(onto.grid)
-        require(
-            not warped or own.overlaps(onto.grid),
-            f"{path} and {onto.path} do not overlap on the ground. Check their georeferencing.",
-        )
-        if image.grid.whole != onto.grid.whole:
+        parts, product, quality = _open_parts(stack, source, nodata, keep_clouds)
+        finest = max(parts, key=lambda part: part.grid.height * part.grid.width)
+        path, own, description = source if product else finest.path, finest.grid, finest.description
+        warped = bool(onto) and _must_warp(path, own, onto)  # type: ignore[arg-type]
+        grid = onto.grid if onto and warped else own
+        image = _onto(finest, grid)
+        if len(parts) > 1:
+            others = [image if part is finest else _onto(part, grid) for part in parts]
+            image = Stack(path, others, product, quality and _onto(quality, grid))  # type: ignore[arg-type]
+            description = image.description
+        image.description = description._replace(pixel_size=grid.pixel_size)
+        if onto and image.grid.whole != onto.grid.whole:
+            if isinstance(source, np.ndarray):
+                raise DifferentSizes(
+                    f"The dates differ in shape: {onto.grid[:2]} and {own[:2]}. Give them one size."
+                )
             raise DifferentSizes(
                 f"{path} is {own.width} x {own.height} and {onto.path} is "
                 f"{onto.grid.width} x {onto.grid.height}. Give them one size, or georeference both."
             )
+        if onto and warped:
+            image.notes += _assumed_in_warping(own, onto.grid)
         yield image, warped
+
+
+def _open_parts(
+    stack: contextlib.ExitStack, source: Path | np.ndarray, nodata: float | None, keep_clouds: bool
+) -> tuple[list[ImageFile], products.Product | None, ImageFile | None]:
+    """The rasters that hold its bands, each on its own grid, and the one that marks its clouds."""
+    if isinstance(source, np.ndarray):
+        return [arrays.ArrayImage(source)], None, None
+    if source.is_dir() or products.is_pattern(source):
+        product = products.open_product(source)
+        nodata = product.nodata if nodata is None else nodata
+        bands = [stack.enter_context(raster.open_raster(path, nodata)) for path in product.bands.values()]
+        if product.quality and not keep_clouds:
+            return [*bands], product, stack.enter_context(raster.open_raster(product.quality[1]))
+        return [*bands], product, None
+    require(source.suffix.lower() not in UNREAD_SUFFIXES, f"cdjax does not read {source}. {TO_CONVERT}")
+    if source.suffix.lower() in arrays.SUFFIXES:
+        return [arrays.open_npy(source)], None, None
+    if image := stack.enter_context(plain.open_plain(source)):
+        return [image], None, None
+    first = stack.enter_context(raster.open_raster(source, nodata))
+    pages = [stack.enter_context(raster.open_raster(source, nodata, page)) for page in first.pages[1:]]
+    alike = [page for page in pages if page.grid.whole == first.grid.whole]
+    if others := [str(number) for number, page in enumerate(pages, 2) if page not in alike]:
+        first.notes += (f"Pages of {source.name} with another size are not used: {', '.join(others)}.",)
+    return [first, *alike], None, None
+
+
+def _must_warp(path: Path, own: Grid, onto: ImageFile) -> bool:
+    try:
+        warped = own.must_warp_onto(onto.grid)
+        overlaps = not warped or own.overlaps(onto.grid)
+    except CANNOT_TRANSFORM:
+        raise UserError(
+            f"The CRS of {path} ({_name(own)}) cannot be transformed into that of {onto.path} "
+            f"({_name(onto.grid)}). Assign each its true CRS in your GIS."
+        ) from None
+    require(overlaps, f"{path} and {onto.path} do not overlap on the ground. Check their georeferencing.")
+    return warped
+
+
+def _name(grid: Grid) -> str:
+    return str(grid.crs).partition(",")[0]
+
+
+def _onto(image: ImageFile, grid: Grid) -> ImageFile:
+    if (
+        image.grid is grid
+        or not image.grid.must_warp_onto(grid)
+        or (isinstance(image, raster.Raster) and image.warp_onto(grid))
+    ):
+        return image
+    return Remapped(image, grid, functools.partial(grid.located_in, image.grid))
+
+
+def _assumed_in_warping(own: Grid, other: Grid) -> tuple[str, ...]:
+    assumed = {
+        "Warping by RPCs assumes flat ground. Where there is relief, orthorectify the images first.": any(
+            grid.control and not isinstance(grid.control, tuple) for grid in (own, other)
+        ),
+        "An image has a position and no CRS, so it is taken to share that of the other.": not (
+            own.crs and other.crs
+        ),
+    }
+    return tuple(note for note, holds in assumed.items() if holds)

@@ -9,18 +9,20 @@ from pathlib import Path
 import kornia_rs
 import numpy as np
 import PIL.BmpImagePlugin
+import PIL.ExifTags
 import PIL.GifImagePlugin
 import PIL.Image
 import PIL.JpegImagePlugin
 import PIL.PngImagePlugin
 import PIL.WebPImagePlugin
 
-from cdjax.errors import UserError, require
+from cdjax.imagery.description import Description
 from cdjax.imagery.pairs import Image, Valid, Window
 from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery.readers.image_file import ImageFile, damaged, require_decodable
+from cdjax.imagery.readers.position import grid_beside
 
 SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp"}
-MAX_PIXELS = 2**30
 
 # Their own classes rather than `Image.open`, whose limit on pixels is lower and shared by the whole process.
 _FORMATS: dict[bytes, Callable[..., PIL.Image.Image]] = {
@@ -35,36 +37,41 @@ _AS_STORED = ("L", "LA", "RGB", "RGBA")
 _one_scene_at_a_time = threading.Lock()
 
 
-def damaged(path: Path, cause: object) -> UserError:
-    return UserError(f"{path} is damaged or not an image ({cause}). Replace it, or remove its pair.")
-
-
-def require_decodable(path: Path, height: int, width: int) -> None:
-    require(
-        height * width <= MAX_PIXELS,
-        f"{path} claims {width} x {height} pixels, and its format must be decoded whole, up to 2^30 pixels. "
-        "Convert it to a tiled GeoTIFF.",
-    )
-
-
-class PlainImage:
+class PlainImage(ImageFile):
     """Only the header is read until pixels are asked for."""
 
-    row_bytes = 0
-
     def __init__(self, path: Path, image: PIL.Image.Image) -> None:
-        self.path, self._image = path, image
-        self.grid = Grid(image.height, image.width)
-        self.has_alpha = image.mode in ("LA", "RGBA")
         require_decodable(path, image.height, image.width)
+        self.path, self._image, self.orientation = path, image, _orientation(image)
+        notes: list[str] = []
+        self.grid = grid_beside(path, image.height, image.width, notes)
+        self.notes = tuple(notes)
+        if self.grid.is_placed:  # A GIS, which a world file is for, shows the pixels as they are stored.
+            self.orientation = 1
+        if self.orientation > 1:
+            self.notes += ("An image is turned as its EXIF orientation says.",)
+            self.grid = Grid(*image.size) if self.orientation > 4 else self.grid
+
+    @functools.cached_property
+    def has_alpha(self) -> bool:  # type: ignore[override]
+        return self._image.mode in ("LA", "RGBA") and _is_transparency(
+            self.path, self.path.stat().st_mtime_ns
+        )
+
+    @functools.cached_property
+    def description(self) -> Description:  # type: ignore[override]
+        mode = self._image.mode
+        return Description((len(mode) if mode in (*_AS_STORED, "1") else 3) - self.has_alpha, "uint8")
 
     def read(self, window: Window) -> tuple[Image, Valid]:
-        if window == self.grid.whole:
-            pixels = self._pixels()
-        else:
-            with _one_scene_at_a_time:
-                pixels = _scene(self.path, self.path.stat().st_mtime_ns)[window.slices].copy()
+        pixels = self._part(window)
         return pixels, pixels[..., -1] > 0 if self.has_alpha else None
+
+    def _part(self, window: Window) -> Image:
+        if window == self.grid.whole:
+            return _oriented(self._pixels(), self.orientation)
+        with _one_scene_at_a_time:
+            return _scene(self.path, self.path.stat().st_mtime_ns, self.orientation)[window.slices].copy()
 
     def _pixels(self) -> Image:
         if (self._image.format, self._image.mode) == ("PNG", "RGB") and not self._image.has_transparency_data:
@@ -79,10 +86,12 @@ class PlainImage:
     def read_mask(self, window: Window) -> tuple[Image, Valid]:
         """A palette gives its colours, as writers order them freely. An all-black one gives its indices."""
         if self._image.mode == "P" and not any(self._decoded().getpalette() or ()):
-            return np.asarray(self._image)[window.slices][..., None], None
-        pixels, opaque = self.read(window)
+            return _oriented(np.asarray(self._image)[..., None], self.orientation)[window.slices], None
+        pixels = self._part(window)
         # A mask's transparent pixels are its background.
-        return (pixels if opaque is None else pixels[..., :-1] * opaque[..., None]), None
+        return (
+            pixels[..., :-1] * (pixels[..., -1:] > 0) if self._image.mode in ("LA", "RGBA") else pixels
+        ), None
 
     def _decoded(self) -> PIL.Image.Image:
         try:
@@ -94,28 +103,67 @@ class PlainImage:
 
 @contextlib.contextmanager
 def open_plain(path: Path) -> Iterator[PlainImage | None]:
-    """None for a file that GDAL should read: another format, 16 bits, or with a CRS beside it."""
+    """None for a file that GDAL should read: another format, 16 bits, or with GDAL's tags beside it."""
     with contextlib.ExitStack() as stack:
         try:
             file = stack.enter_context(path.open("rb"))
             header = file.peek(32)
             kind = next((kind for magic, kind in _FORMATS.items() if header.startswith(magic)), None)
             is_deep = header.startswith(b"\x89PNG") and header[_PNG_BIT_DEPTH : _PNG_BIT_DEPTH + 1] == b"\x10"
-            is_plain = kind and path.suffix.lower() in SUFFIXES and not is_deep and not _has_crs_beside(path)
+            is_plain = kind and path.suffix.lower() in SUFFIXES and not is_deep and not _has_tags_beside(path)
             image = PlainImage(path, kind(file)) if kind and is_plain else None
         except (OSError, ValueError, SyntaxError, EOFError, PIL.Image.DecompressionBombError) as error:
             raise damaged(path, error) from None
         yield image
 
 
+def turned_like(mask: Path, image: ImageFile) -> Image | None:
+    """A mask that was drawn on the image as it is stored, in the orientation in which that is read."""
+    with open_plain(mask) if mask.is_file() else contextlib.nullcontext() as opened:
+        if (
+            opened
+            and isinstance(image, PlainImage)
+            and image.orientation > 4
+            and opened.grid[1::-1] == image.grid[:2]
+        ):
+            return _oriented(opened.read_mask(opened.grid.whole)[0], image.orientation)
+    return None
+
+
+def _orientation(image: PIL.Image.Image) -> int:
+    if "exif" not in image.info:
+        return 1
+    exif = PIL.Image.Exif()
+    with contextlib.suppress(Exception):  # Damaged tags say nothing.
+        exif.load(image.info["exif"])
+        return found if (found := exif.get(PIL.ExifTags.Base.Orientation, 1)) in range(1, 9) else 1
+    return 1
+
+
+def _oriented(pixels: Image, orientation: int) -> Image:
+    if orientation == 1:
+        return pixels
+    flipped = ((), (1,), (0, 1), (0,))[(orientation - 1) % 4]
+    return np.ascontiguousarray(np.flip(pixels.swapaxes(0, 1) if orientation > 4 else pixels, flipped))
+
+
 @functools.lru_cache(maxsize=3)
-def _scene(path: Path, modified: int) -> Image:
+def _scene(path: Path, modified: int, orientation: int) -> Image:
     """Keeps a pair's files decoded while its windows are read one after another."""
     with open_plain(path) as image:
         assert image
-        return image.read(image.grid.whole)[0]
+        return _oriented(image._pixels(), orientation)
 
 
-def _has_crs_beside(path: Path) -> bool:
+@functools.lru_cache(maxsize=4096)
+def _is_transparency(path: Path, modified: int) -> bool:
+    """Some data sets keep near infrared in a PNG's fourth band. True alpha is nearly all clear or opaque."""
+    with open_plain(path) as image:
+        assert image
+        return bool(np.isin(image._pixels()[::4, ::4, -1], (0, 255)).mean() > 0.9)
+
+
+def _has_tags_beside(path: Path) -> bool:
     sidecar = path.with_name(f"{path.name}.aux.xml")
-    return sidecar.is_file() and b"<SRS" in sidecar.read_bytes()
+    tags = (b"<SRS", b"<GeoTransform", b"<GCPList", b"<NoDataValue", b"<Scale", b"<Offset")
+    return sidecar.is_file() and any(map(sidecar.read_bytes().__contains__, tags))

@@ -1,7 +1,10 @@
-"""Labels drawn in a GIS, burnt onto a grid."""
+"""Labels drawn in a GIS or in LabelMe, burnt onto a grid."""
 
+import contextlib
 import functools
+import re
 import warnings
+import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,15 +15,23 @@ import pyogrio.raw
 import rasterio.features
 import rasterio.warp
 import shapely
+from rasterio import Affine
 from rasterio.crs import CRS
 
-from cdjax.errors import UserError, require
+from cdjax.errors import UserError, name_some, require, unknown
 from cdjax.imagery.pairs import Window
-from cdjax.imagery.readers.images import ImageFile
+from cdjax.imagery.readers import labelme
+from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid
+from cdjax.imagery.readers.image_file import ImageFile
 
 SUFFIXES = {".gpkg", ".geojson", ".shp"}
+GENERAL_SUFFIXES = {".kml", ".kmz", ".json", ".zip"}
+"""Such files lie beside images for many reasons, so their content and their names must say what they are."""
+LABELME = "labelme"
 
 _FAULTS = (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, pyogrio.errors.GeometryError)
+_CLASS_COLUMN = re.compile("class|type|change|label|categ|status|code", re.IGNORECASE)
+_MOST_CLASSES = 12
 
 
 class Layer(NamedTuple):
@@ -31,57 +42,191 @@ class Layer(NamedTuple):
         return f"{self.path}:{self.name}"
 
 
+class _Shapes(NamedTuple):
+    shapes: np.ndarray
+    crs: str | None
+    warnings: tuple[str, ...]
+    drawn_on: tuple[int, int] | None = None
+
+
+def kind_of(path: Path) -> str | None:
+    """ "polygons", `LABELME`, or None for any other file."""
+    suffix = path.suffix.lower()
+    with contextlib.suppress(OSError, zipfile.BadZipFile):
+        if suffix == ".json":
+            with path.open("rb") as file:
+                start = file.read(2**16).replace(b"\0", b"")
+            is_geojson = re.search(rb'"Feature(Collection)?"', start) and b"stac_version" not in start
+            return (
+                "polygons" if is_geojson else LABELME if re.search(rb'"(shapes|imagePath)"', start) else None
+            )
+        if suffix == ".zip":
+            return "polygons" if _zipped_shapefiles(path) else None
+    return "polygons" if suffix in (*SUFFIXES, ".kml", ".kmz") else None
+
+
+def _zipped_shapefiles(path: Path) -> list[str]:
+    with zipfile.ZipFile(path) as archive:
+        return [
+            name for name in archive.namelist() if name.lower().endswith(".shp") and "__MACOSX" not in name
+        ]
+
+
+def _address(path: Path) -> str:
+    if path.suffix.lower() != ".zip":
+        return str(path.absolute())
+    return f"/vsizip/{path.absolute()}/{_zipped_shapefiles(path)[0].rpartition('/')[0]}".rstrip("/")
+
+
 def layers(path: Path) -> list[Layer]:
     """Those that have geometry. QGIS also keeps its styles in a layer."""
+    if kind_of(path) == LABELME:
+        return [Layer(path, LABELME)]
     try:
-        return [Layer(path, name) for name, geometry in pyogrio.list_layers(path.absolute()) if geometry]
+        return [Layer(path, name) for name, geometry in pyogrio.list_layers(_address(path)) if geometry]
     except _FAULTS as error:
         raise _damaged(path, error) from None
 
 
-def burn(layer: Layer, onto: ImageFile, window: Window) -> np.ndarray:
-    """1 where a pixel's centre lies in a polygon, and 0 elsewhere."""
-    grid = onto.grid
-    if not (grid.crs and grid.transform):
+def burn(
+    layer: Layer, onto: ImageFile, window: Window, where: str | None = None
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """1 where a pixel's centre lies in a polygon and 0 elsewhere, and any warnings.
+
+    `where` keeps some polygons, as "COLUMN=VALUE,VALUE". With None, the columns are of no interest.
+    """
+    grid, modified = onto.grid, _modified(layer.path)
+    found = _read(layer, where, modified)
+    if found.crs is None:
+        require(
+            found.drawn_on in (None, grid[:2]),
+            f"{layer.path} was drawn on an image of another size than {onto.path}. Draw it on that one.",
+        )
+        grid = Grid(grid.height, grid.width, transform=Affine.identity())
+    elif not (grid.crs and grid.transform):
         raise UserError(
             f"{layer} holds polygons, and {onto.path} is not georeferenced. Use GeoTIFFs, or masks."
         )
-    tree = _polygons(layer, grid.crs.to_wkt(), layer.path.stat().st_mtime_ns)
-    near = tree.geometries[tree.query(shapely.box(*grid.bounds(window)))]
+    tree = _tree(layer, where, modified, grid.crs and grid.crs.to_wkt())
+    part, near = grid.cut(window), tree.geometries[tree.query(shapely.box(*grid.bounds(window)))]
     burnt = np.zeros((window.height, window.width), np.uint8)
-    if len(near):
-        rasterio.features.rasterize(near, out=burnt, transform=grid.cut(window).transform)
-    return burnt
+    if len(near) and grid.control:
+        rasterio.features.rasterize(shapely.transform(near, part.to_pixels), out=burnt)
+    elif len(near):
+        rasterio.features.rasterize(near, out=burnt, transform=part.transform)
+    return burnt, found.warnings
 
 
-@functools.lru_cache(maxsize=8)
-def _polygons(layer: Layer, target_crs: str, modified: int) -> shapely.STRtree:
+def _modified(path: Path) -> tuple[int, ...]:
+    """While QGIS has a GeoPackage open, its edits are in a file beside it."""
+    return tuple(each.stat().st_mtime_ns for each in (path, Path(f"{path}-wal")) if each.exists())
+
+
+def read_features(layer: Layer) -> tuple[np.ndarray, dict[str, np.ndarray], str]:
+    """The geometries, the columns, and the CRS."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            description, _, shapes, _ = pyogrio.raw.read(
-                layer.path.absolute(), layer=layer.name, columns=[], force_2d=True
+            description, _, shapes, columns = pyogrio.raw.read(
+                _address(layer.path), layer=layer.name, force_2d=True
             )
     except _FAULTS as error:
         raise _damaged(layer.path, error) from None
     require(
         description["crs"], f"{layer} has no CRS. Assign it one in your GIS; a Shapefile needs its .prj file."
     )
-    polygons = shapely.from_wkb(shapes, on_invalid="fix")
-    polygons = polygons[~(shapely.is_missing(polygons) | shapely.is_empty(polygons))]
-    require(
-        (shapely.get_dimensions(polygons) == 2).all(), f"{layer} holds points or lines. Keep only polygons."
-    )
+    by_name = dict(zip(description["fields"], columns, strict=True))
+    return shapely.from_wkb(shapes, on_invalid="fix"), by_name, description["crs"]
 
-    source, target = CRS.from_user_input(description["crs"]), CRS.from_wkt(target_crs)
-    if source != target and len(polygons):
+
+@functools.lru_cache(maxsize=8)
+def _read(layer: Layer, where: str | None, modified: tuple) -> _Shapes:
+    crs = drawn_on = None
+    if layer.name == LABELME and layer.path.suffix.lower() == ".json":
+        shapes, columns, drawn_on = labelme.read_shapes(layer.path)
+    else:
+        shapes, columns, crs = read_features(layer)
+    kept = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
+    if where and len(shapes):
+        kept &= _matching(layer, columns, where)
+    require(
+        (shapely.get_dimensions(shapes[kept]) == 2).all(),
+        f"{layer} holds points or lines. Keep only polygons.",
+    )
+    return _Shapes(shapes[kept], crs, _of_classes(columns) if where == "" else (), drawn_on)
+
+
+def _texts(column: np.ndarray) -> list[str]:
+    def text(value: object) -> str:
+        return (
+            f"{value:g}"
+            if isinstance(value, float)
+            else str(int(value) if isinstance(value, bool) else value)
+        )
+
+    return [text(value).strip() for value in column.tolist()]
+
+
+def _matching(layer: Layer, columns: dict[str, np.ndarray], where: str) -> np.ndarray:
+    name, _, listed = (part.strip() for part in where.partition("="))
+    if name not in columns:
+        raise unknown(f"column of {layer} in data.where:", name, columns)
+    wanted = [value.strip(" '\"").lower() for value in listed.split(",")]
+    wanted += [number for word, number in {"true": "1", "false": "0"}.items() if word in wanted]
+    return np.isin([text.lower() for text in _texts(columns[name])], wanted)
+
+
+def _of_classes(columns: dict[str, np.ndarray]) -> tuple[str, ...]:
+    for name, column in columns.items():
+        values = sorted(set(_texts(column)) - {"None", "nan", ""})
+        repeats = column.dtype.kind in "Oiub" and 2 * len(values) <= len(column)
+        if 1 < len(values) <= _MOST_CLASSES and (repeats or _CLASS_COLUMN.search(name)):
+            return (
+                f"Warning: Every polygon counts as change, though the column {name} seems to hold classes: "
+                f"{name_some(values)}. Keep some with --config.data.where='{name}=VALUE'.",
+            )
+    return ()
+
+
+@functools.lru_cache(maxsize=8)
+def _tree(layer: Layer, where: str | None, modified: tuple, target_crs: str | None) -> shapely.STRtree:
+    shapes, crs, *_ = _read(layer, where, modified)
+    return shapely.STRtree(reprojected(layer, shapes, crs, target_crs) if crs and target_crs else shapes)
+
+
+def reprojected(layer: Layer, shapes: np.ndarray, crs: str, target_crs: str) -> np.ndarray:
+    """None for a shape that lies too far from the target's area to have coordinates in it."""
+    source, target = CRS.from_user_input(crs), CRS.from_wkt(target_crs)
+    if source == target or not len(shapes):
+        return shapes
+    if source.is_geographic:
+        west, south, east, north = np.abs(shapely.total_bounds(shapes))
         require(
-            not source.is_geographic or np.abs(shapely.total_bounds(polygons)).max() <= 360,
+            max(west, south, east, north) <= 360,
             f"{layer} claims to be in degrees, and its coordinates are not. Assign it its true CRS.",
         )
-        polygons = shapely.transform(
-            polygons, lambda xy: np.column_stack(rasterio.warp.transform(source, target, *xy.T))
+        require(
+            max(south, north) <= 90,
+            f"{layer} has latitudes over 90. Swap its coordinates: longitude comes first.",
         )
-    return shapely.STRtree(polygons)
+
+    def moved(some: np.ndarray) -> np.ndarray:
+        try:
+            return shapely.transform(
+                some, lambda xy: np.column_stack(rasterio.warp.transform(source, target, *xy.T))
+            )
+        except CANNOT_TRANSFORM:
+            if len(some) == 1:
+                return np.array([None])
+            return np.concatenate([moved(half) for half in np.array_split(some, 2)])
+
+    result = moved(shapes)
+    result[~np.isfinite(shapely.bounds(result)).all(-1)] = None
+    require(
+        not shapely.is_missing(result).all(),
+        f"No polygon of {layer} can be transformed into the images' CRS. "
+        "Check both CRSs, and that longitude comes first.",
+    )
+    return result
 
 
 def _damaged(path: Path, error: Exception) -> UserError:

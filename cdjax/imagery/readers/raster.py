@@ -1,6 +1,7 @@
 """Rasters through GDAL: read by window, and warped where they lie on another grid."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,60 +14,106 @@ from rasterio.enums import ColorInterp, MaskFlags, Resampling
 from rasterio.vrt import WarpedVRT
 
 from cdjax.errors import require
+from cdjax.imagery import nodata
+from cdjax.imagery.description import Description
 from cdjax.imagery.pairs import Image, Valid, Window, both_valid
+from cdjax.imagery.readers import band_names, vrt
 from cdjax.imagery.readers.grid import Grid
-from cdjax.imagery.readers.plain import damaged, require_decodable
+from cdjax.imagery.readers.image_file import ImageFile, damaged, kept_type, require_decodable
+from cdjax.imagery.readers.position import grid_of
 
-SUFFIXES = {".tif", ".tiff", ".jp2", ".img"}
+SUFFIXES = {".tif", ".tiff", ".jp2", ".img", ".vrt"}
 
-# Only formats that hold their own pixels: others, such as VRT, can name any file or address.
+# Only formats that hold their own pixels: others can name any file or address.
 _DRIVERS = ["GTiff", "JP2OpenJPEG", "HFA", "PNG", "JPEG", "BMP", "ENVI", "EHdr"]
 _GDAL_SETTINGS = {
     # Listing a folder of 50,000 tiles for each of them would take quadratic time.
     "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",
     "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",
     "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",  # That path reads a truncated file without a word.
+    "GDAL_GEOREF_SOURCES": "PAM,INTERNAL,TABFILE",
 }
-_KEPT_TYPES = (np.uint8, np.uint16, np.int16, np.float32)
-"""Those that OpenCV can warp. The others become float32."""
+_LARGE_BLOCK, _SAMPLE = 1024, 64
 
 warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarning)
 
 
-class Raster:
-    def __init__(self, path: Path, file: rasterio.DatasetReader, onto: Grid | None = None) -> None:
+class Raster(ImageFile):
+    def __init__(
+        self, path: Path, file: rasterio.DatasetReader, declared_nodata: float | None = None
+    ) -> None:
         require("complex" not in file.dtypes[0], f"{path} holds complex numbers. Convert it to amplitudes.")
         self.path, self._file = path, file
-        self.own_grid = Grid(file.height, file.width, file.crs, file.transform)
-        self.grid = onto if onto and self.own_grid.must_warp_onto(onto) else self.own_grid
-        self.has_alpha = file.count > 1 and file.colorinterp[-1] == ColorInterp.alpha
-        is_striped = file.block_shapes[0][1] >= file.width
-        self.row_bytes = is_striped * file.width * file.count * np.dtype(file.dtypes[0]).itemsize
-        is_sequential = file.driver in ("PNG", "JPEG")
-        require_decodable(path, *(file.shape if is_sequential else file.block_shapes[0]))
-        if file.driver == "ENVI":  # GDAL would make up zeros for what is missing.
-            expected = file.height * file.width * file.count * np.dtype(file.dtypes[0]).itemsize
-            if path.stat().st_size < expected:
-                raise damaged(path, f"its header describes {expected:,} bytes")
+        notes: list[str] = []
+        self.grid = self._own_grid = grid_of(path, file, notes)
+        self.notes = tuple(notes)
+        self._nodata = file.nodata if declared_nodata is None else declared_nodata
+        self._is_tagged_alpha = file.count > 1 and file.colorinterp[-1] == ColorInterp.alpha
+        self._has_palette = ColorInterp.palette in file.colorinterp
+
+        (block_height, block_width), size = file.block_shapes[0], np.dtype(file.dtypes[0]).itemsize
+        rows_kept = 2 if block_height >= _LARGE_BLOCK else block_width >= file.width
+        self.row_bytes = rows_kept * file.width * file.count * size
+        require_decodable(path, *(file.shape if file.driver in ("PNG", "JPEG") else file.block_shapes[0]))
+        # GDAL would make up zeros for what is missing.
+        if file.driver == "ENVI" and path.stat().st_size < (
+            expected := file.height * file.width * file.count * size
+        ):
+            raise damaged(path, f"its header describes {expected:,} bytes")
+
+        self.has_alpha = self._is_tagged_alpha and _is_transparency(path, path.stat().st_mtime_ns, file.name)
+        count = file.count - self.has_alpha
+        scales, offsets = file.scales[:count], file.offsets[:count]
+        require(
+            all(scales) and np.isfinite([scales, offsets]).all(),
+            f"{path} has the scale {scales}. Mend its tags.",
+        )
+        units = (scales, offsets) if set(scales) != {1} or any(offsets) else ((), ())
+        names = band_names.of_descriptions(file.descriptions[:count])
+        self.description = (
+            Description(3, "uint8")
+            if self._has_palette
+            else Description(count, kept_type(file.dtypes[0]), names, *units)
+        )
+
+    @property
+    def pages(self) -> list[str]:
+        """GDAL's names for them, in a TIFF that has several."""
+        return self._file.subdatasets if self._file.driver == "GTiff" else []
+
+    def warp_onto(self, grid: Grid) -> bool:
+        """Whether GDAL takes that on. It would blend a palette's indices, and needs a transform."""
+        own = self._own_grid
+        if self._has_palette or own.control or grid.control or not (own.crs and grid.crs):
+            return False
+        if self._nodata is None and np.dtype(self._file.dtypes[0]).kind != "u":  # Lest it be blended in.
+            self._nodata = next(filter(None, map(nodata.fill_value, _samples(self._file))), None)
+            self.notes += () if self._nodata is None else (nodata.fill_note(self._nodata),)
+        self.grid = grid
+        return True
 
     def read(self, window: Window) -> tuple[Image, Valid]:
         pixels, valid = self._read(window, Resampling.bilinear)
-        if ColorInterp.palette in self._file.colorinterp:
+        if self._has_palette:
             colors = self._file.colormap(1)
             pixels = np.array([colors[index][:3] for index in range(len(colors))], np.uint8)[pixels[..., 0]]
-        return (pixels if pixels.dtype in _KEPT_TYPES else pixels.astype(np.float32)), valid
+        if self.has_alpha:
+            valid = both_valid(valid, pixels[..., -1] > 0)
+        with np.errstate(over="ignore"):  # What overflows is fill.
+            return pixels.astype(self.description.dtype, copy=False), valid
 
     def read_mask(self, window: Window) -> tuple[Image, Valid]:
         """Many tools tag a mask's background as nodata, so a nodata value of 0 does not count as one."""
-        if self._file.nodata == 0 or self.has_alpha:
+        if self._nodata == 0 or self._is_tagged_alpha:
             pixels, covered = self._read(window, Resampling.nearest, heed_nodata=False)
-            return (pixels[..., :-1] * (pixels[..., -1:] > 0) if self.has_alpha else pixels), covered
+            return (pixels[..., :-1] * (pixels[..., -1:] > 0) if self._is_tagged_alpha else pixels), covered
         return self._read(window, Resampling.nearest)
 
     def _read(self, window: Window, resampling: Resampling, heed_nodata: bool = True) -> tuple[Image, Valid]:
         try:
-            if self.grid is self.own_grid:
-                pixels, valid = self._read_from(self._file, window, heed_nodata)
+            if self.grid is self._own_grid:
+                pixels = _pixels(self._file, window)
+                valid = self._valid(pixels, window) if heed_nodata else None
             else:
                 pixels, valid = self._read_warped(window, resampling, heed_nodata)
         except rasterio.errors.RasterioError as error:
@@ -75,37 +122,73 @@ class Raster:
             valid = both_valid(valid, np.isfinite(pixels).all(-1))
         return pixels, valid
 
+    def _valid(self, pixels: Image, window: Window) -> Valid:
+        file = self._file
+        declared = (
+            nodata.differs(pixels[..., : self.description.count], self._nodata)
+            if self._nodata not in (None, file.nodata)
+            else None
+        )
+        if all({MaskFlags.all_valid, MaskFlags.alpha} & set(flags) for flags in file.mask_flag_enums):
+            return declared
+        has_data = file.read_masks(window=_part(window))[: file.count - self.has_alpha] > 0
+        # 0 and 255 are also ordinary values, so they are nodata only where all bands have them.
+        return both_valid(declared, has_data.any(0) if file.nodata in (0, 255) else has_data.all(0))
+
     def _read_warped(self, window: Window, resampling: Resampling, heed_nodata: bool) -> tuple[Image, Valid]:
         # In floats, NaN can mark both the file's nodata and the ground that it does not cover.
-        grid, file = self.grid, self._file
-        options = {"src_nodata": file.nodata if heed_nodata else None, "nodata": np.nan, "dtype": "float32"}
-        with WarpedVRT(file, resampling=resampling, tolerance=0.01, **grid._asdict(), **options) as warped:
-            pixels, _ = self._read_from(warped, window, heed_nodata=False)
-        valid = np.isfinite(pixels).all(-1)
-        if self.has_alpha:
-            valid &= pixels[..., -1] > 0
-        pixels = np.nan_to_num(pixels)
+        file, own = self._file, self._own_grid
+        options = {"src_nodata": self._nodata if heed_nodata else None, "nodata": np.nan, "dtype": "float32"}
+        options |= {"src_crs": own.crs, "src_transform": own.transform, **self.grid.profile()}
+        with WarpedVRT(file, resampling=resampling, tolerance=0.01, **options) as warped:
+            pixels = _pixels(warped, window)
+        valid, pixels = np.isfinite(pixels).all(-1), np.nan_to_num(pixels)
         return (pixels if "float" in file.dtypes[0] else pixels.round()).astype(file.dtypes[0]), valid
 
-    @staticmethod
-    def _read_from(file: rasterio.DatasetReader, window: Window, heed_nodata: bool) -> tuple[Image, Valid]:
-        part = rasterio.windows.Window(window.left, window.top, window.width, window.height)
-        pixels = np.ascontiguousarray(file.read(window=part).transpose(1, 2, 0))
-        if not heed_nodata or all(MaskFlags.all_valid in flags for flags in file.mask_flag_enums):
-            return pixels, None
-        has_data = file.read_masks(window=part) > 0
-        if file.colorinterp[-1] == ColorInterp.alpha and file.nodata is None:
-            return pixels, has_data[0]
-        # 0 and 255 are also ordinary values, so they are nodata only where all bands have them.
-        return pixels, has_data.any(0) if file.nodata in (0, 255) and file.count > 1 else has_data.all(0)
+
+def _part(window: Window) -> rasterio.windows.Window:
+    return rasterio.windows.Window(window.left, window.top, window.width, window.height)
+
+
+def _pixels(file: rasterio.DatasetReader, window: Window) -> Image:
+    return np.ascontiguousarray(file.read(window=_part(window)).transpose(1, 2, 0))
+
+
+def _samples(file: rasterio.DatasetReader) -> Iterator[Image]:
+    """From the corners, the edges and the middle."""
+    return (_pixels(file, window) for window in Window(0, 0, *file.shape).spread(_SAMPLE, 5))
+
+
+@functools.lru_cache(maxsize=4096)
+def _is_transparency(path: Path, modified: int, name: str) -> bool:
+    """GDAL tags near infrared in a fourth band as alpha too. True alpha is nearly all clear or opaque."""
+    with _opened(path, name) as file:
+        try:
+            return bool(
+                np.mean([np.isin(each[..., -1], (0, 255, 65535)).mean() for each in _samples(file)]) > 0.9
+            )
+        except rasterio.errors.RasterioError as error:
+            raise damaged(path, error.__cause__ or error) from None
+
+
+@functools.lru_cache(maxsize=64)
+def _require_mosaic(path: Path, changed: int) -> None:
+    """GDAL would open the sheets with any driver, so each must be of a format that we admit."""
+    for source in vrt.sources(path):
+        if not vrt.is_vrt(source):
+            _opened(source, str(source.absolute())).close()
+
+
+def _opened(path: Path, name: str) -> rasterio.DatasetReader:
+    if vrt.is_vrt(path):
+        _require_mosaic(path, path.stat().st_ctime_ns)
+    try:
+        return rasterio.DatasetReader(name, driver=["VRT"] if vrt.is_vrt(path) else _DRIVERS)
+    except rasterio.errors.RasterioError as error:
+        raise damaged(path, error if path.stat().st_size else "it is empty") from None
 
 
 @contextlib.contextmanager
-def open_raster(path: Path, onto: Grid | None) -> Iterator[Raster]:
-    with rasterio.Env(**_GDAL_SETTINGS):
-        try:
-            file = rasterio.DatasetReader(path.absolute(), driver=_DRIVERS)
-        except rasterio.errors.RasterioError as error:
-            raise damaged(path, error if path.stat().st_size else "it is empty") from None
-        with file:
-            yield Raster(path, file, onto)
+def open_raster(path: Path, declared_nodata: float | None = None, page: str = "") -> Iterator[Raster]:
+    with rasterio.Env(**_GDAL_SETTINGS), _opened(path, page or path.absolute()) as file:  # type: ignore[arg-type]
+        yield Raster(path, file, declared_nodata)

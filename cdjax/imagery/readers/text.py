@@ -6,6 +6,7 @@ import unicodedata
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
+from xml.etree import ElementTree
 
 from cdjax.errors import UserError
 
@@ -54,6 +55,19 @@ def parse_text(path: Path, parse: Callable[[list[str]], T]) -> T:
         except UserError as failure:
             failures.append(failure)
     raise failures[0] if failures else UserError(f"{path} is not text. Save it as UTF-8.")
+
+
+def parse_xml(path: Path) -> ElementTree.Element:
+    def parse(lines: list[str]) -> ElementTree.Element:
+        text = "\n".join(lines).strip()
+        try:
+            if "<!DOCTYPE" in text.upper():  # Its entities could hide anything.
+                raise ElementTree.ParseError("it has a DOCTYPE")
+            return ElementTree.fromstring(text)
+        except ElementTree.ParseError as error:
+            raise UserError(f"{path} is damaged ({error}). Make or download it again.") from None
+
+    return parse_text(path, parse)
 
 
 def composed(text: str) -> str:

@@ -65,7 +65,7 @@ def _geotiff(
 
     levels = max(math.ceil(math.log2(max(grid.height, grid.width) / STRIP_HEIGHT)), 0)
     try:
-        with rasterio.open(path, "w", **grid._asdict(), **_LAYOUT, **profile) as file:
+        with rasterio.open(path, "w", **grid.profile(), **_LAYOUT, **profile) as file:
             if colors:
                 file.write_colormap(1, colors)
             yield write

@@ -1,5 +1,6 @@
 """Which scenes a call means, and where each one's files go."""
 
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -7,12 +8,15 @@ from pathlib import Path
 from cdjax.data.discovery.named import is_folder_of_images, pair_folders
 from cdjax.errors import require
 from cdjax.files import require_output
+from cdjax.imagery.dates import Reading
+from cdjax.imagery.readers import products, vrt
 from cdjax.inference.outputs import vectors
 from cdjax.inference.scene import ImageSource, Scene, open_scene
 
 Targets = dict[str, Path]
 """By the option that names them."""
 
+_SHIFTS_CHECKED = 8
 _SUFFIXES = {
     "out": (".tif", ".tiff", ".png"),
     "probability": (".tif", ".tiff"),
@@ -22,26 +26,32 @@ _SUFFIXES = {
 
 
 def plan_outputs(
-    before: ImageSource, after: ImageSource, wanted: Targets, bbox: Sequence[float] | None
+    before: ImageSource, after: ImageSource, wanted: Targets, bbox: Sequence[float] | None, reading: Reading
 ) -> list[tuple[Scene, Targets]]:
     """For two folders of images, each output is a folder too."""
     paths = [Path(each).expanduser() for each in (before, after) if isinstance(each, str | os.PathLike)]
     are_folders = any(map(is_folder_of_images, paths))
+    paths_read = [
+        file for path in paths for file in (products.files_of(path) if products.is_pattern(path) else [path])
+    ]
+    paths_read += [
+        sheet for path in paths if vrt.is_vrt(path) and path.is_file() for sheet in vrt.sources(path)
+    ]
     for path in wanted.values():
-        require_output(path, paths, are_folders)
+        require_output(path, paths_read, are_folders)
     if are_folders:
         require(
             len(paths) == 2 and all(map(is_folder_of_images, paths)),
             "One date is a folder of images and the other is not. Give two images, or two folders.",
         )
-        jobs = _for_folders(paths[0], paths[1], wanted, bbox)
+        jobs = _for_folders(paths[0], paths[1], wanted, bbox, reading)
     else:
         for option, path in wanted.items():
             require(
                 path.suffix.lower() in _SUFFIXES[option],
                 f"--{option} is {path}. End it in one of {', '.join(_SUFFIXES[option])}.",
             )
-        jobs = [(open_scene(before, after, bbox), wanted)]
+        jobs = [(open_scene(before, after, bbox, reading), wanted)]
 
     taken: set[Path] = set()
     for scene, targets in jobs:
@@ -54,7 +64,7 @@ def plan_outputs(
 
 
 def _for_folders(
-    before: Path, after: Path, wanted: Targets, bbox: Sequence[float] | None
+    before: Path, after: Path, wanted: Targets, bbox: Sequence[float] | None, reading: Reading
 ) -> list[tuple[Scene, Targets]]:
     for option, folder in wanted.items():
         require(
@@ -63,10 +73,12 @@ def _for_folders(
         )
     jobs, pairs = [], pair_folders(before, after)
     inputs = {path.resolve() for dates in pairs.values() for path in dates}  # The folders may hold links.
-    for name, dates in pairs.items():
-        scene = open_scene(*dates, bbox)
+    for number, (name, dates) in enumerate(pairs.items()):
+        scene = open_scene(
+            *dates, bbox, reading, checks_shift=number % math.ceil(len(pairs) / _SHIFTS_CHECKED) == 0
+        )
         suffixes = {option: its[0] for option, its in _SUFFIXES.items()}
-        suffixes["out"] = ".tif" if scene.grid.crs else ".png"
+        suffixes["out"] = ".tif" if scene.grid.is_placed else ".png"
         targets = {option: folder / f"{name}{suffixes[option]}" for option, folder in wanted.items()}
         for path in targets.values():
             require(path.resolve() not in inputs, f"{path} would overwrite an input. Name another folder.")

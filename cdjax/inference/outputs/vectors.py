@@ -11,7 +11,6 @@ import pyogrio.errors
 import pyogrio.raw
 import rasterio.warp
 import shapely
-from rasterio import Affine
 
 from cdjax.errors import require
 from cdjax.imagery.readers.grid import Grid
@@ -47,8 +46,7 @@ def _fields(objects: Objects, grid: Grid) -> dict[str, np.ndarray]:
 
 
 def _placed(outlines: list[shapely.Geometry], grid: Grid) -> np.ndarray:
-    transform = grid.transform or Affine.identity()
-    return shapely.transform(np.array(outlines, object), lambda xy: np.column_stack(transform @ tuple(xy.T)))
+    return shapely.transform(np.array(outlines, object), lambda xy: grid.to_ground(xy) if len(xy) else xy)
 
 
 @contextlib.contextmanager

@@ -26,7 +26,7 @@ from cdjax.runtime import devices
 from cdjax.training.checkpoints import Checkpoint, Checkpoints
 from cdjax.training.signals import stop_requests, stopped
 from cdjax.training.style.step import Gan, GanState, Samples
-from cdjax.training.workdir import Workdir
+from cdjax.training.workdir import Workdir, require_same_config
 from cdjax.weights.generators import DESCRIPTION, Generators
 
 _CHECKPOINT_EVERY = 200
@@ -61,7 +61,7 @@ def train_generators(settings: StyleSettings, folder: Path) -> None:
     devices.require_divisible("--batch-size", settings.batch_size, jax.device_count())
     workdir, record = Workdir(folder), dataclasses.asdict(settings)
     with workdir.locked():
-        workdir.require_same_config(record)
+        require_same_config(workdir, workdir.stored_config() or {}, record)
         if (folder / DESCRIPTION).exists():
             return progress.say(f"The generators in {folder} are already trained.")
         dataset = open_dataset(settings.data, settings.seed, with_unlabeled=True)

@@ -1,0 +1,151 @@
+"""The one place where two dates are reconciled: in position, bands, units and nodata."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from rasterio import Affine
+
+from cdjax.errors import UserError, require
+from cdjax.imagery import alignment, nodata
+from cdjax.imagery.description import Description, conversion
+from cdjax.imagery.pairs import Image, Raw, Valid, Window, both_valid
+from cdjax.imagery.readers import products
+from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery.readers.image_file import ImageFile
+from cdjax.imagery.readers.images import open_image
+from cdjax.imagery.readers.remapping import Remapped
+
+_FAR_APART = 100
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """What the user has said of the images. Most are keys of `data`, and flags of `predict`."""
+
+    nodata: float | None = None
+    keep_clouds: bool = False
+    before_scale: float | None = None
+    after_scale: float | None = None
+    align: bool = False
+    bands: tuple[int, ...] = ()
+    """Of the earlier date. Where given, the later one need have no others."""
+    pixel_size: float | None = None
+    """In metres, to resample both dates to."""
+    like: Description | None = None
+    """The bands and units of a data set's first pair, which the others are brought to."""
+
+    def __post_init__(self) -> None:
+        for scale in (self.before_scale, self.after_scale):
+            require(
+                scale is None or 0 < scale < math.inf, f"A date's scale is {scale}. Give a factor above 0."
+            )
+
+
+class Dates:
+    """Two open images, read on the earlier one's grid and in its bands and units."""
+
+    def __init__(self, before: ImageFile, after: ImageFile, warped: bool, reading: Reading) -> None:
+        self.before, self.after, self.warped, self._reading = before, after, warped, reading
+        self.grid, self.notes = before.grid, [*before.notes, *after.notes]
+        self._factors = reading.before_scale, reading.after_scale
+        own = [image.description for image in (before, after)]
+        if any(self._factors):  # The user's word replaces the tags.
+            own = [each._replace(dtype="float32", scales=(), offsets=()) for each in own]
+        self.description, those, like = own[0], "the earlier date", reading.like
+        if (
+            like
+            and like.terms != own[0].terms
+            and (like.count == own[0].count or (like.names and own[0].names))
+        ):
+            self.description, those = like._replace(names=like.names or own[0].names), "the first pair"
+        self._conversions = [
+            conversion(each, self.description, str(image.path), those, reading.bands)
+            for each, image in zip(own, (before, after), strict=True)
+        ]
+        for date, each in zip(("earlier", "later"), self._conversions, strict=True):
+            self.notes += [f"The {date} date {note}" for note in each.notes]
+        days = [products.acquired(str(image.path)) for image in (before, after)]
+        if days[0] and days[1] and days[0] > days[1]:
+            self.notes.append(
+                f"Warning: The earlier date is of {days[0]}, and the later of {days[1]}. Swap them."
+            )
+
+    def measure_shift(self, across: int = 6) -> alignment.Shift | None:
+        return alignment.measure(lambda window: self.read(window)[:3], self.grid.whole, across)
+
+    def remove(self, shift: alignment.Shift | None) -> None:
+        if shift and shift.largest:
+            self.after = Remapped(self.after, self.grid, shift.locate)
+
+    def read(self, window: Window) -> Raw:
+        notes: list[str] = []
+        (earlier, earlier_valid), (later, later_valid) = (
+            self._read(date, window, notes) for date in range(2)
+        )
+        return Raw(earlier, later, both_valid(earlier_valid, later_valid), None, tuple(notes))
+
+    def _read(self, date: int, window: Window, notes: list[str]) -> tuple[Image, Valid]:
+        image = (self.before, self.after)[date]
+        pixels, valid = image.read(window)
+        if (fill := nodata.is_fill(pixels)) is not None:
+            if (untagged := fill if valid is None else fill & valid[..., None]).any():
+                notes.append(nodata.fill_note(float(pixels[untagged][0])))
+            pixels, valid = np.where(fill, 0, pixels), both_valid(valid, np.asarray(~fill.any(-1)))
+        if self._reading.nodata is not None:
+            valid = both_valid(
+                valid, nodata.differs(pixels[..., : image.description.count], self._reading.nodata)
+            )
+        elif nodata.has_collar(pixels[..., : image.description.count], valid, window, self.grid.whole):
+            notes.append(nodata.COLLAR)
+        if any(self._factors):
+            pixels = pixels.astype(np.float32)
+            pixels[..., : image.description.count] *= self._factors[date] or 1
+        return self._conversions[date](pixels, image.has_alpha), valid
+
+
+@contextlib.contextmanager
+def open_dates(before: Path | np.ndarray, after: Path | np.ndarray, reading: Reading) -> Iterator[Dates]:
+    options = reading.nodata, reading.keep_clouds
+    with contextlib.ExitStack() as stack:
+        earlier, _ = stack.enter_context(open_image(before, None, *options))
+        if reading.pixel_size:
+            earlier.grid = _resampled(earlier, reading.pixel_size)
+            earlier, _ = stack.enter_context(open_image(before, earlier, *options))
+        yield Dates(earlier, *stack.enter_context(open_image(after, earlier, *options)), reading)
+
+
+def _resampled(image: ImageFile, pixel_size: float) -> Grid:
+    grid = image.grid
+    require(grid.pixel_size, f"{image.path} has no CRS, so its pixel size is unknown. Leave out --resample.")
+    assert grid.pixel_size and grid.transform
+    height, width = (max(round(length * grid.pixel_size / pixel_size), 1) for length in grid[:2])
+    return Grid(
+        height, width, grid.crs, grid.transform @ Affine.scale(grid.width / width, grid.height / height)
+    )
+
+
+def shift_note(shift: alignment.Shift | None, is_removed: bool) -> str | None:
+    if is_removed:
+        if shift is None:
+            return "No clear shift between the dates was found, so nothing is moved."
+        return f"The later date lies {shift}, and is moved onto the earlier one."
+    if shift and shift.largest >= alignment.NOTICEABLE:
+        remedy = "Mend it with --align or data.align."
+        return f"Warning: The later date lies {shift}, which will look like change. {remedy}"
+    return None
+
+
+def require_comparable(before: float, after: float, name: str) -> None:
+    """Of the sizes of the two dates' values, once reconciled."""
+    if before and after and (ratio := max(before / after, after / before)) >= _FAR_APART:
+        factor = 255 if 150 < ratio < 450 else 10 ** round(math.log10(ratio))
+        small, large = ("before", "after") if before < after else ("after", "before")
+        raise UserError(
+            f"The dates of {name} are in different units: around {before:.3g} before, and {after:.3g} after. "
+            f"Multiply one with --{small}-scale={factor} or --{large}-scale={1 / factor:g}, whichever "
+            f"suits the model. The keys are data.{small}_scale and data.{large}_scale.",
+        )

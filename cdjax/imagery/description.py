@@ -1,0 +1,140 @@
+"""What a date's pixels mean, and how they are brought into another date's or a model's terms."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cdjax.errors import require
+from cdjax.imagery.pairs import Image
+from cdjax.imagery.readers.band_names import SENTINEL2_COLORS
+
+
+class Description(NamedTuple):
+    """Of the bands but for transparency. Position is the `Grid`'s, and nodata comes with each read."""
+
+    count: int  # type: ignore[assignment]
+    dtype: str
+    names: tuple[str, ...] = ()
+    """Empty where the files do not name their bands."""
+    scales: tuple[float, ...] = ()
+    offsets: tuple[float, ...] = ()
+    """A measurement is value x scale + offset. Empty where the files do not say."""
+    pixel_size: float | None = None
+    """In metres."""
+
+    @property
+    def terms(self) -> tuple:
+        """Where these are equal, so is the meaning of a value."""
+        return self.names, self.scales, self.offsets
+
+    def select(self, numbers: Sequence[int]) -> "Description":
+        """Of those bands, counted from 1. Transparency has no name, and keeps its values."""
+
+        def picked(values: tuple, otherwise: Any) -> tuple:
+            return tuple(
+                values[number - 1] if number <= len(values) else otherwise for number in numbers if values
+            )
+
+        names, scales, offsets = (
+            picked(self.names, "alpha"),
+            picked(self.scales, 1.0),
+            picked(self.offsets, 0.0),
+        )
+        return self._replace(count=len(numbers), names=names, scales=scales, offsets=offsets)
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any] | None) -> "Description | None":
+        if not content:
+            return None
+        names, scales, offsets = (tuple(content[key]) for key in ("names", "scales", "offsets"))
+        return cls(content["count"], content["dtype"], names, scales, offsets, content["pixel_size"])
+
+
+class Conversion(NamedTuple):
+    order: tuple[int, ...] = ()
+    """Where each of the target's bands is, counted from 0. Empty where they are in place."""
+    gains: tuple[float, ...] = ()
+    shifts: tuple[float, ...] = ()
+    dtype: str = ""
+    notes: tuple[str, ...] = ()
+    """What it changes or assumes, each as the end of a sentence about the image."""
+
+    def __call__(self, image: Image, has_alpha: bool = False) -> Image:
+        if not (self.order or self.gains):
+            return image
+        bands, alpha = np.split(image, [image.shape[-1] - has_alpha], axis=-1)
+        bands = bands.take(self.order, axis=-1) if self.order else bands
+        if self.gains:
+            bands = bands * np.array(self.gains, np.float32) + np.array(self.shifts, np.float32)
+            if np.dtype(self.dtype).kind != "f":
+                bands = np.clip(bands.round(), np.iinfo(self.dtype).min, np.iinfo(self.dtype).max)
+        return np.concatenate([bands, alpha], axis=-1).astype(self.dtype or image.dtype, copy=False)
+
+
+def conversion(
+    source: Description, target: Description, these: str, those: str, needed: Sequence[int] = ()
+) -> Conversion:
+    """`these` and `those` name the two. `needed` are the target's bands that count, where not all do."""
+    notes: list[str] = []
+    order = _order(source, target, these, those, needed, notes)
+    if order:
+        source = source.select([index + 1 for index in order])
+    if source.count != target.count or not (source.scales or target.scales):
+        return Conversion(order, notes=tuple(notes))
+
+    scales, offsets = _units(source, target)
+    its_scales, its_offsets = _units(target, source)
+    gains, shifts = scales / its_scales, (offsets - its_offsets) / its_scales
+    if np.allclose(gains, 1) and np.allclose(shifts, 0) and source.dtype == target.dtype:
+        return Conversion(order, notes=tuple(notes))
+    assumed = (
+        ""
+        if source.scales and target.scales
+        else " One has no scale or offset tag, and is taken to have no offset."
+    )
+    notes.append(
+        f"is brought into the units of {those}: its first band x {gains[0]:.6g} {shifts[0]:+.6g}.{assumed}"
+    )
+    return Conversion(order, tuple(gains.tolist()), tuple(shifts.tolist()), target.dtype, tuple(notes))
+
+
+def _units(own: Description, other: Description) -> tuple[np.ndarray, np.ndarray]:
+    """Untagged floats are taken for measurements, and untagged whole numbers for steps like the other's."""
+    if own.scales:
+        return np.array(own.scales), np.array(own.offsets)
+    return np.ones(own.count) if np.dtype(own.dtype).kind == "f" else np.array(other.scales), np.zeros(
+        own.count
+    )
+
+
+def _order(
+    source: Description, target: Description, these: str, those: str, needed: Sequence[int], notes: list[str]
+) -> tuple[int, ...]:
+    have, want = source.names, target.names
+    if not (have and want) or have == want:
+        return ()
+    if not set(have) & set(want):
+        have, want = (tuple(SENTINEL2_COLORS.get(name, name) for name in names) for names in (have, want))
+        if set(have) & set(want):
+            notes.append(f"names its bands otherwise than {those}, so numbers are read as Sentinel-2's.")
+        elif len(have) == len(want) and not any(map(_is_known, (have[0], want[0]))):
+            notes.append(f"has other names for its bands than {those}, so they are matched by their order.")
+            return ()
+    required = {want[number - 1] for number in needed if number <= len(want)} or set(want)
+    require(
+        required <= set(have) and (needed or len(have) == len(want)),
+        f"The bands of {these} are {', '.join(source.names)}, "
+        f"and those of {those} are {', '.join(target.names)}. "
+        "Give both the same bands, or choose shared ones by number with --config.data.bands or --bands.",
+    )
+    order = tuple(have.index(name) if name in have else 0 for name in want)
+    if order == tuple(range(len(have))):
+        return ()
+    notes.append(f"has its bands matched by name to those of {those}.")
+    return order
+
+
+def _is_known(name: str) -> bool:
+    return name in SENTINEL2_COLORS.values() or bool(re.fullmatch(r"b\d+a?|[hv]{2}", name))

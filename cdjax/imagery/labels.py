@@ -1,0 +1,119 @@
+"""A pair's label files, read onto the earlier date's grid."""
+
+import dataclasses
+import functools
+from pathlib import Path
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from cdjax.errors import require, unknown
+from cdjax.imagery.alignment import Shift
+from cdjax.imagery.pairs import DifferentSizes, Image, Mask, Valid, Window, both_valid
+from cdjax.imagery.readers import plain, polygons
+from cdjax.imagery.readers.image_file import ImageFile
+from cdjax.imagery.readers.images import open_image
+from cdjax.imagery.readers.remapping import remap
+
+
+class ClassMaps(NamedTuple):
+    """A map of classes for each date, in place of a mask of change."""
+
+    before: Path
+    after: Path
+
+    def __str__(self) -> str:
+        return f"{self.before} and {self.after.parent.name}/{self.after.name}"
+
+
+Source = Path | polygons.Layer | ClassMaps
+
+
+@dataclasses.dataclass(frozen=True)
+class LabelReading:
+    """The keys of `data` that say how labels are read."""
+
+    where: str = ""
+    mask_nodata: str = "ignored"
+    labels_on: str = "after"
+
+    def __post_init__(self) -> None:
+        for key, choices in {
+            "mask_nodata": ("ignored", "unchanged"),
+            "labels_on": ("before", "after"),
+        }.items():
+            if getattr(self, key) not in choices:
+                raise unknown(f"data.{key}", getattr(self, key), choices)
+        require(
+            not self.where or "=" in self.where, f"data.where is '{self.where}'. Give COLUMN=VALUE,VALUE."
+        )
+
+
+def read_labels(
+    label: Source,
+    unchanged: Source | None,
+    inspected: Source | None,
+    onto: ImageFile,
+    window: Window,
+    reading: LabelReading,
+    shift: Shift | None,
+    notes: list[str],
+) -> Mask:
+    """`shift` is the one by which the later date is moved. What is assumed is added to `notes`."""
+
+    def read(window: Window) -> tuple[Image, Valid]:
+        source = functools.partial(_read_source, onto=onto, window=window, notes=notes)
+        values, known = source(label, where=reading.where)
+        if reading.mask_nodata == "unchanged" and known is not None:
+            values, known = np.where(known[..., None], values, 0), None
+        if unchanged:
+            known = both_valid(known, _marked(values) | _marked(source(unchanged)[0]))
+        if inspected:
+            areas, covered = source(inspected)
+            known = both_valid(both_valid(known, covered), _marked(areas))
+        return values, known
+
+    if shift and shift.largest and reading.labels_on == "after":
+        notes.append(
+            "The labels move with the later date. "
+            "If they were drawn on the earlier, set data.labels_on=before."
+        )
+        return Mask(*remap(read, onto.grid, shift.locate, window, cv2.INTER_NEAREST))
+    return Mask(*read(window))
+
+
+def _read_source(
+    source: Source, onto: ImageFile, window: Window, notes: list[str], where: str | None = None
+) -> tuple[Image, Valid]:
+    if isinstance(source, ClassMaps):
+        (earlier, known), (later, also_known) = (_read_source(each, onto, window, notes) for each in source)
+        notes.append(
+            "Change is where the two maps of classes differ, "
+            "or where neither is white if both are white elsewhere."
+        )
+        return _change_of_classes(earlier, later)[..., None].astype(np.uint8), both_valid(known, also_known)
+    if isinstance(source, polygons.Layer):
+        burnt, warnings = polygons.burn(source, onto, window, where)
+        notes += warnings
+        return burnt[..., None], None
+    try:
+        with open_image(source, onto) as (mask, _):
+            values, known = mask.read_mask(window)
+    except DifferentSizes:
+        if (turned := plain.turned_like(source, onto)) is None:
+            raise
+        notes.append("A mask fits only the stored orientation of its image, so it is turned as that is.")
+        values, known = turned[window.slices], None
+    require(values.shape[-1] in (1, 3), f"{source} has {values.shape[-1]} bands. A mask has one, or is RGB.")
+    return values, known
+
+
+def _change_of_classes(earlier: Image, later: Image) -> np.ndarray:
+    """SECOND leaves what has not changed white at both dates, and may give a rebuilt place the same class."""
+    white, later_white = ((each == 255).all(-1) & (each.shape[-1] == 3) for each in (earlier, later))
+    return ~white if white.any() and (white == later_white).all() else (earlier != later).any(-1)
+
+
+def _marked(values: Image) -> np.ndarray:
+    return (values != 0).any(-1)

@@ -1,0 +1,53 @@
+"""Fill that no tag declares."""
+
+import numpy as np
+
+from cdjax.imagery.pairs import Image, Valid, Window
+
+_FILLS, _HUGE = (-9999, -32768), 1e30
+_COLLAR_DEPTH, _COLLAR_SHARE = 4, 0.1
+
+COLLAR = (
+    "Warning: A date has a black collar, which may look like change. "
+    "Declare it with --nodata=0 or data.nodata=0."
+)
+
+
+def is_fill(image: Image) -> np.ndarray | None:
+    """Which values cannot be data. None if there are none."""
+    if image.dtype.kind == "u" or not (
+        np.fmin.reduce(image, None) <= max(_FILLS) or np.fmax.reduce(image, None) > _HUGE
+    ):
+        return None
+    found = np.isin(image, _FILLS) | (np.isfinite(image) & (np.abs(image) > _HUGE))
+    return found if found.any() else None
+
+
+def fill_value(image: Image) -> float | None:
+    return None if (found := is_fill(image)) is None else float(image[found][0])
+
+
+def fill_note(value: float) -> str:
+    return f"The value {value:.6g} cannot be data, so it counts as nodata."
+
+
+def differs(image: Image, value: float) -> np.ndarray:
+    """0 and 255 are also ordinary values, so they are nodata only where all bands have them."""
+    has_data = image != (np.float32(value) if image.dtype == np.float32 else value)
+    return has_data.any(-1) if value in (0, 255) else has_data.all(-1)
+
+
+def has_collar(image: Image, valid: Valid, window: Window, whole: Window) -> bool:
+    """Whether it is black along an edge of the whole image that this window touches."""
+    edges = (
+        (window.top == 0, np.s_[:_COLLAR_DEPTH], 0),
+        (window.top + window.height == whole.height, np.s_[-_COLLAR_DEPTH:], 0),
+        (window.left == 0, np.s_[:, :_COLLAR_DEPTH], 1),
+        (window.left + window.width == whole.width, np.s_[:, -_COLLAR_DEPTH:], 1),
+    )
+    for touches, edge, across in edges:
+        if touches and not image[edge].all():
+            black = np.asarray(~image[edge].any(-1))
+            if (black if valid is None else black & valid[edge]).all(across).mean() > _COLLAR_SHARE:
+                return bool(image.any())
+    return False

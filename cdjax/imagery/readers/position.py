@@ -1,0 +1,117 @@
+"""A file's grid, from its own tags or from the files beside it."""
+
+import math
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import rasterio
+from rasterio import Affine
+from rasterio._err import CPLE_BaseError
+from rasterio.crs import CRS
+from rasterio.errors import CRSError
+
+from cdjax.errors import UserError, require
+from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery.readers.text import parse_text
+
+T = TypeVar("T")
+
+
+def sidecars(path: Path) -> list[Path]:
+    """The files beside an image that may change what is read from it."""
+    return [
+        each
+        for each in (
+            *_world_files(path),
+            *_beside(path, ".prj"),
+            *_beside(path, ".hdr"),
+            *_beside(path, ".rpb"),
+            Path(f"{path}.aux.xml"),
+            Path(f"{path}.msk"),
+        )
+        if each.exists()
+    ]
+
+
+def _beside(path: Path, suffix: str) -> list[Path]:
+    return [path.with_suffix(suffix), path.with_suffix(suffix.upper())]
+
+
+def _world_files(path: Path) -> list[Path]:
+    suffix = path.suffix.lower()
+    return [
+        each
+        for own in (f"{suffix[:2]}{suffix[-1:]}w", f"{suffix}w", ".wld")
+        if suffix
+        for each in _beside(path, own)
+    ]
+
+
+def grid_beside(path: Path, height: int, width: int, notes: list[str]) -> Grid:
+    """By a world file and a .prj, where there are any. A damaged one adds a warning to `notes`."""
+    world = next(filter(Path.exists, _world_files(path)), None)
+    transform = world and _parsed(world, _transform, notes)
+    return Grid(height, width, _crs_beside(path, notes), transform) if transform else Grid(height, width)
+
+
+def _parsed(path: Path, parse: Callable[[Path, list[str]], T], notes: list[str]) -> T | None:
+    try:
+        return parse_text(path, lambda lines: parse(path, lines))
+    except UserError as error:
+        notes.append(f"Warning: {error} Until then it is not used.")
+        return None
+
+
+def grid_of(path: Path, file: rasterio.DatasetReader, notes: list[str]) -> Grid:
+    """GDAL is told to leave world files to us, since it takes a damaged one for none."""
+    if not file.transform.is_identity:
+        return Grid(file.height, file.width, file.crs or _crs_beside(path, notes), file.transform)
+    if (beside := grid_beside(path, file.height, file.width, notes)).transform:
+        return beside._replace(crs=file.crs or beside.crs)
+    points, crs = file.gcps
+    try:
+        if points:
+            require(
+                len(points) > 2,
+                f"{path} has only {len(points)} ground control points. Give it three or more.",
+            )
+            return Grid.controlled(file.height, file.width, crs, tuple(points))
+        if file.rpcs:
+            return Grid.controlled(file.height, file.width, CRS.from_epsg(4326), file.rpcs)
+    except (CPLE_BaseError, ValueError) as error:
+        raise UserError(
+            f"The control points of {path} give no position ({error}). Georeference it anew."
+        ) from None
+    return Grid(file.height, file.width, file.crs, file.transform)
+
+
+def _transform(path: Path, lines: list[str]) -> Affine | None:
+    """Its last two numbers are the centre of the first pixel. Without any number it is mere clutter."""
+    if not re.search(r"\d", "".join(lines)):
+        return None
+    words = [word for line in lines for word in line.replace("\u2212", "-").split()]
+    try:
+        a, d, b, e, x, y = numbers = [
+            float(re.sub(r"^([-+]?\d+),(?!\d{3}$)", r"\1.", word)) for word in words
+        ]
+        if not all(map(math.isfinite, numbers)) or a * e == b * d:
+            raise ValueError
+    except ValueError:
+        raise UserError(f"{path} is no world file. Give six numbers such as 0.5, one on each line.") from None
+    return Affine(a, b, x, d, e, y) @ Affine.translation(-0.5, -0.5)
+
+
+def _crs_beside(path: Path, notes: list[str]) -> CRS | None:
+    projection = next(filter(Path.exists, _beside(path, ".prj")), None)
+    return _parsed(projection, _crs, notes) if projection else None
+
+
+def _crs(path: Path, lines: list[str]) -> CRS:
+    text = " ".join(lines).strip()
+    try:  # Not `from_user_input`, which would follow a path or an address.
+        crs = CRS.from_string(text) if re.fullmatch(r"EPSG:\d+", text) else CRS.from_wkt(text)
+    except CRSError:
+        raise UserError(f"{path} names no CRS that is known. Export it again from your GIS.") from None
+    return CRS.from_epsg(code) if (code := crs.to_epsg(100)) else crs

@@ -1,0 +1,74 @@
+"""Reads an image at other places than its pixels', where GDAL cannot: by control points, or under a shift."""
+
+from collections.abc import Callable
+
+import cv2
+import numpy as np
+
+from cdjax.imagery.pairs import Image, Valid, Window
+from cdjax.imagery.readers.grid import Grid, Points
+from cdjax.imagery.readers.image_file import ImageFile, kept_type
+
+Read = Callable[[Window], tuple[Image, Valid]]
+Locate = Callable[[Points], Points]
+"""From places in the result to those in the source."""
+
+_MESH = 32
+"""Places are worked out this many pixels apart, and interpolated in between."""
+
+
+class Remapped(ImageFile):
+    def __init__(self, source: ImageFile, grid: Grid, locate: Locate) -> None:
+        self.path, self.grid, self.description = source.path, grid, source.description
+        self.has_alpha, self.row_bytes, self.notes = source.has_alpha, source.row_bytes, source.notes
+        self._source, self._locate = source, locate
+
+    def read(self, window: Window) -> tuple[Image, Valid]:
+        return remap(self._source.read, self._source.grid, self._locate, window, cv2.INTER_LINEAR)
+
+    def read_mask(self, window: Window) -> tuple[Image, Valid]:
+        return remap(self._source.read_mask, self._source.grid, self._locate, window, cv2.INTER_NEAREST)
+
+
+def remap(
+    read: Read, source: Grid, locate: Locate, window: Window, interpolation: int
+) -> tuple[Image, Valid]:
+    """What lies beyond the source, or draws on its nodata, is nodata."""
+    places, size = _places(locate, window), np.array([source.width, source.height])
+    lowest, highest = np.array([cv2.minMaxLoc(axis)[:2] for axis in places]).T
+    left, top = start = np.clip(np.floor(lowest), 0, size - 1).astype(int).tolist()
+    right, bottom = np.clip(np.ceil(highest) + 1, np.add(start, 1), size).astype(int).tolist()
+    pixels, valid = read(Window(top, left, bottom - top, right - left))
+    columns, rows = (axis - np.float32(first) for axis, first in zip(places, start, strict=True))
+
+    def sample(array: np.ndarray) -> np.ndarray:
+        return np.atleast_3d(cv2.remap(array, columns, rows, interpolation, borderMode=cv2.BORDER_REPLICATE))
+
+    if valid is not None:  # NaN would spread even under a weight of 0.
+        pixels = np.where(valid[..., None], pixels, 0)
+        valid = sample(valid.astype(np.float32))[..., 0] > 0.999
+    if (lowest < -0.5).any() or (highest >= size - 0.5).any():
+        inside = np.all(
+            [(axis >= -0.5) & (axis < end - 0.5) for axis, end in zip(places, size, strict=True)], 0
+        )
+        valid = inside if valid is None else valid & inside
+    pixels = pixels.astype(kept_type(pixels.dtype.name), copy=False)
+    return np.concatenate(
+        [sample(pixels[..., band : band + 4]) for band in range(0, pixels.shape[-1], 4)], -1
+    ), valid
+
+
+def _places(locate: Locate, window: Window) -> list[np.ndarray]:
+    """The source's column and row for each pixel of the window, where 0 is the first pixel's centre."""
+    # The mesh is fixed to the image, so that a pixel's place does not depend on the window.
+    pixels = np.arange(window.width) + window.left, np.arange(window.height) + window.top
+    knots = [np.arange(each[0] // _MESH, each[-1] // _MESH + 2) * _MESH for each in pixels]
+    mesh = np.stack(np.meshgrid(*knots), -1)
+    located = (
+        np.nan_to_num(locate(mesh.reshape(-1, 2) + 0.5) - 0.5, nan=-1e6).clip(-1e6, 1e7).reshape(mesh.shape)
+    )
+    across, down = (
+        np.maximum(1 - np.abs(each[:, None] - its) / _MESH, 0)
+        for each, its in zip(pixels, knots, strict=True)
+    )
+    return [(down @ located[..., axis] @ across.T).astype(np.float32) for axis in range(2)]

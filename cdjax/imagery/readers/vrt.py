@@ -1,0 +1,53 @@
+"""Admits the VRTs that only lay local rasters side by side. Others can fetch any address or run code."""
+
+from pathlib import Path
+
+from cdjax.errors import require
+from cdjax.imagery.readers.text import parse_xml
+
+_DEEPEST = 4
+_FORBIDDEN = ("pixelfunction", "sourcedataset", "openoptions", "arraysource", "vrtdataset")
+
+
+def is_vrt(path: Path) -> bool:
+    return path.suffix.lower() == ".vrt"
+
+
+def sources(path: Path, depth: int = 0) -> list[Path]:
+    """The files that it draws on, through other VRTs too."""
+    remedy = "If you trust it, convert it with: gdal_translate -of COG IN.vrt OUT.tif"
+    require(depth < _DEEPEST, f"{path} lies within too many VRTs, or within itself. {remedy}")
+    root, found = parse_xml(path), []
+    for element in root.iter():
+        # GDAL minds neither letter case nor whether something is an element or an attribute.
+        tag = element.tag.rpartition("}")[2].lower()
+        attributes = {name.lower(): value for name, value in element.attrib.items()}
+        is_mosaic = (
+            (element is root or not tag.startswith(_FORBIDDEN))
+            and not any(name.startswith((*_FORBIDDEN, "sourcefilename")) for name in attributes)
+            and attributes.get("subclass", "VRTSourcedRasterBand") == "VRTSourcedRasterBand"
+            and tag not in ("subclass", "relativetovrt")
+            and len(attributes) == len(element.attrib)
+        )
+        require(
+            is_mosaic, f"{path} is more than a mosaic: it has a pixel function, a warp or the like. {remedy}"
+        )
+        if tag == "sourcefilename":
+            name, relative = element.text or "", attributes.get("relativetovrt", "0")
+            is_local = not (
+                name.strip().startswith(("/vsi", "<"))
+                or ":" in name.removeprefix(Path(name).drive)
+                or len(element)
+            )
+            require(
+                is_local and relative in ("0", "1"),
+                f"{path} names {name}, which is no plain local file. {remedy}",
+            )
+            source = path.parent / name if relative == "1" else Path(name)
+            require(
+                source.is_file(),
+                f"{path} names {source}, which is missing. Restore it, or build the VRT anew.",
+            )
+            found.append(source)
+    found = list(dict.fromkeys(found))
+    return found + [inner for each in found if is_vrt(each) for inner in sources(each, depth + 1)]

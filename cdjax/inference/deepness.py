@@ -1,0 +1,61 @@
+"""An exported graph in the form that QGIS's Deepness plugin runs."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from cdjax.inference.saved import SavedModel
+
+_DIVISOR = 255
+"""The plugin divides every pixel by this, whatever its number type."""
+
+
+def adapt_to_deepness(exported: Any, model: SavedModel, size: int) -> None:
+    """Both dates become one NCHW input, and the output gains an axis of one channel."""
+    from onnx import TensorProto, helper, numpy_helper
+
+    graph, bands = exported.graph, model.predictor.bands
+    count, (probability,), dates = len(bands), graph.output, [each.name for each in graph.input]
+    constants = {
+        "divisor": np.float32(_DIVISOR),
+        "halves": np.array([count, count]),
+        "channel_axis": np.array([1]),
+    }
+    graph.initializer.extend(
+        numpy_helper.from_array(np.asarray(each), f"deepness_{name}") for name, each in constants.items()
+    )
+    nodes = [
+        helper.make_node("Mul", ["dates", "deepness_divisor"], ["deepness_pixels"]),
+        helper.make_node("Transpose", ["deepness_pixels"], ["deepness_bands_last"], perm=[0, 2, 3, 1]),
+        helper.make_node("Split", ["deepness_bands_last", "deepness_halves"], dates, axis=3),
+        *graph.node,
+        helper.make_node("Unsqueeze", [probability.name, "deepness_channel_axis"], ["change"]),
+    ]
+    for field, content in (
+        (graph.node, nodes),
+        (
+            graph.input,
+            [helper.make_tensor_value_info("dates", TensorProto.FLOAT, ["batch", 2 * count, size, size])],
+        ),
+        (
+            graph.output,
+            [helper.make_tensor_value_info("change", TensorProto.FLOAT, ["batch", 1, size, size])],
+        ),
+    ):
+        del field[:]
+        field.extend(content)
+
+    metadata = {
+        "model_type": "Segmentor",
+        "class_names": {0: "unchanged", 1: "change"},  # The plugin makes two classes of one channel.
+        "seg_thresh": model.threshold,
+        "seg_small_segment": 0,
+        "tiles_size": size,
+        "tiles_overlap": 12,
+        "threshold": model.threshold,
+        "bands": bands.numbers,
+    }
+    if bands.description and bands.description.pixel_size:
+        metadata["resolution"] = 100 * bands.description.pixel_size
+    helper.set_model_props(exported, {key: json.dumps(value) for key, value in metadata.items()})
