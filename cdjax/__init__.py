@@ -6,9 +6,9 @@ from cdjax.errors import Interrupted, UserError
 from cdjax.version import __version__
 
 if TYPE_CHECKING:
-    from cdjax.api import Detector, load, load_config, train
+    from cdjax.api import Detector, load, load_config, suggest, train
 
-__all__ = ["Detector", "Interrupted", "UserError", "__version__", "load", "load_config", "train"]
+__all__ = ["Detector", "Interrupted", "UserError", "__version__", "load", "load_config", "suggest", "train"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,7 +1,8 @@
 """The functions that `import cdjax` offers."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -9,9 +10,13 @@ from ml_collections import ConfigDict
 from cdjax.config.loading import override, read_config
 from cdjax.config.resuming import resumed
 from cdjax.config.schema import to_settings
+from cdjax.config.values import source_values
+from cdjax.data.settings import SourceSettings
 from cdjax.inference.detector import Detector
 from cdjax.inference.saved import load_model
 from cdjax.runtime import devices
+from cdjax.suggestions import suggesting
+from cdjax.suggestions.outputs import Suggestion
 from cdjax.training.run import run
 
 
@@ -33,3 +38,22 @@ def load(path: str | os.PathLike, *others: str | os.PathLike) -> Detector:
     """The model in a `model/` folder or a workdir, here or in a bucket. Several make an ensemble."""
     devices.enable_compile_cache()
     return Detector(tuple(map(load_model, (path, *others))))
+
+
+def suggest(
+    root: str | os.PathLike,
+    count: int,
+    out: str | os.PathLike | Sequence[str | os.PathLike] = (),
+    *,
+    model: str | os.PathLike | None = None,
+    tile_size: int | None = None,
+    dinov2: bool = False,
+    seed: int = 0,
+    overrides: Mapping[str, Any] | None = None,
+) -> list[Suggestion]:
+    """The tiles most worth labelling, best first. `overrides` has the keys of `data` that say how to read."""
+    settings = SourceSettings(os.fspath(root), **source_values(overrides or {}))
+    paths = [Path(each).expanduser() for each in ([out] if isinstance(out, str | os.PathLike) else out)]
+    return suggesting.suggest(
+        settings, count, paths, load_model(model) if model else None, tile_size, dinov2, seed
+    )

@@ -42,6 +42,8 @@ DIGESTS = {
     "lite_fpn": "42282b946db8",
     "pspnet": "a058ed1a10ed",
     "dfpnet": "b6ed37139141",
+    "dino_fpn": "082513e20caa",
+    "dpt": "64710bbefe0b",
     "fc_ef": "160aa63bec84",
     "fc_siam_conc": "e070b34756ae",
     "fc_siam_diff": "67d42a156d82",

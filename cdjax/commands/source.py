@@ -1,11 +1,7 @@
 """The flags of commands that read a data folder without a config."""
 
 import argparse
-import dataclasses
-import typing
 from typing import TYPE_CHECKING, Any
-
-from cdjax.errors import unknown
 
 if TYPE_CHECKING:
     from cdjax.data.settings import SourceSettings
@@ -30,16 +26,6 @@ def source_settings(flags: argparse.Namespace) -> "SourceSettings":
 
 def source_keys(flags: argparse.Namespace) -> dict[str, Any]:
     """The fields of `SourceSettings` that the flags set."""
-    from cdjax.config.values import parse
-    from cdjax.data.settings import SourceSettings
+    from cdjax.config.values import source_values
 
-    fields = {
-        f"data.{field.name}": field for field in dataclasses.fields(SourceSettings) if field.name != "root"
-    }
-    keys = {"align": True} if flags.align else {}
-    for key, text in flags.overrides.items():
-        if key not in fields:
-            raise unknown("config key for this command", key, fields)
-        kind, *optional = typing.get_args(fields[key].type) or (fields[key].type,)
-        keys[fields[key].name] = parse(key, text, kind, bool(optional))
-    return keys
+    return source_values(flags.overrides | ({"data.align": True} if flags.align else {}))

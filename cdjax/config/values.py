@@ -1,10 +1,14 @@
 """A key's value, from the command line or from Python."""
 
+import dataclasses
 import numbers
+import typing
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from cdjax.errors import UserError
+from cdjax.data.settings import SourceSettings
+from cdjax.errors import UserError, unknown
 
 _BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 _NUMBERS: dict[type, type] = {int: numbers.Integral, float: numbers.Real}
@@ -23,3 +27,17 @@ def parse(key: str, value: Any, kind: type, optional: bool) -> Any:
     except (ValueError, KeyError):
         pass
     raise UserError(f"{key} takes {_KINDS[kind]}, not {value!r}.")
+
+
+def source_values(overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """Fields of `SourceSettings`, for the commands that read a data folder without a config."""
+    fields = {
+        f"data.{field.name}": field for field in dataclasses.fields(SourceSettings) if field.name != "root"
+    }
+    values = {}
+    for key, value in overrides.items():
+        if key not in fields:
+            raise unknown("config key for this command", key, fields)
+        kind, *optional = typing.get_args(fields[key].type) or (fields[key].type,)
+        values[fields[key].name] = parse(key, value, kind, bool(optional))
+    return values

@@ -14,6 +14,8 @@ from cdjax.imagery.description import Description
 from cdjax.imagery.labels import ClassMaps, LabelReading, Source, read_labels
 from cdjax.imagery.pairs import Outline, Pair, Raw
 from cdjax.imagery.readers import polygons, position, products, vrt
+from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery.readers.images import open_image
 
 
 @dataclasses.dataclass(frozen=True, slots=True, kw_only=True)
@@ -31,6 +33,11 @@ class FilePair(Pair):
     def outline(self) -> Outline:
         with open_dates(self.before, self.after, self.reading) as dates:
             return Outline(*dates.grid[:2], (dates.before.has_alpha, dates.after.has_alpha), dates.warped)
+
+    def grid(self) -> Grid:
+        """Of the whole scene."""
+        with open_image(self.before) as (image, _):
+            return image.grid
 
     def describe(self) -> Description:
         with open_dates(self.before, self.after, self.reading) as dates:

@@ -33,6 +33,12 @@ class Window(NamedTuple):
     def slices(self) -> tuple[slice, slice]:
         return slice(self.top, self.top + self.height), slice(self.left, self.left + self.width)
 
+    def overlaps(self, other: "Window") -> bool:
+        return all(
+            one.start < its.stop and its.start < one.stop
+            for one, its in zip(self.slices, other.slices, strict=True)
+        )
+
     def spread(self, size: int, most: int) -> list["Window"]:
         """Up to `most` x `most` windows of that size or less, from edge to edge."""
 

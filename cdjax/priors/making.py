@@ -19,10 +19,9 @@ from cdjax.imagery.bands import Bands
 from cdjax.imagery.pairs import IGNORED, Pair, Window
 from cdjax.priors.regions import Source, overlay
 from cdjax.priors.rules import RULES
-from cdjax.priors.sources.dinov2 import DinoSuperpixels
 from cdjax.priors.sources.masks import Coco, LabelImages
 from cdjax.priors.sources.sam import Sam
-from cdjax.priors.sources.superpixels import Superpixels
+from cdjax.priors.sources.superpixels import DinoSuperpixels, Superpixels
 from cdjax.priors.sources.text import Text
 from cdjax.runtime import devices
 from cdjax.version import __version__
@@ -83,7 +82,10 @@ def make_priors(settings: SourceSettings, recipe: Recipe, out: Path) -> int:
     layout = open_layout(settings)
     require(not layout.is_prepared, f"{layout.root} is prepared data. Name the folder that it was made from.")
     require_output(out, [Path(layout.root)], is_folder=True)
-    pairs = {pair.scene: pair.without_label() for pair in itertools.chain(*layout.splits.values())}
+    pairs = {
+        pair.scene: dataclasses.replace(pair, labeled=False, window=None)
+        for pair in itertools.chain(*layout.splits.values())
+    }
     devices.enable_compile_cache()
     source = recipe.open_source()
     recipe, folder = recipe.completed(source), PriorFolder(out)

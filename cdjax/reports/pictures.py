@@ -58,10 +58,10 @@ def triptych(before: np.ndarray, after: np.ndarray, change: np.ndarray) -> np.nd
 
 def sample_pictures(sample: Sample) -> dict[str, str]:
     return {
-        "Before": _picture(sample.before, "jpeg"),
-        "After": _picture(sample.after, "jpeg"),
-        "Label": _picture(error_map(sample.label, sample.label == 1), "png"),
-        "Errors": _picture(error_map(sample.label, sample.prediction), "png"),
+        "Before": embedded(sample.before, "jpeg"),
+        "After": embedded(sample.after, "jpeg"),
+        "Label": embedded(error_map(sample.label, sample.label == 1), "png"),
+        "Errors": embedded(error_map(sample.label, sample.prediction), "png"),
     }
 
 
@@ -79,11 +79,11 @@ def glimpse_pictures(glimpse: Glimpse) -> dict[str, str]:
         pictures["Uncertainty"] = colormaps["magma"](glimpse.uncertainty, bytes=True)[..., :3]
     pictures["Student's before"], pictures["Student's after"] = map(outlined, glimpse.seen)
     pictures["Pseudo-label"] = outlined(label.round().astype(np.uint8))
-    return {heading: _picture(pixels, "png") for heading, pixels in pictures.items()}
+    return {heading: embedded(pixels, "png") for heading, pixels in pictures.items()}
 
 
-def _picture(pixels: np.ndarray, kind: str) -> str:
+def embedded(pixels: np.ndarray, kind: str, size: int = _PICTURE_SIZE) -> str:
     image, encoded = PIL.Image.fromarray(pixels), io.BytesIO()
-    image.thumbnail((_PICTURE_SIZE, _PICTURE_SIZE))
+    image.thumbnail((size, size))
     image.save(encoded, kind, quality=88)
     return data_uri(encoded, kind)

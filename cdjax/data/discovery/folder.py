@@ -7,7 +7,7 @@ import functools
 import os
 from pathlib import Path
 
-from cdjax.data.discovery import lists, roles, words
+from cdjax.data.discovery import lists, marks, roles, words
 from cdjax.data.discovery.layout import ALL, SPLITS, Layout
 from cdjax.data.discovery.manifest import read_manifest
 from cdjax.data.discovery.matching import Group, Matching, match
@@ -29,8 +29,9 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
     manifest = root if root.is_file() else root / _MANIFEST
     if root.is_file() or (manifest.is_file() and not patterns):
         root, found = manifest.parent, read_manifest(manifest)
+        worksheets = list(filter(marks.is_worksheet, sorted(root.glob("*.gpkg"))))
     else:
-        found = _find_pairs(root, patterns, warnings)
+        found, worksheets = _find_pairs(root, patterns, warnings)
     require(
         found,
         f"{root} holds no image pairs. Put the dates in folders such as A and B, and masks in label. "
@@ -38,9 +39,11 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
     )
 
     found = _with_reading(found, settings)
+    has_splits = any(split in ("train", "val", "test") for split, _ in found)
+    found = marks.apply_marks(found, root, worksheets, warnings)
+    is_marked = any(split in ("train", "val", "test") for split, _ in found)
 
     splits: dict[str, list] = collections.defaultdict(list)
-    has_splits = any(split in ("train", "val", "test") for split, _ in found)
     for split, pair in found:
         splits[split or ("train" if has_splits else ALL)].append(
             pair.without_label() if split == "unlabeled" else pair
@@ -57,6 +60,8 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
         for name, pairs in listed.items():
             require(pairs or name == "unlabeled", f"{list_files[name]} is empty. Fill it in, or delete it.")
         _split_by_lists(splits, listed, warnings)
+    if is_marked:
+        splits["train"] += splits.pop(ALL, [])
     subsets = {
         name: functools.partial(_names, index, path)
         for name, path in list_files.items()
@@ -68,9 +73,7 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
     )
 
 
-def _with_reading(
-    found: list[tuple[str | None, FilePair]], settings: SourceSettings
-) -> list[tuple[str | None, FilePair]]:
+def _with_reading(found: marks.Found, settings: SourceSettings) -> marks.Found:
     """All pairs are read in the bands and units of the first."""
     reading, of_labels = settings.image_reading(), settings.label_reading()
     with contextlib.suppress(UserError):  # The survey of all the pairs reports it.
@@ -110,10 +113,12 @@ def _split_by_lists(splits: dict[str, list], listed: dict[str, list[FilePair]], 
     splits["unlabeled" if "train" in listed else "train"] += others
 
 
-def _find_pairs(
-    root: Path, patterns: dict[str, str], warnings: list[str]
-) -> list[tuple[str | None, FilePair]]:
+def _find_pairs(root: Path, patterns: dict[str, str], warnings: list[str]) -> tuple[marks.Found, list[Path]]:
+    """The pairs, and the GeoPackages of `suggest`, which are no pair's alone."""
     entries, unread = _entries(root, patterns)
+    worksheets = [entry for entry in entries if entry.is_vector and marks.is_worksheet(entry.under(root))]
+    if words.LABEL not in patterns:
+        entries = [entry for entry in entries if entry not in worksheets]
     if unread:
         warnings.append(unread)
     matching = _best_matching(entries, patterns)
@@ -146,7 +151,7 @@ def _find_pairs(
         return make_pair(group[words.BEFORE].name or "scene", files)
 
     found = [(_split(group), pair(group)) for group in matching.groups]
-    return sorted(found, key=lambda each: each[1].scene)
+    return sorted(found, key=lambda each: each[1].scene), [entry.under(root) for entry in worksheets]
 
 
 def _entries(root: Path, patterns: dict[str, str]) -> tuple[list[Entry], str]:

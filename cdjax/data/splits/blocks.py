@@ -20,7 +20,10 @@ def split_by_blocks(
     scenes: list[Pair], shares: dict[str, float], settings: SourceSettings, seed: int
 ) -> dict[str, list[Pair]]:
     """Blocks for train and for each split in `shares`. Each split gets some of the change."""
-    areas = [Window(0, 0, *or_raise(outline)[:2]) for outline in outlines(scenes)]
+    areas = [
+        scene.window or Window(0, 0, *or_raise(outline)[:2])
+        for scene, outline in zip(scenes, outlines(scenes), strict=True)
+    ]
     side = max(math.isqrt(sum(area.height * area.width for area in areas) // _BLOCKS), _PREFERRED_SIDE)
     while side >= _SMALLEST_SIDE:
         blocks = [

@@ -48,7 +48,8 @@ def hold_out(layout: Layout, settings: SourceSettings, seed: int) -> Splits:
     require(
         labeled,
         f"{layout.root} has no labelled pair to train on. Put masks in a folder named label, under the names "
-        "of their images, or set data.label.",
+        "of their images, or set data.label. "
+        "In a GeoPackage of `cdjax suggest`, tick `done` for finished tiles.",
     )
 
     missing = {

@@ -1,0 +1,94 @@
+"""Each tile as a grid of cells, with what each looks like and how much a label there would teach."""
+
+import dataclasses
+import itertools
+import math
+import statistics
+from collections.abc import Sequence
+
+import cv2
+import numpy as np
+from jaxtyping import Float
+
+from cdjax import progress
+from cdjax.imagery.bands import Bands
+from cdjax.imagery.model_input import ModelInput
+from cdjax.imagery.pairs import IGNORED, Pair, Pixels
+from cdjax.inference.embedding import Embedding, seen_size
+from cdjax.inference.saved import SavedModel
+from cdjax.inference.scoring import predict_split
+
+_COMPONENTS, _TILES_FOR_COMPONENTS, _MOST_CELLS_A_SIDE = 48, 48, 18
+
+
+def describe_cells(
+    tiles: Sequence[Pair], sizes: Sequence[tuple[int, int]], bands: Bands, embedding: Embedding
+) -> tuple[Float[np.ndarray, "tiles h w channels"], Float[np.ndarray, "tiles h w"]]:
+    """Both dates' main components, and the cosine distance between the dates, which is NaN without data."""
+    height, width = map(statistics.median_low, zip(*sizes, strict=True))
+    size = seen_size(width, height)
+
+    def embed(tile: Pair) -> tuple[np.ndarray, np.ndarray]:
+        raw = tile.without_label().read()
+        pictures = (
+            cv2.resize(bands.picture(bands.select(date, raw.valid)), size, interpolation=cv2.INTER_AREA)
+            for date in raw[:2]
+        )
+        dates = np.stack([_at_most(embedding(picture), _MOST_CELLS_A_SIDE) for picture in pictures], -2)
+        dates /= np.linalg.norm(dates, axis=-1, keepdims=True) + 1e-12
+        distance = 1 - dates.prod(-2).sum(-1)
+        return dates, distance if raw.valid is None else np.where(
+            _shrunk(raw.valid, distance.shape) > 0.99, distance, np.nan
+        )
+
+    # A sample from all over comes first, so that the others can be reduced as soon as they are read.
+    order = np.random.default_rng(0).permutation(len(tiles))
+    embedded = iter(
+        progress.track((embed(tiles[index]) for index in order), "Looking at the tiles", len(tiles))
+    )
+    sample = list(itertools.islice(embedded, _TILES_FOR_COMPONENTS))
+    points = np.concatenate([dates.reshape(-1, dates.shape[-1]) for dates, _ in sample])
+    mean, axes = points.mean(0), np.linalg.eigh(np.cov(points.T))[1][:, -_COMPONENTS:].astype(np.float32)
+
+    grid = sample[0][1].shape
+    features, distances = (
+        np.empty((len(tiles), *grid, 2 * _COMPONENTS), np.float16),
+        np.empty((len(tiles), *grid), np.float32),
+    )
+    for (dates, distance), index in zip(itertools.chain(sample, embedded), order, strict=True):
+        features[index], distances[index] = ((dates - mean) @ axes).reshape(*grid, -1), distance
+    return features, distances
+
+
+def doubts(
+    model: SavedModel, fit: ModelInput, tiles: Sequence[Pair], side: int, grid: tuple[int, ...]
+) -> Float[np.ndarray, "tiles h w"]:
+    """How near to its threshold the model is in each cell, from 0 to 1. `side` is that of most tiles."""
+
+    def read(tile: Pair) -> Pixels:
+        raw = tile.without_label().read()
+        return Pixels(*fit(raw), np.full(raw.before.shape[:2], IGNORED, np.uint8))
+
+    unit = 32 * model.predictor.downscale
+    predictor = dataclasses.replace(model.predictor, tile_size=math.ceil(side / unit) * unit)
+    maps, threshold = [], np.clip(model.threshold, 0.01, 0.99)
+    for _, parts in itertools.groupby(
+        predict_split(predictor, model.variables, read, tiles), lambda part: part.pair
+    ):
+        rows = itertools.groupby(parts, lambda part: part.window.top)
+        change = np.block([[part.probability for part in row] for _, row in rows])
+        maps.append(_shrunk(np.minimum(change / threshold, (1 - change) / (1 - threshold)), grid))
+    return np.stack(maps)
+
+
+def _shrunk(values: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
+    return cv2.resize(values.astype(np.float32), grid[::-1], interpolation=cv2.INTER_AREA)
+
+
+def _at_most(features: np.ndarray, side: int) -> np.ndarray:
+    """Means of squares of cells, so that a large tile takes no more memory than a small one."""
+    factor = min(math.ceil(max(features.shape[:2]) / side), *features.shape[:2])
+    height, width = (length // factor for length in features.shape[:2])
+    return (
+        features[: height * factor, : width * factor].reshape(height, factor, width, factor, -1).mean((1, 3))
+    )

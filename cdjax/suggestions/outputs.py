@@ -1,0 +1,126 @@
+"""Suggestions as a list, as a GeoPackage to draw in, and as a sheet of pictures."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyogrio.errors
+import pyogrio.raw
+import rasterio.warp
+import shapely
+
+from cdjax import progress
+from cdjax.data.discovery import marks
+from cdjax.errors import require
+from cdjax.files import read_json, replacing_all, require_output, write_json
+from cdjax.imagery.bands import Bands
+from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.readers.grid import Grid
+from cdjax.reports import pages, pictures
+
+Chosen = Sequence[tuple[FilePair, str]]
+"""Each tile with its split, best first."""
+
+
+class Suggestion(NamedTuple):
+    name: str
+    """The pair's, with "@TOP,LEFT" for a tile of a larger scene."""
+    split: str
+
+
+def require_possible(out: Sequence[Path], tiles: Sequence[FilePair]) -> None:
+    require(
+        len({path.suffix.lower() for path in out}) == len(out),
+        "Two outputs are of one kind. Give one of each.",
+    )
+    for path in out:
+        require(
+            path.suffix.lower() in (".txt", ".gpkg", ".html"),
+            f"--out is {path}. End it in .txt, .gpkg or .html.",
+        )
+        require_output(path, [])
+        if path.suffix.lower() == ".gpkg":
+            require(
+                not path.exists(),
+                f"{path} exists, and may hold someone's drawing. Name a new file for this round.",
+            )
+            for tile in {tile.scene: tile for tile in tiles}.values():
+                require(
+                    tile.grid().crs, f"{tile.before} is not georeferenced. Ask for .txt or .html instead."
+                )
+
+
+def write(out: Sequence[Path], root: str, chosen: Chosen, bands: Bands) -> None:
+    by_kind, folder = {path.suffix.lower(): path for path in out}, Path(root)
+    held_out = [(tile.scene, tile.window, split) for tile, split in chosen if split != "train"]
+    with replacing_all() as stage:
+        if path := by_kind.get(".html"):
+            stage(path).write_text(_sheet(folder.name, chosen, bands), encoding="utf-8")
+        if path := by_kind.get(".txt"):
+            stage(path).write_text("".join(f"{tile.name}\n" for tile, _ in chosen), encoding="utf-8")
+        if path := by_kind.get(".gpkg"):
+            _write_worksheet(stage(path), chosen)
+            if not path.resolve().is_relative_to(folder):
+                progress.say(f"Move {path.name} into {folder} before you train.")
+        elif held_out and ".txt" in by_kind:
+            record = folder / marks.HELD_OUT_FILE
+            earlier = read_json(record, marks.FORMAT_VERSION)["held_out"] if record.exists() else []
+            write_json(
+                stage(record), {"format_version": marks.FORMAT_VERSION, "held_out": [*earlier, *held_out]}
+            )
+            progress.say(
+                f"The last {len(held_out)} are drawn at random for val and test. {record} tells training so."
+            )
+
+
+def _sheet(title: str, chosen: Chosen, bands: Bands) -> str:
+    def dates(tile: FilePair) -> list[str]:
+        raw = tile.without_label().read()
+        return [
+            pictures.embedded(bands.picture(bands.select(date, raw.valid)), "jpeg", 512) for date in raw[:2]
+        ]
+
+    return pages.render(
+        "suggestions.html", title=title, tiles=[(tile.name, split, dates(tile)) for tile, split in chosen]
+    )
+
+
+def _write_worksheet(path: Path, chosen: Chosen) -> None:
+    grids = [tile.grid() for tile, _ in chosen]
+    footprints = [
+        _footprint(grid.cut(tile.window or grid.whole), grids[0])
+        for (tile, _), grid in zip(chosen, grids, strict=True)
+    ]
+    columns = {
+        "rank": np.arange(len(chosen), dtype=np.int32) + 1,
+        "done": np.zeros(len(chosen), bool),
+        "split": np.array([split for _, split in chosen], object),
+        "scene": np.array([tile.scene for tile, _ in chosen], object),
+        "format_version": np.full(len(chosen), marks.FORMAT_VERSION, np.int32),
+    }
+    layers = {marks.TILES: (shapely.to_wkb(footprints), columns), marks.CHANGE: (np.array([], object), {})}
+    assert grids[0].crs
+    try:
+        for name, (shapes, fields) in layers.items():
+            options = {
+                "crs": grids[0].crs.to_wkt(),
+                "dataset_options": {"VERSION": "1.2"},
+                "geometry_type": "Polygon",
+            }
+            pyogrio.raw.write(
+                path.absolute(),
+                shapes,
+                list(fields.values()),
+                list(fields),
+                layer=name,
+                driver="GPKG",
+                **options,
+            )
+    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
+        raise OSError(str(error).rpartition(": ")[2]) from None
+
+
+def _footprint(tile: Grid, first: Grid) -> shapely.Geometry:
+    ground = tile.to_ground(shapely.get_coordinates(shapely.box(0, 0, tile.width, tile.height)))
+    return shapely.Polygon(np.column_stack(rasterio.warp.transform(tile.crs, first.crs, *ground.T)))

@@ -1,0 +1,145 @@
+"""From a data folder to the tiles that are most worth labelling."""
+
+import statistics
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from cdjax import progress
+from cdjax.data.checks.findings import HELD_OUT, Findings, examine
+from cdjax.data.discovery.layout import Layout
+from cdjax.data.roots import open_layout
+from cdjax.data.settings import SourceSettings
+from cdjax.data.splits.choosing import cut_tiles
+from cdjax.errors import UserError, require
+from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.model_input import ModelInput
+from cdjax.imagery.pairs import Pair, Window
+from cdjax.inference.embedding import Embedding
+from cdjax.inference.saved import SavedModel
+from cdjax.runtime import devices
+from cdjax.suggestions import cells, covering, outputs
+from cdjax.suggestions.outputs import Suggestion
+
+_LARGEST_WHOLE, _TILE_OF_A_SCENE = 1024, 256
+_HELD_OUT_SHARE = 0.15
+_BLOCKS = (7, 10)
+
+
+def suggest(
+    settings: SourceSettings,
+    count: int,
+    out: Sequence[Path],
+    model: SavedModel | None,
+    tile_size: int | None,
+    dinov2: bool,
+    seed: int,
+) -> list[Suggestion]:
+    require(count >= 1, f"--count is {count}. Give 1 or more.")
+    require(tile_size is None or 32 <= tile_size <= 1024, f"--tile-size is {tile_size}. Give 32 to 1024.")
+    require(seed >= 0, f"--seed is {seed}. Give 0 or more.")
+    layout = open_layout(settings)
+    require(not layout.is_prepared, f"{layout.root} is prepared data. Name the folder that it was made from.")
+    tiles, is_labeled, findings = _tiles(layout, settings, tile_size)
+    left = int((~is_labeled).sum())
+    require(
+        left,
+        f"{layout.root} has nothing unlabelled outside val and test. Add pairs, or an `inspected` layer.",
+    )
+    require(count <= left, f"--count is {count}, and only {left:,} tiles are left to label. Ask for no more.")
+    outputs.require_possible(out, tiles)
+    bands, sizes = findings.bands(), [findings.extents["train"][tile.name][:2] for tile in tiles]
+    fit = model and _model_input(model, tiles, settings)
+
+    devices.enable_compile_cache()
+    embedding = Embedding.dinov2() if dinov2 else Embedding.installed(_BLOCKS)
+    features, interest = cells.describe_cells(tiles, sizes, bands, embedding)
+    require(np.isfinite(interest).any(), f"{layout.root} has too little data between its nodata. Check that.")
+    if model and fit:
+        doubts = cells.doubts(model, fit, tiles, statistics.median_high(map(max, sizes)), interest.shape[1:])
+        interest = np.where(np.isnan(interest), np.nan, doubts)
+
+    random = np.random.default_rng(seed)
+    held_out = _draw_held_out(layout, np.flatnonzero(~is_labeled), count, random)
+    free = ~is_labeled & ~np.isin(np.arange(len(tiles)), list(held_out))
+    kinds = covering.count_kinds(
+        features.reshape(len(tiles), -1, features.shape[-1]), interest.reshape(len(tiles), -1), random
+    )
+    chosen = covering.cover(kinds, np.flatnonzero(is_labeled).tolist(), free, count - len(held_out))
+    splits = dict.fromkeys(chosen, "train") | held_out
+    outputs.write(out, layout.root, [(tiles[index], split) for index, split in splits.items()], bands)
+    return [Suggestion(tiles[index].name, split) for index, split in splits.items()]
+
+
+def _tiles(
+    layout: Layout, settings: SourceSettings, tile_size: int | None
+) -> tuple[list[FilePair], np.ndarray, Findings]:
+    """Those outside val and test that have data, and which of them have any label."""
+    pairs = [pair for split, its in layout.splits.items() if split not in HELD_OUT for pair in its]
+    tiles = [tile for pair in pairs for tile in _cut(pair, tile_size)] if tile_size else _default_tiles(pairs)
+    # A label is opened only where it may leave a part of its pair out.
+    partly = {tile for tile in tiles if isinstance(tile, FilePair) and (tile.inspected or tile.unchanged)}
+    findings = examine(
+        {"train": [tile if tile in partly else tile.without_label() for tile in tiles]}, settings
+    )
+    for problem in findings.errors:
+        raise UserError(problem)
+    for line in (
+        *(f"Warning: {each}" for each in (*layout.warnings, *findings.warnings(None))),
+        *findings.notes(),
+    ):
+        progress.say(line)
+    extents = findings.extents["train"]
+    usable = [
+        tile
+        for tile in tiles
+        if isinstance(tile, FilePair) and tile.name in extents and extents[tile.name].valid_pixels
+    ]
+    is_labeled = [
+        extents[tile.name].labeled_pixels > 0 if tile in partly else tile.labeled for tile in usable
+    ]
+    return usable, np.array(is_labeled, bool), findings
+
+
+def _cut(pair: Pair, size: int) -> list[Pair]:
+    """With no slivers at the edges, which nobody wants to label."""
+    windows = (pair.window or Window(0, 0, *pair.outline()[:2])).tiles(size, merge_remainder=True)
+    return [pair] if len(windows) == 1 else [pair.cut(window) for window in windows]
+
+
+def _default_tiles(pairs: list[Pair]) -> list[Pair]:
+    """A scene is cut where it is large, or where there are too few scenes to choose among."""
+    large = {tile.scene for tile in cut_tiles(pairs, _LARGEST_WHOLE) if tile.window} - {
+        pair.scene for pair in pairs if pair.window
+    }
+    return [
+        tile
+        for pair in pairs
+        for tile in (_cut(pair, _TILE_OF_A_SCENE) if pair.scene in large or len(pairs) < 5 else [pair])
+    ]
+
+
+def _model_input(model: SavedModel, tiles: list[FilePair], settings: SourceSettings) -> ModelInput:
+    sample = [tile.without_label() for tile in tiles[:: max(len(tiles) // 8, 1)]]
+    has_alpha = any(any(tile.outline().has_alpha) for tile in sample)
+    fit = ModelInput(model.predictor.bands, settings.band_numbers(), None, has_alpha, sample[0].describe())
+    try:
+        fit.require_range([tile.read() for tile in sample], settings.root)
+    except UserError as error:
+        raise UserError(str(error).replace("--bands=", "--config.data.bands=")) from None
+    for note in fit.notes():
+        progress.say(note)
+    return fit
+
+
+def _draw_held_out(
+    layout: Layout, free: np.ndarray, count: int, random: np.random.Generator
+) -> dict[int, str]:
+    """Chosen tiles are rich in change, so scores on them would mislead. These are drawn by lot instead."""
+    missing = [split for split in HELD_OUT if split not in layout.splits]
+    if waiting := sum(not pair.labeled for split in HELD_OUT for pair in layout.splits.get(split, ())):
+        progress.say(f"{waiting:,} pairs of val and test have no label yet.")
+    each = max(round(_HELD_OUT_SHARE * count), 1) if count > len(missing) else 0
+    splits = [split for split in missing for _ in range(each)]
+    return dict(zip(random.permutation(free).tolist(), splits, strict=False))
