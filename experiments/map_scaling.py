@@ -26,6 +26,7 @@ from cdjax.runtime.allocator import restart_with_huge_pages
 
 WHU = (15354, 32507)
 A_TENTH = (4855, 10280)
+DATES = ("before.tif", "after.tif")
 NEAR = 8
 """How many pixels from a tile's border count as along it."""
 
@@ -106,7 +107,9 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as scratch:
             write_mosaic(Path(scratch), scenes, height, width)
             rates = [bare_rate(model, scenes[0])]
-            seconds, megabytes = run_predict(flags.model.resolve(), scratch)
+            seconds, megabytes = run_cdjax(
+                scratch, "predict", flags.model.resolve(), *DATES, "--out=change.tif"
+            )
         rates.append(bare_rate(model, scenes[0]))
         rate = len(Tiling(height, width, size, size // 8)) / seconds
         print(
@@ -116,18 +119,9 @@ def main() -> None:
         )
 
 
-def run_predict(model: Path, folder: str) -> tuple[float, float]:
+def run_cdjax(folder: str | Path, *arguments: object) -> tuple[float, float]:
     """Seconds and megabytes. A small process starts it, since a child inherits its parent's peak memory."""
-    command = [
-        sys.executable,
-        "-m",
-        "cdjax.main",
-        "predict",
-        model,
-        "before.tif",
-        "after.tif",
-        "--out=change.tif",
-    ]
+    command = [sys.executable, "-m", "cdjax.main", *map(str, arguments)]
     measure = (
         "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"

@@ -13,6 +13,7 @@ from jax.extend.core import jaxpr_as_fun
 from cdjax.errors import UserError, first_line
 from cdjax.files import replacing
 from cdjax.inference.deepness import adapt_to_deepness
+from cdjax.inference.onnx_rewrites import name_activations
 from cdjax.inference.saved import SavedModel, network_name
 from cdjax.ops.lowering import lowering
 
@@ -30,8 +31,9 @@ def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None, dee
             f"Export needs {error.name}. Install cdjax with its extra: pip install '.[onnx]'"
         ) from None
 
-    # It warns of each intermediate value whose type it leaves for the runtime to infer.
-    logging.getLogger("onnx_ir.serde").setLevel(logging.ERROR)
+    # They warn of each value whose type is left to the runtime, and of plugins for libraries that we lack.
+    for converter in ("onnx_ir.serde", "jax2onnx.plugins.plugin_system"):
+        logging.getLogger(converter).setLevel(logging.ERROR)
     predictor = model.predictor
     size = predictor.tile_size if tile_size is None else tile_size
     predictor.require_tile_size(size)
@@ -85,4 +87,6 @@ def _convert(function: Callable, each_date: jax.ShapeDtypeStruct, **names: list[
     # Traced here, since the converter's stand-ins for jax.numpy and Flax cover less than its primitives.
     with lowering("onnx"):
         program = jax.make_jaxpr(function)(each_date, each_date)
-    return jax2onnx.to_onnx(jaxpr_as_fun(program), [each_date, each_date], model_name="cdjax", **names)
+    model = jax2onnx.to_onnx(jaxpr_as_fun(program), [each_date, each_date], model_name="cdjax", **names)
+    name_activations(model.graph)
+    return model

@@ -3,7 +3,10 @@
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Num
+
+from cdjax.ops import lowering
 
 
 @dataclasses.dataclass(frozen=True)
@@ -14,4 +17,7 @@ class Normalization:
     std: tuple[float, ...]
 
     def __call__(self, pixels: Num[Array, "... bands"]) -> Float[Array, "... bands"]:
-        return (pixels.astype(jnp.float32) - jnp.array(self.mean)) / jnp.array(self.std)
+        # As whole rows, since onnxruntime is slow to repeat a few values along the last axis.
+        row = pixels.shape[-2:] if lowering.target() == "onnx" else pixels.shape[-1:]
+        mean, std = (np.broadcast_to(np.float32(each), row).copy() for each in (self.mean, self.std))
+        return (pixels.astype(jnp.float32) - mean) / std

@@ -1,19 +1,21 @@
-"""Times cdjax beside PyTorch and Pillow on the devices that are here, and prints Markdown."""
+"""Times cdjax beside PyTorch, onnxruntime and Pillow on the devices that are here, and prints Markdown."""
 
 import argparse
+import os
 import tempfile
 from pathlib import Path
 
 import jax
 import torch
 
+from cdjax.cores import usable_cores
 from cdjax.data import synthetic
 from cdjax.runtime import devices
 from cdjax.runtime.allocator import restart_with_huge_pages
-from experiments.bench import loaders, networks, runs
+from experiments.bench import ceiling, exported, loaders, networks, runs, turns
 from experiments.bench.workloads import WORKLOADS
 
-PARTS = [*WORKLOADS, "loader", "fpa_run", "quick_run"]
+PARTS = [*WORKLOADS, "onnx", "loader", "ceiling", "fpa_run", "quick_run"]
 
 
 def main() -> None:
@@ -24,6 +26,7 @@ def main() -> None:
     )
     parser.add_argument("--brief", action="store_true", help="leave out compiled PyTorch and plain lax.conv")
     flags = parser.parse_args()
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # PyTorch needs room on the same GPU.
     restart_with_huge_pages("experiments.bench")  # As the command line does.
     devices.dispatch_from_caller()
 
@@ -35,15 +38,21 @@ def main() -> None:
             runs.fpa(scenes, scratch)
         if "quick_run" in flags.only:
             runs.quick(scenes, scratch)
+        if "ceiling" in flags.only:
+            ceiling.measure(scenes, scratch)
         if "loader" in flags.only:
             loaders.compare(scenes, flags.repeats)
 
     peak = networks.matmul_peak()
-    print(f"\n{devices.describe()}, jax {jax.__version__}, torch {torch.__version__}, float32")
-    print(f"The peak of a matrix product: {peak / 1e9:.0f} GFLOP/s")
+    print(f"\nThe peak of a matrix product: {peak / 1e9:.0f} GFLOP/s")
+    lines = exported.compare(flags.repeats * 50) if "onnx" in flags.only else []
     for name, workload in WORKLOADS.items():
         if name in flags.only:
-            networks.compare(workload, flags.repeats * (1 if name == "fpa" else 5), peak, flags.brief)
+            repeats = flags.repeats * (1 if name == "fpa" else 5)
+            lines += networks.compare(workload, repeats, peak, flags.brief)
+    machine = "{count} x {kind}".format(**devices.describe()) + f", {usable_cores()} cores"
+    versions = f"jax {jax.__version__}; torch {torch.__version__} on {networks.torch_device()}"
+    turns.summarize(f"{machine}; {versions}. In float32 unless a row says otherwise.", lines)
 
 
 main()

@@ -1,5 +1,6 @@
 """Steps and prediction: cdjax, its plain path, and PyTorch."""
 
+import dataclasses
 import functools
 
 import jax
@@ -16,7 +17,7 @@ from cdjax.runtime import devices
 from cdjax.runtime.allocator import keep_freed_memory
 from cdjax.training.costs import Costs
 from experiments.bench import apart, torch_dpt, torch_fpa, torch_networks
-from experiments.bench.turns import Contender, race, seconds_of
+from experiments.bench.turns import Contender, Line, race, seconds_of
 from experiments.bench.workloads import Workload
 
 _IN_TORCH = {
@@ -28,7 +29,7 @@ _IN_TORCH = {
 
 
 def torch_device() -> str:
-    return "cuda" if jax.default_backend() == "gpu" else "cpu"
+    return "cuda" if jax.default_backend() == "gpu" and torch.cuda.is_available() else "cpu"
 
 
 def matmul_peak(size: int = 2048) -> float:
@@ -43,7 +44,8 @@ def pytorch(workload: Workload, our_allocator: bool = False, tuned: bool = False
     network = _IN_TORCH[settings.record["model"]["name"]]()
     if not isinstance(network, torch_fpa.PSPNet):
         torch_networks.load_variables(network, initialize(settings.network, 0, len(RGB)))
-    arguments = (network, workload.normalized(), workload.trains, torch_device(), tuned)
+    mixed = workload.precision != "float32"
+    arguments = (network, workload.normalized(), workload.trains, torch_device(), tuned, mixed)
     return Contender(apart.runner(arguments, our_allocator))
 
 
@@ -65,7 +67,7 @@ def our_step(workload: Workload, target: str | None) -> Contender:
 def our_prediction(workload: Workload, target: str | None) -> Contender:
     """Compiled and called as `Predictor` does it, but so that the program can be asked for its costs."""
     settings, view = workload.settings(), _for_all_devices(workload)["labeled"]
-    predictor = Predictor(settings.network, RGB, 1, settings.data.crop_size)
+    predictor = Predictor(settings.network, RGB, 1, settings.data.crop_size, workload.precision)
     variables, dates = initialize(settings.network, 0, len(RGB)), [view["before"], view["after"]]
     with lowering(target):
         prepare, finish = hoist(
@@ -80,7 +82,7 @@ def _for_all_devices(workload: Workload) -> dict:
     return jax.tree.map(lambda share: np.concatenate([share] * jax.device_count()), workload.pixels())
 
 
-def compare(workload: Workload, repeats: int, peak: float, brief: bool) -> None:
+def compare(workload: Workload, repeats: int, peak: float, brief: bool) -> list[Line]:
     ours = our_step if workload.trains else our_prediction
     makers = {
         "PyTorch, eager": functools.partial(pytorch, workload),
@@ -89,5 +91,11 @@ def compare(workload: Workload, repeats: int, peak: float, brief: bool) -> None:
     }
     if not brief:
         makers["PyTorch, also channels-last and compiled"] = functools.partial(pytorch, workload, True, True)
+    if not brief and jax.default_backend() == "cpu":
         makers["cdjax with plain `lax.conv`"] = functools.partial(ours, workload, "accelerator")
-    race(str(workload), makers, repeats, peak)
+    if jax.default_backend() != "cpu":
+        mixed = dataclasses.replace(workload, precision="bfloat16")
+        makers["cdjax, bfloat16"] = functools.partial(ours, mixed, None)
+        if torch_device() == "cuda":
+            makers["PyTorch, eager, mixed precision"] = functools.partial(pytorch, mixed)
+    return race(str(workload), makers, repeats, peak)

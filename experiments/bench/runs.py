@@ -1,5 +1,6 @@
 """Whole runs of the command line, each in a process of its own."""
 
+import functools
 import os
 import pickle
 import subprocess
@@ -31,6 +32,12 @@ def _start(*arguments: object, cache: Path) -> subprocess.Popen:
     return subprocess.Popen(command, env=environment | {"CDJAX_CACHE": str(cache)}, stdout=subprocess.PIPE)
 
 
+@functools.cache
+def _device_count() -> int:
+    """Asked in another process, since a TPU serves only the one that took it first."""
+    return int(subprocess.check_output([sys.executable, "-c", "import jax; print(jax.device_count())"]))
+
+
 def _peak_bytes(process: subprocess.Popen) -> int:
     return int(process.communicate()[0])
 
@@ -52,7 +59,8 @@ def fpa(root: Path, scratch: Path, steps: int = 4) -> None:
     print("| | Until the first step starts, s | Seconds a step, from the log | Peak memory, GB |")
     print("| --- " * 4 + "|")
     workload = WORKLOADS["fpa"]
-    keys = {"data.labeled_fraction": 0.25, "model.pretrained": "", "train.batch_size": workload.batch_size}
+    batch_size = workload.batch_size * _device_count()
+    keys = {"data.labeled_fraction": 0.25, "model.pretrained": "", "train.batch_size": batch_size}
     for name in ("cold", "cached"):
         started, workdir = time.perf_counter(), scratch / name
         process = _train("fpa_whu", root, workdir, keys | {"train.steps": steps, "train.log_every": 1})
@@ -60,7 +68,7 @@ def fpa(root: Path, scratch: Path, steps: int = 4) -> None:
             time.sleep(0.2)
         until_first_line, peak = time.perf_counter() - started, _peak_bytes(process)
         log = [line for line in read_log(workdir / "metrics.jsonl") if "loss" in line]
-        first, *_, total = (line["step"] * 2 * workload.batch_size / line["pairs_per_second"] for line in log)
+        first, *_, total = (line["step"] * 2 * batch_size / line["pairs_per_second"] for line in log)
         figures = f"{until_first_line - first:.0f} | {(total - first) / (steps - 1):.1f} | {peak / 1e9:.2f}"
         print(f"| cdjax, {name} | {figures} |", flush=True)
     (scratch / "batch").write_bytes(pickle.dumps(workload.normalized()))
@@ -69,10 +77,9 @@ def fpa(root: Path, scratch: Path, steps: int = 4) -> None:
     print(f"| Eager PyTorch, the second of two bare steps | | {seconds:.1f} | {peak / 1e9:.2f} |", flush=True)
 
 
-def quick(root: Path, scratch: Path, steps: int = 100) -> None:
-    _peak_bytes(
-        _train("quick", root, scratch / "quick", {"data.labeled_fraction": 0.25, "train.steps": steps + 1})
-    )
+def quick(root: Path, scratch: Path, steps: int = 400) -> None:
+    keys = {"data.labeled_fraction": 0.25, "train.steps": steps + 1, "train.batch_size": 4 * _device_count()}
+    _peak_bytes(_train("quick", root, scratch / "quick", keys))
     *_, last = (line for line in read_log(scratch / "quick" / "metrics.jsonl") if "loss" in line)
     shares = {name.removeprefix("time_in_"): share for name, share in last.items() if "time_in_" in name}
     del shares["validation"]

@@ -14,13 +14,20 @@ class Contender(NamedTuple):
     costs: Costs | None = None
 
 
+class Line(NamedTuple):
+    work: str
+    contender: str
+    seconds: float
+    speed: float
+
+
 def seconds_of(work: Callable[[], object]) -> float:
     started = time.perf_counter()
     work()
     return time.perf_counter() - started
 
 
-def race(title: str, makers: dict[str, Callable[[], Contender]], repeats: int, peak: float = 0) -> None:
+def race(title: str, makers: dict[str, Callable[[], Contender]], repeats: int, peak: float = 0) -> list[Line]:
     """The first is the baseline. Taking turns spreads the machine's noise over all of them."""
     contenders, first_call = {}, {}
     for name, make in makers.items():
@@ -38,7 +45,7 @@ def race(title: str, makers: dict[str, Callable[[], Contender]], repeats: int, p
         "| | Seconds (range) | Speed | To the first result, s | GFLOP | GB accessed | GB held | Of the peak |"
     )
     print("| --- " * 8 + "|")
-    baseline = statistics.median(next(iter(seconds.values())))
+    baseline, lines = statistics.median(next(iter(seconds.values()))), []
     for name, times in seconds.items():
         median, counted = statistics.median(times), " | | |"
         if costs := contenders[name].costs:
@@ -48,3 +55,15 @@ def race(title: str, makers: dict[str, Callable[[], Contender]], repeats: int, p
             )
         timed = f"{median:.3g} ({min(times):.3g} to {max(times):.3g}) | {baseline / median:.2f}x"
         print(f"| {name} | {timed} | {first_call[name]:.0f} | {counted} |", flush=True)
+        lines.append(Line(title, name, median, baseline / median))
+    return lines
+
+
+def summarize(machine: str, lines: list[Line]) -> None:
+    print(
+        f"\n## To paste into a report\n\n{machine}\n\n| Work | Contender | Seconds | Speed |\n"
+        + "| --- " * 4
+        + "|"
+    )
+    for line in lines:
+        print("| {} | {} | {:.3g} | {:.2f}x |".format(*line))

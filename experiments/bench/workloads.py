@@ -20,10 +20,11 @@ class Workload:
     batch_size: int
     """On each device. PyTorch gets one device."""
     trains: bool = True
+    precision: str = "float32"
 
     def settings(self) -> Settings:
         keys = {"data.root": "none", "method.name": self.method, "train.batch_size": self.batch_size}
-        return to_settings(cdjax.load_config(self.config, keys | {"train.precision": "float32"}))
+        return to_settings(cdjax.load_config(self.config, keys | {"train.precision": self.precision}))
 
     def pixels(self) -> dict[str, Any]:
         random = np.random.default_rng(0)

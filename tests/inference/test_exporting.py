@@ -1,8 +1,10 @@
 import dataclasses
 import json
+import subprocess
 import sys
 
 import numpy as np
+import onnx
 import onnxruntime
 import pytest
 
@@ -80,3 +82,14 @@ def test_the_form_of_deepness(model, tmp_path, monkeypatch, whole_batches):
     stacked = np.float32([np.dstack(pair).transpose(2, 0, 1) for pair in pairs]) / 255
     expected = [cdjax.load(tmp_path).probability(*pair)[None] for pair in pairs]
     np.testing.assert_allclose(session.run(None, {given.name: stacked})[0], expected, atol=1e-4)
+
+
+def test_a_successful_export_says_only_its_own_lines(model, tmp_path):
+    dataclasses.replace(
+        model, predictor=Predictor(LiteFPN(), RGB, 1, 32), variables=initialize(LiteFPN(), 0, 3)
+    ).save(tmp_path / "model")
+    command = [sys.executable, "-m", "cdjax.main", "export", tmp_path, f"--out={tmp_path / 'model.onnx'}"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert all(line.startswith("Converting") for line in done.stderr.splitlines())
+    kinds = {node.op_type for node in onnx.load(tmp_path / "model.onnx").graph.node}
+    assert {"Relu", "Clip"} <= kinds and not {"Max", "Min"} & kinds
