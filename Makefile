@@ -8,7 +8,7 @@ PYTEST := $(BIN)/python -m pytest
 # The real cloud clients are tested where they can reach nothing else, if the system allows that.
 LOOPBACK_ONLY = $(shell unshare -rn ip link set lo up 2>/dev/null && echo 'unshare -rn sh -c '\''ip link set lo up && exec "$$@"'\'' sh')
 
-.PHONY: demo test test-parity test-full lint bench
+.PHONY: demo test test-parity test-full test-newest lint bench
 
 demo: .venv/installed
 	$(BIN)/cdjax train --config=demo --workdir=runs/demo
@@ -23,6 +23,10 @@ test-parity: .venv/installed-dev
 test-full: .venv/installed-dev
 	$(PYTEST) -n 2 --dist=loadfile --ignore=tests/buckets
 	$(LOOPBACK_ONLY) $(PYTEST) tests/buckets
+
+# Outside the checkout and without its pinned versions, as a user installs it.
+test-newest:
+	scripts/try_newest.sh
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,50 +1,97 @@
 """Plays two rounds of `suggest` against hidden labels, beside as many random tiles, and prints Markdown.
 
-    python -m experiments.suggest_rounds data/CL-CD runs/rounds --count=36
+    python -m experiments.suggest_rounds data/CL-CD runs/rounds_clcd --count=36
     python -m experiments.suggest_rounds data/LEVIR-50 runs/rounds_levir --count=28 --tile-size=256
 
-The data needs val and test folders. Each seed trains `quick` four times. The same command resumes.
+The data needs val and test folders. As in the guide, the first round's model is a short run of `quick`.
+The same command resumes.
 """
 
 import argparse
 import csv
+import dataclasses
+import json
+import statistics
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import PIL.Image
 import scipy.ndimage
 
 import cdjax
-from cdjax.data.dataset import open_dataset
+from cdjax.data.dataset import Dataset, open_dataset
 from cdjax.data.settings import DataSettings
+from cdjax.imagery.pairs import CHANGED, Pair
+from cdjax.runtime import allocator, devices
+
+_SHORT_RUN = {"train.steps": 500, "eval.every": 250}
 
 
-def write_tiles(root: str, tile_size: int | None, folder: Path) -> dict[str, str]:
-    """Every tile as files of its own, so that each can have a label or none. Returns their splits."""
-    dataset, splits = open_dataset(DataSettings(root, tile_size=tile_size), 0, with_unlabeled=False), {}
-    for split, pairs in {
-        "train": dataset.splits.labeled,
-        "val": dataset.splits.val,
-        "test": dataset.splits.test,
-    }.items():
-        for number, pair in enumerate(pairs):
-            splits[name := f"{split}_{number}"] = split
-            if not (folder / f"{name}_label.png").exists():
-                folder.mkdir(parents=True, exist_ok=True)
-                before, after, label = dataset.read(pair)
+@dataclasses.dataclass
+class Tiles:
+    """Every tile as files of its own, so that each can have a label or none."""
+
+    dataset: Dataset
+    folder: Path
+
+    def __post_init__(self) -> None:
+        splits = self.dataset.splits
+        self.by_name = {
+            f"{split}_{number}": pair
+            for split, pairs in {"train": splits.labeled, "val": splits.val, "test": splits.test}.items()
+            for number, pair in enumerate(pairs)
+        }
+        self.folder.mkdir(parents=True, exist_ok=True)
+        for name, pair in self.by_name.items():
+            if not (self.folder / f"{name}_label.png").exists():
+                before, after, label = self.dataset.read(pair)
                 for role, pixels in {"before": before, "after": after, "label": label * 255}.items():
-                    PIL.Image.fromarray(pixels).save(folder / f"{name}_{role}.png", compress_level=1)
-    return splits
+                    PIL.Image.fromarray(pixels).save(self.folder / f"{name}_{role}.png", compress_level=1)
+
+    def manifest(self, title: str, labeled: list[str]) -> Path:
+        """Of all tiles, of which only val, test and those named have a label."""
+        with (path := self.folder / f"{title}.csv").open("w", newline="") as file:
+            rows = csv.writer(file)
+            rows.writerow(["name", "before", "after", "label", "split"])
+            for name in self.by_name:
+                split = name.partition("_")[0]
+                label = f"{name}_label.png" if split != "train" or name in labeled else ""
+                rows.writerow([name, f"{name}_before.png", f"{name}_after.png", label, split])
+        return path
+
+    def objects(self, pairs: list[Pair]) -> int:
+        return sum(scipy.ndimage.label(self.dataset.read(pair).label == CHANGED)[1] for pair in pairs)
 
 
-def write_manifest(path: Path, splits: dict[str, str], labeled: list[str]) -> Path:
-    with path.open("w", newline="") as file:
-        rows = csv.writer(file)
-        rows.writerow(["name", "before", "after", "label", "split"])
-        for name, split in splits.items():
-            label = f"tiles/{name}_label.png" if split != "train" or name in labeled else ""
-            rows.writerow([name, f"tiles/{name}_before.png", f"tiles/{name}_after.png", label, split])
-    return path
+def play(tiles: Tiles, flags: argparse.Namespace, seed: int) -> list[dict[str, Any]]:
+    records, train_pairs = [], tiles.dataset.splits.labeled
+    named = tiles.by_name | {pair.name: pair for pair in train_pairs}
+
+    def train(way: str, count: int, keys: dict[str, Any]) -> Path:
+        workdir = flags.workdir / f"{way}_{count}_seed{seed}"
+        keys |= {"seed": seed, "data.split_seed": 0} | (_SHORT_RUN if count < flags.count else {})
+        results = cdjax.train(cdjax.load_config("quick", keys), workdir)
+        labeled = [named[name] for name in json.loads((workdir / "splits.json").read_text())["labeled"]]
+        scores = {split: 100 * results[split]["iou"] for split in ("val", "test")}
+        records.append(
+            {"way": way, "tiles": len(labeled), "seed": seed, "objects": tiles.objects(labeled), **scores}
+        )
+        return workdir
+
+    manifest, model, chosen = tiles.manifest(f"0_seed{seed}", []), None, []
+    for count in (flags.count // 2, flags.count):
+        if not (listed := flags.workdir / f"{count}_seed{seed}.txt").exists():
+            cdjax.suggest(manifest, count - len(chosen), listed, model=model, dinov2=flags.dinov2, seed=seed)
+        chosen += listed.read_text().split()
+        manifest = tiles.manifest(listed.stem, chosen)
+        model = train("suggested", count, {"data.root": manifest})
+    share = flags.count / len(train_pairs)
+    train(
+        "random",
+        flags.count,
+        {"data.root": flags.data, "data.tile_size": flags.tile_size, "data.labeled_fraction": share},
+    )
+    return records
 
 
 def main() -> None:
@@ -54,41 +101,21 @@ def main() -> None:
     parser.add_argument("--count", type=int, required=True, help="tiles after both rounds")
     parser.add_argument("--tile-size", type=int)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--config", default="quick")
     parser.add_argument("--dinov2", action="store_true")
     flags = parser.parse_args()
-    folder, half = flags.workdir, flags.count // 2
-    splits = write_tiles(flags.data, flags.tile_size, folder / "tiles")
-    rows = []
+    allocator.restart_with_huge_pages("experiments.suggest_rounds")  # As `cdjax train` does.
+    allocator.keep_freed_memory()
+    devices.dispatch_from_caller()
+    dataset = open_dataset(DataSettings(flags.data, tile_size=flags.tile_size), 0, with_unlabeled=False)
+    tiles = Tiles(dataset, flags.workdir / "tiles")
+    records = [record for seed in flags.seeds for record in play(tiles, flags, seed)]
+    (flags.workdir / "records.jsonl").write_text("".join(f"{json.dumps(each)}\n" for each in records))
 
-    def train(way: str, labeled: list[str], seed: int) -> tuple[Path, Path]:
-        workdir = folder / f"{way}_{len(labeled)}_seed{seed}"
-        manifest = write_manifest(workdir.with_suffix(".csv"), splits, labeled)
-        results = cdjax.train(cdjax.load_config(flags.config, {"data.root": manifest, "seed": seed}), workdir)
-        masks = (np.asarray(PIL.Image.open(folder / "tiles" / f"{name}_label.png")) for name in labeled)
-        objects = sum(scipy.ndimage.label(mask)[1] for mask in masks)
-        scores = " | ".join(f"{100 * results[split]['iou']:.1f}" for split in ("val", "test"))
-        rows.append(f"| {way} | {seed} | {len(labeled)} | {objects} | {scores} |")
-        return manifest, workdir
-
-    for seed in flags.seeds:
-        manifest, model, chosen = write_manifest(folder / "none.csv", splits, []), None, []
-        drawn = (
-            np.random.default_rng(seed)
-            .permutation([name for name in splits if splits[name] == "train"])
-            .tolist()
-        )
-        for count in (half, flags.count - half):
-            suggestions = cdjax.suggest(manifest, count, model=model, dinov2=flags.dinov2, seed=seed)
-            chosen += [each.name for each in suggestions]
-            manifest, model = train("suggested", chosen, seed)
-            train("random", drawn[: len(chosen)], seed)
-    print(
-        "| Tiles are | Seed | Labelled tiles | Labelled objects | Val IoU | Test IoU |",
-        "| --- " * 6 + "|",
-        *sorted(rows),
-        sep="\n",
-    )
+    print("| Tiles are | Labelled tiles | Labelled objects | IoU | Val IoU |\n" + "| --- " * 5 + "|")
+    for way, count in dict.fromkeys((each["way"], each["tiles"]) for each in records):
+        its = [each for each in records if (each["way"], each["tiles"]) == (way, count)]
+        means = (statistics.fmean(each[key] for each in its) for key in ("objects", "test", "val"))
+        print("| {} | {} | {:.0f} | {:.1f} | {:.1f} |".format(way, count, *means))
 
 
 if __name__ == "__main__":

@@ -134,6 +134,18 @@ def test_a_stored_sweep_gives_its_table(stored, tmp_path):
     assert row.figure(0.3, "iou") == ([100 * Workdir(stored).read("results.json")["test"]["iou"]], 61.5)
 
 
+def test_stored_suggestions_keep_their_marks(tmp_path):
+    site = shutil.copytree(Path(__file__).parent / "formats/suggestions/v1", tmp_path / "site")
+    for name, image in zip(("before", "after"), support.draw_pair(0, 64, 96), strict=False):
+        support.save_raster(site / f"{name}.tif", image)
+    splits = open_layout(SourceSettings(str(site))).splits
+    names = {split: [(pair.name, pair.labeled) for pair in pairs] for split, pairs in splits.items()}
+    assert names["val"] == [("scene@0,32", True)]
+    assert names["test"] == [("scene@32,64", False)]
+    (drawn,) = (pair for pair in splits["train"] if pair.labeled)
+    assert (drawn.name, drawn.read().mask.values.sum()) == ("scene@0,0", 4 * 6)
+
+
 def store_priors(folder: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         for path in write_small_scenes(Path("small")).glob("*/[AB]/*.png"):

@@ -1,10 +1,13 @@
-"""`check` on inputs after public bug reports, which ../shared/cases writes."""
+"""`check` and `predict` on inputs after public bug reports, which ../shared/cases writes."""
 
 import runpy
 
+import numpy as np
 import pytest
 
-from tests.imagery.support import verdict
+from cdjax.imagery.bands import RGB
+from cdjax.imagery.description import Description
+from tests.imagery.support import DEEP, detector, verdict
 
 CASES = {
     "gcps_only": ({}, 4096, 4096, "warped"),
@@ -31,9 +34,9 @@ CASES = {
     "geojson_named_json": ({}, 4096, 0, "labels.json"),
     "labelme_json": ({}, 24576, 0, "label/0.json"),
     "npy_tiles": ({}, 24576, 0, "A/0.npy"),
-    "sentinel2_safe": ({}, 4096, 0, "SCL are nodata"),
-    # Its QA_PIXEL is noise, in which most pixels have a bit of cloud.
-    "landsat_level2_folder": ({"keep_clouds": True}, 4096, 0, "ST_B10"),
+    # The quality bands of these two are noise.
+    "sentinel2_safe": ({}, 4096, 0, "SCL_20m.jp2 has too many values"),
+    "landsat_level2_folder": ({}, 4096, 0, "QA_PIXEL.TIF has too many values"),
     "numbered_dates": ({}, 4096, 0, "before town_1.bmp"),
     "hrscd_layout": ({}, 0, 0, "data.before and data.after"),
     "second_layout": ({}, 24576, 0, "maps of classes"),
@@ -55,3 +58,48 @@ def test_check(writers, tmp_path, name):
     assert words in said
     assert counts == [changed, ignored]
     assert ("look like change. Mend it" in said) == (name == "misregistered")
+
+
+def test_nodata_that_a_sidecar_adds_later(writers, tmp_path):
+    writers["nodata_added_in_sidecar"](tmp_path)
+    assert verdict(tmp_path)[1] == 0
+    (tmp_path / "sidecar.txt").rename(tmp_path / "after.tif.aux.xml")
+    assert verdict(tmp_path)[1] == 8192
+
+
+MAPS = {
+    # The files' suffix, whether they hold reflectance, the later date's shift, its columns of fill, options.
+    "gcps_only": ("tif", False, 16, 0, {}),
+    "rpcs_only": ("tif", False, 16, 0, {}),
+    "png_world_files": ("png", False, 16, 0, {}),
+    "misregistered": ("tif", False, 8, 0, {"align": True}),
+    "vrt_mosaic": ("vrt", False, 0, 0, {}),
+    "untagged_black_collar": ("tif", False, 0, 32, {"nodata": 0}),
+    "sentinel2_offset_tag": ("tif", True, 0, 0, {}),
+    "dates_in_other_units": ("tif", True, 0, 0, {"after_scale": 10000}),
+    "untagged_9999": ("tif", True, 0, 32, {}),
+    "multispectral_alpha": ("tif", True, 0, 32, {}),
+    "band_order_differs": ("tif", True, 0, 0, {}),
+}
+
+
+@pytest.mark.parametrize("name", MAPS)
+def test_the_map_is_that_of_the_undisturbed_pair(writers, tmp_path, name):
+    suffix, is_deep, shift, fill, options = MAPS[name]
+    writers[name](tmp_path)
+    before, after = (
+        date.transpose(1, 2, 0) for date in writers["_reflectance" if is_deep else "_dates"](shift=shift)
+    )
+    after = np.ma.array(np.roll(after, shift, axis=1), mask=False)
+    after[:, :shift] = after[:, 256 - fill :] = np.ma.masked
+    model = detector(DEEP if is_deep else RGB)
+    found = model.probability(tmp_path / f"before.{suffix}", tmp_path / f"after.{suffix}", **options)
+    np.testing.assert_allclose(found, model.probability(before, after), atol=1e-5)
+    assert np.nanstd(found) > 1e-3
+
+
+def test_another_resolution_gets_a_warning_with_both_sizes(writers, tmp_path, capsys):
+    writers["other_resolution"](tmp_path)
+    model = detector(description=Description(3, "uint8", pixel_size=1.0))
+    model.probability(tmp_path / "before.tif", tmp_path / "after.tif")
+    assert "8 m wide, and this model was trained on 1 m" in capsys.readouterr().err

@@ -1,5 +1,6 @@
 """Several rasters read as the bands of one image: a product's files, or the pages of a TIFF."""
 
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,11 +11,21 @@ from cdjax.imagery.description import Description
 from cdjax.imagery.pairs import Image, Valid, Window, both_valid
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.products import Product
+from cdjax.imagery.readers.raster import open_raster
 
 _UNCLEAR_CLASSES = (0, 1, 3, 8, 9, 10)
 """Of Sentinel-2's SCL: no data, defective, cloud shadow, cloud of medium and of high probability, cirrus."""
 _UNCLEAR_BITS = 0b11111
 """Of Landsat's QA_PIXEL: fill, dilated cloud, cirrus, cloud, cloud shadow."""
+_MOST_CODES = 100
+
+
+@functools.lru_cache(maxsize=256)
+def _holds_codes(path: Path, modified: int) -> bool:
+    """A real quality band has a few dozen values. The bits of a blended one mean nothing."""
+    with open_raster(path) as file:
+        samples = [file.read_mask(window)[0].ravel() for window in file.grid.whole.spread(256, 3)]
+    return len(np.unique(np.concatenate(samples))) <= _MOST_CODES
 
 
 class Stack(ImageFile):
@@ -57,7 +68,13 @@ class Stack(ImageFile):
             self.notes += (
                 f"Rasters in {path.name} that are no bands are not used: {name_some(product.unused, 12)}.",
             )
-        if quality and product.quality:
+        if quality and not _holds_codes(quality.path, quality.path.stat().st_mtime_ns):
+            self._quality = None
+            self.notes += (
+                f"Warning: Clouds are not masked, since {quality.path.name} has too many values to be codes. "
+                "If you have resampled it, do so by the nearest neighbour.",
+            )
+        elif quality and product.quality:
             self._quality_kind = product.quality[0]
             self.notes += (
                 f"Clouds and their shadows in {self._quality_kind.upper()} are nodata. "
