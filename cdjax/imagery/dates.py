@@ -68,6 +68,9 @@ class Dates:
         ]
         for date, each in zip(("earlier", "later"), self._conversions, strict=True):
             self.notes += [f"The {date} date {note}" for note in each.notes]
+        if before.grid.is_placed != after.grid.is_placed:
+            date = "later" if before.grid.is_placed else "earlier"
+            self.notes.append(f"The {date} date has no position, so it is taken to lie exactly on the other.")
         days = [products.acquired(str(image.path)) for image in (before, after)]
         if days[0] and days[1] and days[0] > days[1]:
             self.notes.append(

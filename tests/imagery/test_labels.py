@@ -86,6 +86,9 @@ def test_labelme(tmp_path, folder):
     )
     assert (verdict(tmp_path)[0], verdict(tmp_path, where="label=new")[0]) == (66 + 12, 66)
     assert checked(tmp_path)["splits"]["all"]["labeled"] == 1
+    (tmp_path / "label").mkdir(exist_ok=True)
+    (tmp_path / "label/1.json").touch()
+    assert "label/1.json" in verdict(tmp_path)[2]
 
 
 @pytest.mark.parametrize("form", ["SECOND", "land cover"])

@@ -63,6 +63,13 @@ def test_a_damaged_world_file_is_not_taken_for_none(tmp_path, suffix, capsys):
     assert f"Warning: {tmp_path}/x.wld is no world file" in capsys.readouterr().err
 
 
+def test_a_date_without_a_position_is_named(tmp_path, capsys):
+    save_image(tmp_path / "after.png", AFTER)
+    (tmp_path / "after.pgw").touch()
+    assert_undisturbed(save_raster(tmp_path / "before.tif", BEFORE), tmp_path / "after.png")
+    assert "The later date has no position" in capsys.readouterr().err
+
+
 def by_points(left, bend=0):
     places = [(x, y) for x in (0, 16, 32, 48) for y in (0, 20, 40)]
     points = [GroundControlPoint(y, x, *at(left) @ (x, y + bend * (x + left - 24) ** 2)) for x, y in places]

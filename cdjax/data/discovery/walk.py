@@ -78,11 +78,15 @@ def _kind(folder: Path, name: str, suffix: str) -> str | None:
         return "image"
     if suffix in polygons.SUFFIXES | polygons.GENERAL_SUFFIXES and (kind := polygons.kind_of(folder / name)):
         return kind
-    return (
-        UNREAD
-        if suffix in images.UNREAD_SUFFIXES or (products.acquired(name) and suffix in (".zip", ".tar"))
-        else None
+    is_packed_product = products.acquired(name) and suffix in (".zip", ".tar")
+    is_failed_export = (
+        suffix == ".json" and words.role_of(folder.name) == words.LABEL and _is_empty(folder / name)
     )
+    return UNREAD if suffix in images.UNREAD_SUFFIXES or is_packed_product or is_failed_export else None
+
+
+def _is_empty(path: Path) -> bool:
+    return path.is_file() and not path.stat().st_size
 
 
 def is_one_image(folder: Path, names: list[str]) -> bool:
