@@ -4,17 +4,28 @@ Neighbouring pixels are right or wrong together, so pixels cannot be the unit.
 """
 
 import functools
-from collections.abc import Sequence
+import itertools
+import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.special
 from jaxtyping import Float, Integer
 
+from cdjax.imagery.pairs import Pair
 from cdjax.metrics import Confusion, Tally
 
 _DRAWS = 1000
 _MOST_UNITS = 2000
 """More are merged into this many groups, which leaves the spread of a sum as it is."""
+_ENOUGH_SCENES, _BLOCKS, _SMALLEST_BLOCK = 5, 25, 32
+
+
+def block_side(pairs: Sequence[Pair], size: Callable[[Pair], Sequence[int]]) -> int | None:
+    """Of the squares that are resampled. None means whole scenes, where there are enough of them."""
+    if len({pair.scene for pair in pairs}) >= _ENOUGH_SCENES:
+        return None
+    return max(math.isqrt(sum(math.prod(size(pair)) for pair in pairs) // _BLOCKS), _SMALLEST_BLOCK)
 
 
 class Blocks:
@@ -28,6 +39,29 @@ class Blocks:
         self, block: tuple, probability: Float[np.ndarray, "*shape"], label: Integer[np.ndarray, "*shape"]
     ) -> None:
         self._tallies.setdefault(block, Tally(self._thresholds)).add(probability, label)
+
+    def add_part(
+        self,
+        pair: Pair,
+        corner: Sequence[int],
+        side: int | None,
+        probability: Float[np.ndarray, "h w"],
+        label: Integer[np.ndarray, "h w"],
+    ) -> None:
+        """From that row and column of the pair. The squares are laid over its whole scene."""
+        if side is None:
+            return self.add((pair.scene,), probability, label)
+        starts = np.add(corner, pair.window[:2] if pair.window else 0).tolist()
+        rows, columns = (
+            {
+                block: slice(max(block * side - start, 0), (block + 1) * side - start)
+                for block in range(start // side, (start + length - 1) // side + 1)
+            }
+            for start, length in zip(starts, label.shape, strict=True)
+        )
+        for row, column in itertools.product(rows, columns):
+            part = rows[row], columns[column]
+            self.add((pair.scene, row, column), probability[part], label[part])
 
     def __add__(self, other: "Blocks") -> "Blocks":
         both = Blocks(self._thresholds)

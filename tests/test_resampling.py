@@ -1,7 +1,10 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.stats
 
+from cdjax.imagery.pairs import Window
 from cdjax.resampling import Blocks
 
 THRESHOLDS = [0.1, 0.3, 0.5, 0.7, 0.9]
@@ -66,3 +69,13 @@ def test_hosts_may_share_out_the_blocks_in_any_order():
         parts[2].add((number // 3,), *pixels)
         parts[number % 2].add((number // 3,), *pixels)
     assert (parts[1] + parts[0]).scores(0.3) == parts[2].scores(0.3)
+
+
+@pytest.mark.parametrize("tile", [7, 16, 50])
+def test_squares_do_not_depend_on_the_tiles_that_fill_them(tile):
+    label, pair, blocks = np.zeros((40, 50), np.uint8), SimpleNamespace(scene="x", window=None), Blocks([0.5])
+    label[8:12, 8:12] = 1  # A quarter in each of four squares of 10 px.
+    for window in Window(0, 0, *label.shape).tiles(tile):
+        blocks.add_part(pair, window[:2], 10, np.float32(label[window.slices]), label[window.slices])
+    assert blocks.effective_count() == 4
+    assert tuple(blocks.total().at(0.5)) == (16, 0, 0, 40 * 50 - 16)

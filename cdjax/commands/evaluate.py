@@ -58,7 +58,7 @@ def _score(flags: argparse.Namespace) -> int:
     if flags.masks:
         split = _open_split(flags)
         predictions = evaluation.predictions_of_masks(predicted_masks(split, flags.masks), split)
-        result = evaluation.score(predictions, 0.5, details)
+        result = evaluation.score(predictions, split, 0.5, details)
     else:
         devices.enable_compile_cache()
         model = load_model(flags.model)
@@ -66,7 +66,7 @@ def _score(flags: argparse.Namespace) -> int:
         split = _open_split(flags)
         bands = flags.bands or parse_numbers("data.bands", flags.overrides.get("data.bands", ""))
         predictions = evaluation.predictions_of_model(model, split, bands, flags.scale)
-        result = evaluation.score(predictions, threshold, details)
+        result = evaluation.score(predictions, split, threshold, details)
         result |= {"threshold": threshold, "tiles": tile_protocol(model.predictor)}
     print(json.dumps({**result, "split": split.name}, indent=2))
     return 0

@@ -150,5 +150,6 @@ def require_comparable(before: float, after: float, name: str) -> None:
         raise UserError(
             f"The dates of {name} are in different units: around {before:.3g} before, and {after:.3g} after. "
             f"Multiply one with --{small}-scale={factor} or --{large}-scale={1 / factor:g}, whichever "
-            f"suits the model. The keys are data.{small}_scale and data.{large}_scale.",
+            f"suits the model. The keys are data.{small}_scale and data.{large}_scale. "
+            "--scale=FACTOR would multiply both.",
         )

@@ -20,6 +20,7 @@ from cdjax.metrics import Tally
 from cdjax.reports.charts import precision_recall
 from cdjax.reports.pictures import error_map
 from cdjax.reports.tables import write_csv
+from cdjax.resampling import Blocks, block_side
 
 _CURVE = (0.001, 0.002, 0.005, *(step / 100 for step in range(1, 100)), 0.995, 0.998, 0.999)
 _SAMPLES = 8
@@ -81,15 +82,22 @@ def predictions_of_masks(masks: LabeledSplit, split: LabeledSplit) -> Iterator[P
         yield Prediction(pair, split.encoding.label(pair.read()), changed.astype(np.float32))
 
 
-def score(predictions: Iterable[Prediction], threshold: float, details: Details) -> dict[str, Any]:
+def score(
+    predictions: Iterable[Prediction], split: LabeledSplit, threshold: float, details: Details
+) -> dict[str, Any]:
     """The scores of all pixels together, and the number of pairs."""
     total, rows = Tally([threshold, *(_CURVE if details.curve else ())]), []
+    blocks, side = (
+        Blocks([threshold]),
+        block_side(split.pairs, lambda pair: pair.window[2:] if pair.window else pair.outline()[:2]),
+    )
     with replacing_all() as stage:
         for scene, pieces in itertools.groupby(predictions, lambda each: each.pair.scene):
             tally = Tally([threshold])
             for pair, label, probability in pieces:
                 total.add(probability, label)
                 tally.add(probability, label)
+                blocks.add_part(pair, (0, 0), side, probability, label)
                 if details.errors:
                     picture = PIL.Image.fromarray(error_map(label, probability > threshold))
                     picture.save(stage(path_within(details.errors, f"{pair.name}.png")))
@@ -102,4 +110,4 @@ def score(predictions: Iterable[Prediction], threshold: float, details: Details)
                 write_csv(stage(details.curve), points)
             else:
                 precision_recall(points, threshold).savefig(stage(details.curve), dpi=180)
-    return {**total.at(threshold).scores(), "pairs": len(rows)}
+    return {**blocks.scores(threshold), "pairs": len(rows)}

@@ -19,5 +19,5 @@ class Normalization:
     def __call__(self, pixels: Num[Array, "... bands"]) -> Float[Array, "... bands"]:
         # As whole rows, since onnxruntime is slow to repeat a few values along the last axis.
         row = pixels.shape[-2:] if lowering.target() == "onnx" else pixels.shape[-1:]
-        mean, std = (np.broadcast_to(np.float32(each), row).copy() for each in (self.mean, self.std))
+        mean, std = (np.full(row, each, np.float32) for each in (self.mean, self.std))
         return (pixels.astype(jnp.float32) - mean) / std

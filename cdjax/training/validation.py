@@ -1,13 +1,11 @@
 """Scoring during and after training."""
 
 import dataclasses
-import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import numpy as np
-
-from cdjax.imagery.pairs import Pair, Window
+from cdjax import resampling
+from cdjax.imagery.pairs import Pair
 from cdjax.inference.scoring import ScoredTile, predict_split
 from cdjax.methods import Method
 from cdjax.metrics import Tally
@@ -21,7 +19,6 @@ from cdjax.training.settings import EvalSettings
 # Finer near 0, since a model that has seen few labels is often far too sure that nothing changed.
 _NEAR_ZERO = (0.001, 0.002, 0.005, 0.01, 0.02, 0.03)
 _CANDIDATE_THRESHOLDS = (*_NEAR_ZERO, *(step / 20 for step in range(1, 20)), 0.98, 0.99)
-_ENOUGH_SCENES, _BLOCKS, _SMALLEST_BLOCK = 5, 25, 32
 
 
 def predict(
@@ -33,21 +30,14 @@ def predict(
 
 
 def block_side(plan: Plan, pairs: list[Pair]) -> int | None:
-    """Of the squares that are resampled. None means whole scenes, where there are enough of them."""
-    if len({pair.scene for pair in pairs}) >= _ENOUGH_SCENES:
-        return None
-    area = sum(math.prod(plan.dataset.sizes[pair.name]) for pair in pairs)
-    return max(math.isqrt(area // _BLOCKS), _SMALLEST_BLOCK)
+    return resampling.block_side(pairs, lambda pair: plan.dataset.sizes[pair.name])
 
 
 def count(plan: Plan, pairs: list[Pair], tiles: Iterable[ScoredTile], thresholds: Iterable[float]) -> Blocks:
     """Of all hosts' tiles of those pairs."""
     blocks, side = Blocks([*thresholds, 0.5]), block_side(plan, pairs)
     for pair, window, pixels, probability in tiles:
-        top, left = np.add(window[:2], pair.window[:2] if pair.window else 0).tolist()
-        for part in Window(0, 0, *probability.shape).tiles(side or max(probability.shape)):
-            place = ((top + part.top) // side, (left + part.left) // side) if side else ()
-            blocks.add((pair.scene, *place), probability[part.slices], pixels.label[part.slices])
+        blocks.add_part(pair, window[:2], side, probability, pixels.label)
     first, *others = hosts.gather(blocks)
     return sum(others, first)
 

@@ -76,14 +76,14 @@ def test_a_sweep_that_is_stopped_and_sharded_gives_the_table_of_an_unbroken_one(
         patch.setattr(
             Log,
             "write",
-            lambda *given: (write(*given), given[1] == 2 and os.kill(os.getpid(), signal.SIGTERM)),
+            lambda *given: (write(*given), given[1] == 1 and os.kill(os.getpid(), signal.SIGTERM)),
         )
         assert main(command) == 128 + signal.SIGTERM
     assert main([*command, "--shard=1/2"]) == 0
     assert "| 1 of 2 |" in table(capsys, tmp_path)
     assert main(command) == 0
     progress = capsys.readouterr().err
-    assert "Resuming from step 2." in progress
+    assert "Resuming from step 3." in progress  # Step 1 is logged once step 2 is under way.
     assert "seed1 has already finished" in progress
     assert table(capsys, tmp_path) == table(capsys, swept)
 

@@ -164,7 +164,8 @@ def _entries(root: Path, patterns: dict[str, str]) -> tuple[list[Entry], str]:
     if sheets and not patterns:
         entries = [entry for entry in entries if entry.under(root).resolve() not in sheets]
     unread = [str(entry) for entry in entries if entry.kind == UNREAD]
-    line = f"These are empty, or in a format that is not read: {name_some(unread)}. Unpack archives. {TO_CONVERT}"
+    line = f"These are empty, or in a format that is not read: {name_some(unread)}. "
+    line += f"Unpack archives. {TO_CONVERT}"
     return [entry for entry in entries if entry.kind != UNREAD], line if unread else ""
 
 
