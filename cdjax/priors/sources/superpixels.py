@@ -28,7 +28,7 @@ class Superpixels:
 
 
 class DinoSuperpixels(Superpixels):
-    rules = {"distance": 45.0}  # noqa: RUF012
+    rules = {"distance": 36.0}  # noqa: RUF012
 
     def __init__(self, weights: str) -> None:
         super().__init__(Embedding.dinov2(weights))
