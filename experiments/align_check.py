@@ -3,24 +3,36 @@
 python -m experiments.align_check MODEL DATA
 """
 
+import contextlib
+import io
+import json
 import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
+import PIL.Image
 import scipy.ndimage
 
-import cdjax
-from cdjax import progress
+from cdjax import main as command_line
 from cdjax.imagery.dates import Reading, open_dates
 from cdjax.imagery.pairs import Pixels
-from cdjax.metrics import Tally
 from experiments.map_scaling import read_scenes
 
 
-def moved(scene: Pixels, random: np.random.Generator) -> Pixels:
-    """By 10 to 20 px, in any direction. The label stays where it was."""
-    shift = random.uniform(10, 20) * np.exp(2j * np.pi * random.random())
-    offsets = round(shift.imag), round(shift.real), 0
-    return scene._replace(after=scipy.ndimage.shift(scene.after, offsets, order=0, mode="reflect"))
+def moved(scenes: list[Pixels], with_label: bool) -> list[Pixels]:
+    """Each by 10 to 20 px, in any direction."""
+    random = np.random.default_rng(0)
+
+    def move(scene: Pixels) -> Pixels:
+        shift = random.uniform(10, 20) * np.exp(2j * np.pi * random.random())
+        after, label = (
+            scipy.ndimage.shift(each, (shift.imag, shift.real, 0)[: each.ndim], order=0, mode="reflect")
+            for each in (scene.after, scene.label)
+        )
+        return Pixels(scene.before, after, label if with_label else scene.label)
+
+    return list(map(move, scenes))
 
 
 def is_moved(before: np.ndarray, after: np.ndarray) -> bool:
@@ -28,21 +40,30 @@ def is_moved(before: np.ndarray, after: np.ndarray) -> bool:
         return bool((shift := dates.measure_shift()) and shift.largest)
 
 
+def iou(model: str, scenes: list[Pixels], *flags: str) -> float:
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()) as printed:
+        for number, scene in enumerate(scenes):
+            for role, pixels in scene._asdict().items():
+                PIL.Image.fromarray(pixels).save(Path(folder, f"{number}_{role}.tif"))
+        command_line.main(["evaluate", model, f"--data={folder}", *flags])
+    return 100 * json.loads(printed.getvalue())["iou"]
+
+
 def main(model: str, root: str) -> None:
-    progress.set_quiet(True)
-    detector, scenes, random = cdjax.load(model), read_scenes(root), np.random.default_rng(0)
-    print("| The later date | IoU | With `--align` | Scenes that it moves |\n" + "| --- " * 4 + "|")
-    for name, its in {"As published": scenes, "Moved": [moved(each, random) for each in scenes]}.items():
-        tallies = {align: Tally([detector.threshold]) for align in (False, True)}
-        for before, after, label in its:
-            for align, tally in tallies.items():
-                tally.add(np.nan_to_num(detector.probability(before, after, align=align)), label)
-        scores = " | ".join(
-            f"{100 * each.at(detector.threshold).scores()['iou']:.1f}" for each in tallies.values()
-        )
-        print(f"| {name} | {scores} | {sum(is_moved(*each[:2]) for each in its)} of {len(its)} |")
+    scenes = read_scenes(root)
+    clear = [is_moved(each.before, each.after) for each in scenes]
+    print("| Labels lie on | The later date | Plain | `--align` | The same, where a shift is found |")
+    print("| --- " * 5 + "|")
+    for date in ("after", "before"):
+        flags = "--align", f"--config.data.labels_on={date}"
+        for name, its in {"As published": scenes, "Moved": moved(scenes, date == "after")}.items():
+            found = [each for each, is_clear in zip(its, clear, strict=True) if is_clear]
+            scores = iou(model, its), iou(model, its, *flags), iou(model, found, *flags)
+            print("| {} | {} | {:.1f} | {:.1f} | {:.1f} |".format(date, name, *scores), flush=True)
     unrelated = [is_moved(one.before, other.after) for one in scenes for other in scenes if other is not one]
-    print(f"| Another scene's | | | {sum(unrelated)} of {len(unrelated)} |")
+    print(
+        f"\nMoved: {sum(clear)} of {len(scenes)} scenes, {sum(unrelated)} of {len(unrelated)} unrelated pairs"
+    )
 
 
 if __name__ == "__main__":

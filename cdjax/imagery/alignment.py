@@ -84,7 +84,13 @@ def _directions(image: Image, valid: Valid) -> np.ndarray:
     if not strength.any():
         return gradient
     directions = gradient**2 / (strength + np.median(strength[strength > 0]))
-    return (directions - directions.mean()) * np.outer(*map(np.hanning, grey.shape)).astype(np.float32)
+    return (directions - directions.mean()) * np.outer(*map(_taper, grey.shape))
+
+
+def _taper(length: int) -> np.ndarray:
+    """Tukey's window, which fades over an eighth at each end. Hann's would waste most of the edges."""
+    from_end = np.minimum(np.arange(length), np.arange(length)[::-1]) / (length / 8)
+    return np.sin(np.pi / 2 * np.minimum(from_end, 1), dtype=np.float32) ** 2
 
 
 def _correlation(before: Image, after: Image, valid: Valid) -> Float[np.ndarray, "shifts shifts"]:
