@@ -30,8 +30,8 @@ KEYS = """
 ## Config keys
 
 These are the defaults, before a config changes them. Their meanings are in [Training](training.md#keys),
-[Data](data.md#keys), [Scaling](scaling.md), [Networks](networks.md), [Methods](methods.md) and
-[Priors](priors.md).
+[Data](data.md#keys), [Imagery](imagery.md#keys), [Scaling](scaling.md), [Networks](networks.md),
+[Methods](methods.md) and [Priors](priors.md).
 
 | Section | Keys |
 | --- | --- |"""
