@@ -125,7 +125,9 @@ class Learner:
         moments = [each.moments for each in lesson.passes]
         if self.execution.norm_devices:  # All groups keep the same running statistics.
             moments = global_mean(moments)
-        student = state.student | {"batch_stats": update_batch_stats(state.student["batch_stats"], moments)}
+        student = dict(state.student)
+        if "batch_stats" in student:
+            student["batch_stats"] = update_batch_stats(student["batch_stats"], moments)
 
         logs = {"loss": lesson.loss, **lesson.logs}
         if lesson.insight:
