@@ -21,7 +21,7 @@ from cdjax.runtime import devices
 
 _FLIPS = ((), (0,), (1,), (0, 1))
 _GDAL_CACHE_BYTES = 32 * 2**20
-_PIXELS_AHEAD = 16 * 512**2
+_VALUES_AHEAD = 16 * 3 * 512**2
 """Enough to keep the devices busy while a strip is written."""
 
 
@@ -78,7 +78,7 @@ class Mapper:
         tilings = [Tiling(*scene.grid[:2], self.tile_size, self.overlap) for scene in scenes]
         # By default GDAL fills a twentieth of the memory. It need only hold a row of tiles, if that.
         cache = _GDAL_CACHE_BYTES + 5 * self.tile_size * max(scene.row_bytes for scene in scenes) // 4
-        ahead = max(_PIXELS_AHEAD // self.tile_size**2, devices.tiles_at_once())
+        ahead = max(_VALUES_AHEAD // (len(self.shown_bands) * self.tile_size**2), devices.tiles_at_once())
         with (
             rasterio.Env(GDAL_CACHEMAX=cache),
             in_a_thread(self._read(scenes, tilings), 2 * devices.tiles_at_once()) as tiles,

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
+import rasterio
 from rasterio import Affine
 
 from cdjax.errors import require
@@ -23,6 +24,8 @@ from cdjax.imagery.readers.image_file import ImageFile
 ImageSource = Image | str | os.PathLike
 
 _SAMPLES, _SAMPLE_SIZE, _MOST_TRIES = 16, 128, 512
+_CACHE_FOR_SAMPLES = 128 * 2**20
+"""By default GDAL would keep every block that they touch, up to a twentieth of the memory."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,9 +55,10 @@ class Scene:
         """Patches with data from all over the scene."""
         windows = self.grid.whole.tiles(_SAMPLE_SIZE, merge_remainder=True)
         order = np.random.default_rng(0).permutation(len(windows))[:_MOST_TRIES]
-        with self.reader() as read:
+        count = int(np.clip(3 * _SAMPLES // self.description.count, 4, _SAMPLES))  # Each band costs a block.
+        with rasterio.Env(GDAL_CACHEMAX=_CACHE_FOR_SAMPLES), self.reader() as read:
             patches = (read(windows[index]) for index in order)
-            return list(itertools.islice(filter(has_data, patches), _SAMPLES))
+            return list(itertools.islice(filter(has_data, patches), count))
 
 
 def has_data(raw: Raw) -> bool:
@@ -70,7 +74,7 @@ def open_scene(
 ) -> Scene:
     """Refuses dates that cannot be laid on each other, and measures how far apart they lie."""
     sources = _source(before), _source(after)
-    with open_dates(*sources, reading) as dates:
+    with rasterio.Env(GDAL_CACHEMAX=_CACHE_FOR_SAMPLES), open_dates(*sources, reading) as dates:
         earlier, later = dates.before, dates.after
         window = dates.grid.whole if bbox is None else _window_of(bbox, earlier)
         shift = dates.measure_shift(6 if reading.align else 3) if reading.align or checks_shift else None

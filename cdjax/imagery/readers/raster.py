@@ -52,7 +52,8 @@ class Raster(ImageFile):
         self._has_palette = ColorInterp.palette in file.colorinterp
 
         (block_height, block_width), size = file.block_shapes[0], np.dtype(file.dtypes[0]).itemsize
-        rows_kept = 2 if block_height >= _LARGE_BLOCK else block_width >= file.width
+        # A row of tiles may lie across two rows of large blocks, which are slow to decode again.
+        rows_kept = 3 if block_height >= _LARGE_BLOCK else block_width >= file.width
         self.row_bytes = rows_kept * file.width * file.count * size
         require_decodable(path, *(file.shape if file.driver in ("PNG", "JPEG") else file.block_shapes[0]))
         # GDAL would make up zeros for what is missing.
@@ -139,9 +140,9 @@ class Raster(ImageFile):
         # In floats, NaN can mark both the file's nodata and the ground that it does not cover.
         file, own = self._file, self._own_grid
         options = {"src_nodata": self._nodata if heed_nodata else None, "nodata": np.nan, "dtype": "float32"}
-        options |= {"src_crs": own.crs, "src_transform": own.transform, **self.grid.profile()}
+        options |= {"src_crs": own.crs, "src_transform": own.transform, **self.grid.cut(window).profile()}
         with WarpedVRT(file, resampling=resampling, tolerance=0.01, **options) as warped:
-            pixels = _pixels(warped, window)
+            pixels = _pixels(warped, Window(0, 0, window.height, window.width))
         valid, pixels = np.isfinite(pixels).all(-1), np.nan_to_num(pixels)
         return (pixels if "float" in file.dtypes[0] else pixels.round()).astype(file.dtypes[0]), valid
 
