@@ -2,7 +2,7 @@
 
     cdjax train --config=quick --config.data.root=DIR
 
-About 10 minutes on one CPU core. docs/methods.md has its scores on CL-CD.
+About 10 minutes on one core of an AMD EPYC (Zen 3). docs/methods.md has its scores.
 """
 
 from ml_collections import ConfigDict
