@@ -157,6 +157,14 @@ def test_the_manuals_table_is_that_of_the_recorded_runs(capsys):
     assert "\n".join(lines) in (REPOSITORY / "docs/methods.md").read_text()
 
 
+@pytest.mark.parametrize("config", ["quick", "accurate"])
+def test_the_manuals_scores_of_a_config_are_those_of_its_recorded_runs(capsys, config):
+    output = table(capsys, REPOSITORY / f"experiments/results/{config}.jsonl", "--metrics=iou,val.iou")
+    rows = [line for line in output.splitlines() if line.startswith("| self_training")]
+    manual = (REPOSITORY / "docs/methods.md").read_text()
+    assert rows and all(row.replace("self_training", f"`{config}`") in manual for row in rows)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
