@@ -40,18 +40,33 @@ def _normalize(images: Maps, scale: Array, bias: Array, passes: int, epsilon: fl
 
 def _forward(images: Maps, scale: Array, bias: Array, passes: int, epsilon: float, group: int) -> tuple:
     precise, count = images.astype(jnp.float32), images[..., 0].size // passes
-    mean = _sum(precise, passes) / count
-    # Centred first: E[x^2] - E[x]^2 loses every digit on the few, similar cells of pyramid pooling.
-    variance = _sum(jnp.square(precise - _spread(mean, images)), passes) / count
-    if group > 1:  # The variance within devices + that between them takes one collective instead of two.
-        means, variances = from_each_device(jnp.stack([mean, variance]), group).swapaxes(0, 1)
-        mean, variance = means.mean(0), variances.mean(0) + means.var(0)
+    moments = _in_one_sweep if images.dtype == jnp.bfloat16 else _centred
+    mean, variance = moments(precise, passes, count, group)
     inverse_std = lax.rsqrt(variance + epsilon)
     # One multiply-add, here and in the gradient. XLA would store a centred copy if several shared it.
     gain = inverse_std * scale
     result = precise * _spread(gain, images) + _spread(bias - mean * gain, images)
     unbiased = variance * (count * group / max(count * group - 1, 1))
     return (result.astype(images.dtype), mean, unbiased), (images, mean, inverse_std, gain)
+
+
+def _centred(images: Maps, passes: int, count: int, group: int) -> tuple[ByPass, ByPass]:
+    """E[x^2] - E[x]^2 would lose float32's digits on the few, similar cells of pyramid pooling."""
+    mean = _sum(images, passes) / count
+    variance = _sum(jnp.square(images - _spread(mean, images)), passes) / count
+    if group > 1:  # The variance within devices + that between them takes one collective instead of two.
+        means, variances = from_each_device(jnp.stack([mean, variance]), group).swapaxes(0, 1)
+        mean, variance = means.mean(0), variances.mean(0) + means.var(0)
+    return mean, variance
+
+
+def _in_one_sweep(images: Maps, passes: int, count: int, group: int) -> tuple[ByPass, ByPass]:
+    """For maps that were bfloat16: float32 has room for twice their digits, and so for their squares.
+
+    A TPU takes both sums within the convolution, and joins the all-reduces of independent passes.
+    """
+    mean, squares = global_mean(jnp.stack([_sum(images, passes), _sum(images**2, passes)]) / count, group)
+    return mean, jnp.maximum(squares - mean**2, 0)
 
 
 def _backward(passes: int, epsilon: float, group: int, saved: tuple, gradients: tuple) -> tuple:

@@ -17,18 +17,9 @@ import numpy as np
 from cdjax.errors import UserError, first_line, require
 from cdjax.files import cache_folder
 from cdjax.ops.collectives import AXIS
+from cdjax.runtime.compiler import compile_for
 
 T = TypeVar("T")
-
-_CPU_OPTIONS: dict[str, Any] = {
-    # The default schedule runs operations side by side, and needs a third more memory for it.
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    "xla_cpu_prefer_vector_width": 512,  # Where the CPU has such vectors. The default stops at 256 bits.
-    # Matrix products are left to Eigen, which is faster at them than the default library.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE",
-    # Keeps barriers until after fusion, so that `ops` can say which maps are stored instead of recomputed.
-    "xla_disable_hlo_passes": "cse_barrier_expander",
-}
 
 
 def enable_compile_cache() -> None:
@@ -102,7 +93,8 @@ def compile_step(step: Callable[..., T], state: Any, batch: Any) -> Callable[...
     """Like `launch`, but donates the state, and compiles now and never again."""
     if jax.process_count() == 1:
         return compiled(jax.pmap(step, AXIS, donate_argnums=0), state, batch)
-    program = _across_hosts(step, donated=(0,)).lower(*_globally((state, batch))).compile()
+    lowered = _across_hosts(step, donated=(0,)).lower(*_globally((state, batch)))
+    program = compile_for(jax.default_backend(), lowered)
     return lambda *arguments: program(*_globally(arguments))
 
 
@@ -161,7 +153,7 @@ def compiled(launched: Any, *arguments: Any) -> Callable:
     """What `pmap` gave, compiled for those arguments' shapes."""
     lowered = launched.lower(*arguments)
     if jax.process_count() == 1:
-        return lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+        return compile_for(jax.default_backend(), lowered)
     # Only `pmap` itself turns a host's arrays into parts of global ones. It finds this program again.
     lowered.compile()
     return launched

@@ -16,6 +16,7 @@ from cdjax.errors import UserError, require
 from cdjax.imagery.bands import RGB
 from cdjax.ops.lowering import lowering
 from cdjax.runtime import devices
+from cdjax.runtime.compiler import compile_for
 from cdjax.training.settings import TO_SAVE_MEMORY, Settings
 
 _COLLECTIVE = re.compile(
@@ -94,4 +95,4 @@ def step_costs(settings: Settings, chips: Sequence[Any]) -> Costs:
         lowering("cpu" if platform == "cpu" else "accelerator"),
     ):
         shapes = learner.state_shapes(), batch_shapes(settings, len(chips))
-        return Costs.of(devices.lower_step(learner.step, *shapes, chips).compile())
+        return Costs.of(compile_for(platform, devices.lower_step(learner.step, *shapes, chips)))
