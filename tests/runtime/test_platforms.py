@@ -17,6 +17,7 @@ from cdjax.methods import METHODS
 from cdjax.models.network import initialize
 from cdjax.ops.lowering import lowering
 from cdjax.runtime import clusters, hosts
+from cdjax.runtime.compiler import compile_for
 from cdjax.training.costs import batch_shapes
 from cdjax.training.log import read_log
 from tests import support
@@ -133,3 +134,8 @@ def test_validation_in_bfloat16_scores_nearly_alike(scenes, tmp_path):
     )
     assert rough["val"] != exact["val"]
     assert rough["val"]["iou"] == pytest.approx(exact["val"]["iou"], abs=0.02)
+
+
+def test_a_compiler_that_lacks_an_option_does_without():
+    """A CPU's compiler stands in for a later TPU compiler."""
+    assert compile_for("tpu", jax.jit(lambda value: value + 1).lower(1))(2) == 3

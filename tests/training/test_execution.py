@@ -97,6 +97,19 @@ def test_batch_norm_over_devices_keeps_the_digits_of_a_small_variance():
     )
 
 
+@pytest.mark.parametrize("offset", [0, 20])
+def test_batch_norm_of_bfloat16_has_each_passs_global_moments(offset):
+    values = (offset + normal(4, 2, 3, 2, 2, 3)).astype(jax.numpy.bfloat16)  # Devices, passes, images, ...
+
+    def moments(each):
+        return batch_norm(each.reshape(6, 2, 2, 3), np.ones(3), np.zeros(3), 2, 0.0)[1:]
+
+    mean, variance = jax.vmap(moments, axis_name=AXIS)(values)
+    exact, over = np.float64(values), (0, 2, 3, 4)
+    np.testing.assert_allclose(mean[0], exact.mean(over), atol=1e-5)
+    np.testing.assert_allclose(variance[0], exact.var(over, ddof=1), rtol=1e-3)
+
+
 def test_bfloat16_is_the_default_of_accelerators_alone():
     assert [TrainSettings().execution(each).precision for each in ("cpu", "gpu", "tpu")] == [
         *("float32", "bfloat16", "bfloat16")
