@@ -8,7 +8,8 @@ import flax.linen as nn
 import jax
 
 from cdjax.models.network import Images
-from cdjax.ops.lowering import stored
+from cdjax.ops import batch_norm
+from cdjax.ops.lowering import stored, target
 
 remat = jax.make_user_context(False)
 """Within `with remat(True)`, each `block` keeps only its input for the gradient."""
@@ -34,5 +35,21 @@ def block(call: Callable[..., Images]) -> Callable[..., Images]:
         if not remat.value:
             return stored(call(module, images, *constants))
         return nn.remat(lambda module, images: call(module, images, *constants))(module, images)
+
+    return wrapped
+
+
+def without_activations(call: Callable[..., Images]) -> Callable[..., Images]:
+    """For a `__call__(images, train)` whose convolutions all lead into BatchNorm, which keeps its input.
+
+    A CPU's gradient then makes the activations again from that, as accelerators do of their own accord.
+    """
+    policy = jax.checkpoint_policies.save_only_these_names(batch_norm.KEPT)
+
+    @functools.wraps(call)
+    def wrapped(module: nn.Module, images: Images, train: bool) -> Images:
+        if not train or has_fixed_statistics(module) or remat.value or target() != "cpu":
+            return call(module, images, train)
+        return nn.remat(lambda module, images: call(module, images, train), policy=policy)(module, images)
 
     return wrapped

@@ -9,12 +9,16 @@ import functools
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from cdjax.ops.collectives import device_count, from_each_device, global_mean
 
 Maps = Float[Array, "n h w c"]
 ByPass = Float[Array, "passes c"]
+
+KEPT = "batch_norm"
+"""Names, for `jax.checkpoint`, what the result follows from in one multiply-add."""
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
@@ -39,9 +43,10 @@ def _normalize(images: Maps, scale: Array, bias: Array, passes: int, epsilon: fl
 
 
 def _forward(images: Maps, scale: Array, bias: Array, passes: int, epsilon: float, group: int) -> tuple:
+    images = checkpoint_name(images, KEPT)
     precise, count = images.astype(jnp.float32), images[..., 0].size // passes
     moments = _in_one_sweep if images.dtype == jnp.bfloat16 else _centred
-    mean, variance = moments(precise, passes, count, group)
+    mean, variance = (checkpoint_name(each, KEPT) for each in moments(precise, passes, count, group))
     inverse_std = lax.rsqrt(variance + epsilon)
     # One multiply-add, here and in the gradient. XLA would store a centred copy if several shared it.
     gain = inverse_std * scale

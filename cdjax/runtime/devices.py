@@ -21,6 +21,8 @@ from cdjax.runtime.compiler import compile_for
 
 T = TypeVar("T")
 
+_LARGE_STATE = 2**28
+
 
 def enable_compile_cache() -> None:
     """Turns the compile cache on, unless the user has given JAX one.
@@ -35,6 +37,15 @@ def enable_compile_cache() -> None:
             folder.mkdir(parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+def drop_caches_beside(state: Any) -> None:
+    """Frees the traces and the small programs that making a large state has left, a third of a gigabyte.
+
+    On a CPU, they share their memory with the step. What `compile_step` gave is kept.
+    """
+    if jax.default_backend() == "cpu" and sum(leaf.nbytes for leaf in jax.tree.leaves(state)) > _LARGE_STATE:
+        jax.clear_caches()
 
 
 def dispatch_from_caller() -> None:

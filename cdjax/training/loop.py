@@ -59,6 +59,7 @@ class Loop:
                 if self.step < self.plan.labels_alone < steps:
                     self.train_steps[self.plan.labels_alone] = self.compiled(self.plan.labels_alone)
                 self.train_steps[self.step] = self.compiled(self.step)
+                devices.drop_caches_beside(self.state)
                 if settings.train.profile:
                     batches = stack.enter_context(tracing(batches, self.workdir / "tensorboard"))
             self.signals, self.stopwatch = stack.enter_context(stop_requests()), Stopwatch()

@@ -16,6 +16,7 @@ from cdjax.models.network import initialize
 from cdjax.models.normalization import Normalization
 from cdjax.ops.batch_norm import batch_norm
 from cdjax.ops.collectives import AXIS
+from cdjax.ops.lowering import lowering
 from cdjax.runtime import devices
 from cdjax.training.log import read_log
 from cdjax.training.optimizer import OptimizerSettings
@@ -79,14 +80,15 @@ def test_remat_keeps_only_a_blocks_input_and_changes_nothing():
         return block.apply(variables | {"params": params}, images, True, mutable="moments")
 
     outcomes, maps_kept = [], []
-    for remat in (False, True):
-        with execution.remat(remat):
+    for target, remat in (("accelerator", False), ("accelerator", True), ("cpu", False), ("cpu", True)):
+        with lowering(target), execution.remat(remat):
             output, backward, moments = jax.vjp(forward, variables["params"], has_aux=True)
             outcomes.append((output, moments, backward(normal(*output.shape, seed=1))))
         maps_kept.append(sum(leaf.size == images.size for leaf in jax.tree.leaves(backward)))
-    jax.tree.map(lambda a, b: assert_close(a, b, 1e-5), *outcomes)
+    jax.tree.map(lambda a, b: assert_close(a, b, 1e-5), outcomes[:4:2], outcomes[1::2])
     assert maps_kept[0] > 3
-    assert maps_kept[1] == 1
+    # Without remat, a CPU keeps the input and the results of the two convolutions.
+    assert maps_kept[1:] == [1, 3, 1]
 
 
 def test_batch_norm_over_devices_keeps_the_digits_of_a_small_variance():

@@ -37,6 +37,7 @@ class Block(nn.Module):
 
     @nn.compact
     @execution.block
+    @execution.without_activations
     def __call__(self, images: Images, train: bool) -> Images:
         if inner := self.design.bottleneck * self.widening:
             branch = ConvNorm(inner, name="layer1")(images, train)
