@@ -162,7 +162,10 @@ def test_the_manuals_scores_of_a_config_are_those_of_its_recorded_runs(capsys, c
     output = table(capsys, REPOSITORY / f"experiments/results/{config}.jsonl", "--metrics=iou,val.iou")
     rows = [line for line in output.splitlines() if line.startswith("| self_training")]
     manual = (REPOSITORY / "docs/methods.md").read_text()
-    assert rows and all(row.replace("self_training", f"`{config}`") in manual for row in rows)
+    assert rows
+    for row in rows:
+        title, scores = row.replace("**", "").split(" | ", 1)
+        assert f"| `{config}`{', labels alone' * title.endswith('share=1.0')} | {scores}" in manual
 
 
 @pytest.mark.parametrize(
