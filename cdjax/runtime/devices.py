@@ -105,8 +105,15 @@ def compile_step(step: Callable[..., T], state: Any, batch: Any) -> Callable[...
     if jax.process_count() == 1:
         return compiled(jax.pmap(step, AXIS, donate_argnums=0), state, batch)
     lowered = _across_hosts(step, donated=(0,)).lower(*_globally((state, batch)))
-    program = compile_for(jax.default_backend(), lowered)
-    return lambda *arguments: program(*_globally(arguments))
+    program, returned = compile_for(jax.default_backend(), lowered), None
+
+    def call(state: Any, batch: Any) -> Any:
+        nonlocal returned
+        # The last step's state is global already, and checking each of its arrays would hold up the launch.
+        returned, logs = program(state if state is returned else _globally(state), _globally(batch))
+        return returned, logs
+
+    return call
 
 
 def ask_all(wish: bool) -> Callable[[], bool]:

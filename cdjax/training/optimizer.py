@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from cdjax.errors import require, unknown
+from cdjax.ops.lowering import stored
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +64,8 @@ class OptimizerSettings:
     def build(self, steps: int) -> optax.GradientTransformation:
         rate = self.schedule(steps)
         if self.name == "sgd":
-            rule = optax.chain(optax.add_decayed_weights(self.weight_decay), optax.sgd(rate, self.momentum))
+            sgd = optax.chain(_storing(optax.trace(self.momentum)), optax.scale_by_learning_rate(rate))
+            rule = optax.chain(optax.add_decayed_weights(self.weight_decay), sgd)
         else:
             rule = optax.adamw(rate, b1=self.momentum, weight_decay=self.weight_decay)
         if self.max_gradient_norm:
@@ -73,3 +75,13 @@ class OptimizerSettings:
             lambda params: {name: name.endswith("backbone") for name in params},
         )
         return optax.chain(rule, in_backbone)
+
+
+def _storing(rule: optax.GradientTransformation) -> optax.GradientTransformation:
+    """Or a CPU would compute the momentum again for the weights, and copy them to do so in place."""
+
+    def update(gradients: optax.Updates, state: optax.OptState, params: optax.Params | None = None) -> tuple:
+        updates, state = rule.update(gradients, state, params)
+        return jax.tree.map(stored, updates), state
+
+    return optax.GradientTransformation(rule.init, update)

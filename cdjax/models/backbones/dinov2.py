@@ -83,8 +83,14 @@ class Block(nn.Module):
         width = tokens.shape[-1]
         mixed = _attention(_Linear(3 * width, name="qkv")(_Norm(name="norm1")(tokens)), self.heads)
         tokens += LayerScale(name="gain1")(_Linear(width, name="output")(mixed))
-        hidden = nn.gelu(_Linear(4 * width, name="expand")(_Norm(name="norm2")(tokens)), approximate=False)
+        hidden = _gelu(_Linear(4 * width, name="expand")(_Norm(name="norm2")(tokens)))
         return tokens + LayerScale(name="gain2")(_Linear(width, name="project")(hidden))
+
+
+def _gelu(values: Images) -> Images:
+    """By erf, as in PyTorch. JAX's own takes erfc, at nearly three times the cost on a CPU."""
+    precise = values.astype(jnp.float32)
+    return (precise * (0.5 + 0.5 * jax.lax.erf(precise * 0.5**0.5))).astype(values.dtype)
 
 
 def _attention(qkv: Images, heads: int) -> Images:
