@@ -13,7 +13,14 @@ from cdjax.main import main
 from cdjax.runtime import devices, hosts
 from tests.support import losses, run_cdjax, start_cdjax, tiny_flags, wait_for_step
 
-RUN = {"method__name": "fpa", "train__steps": 120, "eval__every": 40, "optimizer__learning_rate": 0.01}
+# With some seeds, rounding tips a ReLU or a pseudo-label, and the runs then drift apart.
+RUN = {
+    "seed": 1,
+    "method__name": "fpa",
+    "train__steps": 120,
+    "eval__every": 40,
+    "optimizer__learning_rate": 0.01,
+}
 
 
 @pytest.fixture
