@@ -2,7 +2,7 @@
 
     cdjax train --config=accurate --config.data.root=DIR
 
-About 45 minutes on one core of an AMD EPYC (Zen 3). docs/methods.md says what has been measured.
+About 40 minutes on one core of an AMD EPYC (Zen 3). docs/methods.md says what has been measured.
 """
 
 from ml_collections import ConfigDict
