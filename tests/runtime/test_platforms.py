@@ -102,7 +102,9 @@ def test_a_hang_up_with_stderr_closed_saves_the_run(scenes, tmp_path):
     flags = support.tiny_flags(
         scenes, tmp_path, train__steps=5000, train__checkpoint_every=5000, eval__every=20
     )
+    inherited = signal.signal(signal.SIGHUP, signal.SIG_DFL)  # The tests themselves may run under nohup.
     process = support.start_cdjax(*flags)
+    signal.signal(signal.SIGHUP, inherited)
     process.stderr.close()
     support.wait_for_step(45, process, tmp_path)
     process.send_signal(signal.SIGHUP)
