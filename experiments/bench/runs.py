@@ -56,7 +56,7 @@ def _train(config: str, root: Path, workdir: Path, keys: dict[str, object]) -> s
 
 def fpa(root: Path, scratch: Path, steps: int = 4) -> None:
     print(f"\n## {steps} steps of fpa_whu, with validation, checkpoints and the report\n")
-    print("| | Until the first step starts, s | Seconds a step, from the log | Peak memory, GB |")
+    print("| | Until the first step has ended, s | Seconds a step, from the log | Peak memory, GB |")
     print("| --- " * 4 + "|")
     workload = WORKLOADS["fpa"]
     batch_size = workload.batch_size * _device_count()
@@ -69,6 +69,7 @@ def fpa(root: Path, scratch: Path, steps: int = 4) -> None:
         until_first_line, peak = time.perf_counter() - started, _peak_bytes(process)
         log = [line for line in read_log(workdir / "metrics.jsonl") if "loss" in line]
         first, *_, total = (line["step"] * 2 * batch_size / line["pairs_per_second"] for line in log)
+        # On a CPU, a step's line is written once the next step has run.
         figures = f"{until_first_line - first:.0f} | {(total - first) / (steps - 1):.1f} | {peak / 1e9:.2f}"
         print(f"| cdjax, {name} | {figures} |", flush=True)
     (scratch / "batch").write_bytes(pickle.dumps(workload.normalized()))
