@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from cdjax.models import lite_fpn
 from cdjax.models.backbones.dinov2 import DEPTH, DINOv2
-from cdjax.models.layers import Conv, ConvNorm
+from cdjax.models.layers import Conv, ConvNorm, gelu
 from cdjax.models.network import Images, Output, Perturb, Term, absolute_difference, joint, unperturbed
 from cdjax.models.on_dinov2 import OnDINOv2
 
@@ -48,9 +48,7 @@ class DinoFPN(OnDINOv2):
     ) -> Output:
         taps = joint(DINOv2(self.size, name="backbone"), before, after)
         reduce = Conv(_REDUCED, use_bias=True, name="reduce")
-        dates = [
-            nn.gelu(reduce(jnp.concatenate(date, -1)), approximate=False) for date in zip(*taps, strict=True)
-        ]
+        dates = [gelu(reduce(jnp.concatenate(date, -1))) for date in zip(*taps, strict=True)]
         compared = jnp.concatenate(
             [*dates, absolute_difference(*dates), *(_cosine(*tap) for tap in taps)], -1
         )

@@ -75,6 +75,12 @@ def add_bias(layer: nn.Module, images: Images) -> Images:
     return images + layer.param("bias", nn.initializers.zeros, images.shape[-1:]).astype(images.dtype)
 
 
+def gelu(values: Images) -> Images:
+    """By erf, as in PyTorch. JAX's own takes erfc, at nearly three times the cost on a CPU."""
+    precise = values.astype(jnp.float32)
+    return (precise * (0.5 + 0.5 * jax.lax.erf(precise * 0.5**0.5))).astype(values.dtype)
+
+
 class PReLU(nn.Module):
     """Negative values are multiplied by a learnt `scale` for each channel."""
 

@@ -7,7 +7,7 @@ from jax.lax import slice_in_dim
 
 from cdjax.models.attention import add_gradually, attend
 from cdjax.models.backbones.swin import WINDOW, SwinT
-from cdjax.models.layers import Conv, LayerNorm, standardize
+from cdjax.models.layers import Conv, LayerNorm, gelu, standardize
 from cdjax.models.network import (
     Images,
     Network,
@@ -47,7 +47,7 @@ class FlowAlignment(nn.Module):
     def __call__(self, before: Images, after: Images) -> Images:
         both = jnp.concatenate([before, after], axis=-1)
         hidden = standardize(Conv(both.shape[-1], 5, groups=both.shape[-1], name="depthwise")(both))
-        flows = Conv(4, name="flows")(nn.gelu(hidden, approximate=False))
+        flows = Conv(4, name="flows")(gelu(hidden))
         first, second = slice_in_dim(flows, 0, 2, axis=-1), slice_in_dim(flows, 2, 4, axis=-1)
         return jnp.concatenate([warp(before, first) - after, warp(after, second) - before], axis=-1)
 

@@ -1,5 +1,6 @@
 """The options that XLA gets for each kind of device."""
 
+import re
 from typing import Any
 
 import jax
@@ -20,10 +21,14 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def compile_for(platform: str, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-    """The options only save time, so a compiler that no longer knows one of them does without."""
-    try:
-        return lowered.compile(_OPTIONS.get(platform))
-    except jax.errors.JaxRuntimeError as error:
-        if "No such compile option" not in str(error):
-            raise
-        return lowered.compile()
+    """The options only save time and memory, so a compiler that refuses one keeps the others."""
+    options = _OPTIONS.get(platform, {})
+    while True:
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            named = re.findall(r"\w+", str(error))
+            known = {name: value for name, value in options.items() if name not in named}
+            if known == options:
+                raise
+            options = known

@@ -4,6 +4,7 @@ import os
 import signal
 import subprocess
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
@@ -16,7 +17,7 @@ from cdjax.imagery.bands import RGB
 from cdjax.methods import METHODS
 from cdjax.models.network import initialize
 from cdjax.ops.lowering import lowering
-from cdjax.runtime import clusters, hosts
+from cdjax.runtime import clusters, compiler, hosts
 from cdjax.runtime.compiler import compile_for
 from cdjax.training.costs import batch_shapes
 from cdjax.training.log import read_log
@@ -141,3 +142,11 @@ def test_validation_in_bfloat16_scores_nearly_alike(scenes, tmp_path):
 def test_a_compiler_that_lacks_an_option_does_without():
     """A CPU's compiler stands in for a later TPU compiler."""
     assert compile_for("tpu", jax.jit(lambda value: value + 1).lower(1))(2) == 3
+
+
+def test_a_compiler_that_refuses_some_options_keeps_the_others(monkeypatch):
+    kept = {"xla_cpu_prefer_vector_width": 128}
+    monkeypatch.setitem(compiler._OPTIONS, "cpu", {"xla_gone": True, "xla_cpu_scheduler_type": "GONE"} | kept)
+    lowered = mock.Mock(wraps=jax.jit(lambda value: value + 1).lower(1))
+    assert compile_for("cpu", lowered)(2) == 3
+    lowered.compile.assert_called_with(kept)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from cdjax.models import execution
 from cdjax.models.attention import attend
-from cdjax.models.layers import Conv, LayerNorm, add_bias, kernel_init
+from cdjax.models.layers import Conv, LayerNorm, add_bias, gelu, kernel_init
 from cdjax.models.network import Images
 from cdjax.ops import lowering, resize
 from cdjax.ops.conv import conv
@@ -83,14 +83,8 @@ class Block(nn.Module):
         width = tokens.shape[-1]
         mixed = _attention(_Linear(3 * width, name="qkv")(_Norm(name="norm1")(tokens)), self.heads)
         tokens += LayerScale(name="gain1")(_Linear(width, name="output")(mixed))
-        hidden = _gelu(_Linear(4 * width, name="expand")(_Norm(name="norm2")(tokens)))
+        hidden = gelu(_Linear(4 * width, name="expand")(_Norm(name="norm2")(tokens)))
         return tokens + LayerScale(name="gain2")(_Linear(width, name="project")(hidden))
-
-
-def _gelu(values: Images) -> Images:
-    """By erf, as in PyTorch. JAX's own takes erfc, at nearly three times the cost on a CPU."""
-    precise = values.astype(jnp.float32)
-    return (precise * (0.5 + 0.5 * jax.lax.erf(precise * 0.5**0.5))).astype(values.dtype)
 
 
 def _attention(qkv: Images, heads: int) -> Images:

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from cdjax.models import execution
 from cdjax.models.attention import attend
-from cdjax.models.layers import Conv, LayerNorm
+from cdjax.models.layers import Conv, LayerNorm, gelu
 from cdjax.models.network import AfterStage, Images, as_it_is
 from cdjax.ops.rearrange import crop, from_windows, pad_to_multiple, to_windows
 
@@ -60,7 +60,7 @@ class Block(nn.Module):
     def __call__(self, images: Images) -> Images:
         images += WindowAttention(self.shifted, name="attention")(LayerNorm(name="norm1")(images))
         hidden = _Linear(4 * images.shape[-1], name="expand")(LayerNorm(name="norm2")(images))
-        return images + _Linear(images.shape[-1], name="project")(nn.gelu(hidden, approximate=False))
+        return images + _Linear(images.shape[-1], name="project")(gelu(hidden))
 
 
 class Merge(nn.Module):
