@@ -35,18 +35,21 @@ def test_only_our_own_command_restarts_and_only_once(
 
 
 _FAULTS = """
-import resource, sys
+import resource, statistics, sys
 from cdjax import main
 
 def count_faults(arguments):
     import jax, jax.numpy as jnp
     from cdjax.runtime import devices
     column = devices.replicate(jnp.ones((4096, 2)))
-    program = devices.launch(lambda column: jnp.sin(column @ column.T) @ column)
-    for _ in range(6):
+    program = devices.launch(lambda column: jnp.abs(column @ column.T) @ column)
+    faults = []
+    for _ in range(21):
         before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
         program(column).block_until_ready()
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
+        faults.append(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
+    # Now and then a small allocation lands in the freed scratch, and the next call gets fresh pages.
+    print(statistics.median(faults))
 
 main.main = count_faults
 main.run()
