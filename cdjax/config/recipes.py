@@ -53,6 +53,8 @@ def few_label_recipe() -> ConfigDict:
     config = laptop_recipe(teacher_decay=0.99)
     config.data.update(color_jitter=0.3, band_jitter=0.075, seek_change=0.5)
     config.method.name = "self_training"
+    # A superpixel is often larger than a house, which a majority would erase.
+    config.method.region_snapping.update(fill_share=0.8, erase_share=0.0)
     config.optimizer.update(learning_rate=1e-3, backbone_factor=0.3, max_gradient_norm=2.0)
     config.train.update(steps=2000, fixed_statistics="all", labels_alone_share=0.4, checkpoint_every=200)
     config.eval.update(every=200, threshold_confidence=0.95)

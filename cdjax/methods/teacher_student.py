@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from cdjax.errors import require
 from cdjax.losses.pixel import masked_mean
 from cdjax.methods.method import Batch, Clock, Lesson, Method
 from cdjax.methods.model import Model
@@ -55,6 +56,8 @@ class TeacherStudent(Method):
     memory_share: float = 0.02
     """The statistics remember this share of the run."""
     snapping: bool = False
+    fill_share: float = 0.5
+    erase_share: float = 0.5
 
     # How views are made and mixed.
     adaptive_operations: bool = False
@@ -74,8 +77,15 @@ class TeacherStudent(Method):
     scored = "teacher"
     shares = (
         *("decay", "ramp_share", "confidence", "threshold_floor", "memory_share"),
-        *("fusion_side", "worse_student_chance"),
+        *("fill_share", "erase_share", "fusion_side", "worse_student_chance"),
     )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(
+            self.erase_share <= self.fill_share,
+            f"The method's erase_share is {self.erase_share}. Give its fill_share, {self.fill_share}, or less.",
+        )
 
     @property
     def views(self) -> tuple[str, ...]:
@@ -101,7 +111,7 @@ class TeacherStudent(Method):
         )
         pseudo = Target(batch.views["weak"], change > 0.5, self._weights(change, state), batch.valid)
         if self.snapping:
-            pseudo = snap(pseudo, batch.hints["regions"])
+            pseudo = snap(pseudo, batch.hints["regions"], self.fill_share, self.erase_share)
 
         taught, pasted, logs = self._augment(student, pseudo, change, batch, cutmix_key)
         if self.fusion:

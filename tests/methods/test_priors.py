@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
+from cdjax.errors import UserError
 from cdjax.losses.alignment import source_alignment
 from cdjax.methods.parts.snapping import snap
 from cdjax.methods.parts.target import Target
@@ -25,15 +26,30 @@ def test_a_region_takes_its_majority():
     np.testing.assert_allclose(snapped.weight.ravel(), [0.5] * 3 + [1 / 3] * 4 + [0.2, 1], rtol=1e-6)
 
 
-def test_the_student_is_taught_snapped_labels():
-    method, batch, student = RegionSnapping(confidence=0.5), make_batch(), model(0)
+def test_a_region_between_the_two_shares_keeps_its_pixels():
+    regions = np.repeat([1, 2, 3], 5)[None, None]
+    changed = np.array([[[1, 1, 1, 1, 0, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0]]], bool)
+    weight = np.float32([[[1, 1, 1, 0, 1, 1, 0, 1, 1, 1, 1, 0, 0, 1, 0]]])
+    snapped = snap(Target(None, changed, weight, regions > 0), regions, fill_share=0.7, erase_share=0)
+    assert snapped.changed.ravel().tolist() == [1] * 6 + [0] * 9
+    np.testing.assert_allclose(snapped.weight.ravel(), [0.6] * 5 + [1, 0, 1, 1, 1] + [0.4] * 5, rtol=1e-6)
+
+
+def test_no_region_can_be_both_filled_and_erased():
+    with pytest.raises(UserError, match="erase_share is 0.6. Give its fill_share, 0.5, or less"):
+        RegionSnapping(erase_share=0.6)
+
+
+@pytest.mark.parametrize(("shares", "labels"), [({}, 1), ({"fill_share": 1.0, "erase_share": 0.0}, 2)])
+def test_the_student_is_taught_snapped_labels(shares, labels):
+    method, batch, student = RegionSnapping(confidence=0.5, **shares), make_batch(), model(1)
     lesson = jax.jit(
         lambda: method.loss(student, method.initial_state(student.variables), batch, clock(50))
     )()
     for changed, regions in zip(
         np.asarray(lesson.insight.taught.changed), batch.hints["regions"], strict=True
     ):
-        assert [len(set(changed[regions == region])) for region in (1, 2)] == [1, 1]
+        assert [len(set(changed[regions == region])) for region in (1, 2)] == [labels, labels]
 
 
 def test_the_second_head_learns_the_mixed_priors_with_a_falling_weight():

@@ -7,10 +7,16 @@ from jaxtyping import Array, Integer
 from cdjax.methods.parts.target import Map, Target
 
 
-def snap(pseudo: Target, regions: Integer[Array, "batch height width"]) -> Target:
-    """Each region takes the label of most of its pixels. Pixels of region 0 keep their own.
+def snap(
+    pseudo: Target,
+    regions: Integer[Array, "batch height width"],
+    fill_share: float = 0.5,
+    erase_share: float = 0.5,
+) -> Target:
+    """Gives one label to each region whose changed share is over `fill_share`, or at most `erase_share`.
 
-    Its weight is the mean of theirs, in which those that are overruled count as 0.
+    Its weight is the mean of its pixels', in which those that are overruled count as 0.
+    Pixels of the other regions, and of region 0, keep their own.
     """
     numbers = regions.reshape(len(regions), -1).astype(jnp.int32)
 
@@ -19,10 +25,11 @@ def snap(pseudo: Target, regions: Integer[Array, "batch height width"]) -> Targe
         sums = jax.vmap(lambda each, its: jax.ops.segment_sum(each, its, 256)[its])(flat, numbers)
         return sums.reshape(regions.shape)
 
-    area = total(pseudo.valid)
-    majority = 2 * total(pseudo.changed) > area
-    weight = total(pseudo.weight * (pseudo.changed == majority)) / jnp.maximum(area, 1)
+    area, changed = total(pseudo.valid), total(pseudo.changed)
+    filled = changed > fill_share * area
+    snapped = (regions > 0) & (filled | (changed <= erase_share * area))
+    weight = total(pseudo.weight * (pseudo.changed == filled)) / jnp.maximum(area, 1)
     return pseudo._replace(
-        changed=jnp.where(regions > 0, majority, pseudo.changed),
-        weight=jnp.where(regions > 0, weight, pseudo.weight),
+        changed=jnp.where(snapped, filled, pseudo.changed),
+        weight=jnp.where(snapped, weight, pseudo.weight),
     )
