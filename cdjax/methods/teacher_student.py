@@ -84,7 +84,7 @@ class TeacherStudent(Method):
         super().__post_init__()
         require(
             self.erase_share <= self.fill_share,
-            f"The method's erase_share is {self.erase_share}. Give its fill_share, {self.fill_share}, or less.",
+            f"The method's erase_share is {self.erase_share}. Give at most its fill_share.",
         )
 
     @property

@@ -36,7 +36,7 @@ def test_a_region_between_the_two_shares_keeps_its_pixels():
 
 
 def test_no_region_can_be_both_filled_and_erased():
-    with pytest.raises(UserError, match=r"erase_share is 0\.6\. Give its fill_share, 0\.5, or less"):
+    with pytest.raises(UserError, match=r"erase_share is 0\.6\. Give at most its fill_share"):
         RegionSnapping(erase_share=0.6)
 
 
