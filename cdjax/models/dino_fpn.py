@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from cdjax.models import lite_fpn
 from cdjax.models.backbones.dinov2 import DEPTH, DINOv2
 from cdjax.models.layers import Conv, ConvNorm, gelu
-from cdjax.models.mirrors import mean_over_mirrors
 from cdjax.models.network import Images, Output, Perturb, Term, absolute_difference, joint, unperturbed
 from cdjax.models.on_dinov2 import OnDINOv2
 
@@ -19,8 +18,6 @@ class DinoFPN(OnDINOv2):
     width: int = 48
     frozen_small_blocks: int = 3
     """Of EfficientNet-Lite0, which gives the outlines."""
-    flips: bool = False
-    """Outside training, all but DINOv2, which is most of the work, is averaged over four mirror images."""
 
     def __post_init__(self) -> None:
         self.require_at_least(1, "width")
@@ -58,14 +55,8 @@ class DinoFPN(OnDINOv2):
         context = ConvNorm(self.width, name="compare")(perturb(compared), train)
         context = ConvNorm(self.width, 3, name="context")(context, train)
 
-        def outline(before: Images, after: Images, context: Images) -> Output:
-            frozen = self.frozen_small_blocks
-            levels = lite_fpn.levels("small_backbone", frozen, before, after, train, perturb)
-            return lite_fpn.decode(levels, self.width, before.shape[-3:-1], train, context)
-
-        if self.flips and not train:
-            return mean_over_mirrors(outline, before, after, context)
-        return outline(before, after, context)
+        levels = lite_fpn.levels("small_backbone", self.frozen_small_blocks, before, after, train, perturb)
+        return lite_fpn.decode(levels, self.width, before.shape[-3:-1], train, context)
 
 
 def _cosine(before: Images, after: Images) -> Images:
