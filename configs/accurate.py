@@ -13,6 +13,8 @@ from cdjax.config.recipes import few_label_recipe
 def get_config() -> ConfigDict:
     config = few_label_recipe()
     config.model.name = "dino_fpn"
+    config.model.dino_fpn.zoom = 1.5
+    config.data.crop_size = 96  # Enlarged, it costs about as much as quick's 128 px.
     config.train.steps = 1500
     config.eval.every = 300
     return config

@@ -9,6 +9,7 @@ from cdjax.models.backbones.dinov2 import DEPTH, DINOv2
 from cdjax.models.layers import Conv, ConvNorm, gelu
 from cdjax.models.network import Images, Output, Perturb, Term, absolute_difference, joint, unperturbed
 from cdjax.models.on_dinov2 import OnDINOv2
+from cdjax.ops import resize
 
 _REDUCED = 96
 
@@ -18,9 +19,11 @@ class DinoFPN(OnDINOv2):
     width: int = 48
     frozen_small_blocks: int = 3
     """Of EfficientNet-Lite0, which gives the outlines."""
+    zoom: float = 1.0
+    """Both backbones see the images this many times larger, since a small house is smaller than a patch."""
 
     def __post_init__(self) -> None:
-        self.require_at_least(1, "width")
+        self.require_at_least(1, "width", "zoom")
         self.require_at_least(0, "frozen_small_blocks")
         super().__post_init__()
 
@@ -46,6 +49,10 @@ class DinoFPN(OnDINOv2):
     def __call__(
         self, before: Images, after: Images, train: bool = False, perturb: Perturb = unperturbed
     ) -> Output:
+        size = before.shape[-3:-1]
+        if self.zoom != 1:
+            zoomed = tuple(round(length * self.zoom) for length in size)
+            before, after = resize.bilinear(before, zoomed), resize.bilinear(after, zoomed)
         taps = joint(DINOv2(self.size, name="backbone"), before, after)
         reduce = Conv(_REDUCED, use_bias=True, name="reduce")
         dates = [gelu(reduce(jnp.concatenate(date, -1))) for date in zip(*taps, strict=True)]
@@ -56,7 +63,7 @@ class DinoFPN(OnDINOv2):
         context = ConvNorm(self.width, 3, name="context")(context, train)
 
         levels = lite_fpn.levels("small_backbone", self.frozen_small_blocks, before, after, train, perturb)
-        return lite_fpn.decode(levels, self.width, before.shape[-3:-1], train, context)
+        return lite_fpn.decode(levels, self.width, size, train, context)
 
 
 def _cosine(before: Images, after: Images) -> Images:

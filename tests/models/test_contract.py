@@ -41,7 +41,7 @@ def name(request):
 
 @pytest.fixture(scope="module")
 def model(name):
-    network = NETWORKS[name](**{"frozen_blocks": 0} if name == "dino_fpn" else {}).thawed()
+    network = NETWORKS[name](**{"frozen_blocks": 0, "zoom": 1.5} if name == "dino_fpn" else {}).thawed()
     scale = 0.3 if name == "sdfpnet" else 0.1  # With less, its output is too flat to tell a wrong export.
     variables = random_variables(variable_shapes(network, len(BANDS)), scale)
     return SavedModel(Predictor(network, BANDS, 1, 36), variables, 0.5)

@@ -7,6 +7,7 @@ import pytest
 from cdjax.errors import UserError
 from cdjax.methods.model import Model, View
 from cdjax.models import NETWORKS
+from cdjax.models.dino_fpn import DinoFPN
 from cdjax.models.isnet import ISNet
 from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.mafnet import MAFNet
@@ -14,9 +15,11 @@ from cdjax.models.network import initialize, variable_shapes
 from cdjax.models.pspnet import PSPNet
 from cdjax.ops.lowering import lowering
 from cdjax.weights.pretrained import SOURCES
+from tests.models.support import random_variables
 from tests.support import assert_close, normal
 
 ABLATIONS = {
+    "dino_fpn": [{"zoom": 1.5}],
     "isnet_lw": [
         {"margin_maximization": False, "channel_attention": "none", "spatial_attention": "none"},
         {"channel_attention": "eca", "spatial_attention": "da", "upsampling": "bicubic"},
@@ -105,3 +108,12 @@ def test_stacked_passes_equal_separate_ones():
     assert_close(together.output.logits, alone.output.logits, 1e-3)
     for ours, theirs in zip(jax.tree.leaves(together.moments), jax.tree.leaves(alone.moments), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_zoomed_dino_fpn_sees_enlarged_images_and_maps_the_original_grid():
+    variables, dates = random_variables(variable_shapes(DinoFPN(), 3), 0.1), normal(2, 1, 24, 32, 3)
+    zoomed = jax.jit(DinoFPN(zoom=1.5).apply)(variables, *dates)
+    plain = jax.jit(DinoFPN().apply)(variables, *jax.image.resize(dates, (2, 1, 36, 48, 3), "linear"))
+    assert_close(zoomed.features, plain.features, 1e-4)
+    assert zoomed.logits.shape == (1, 24, 32, 2)
