@@ -158,10 +158,10 @@ def test_the_manuals_table_is_that_of_the_recorded_runs(capsys, experiment):
     assert "\n".join(lines) in (REPOSITORY / "docs/methods.md").read_text()
 
 
-@pytest.mark.parametrize("config", ["quick", "accurate"])
+@pytest.mark.parametrize("config", ["brief", "quick", "accurate"])
 def test_the_manuals_scores_of_a_config_are_those_of_its_recorded_runs(capsys, config):
     output = table(capsys, REPOSITORY / f"experiments/results/{config}.jsonl", "--metrics=iou,val.iou")
-    rows = [line for line in output.splitlines() if line.startswith("| self_training")]
+    rows = [line for line in output.splitlines() if line.startswith(("| self_training", "| share_matching"))]
     manual = (REPOSITORY / "docs/methods.md").read_text()
     assert rows
     for row in rows:
