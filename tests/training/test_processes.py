@@ -35,7 +35,8 @@ def assert_same_run(workdir, unbroken):
 
 
 def test_a_killed_run_resumes_exactly_with_other_workers(scenes, unbroken, tmp_path):
-    process = start_and_reach(75, tiny_flags(scenes, tmp_path, **LONG, data__workers=1), tmp_path)
+    # Saves run in the background, but each waits for the one before. So past the second, the first is whole.
+    process = start_and_reach(125, tiny_flags(scenes, tmp_path, **LONG, data__workers=1), tmp_path)
     process.kill()
     process.communicate(timeout=60)  # The pipes close only once the orphaned worker has ended too.
     assert not (tmp_path / "results.json").exists()
