@@ -126,6 +126,8 @@ class BatchNorm(nn.Module):
         bias = self.param("bias", nn.initializers.zeros, (channels,))
         mean = self.variable("batch_stats", "mean", jnp.zeros, (channels,)).value
         variance = self.variable("batch_stats", "var", jnp.ones, (channels,)).value
+        if self.is_initializing():  # Arithmetic on the new variables would be compiled for each shape.
+            return conv(images) if conv else images
         if not train or execution.has_fixed_statistics(self):
             gain = scale * jax.lax.rsqrt(variance + self.epsilon)
             # Scaling the kernel instead of the map also spares the gradient a stored map and a sum over it.

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import torch
 
-from cdjax.models.layers import BatchNorm, update_batch_stats
+from cdjax.models.layers import BatchNorm, ConvNorm, update_batch_stats
 from cdjax.models.network import absolute_difference
 from tests.support import assert_close, normal
 
@@ -35,6 +35,20 @@ def test_stacked_passes_equal_pytorchs_passes_one_by_one(passes):
         (running["var"], theirs.running_var),
     ]:
         assert_close(actual, wanted.detach().numpy(), 1e-5)
+
+
+def test_initialising_does_not_fold_batch_norm_into_the_kernel():
+    """Outside `jit` each of those operations is compiled for each shape, which adds seconds to a start."""
+    layer, images = ConvNorm(4, 3), normal(1, 8, 8, 2)
+
+    def initial(key):
+        return layer.lazy_init(key, jax.ShapeDtypeStruct(images.shape, images.dtype), False)
+
+    key = jax.random.key(0)
+    assert "rsqrt" in str(
+        jax.make_jaxpr(lambda variables: layer.apply(variables, images, False))(initial(key))
+    )
+    assert "rsqrt" not in str(jax.make_jaxpr(initial)(key))
 
 
 def test_equal_features_get_no_gradient_from_their_difference():
