@@ -13,6 +13,11 @@ from cdjax.training.workdir import CANNOT_CHANGE_THE_RESULT, require_same_config
 
 _NEW_WITH_FEW_LABEL_RECIPE = "train.labels_alone_share"
 """A stored config without this key is from when `quick` was `laptop_recipe`."""
+_CHANGED_IN_DEMO = [
+    ("data.min_scale", 0.75, 0.9),
+    ("data.max_scale", 1.5, 1.2),
+    ("optimizer.constant_share", 0.0, 0.6),
+]
 
 
 def resumed(settings: Settings, stored: dict[str, Any], workdir: str) -> Settings:
@@ -29,12 +34,8 @@ def resumed(settings: Settings, stored: dict[str, Any], workdir: str) -> Setting
     if not differing:
         return settings
 
-    then, now = (_flat(recipe().to_dict()) for recipe in (laptop_recipe, few_label_recipe))
-    superseded = [
-        key
-        for key in differing
-        if _NEW_WITH_FEW_LABEL_RECIPE not in kept and (was[key], asked[key]) == (then[key], now[key])
-    ]
+    changed = [] if _NEW_WITH_FEW_LABEL_RECIPE in kept else _changed_defaults()
+    superseded = [key for key in differing if (key, was[key], asked[key]) in changed]
     require_same_config(workdir, {key: was[key] for key in differing if key not in superseded}, asked)
     progress.say(
         f"An earlier cdjax began the run in {workdir}, so it keeps its stored config where the defaults have "
@@ -42,6 +43,12 @@ def resumed(settings: Settings, stored: dict[str, Any], workdir: str) -> Setting
     )
     free = {key: asked[key] for key in CANNOT_CHANGE_THE_RESULT}
     return from_record(traverse_util.unflatten_dict(kept | free, sep="."))
+
+
+def _changed_defaults() -> list[tuple[str, Any, Any]]:
+    """Keys of `quick` and `demo`, each with its value in the first release and today's."""
+    then, now = (_flat(recipe().to_dict()) for recipe in (laptop_recipe, few_label_recipe))
+    return [*((key, then[key], now[key]) for key in now), *_CHANGED_IN_DEMO]
 
 
 def _flat(values: dict[str, Any]) -> dict[str, Any]:

@@ -21,8 +21,8 @@ def settings(config, **keys):
     return to_settings(cdjax.load_config(config, {"data.root": "somewhere", **keys}))
 
 
-def stored_then(**keys):
-    record = flatten_dict(settings("brief", **keys).record, sep=".")
+def stored_then(config="brief", **keys):
+    record = flatten_dict(settings(config, **keys).record, sep=".")
     known = {key: value for key, value in record.items() if key in FIRST or key.count(".") == 2}
     return unflatten_dict(known | {"format_version": 1}, sep=".")
 
@@ -39,6 +39,13 @@ def test_the_same_command_goes_on_with_the_stored_config(keys, capsys):
         assert vars(found) | {"record": None} == vars(expected) | {"record": None}
         stored = found.record | {"format_version": 1}
     assert "runs/x, so it keeps its stored config" in capsys.readouterr().err
+
+
+def test_the_first_releases_demo_goes_on_with_its_stored_config():
+    then = {"data.min_scale": 0.75, "data.max_scale": 1.5, "optimizer.constant_share": 0.0}
+    found = resumed(settings("demo"), stored_then("demo", **then), "runs/demo")
+    assert vars(found) | {"record": None} == vars(settings("demo", **then)) | {"record": None}
+    assert found.data != settings("demo").data
 
 
 @pytest.mark.parametrize(
