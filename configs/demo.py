@@ -16,5 +16,6 @@ def get_config() -> ConfigDict:
     config.data.update(min_scale=0.9, max_scale=1.2)  # All of these scenes have one resolution.
     config.optimizer.update(learning_rate=4e-3, constant_share=0.6)  # So few steps need the full rate.
     config.train.update(steps=160, log_every=5)
+    config.train.fixed_statistics = "backbone"  # It scores the same, and compiles sooner.
     config.eval.every = 40
     return config

@@ -17,6 +17,7 @@ _CHANGED_IN_DEMO = [
     ("data.min_scale", 0.75, 0.9),
     ("data.max_scale", 1.5, 1.2),
     ("optimizer.constant_share", 0.0, 0.6),
+    ("train.fixed_statistics", "none", "backbone"),
 ]
 
 

@@ -43,6 +43,7 @@ def test_the_same_command_goes_on_with_the_stored_config(keys, capsys):
 
 def test_the_first_releases_demo_goes_on_with_its_stored_config():
     then = {"data.min_scale": 0.75, "data.max_scale": 1.5, "optimizer.constant_share": 0.0}
+    then["train.fixed_statistics"] = "none"
     found = resumed(settings("demo"), stored_then("demo", **then), "runs/demo")
     assert vars(found) | {"record": None} == vars(settings("demo", **then)) | {"record": None}
     assert found.data != settings("demo").data
