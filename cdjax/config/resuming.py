@@ -35,8 +35,8 @@ def resumed(settings: Settings, stored: dict[str, Any], workdir: str) -> Setting
     if not differing:
         return settings
 
-    changed = [] if _NEW_WITH_FEW_LABEL_RECIPE in kept else _changed_defaults()
-    superseded = [key for key in differing if (key, was[key], asked[key]) in changed]
+    changes = [(key, was[key], asked[key]) for key in differing]
+    superseded = [] if _NEW_WITH_FEW_LABEL_RECIPE in kept else _new_defaults(changes)
     require_same_config(workdir, {key: was[key] for key in differing if key not in superseded}, asked)
     progress.say(
         f"An earlier cdjax began the run in {workdir}, so it keeps its stored config where the defaults have "
@@ -46,10 +46,13 @@ def resumed(settings: Settings, stored: dict[str, Any], workdir: str) -> Setting
     return from_record(traverse_util.unflatten_dict(kept | free, sep="."))
 
 
-def _changed_defaults() -> list[tuple[str, Any, Any]]:
-    """Keys of `quick` and `demo`, each with its value in the first release and today's."""
+def _new_defaults(changes: list[tuple[str, Any, Any]]) -> list[str]:
+    """The keys that went from the first release's value to today's, in `demo` or in `quick`."""
+    of_demo = [change[0] for change in changes if change in _CHANGED_IN_DEMO]
+    if len(of_demo) > 1:  # One alone is a flag that the user has added to another config.
+        return of_demo
     then, now = (_flat(recipe().to_dict()) for recipe in (laptop_recipe, few_label_recipe))
-    return [*((key, then[key], now[key]) for key in now), *_CHANGED_IN_DEMO]
+    return [key for key, was, asked in changes if (was, asked) == (then[key], now[key])]
 
 
 def _flat(values: dict[str, Any]) -> dict[str, Any]:
