@@ -74,6 +74,19 @@ def test_rcr_averages_the_squared_distance_over_its_decoders():
     assert lesson.loss - lesson.logs["supervised"] == pytest.approx(expected, rel=1e-4)
 
 
+def test_an_rcr_decoder_whose_features_are_all_masked_adds_a_constant():
+    method = RCR(adversarial=0, dropout=0, cutout=0, object_masking=0, feature_drop=0, feature_noise=0)
+    student, batch = model(0, method), make_batch()
+    student.variables["params"]["classifier"]["bias"] = np.float32([30, -30])  # Nothing has changed.
+
+    def consistency(variables, heads):
+        return method.loss(Model(Tiny(), variables, heads), (), batch, clock(5)).logs["consistency"]
+
+    value, gradients = jax.jit(jax.value_and_grad(consistency, (0, 1)))(student.variables, student.heads)
+    assert value == pytest.approx(0.5**2)
+    assert not any(leaf.any() for leaf in jax.tree.leaves(gradients))
+
+
 def test_rcr_gives_each_of_its_26_decoders_its_own_perturbation():
     features, changed = np.abs(normal(2, 12, 12, 4)) + 1, np.zeros((2, 96, 96), bool)
     changed[:, :80, :40] = True

@@ -151,7 +151,7 @@ def test_unlike_runs_are_not_averaged(swept, tmp_path, capsys, is_sweep, file, c
     assert output.count("## ") == tables
 
 
-@pytest.mark.parametrize("experiment", ["clcd_laptop", "levir_laptop", "levir_pspnet"])
+@pytest.mark.parametrize("experiment", ["clcd_laptop", "levir_laptop", "levir_pspnet", "levir_rcr"])
 def test_the_manuals_table_is_that_of_the_recorded_runs(capsys, experiment):
     output = table(capsys, REPOSITORY / f"experiments/results/{experiment}.jsonl", "--metrics=iou,val.iou")
     lines = [line for line in output.splitlines() if line.startswith("|")]
