@@ -14,9 +14,9 @@ from cdjax.config.values import source_values
 from cdjax.data.settings import SourceSettings
 from cdjax.inference.detector import Detector
 from cdjax.inference.saved import load_model
+from cdjax.outputs.suggestions import Suggestion
 from cdjax.runtime import devices
 from cdjax.suggestions import suggesting
-from cdjax.suggestions.outputs import Suggestion
 from cdjax.training.run import run
 
 

@@ -4,11 +4,21 @@ import difflib
 from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
+from cdjax.findings import Finding
+
 T = TypeVar("T")
 
 
 class UserError(Exception):
     """Something that the user can mend. The message names the file or key, the cause and the remedy."""
+
+    def __init__(self, message: str = "", code: str = "refused", file: object = "") -> None:
+        super().__init__(message)
+        cause, stop, remedy = str(message).partition(". ")
+        self.finding = Finding(code, cause + stop.strip(), remedy, str(file), "error")
+
+    def __str__(self) -> str:
+        return str(self.finding)
 
 
 class Interrupted(KeyboardInterrupt):

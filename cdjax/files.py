@@ -40,7 +40,9 @@ def replacing(path: Path) -> Iterator[Path]:
         _remove(previous)
     except OSError as error:
         raise UserError(
-            f"Cannot write {path}: {error.strerror or error}. Check the free space and the permissions."
+            f"Cannot write {path}: {error.strerror or error}. Check the free space and the permissions.",
+            "unwritable",
+            path,
         ) from error
     finally:
         with contextlib.suppress(OSError):

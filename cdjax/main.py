@@ -7,12 +7,14 @@ from collections.abc import Sequence
 
 from cdjax.commands import COMMANDS
 from cdjax.errors import Interrupted, UserError
+from cdjax.findings import on_command_line
 from cdjax.runtime.allocator import keep_freed_memory, restart_with_huge_pages
 from cdjax.version import __version__
 
 _OVERRIDE = "--config."
 
 
+@on_command_line()
 def main(arguments: Sequence[str]) -> int:
     """Runs a command and returns its exit status."""
     flags = parse(arguments)

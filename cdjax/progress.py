@@ -12,6 +12,8 @@ from typing import IO, Any, TypeVar, cast
 import rich.progress
 from rich.console import Console
 
+from cdjax.findings import Finding, worded
+
 T = TypeVar("T")
 
 _SECONDS_BETWEEN_LINES = 15
@@ -49,8 +51,10 @@ def discard(stream: IO[str]) -> None:
         os.dup2(nowhere.fileno(), stream.fileno())
 
 
-def say(message: str) -> None:
-    _console.print(message, soft_wrap=True)
+def say(*messages: str | Finding) -> None:
+    for each in messages:
+        is_warning = isinstance(each, Finding) and each.severity == "warning"
+        _console.print("Warning: " * is_warning + worded(str(each)), soft_wrap=True)
 
 
 def say_on_any_host(message: str) -> None:

@@ -12,10 +12,6 @@ _TIMEOUT_SECONDS = 60
 _MEGABYTE = 10**6
 
 
-class Refused(UserError):
-    """The server has no such file, or will not give it."""
-
-
 def fetch(url: str, path: Path, attempt: str = "") -> None:
     """`path` appears only when whole. Until then the bytes gather beside it, under a name with `attempt`."""
     partial, version = (path.with_name(f"{path.name}{attempt}.{suffix}") for suffix in ("part", "version"))
@@ -25,7 +21,7 @@ def fetch(url: str, path: Path, attempt: str = "") -> None:
         _transfer(url, partial, version, path.name)
     except (OSError, ValueError, http.client.HTTPException) as error:
         if isinstance(error, urllib.error.HTTPError) and error.code in (401, 403, 404):
-            raise Refused(f"Cannot download {path.name} ({error}). Check the address. {by_hand}") from None
+            raise UserError(f"Cannot download {path.name} ({error}). Check the address. {by_hand}") from None
         cause = error if isinstance(error, urllib.error.HTTPError) else getattr(error, "reason", error)
         raise UserError(
             f"Cannot download {path.name} ({cause}). Run this again to resume. {by_hand}"

@@ -15,7 +15,7 @@ import PIL.Image
 import scipy.ndimage
 
 from cdjax import main as command_line
-from cdjax.imagery.dates import Reading, open_dates
+from cdjax.imagery.dates import ReadOptions, open_dates
 from cdjax.imagery.pairs import Pixels
 from experiments.map_scaling import read_scenes
 
@@ -36,7 +36,7 @@ def moved(scenes: list[Pixels], with_label: bool) -> list[Pixels]:
 
 
 def is_moved(before: np.ndarray, after: np.ndarray) -> bool:
-    with open_dates(before, after, Reading()) as dates:
+    with open_dates(before, after, ReadOptions()) as dates:
         return bool((shift := dates.measure_shift()) and shift.largest)
 
 

@@ -74,8 +74,8 @@ def write_pictures(worksheet: Path, folder: Path) -> None:
 
     left, top, right, bottom = boxes[0]
     before, after, truth = (each[top:bottom, left:right] for each in (before, after, truth))
-    outlines, _ = cv2.findContours(truth.copy(), cv2.RETR_LIST, cv2.CHAIN_APPROX_SIMPLE)
-    drawn = cv2.drawContours(after.copy(), outlines, -1, (255, 0, 255), 2)
+    headers, _ = cv2.findContours(truth.copy(), cv2.RETR_LIST, cv2.CHAIN_APPROX_SIMPLE)
+    drawn = cv2.drawContours(after.copy(), headers, -1, (255, 0, 255), 2)
     gap = np.full_like(before[:, :6], 255)
     PIL.Image.fromarray(np.hstack([before, gap, after, gap, drawn])).save(
         folder / "guide_drawing.jpg", quality=80

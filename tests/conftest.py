@@ -54,7 +54,7 @@ def dinov2_file():
     from cdjax.weights import hub
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.delenv("HF_HUB_OFFLINE")
+        patch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", False)
         try:
             return hub.get("facebook/dinov2-small")
         except UserError as error:
@@ -79,11 +79,12 @@ def scenes(tmp_path_factory) -> Path:
 def priors(scenes, tmp_path_factory) -> Path:
     """Of `scenes`, without a model: the true masks of other pairs, and stripes for regions."""
     from cdjax.data.prior_files import PriorFolder, ScenePrior
+    from cdjax.outputs.priors import write_prior
 
     folder = PriorFolder(tmp_path_factory.mktemp("priors"))
     for index in range(10):
         prior = ScenePrior.empty((40, 48))
         prior.label[:], prior.label[:3] = support.draw_pair([7, index])[2] // 255, 255
         prior.regions[:] = [column // 5 for column in range(48)]
-        folder.write(f"train/{index}", prior)
+        write_prior(folder, f"train/{index}", prior)
     return folder.path

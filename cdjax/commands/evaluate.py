@@ -44,10 +44,9 @@ def run(flags: argparse.Namespace) -> int:
 def _score(flags: argparse.Namespace) -> int:
     from cdjax.data.splits.labeled import predicted_masks
     from cdjax.imagery.bands import parse_numbers
-    from cdjax.inference import evaluation
     from cdjax.inference.saved import checked_threshold, load_model
-    from cdjax.inference.scoring import tile_protocol
     from cdjax.runtime import devices
+    from cdjax.scores import evaluation
 
     for name in ("threshold", "bands", "scale", "curve") if flags.masks else ("labels",):
         require(getattr(flags, name) is None, f"--{name} needs {'a MODEL' if flags.masks else '--masks'}.")
@@ -57,17 +56,15 @@ def _score(flags: argparse.Namespace) -> int:
 
     if flags.masks:
         split = _open_split(flags)
-        predictions = evaluation.predictions_of_masks(predicted_masks(split, flags.masks), split)
-        result = evaluation.score(predictions, split, 0.5, details)
+        result = evaluation.score_masks(predicted_masks(split, flags.masks), split, details)
     else:
         devices.enable_compile_cache()
         model = load_model(flags.model)
-        threshold = checked_threshold(model.threshold if flags.threshold is None else flags.threshold)
+        if flags.threshold is not None:
+            model = dataclasses.replace(model, threshold=checked_threshold(flags.threshold))
         split = _open_split(flags)
         bands = flags.bands or parse_numbers("data.bands", flags.overrides.get("data.bands", ""))
-        predictions = evaluation.predictions_of_model(model, split, bands, flags.scale)
-        result = evaluation.score(predictions, split, threshold, details)
-        result |= {"threshold": threshold, "tiles": tile_protocol(model.predictor)}
+        result = evaluation.score_model(model, split, details, bands, flags.scale)
     print(json.dumps({**result, "split": split.name}, indent=2))
     return 0
 

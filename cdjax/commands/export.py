@@ -15,8 +15,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(flags: argparse.Namespace) -> int:
     from cdjax import progress
+    from cdjax.exchange.exporting import export_onnx
     from cdjax.files import require_output
-    from cdjax.inference.exporting import export_onnx
     from cdjax.inference.saved import load_model
     from cdjax.runtime import devices
 

@@ -13,7 +13,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax.inference.importing import import_checkpoint
+    from cdjax.exchange.importing import import_checkpoint
     from cdjax.inference.saved import network_name
 
     family, network, _, dropped = import_checkpoint(flags.checkpoint, flags.out, flags.ema)

@@ -1,24 +1,16 @@
 """The settings with which a stored run goes on, although an earlier release may have begun it."""
 
+import json
 from typing import Any
 
 from flax import traverse_util
 
 from cdjax import progress
-from cdjax.config.recipes import few_label_recipe, laptop_recipe
+from cdjax.config.loading import read_config, shipped, shipped_configs
 from cdjax.config.schema import default_config, from_record
 from cdjax.errors import name_some
 from cdjax.training.settings import Settings
 from cdjax.training.workdir import CANNOT_CHANGE_THE_RESULT, require_same_config
-
-_NEW_WITH_FEW_LABEL_RECIPE = "train.labels_alone_share"
-"""A stored config without this key is from when `quick` was `laptop_recipe`."""
-_CHANGED_IN_DEMO = [
-    ("data.min_scale", 0.75, 0.9),
-    ("data.max_scale", 1.5, 1.2),
-    ("optimizer.constant_share", 0.0, 0.6),
-    ("train.fixed_statistics", "none", "backbone"),
-]
 
 
 def resumed(settings: Settings, stored: dict[str, Any], workdir: str) -> Settings:
@@ -35,8 +27,8 @@ def resumed(settings: Settings, stored: dict[str, Any], workdir: str) -> Setting
     if not differing:
         return settings
 
-    changes = [(key, was[key], asked[key]) for key in differing]
-    superseded = [] if _NEW_WITH_FEW_LABEL_RECIPE in kept else _new_defaults(changes)
+    now, then = _shipped_values(asked, kept)
+    superseded = [key for key in differing if (was[key], asked[key]) == (then.get(key), now.get(key))]
     require_same_config(workdir, {key: was[key] for key in differing if key not in superseded}, asked)
     progress.say(
         f"An earlier cdjax began the run in {workdir}, so it keeps its stored config where the defaults have "
@@ -46,13 +38,16 @@ def resumed(settings: Settings, stored: dict[str, Any], workdir: str) -> Setting
     return from_record(traverse_util.unflatten_dict(kept | free, sep="."))
 
 
-def _new_defaults(changes: list[tuple[str, Any, Any]]) -> list[str]:
-    """The keys that went from the first release's value to today's, in `demo` or in `quick`."""
-    of_demo = [change[0] for change in changes if change in _CHANGED_IN_DEMO]
-    if len(of_demo) > 1:  # One alone is a flag that the user has added to another config.
-        return of_demo
-    then, now = (_flat(recipe().to_dict()) for recipe in (laptop_recipe, few_label_recipe))
-    return [key for key, was, asked in changes if (was, asked) == (then[key], now[key])]
+def _shipped_values(asked: dict[str, Any], kept: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Of the shipped config that is nearest to the one asked for: today's, and those of the run's release."""
+    today = {name: _flat(read_config(name).to_dict()) for name in shipped_configs()}
+    name = min(today, key=lambda name: sum(today[name].get(key) != value for key, value in asked.items()))
+    for path in shipped("configs/releases", "*.json").values():
+        release = json.loads(path.read_bytes())
+        # The oldest release that knows every key of the run.
+        if all(key in release["defaults"] for key in kept if key.count(".") < 2) and name in release:
+            return today[name], _flat(default_config().to_dict()) | release["defaults"] | release[name]
+    return today[name], today[name]
 
 
 def _flat(values: dict[str, Any]) -> dict[str, Any]:

@@ -4,13 +4,13 @@ import dataclasses
 
 from cdjax import progress
 from cdjax.buckets.bucket import is_remote
-from cdjax.data.checks.findings import examine
+from cdjax.data.checks.summary import examine
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.prepared.records import RecordPair
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.data.splits.choosing import Splits, choose_splits, hide_labels
-from cdjax.errors import UserError, require
+from cdjax.errors import require
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.masks import Encoding
 from cdjax.imagery.pairs import CHANGED, Pair, Pixels
@@ -43,7 +43,7 @@ class Dataset:
 def open_dataset(settings: DataSettings, seed: int, with_unlabeled: bool) -> Dataset:
     layout = open_layout(settings)
     splits = choose_splits(
-        layout, settings.reading(layout.is_prepared), settings.tile_size, settings.seed_of_splits(seed)
+        layout, settings.for_source(layout.is_prepared), settings.tile_size, settings.seed_of_splits(seed)
     )
     splits = hide_labels(splits, layout, settings.labeled_fraction, seed)
     dataset = checked(layout, splits if with_unlabeled else splits._replace(unlabeled=[]), settings)
@@ -57,18 +57,16 @@ def open_dataset(settings: DataSettings, seed: int, with_unlabeled: bool) -> Dat
 
 def checked(layout: Layout, splits: Splits, settings: SourceSettings) -> Dataset:
     """Reads every file that will be used, so that a fault is found now. Says what it makes of them."""
-    findings = examine(splits._asdict(), settings.reading(layout.is_prepared))
-    if findings.errors:
-        first, *others = findings.errors
-        raise UserError(first + (f" `cdjax check` lists {len(others)} more." if others else ""))
-    bands, encoding = findings.bands(), findings.encoding()
+    summary = examine(splits._asdict(), settings.for_source(layout.is_prepared))
+    summary.require_readable()
+    bands, encoding = summary.bands(), summary.encoding()
     require(
-        encoding.totals(findings.values["labeled"])[CHANGED],
+        encoding.totals(summary.values["labeled"])[CHANGED],
         f"None of the {len(splits.labeled)} labelled training pairs has a changed pixel. "
         "Raise data.labeled_fraction, or label some change.",
     )
 
-    extents = {name: extent for split in findings.extents.values() for name, extent in split.items()}
+    extents = {name: extent for split in summary.extents.values() for name, extent in split.items()}
     labeled, val, test = (
         [pair for pair in pairs if extents[pair.name].labeled_pixels]
         for pairs in (splits.labeled, splits.val, splits.test)
@@ -84,9 +82,7 @@ def checked(layout: Layout, splits: Splits, settings: SourceSettings) -> Dataset
     ]
     partly = [pair for pair in labeled if extents[pair.name].labeled_pixels < extents[pair.name].valid_pixels]
 
-    for warning in (*layout.warnings, *findings.warnings(encoding)):
-        progress.say(f"Warning: {warning}")
-    for note in (*layout.notes, f"Images: {bands}. Labels: {encoding}.", *findings.notes()):
-        progress.say(note)
+    progress.say(*layout.warnings, *layout.notes, f"Images: {bands}. Labels: {encoding}.")
+    progress.say(*summary.findings(encoding))
     sizes = {name: (extent.height, extent.width) for name, extent in extents.items()}
     return Dataset(Splits(labeled, unlabeled, val, test), sizes, bands, encoding, partly)

@@ -9,14 +9,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import PIL.Image
 from jaxtyping import Float, UInt16
 
 from cdjax import progress
 from cdjax.errors import UserError, name_some, require
-from cdjax.files import path_within, read_json, replacing
+from cdjax.files import path_within, read_json
 from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Label, Pair, Raw, Window
+from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Label, Pair, Window
 from cdjax.imagery.readers.images import open_image
 
 FORMAT_VERSION = 1
@@ -41,10 +40,10 @@ class ScenePrior(NamedTuple):
         return cls(label, np.zeros(size, np.uint16), label[::_STRIDE, ::_STRIDE].astype(np.float32))
 
 
-def fingerprint(raw: Raw, window: Window) -> tuple[tuple[slice, ...], np.ndarray]:
+def fingerprint(before: np.ndarray, window: Window) -> tuple[tuple[slice, ...], np.ndarray]:
     """The places of a scene's fingerprint that lie in the window, and their values."""
     places = tuple(slice(-(-axis.start // _STRIDE), -(-axis.stop // _STRIDE)) for axis in window.slices)
-    return places, raw.before[-window.top % _STRIDE :: _STRIDE, -window.left % _STRIDE :: _STRIDE, 0]
+    return places, before[-window.top % _STRIDE :: _STRIDE, -window.left % _STRIDE :: _STRIDE, 0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,13 +52,6 @@ class PriorFolder:
 
     def label_path(self, scene: str) -> Path:
         return path_within(self.path, f"{scene}.png")
-
-    def write(self, scene: str, prior: ScenePrior) -> None:
-        """The PNG comes last, and so marks the scene as done."""
-        with replacing(self.label_path(scene).with_suffix(".npz")) as scratch:
-            np.savez_compressed(scratch, regions=prior.regions, fingerprint=prior.fingerprint)
-        with replacing(self.label_path(scene)) as scratch:
-            PIL.Image.fromarray(prior.label).save(scratch)
 
     def regions(self, scene: str) -> np.ndarray:
         return self._array(scene, "regions")
@@ -104,14 +96,14 @@ class PriorFolder:
         if pair.window and not isinstance(pair, FilePair):  # A prepared tile does not know its scene's size.
             fits = all(axis.stop <= length for axis, length in zip(pair.window.slices, its, strict=True))
         else:
-            fits = its == (pair.outline()[:2] if pair.window else size)
+            fits = its == (pair.header()[:2] if pair.window else size)
         require(
             fits, f"{self.label_path(pair.scene)} is {its[1]} x {its[0]} px, and its pair is not. {_REMEDY}"
         )
 
     def _require_same_images(self, pair: Pair, size: tuple[int, int]) -> None:
         if isinstance(pair, FilePair):
-            places, samples = fingerprint(pair.read(), pair.window or Window(0, 0, *size))
+            places, samples = fingerprint(pair.read().before, pair.window or Window(0, 0, *size))
             require(
                 np.allclose(self._array(pair.scene, "fingerprint")[places], samples, atol=2, equal_nan=True),
                 f"The prior of {pair.scene} in {self.path} was made from other images. {_REMEDY}",

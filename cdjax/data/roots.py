@@ -29,7 +29,7 @@ def open_layout(settings: SourceSettings) -> Layout:
         return layout
     other = _open(resolve(settings.unlabeled_root), SourceSettings(settings.unlabeled_root))
     first = next(pair for pairs in layout.splits.values() for pair in pairs)
-    alike = {"reading": first.reading} if isinstance(first, FilePair) and not other.is_prepared else {}
+    alike = {"options": first.options} if isinstance(first, FilePair) and not other.is_prepared else {}
     # Its own val and test stay out, since they may be this run's too.
     extra = [
         dataclasses.replace(pair, scene=f"unlabeled_root/{pair.scene}", labeled=False, **alike)  # type: ignore[arg-type]

@@ -4,8 +4,8 @@ import dataclasses
 
 from cdjax.errors import require
 from cdjax.imagery.bands import parse_numbers
-from cdjax.imagery.dates import Reading
-from cdjax.imagery.labels import LabelReading
+from cdjax.imagery.dates import ReadOptions
+from cdjax.imagery.labels import LabelOptions
 from cdjax.imagery.masks import parse_values
 
 
@@ -37,12 +37,12 @@ class SourceSettings:
 
     def __post_init__(self) -> None:
         require(self.root, "data.root is empty. Name your data folder with --config.data.root=DIR.")
-        self.image_reading()
-        self.label_reading()
+        self.read_options()
+        self.label_options()
         self.named_values()
 
-    def image_reading(self) -> Reading:
-        return Reading(
+    def read_options(self) -> ReadOptions:
+        return ReadOptions(
             self.nodata,
             self.keep_clouds,
             self.before_scale,
@@ -51,8 +51,8 @@ class SourceSettings:
             self.band_numbers(),
         )
 
-    def label_reading(self) -> LabelReading:
-        return LabelReading(self.where, self.mask_nodata, self.labels_on)
+    def label_options(self) -> LabelOptions:
+        return LabelOptions(self.where, self.mask_nodata, self.labels_on)
 
     def band_numbers(self) -> tuple[int, ...]:
         return parse_numbers("data.bands", self.bands)
@@ -63,7 +63,7 @@ class SourceSettings:
             "data.ignore_values", self.ignore_values
         )
 
-    def reading(self, is_prepared: bool) -> "SourceSettings":
+    def for_source(self, is_prepared: bool) -> "SourceSettings":
         """Prepared labels are already 0 and 1, whatever their files held."""
         return dataclasses.replace(self, change_values="", ignore_values="") if is_prepared else self
 

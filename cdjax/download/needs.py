@@ -63,9 +63,11 @@ def get_weights(network: Network, wanted: str, mirror: str | None) -> None:
         return
     source, name = pretrained.source_of(network), pretrained.hub_name(network, wanted)
     url = source.url if wanted == "imagenet" and not source.path.exists() else None
-    if name and not (url and mirror and not hub.path(name).exists()):  # A mirror has the publishers' files.
+    if name and mirror and not url and not hub.cached(name):  # A mirror has the publishers' files first.
+        fetch(_address("", hub.path(name), mirror), hub.path(name))
+    elif name and (not mirror or hub.cached(name)):
         try:
-            hub.get(name, mirror)
+            hub.get(name)
             url = None
         except UserError as error:
             if not url:

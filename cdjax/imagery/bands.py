@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from cdjax.errors import UserError
-from cdjax.imagery.description import Description
+from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Valid
 from cdjax.imagery.readers.band_names import SENTINEL2_COLORS
 
@@ -57,7 +57,7 @@ class Bands:
     low: tuple[float, ...]
     high: tuple[float, ...]
     """`low` and `high` are black and white to augmentation and in pictures."""
-    description: Description | None = dataclasses.field(default=None, compare=False)
+    metadata: Metadata | None = dataclasses.field(default=None, compare=False)
     """Of the chosen bands. The first release did not record it."""
 
     def __len__(self) -> int:
@@ -101,9 +101,7 @@ class Bands:
 
     def picture(self, image: Image) -> Image:
         """8-bit RGB to look at. Twelve or thirteen unnamed bands are taken for Sentinel-2's."""
-        names = (
-            [SENTINEL2_COLORS.get(name, name) for name in self.description.names] if self.description else []
-        )
+        names = [SENTINEL2_COLORS.get(name, name) for name in self.metadata.names] if self.metadata else []
         if {"red", "green", "blue"} <= set(names) and not self.is_photograph:
             return self.to_bytes(image).take(
                 [names.index(color) for color in ("red", "green", "blue")], axis=-1

@@ -10,8 +10,9 @@ import numpy as np
 from rasterio import Affine
 
 from cdjax.errors import UserError, require
+from cdjax.findings import Finding, warning
 from cdjax.imagery import alignment, nodata
-from cdjax.imagery.description import Description, conversion
+from cdjax.imagery.metadata import Metadata, conversion
 from cdjax.imagery.pairs import Image, Raw, Valid, Window, both_valid
 from cdjax.imagery.readers import products
 from cdjax.imagery.readers.grid import Grid
@@ -23,8 +24,8 @@ _FAR_APART = 100
 
 
 @dataclasses.dataclass(frozen=True)
-class Reading:
-    """What the user has said of the images. Most are keys of `data`, and flags of `predict`."""
+class ReadOptions:
+    """How images are read. Most are keys of `data`, and flags of `predict`."""
 
     nodata: float | None = None
     keep_clouds: bool = False
@@ -35,7 +36,7 @@ class Reading:
     """Of the earlier date. Where given, the later one need have no others."""
     pixel_size: float | None = None
     """In metres, to resample both dates to."""
-    like: Description | None = None
+    like: Metadata | None = None
     """The bands and units of a data set's first pair, which the others are brought to."""
 
     def __post_init__(self) -> None:
@@ -48,34 +49,34 @@ class Reading:
 class Dates:
     """Two open images, read on the earlier one's grid and in its bands and units."""
 
-    def __init__(self, before: ImageFile, after: ImageFile, warped: bool, reading: Reading) -> None:
-        self.before, self.after, self.warped, self._reading = before, after, warped, reading
+    def __init__(self, before: ImageFile, after: ImageFile, warped: bool, options: ReadOptions) -> None:
+        self.before, self.after, self.warped, self._options = before, after, warped, options
         self.grid, self.notes = before.grid, [*before.notes, *after.notes]
-        self._factors = reading.before_scale, reading.after_scale
-        own = [image.description for image in (before, after)]
+        self._factors = options.before_scale, options.after_scale
+        own = [image.metadata for image in (before, after)]
         if any(self._factors):  # The user's word replaces the tags.
             own = [each._replace(dtype="float32", scales=(), offsets=()) for each in own]
-        self.description, those, like = own[0], "the earlier date", reading.like
+        self.metadata, those, like = own[0], "the earlier date", options.like
         if (
             like
             and like.terms != own[0].terms
             and (like.count == own[0].count or (like.names and own[0].names))
         ):
-            self.description, those = like._replace(names=like.names or own[0].names), "the first pair"
+            self.metadata, those = like._replace(names=like.names or own[0].names), "the first pair"
         self._conversions = [
-            conversion(each, self.description, str(image.path), those, reading.bands)
+            conversion(each, self.metadata, str(image.path), those, options.bands)
             for each, image in zip(own, (before, after), strict=True)
         ]
         for date, each in zip(("earlier", "later"), self._conversions, strict=True):
-            self.notes += [f"The {date} date {note}" for note in each.notes]
+            self.notes += [Finding("converted", f"The {date} date {note}") for note in each.notes]
         if before.grid.is_placed != after.grid.is_placed:
             date = "later" if before.grid.is_placed else "earlier"
-            self.notes.append(f"The {date} date has no position, so it is taken to lie exactly on the other.")
+            cause = f"The {date} date has no position, so it is taken to lie exactly on the other."
+            self.notes.append(Finding("no_position", cause))
         days = [products.acquired(str(image.path)) for image in (before, after)]
         if days[0] and days[1] and days[0] > days[1]:
-            self.notes.append(
-                f"Warning: The earlier date is of {days[0]}, and the later of {days[1]}. Swap them."
-            )
+            cause = f"The earlier date is of {days[0]}, and the later of {days[1]}."
+            self.notes.append(warning("swapped_dates", cause, "Swap them."))
 
     def measure_shift(self, across: int = 6) -> alignment.Shift | None:
         return alignment.measure(lambda window: self.read(window)[:3], self.grid.whole, across)
@@ -85,40 +86,40 @@ class Dates:
             self.after = Remapped(self.after, self.grid, shift.locate)
 
     def read(self, window: Window) -> Raw:
-        notes: list[str] = []
+        notes: list[Finding] = []
         (earlier, earlier_valid), (later, later_valid) = (
             self._read(date, window, notes) for date in range(2)
         )
         return Raw(earlier, later, both_valid(earlier_valid, later_valid), None, tuple(notes))
 
-    def _read(self, date: int, window: Window, notes: list[str]) -> tuple[Image, Valid]:
+    def _read(self, date: int, window: Window, notes: list[Finding]) -> tuple[Image, Valid]:
         image = (self.before, self.after)[date]
         pixels, valid = image.read(window)
         if (fill := nodata.is_fill(pixels)) is not None:
             if (untagged := fill if valid is None else fill & valid[..., None]).any():
                 notes.append(nodata.fill_note(float(pixels[untagged][0])))
             pixels, valid = np.where(fill, 0, pixels), both_valid(valid, np.asarray(~fill.any(-1)))
-        if self._reading.nodata is not None:
+        if self._options.nodata is not None:
             valid = both_valid(
-                valid, nodata.differs(pixels[..., : image.description.count], self._reading.nodata)
+                valid, nodata.differs(pixels[..., : image.metadata.count], self._options.nodata)
             )
-        elif nodata.has_collar(pixels[..., : image.description.count], valid, window, self.grid.whole):
+        elif nodata.has_collar(pixels[..., : image.metadata.count], valid, window, self.grid.whole):
             notes.append(nodata.COLLAR)
         if any(self._factors):
             pixels = pixels.astype(np.float32)
-            pixels[..., : image.description.count] *= self._factors[date] or 1
+            pixels[..., : image.metadata.count] *= self._factors[date] or 1
         return self._conversions[date](pixels, image.has_alpha), valid
 
 
 @contextlib.contextmanager
-def open_dates(before: Path | np.ndarray, after: Path | np.ndarray, reading: Reading) -> Iterator[Dates]:
-    options = reading.nodata, reading.keep_clouds
+def open_dates(before: Path | np.ndarray, after: Path | np.ndarray, options: ReadOptions) -> Iterator[Dates]:
+    masking = options.nodata, options.keep_clouds
     with contextlib.ExitStack() as stack:
-        earlier, _ = stack.enter_context(open_image(before, None, *options))
-        if reading.pixel_size:
-            earlier.grid = _resampled(earlier, reading.pixel_size)
-            earlier, _ = stack.enter_context(open_image(before, earlier, *options))
-        yield Dates(earlier, *stack.enter_context(open_image(after, earlier, *options)), reading)
+        earlier, _ = stack.enter_context(open_image(before, None, *masking))
+        if options.pixel_size:
+            earlier.grid = _resampled(earlier, options.pixel_size)
+            earlier, _ = stack.enter_context(open_image(before, earlier, *masking))
+        yield Dates(earlier, *stack.enter_context(open_image(after, earlier, *masking)), options)
 
 
 def _resampled(image: ImageFile, pixel_size: float) -> Grid:
@@ -131,14 +132,14 @@ def _resampled(image: ImageFile, pixel_size: float) -> Grid:
     )
 
 
-def shift_note(shift: alignment.Shift | None, is_removed: bool) -> str | None:
+def shift_note(shift: alignment.Shift | None, is_removed: bool) -> Finding | None:
     if is_removed:
         if shift is None:
-            return "No clear shift between the dates was found, so nothing is moved."
-        return f"The later date lies {shift}, and is moved onto the earlier one."
+            return Finding("no_shift", "No clear shift between the dates was found, so nothing is moved.")
+        return Finding("aligned", f"The later date lies {shift}, and is moved onto the earlier one.")
     if shift and shift.largest >= alignment.NOTICEABLE:
         remedy = "Mend it with --align or data.align."
-        return f"Warning: The later date lies {shift}, which will look like change. {remedy}"
+        return warning("shifted", f"The later date lies {shift}, which will look like change.", remedy)
     return None
 
 

@@ -8,11 +8,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from cdjax.errors import UserError
+from cdjax.findings import Finding
 from cdjax.imagery.alignment import Shift
-from cdjax.imagery.dates import Dates, Reading, open_dates, shift_note
-from cdjax.imagery.description import Description
-from cdjax.imagery.labels import ClassMaps, LabelReading, Source, read_labels
-from cdjax.imagery.pairs import Outline, Pair, Raw
+from cdjax.imagery.dates import Dates, ReadOptions, open_dates, shift_note
+from cdjax.imagery.labels import ClassMaps, LabelOptions, Source, read_labels
+from cdjax.imagery.metadata import Metadata
+from cdjax.imagery.pairs import Header, Pair, Raw
 from cdjax.imagery.readers import polygons, position, products, vrt
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.images import open_image
@@ -27,24 +28,24 @@ class FilePair(Pair):
     """If given, a pixel that is in neither this nor `label` is unlabelled."""
     inspected: Source | None = None
     """If given, every pixel outside it is unlabelled."""
-    reading: Reading = dataclasses.field(default_factory=Reading)
-    label_reading: LabelReading = dataclasses.field(default_factory=LabelReading)
+    options: ReadOptions = dataclasses.field(default_factory=ReadOptions)
+    label_options: LabelOptions = dataclasses.field(default_factory=LabelOptions)
 
-    def outline(self) -> Outline:
-        with open_dates(self.before, self.after, self.reading) as dates:
-            return Outline(*dates.grid[:2], (dates.before.has_alpha, dates.after.has_alpha), dates.warped)
+    def header(self) -> Header:
+        with open_dates(self.before, self.after, self.options) as dates:
+            return Header(*dates.grid[:2], (dates.before.has_alpha, dates.after.has_alpha), dates.warped)
 
     def grid(self) -> Grid:
         """Of the whole scene."""
         with open_image(self.before) as (image, _):
             return image.grid
 
-    def describe(self) -> Description:
-        with open_dates(self.before, self.after, self.reading) as dates:
-            return dates.description
+    def describe(self) -> Metadata:
+        with open_dates(self.before, self.after, self.options) as dates:
+            return dates.metadata
 
-    def shift_note(self) -> str | None:
-        return shift_note(self._shift(), self.reading.align)
+    def shift_note(self) -> Finding | None:
+        return shift_note(self._shift(), self.options.align)
 
     def read(self) -> Raw:
         with self._aligned() as (dates, shift):
@@ -54,31 +55,31 @@ class FilePair(Pair):
             if self.labeled and self.label:
                 sources = self.label, self.unchanged, self.inspected
                 raw = raw._replace(
-                    mask=read_labels(*sources, dates.before, window, self.label_reading, shift, notes)
+                    mask=read_labels(*sources, dates.before, window, self.label_options, shift, notes)
                 )
         return raw._replace(notes=tuple(dict.fromkeys(notes)))
 
     @contextlib.contextmanager
     def _aligned(self) -> Iterator[tuple[Dates, Shift | None]]:
-        shift = self._shift() if self.reading.align else None
-        with open_dates(self.before, self.after, self.reading) as dates:
+        shift = self._shift() if self.options.align else None
+        with open_dates(self.before, self.after, self.options) as dates:
             dates.remove(shift)
             yield dates, shift
 
     def _shift(self) -> Shift | None:
-        return _shift(self.before, self.after, self.reading, repr((_stamp(self.before), _stamp(self.after))))
+        return _shift(self.before, self.after, self.options, repr((_stamp(self.before), _stamp(self.after))))
 
     def stamp(self) -> str:
         labels = (self.label, self.unchanged, self.inspected) if self.labeled else ()
         files = [_stamp(source) for source in (self.before, self.after, *labels)]
-        return repr((self.window, files, self.reading, self.labeled and self.label_reading))
+        return repr((self.window, files, self.options, self.labeled and self.label_options))
 
 
 @functools.lru_cache(maxsize=2**15)
-def _shift(before: Path, after: Path, reading: Reading, stamp: str) -> Shift | None:
+def _shift(before: Path, after: Path, options: ReadOptions, stamp: str) -> Shift | None:
     """Of the whole scene, so that all its tiles agree."""
-    with open_dates(before, after, reading) as dates:
-        return dates.measure_shift(6 if reading.align else 3)
+    with open_dates(before, after, options) as dates:
+        return dates.measure_shift(6 if options.align else 3)
 
 
 def _stamp(source: Source | None) -> object:

@@ -9,6 +9,7 @@ import cv2
 import numpy as np
 
 from cdjax.errors import require, unknown
+from cdjax.findings import Finding
 from cdjax.imagery.alignment import Shift
 from cdjax.imagery.pairs import DifferentSizes, Image, Mask, Valid, Window, both_valid
 from cdjax.imagery.readers import plain, polygons
@@ -31,7 +32,7 @@ Source = Path | polygons.Layer | ClassMaps
 
 
 @dataclasses.dataclass(frozen=True)
-class LabelReading:
+class LabelOptions:
     """The keys of `data` that say how labels are read."""
 
     where: str = ""
@@ -56,16 +57,16 @@ def read_labels(
     inspected: Source | None,
     onto: ImageFile,
     window: Window,
-    reading: LabelReading,
+    options: LabelOptions,
     shift: Shift | None,
-    notes: list[str],
+    notes: list[Finding],
 ) -> Mask:
     """`shift` is the one by which the later date is moved. What is assumed is added to `notes`."""
 
     def read(window: Window) -> tuple[Image, Valid]:
         source = functools.partial(_read_source, onto=onto, window=window, notes=notes)
-        values, known = source(label, where=reading.where)
-        if reading.mask_nodata == "unchanged" and known is not None:
+        values, known = source(label, where=options.where)
+        if options.mask_nodata == "unchanged" and known is not None:
             values, known = np.where(known[..., None], values, 0), None
         if unchanged:
             known = both_valid(known, _marked(values) | _marked(source(unchanged)[0]))
@@ -74,24 +75,20 @@ def read_labels(
             known = both_valid(both_valid(known, covered), _marked(areas))
         return values, known
 
-    if shift and shift.largest and reading.labels_on == "after":
-        notes.append(
-            "The labels move with the later date. "
-            "If they were drawn on the earlier, set data.labels_on=before."
-        )
+    if shift and shift.largest and options.labels_on == "after":
+        remedy = "If they were drawn on the earlier, set data.labels_on=before."
+        notes.append(Finding("labels_moved", "The labels move with the later date.", remedy))
         return Mask(*remap(read, onto.grid, shift.locate, window, cv2.INTER_NEAREST))
     return Mask(*read(window))
 
 
 def _read_source(
-    source: Source, onto: ImageFile, window: Window, notes: list[str], where: str | None = None
+    source: Source, onto: ImageFile, window: Window, notes: list[Finding], where: str | None = None
 ) -> tuple[Image, Valid]:
     if isinstance(source, ClassMaps):
         (earlier, known), (later, also_known) = (_read_source(each, onto, window, notes) for each in source)
-        notes.append(
-            "Change is where the two maps of classes differ, "
-            "or where neither is white if both are white elsewhere."
-        )
+        rule = "the two maps of classes differ, or where neither is white if both are white elsewhere"
+        notes.append(Finding("class_maps", f"Change is where {rule}."))
         return _change_of_classes(earlier, later)[..., None].astype(np.uint8), both_valid(known, also_known)
     if isinstance(source, polygons.Layer):
         burnt, warnings = polygons.burn(source, onto, window, where)
@@ -103,7 +100,8 @@ def _read_source(
     except DifferentSizes:
         if (turned := plain.turned_like(source, onto)) is None:
             raise
-        notes.append("A mask fits only the stored orientation of its image, so it is turned as that is.")
+        cause = "A mask fits only the stored orientation of its image, so it is turned as that is."
+        notes.append(Finding("mask_turned", cause))
         values, known = turned[window.slices], None
     require(values.shape[-1] in (1, 3), f"{source} has {values.shape[-1]} bands. A mask has one, or is RGB.")
     return values, known

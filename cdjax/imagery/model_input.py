@@ -9,9 +9,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from cdjax.errors import require
+from cdjax.findings import Finding, warning
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.dates import require_comparable
-from cdjax.imagery.description import Conversion, Description, conversion
+from cdjax.imagery.metadata import Conversion, Metadata, conversion
 from cdjax.imagery.pairs import Image, Raw, Valid
 
 # How many times larger or smaller than in training values may be, by whether their number type is the same.
@@ -26,7 +27,7 @@ class ModelInput:
     """The bands that the caller chose, counted from 1."""
     scale: float | None = None
     has_alpha: bool = False
-    description: Description | None = None
+    metadata: Metadata | None = None
     """Of the dates."""
 
     def __post_init__(self) -> None:
@@ -38,16 +39,16 @@ class ModelInput:
     def __call__(self, raw: Raw) -> tuple[Image, Image]:
         return self._fit(raw.before, raw.valid), self._fit(raw.after, raw.valid)
 
-    def notes(self) -> list[str]:
-        if not (self.description and (known := self.trained.description)):
+    def notes(self) -> list[Finding]:
+        if not (self.metadata and (known := self.trained.metadata)):
             return []
-        notes = [f"The pair {note}" for note in (*self._by_name.notes, *self._units.notes)]
-        own, trained = self.description.pixel_size, known.pixel_size
+        notes = [
+            Finding("converted", f"The pair {note}") for note in (*self._by_name.notes, *self._units.notes)
+        ]
+        own, trained = self.metadata.pixel_size, known.pixel_size
         if own and trained and max(own / trained, trained / own) > _TOLERATED_RESOLUTION:
-            notes.append(
-                f"Warning: The pixels are {own:.3g} m wide, and this model was trained on {trained:.3g} m. "
-                "Bring them to that size with `cdjax predict --resample`."
-            )
+            cause = f"The pixels are {own:.3g} m wide, and this model was trained on {trained:.3g} m."
+            notes.append(warning("pixel_size", cause, "To map at that size, predict with --resample."))
         return notes
 
     def require_range(self, samples: Sequence[Raw], name: str) -> None:
@@ -64,7 +65,7 @@ class ModelInput:
         if set.union(*types.values()) != {"uint8"}:
             require_comparable(sizes["before"], sizes["after"], name)
         for date, size in sizes.items():
-            same_type = types[date] == {self.trained.dtype} or bool(self.description and self._units.gains)
+            same_type = types[date] == {self.trained.dtype} or bool(self.metadata and self._units.gains)
             # Any 8-bit image suits an 8-bit model.
             if size and not (same_type and self.trained.dtype == "uint8" and self.scale is None):
                 require(
@@ -76,7 +77,7 @@ class ModelInput:
     @functools.cached_property
     def _by_name(self) -> Conversion:
         """Finds the model's bands among the dates', where both have names and the caller chose none."""
-        own, known = self.description, self.trained.description
+        own, known = self.metadata, self.trained.metadata
         if self.numbers or not (own and own.names and known and known.names):
             return Conversion()
         own, known = (each._replace(scales=(), offsets=()) for each in (own, known))
@@ -84,18 +85,18 @@ class ModelInput:
 
     @functools.cached_property
     def _units(self) -> Conversion:
-        own, known = self.description, self.trained.description
+        own, known = self.metadata, self.trained.metadata
         if self.scale is not None or not (own and known):
             return Conversion()
         chosen = own.select(self._numbers(own.count + self.has_alpha))
         return conversion(chosen._replace(names=()), known, "the images", "the model")
 
     def _numbers(self, count: int) -> tuple[int, ...]:
-        trained, own = self.trained, self.description
+        trained, own = self.trained, self.metadata
         as_in_training = (
             trained.available in (count, count - self.has_alpha) and max(trained.numbers) <= count
         )
-        if own and own.names and trained.description and own.names == trained.description.names:
+        if own and own.names and trained.metadata and own.names == trained.metadata.names:
             as_in_training = False
         by_name = [index + 1 for index in self._by_name.order]
         numbers = tuple(self.numbers or by_name or (trained.numbers if as_in_training else ()))

@@ -2,14 +2,16 @@
 
 import numpy as np
 
+from cdjax.findings import Finding, warning
 from cdjax.imagery.pairs import Image, Valid, Window
 
 _FILLS, _HUGE = (-9999, -32768), 1e30
 _COLLAR_DEPTH, _COLLAR_SHARE = 4, 0.1
 
-COLLAR = (
-    "Warning: A date has a black collar, which may look like change. "
-    "Declare it with --nodata=0 or data.nodata=0."
+COLLAR = warning(
+    "collar",
+    "A date has a black collar, which may look like change.",
+    "Declare it with --nodata=0 or data.nodata=0.",
 )
 
 
@@ -27,8 +29,8 @@ def fill_value(image: Image) -> float | None:
     return None if (found := is_fill(image)) is None else float(image[found][0])
 
 
-def fill_note(value: float) -> str:
-    return f"The value {value:.6g} cannot be data, so it counts as nodata."
+def fill_note(value: float) -> Finding:
+    return Finding("fill", f"The value {value:.6g} cannot be data, so it counts as nodata.")
 
 
 def differs(image: Image, value: float) -> np.ndarray:

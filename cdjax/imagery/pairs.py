@@ -1,15 +1,14 @@
 """A pair on disk, and a pair in memory."""
 
 import dataclasses
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Num, UInt8
 
 from cdjax.errors import UserError
-
-if TYPE_CHECKING:
-    from cdjax.imagery.description import Description
+from cdjax.findings import Finding
+from cdjax.imagery.metadata import Metadata
 
 UNCHANGED, CHANGED, IGNORED = 0, 1, 255
 
@@ -79,8 +78,8 @@ class Raw(NamedTuple):
     after: Image
     valid: Valid
     mask: Mask | None
-    notes: tuple[str, ...] = ()
-    """What reading assumed or changed. A doubt begins with "Warning: "."""
+    notes: tuple[Finding, ...] = ()
+    """What reading assumed or changed."""
 
 
 class Pixels(NamedTuple):
@@ -90,8 +89,8 @@ class Pixels(NamedTuple):
     """For an unlabelled pair, `UNCHANGED` wherever the images are valid."""
 
 
-class Outline(NamedTuple):
-    """What the headers say of a pair."""
+class Header(NamedTuple):
+    """A pair's size and transparency, which can be told without reading its pixels."""
 
     height: int
     width: int
@@ -120,14 +119,14 @@ class Pair:
     def cut(self, window: Window) -> Self:
         return dataclasses.replace(self, window=window)
 
-    def outline(self) -> Outline:
+    def header(self) -> Header:
         raise NotImplementedError
 
-    def describe(self) -> "Description | None":
+    def describe(self) -> Metadata | None:
         """The bands and units in which `read` gives both dates, where they are known."""
         return None
 
-    def shift_note(self) -> str | None:
+    def shift_note(self) -> Finding | None:
         """What there is to say of a shift between the dates."""
         return None
 

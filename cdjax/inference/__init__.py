@@ -1,1 +1,1 @@
-"""Using a trained model: saving and loading it, predicting by tiles, and scoring."""
+"""Saved models, and the one engine that makes every map."""

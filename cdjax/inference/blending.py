@@ -4,25 +4,11 @@ import collections
 import dataclasses
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from cdjax.imagery.pairs import Window
-
-STRIP_HEIGHT = 256
-"""Also the side of an output's blocks, so that each is compressed once."""
-
-
-class Strip(NamedTuple):
-    """Whole rows of a scene."""
-
-    top: int
-    values: np.ndarray
-
-    @property
-    def window(self) -> Window:
-        return Window(self.top, 0, *self.values.shape)
+from cdjax.outputs.rasters import STRIP_HEIGHT, Strip
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,24 +4,25 @@ import dataclasses
 import math
 import os
 import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cdjax import progress
 from cdjax.errors import require
-from cdjax.imagery.dates import Reading
+from cdjax.files import replacing_all
+from cdjax.imagery.dates import ReadOptions
 from cdjax.imagery.pairs import CHANGED
-from cdjax.inference.blending import Strip
+from cdjax.inference.engine import Predictions
+from cdjax.inference.jobs import plan_outputs
 from cdjax.inference.mapping import Mapper
 from cdjax.inference.objects import ObjectFinder
-from cdjax.inference.outputs.targets import plan_outputs
-from cdjax.inference.outputs.writing import Summary, write_maps
 from cdjax.inference.saved import SavedModel, checked_threshold
 from cdjax.inference.scene import ImageSource, Scene, open_scene
+from cdjax.inference.sinks import Summary, blended, gathered, total, write_map
+from cdjax.outputs.rasters import Strip
 
 File = str | os.PathLike
 
@@ -77,12 +78,12 @@ class Detector:
         **options: Unpack[Options],
     ) -> Float[np.ndarray, "height width"]:
         """P(change) on the earlier date's grid, and NaN where either date has no data."""
-        mapper, reading = self._split(options)
-        scene = open_scene(before, after, bbox, reading)
-        result = np.empty(scene.grid[:2], np.float32)
-        for strip in _strips(scene, mapper):
-            result[strip.window.slices] = strip.values
-        return result
+        mapper, read_options = self._split(options)
+
+        def sink(scene: Scene, tiles: Predictions) -> np.ndarray:
+            return gathered(blended(mapper, scene, tiles), scene.grid, np.float32)
+
+        return mapper.run([open_scene(before, after, bbox, read_options)], sink)[0]
 
     def predict(
         self,
@@ -95,14 +96,14 @@ class Detector:
         **options: Unpack[Options],
     ) -> Bool[np.ndarray, "height width"]:
         """Where the scene has changed. False where either date has no data."""
-        mapper, reading = self._split(options)
-        scene = open_scene(before, after, bbox, reading)
-        finder = ObjectFinder(scene.grid, *self._decision(threshold, min_area), with_outlines=False)
-        result = np.empty(scene.grid[:2], bool)
-        for strip in _strips(scene, mapper):
-            for mask in finder.add(strip)[0]:
-                result[mask.window.slices] = mask.values == CHANGED
-        return result
+        (mapper, read_options), decision = self._split(options), self._decision(threshold, min_area)
+
+        def sink(scene: Scene, tiles: Predictions) -> np.ndarray:
+            finder = ObjectFinder(scene.grid, *decision, with_outlines=False)
+            masks = (mask for strip in blended(mapper, scene, tiles) for mask in finder.add(strip)[0])
+            return gathered((Strip(top, values == CHANGED) for top, values in masks), scene.grid, bool)
+
+        return mapper.run([open_scene(before, after, bbox, read_options)], sink)[0]
 
     def write(
         self,
@@ -119,31 +120,29 @@ class Detector:
         **options: Unpack[Options],
     ) -> Summary:
         """Maps a pair of any size, or two folders, into files. Either all of them appear or none."""
-        (mapper, reading), decision = self._split(options), self._decision(threshold, min_area)
+        (mapper, read_options), decision = self._split(options), self._decision(threshold, min_area)
         named = {"out": out, "probability": probability, "polygons": polygons, "preview": preview}
         wanted = {option: Path(path).expanduser() for option, path in named.items() if path is not None}
-        jobs = plan_outputs(before, after, wanted, bbox, reading)
-        for scene, _ in progress.track(jobs, "Checking", len(jobs)):
-            mapper.check(scene)
-        return write_maps(mapper, jobs, *decision)
+        jobs = dict(plan_outputs(before, after, wanted, bbox, read_options))
+
+        def sink(scene: Scene, tiles: Predictions) -> Summary:
+            scratch = {option: stage(path) for option, path in reversed(jobs[scene].items())}
+            return write_map(mapper, scene, tiles, scratch, *decision)
+
+        with replacing_all() as stage:
+            return total(mapper.run(list(jobs), sink))
 
     def _decision(self, threshold: float | None, min_area: float) -> tuple[float, float]:
         require(0 <= min_area < math.inf, f"The minimum area is {min_area}. Give 0 or more.")
         return checked_threshold(self.threshold if threshold is None else threshold), min_area
 
-    def _split(self, options: Options) -> tuple[Mapper, Reading]:
+    def _split(self, options: Options) -> tuple[Mapper, ReadOptions]:
         rest: dict[str, Any] = dict(options)
-        of_reading = {name: rest.pop(name) for name in _OF_READING if name in rest}
+        read_options = {name: rest.pop(name) for name in _OF_READING if name in rest}
         if rest.pop("resample", False):
-            known = self._models[0].predictor.bands.description
-            of_reading["pixel_size"] = known and known.pixel_size
+            known = self._models[0].predictor.bands.metadata
+            read_options["pixel_size"] = known and known.pixel_size
             require(
-                of_reading["pixel_size"], "This model does not record its pixel size. Leave out --resample."
+                read_options["pixel_size"], "This model does not record its pixel size. Leave out --resample."
             )
-        return Mapper(self._models, **rest), Reading(**of_reading, bands=tuple(rest.get("bands") or ()))
-
-
-def _strips(scene: Scene, mapper: Mapper) -> Iterator[Strip]:
-    mapper.check(scene)
-    with mapper.stream([scene]) as maps:
-        yield from next(maps)
+        return Mapper(self._models, **rest), ReadOptions(**read_options, bands=tuple(rest.get("bands") or ()))

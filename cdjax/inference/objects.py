@@ -14,7 +14,7 @@ from rasterio import Affine
 from cdjax.imagery.pairs import IGNORED, UNCHANGED
 from cdjax.imagery.readers.grid import Grid
 from cdjax.inference.areas import pixel_areas
-from cdjax.inference.blending import Strip
+from cdjax.outputs.rasters import Strip
 
 
 class Objects(NamedTuple):

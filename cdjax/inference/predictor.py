@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -14,7 +14,6 @@ from cdjax.errors import require
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.pairs import Image
 from cdjax.inference.hoisting import hoist
-from cdjax.inference.tiling import stack_padded
 from cdjax.methods.model import Model, View
 from cdjax.models.network import Network, Variables, variable_shapes
 from cdjax.models.normalization import Normalization
@@ -89,6 +88,19 @@ class Predictor:
             for probabilities, batch in devices.one_ahead(map(start, batches)):
                 for probability, (before, _, tag) in zip(devices.gather(probabilities), batch, strict=False):
                     yield probability[: before.shape[0], : before.shape[1]], tag
+
+
+def stack_padded(
+    tiles: Sequence[np.ndarray], count: int, tile_size: int, fill: tuple[float, ...]
+) -> np.ndarray:
+    """`count` whole tiles, with `fill` below and right of short ones and in place of missing ones."""
+    batch = np.empty((count, tile_size, tile_size, len(fill)), np.result_type(*tiles))
+    batch[len(tiles) :] = fill
+    for slot, tile in zip(batch, tiles, strict=False):
+        height, width, _ = tile.shape
+        slot[:height, :width] = tile
+        slot[height:] = slot[:, width:] = fill
+    return batch
 
 
 @functools.lru_cache(maxsize=8)

@@ -15,7 +15,7 @@ from cdjax.buckets.bucket import Bucket, is_remote
 from cdjax.errors import UserError, require, unknown
 from cdjax.files import read_json, replacing, write_json
 from cdjax.imagery.bands import Bands
-from cdjax.imagery.description import Description
+from cdjax.imagery.metadata import Metadata
 from cdjax.inference.predictor import Predictor
 from cdjax.models import NETWORKS
 from cdjax.models.network import Network, Variables, variable_shapes
@@ -33,13 +33,13 @@ class SavedModel:
 
     def save(self, folder: Path) -> None:
         network, bands = self.predictor.network, self.predictor.bands
-        description = {
+        record = {
             "format_version": FORMAT_VERSION,
             "network": {"name": network_name(network), "options": network.options()},
             "bands": len(bands),
             "source": {"bands": bands.numbers, "available": bands.available, "dtype": bands.dtype},
             "normalization": {"mean": bands.mean, "std": bands.std, "low": bands.low, "high": bands.high},
-            "imagery": bands.description and bands.description._asdict(),
+            "imagery": bands.metadata and bands.metadata._asdict(),
             "downscale": self.predictor.downscale,
             "tile_size": self.predictor.tile_size,
             "threshold": self.threshold,
@@ -47,7 +47,7 @@ class SavedModel:
         flat = traverse_util.flatten_dict(self.variables, sep=".")
         tensors = {path: np.ascontiguousarray(tensor) for path, tensor in flat.items()}
         with replacing(folder) as scratch:
-            write_json(scratch / "model.json", description)
+            write_json(scratch / "model.json", record)
             (scratch / "weights.safetensors").write_bytes(safetensors.numpy.save(tensors))
 
 
@@ -91,25 +91,25 @@ def load_model(address: str | os.PathLike) -> SavedModel:
 
 
 def _load(folder: Path) -> SavedModel:
-    description = read_json(folder / "model.json", FORMAT_VERSION)
+    record = read_json(folder / "model.json", FORMAT_VERSION)
     try:
-        name = description["network"]["name"]
+        name = record["network"]["name"]
         if name not in NETWORKS:
             raise unknown(f"network in {folder}:", name, NETWORKS)
-        network = NETWORKS[name](**description["network"]["options"])
-        source = description["source"]
-        statistics = {key: tuple(each) for key, each in description["normalization"].items()}
+        network = NETWORKS[name](**record["network"]["options"])
+        source = record["source"]
+        statistics = {key: tuple(each) for key, each in record["normalization"].items()}
         bands = Bands(
             tuple(source["bands"]),
             source["available"],
             source["dtype"],
             **statistics,
-            description=Description.from_json(description.get("imagery")),
+            metadata=Metadata.from_json(record.get("imagery")),
         )
-        predictor = Predictor(network, bands, description["downscale"], description["tile_size"])
+        predictor = Predictor(network, bands, record["downscale"], record["tile_size"])
         tensors = safetensors.numpy.load_file(folder / "weights.safetensors")
-        variables = fill(variable_shapes(network, description["bands"]), tensors, f"{folder} is damaged.")
-        return SavedModel(predictor, variables, description["threshold"])
+        variables = fill(variable_shapes(network, record["bands"]), tensors, f"{folder} is damaged.")
+        return SavedModel(predictor, variables, record["threshold"])
     except (OSError, KeyError, TypeError, safetensors.SafetensorError) as error:
         raise UserError(f"{folder} is damaged ({error!r}). Copy it again from its workdir.") from None
 

@@ -13,9 +13,10 @@ import rasterio
 from rasterio import Affine
 
 from cdjax.errors import require
+from cdjax.findings import Finding
 from cdjax.imagery.alignment import Shift
-from cdjax.imagery.dates import Reading, open_dates, shift_note
-from cdjax.imagery.description import Description
+from cdjax.imagery.dates import ReadOptions, open_dates, shift_note
+from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Raw, Window
 from cdjax.imagery.readers import products
 from cdjax.imagery.readers.grid import Grid
@@ -28,10 +29,10 @@ _CACHE_FOR_SAMPLES = 128 * 2**20
 """By default GDAL would keep every block that they touch, up to a twentieth of the memory."""
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Scene:
     dates: tuple[Path | np.ndarray, Path | np.ndarray]
-    reading: Reading
+    options: ReadOptions
     shift: Shift | None
     """What is removed from the later date."""
     name: str
@@ -39,14 +40,14 @@ class Scene:
     """The part of the earlier date that is mapped. All other windows count from its corner."""
     grid: Grid
     """Of that part."""
-    description: Description
+    metadata: Metadata
     has_alpha: bool
     row_bytes: int
-    notes: tuple[str, ...]
+    notes: tuple[Finding, ...]
 
     @contextlib.contextmanager
     def reader(self) -> Iterator[Callable[[Window], Raw]]:
-        with open_dates(*self.dates, self.reading) as dates:
+        with open_dates(*self.dates, self.options) as dates:
             dates.remove(self.shift)
             top, left = self.window[:2]
             yield lambda window: dates.read(window._replace(top=window.top + top, left=window.left + left))
@@ -55,7 +56,7 @@ class Scene:
         """Patches with data from all over the scene."""
         windows = self.grid.whole.tiles(_SAMPLE_SIZE, merge_remainder=True)
         order = np.random.default_rng(0).permutation(len(windows))[:_MOST_TRIES]
-        count = int(np.clip(3 * _SAMPLES // self.description.count, 4, _SAMPLES))  # Each band costs a block.
+        count = int(np.clip(3 * _SAMPLES // self.metadata.count, 4, _SAMPLES))  # Each band costs a block.
         with rasterio.Env(GDAL_CACHEMAX=_CACHE_FOR_SAMPLES), self.reader() as read:
             patches = (read(windows[index]) for index in order)
             return list(itertools.islice(filter(has_data, patches), count))
@@ -69,27 +70,31 @@ def open_scene(
     before: ImageSource,
     after: ImageSource,
     bbox: Sequence[float] | None,
-    reading: Reading,
+    options: ReadOptions,
     checks_shift: bool = True,
 ) -> Scene:
     """Refuses dates that cannot be laid on each other, and measures how far apart they lie."""
     sources = _source(before), _source(after)
-    with rasterio.Env(GDAL_CACHEMAX=_CACHE_FOR_SAMPLES), open_dates(*sources, reading) as dates:
+    with rasterio.Env(GDAL_CACHEMAX=_CACHE_FOR_SAMPLES), open_dates(*sources, options) as dates:
         earlier, later = dates.before, dates.after
         window = dates.grid.whole if bbox is None else _window_of(bbox, earlier)
-        shift = dates.measure_shift(6 if reading.align else 3) if reading.align or checks_shift else None
-        warping = f"{later.path} is warped onto the grid of {earlier.path}." if dates.warped else None
+        shift = dates.measure_shift(6 if options.align else 3) if options.align or checks_shift else None
+        warping = Finding("warped", f"{later.path} is warped onto the grid of {earlier.path}.")
         return Scene(
             sources,
-            reading,
-            shift if reading.align else None,
+            options,
+            shift if options.align else None,
             f"{earlier.path} and {later.path}",
             window,
             dates.grid.cut(window),
-            dates.description,
+            dates.metadata,
             earlier.has_alpha or later.has_alpha,
             earlier.row_bytes + later.row_bytes,
-            tuple(filter(None, (warping, *dates.notes, shift_note(shift, reading.align)))),
+            tuple(
+                filter(
+                    None, (warping if dates.warped else None, *dates.notes, shift_note(shift, options.align))
+                )
+            ),
         )
 
 

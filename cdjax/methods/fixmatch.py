@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from cdjax.methods.method import Batch, Clock, Lesson, Method
+from cdjax.methods.method import Batch, Clock, LossOutput, Method
 from cdjax.methods.model import Model, Pass
-from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import ByClass, Target
 
 
@@ -21,7 +21,7 @@ class FixMatch(Method):
     views = ("weak", "strong")
     shares: ClassVar[tuple[str, ...]] = ("confidence",)
 
-    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Lesson:
+    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> LossOutput:
         weak, pseudo = self.label_weak_view(student, batch)
         taught = pseudo._replace(view=batch.views["strong"])
         labeled, strong = student.train(batch.labeled, taught.view)
@@ -30,7 +30,7 @@ class FixMatch(Method):
         consistency = taught.cross_entropy(strong.output)
         logs = {"supervised": supervised, "consistency": consistency}
         loss = supervised + self.weight * consistency
-        return Lesson(loss, logs, (labeled, weak, strong), Insight(pseudo, taught))
+        return LossOutput(loss, logs, (labeled, weak, strong), Diagnostics(pseudo, taught))
 
     def label_weak_view(self, student: Model, batch: Batch) -> tuple[Pass, Target]:
         view = batch.views["weak"]

@@ -5,7 +5,7 @@ from typing import Any
 
 from cdjax.losses.alignment import feature_alignment
 from cdjax.methods.fixmatch import FixMatch
-from cdjax.methods.method import Batch, Clock, Lesson
+from cdjax.methods.method import Batch, Clock, LossOutput
 from cdjax.methods.model import Model
 
 
@@ -19,7 +19,7 @@ class FPA(FixMatch):
 
     feature_weight: float = 1.0
 
-    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Lesson:
+    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> LossOutput:
         lesson = super().loss(student, state, batch, clock)
         assert lesson.insight
         pseudo, (_, _, strong) = lesson.insight.pseudo, lesson.passes

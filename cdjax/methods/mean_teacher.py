@@ -5,11 +5,11 @@ import dataclasses
 import jax.numpy as jnp
 
 from cdjax.losses.pixel import masked_mean
-from cdjax.methods.method import Batch, Clock, Lesson, Method
+from cdjax.methods.method import Batch, Clock, LossOutput, Method
 from cdjax.methods.model import Model
-from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import Target
-from cdjax.methods.parts.teacher import follow
+from cdjax.methods.parts.teacher import ema_update
 from cdjax.models.network import Variables
 
 
@@ -32,7 +32,7 @@ class MeanTeacher(Method):
     def initial_state(self, student: Variables) -> Variables:
         return student
 
-    def loss(self, student: Model, state: Variables, batch: Batch, clock: Clock) -> Lesson:
+    def loss(self, student: Model, state: Variables, batch: Batch, clock: Clock) -> LossOutput:
         target = Model(student.network, state).predict(batch.views["weak"]).probability
         labeled, strong = student.train(batch.labeled, batch.views["strong"])
 
@@ -43,11 +43,11 @@ class MeanTeacher(Method):
         loss = supervised + self.weight * clock.ramp(self.ramp_share) * consistency
         logs = {"supervised": supervised, "consistency": consistency}
         pseudo = Target.from_confident(batch.views["weak"], target, batch.valid, 0)
-        insight = Insight(pseudo, pseudo._replace(view=batch.views["strong"]))
-        return Lesson(loss, logs, (labeled, strong), insight, state)
+        insight = Diagnostics(pseudo, pseudo._replace(view=batch.views["strong"]))
+        return LossOutput(loss, logs, (labeled, strong), insight, state)
 
     def update(self, student: Model, state: Variables, batch: Batch, clock: Clock) -> Variables:
-        return follow(state, student.variables, clock.step, self.decay)
+        return ema_update(state, student.variables, clock.step, self.decay)
 
     def scored_variables(self, student: Variables, state: Variables) -> Variables:
         return state

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, Integer, PRNGKeyArray
 
 from cdjax.errors import require
 from cdjax.methods.model import Model, Pass, View
-from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import ByClass
 from cdjax.models.network import Images, Variables
 
@@ -41,15 +41,19 @@ class Clock(NamedTuple):
         return jnp.exp(-5 * jnp.square(1 - jnp.minimum(self.step / (share * self.total), 1)))
 
 
-class Lesson(NamedTuple):
-    """What a method made of a batch. Its numbers span the global batch, so they agree on every device."""
+class LossOutput(NamedTuple):
+    """A method's loss, with what comes along. Its numbers span the global batch, and agree on all devices."""
 
     loss: Float[Array, ""]
     logs: dict[str, Float[Array, ""]]
     passes: tuple[Pass, ...]
     """The passes that move BatchNorm's running statistics, in order."""
-    insight: Insight | None = None
+    insight: Diagnostics | None = None
     state: Any = ()
+
+
+Lesson = LossOutput
+"""Its earlier name, which users' methods import."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +88,7 @@ class Method:
     def initial_state(self, student: Variables) -> Any:
         return ()
 
-    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Lesson:
+    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> LossOutput:
         raise NotImplementedError
 
     def update(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Any:

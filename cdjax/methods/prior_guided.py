@@ -8,10 +8,10 @@ from jaxtyping import PRNGKeyArray
 
 from cdjax.losses.alignment import feature_alignment, source_alignment
 from cdjax.methods.fixmatch import FixMatch
-from cdjax.methods.method import Batch, Clock, Lesson
+from cdjax.methods.method import Batch, Clock, LossOutput
 from cdjax.methods.model import Model
 from cdjax.methods.parts.boxes import cutmix_box
-from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import Target
 from cdjax.models.layers import Conv
 from cdjax.models.network import Images, Output
@@ -42,7 +42,7 @@ class PriorGuided(FixMatch):
     def initial_heads(self, features: Images, key: PRNGKeyArray) -> Any:
         return _HEAD.init(key, features)
 
-    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Lesson:
+    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> LossOutput:
         box = cutmix_box(clock.key, batch.valid.shape, self.cutmix_chance)
 
         def strong_and_mixed(target: Target) -> Target:
@@ -80,4 +80,4 @@ class PriorGuided(FixMatch):
             ]
             logs["source_alignment"] = jnp.mean(jnp.stack(each))
             loss += self.source_weight * logs["source_alignment"]
-        return Lesson(loss, logs, (labeled, weak, strong), Insight(pseudo, taught, box))
+        return LossOutput(loss, logs, (labeled, weak, strong), Diagnostics(pseudo, taught, box))

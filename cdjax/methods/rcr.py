@@ -12,10 +12,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from cdjax.errors import require
 from cdjax.losses.pixel import masked_mean
-from cdjax.methods.method import Batch, Clock, Lesson, Method
+from cdjax.methods.method import Batch, Clock, LossOutput, Method
 from cdjax.methods.model import Model
 from cdjax.methods.parts import perturbations
-from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.perturbations import Features
 from cdjax.methods.parts.target import Mask, Target
 from cdjax.models.pspnet import Decoder
@@ -60,7 +60,7 @@ class RCR(Method):
             heads = [Decoder().lazy_init(key, like, features.shape[1:3])["params"] for key in keys]
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *heads)
 
-    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Lesson:
+    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> LossOutput:
         labeled, weak = student.train(batch.labeled, batch.views["weak"])
         target = jax.lax.stop_gradient(weak.output.probability)
         pseudo = Target.from_confident(batch.views["weak"], target, batch.valid, 0)
@@ -75,7 +75,7 @@ class RCR(Method):
         consistency = masked_mean(jnp.square(guesses - target).mean(0), batch.valid)
         loss = supervised + self.weight * clock.ramp(self.ramp_share) * consistency
         logs = {"supervised": supervised, "consistency": consistency}
-        return Lesson(loss, logs, (labeled, weak), Insight(pseudo, pseudo))
+        return LossOutput(loss, logs, (labeled, weak), Diagnostics(pseudo, pseudo))
 
     def perturbed(self, features: Features, changed: Mask, heads: Any, key: PRNGKeyArray) -> Array:
         """Each decoder's input, stacked."""

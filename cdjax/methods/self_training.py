@@ -10,12 +10,12 @@ from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
 from cdjax.errors import require
-from cdjax.methods.method import Batch, Clock, Lesson, Method
+from cdjax.methods.method import Batch, Clock, LossOutput, Method
 from cdjax.methods.model import Model
 from cdjax.methods.parts.boxes import cutmix_box
-from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import ByClass, Target
-from cdjax.methods.parts.teacher import follow
+from cdjax.methods.parts.teacher import ema_update
 from cdjax.models.network import Variables
 
 
@@ -53,7 +53,7 @@ class SelfTraining(Method):
     def initial_state(self, student: Variables) -> Teacher:
         return Teacher(student, jnp.float32(self.highest_threshold))
 
-    def loss(self, student: Model, state: Teacher, batch: Batch, clock: Clock) -> Lesson:
+    def loss(self, student: Model, state: Teacher, batch: Batch, clock: Clock) -> LossOutput:
         logits = Model(student.network, state.variables).predict(batch.views["weak"]).logits
         lead = logits[..., 1] - logits[..., 0] - logit(state.threshold)
         trusted = (jnp.abs(lead) >= self.margin).astype(jnp.float32)
@@ -70,12 +70,14 @@ class SelfTraining(Method):
         supervised = student.supervised_loss(labeled, batch.label)
         consistency = taught.cross_entropy(mixed) + taught.dice(mixed)
         logs = {"supervised": supervised, "consistency": consistency}
-        return Lesson(
-            supervised + self.weight * consistency, logs, (both,), Insight(pseudo, taught, pasted), state
+        return LossOutput(
+            supervised + self.weight * consistency, logs, (both,), Diagnostics(pseudo, taught, pasted), state
         )
 
     def update(self, student: Model, state: Teacher, batch: Batch, clock: Clock) -> Teacher:
-        return state._replace(variables=follow(state.variables, student.variables, clock.step, self.decay))
+        return state._replace(
+            variables=ema_update(state.variables, student.variables, clock.step, self.decay)
+        )
 
     def calibrated(self, state: Teacher, threshold: float) -> Teacher:
         kept = np.clip(threshold, self.lowest_threshold, self.highest_threshold)

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cdjax.errors import require
-from cdjax.methods.method import Batch, Clock, Lesson, Method
+from cdjax.methods.method import Batch, Clock, LossOutput, Method
 from cdjax.methods.model import Model
 from cdjax.methods.parts.boxes import cutmix_box
-from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import ByClass, Map, Target, confidence
-from cdjax.methods.parts.teacher import follow
+from cdjax.methods.parts.teacher import ema_update
 from cdjax.methods.parts.thresholds import by_class
 from cdjax.models.network import Variables
 from cdjax.ops.collectives import global_sum
@@ -80,7 +80,7 @@ class ShareMatching(Method):
         zero = jnp.float32(0)
         return MatchingState(student, Counts(zero, zero, jnp.zeros(len(_LEVELS)), zero))
 
-    def loss(self, student: Model, state: MatchingState, batch: Batch, clock: Clock) -> Lesson:
+    def loss(self, student: Model, state: MatchingState, batch: Batch, clock: Clock) -> LossOutput:
         change = Model(student.network, state.teacher).predict(batch.views["weak"]).probability
         state = state._replace(counts=state.counts.updated(batch, change, self.decay))
         trusted = confidence(change) >= by_class(self.thresholds(state), change)
@@ -100,10 +100,10 @@ class ShareMatching(Method):
         ramp = jnp.clip(since_start / max(self.ramp_share * clock.total, 1), 0, 1)
         logs = {"supervised": supervised, "consistency": consistency}
         loss = supervised + self.weight * ramp * consistency
-        return Lesson(loss, logs, (both,), Insight(pseudo, taught, pasted), state)
+        return LossOutput(loss, logs, (both,), Diagnostics(pseudo, taught, pasted), state)
 
     def update(self, student: Model, state: MatchingState, batch: Batch, clock: Clock) -> MatchingState:
-        return state._replace(teacher=follow(state.teacher, student.variables, clock.step, self.decay))
+        return state._replace(teacher=ema_update(state.teacher, student.variables, clock.step, self.decay))
 
     def scored_variables(self, student: Variables, state: MatchingState) -> Variables:
         return state.teacher

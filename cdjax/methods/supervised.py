@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any
 
-from cdjax.methods.method import Batch, Clock, Lesson, Method
+from cdjax.methods.method import Batch, Clock, LossOutput, Method
 from cdjax.methods.model import Model
 
 
 @dataclasses.dataclass(frozen=True)
 class Supervised(Method):
-    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Lesson:
+    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> LossOutput:
         (labeled,) = student.train(batch.labeled)
-        return Lesson(student.supervised_loss(labeled.output, batch.label), {}, (labeled,), state=state)
+        return LossOutput(student.supervised_loss(labeled.output, batch.label), {}, (labeled,), state=state)

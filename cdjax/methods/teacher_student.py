@@ -13,14 +13,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from cdjax.errors import require
 from cdjax.losses.pixel import masked_mean
-from cdjax.methods.method import Batch, Clock, Lesson, Method
+from cdjax.methods.method import Batch, Clock, LossOutput, Method
 from cdjax.methods.model import Model
 from cdjax.methods.parts import difficulty
 from cdjax.methods.parts.boxes import cutmix_box
-from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.snapping import snap
 from cdjax.methods.parts.target import ByClass, Map, Mask, Target, choose, confidence
-from cdjax.methods.parts.teacher import follow
+from cdjax.methods.parts.teacher import ema_update
 from cdjax.methods.parts.thresholds import Statistics, by_class, fairness, gaussian_weight
 from cdjax.methods.parts.uncertainty import fuse, uncertainty
 from cdjax.models.network import Variables
@@ -98,7 +98,7 @@ class TeacherStudent(Method):
     def initial_state(self, student: Variables) -> TeacherState:
         return TeacherState(student, jnp.int32(0), Statistics.initial(), jnp.float32(0))
 
-    def loss(self, student: Model, state: TeacherState, batch: Batch, clock: Clock) -> Lesson:
+    def loss(self, student: Model, state: TeacherState, batch: Batch, clock: Clock) -> LossOutput:
         cutmix_key, fusion_key, _ = jax.random.split(clock.key, 3)
         change = Model(student.network, state.teacher).predict(batch.views["weak"]).probability
         doubt = self._uncertainty(change, batch)
@@ -130,11 +130,12 @@ class TeacherStudent(Method):
             unsupervised += logs["fairness"]
         loss = logs["supervised"] + self.weight * clock.ramp(self.ramp_share) * unsupervised
         logs |= {"uncertainty": state.uncertainty, "teacher_moved": (state.moves + 1) / (clock.step + 1)}
-        return Lesson(loss, logs, (labeled, strong), Insight(pseudo, taught, pasted, doubt), state)
+        return LossOutput(loss, logs, (labeled, strong), Diagnostics(pseudo, taught, pasted, doubt), state)
 
     def update(self, student: Model, state: TeacherState, batch: Batch, clock: Clock) -> TeacherState:
         moved = state._replace(
-            teacher=follow(state.teacher, student.variables, state.moves, self.decay), moves=state.moves + 1
+            teacher=ema_update(state.teacher, student.variables, state.moves, self.decay),
+            moves=state.moves + 1,
         )
         if not (self.adaptive_ema and batch.views):
             return moved

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from cdjax.methods.method import Batch, Clock, Lesson, Method
+from cdjax.methods.method import Batch, Clock, LossOutput, Method
 from cdjax.methods.model import Model
 from cdjax.methods.parts.boxes import cutmix_box
-from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.perturbations import channel_dropout
 from cdjax.methods.parts.target import ByClass, Target
 from cdjax.models.network import Images, Perturb
@@ -31,7 +31,7 @@ class UniMatch(Method):
     views = ("weak", "jittered", "jittered_again")
     shares = ("confidence", "cutmix_chance")
 
-    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Lesson:
+    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> LossOutput:
         dropout_key, *box_keys = jax.random.split(clock.key, 3)
         counts = len(batch.label), len(batch.valid)
 
@@ -55,7 +55,7 @@ class UniMatch(Method):
         dropout = pseudo.cross_entropy(dropped)
         loss = (supervised + self.strong_weight * views + self.dropout_weight * dropout) / 2
         logs = {"supervised": supervised, "strong_views": views / 2, "feature_dropout": dropout}
-        return Lesson(loss, logs, (plain, strong), Insight(pseudo, first, boxes[0]))
+        return LossOutput(loss, logs, (plain, strong), Diagnostics(pseudo, first, boxes[0]))
 
     def thresholds(self, state: Any) -> ByClass:
         return jnp.full(2, self.confidence)

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from cdjax.methods.method import Batch, Clock, Lesson, Method
+from cdjax.methods.method import Batch, Clock, LossOutput, Method
 from cdjax.methods.model import Model
 from cdjax.methods.parts.boxes import cutmix_box
-from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import ByClass, Target
-from cdjax.methods.parts.teacher import follow
+from cdjax.methods.parts.teacher import ema_update
 from cdjax.models.network import Images, Perturb, Variables
 from cdjax.ops.collectives import device_count, example_indices, example_uniform, take_examples
 
@@ -37,7 +37,7 @@ class UniMatchV2(Method):
     def initial_state(self, student: Variables) -> Any:
         return student if self.averaged else ()
 
-    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Lesson:
+    def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> LossOutput:
         dropout_key, *box_keys = jax.random.split(clock.key, 3)
         count = len(batch.valid)
         (weak,) = student.frozen().train(batch.views["weak"])
@@ -61,12 +61,12 @@ class UniMatchV2(Method):
         supervised = student.supervised_loss(labeled.output, batch.label)
         views = (first.cross_entropy(of_first) + second.cross_entropy(of_second)) / 2
         logs = {"supervised": supervised, "strong_views": views}
-        return Lesson(
-            (supervised + views) / 2, logs, (labeled, strong), Insight(pseudo, first, boxes[0]), state
+        return LossOutput(
+            (supervised + views) / 2, logs, (labeled, strong), Diagnostics(pseudo, first, boxes[0]), state
         )
 
     def update(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Any:
-        return follow(state, student.variables, clock.step, self.decay) if self.averaged else state
+        return ema_update(state, student.variables, clock.step, self.decay) if self.averaged else state
 
     def scored_variables(self, student: Variables, state: Any) -> Variables:
         return state if self.averaged else student

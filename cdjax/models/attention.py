@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from cdjax.models.layers import Conv, ConvNorm, kernel_init
 from cdjax.models.network import Images
 from cdjax.ops.conv import conv
-from cdjax.ops.lowering import stored
+from cdjax.ops.lowering import materialize
 from cdjax.ops.pooling import peak
 
 Tokens = Float[Array, "*batch tokens channels"]
@@ -28,8 +28,10 @@ def attend(
 ) -> Tokens:
     """softmax(scale Q K^T + bias) V, with the softmax in float32."""
     # Stored, or a CPU would fuse the products into the softmax, and take twice as long over them.
-    scores = scale * stored(jnp.einsum("...qc,...kc->...qk", queries, keys)).astype(jnp.float32)
-    return stored(jax.nn.softmax(scores if bias is None else scores + bias).astype(values.dtype)) @ values
+    scores = scale * materialize(jnp.einsum("...qc,...kc->...qk", queries, keys)).astype(jnp.float32)
+    return (
+        materialize(jax.nn.softmax(scores if bias is None else scores + bias).astype(values.dtype)) @ values
+    )
 
 
 def _mean(images: Images) -> Images:

@@ -9,7 +9,7 @@ import jax
 
 from cdjax.models.network import Images
 from cdjax.ops import batch_norm
-from cdjax.ops.lowering import stored, target
+from cdjax.ops.lowering import materialize, target
 
 remat = jax.make_user_context(False)
 """Within `with remat(True)`, each `block` keeps only its input for the gradient."""
@@ -33,7 +33,7 @@ def block(call: Callable[..., Images]) -> Callable[..., Images]:
     @functools.wraps(call)
     def wrapped(module: nn.Module, images: Images, *constants: Any) -> Images:
         if not remat.value:
-            return stored(call(module, images, *constants))
+            return materialize(call(module, images, *constants))
         return nn.remat(lambda module, images: call(module, images, *constants))(module, images)
 
     return wrapped

@@ -92,7 +92,7 @@ def _for_cpu(images: Array, kernel: Array, stride: int, dilation: int, padding: 
     fills_tiles = 2 * dilation <= max(images.shape[1:3])
     if size == 3 and stride == 1 and inputs >= _WINOGRAD_MIN_CHANNELS and fills_tiles:
         return winograd_conv(images, kernel, dilation)
-    images = lowering.stored(images) if size > 1 else images
+    images = lowering.materialize(images) if size > 1 else images
     patches = windows.patches(windows.pad(images, padding), size, stride, dilation)
     product = pointwise_conv(patches.reshape(-1, patches.shape[-1]), kernel.reshape(-1, outputs))
     return product.reshape(*patches.shape[:-1], outputs)

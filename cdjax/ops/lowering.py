@@ -15,7 +15,7 @@ def target() -> str:
     return lowering.value or ("cpu" if jax.default_backend() == "cpu" else "accelerator")
 
 
-def stored(arrays: T) -> T:
+def materialize(arrays: T) -> T:
     """Makes a CPU write these arrays, and their gradients, to memory.
 
     XLA would rather compute them anew within whatever reads them. Where that is a gather, a transposition or

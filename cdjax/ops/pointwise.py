@@ -3,7 +3,7 @@
 import jax
 from jaxtyping import Array, Float
 
-from cdjax.ops.lowering import stored
+from cdjax.ops.lowering import materialize
 
 
 @jax.custom_vjp
@@ -19,8 +19,8 @@ def _backward(saved: tuple[Array, Array], gradient: Array) -> tuple[Array, Array
     pixels, kernel = saved
     # A sum over rows is up to twice as fast when its result is wide. Storing it keeps XLA from turning it.
     is_wide = kernel.shape[0] <= kernel.shape[1]
-    of_kernel = pixels.T @ gradient if is_wide else stored(gradient.T @ pixels).T
-    return stored((gradient @ kernel.T, of_kernel))
+    of_kernel = pixels.T @ gradient if is_wide else materialize(gradient.T @ pixels).T
+    return materialize((gradient @ kernel.T, of_kernel))
 
 
 pointwise_conv.defvjp(_forward, _backward)

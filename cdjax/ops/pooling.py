@@ -23,7 +23,7 @@ def max_pool(images: Float[Array, "*batch h w c"], size: int, stride: int) -> Fl
 
 
 def _running_max(images: Array, size: int, stride: int, axis: int) -> Array:
-    images, length = lowering.stored(images), images.shape[axis]
+    images, length = lowering.materialize(images), images.shape[axis]
     first, last = ([lax.index_in_dim(images, edge, axis)] * (size // 2) for edge in (0, length - 1))
     padded = jnp.concatenate([*first, images, *last], axis)
     taps = [lax.slice_in_dim(padded, start, start + length, stride, axis) for start in range(size)]

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cdjax.ops.lowering import stored
+from cdjax.ops.lowering import materialize
 
 _FEW_CHANNELS = 4
 """So few are resized as planes. A copy of the matrix for each row would be far larger than the images."""
@@ -89,8 +89,8 @@ def _along_axes(images: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
         return product.reshape(*batch, len(matrix), *images.shape[axis + 1 :])
 
     if images.shape[-1] <= _FEW_CHANNELS:
-        planes = matmul(jnp.moveaxis(stored(images), -1, 0), jnp.asarray(columns.T, images.dtype))
-        return stored(jnp.moveaxis(along(planes, rows, -2), 0, -1))
+        planes = matmul(jnp.moveaxis(materialize(images), -1, 0), jnp.asarray(columns.T, images.dtype))
+        return materialize(jnp.moveaxis(along(planes, rows, -2), 0, -1))
     # The columns' products are the small, slow ones, so they get the images with fewer rows.
     if len(rows) < images.shape[-3]:
         return along(along(images, rows, -3), columns, -2)

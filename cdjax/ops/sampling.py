@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cdjax.ops.lowering import stored
+from cdjax.ops.lowering import materialize
 
 
 def sample(
@@ -21,12 +21,12 @@ def sample(
     """
     height, width, taps, groups, _ = offsets.shape[-5:]
     moves = offsets.reshape(-1, height, width, taps * groups, 2).astype(jnp.float32)
-    down, right = stored(tuple(jnp.moveaxis(moves, -1, 0)))
+    down, right = materialize(tuple(jnp.moveaxis(moves, -1, 0)))
     # It joins the weights, which are far fewer than the values.
-    factor = 1 if scale is None else stored(scale.reshape(down.shape))
+    factor = 1 if scale is None else materialize(scale.reshape(down.shape))
     rows, columns = down + np.arange(height)[:, None, None], right + np.arange(width)[:, None]
     image, group = jnp.arange(len(rows))[:, None, None, None], np.tile(np.arange(groups), taps)
-    table = stored(jnp.asarray(images).reshape(-1, images.shape[-1] // groups))
+    table = materialize(jnp.asarray(images).reshape(-1, images.shape[-1] // groups))
 
     def corners(places: Array, length: int) -> list[tuple[Array, Array]]:
         """The pixels on either side along one axis, and their weights."""
@@ -42,7 +42,7 @@ def sample(
 
     def weighted(row: tuple[Array, Array], column: tuple[Array, Array]) -> Array:
         index = ((image * height + row[0]) * width + column[0]) * groups + group
-        index, weight = stored((index, (row[1] * column[1] * factor).astype(table.dtype)))
+        index, weight = materialize((index, (row[1] * column[1] * factor).astype(table.dtype)))
         values = table.at[index.ravel()].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return values * weight.reshape(-1, 1)
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cdjax.ops.lowering import stored
+from cdjax.ops.lowering import materialize
 
 _TILE, _PATCH = 4, 6
 _SPARE = 1
@@ -65,7 +65,7 @@ def _backward(dilation: int, saved: tuple[Array, Array], gradient: Array) -> tup
 
     image_gradient, to_kernel = jax.vjp(transposed_conv, kernel)
     (kernel_gradient,) = to_kernel(images)
-    return *stored((image_gradient, kernel_gradient)), None
+    return *materialize((image_gradient, kernel_gradient)), None
 
 
 _conv.defvjp(_forward, _backward)
@@ -96,7 +96,7 @@ def _transform_patches(images: Float[Array, "n h w c"], dilation: int) -> Float[
     inside = np.broadcast_to(inside, pixels.shape)
     pixels, inside = (np.pad(each.reshape(_PATCH**2, -1), ((0, 0), (0, _SPARE))) for each in (pixels, inside))
     patches = (
-        stored(images.reshape(-1, channels))
+        materialize(images.reshape(-1, channels))
         .at[pixels.ravel()]
         .get(mode="promise_in_bounds", wrap_negative_indices=False)
     )
@@ -115,4 +115,4 @@ def _assemble(products: Float[Array, "36 tiles d"], shape: tuple[int, ...], dila
     tiles = tiles.reshape(_TILE, _TILE, batch, rows, dilation, columns, dilation, -1)
     images = jnp.einsum("ijnyaxbc->nyiaxjbc", tiles)
     images = images.reshape(batch, rows * _TILE * dilation, columns * _TILE * dilation, -1)
-    return stored(images[:, :height, :width])
+    return materialize(images[:, :height, :width])

@@ -2,13 +2,14 @@
 
 import dataclasses
 import itertools
+from collections.abc import Generator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cdjax import progress
-from cdjax.data.checks.findings import examine
+from cdjax.data.checks.summary import examine
 from cdjax.data.prior_files import FORMAT_VERSION, RECORD, PriorFolder, ScenePrior, fingerprint
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
@@ -17,6 +18,9 @@ from cdjax.errors import UserError, require
 from cdjax.files import read_json, require_output, write_json
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.pairs import IGNORED, Pair, Window
+from cdjax.inference import engine
+from cdjax.inference.engine import Tile
+from cdjax.outputs.priors import write_prior
 from cdjax.priors.regions import Source, overlay
 from cdjax.priors.rules import RULES
 from cdjax.priors.sources.masks import Coco, LabelImages
@@ -92,14 +96,13 @@ def make_priors(settings: SourceSettings, recipe: Recipe, out: Path) -> int:
     record = {"root": layout.root, "bands": settings.bands, **dataclasses.asdict(recipe)}
     _require_same(out, record)
 
-    findings = examine({"train": cut_tiles(list(pairs.values()), None)}, settings)
-    for problem in (*findings.errors, *findings.refused):
-        raise UserError(problem)
-    bands = findings.bands()
+    summary = examine({"train": cut_tiles(list(pairs.values()), None)}, settings)
+    for problem in (*summary.errors, *summary.refused):
+        raise UserError(str(problem))
+    bands = summary.bands()
     write_json(out / RECORD, {"format_version": FORMAT_VERSION, "cdjax": __version__, "made_with": record})
     missing = [pair for scene, pair in pairs.items() if not folder.label_path(scene).exists()]
-    for pair in progress.track(missing, "Making priors", len(missing)):
-        folder.write(pair.scene, _label_scene(pair, bands, source, recipe))
+    _make(missing, bands, source, recipe, out)
     require(
         any(folder.regions(scene).any() for scene in pairs),
         f"The source found no region in any of the {len(pairs):,} pairs. "
@@ -120,20 +123,34 @@ def _require_same(out: Path, record: dict[str, Any]) -> None:
     )
 
 
-def _label_scene(pair: Pair, bands: Bands, source: Source, recipe: Recipe) -> ScenePrior:
-    size = pair.outline()[:2]
-    prior, count = ScenePrior.empty(size), 0
-    for tile in cut_tiles([pair], None):
-        raw, window = tile.read(), tile.window or Window(0, 0, *size)
+def _make(scenes: list[Pair], bands: Bands, source: Source, recipe: Recipe, out: Path) -> None:
+    pieces: dict[tuple[int, Window], Pair] = {}
+
+    def tiles() -> Generator[Tile, None, None]:
+        for index, scene in enumerate(progress.track(scenes, "Making priors", len(scenes))):
+            for piece in cut_tiles([scene], None):
+                raw = piece.read()
+                pieces[index, window := piece.window or Window(0, 0, *raw.before.shape[:2])] = piece
+                yield Tile(index, window, [raw[:2]], raw.valid)
+
+    def predict(tile: Tile) -> np.ndarray:
+        """The label and the regions."""
+        piece = pieces.pop((tile.pair, tile.window))
         before, after = (
-            source(bands.picture(bands.select(getattr(raw, date), raw.valid)), tile, date)
-            for date in ("before", "after")
+            source(bands.picture(bands.select(image, tile.valid)), piece, date)
+            for image, date in zip(tile.dates[0], ("before", "after"), strict=True)
         )
-        label, pieces = RULES[recipe.rule](before, after, recipe.threshold or 0), overlay(before, after)
-        prior.label[window.slices] = label if raw.valid is None else np.where(raw.valid, label, IGNORED)
-        # Numbers come round again only far beyond any crop.
-        prior.regions[window.slices] = np.where(pieces > 0, (pieces + count) % (2**16 - 1) + 1, 0)
-        count += pieces.max()
-        places, samples = fingerprint(raw, window)
-        prior.fingerprint[places] = samples
-    return prior
+        return np.stack([RULES[recipe.rule](before, after, recipe.threshold or 0), overlay(before, after)])
+
+    def sink(scene: Pair, predictions: engine.Predictions) -> None:
+        prior, count = ScenePrior.empty(scene.header()[:2]), 0
+        for (_, window, dates, valid, _), (label, regions) in predictions:
+            prior.label[window.slices] = label if valid is None else np.where(valid, label, IGNORED)
+            # Numbers come round again only far beyond any crop.
+            prior.regions[window.slices] = np.where(regions > 0, (regions + count) % (2**16 - 1) + 1, 0)
+            count += regions.max()
+            places, samples = fingerprint(dates[0][0], window)
+            prior.fingerprint[places] = samples
+        write_prior(PriorFolder(out), scene.scene, prior)
+
+    engine.run(engine.Source(scenes, tiles()), lambda tiles: ((each, predict(each)) for each in tiles), sink)

@@ -6,7 +6,7 @@ from cdjax.data.prior_files import PriorFolder
 from cdjax.data.settings import DataSettings
 from cdjax.data.splits.labeled import open_split
 from cdjax.imagery.pairs import CHANGED, IGNORED
-from cdjax.metrics import Tally
+from cdjax.scores.counts import Tally
 
 
 def score_priors(settings: DataSettings, folder: Path, split: str | None) -> dict[str, float]:

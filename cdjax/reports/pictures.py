@@ -31,7 +31,7 @@ class Sample(NamedTuple):
     prediction: np.ndarray
 
 
-class Glimpse(NamedTuple):
+class PseudoLabelExample(NamedTuple):
     """An unlabelled pair: both dates of its weak view and of the student's, and what it was taught."""
 
     weak: list[np.ndarray]
@@ -65,19 +65,19 @@ def sample_pictures(sample: Sample) -> dict[str, str]:
     }
 
 
-def glimpse_pictures(glimpse: Glimpse) -> dict[str, str]:
+def pseudo_label_pictures(example: PseudoLabelExample) -> dict[str, str]:
     def outlined(pixels: np.ndarray) -> np.ndarray:
-        if glimpse.pasted is None:
+        if example.pasted is None:
             return pixels
-        inside = sliding_window_view(np.pad(glimpse.pasted, 1), (3, 3)).all((-2, -1))
-        return np.where((glimpse.pasted & ~inside)[..., None], np.array(_OUTLINE, np.uint8), pixels)
+        inside = sliding_window_view(np.pad(example.pasted, 1), (3, 3)).all((-2, -1))
+        return np.where((example.pasted & ~inside)[..., None], np.array(_OUTLINE, np.uint8), pixels)
 
     grey = np.array(ERROR_COLORS["ignored"])
-    label = grey + glimpse.weight[..., None] * (255 * glimpse.changed[..., None] - grey)
-    pictures = dict(zip(("Before", "After"), glimpse.weak, strict=True))
-    if glimpse.uncertainty is not None:
-        pictures["Uncertainty"] = colormaps["magma"](glimpse.uncertainty, bytes=True)[..., :3]
-    pictures["Student's before"], pictures["Student's after"] = map(outlined, glimpse.seen)
+    label = grey + example.weight[..., None] * (255 * example.changed[..., None] - grey)
+    pictures = dict(zip(("Before", "After"), example.weak, strict=True))
+    if example.uncertainty is not None:
+        pictures["Uncertainty"] = colormaps["magma"](example.uncertainty, bytes=True)[..., :3]
+    pictures["Student's before"], pictures["Student's after"] = map(outlined, example.seen)
     pictures["Pseudo-label"] = outlined(label.round().astype(np.uint8))
     return {heading: embedded(pixels, "png") for heading, pixels in pictures.items()}
 

@@ -28,7 +28,7 @@ def render_report(
     config: dict[str, Any],
     log: list[dict[str, float]],
     samples: list[pictures.Sample],
-    glimpses: list[pictures.Glimpse],
+    pseudo_label_examples: list[pictures.PseudoLabelExample],
 ) -> str:
     last = next((line for line in reversed(log) if "loss" in line), {})
     losses = [name for name in last if name not in _NOT_LOSSES and not name.startswith("time_in_")]
@@ -53,7 +53,7 @@ def render_report(
         rows=rows,
         charts=charts({"Training loss": losses}) | charts({"Validation": _SCORES}, results["step"]),
         pseudo_label_charts=charts(_PSEUDO_LABEL_CHARTS),
-        glimpses=[pictures.glimpse_pictures(glimpse) for glimpse in glimpses],
+        pseudo_label_examples=[pictures.pseudo_label_pictures(example) for example in pseudo_label_examples],
         samples=[(sample.name, pictures.sample_pictures(sample)) for sample in samples],
         legend=pictures.ERROR_COLORS,
         config=json.dumps(config, indent=2, ensure_ascii=False),

@@ -1,6 +1,5 @@
 """Each tile as a grid of cells, with what each looks like and how much a label there would teach."""
 
-import dataclasses
 import itertools
 import math
 import statistics
@@ -14,9 +13,12 @@ from cdjax import progress
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.pairs import IGNORED, Pair, Pixels
+from cdjax.inference import engine
 from cdjax.inference.embedding import Embedding, seen_size
+from cdjax.inference.ensemble import Ensemble
 from cdjax.inference.saved import SavedModel
-from cdjax.inference.scoring import predict_split
+from cdjax.inference.sinks import joined
+from cdjax.inference.sources import pair_source
 
 _COMPONENTS, _TILES_FOR_COMPONENTS, _MOST_CELLS_A_SIDE = 48, 48, 18
 
@@ -69,16 +71,13 @@ def doubts(
         raw = tile.without_label().read()
         return Pixels(*fit(raw), np.full(raw.before.shape[:2], IGNORED, np.uint8))
 
+    def sink(_: Pair, parts: engine.Predictions) -> np.ndarray:
+        change = joined((part.window, probability) for part, probability in parts)
+        return _shrunk(np.minimum(change / threshold, (1 - change) / (1 - threshold)), grid)
+
     unit = 32 * model.predictor.downscale
-    predictor = dataclasses.replace(model.predictor, tile_size=math.ceil(side / unit) * unit)
-    maps, threshold = [], np.clip(model.threshold, 0.01, 0.99)
-    for _, parts in itertools.groupby(
-        predict_split(predictor, model.variables, read, tiles), lambda part: part.pair
-    ):
-        rows = itertools.groupby(parts, lambda part: part.window.top)
-        change = np.block([[part.probability for part in row] for _, row in rows])
-        maps.append(_shrunk(np.minimum(change / threshold, (1 - change) / (1 - threshold)), grid))
-    return np.stack(maps)
+    size, threshold = math.ceil(side / unit) * unit, np.clip(model.threshold, 0.01, 0.99)
+    return np.stack(engine.run(pair_source(tiles, read, size), Ensemble([model], size), sink))
 
 
 def _shrunk(values: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from cdjax import progress
-from cdjax.data.checks.findings import HELD_OUT, Findings, examine
+from cdjax.data.checks.summary import HELD_OUT, DataSummary, examine
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
@@ -18,9 +18,11 @@ from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.pairs import Pair, Window
 from cdjax.inference.embedding import Embedding
 from cdjax.inference.saved import SavedModel
+from cdjax.inference.sources import checked_input
+from cdjax.outputs import suggestions as outputs
+from cdjax.outputs.suggestions import Suggestion
 from cdjax.runtime import devices
-from cdjax.suggestions import cells, covering, outputs
-from cdjax.suggestions.outputs import Suggestion
+from cdjax.suggestions import cells, covering
 
 _LARGEST_WHOLE, _TILE_OF_A_SCENE = 1024, 256
 _HELD_OUT_SHARE = 0.15
@@ -41,7 +43,7 @@ def suggest(
     require(seed >= 0, f"--seed is {seed}. Give 0 or more.")
     layout = open_layout(settings)
     require(not layout.is_prepared, f"{layout.root} is prepared data. Name the folder that it was made from.")
-    tiles, is_labeled, findings = _tiles(layout, settings, tile_size)
+    tiles, is_labeled, summary = _tiles(layout, settings, tile_size)
     left = int((~is_labeled).sum())
     require(
         left,
@@ -49,7 +51,7 @@ def suggest(
     )
     require(count <= left, f"--count is {count}, and only {left:,} tiles are left to label. Ask for no more.")
     outputs.require_possible(out, tiles)
-    bands, sizes = findings.bands(), [findings.extents["train"][tile.name][:2] for tile in tiles]
+    bands, sizes = summary.bands(), [summary.extents["train"][tile.name][:2] for tile in tiles]
     fit = model and _model_input(model, tiles, settings)
 
     devices.enable_compile_cache()
@@ -74,23 +76,18 @@ def suggest(
 
 def _tiles(
     layout: Layout, settings: SourceSettings, tile_size: int | None
-) -> tuple[list[FilePair], np.ndarray, Findings]:
+) -> tuple[list[FilePair], np.ndarray, DataSummary]:
     """Those outside val and test that have data, and which of them have any label."""
     pairs = [pair for split, its in layout.splits.items() if split not in HELD_OUT for pair in its]
     tiles = [tile for pair in pairs for tile in _cut(pair, tile_size)] if tile_size else _default_tiles(pairs)
     # A label is opened only where it may leave a part of its pair out.
     partly = {tile for tile in tiles if isinstance(tile, FilePair) and (tile.inspected or tile.unchanged)}
-    findings = examine(
+    summary = examine(
         {"train": [tile if tile in partly else tile.without_label() for tile in tiles]}, settings
     )
-    for problem in findings.errors:
-        raise UserError(problem)
-    for line in (
-        *(f"Warning: {each}" for each in (*layout.warnings, *findings.warnings(None))),
-        *findings.notes(),
-    ):
-        progress.say(line)
-    extents = findings.extents["train"]
+    summary.require_readable()
+    progress.say(*layout.warnings, *summary.findings(None))
+    extents = summary.extents["train"]
     usable = [
         tile
         for tile in tiles
@@ -99,12 +96,12 @@ def _tiles(
     is_labeled = [
         extents[tile.name].labeled_pixels > 0 if tile in partly else tile.labeled for tile in usable
     ]
-    return usable, np.array(is_labeled, bool), findings
+    return usable, np.array(is_labeled, bool), summary
 
 
 def _cut(pair: Pair, size: int) -> list[Pair]:
     """With no slivers at the edges, which nobody wants to label."""
-    windows = (pair.window or Window(0, 0, *pair.outline()[:2])).tiles(size, merge_remainder=True)
+    windows = (pair.window or Window(0, 0, *pair.header()[:2])).tiles(size, merge_remainder=True)
     return [pair] if len(windows) == 1 else [pair.cut(window) for window in windows]
 
 
@@ -121,16 +118,10 @@ def _default_tiles(pairs: list[Pair]) -> list[Pair]:
 
 
 def _model_input(model: SavedModel, tiles: list[FilePair], settings: SourceSettings) -> ModelInput:
-    sample = [tile.without_label() for tile in tiles[:: max(len(tiles) // 8, 1)]]
-    has_alpha = any(any(tile.outline().has_alpha) for tile in sample)
-    fit = ModelInput(model.predictor.bands, settings.band_numbers(), None, has_alpha, sample[0].describe())
     try:
-        fit.require_range([tile.read() for tile in sample], settings.root)
+        return checked_input(tiles, settings.root, model.predictor.bands, settings.band_numbers())
     except UserError as error:
-        raise UserError(str(error).replace("--bands=", "--config.data.bands=")) from None
-    for note in fit.notes():
-        progress.say(note)
-    return fit
+        raise UserError(error.args[0].replace("--bands=", "--config.data.bands=")) from None
 
 
 def _draw_held_out(

@@ -18,7 +18,7 @@ FORMAT_VERSION = 1
 
 
 @dataclasses.dataclass(frozen=True)
-class Choice:
+class ValidatedModel:
     """The best model on val so far."""
 
     step: int
@@ -33,7 +33,7 @@ class Checkpoint:
     """On the host, so that it does not depend on the number of devices."""
 
     state: State
-    best: Choice | None = None
+    best: ValidatedModel | None = None
     seconds: float = 0.0
     """Spent in train steps."""
     unlogged: tuple[float, ...] = ()
@@ -93,7 +93,7 @@ class Checkpoints:
 
         notes = item("notes", ocp.args.JsonRestore())
         require_version(self._folder, notes["format_version"], FORMAT_VERSION)
-        best = notes["best"] and Choice(
+        best = notes["best"] and ValidatedModel(
             **notes["best"], variables=item("best", ocp.args.StandardRestore(like.student))
         )
         return Checkpoint(

@@ -19,7 +19,7 @@ from cdjax.runtime import devices, hosts
 from cdjax.runtime.allocator import return_freed_memory
 from cdjax.training import validation
 from cdjax.training.background import Background
-from cdjax.training.checkpoints import Checkpoint, Checkpoints, Choice
+from cdjax.training.checkpoints import Checkpoint, Checkpoints, ValidatedModel
 from cdjax.training.log import Log
 from cdjax.training.plan import Plan
 from cdjax.training.signals import stop_requests, stopped
@@ -44,7 +44,7 @@ class Loop:
         self.train_steps: dict[int, Callable] = {}
         """The compiled programs, by the first step that each takes."""
 
-    def run(self) -> Choice:
+    def run(self) -> ValidatedModel:
         """Trains to the last step, and returns the model that was best on val."""
         settings, steps = self.plan.settings, self.plan.learner.steps
         self.stream = self.plan.batches()
@@ -175,14 +175,8 @@ class Loop:
         method, choosing = plan.settings.method, plan.settings.eval
         variables = method.scored_variables(state.student, state.method)
         bounds = validation.pseudo_label_bounds(method, state.method)
-        tiles = validation.predict(plan, variables, plan.dataset.splits.val, choosing.precision)
-        until_stopped = itertools.takewhile(lambda _: not self.signals, tiles)
-        blocks = validation.count(
-            plan,
-            plan.dataset.splits.val,
-            until_stopped,
-            [*validation.candidates(choosing.threshold), *bounds],
-        )
+        val, thresholds = plan.dataset.splits.val, [*validation.candidates(choosing.threshold), *bounds]
+        blocks = validation.count(plan, variables, val, thresholds, choosing.precision, self.wants_to_stop)
         self.stop_if_asked()
 
         tally = blocks.total()

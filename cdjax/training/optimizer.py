@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from cdjax.errors import require, unknown
-from cdjax.ops.lowering import stored
+from cdjax.ops.lowering import materialize
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +64,7 @@ class OptimizerSettings:
     def build(self, steps: int) -> optax.GradientTransformation:
         rate = self.schedule(steps)
         if self.name == "sgd":
-            sgd = optax.chain(_storing(optax.trace(self.momentum)), optax.scale_by_learning_rate(rate))
+            sgd = optax.chain(_materializing(optax.trace(self.momentum)), optax.scale_by_learning_rate(rate))
             rule = optax.chain(optax.add_decayed_weights(self.weight_decay), sgd)
         else:
             rule = optax.adamw(rate, b1=self.momentum, weight_decay=self.weight_decay)
@@ -77,11 +77,11 @@ class OptimizerSettings:
         return optax.chain(rule, in_backbone)
 
 
-def _storing(rule: optax.GradientTransformation) -> optax.GradientTransformation:
+def _materializing(rule: optax.GradientTransformation) -> optax.GradientTransformation:
     """Or a CPU would compute the momentum again for the weights, and copy them to do so in place."""
 
     def update(gradients: optax.Updates, state: optax.OptState, params: optax.Params | None = None) -> tuple:
         updates, state = rule.update(gradients, state, params)
-        return jax.tree.map(stored, updates), state
+        return jax.tree.map(materialize, updates), state
 
     return optax.GradientTransformation(rule.init, update)

@@ -14,14 +14,15 @@ import numpy as np
 from cdjax import progress
 from cdjax.data import synthetic
 from cdjax.files import write_text
-from cdjax.imagery.pairs import CHANGED
+from cdjax.imagery.pairs import CHANGED, Pair
+from cdjax.inference.engine import Tile
 from cdjax.inference.saved import SavedModel
-from cdjax.inference.scoring import ScoredTile, tile_protocol
-from cdjax.reports.pictures import Glimpse, Sample
+from cdjax.reports.pictures import PseudoLabelExample, Sample
 from cdjax.reports.run_report import render_report
 from cdjax.runtime import devices, hosts
+from cdjax.scores.evaluation import tile_protocol
 from cdjax.training import validation
-from cdjax.training.checkpoints import Choice
+from cdjax.training.checkpoints import ValidatedModel
 from cdjax.training.log import read_log
 from cdjax.training.plan import Plan
 from cdjax.training.workdir import Workdir
@@ -32,20 +33,22 @@ _FEWEST_BLOCKS, _WIDEST_INTERVAL = 5, 0.2
 
 
 def conclude(
-    plan: Plan, workdir: Workdir, best: Choice, pairs_per_second: float, glimpses: list[Glimpse]
+    plan: Plan,
+    workdir: Workdir,
+    best: ValidatedModel,
+    pairs_per_second: float,
+    pseudo_label_examples: list[PseudoLabelExample],
 ) -> None:
     settings, splits = plan.settings, plan.dataset.splits
-    shown: list[tuple[bool, float, ScoredTile]] = []
+    shown: list[tuple[bool, float, Pair, Tile, np.ndarray]] = []
+    random = np.random.default_rng(0)
 
-    def test_tiles() -> Iterator[ScoredTile]:
+    def draw(pair: Pair, tile: Tile, probability: np.ndarray) -> None:
         # The pictures are drawn by lot, so that they do not flatter the model. Tiles with change go first.
-        random = np.random.default_rng(0)
-        for tile in validation.predict(plan, best.variables, splits.test):
-            lot = (CHANGED in tile.pixels.label, random.random(), tile)
-            shown[:] = heapq.nlargest(_SAMPLES, [*shown, lot])
-            yield tile
+        lot = (CHANGED in tile.label, random.random(), pair, tile, probability)
+        shown[:] = heapq.nlargest(_SAMPLES, [*shown, lot])
 
-    test = validation.count(plan, splits.test, test_tiles(), [best.threshold])
+    test = validation.count(plan, best.variables, splits.test, [best.threshold], watch=draw)
     by_val = f"highest val {settings.eval.metric}"
     results: dict[str, Any] = {
         "val": best.val,
@@ -81,21 +84,16 @@ def conclude(
         progress.say(f"Warning: {warning}")
     picture = plan.dataset.bands.picture
     samples = [
-        Sample(
-            pair.name,
-            picture(pixels.before),
-            picture(pixels.after),
-            pixels.label,
-            probability > best.threshold,
-        )
-        for *_, (pair, _, pixels, probability) in shown
+        Sample(pair.name, *map(picture, tile.dates[0]), tile.label, probability > best.threshold)  # type: ignore[call-arg, arg-type]
+        for *_, pair, tile, probability in shown
     ]
 
     def write() -> None:
         SavedModel(plan.predictor, best.variables, best.threshold).save(workdir / "model")
         name, log = Path(str(workdir)).name, read_log(workdir / "metrics.jsonl")
         write_text(
-            workdir / "report.html", render_report(name, results, settings.record, log, samples, glimpses)
+            workdir / "report.html",
+            render_report(name, results, settings.record, log, samples, pseudo_label_examples),
         )
         workdir.write("results.json", results)  # Last, because it marks the run as finished.
         workdir.sync()
@@ -103,7 +101,7 @@ def conclude(
     hosts.by_lead(write)
 
 
-def _verdict(plan: Plan, workdir: Workdir, best: Choice) -> dict[str, Any] | None:
+def _verdict(plan: Plan, workdir: Workdir, best: ValidatedModel) -> dict[str, Any] | None:
     """The best of val before the unlabelled pairs came in and after, where the run has both parts."""
     if not 0 < plan.labels_alone < plan.learner.steps:
         return None

@@ -20,9 +20,9 @@ from cdjax.models.network import Variables, initialize
 from cdjax.runtime import devices, hosts
 from cdjax.training.checkpoints import Checkpoint, Checkpoints
 from cdjax.training.first_statistics import with_first_statistics
-from cdjax.training.glimpse import glimpses
 from cdjax.training.loop import Loop
 from cdjax.training.plan import Plan, make_plan
+from cdjax.training.pseudo_labels import pseudo_label_examples
 from cdjax.training.results import conclude
 from cdjax.training.settings import TO_SAVE_MEMORY, Settings
 from cdjax.training.starting import prepare_start
@@ -100,7 +100,7 @@ def _train(plan: Plan, learnt: Variables, workdir: Workdir) -> None:
         )
         learnt.clear()  # It would hold on to a copy of the backbone.
         best = loop.run()
-    conclude(plan, workdir, best, loop.pairs_per_second(), glimpses(plan, loop.state))
+    conclude(plan, workdir, best, loop.pairs_per_second(), pseudo_label_examples(plan, loop.state))
 
 
 def _starting_point(plan: Plan, checkpoints: Checkpoints, learnt: Variables) -> Checkpoint:

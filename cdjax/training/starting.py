@@ -70,7 +70,7 @@ def _fine_tune(
         f"Add --config.model.name={name} {' '.join(options)}",
     )
     # The model goes on seeing images as it learnt to. Other units have the data's own statistics.
-    terms = {each.description.terms for each in (trained, bands) if each.description}
+    terms = {each.metadata.terms for each in (trained, bands) if each.metadata}
     if trained.dtype == bands.dtype and len(terms) < 2 and network.unit_range == settings.network.unit_range:
         bands = dataclasses.replace(bands, mean=trained.mean, std=trained.std)
     data = dataclasses.replace(settings.data, downscale=settings.data.downscale or model.predictor.downscale)

@@ -12,9 +12,9 @@ import optax
 from flax import traverse_util
 from jaxtyping import Array, Int, UInt32
 
-from cdjax.methods.method import Batch, Clock, Lesson, Method
+from cdjax.methods.method import Batch, Clock, LossOutput, Method
 from cdjax.methods.model import Model, View
-from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import Target
 from cdjax.methods.supervised import Supervised
 from cdjax.models import execution
@@ -116,7 +116,7 @@ class Learner:
         batch = self._normalize(pixels)
         method = Supervised() if self.method.views and not batch.views else self.method
 
-        def loss(params: dict[str, Any]) -> tuple[Array, Lesson]:
+        def loss(params: dict[str, Any]) -> tuple[Array, LossOutput]:
             lesson = method.loss(self._model(state.student, params, clock), state.method, batch, clock)
             return lesson.loss, lesson
 
@@ -152,7 +152,7 @@ class Learner:
         (state, gradients), logs = jax.lax.scan(add, (state, zeros), jnp.arange(count))
         return state, gradients, jax.tree.map(jnp.mean, logs), part(count - 1)
 
-    def insight(self, state: State, pixels: dict[str, Any]) -> Insight | None:
+    def insight(self, state: State, pixels: dict[str, Any]) -> Diagnostics | None:
         """What the next step would do with these unlabelled pairs."""
         clock = self._clock(state)
         student = self._model(state.student, self._trainable(state.student, state.heads), clock)

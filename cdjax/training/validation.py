@@ -1,18 +1,22 @@
 """Scoring during and after training."""
 
-import dataclasses
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any
 
-from cdjax import resampling
+import numpy as np
+
 from cdjax.imagery.pairs import Pair
-from cdjax.inference.scoring import ScoredTile, predict_split
+from cdjax.inference import engine
+from cdjax.inference.ensemble import Ensemble
+from cdjax.inference.saved import SavedModel
+from cdjax.inference.sources import pair_source
 from cdjax.methods import Method
-from cdjax.metrics import Tally
 from cdjax.models.network import Variables
-from cdjax.resampling import Blocks
 from cdjax.runtime import hosts
-from cdjax.training.checkpoints import Choice
+from cdjax.scores import bootstrap
+from cdjax.scores.bootstrap import Blocks
+from cdjax.scores.counts import Tally
+from cdjax.training.checkpoints import ValidatedModel
 from cdjax.training.plan import Plan
 from cdjax.training.settings import EvalSettings
 
@@ -21,23 +25,32 @@ _NEAR_ZERO = (0.001, 0.002, 0.005, 0.01, 0.02, 0.03)
 _CANDIDATE_THRESHOLDS = (*_NEAR_ZERO, *(step / 20 for step in range(1, 20)), 0.98, 0.99)
 
 
-def predict(
-    plan: Plan, variables: Variables, pairs: list[Pair], precision: str = "float32"
-) -> Iterator[ScoredTile]:
-    """This host's share of the pairs."""
-    predictor = dataclasses.replace(plan.predictor, precision=precision)
-    return predict_split(predictor, variables, plan.dataset.read, pairs[hosts.own_share()])
-
-
 def block_side(plan: Plan, pairs: list[Pair]) -> int | None:
-    return resampling.block_side(pairs, lambda pair: plan.dataset.sizes[pair.name])
+    return bootstrap.block_side(pairs, lambda pair: plan.dataset.sizes[pair.name])
 
 
-def count(plan: Plan, pairs: list[Pair], tiles: Iterable[ScoredTile], thresholds: Iterable[float]) -> Blocks:
-    """Of all hosts' tiles of those pairs."""
-    blocks, side = Blocks([*thresholds, 0.5]), block_side(plan, pairs)
-    for pair, window, pixels, probability in tiles:
-        blocks.add_part(pair, window[:2], side, probability, pixels.label)
+def count(
+    plan: Plan,
+    variables: Variables,
+    pairs: list[Pair],
+    thresholds: Iterable[float],
+    precision: str = "float32",
+    stop: Callable[[], bool] = bool,
+    watch: Callable[[Pair, engine.Tile, np.ndarray], None] | None = None,
+) -> Blocks:
+    """The pixel counts of those pairs. Each host predicts a share, and `watch` sees its tiles."""
+    blocks, side, size = Blocks([*thresholds, 0.5]), block_side(plan, pairs), plan.predictor.tile_size
+
+    def sink(pair: Pair, tiles: engine.Predictions) -> None:
+        for tile, probability in tiles:
+            blocks.add_part(pair, tile.window[:2], side, probability, tile.label)
+            if watch:
+                watch(pair, tile, probability)
+
+    source = pair_source(pairs[hosts.own_share()], plan.dataset.read, size, stop)
+    engine.run(
+        source, Ensemble([SavedModel(plan.predictor, variables, 0.5)], size, precision=precision), sink
+    )
     first, *others = hosts.gather(blocks)
     return sum(others, first)
 
@@ -50,7 +63,7 @@ def best_threshold(tally: Tally, settings: EvalSettings) -> float:
     return tally.best_threshold(candidates(settings.threshold), settings.metric)
 
 
-def judge(blocks: Blocks, settings: EvalSettings, step: int, variables: Variables) -> Choice:
+def judge(blocks: Blocks, settings: EvalSettings, step: int, variables: Variables) -> ValidatedModel:
     """Val's scores at the given threshold, or at the one that it chooses."""
     if settings.threshold_confidence and not settings.threshold:
         threshold = blocks.safest_threshold(
@@ -58,7 +71,7 @@ def judge(blocks: Blocks, settings: EvalSettings, step: int, variables: Variable
         )
     else:
         threshold = best_threshold(blocks.total(), settings)
-    return Choice(step, threshold, blocks.scores(threshold), blocks.scores(0.5), variables)
+    return ValidatedModel(step, threshold, blocks.scores(threshold), blocks.scores(0.5), variables)
 
 
 def pseudo_label_bounds(method: Method, state: Any) -> tuple[float, ...]:

@@ -10,11 +10,11 @@ from typing import Any
 import filelock
 from flax import traverse_util
 
+from cdjax.buckets.mirror import Mirror
 from cdjax.data.splits.choosing import Splits
 from cdjax.errors import UserError, require
 from cdjax.files import read_json, write_json
 from cdjax.runtime import hosts
-from cdjax.training.mirror import Mirror
 
 FORMAT_VERSION = 1
 """Of config.json, splits.json and results.json."""

@@ -1,19 +1,17 @@
 """Weights from the Hugging Face hub, by a model's name."""
 
-import os
 import re
 from pathlib import Path
 
-import filelock
+import huggingface_hub
 
-from cdjax.errors import UserError, require
+from cdjax.errors import UserError, first_line, require
 from cdjax.files import cache_folder
-from cdjax.transfer import Refused, fetch
 
 SCHEME = "hf://"
 FILE = "model.safetensors"
 
-_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*")
+_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*(@[\w./-]+)?")
 _FILE_ENDINGS = (".pth", ".pt", ".bin", ".ckpt", ".tar", ".safetensors")
 _OWN_FOLDERS = ("runs", "data", "models", "weights")
 
@@ -22,7 +20,10 @@ def address(text: str) -> str | None:
     """`hf://OWNER/NAME`, for that or for an `OWNER/NAME` that does not look like a path here."""
     name = text.removeprefix(SCHEME)
     if name != text:
-        require(_NAME.fullmatch(name), f"model.pretrained is {text}. Name a model as {SCHEME}OWNER/NAME.")
+        require(
+            _NAME.fullmatch(name),
+            f"model.pretrained is {text}. Name a model as {SCHEME}OWNER/NAME[@REVISION].",
+        )
         return text
     owner = name.partition("/")[0]
     is_path = name.endswith(_FILE_ENDINGS) or owner in _OWN_FOLDERS or Path(owner).exists()
@@ -30,38 +31,24 @@ def address(text: str) -> str | None:
 
 
 def path(name: str) -> Path:
+    """Where a copy from a mirror, from an earlier release or made by hand lies. It goes before the hub's."""
     return cache_folder() / "weights" / f"{name.replace('/', '--')}.safetensors"
 
 
-def get(name: str, mirror: str | None = None) -> Path:
-    """The model's file, which is downloaded unless it is in the cache."""
-    target = path(name)
-    if target.is_file():
-        return target
-    endpoint = os.environ.get("HF_ENDPOINT") or "https://huggingface.co"
-    url = (
-        f"{mirror.rstrip('/')}/{target.name}"
-        if mirror
-        else f"{endpoint.rstrip('/')}/{name}/resolve/main/{FILE}"
-    )
-    by_hand = f"save {url} as {target}"
-    is_offline = os.environ.get("HF_HUB_OFFLINE", "").lower() in ("1", "true", "yes", "on")
-    require(
-        mirror or not is_offline,
-        f"The weights of {name} are missing, and HF_HUB_OFFLINE is set. Unset it, or {by_hand}.",
-    )
+def cached(name: str) -> Path | None:
+    model, _, revision = name.partition("@")
+    found = huggingface_hub.try_to_load_from_cache(model, FILE, revision=revision or None)
+    return path(name) if path(name).is_file() else Path(found) if isinstance(found, str) else None
+
+
+def get(name: str) -> Path:
+    """The model's file, which is downloaded unless it is in a cache."""
+    model, _, revision = name.partition("@")
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with filelock.FileLock(target.with_suffix(".lock")):  # Hosts may share a home, and start at once.
-            if not target.is_file():
-                fetch(url, target)
-    except Refused:
+        return cached(name) or Path(huggingface_hub.hf_hub_download(model, FILE, revision=revision or None))
+    except Exception as error:  # Its HTTP client's errors are of no public kind.
+        url = huggingface_hub.hf_hub_url(model, FILE, revision=revision or None)
         raise UserError(
-            f"The hub has no public model {name} with a {FILE}. "
-            f"Check the name in model.pretrained, or {by_hand}."
+            f"Cannot get {name} from the hub: {first_line(error).partition('. ')[0]}. Check "
+            f"model.pretrained, the network, HF_TOKEN and HF_HUB_OFFLINE, or save {url} as {path(name)}."
         ) from None
-    except OSError as error:
-        raise UserError(
-            f"Cannot write {target}: {error.strerror}. Set CDJAX_CACHE to a folder of yours."
-        ) from None
-    return target

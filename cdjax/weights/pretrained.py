@@ -105,7 +105,7 @@ def comes_on_first_use(network: Network, pretrained: str) -> bool:
 def locate(network: Network, pretrained: str) -> Path:
     """The file that `model.pretrained` means: "imagenet" for the published one, a hub's model, or a path."""
     name = hub_name(network, pretrained)
-    if name and (hub.path(name).is_file() or comes_on_first_use(network, pretrained)):
+    if name and (hub.cached(name) or comes_on_first_use(network, pretrained)):
         return hub.get(name)
     if pretrained != "imagenet":
         path = _file_in(Path(pretrained)) or Path(pretrained).expanduser()

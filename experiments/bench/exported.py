@@ -11,8 +11,8 @@ import onnxruntime
 import torch
 
 from cdjax.cores import usable_cores
+from cdjax.exchange.exporting import export_onnx
 from cdjax.imagery.bands import RGB
-from cdjax.inference.exporting import export_onnx
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel
 from cdjax.models.lite_fpn import LiteFPN

@@ -114,9 +114,9 @@ class Handler(http.server.BaseHTTPRequestHandler):
             number = str(next(self.server.generations))
             self.server.uploads[number] = json.loads(body)["name"], bytearray()
             return self.answer(200, Location=f"http://{self.headers['Host']}{self.path}&upload_id={number}")
-        _, description, rest = body.split(b"\n\n", 2)
+        _, metadata, rest = body.split(b"\n\n", 2)
         return self.store(
-            json.loads(description.partition(b"\n--")[0])["name"], rest.rpartition(b"\n--")[0], query
+            json.loads(metadata.partition(b"\n--")[0])["name"], rest.rpartition(b"\n--")[0], query
         )
 
     def store(self, name, content, query):

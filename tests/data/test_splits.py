@@ -87,7 +87,7 @@ def test_change_in_one_spot_cannot_be_shared_out(tmp_path):
 def test_only_changed_files_are_checked_again(tmp_path, monkeypatch):
     dataset(write_pairs(tmp_path, range(8)))
     opened = []
-    for method in (FilePair.read, FilePair.outline):
+    for method in (FilePair.read, FilePair.header):
         monkeypatch.setattr(
             FilePair, method.__name__, lambda pair, method=method: opened.append(pair.name) or method(pair)
         )

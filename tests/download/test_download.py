@@ -30,10 +30,21 @@ class Handler(http.server.BaseHTTPRequestHandler):
         content, tag = server.files[self.path], f'"{hash(server.files[self.path])}"'
         start = int(wanted[6:-1]) if wanted and server.resumes and self.headers["If-Range"] == tag else 0
         self.send_response(206 if start else 200)
-        self.send_header("Content-Length", len(content) - start)
+        if server.says_length:
+            self.send_header("Content-Length", len(content) - start)
         self.send_header("ETag", tag)
         self.end_headers()
         self.wfile.write(content[start : server.cut])
+
+    def do_HEAD(self):
+        self.server.tokens.append(self.headers["Authorization"])
+        content = self.server.files.get(self.path)
+        self.send_response(self.server.refusals.pop() if self.server.refusals else 200 if content else 404)
+        self.send_header("Content-Length", len(content or b""))
+        self.send_header("ETag", f'"{hash(content)}"')
+        self.send_header("X-Repo-Commit", "c" * 40)
+        self.send_header("Retry-After", 0)
+        self.end_headers()
 
     def log_message(self, *arguments):
         pass
@@ -55,6 +66,7 @@ def server(tmp_path, monkeypatch):
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.files = {"/WHU-CD-256.zip": (tmp_path / "archive.zip").read_bytes()}
         server.ranges, server.cut, server.resumes = [], None, True
+        server.tokens, server.refusals, server.says_length = [], [], True
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
         server.shutdown()
@@ -137,9 +149,13 @@ def test_a_set_without_an_address_names_its_publisher_and_folder(server, tmp_pat
 
 
 @pytest.fixture
-def hub(server, monkeypatch):
-    monkeypatch.setenv("HF_ENDPOINT", f"http://127.0.0.1:{server.server_port}")
-    monkeypatch.delenv("HF_HUB_OFFLINE")
+def hub(server, monkeypatch, tmp_path):
+    """The library reads its variables once, on import."""
+    monkeypatch.setenv("HF_ENDPOINT", here := f"http://127.0.0.1:{server.server_port}")
+    template = here + "/{repo_id}/resolve/{revision}/{filename}"
+    settings = {"ENDPOINT": here, "HUGGINGFACE_CO_URL_TEMPLATE": template, "HF_HUB_OFFLINE": False}
+    for name, value in (settings | {"HF_HUB_CACHE": str(tmp_path / "hub")}).items():
+        monkeypatch.setattr(f"huggingface_hub.constants.{name}", value)
     tensors = read_tensors(pretrained.SOURCES["efficientnet_lite0"].path)
     server.files["/some/lite/resolve/main/model.safetensors"] = safetensors.numpy.save(tensors)
     return server
@@ -154,7 +170,31 @@ def download_for_quick(name):
 def test_a_model_of_the_hub_arrives_once(hub, tmp_path):
     assert download_for_quick("some/lite") == download_for_quick("hf://some/lite") == 0
     assert len(hub.ranges) == 1
-    assert pretrained.locate(LiteFPN(), "hf://some/lite") == tmp_path / "cache/weights/some--lite.safetensors"
+    assert pretrained.locate(LiteFPN(), "hf://some/lite").is_relative_to(tmp_path / "hub")
+
+
+def test_a_token_a_revision_and_a_busy_hub(hub, monkeypatch):
+    monkeypatch.setenv("HF_TOKEN", "secret")
+    hub.files["/some/lite/resolve/v2/model.safetensors"] = hub.files.pop(
+        "/some/lite/resolve/main/model.safetensors"
+    )
+    hub.refusals = [429]
+    assert download_for_quick("hf://some/lite@v2") == 0
+    assert hub.tokens == ["Bearer secret"] * 2
+
+
+def test_half_a_file_is_not_kept(hub):
+    hub.cut, hub.says_length = 1000, False
+    assert download_for_quick("some/lite") == 1
+    hub.cut = None
+    assert download_for_quick("some/lite") == 0
+
+
+def test_the_cache_of_an_earlier_release_still_counts(hub, tmp_path):
+    (tmp_path / "cache/weights").mkdir(parents=True)
+    (tmp_path / "cache/weights/some--lite.safetensors").write_bytes(hub.files.popitem()[1])
+    assert download_for_quick("some/lite") == 0
+    assert hub.tokens == []
 
 
 def test_imagenet_means_the_hubs_copy_where_there_is_one(hub, monkeypatch):
@@ -163,17 +203,17 @@ def test_imagenet_means_the_hubs_copy_where_there_is_one(hub, monkeypatch):
     )
     monkeypatch.setitem(pretrained.SOURCES, "efficientnet_lite0", source)
     assert download_for_quick("imagenet") == 0
-    assert pretrained.locate(LiteFPN(), "imagenet").name == "some--lite.safetensors"
+    assert pretrained.locate(LiteFPN(), "imagenet").parts[-4] == "models--some--lite"
 
 
 def test_a_name_that_the_hub_lacks(hub, capsys):
     assert download_for_quick("some/other") == 1
     (line,) = capsys.readouterr().err.splitlines()
-    assert "no public model some/other" in line
+    assert "Cannot get some/other from the hub" in line
 
 
 def test_offline_it_says_which_file_to_put_where(hub, tmp_path, monkeypatch, capsys):
-    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
     assert download_for_quick("some/lite") == 1
     assert f"model.safetensors as {tmp_path}/cache/weights/some--lite.safetensors" in capsys.readouterr().err
     assert hub.ranges == []

@@ -26,8 +26,8 @@ def at(left=0, top=0, size=1):
     return UTM["transform"] @ Affine.translation(left, top) @ Affine.scale(size)
 
 
-def detector(bands=RGB, description=None):
-    network, bands = Tiny(width=5), dataclasses.replace(bands, description=description)
+def detector(bands=RGB, metadata=None):
+    network, bands = Tiny(width=5), dataclasses.replace(bands, metadata=metadata)
     return Detector((SavedModel(Predictor(network, bands, 1, 64), initialize(network, 0, len(bands)), 0.5),))
 
 

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 
 from cdjax.imagery.alignment import measure
-from cdjax.imagery.dates import Reading
+from cdjax.imagery.dates import ReadOptions
 from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.labels import LabelReading
+from cdjax.imagery.labels import LabelOptions
 from cdjax.imagery.pairs import Window
 from tests.imagery.support import detector, verdict
 from tests.support import save_image
@@ -65,8 +65,8 @@ def test_the_warning_and_its_remedy(tmp_path, capsys):
             scene="",
             labeled=True,
             **paths,
-            reading=Reading(align=True),
-            label_reading=LabelReading(labels_on=date),
+            options=ReadOptions(align=True),
+            label_options=LabelOptions(labels_on=date),
         )
         np.testing.assert_array_equal(
             pair.cut(Window(20, 30, 64, 64)).read().mask.values[..., 0], expected[20:84, 30:94]

@@ -10,8 +10,8 @@ from rasterio.crs import CRS
 from rasterio.rpc import RPC
 
 from cdjax.errors import UserError
-from cdjax.imagery.description import Description
 from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.metadata import Metadata
 from tests.imagery.support import (
     AFTER,
     BEFORE,
@@ -233,7 +233,7 @@ def test_a_crs_that_cannot_be_transformed(tmp_path, local):
 
 
 def test_another_pixel_size_gets_a_warning_and_can_be_resampled(tmp_path, capsys):
-    model = detector(description=Description(3, "uint8", pixel_size=10.0))
+    model = detector(metadata=Metadata(3, "uint8", pixel_size=10.0))
     fine = [
         save_raster(tmp_path / f"{number}.tif", date.repeat(2, 0).repeat(2, 1), transform=at(size=0.5))
         for number, date in enumerate((BEFORE, AFTER))

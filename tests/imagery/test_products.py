@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cdjax.imagery.description import Description
+from cdjax.imagery.metadata import Metadata
 from tests.imagery.support import (
     CHANGED,
     DEEP,
@@ -83,7 +83,7 @@ def safe(folder, image, day, baseline, offset=None, cloud=False):
 def test_sentinel2(tmp_path, folders, offset):
     before = safe(tmp_path / folders[0], DEEP_BEFORE, "20210605", "0300", cloud=True)
     after = safe(tmp_path / folders[1], DEEP_AFTER, "20240609", "0510", offset)
-    model = detector(DEEP, Description(4, "uint16", ("b2", "b3", "b4", "b8"), (1e-4,) * 4, (0.0,) * 4))
+    model = detector(DEEP, Metadata(4, "uint16", ("b2", "b3", "b4", "b8"), (1e-4,) * 4, (0.0,) * 4))
     assert_undisturbed(before, after, deep=True, model=model, missing=CLOUD)
     assert_undisturbed(before, after, deep=True, model=model, keep_clouds=True)
 

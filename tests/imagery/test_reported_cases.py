@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cdjax.imagery.bands import RGB
-from cdjax.imagery.description import Description
+from cdjax.imagery.metadata import Metadata
 from tests.imagery.support import DEEP, detector, verdict
 
 CASES = {
@@ -100,6 +100,6 @@ def test_the_map_is_that_of_the_undisturbed_pair(writers, tmp_path, name):
 
 def test_another_resolution_gets_a_warning_with_both_sizes(writers, tmp_path, capsys):
     writers["other_resolution"](tmp_path)
-    model = detector(description=Description(3, "uint8", pixel_size=1.0))
+    model = detector(metadata=Metadata(3, "uint8", pixel_size=1.0))
     model.probability(tmp_path / "before.tif", tmp_path / "after.tif")
     assert "8 m wide, and this model was trained on 1 m" in capsys.readouterr().err

@@ -9,7 +9,7 @@ import cdjax
 from cdjax.data.prepared.prepare import prepare
 from cdjax.data.settings import SourceSettings
 from cdjax.errors import UserError
-from cdjax.imagery.description import Description
+from cdjax.imagery.metadata import Metadata
 from tests.imagery.support import (
     AFTER,
     BEFORE,
@@ -55,7 +55,7 @@ def test_the_later_date_is_brought_into_the_earlier_ones_units(
 
 
 def test_a_pair_is_brought_into_the_models_bands_and_units(tmp_path):
-    model = detector(DEEP, Description(4, "uint16", COLORS, (1e-4,) * 4, (0.0,) * 4))
+    model = detector(DEEP, Metadata(4, "uint16", COLORS, (1e-4,) * 4, (0.0,) * 4))
     tags = {"scales": [1e-4] * 5, "offsets": [-0.1] * 5, "descriptions": ("B08", "B11", "B04", "B03", "B02")}
     dates = [
         tagged(tmp_path / f"{n}.tif", date[..., [3, 0, 2, 1, 0]] + 1000, tags)
@@ -79,13 +79,13 @@ def test_a_data_set_is_read_like_its_first_pair_and_its_model_records_that(tmp_p
             tagged(tmp_path / "data" / split / folder / f"{number}.tif", date[..., order] + offset, tags)
         save_image(tmp_path / "data" / split / "label" / f"{number}.png", MASK)
     prepare(SourceSettings(str(tmp_path / "data")), tmp_path / "prepared", 64, seed=0)
-    expected = Description(4, "uint16", COLORS, (1e-4,) * 4, (0.0,) * 4, 10.0)
+    expected = Metadata(4, "uint16", COLORS, (1e-4,) * 4, (0.0,) * 4, 10.0)
     for root in ("data", "prepared"):
         opened = dataset(tmp_path / root)
         np.testing.assert_array_equal(opened.read(opened.splits.labeled[0]).after, DEEP_AFTER)
-        assert opened.bands.description == expected
+        assert opened.bands.metadata == expected
     train(tmp_path / "prepared", tmp_path / "run", train__steps=1, method__name="supervised")
-    assert cdjax.load(tmp_path / "run")._models[0].predictor.bands.description == expected
+    assert cdjax.load(tmp_path / "run")._models[0].predictor.bands.metadata == expected
 
 
 @pytest.mark.parametrize("small", ["before", "after"])

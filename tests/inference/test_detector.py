@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 import cdjax
 from cdjax.imagery.pairs import Window
 from cdjax.inference.detector import Detector
-from cdjax.inference.predictor import Predictor
-from cdjax.inference.tiling import stack_padded
+from cdjax.inference.predictor import Predictor, stack_padded
 from tests.inference.support import direct, tiny_model
 from tests.support import draw_pair, save_image, save_raster
 

@@ -9,8 +9,8 @@ from rasterio.crs import CRS
 
 from cdjax.imagery.readers.grid import Grid
 from cdjax.inference.areas import pixel_areas
-from cdjax.inference.blending import Strip
 from cdjax.inference.objects import ObjectFinder
+from cdjax.outputs.rasters import Strip
 
 
 @settings(max_examples=60)

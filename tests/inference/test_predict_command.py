@@ -46,11 +46,11 @@ def listing(folder):
 
 
 def polygons(path):
-    description, _, shapes, columns = pyogrio.raw.read(path)
-    fields = dict(zip(description["fields"], columns, strict=True))
+    metadata, _, shapes, columns = pyogrio.raw.read(path)
+    fields = dict(zip(metadata["fields"], columns, strict=True))
     order = np.argsort(fields["pixels"])
     return (
-        description["crs"],
+        metadata["crs"],
         shapely.from_wkb(shapes)[order],
         {name: its[order] for name, its in fields.items()},
     )

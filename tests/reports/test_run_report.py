@@ -2,9 +2,9 @@ import re
 
 import numpy as np
 
-from cdjax.metrics import Confusion
 from cdjax.reports.pictures import ERROR_COLORS, Sample, error_map
 from cdjax.reports.run_report import render_report
+from cdjax.scores.counts import Confusion
 from tests.support import draw_pair
 
 

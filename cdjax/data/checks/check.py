@@ -5,57 +5,56 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from cdjax.data.checks.findings import Findings, examine
+from cdjax.data.checks.summary import DataSummary, examine
 from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import hold_out
 from cdjax.errors import UserError
+from cdjax.findings import Finding, on_command_line
 from cdjax.imagery.masks import Encoding
 from cdjax.imagery.pairs import CHANGED, UNCHANGED, Pair, Window
 
 _COMMON_SIZES = 5
 
 
+@on_command_line()
 def check(settings: SourceSettings) -> dict[str, Any]:
     """The report of `cdjax check --json`. `ok` is false where a problem would stop training."""
-    errors: list[str] = []
+    errors: list[Finding] = []
 
     @contextlib.contextmanager
     def noting_errors() -> Iterator[None]:
         try:
             yield
         except UserError as error:
-            errors.append(str(error))
+            errors.append(error.finding)
 
     layout, bands, encoding = Layout(settings.root, {}), None, None
     with noting_errors():
         layout = open_layout(settings)
-    settings = settings.reading(layout.is_prepared)
-    findings = examine(layout.splits, settings)
-    errors += findings.errors
-    if findings.extents:
+    settings = settings.for_source(layout.is_prepared)
+    summary = examine(layout.splits, settings)
+    errors += summary.errors
+    if summary.extents:
         with noting_errors():
-            bands = findings.bands()
+            bands = summary.bands()
         if any(pair.labeled for pairs in layout.splits.values() for pair in pairs):
             with noting_errors():
-                encoding = findings.encoding()
+                encoding = summary.encoding()
     if not errors:
         with noting_errors():
             hold_out(layout, settings, seed=0)
             for read_list in layout.subsets.values():
                 read_list()
 
-    splits = {split: _count(split, pairs, findings, encoding) for split, pairs in layout.splits.items()}
-    notes, entry = findings.notes(), catalogue.find(layout.root)
-    if (
-        splits
-        and entry
-        and (mismatch := entry.mismatch({split: each["tiles"] for split, each in splits.items()}))
-    ):
-        notes.append(mismatch)
-    warnings = [*layout.warnings, *findings.warnings(encoding)]
+    splits = {split: _count(split, pairs, summary, encoding) for split, pairs in layout.splits.items()}
+    found, entry = [*errors, *layout.warnings, *summary.findings(encoding)], catalogue.find(layout.root)
+    tiles = {split: each["tiles"] for split, each in splits.items()}
+    if tiles and entry and (mismatch := entry.mismatch(tiles)):
+        found.append(Finding("not_as_published", mismatch))
+    found += layout.notes
     return {
         "ok": not errors,
         "splits": splits,
@@ -64,19 +63,20 @@ def check(settings: SourceSettings) -> dict[str, Any]:
             "used": list(bands.numbers),
             "available": bands.available,
             "dtype": bands.dtype,
-            "names": list(bands.description.names) if bands.description else [],
+            "names": list(bands.metadata.names) if bands.metadata else [],
         },
         "encoding": encoding and str(encoding),
-        "problems": [f"error: {error}" for error in errors] + [f"warning: {warning}" for warning in warnings],
-        "notes": [*notes, *layout.notes],
+        "problems": [f"{each.severity}: {each}" for each in found if each.severity != "note"],
+        "notes": [str(each) for each in found if each.severity == "note"],
+        "findings": [each._asdict() for each in found],
     }
 
 
-def _count(split: str, pairs: list[Pair], findings: Findings, encoding: Encoding | None) -> dict[str, Any]:
-    extents = findings.extents[split]
+def _count(split: str, pairs: list[Pair], summary: DataSummary, encoding: Encoding | None) -> dict[str, Any]:
+    extents = summary.extents[split]
     sizes = Counter((extent.height, extent.width) for extent in extents.values())
     labeled = [extents[pair.name] for pair in pairs if pair.labeled and pair.name in extents]
-    totals = encoding.totals(findings.values[split]) if encoding else Counter()
+    totals = encoding.totals(summary.values[split]) if encoding else Counter()
     known = totals[CHANGED] + totals[UNCHANGED]
     return {
         "pairs": len(pairs),

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdjax.data.checks.cache import remembered
+from cdjax.data.checks.cache import cached_map
 from cdjax.errors import UserError
+from cdjax.findings import Finding
 from cdjax.imagery.bands import Moments, measure
 from cdjax.imagery.masks import count_values
-from cdjax.imagery.pairs import Image, Outline, Pair, Window, both_valid
+from cdjax.imagery.pairs import Header, Image, Pair, Window, both_valid
 
 _PIECE = 1024
 
@@ -26,42 +27,28 @@ class DateFacts(NamedTuple):
 
 
 class Facts(NamedTuple):
-    outline: Outline
+    header: Header
     dates: list[DateFacts]
     values: dict[str, int]
     """How often each value occurs in the label, where it is known and the images are valid."""
-    notes: list[str]
+    notes: list[Finding]
 
 
-def outlines(pairs: Sequence[Pair]) -> Iterator[Outline | UserError]:
+def headers(pairs: Sequence[Pair]) -> Iterator[Header | UserError]:
     """From the headers alone."""
-    for found in remembered(
-        "Measuring", lambda pair: pair.outline(), [pair.without_label() for pair in pairs]
-    ):
-        yield found if isinstance(found, UserError) else Outline(*found)
+    return cached_map("Measuring", lambda pair: pair.header(), [pair.without_label() for pair in pairs])
 
 
 def survey(pairs: Sequence[Pair]) -> Iterator[Facts | UserError]:
-    for found in remembered("Checking", _examine, pairs):
-        if isinstance(found, UserError):
-            yield found
-        else:
-            outline, dates, values, notes = found
-            dates = [DateFacts(*date) for date in dates]
-            yield Facts(
-                Outline(*outline),
-                [date._replace(moments=Moments(*date.moments)) for date in dates],
-                values,
-                notes,
-            )
+    return cached_map("Checking", _examine, pairs)
 
 
 def _examine(pair: Pair) -> Facts:
-    outline = pair.outline()
-    whole = pair.window or Window(0, 0, outline.height, outline.width)
+    header = pair.header()
+    whole = pair.window or Window(0, 0, header.height, header.width)
     pieces = whole.tiles(_PIECE, merge_remainder=True)
-    tallies, values = list(map(_DateTally, outline.has_alpha)), Counter[str]()
-    notes: list[str] = []
+    tallies, values = list(map(_DateTally, header.has_alpha)), Counter[str]()
+    notes: list[Finding] = []
     for piece in pieces:
         before, after, valid, mask, its_notes = (pair if len(pieces) == 1 else pair.cut(piece)).read()
         notes += [note for note in its_notes if note not in notes]
@@ -70,7 +57,7 @@ def _examine(pair: Pair) -> Facts:
         if mask:
             values.update(count_values(mask.values, both_valid(mask.known, valid)))
     return Facts(
-        outline._replace(height=whole.height, width=whole.width),
+        header._replace(height=whole.height, width=whole.width),
         [each.facts() for each in tallies],
         values,
         notes,

@@ -15,6 +15,7 @@ from cdjax.data.discovery.sources import make_pair
 from cdjax.data.discovery.walk import UNREAD, Entry, walk
 from cdjax.data.settings import SourceSettings
 from cdjax.errors import UserError, name_some, require
+from cdjax.findings import Finding, warning
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers import vrt
 from cdjax.imagery.readers.images import TO_CONVERT
@@ -24,7 +25,7 @@ _MANIFEST = "manifest.csv"
 
 def discover(root: Path, settings: SourceSettings) -> Layout:
     """`root` is a folder or a manifest."""
-    warnings: list[str] = []
+    warnings: list[Finding] = []
     patterns = {role: pattern for role in words.ROLES if (pattern := getattr(settings, role))}
     manifest = root if root.is_file() else root / _MANIFEST
     if root.is_file() or (manifest.is_file() and not patterns):
@@ -69,19 +70,23 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
     }
     example = _describe(next((pair for _, pair in found if pair.labeled), found[0][1]), root)
     return Layout(
-        str(root), {split: splits[split] for split in SPLITS if splits[split]}, subsets, warnings, [example]
+        str(root),
+        {split: splits[split] for split in SPLITS if splits[split]},
+        subsets,
+        warnings,
+        [Finding("first_pair", example)],
     )
 
 
 def _with_reading(found: marks.Found, settings: SourceSettings) -> marks.Found:
     """All pairs are read in the bands and units of the first."""
-    reading, of_labels = settings.image_reading(), settings.label_reading()
+    options, of_labels = settings.read_options(), settings.label_options()
     with contextlib.suppress(UserError):  # The survey of all the pairs reports it.
-        reading = dataclasses.replace(
-            reading, like=dataclasses.replace(found[0][1], reading=reading).describe()
+        options = dataclasses.replace(
+            options, like=dataclasses.replace(found[0][1], options=options).describe()
         )
     return [
-        (split, dataclasses.replace(pair, reading=reading, label_reading=of_labels)) for split, pair in found
+        (split, dataclasses.replace(pair, options=options, label_options=of_labels)) for split, pair in found
     ]
 
 
@@ -99,28 +104,33 @@ def _names(index: lists.Index, path: Path) -> list[str]:
     return [pair.scene for pair in index.read(path)]
 
 
-def _split_by_lists(splits: dict[str, list], listed: dict[str, list[FilePair]], warnings: list[str]) -> None:
+def _split_by_lists(
+    splits: dict[str, list], listed: dict[str, list[FilePair]], warnings: list[Finding]
+) -> None:
     if not listed:
         return
     named = {pair for pairs in listed.values() for pair in pairs}
     others = [pair for pair in splits.pop(ALL) if pair not in named]
     if "train" in listed:
         if unused := [pair.name for pair in others if pair.labeled]:
-            warnings.append(f"Labelled pairs that are in no list are not used: {name_some(unused)}.")
+            cause = f"Labelled pairs that are in no list are not used: {name_some(unused)}."
+            warnings.append(warning("unlisted", cause))
         others = [pair for pair in others if not pair.labeled]
     for split, pairs in listed.items():
         splits[split] += [pair.without_label() for pair in pairs] if split == "unlabeled" else pairs
     splits["unlabeled" if "train" in listed else "train"] += others
 
 
-def _find_pairs(root: Path, patterns: dict[str, str], warnings: list[str]) -> tuple[marks.Found, list[Path]]:
+def _find_pairs(
+    root: Path, patterns: dict[str, str], warnings: list[Finding]
+) -> tuple[marks.Found, list[Path]]:
     """The pairs, and the GeoPackages of `suggest`, which are no pair's alone."""
     entries, unread = _entries(root, patterns)
     worksheets = [entry for entry in entries if entry.is_vector and marks.is_worksheet(entry.under(root))]
     if words.LABEL not in patterns:
         entries = [entry for entry in entries if entry not in worksheets]
     if unread:
-        warnings.append(unread)
+        warnings.append(warning("unread", unread))
     matching = _best_matching(entries, patterns)
     for rivals in matching.rivals:
         role = rivals[0].role
@@ -131,20 +141,19 @@ def _find_pairs(root: Path, patterns: dict[str, str], warnings: list[str]) -> tu
     if not matching.groups and (entries or unread):
         _refuse_unpaired(root, entries, matching, unread)
     if orphans := [str(orphan.entry) for orphan in matching.orphans]:
-        warnings.append(
-            f"Files that belong to no pair are not used: {name_some(orphans)}. Check their names."
-        )
+        cause = f"Files that belong to no pair are not used: {name_some(orphans)}."
+        warnings.append(warning("no_partner", cause, "Check their names."))
     if words.LABEL not in patterns and (
         doubtful := dict.fromkeys(filter(None, map(_doubtful_label, matching.groups)))
     ):
-        warnings.append(
-            f"{name_some(list(doubtful))} counts as change. If it marks something else, set data.label."
-        )
+        cause = f"{name_some(list(doubtful))} counts as change."
+        warnings.append(warning("doubtful_label", cause, "If it marks something else, set data.label."))
     placed = {member.entry for group in matching.groups for member in group.values()} | {
         each.entry for each in matching.orphans
     }
     if not patterns and (unplaced := [str(entry) for entry in entries if entry not in placed]):
-        warnings.append(f"Images that are neither a date nor the label are not used: {name_some(unplaced)}.")
+        cause = f"Images that are neither a date nor the label are not used: {name_some(unplaced)}."
+        warnings.append(warning("no_role", cause))
 
     def pair(group: Group) -> FilePair:
         files = {role: (member.entry.under(root), member.layer) for role, member in group.items()}

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 
+from cdjax.findings import Finding
 from cdjax.imagery.pairs import Pair
 
 ALL = "all"
@@ -16,8 +17,8 @@ class Layout:
     splits: dict[str, list[Pair]]
     subsets: Mapping[str, Callable[[], list[str]]] = dataclasses.field(default_factory=dict)
     """The scenes in published lists such as "5_train_supervised", read when asked for."""
-    warnings: list[str] = dataclasses.field(default_factory=list)
-    notes: list[str] = dataclasses.field(default_factory=list)
+    warnings: list[Finding] = dataclasses.field(default_factory=list)
+    notes: list[Finding] = dataclasses.field(default_factory=list)
     is_prepared: bool = False
 
     def published_subset(self, fraction: float) -> tuple[list[str], list[str] | None] | None:

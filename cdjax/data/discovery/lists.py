@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from pathlib import Path, PureWindowsPath
 
 from cdjax.data.discovery import catalogue, words
-from cdjax.errors import UserError, require
+from cdjax.errors import require
 from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.readers.text import composed, parse_text
+from cdjax.imagery.readers.text import composed, if_garbled, read_lines
 
 _FOLDERS = ("list", "lists", "split", "splits", "imagesets")
 _SUFFIXES = (".txt", ".csv", ".list", ".lst")
@@ -54,21 +54,16 @@ class Index:
                 self._pairs[name].append(pair)
 
     def read(self, path: Path) -> list[FilePair]:
-        return parse_text(path, lambda lines: self._parse(path, lines))
-
-    def _parse(self, path: Path, lines: list[str]) -> list[FilePair]:
         listed: list[FilePair] = []
-        for number, line in enumerate(map(str.strip, lines), 1):
+        for number, line in enumerate(map(str.strip, read_lines(path)), 1):
             found = self._find(line)
             is_no_name = (
                 not line.strip(",; \t") or line.startswith("#") or (not listed and line.lower() in _HEADINGS)
             )
             if not found and is_no_name:
                 continue
-            if not found:
-                raise UserError(
-                    f"{path}, line {number}: there is no pair '{line}'. Add it, or remove the line."
-                )
+            remedy = f"Add it, or remove the line.{if_garbled(line)}"
+            require(found, f"{path}, line {number}: there is no pair '{line}'. {remedy}")
             require(
                 len(found) == 1,
                 f"{path}, line {number}: several pairs are named '{line}'. Give its folder too.",

@@ -9,14 +9,9 @@ from cdjax.data.discovery.sources import make_pair
 from cdjax.errors import UserError, require
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers.images import SUFFIXES
-from cdjax.imagery.readers.text import parse_text, tables
+from cdjax.imagery.readers.text import if_garbled, read_lines, tables
 
 _EMPTY = ("", "-", "na", "n/a", "nan", "none", "null")
-
-
-def read_manifest(path: Path) -> list[tuple[str | None, FilePair]]:
-    """Each row's split and pair. Paths are relative to the manifest."""
-    return parse_text(path, lambda lines: _parse(path, lines))
 
 
 def _column(heading: str) -> str | None:
@@ -28,8 +23,9 @@ def _column(heading: str) -> str | None:
     return words.role_of(heading) if words.is_only_role(heading) else None
 
 
-def _parse(path: Path, lines: list[str]) -> list[tuple[str | None, FilePair]]:
-    for rows in tables(lines):
+def read_manifest(path: Path) -> list[tuple[str | None, FilePair]]:
+    """Each row's split and pair. Paths are relative to the manifest."""
+    for rows in tables(read_lines(path)):
         # A title or Excel's "sep=;" may stand above the header.
         for position, header in enumerate(rows[:10]):
             columns = list(map(_column, header))
@@ -86,6 +82,6 @@ def _locate(folder: Path, cell: str, where: str) -> tuple[Path, str | None]:
     with_suffix = [path for suffix in sorted(SUFFIXES) if (path := folder / f"{name}{suffix}").exists()]
     require(
         len(with_suffix) == 1,
-        f"{where}: there is no file {folder / name}. Paths start at the manifest's folder.",
+        f"{where}: there is no file {folder / name}. Paths start at the manifest's folder.{if_garbled(name)}",
     )
     return with_suffix[0], layer

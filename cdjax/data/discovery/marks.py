@@ -14,6 +14,7 @@ import shapely
 
 from cdjax.errors import require
 from cdjax.files import read_json, require_version
+from cdjax.findings import Finding, warning
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers import polygons
@@ -46,7 +47,7 @@ def is_worksheet(path: Path) -> bool:
     return False
 
 
-def apply_marks(found: Found, root: Path, worksheets: Iterable[Path], warnings: list[str]) -> Found:
+def apply_marks(found: Found, root: Path, worksheets: Iterable[Path], warnings: list[Finding]) -> Found:
     """Each marked tile becomes a pair of its own, and so does the ground between them."""
     named = {pair.label.path for _, pair in found if isinstance(pair.label, polygons.Layer)}
     sheets = sorted({*worksheets, *filter(is_worksheet, named)})
@@ -72,7 +73,7 @@ def _without(pair: FilePair, sheets: list[Path]) -> FilePair:
     return dataclasses.replace(pair, label=None, labeled=False) if is_sheet else pair
 
 
-def _read_worksheet(path: Path, grids: dict[str, Grid], warnings: list[str]) -> list[tuple[str, Mark]]:
+def _read_worksheet(path: Path, grids: dict[str, Grid], warnings: list[Finding]) -> list[tuple[str, Mark]]:
     layer, drawing = polygons.Layer(path, TILES), polygons.Layer(path, CHANGE)
     footprints, columns, crs = polygons.read_features(layer)
     require_version(path, int(np.nanmax([1, *columns["format_version"]])), FORMAT_VERSION)
@@ -93,9 +94,8 @@ def _read_worksheet(path: Path, grids: dict[str, Grid], warnings: list[str]) -> 
     if strays := (
         ~shapely.intersects(shapely.union_all(footprints[done]), shapes) & ~shapely.is_missing(shapes)
     ).sum():
-        warnings.append(
-            f"{strays} polygons of {path.name} lie in no tile that is done, and are not used. Tick `done`."
-        )
+        cause = f"{strays} polygons of {path.name} lie in no tile that is done, and are not used."
+        warnings.append(warning("not_done", cause, "Tick `done`.", path))
     return marks
 
 

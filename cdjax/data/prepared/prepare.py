@@ -89,7 +89,7 @@ def prepare(settings: SourceSettings, out: Path, tile_size: int, seed: int) -> d
         "format_version": records.FORMAT_VERSION,
         "id": uuid.uuid4().hex,
         "seed": seed,
-        "imagery": dataset.bands.description and dataset.bands.description._asdict(),
+        "imagery": dataset.bands.metadata and dataset.bands.metadata._asdict(),
         "splits": {
             split: [[pair.scene, pair.window, *dataset.sizes[pair.name]] for pair in pairs]
             for split, pairs in splits.items()

@@ -14,8 +14,8 @@ from cdjax.buckets.copies import local_copy
 from cdjax.data.discovery.layout import Layout
 from cdjax.errors import UserError, first_line, require
 from cdjax.files import cache_folder, read_json
-from cdjax.imagery.description import Description
-from cdjax.imagery.pairs import IGNORED, Mask, Outline, Pair, Raw, Window
+from cdjax.imagery.metadata import Metadata
+from cdjax.imagery.pairs import IGNORED, Header, Mask, Pair, Raw, Window
 
 FORMAT_VERSION = 1
 INDEX = "cdjax.json"
@@ -34,13 +34,13 @@ class RecordPair(Pair):
     width: int
     shards: str
     """The sizes and times of its split's files."""
-    description: Description | None = dataclasses.field(default=None, repr=False)
+    metadata: Metadata | None = dataclasses.field(default=None, repr=False)
 
-    def describe(self) -> Description | None:
-        return self.description
+    def describe(self) -> Metadata | None:
+        return self.metadata
 
-    def outline(self) -> Outline:
-        return Outline(self.height, self.width)
+    def header(self) -> Header:
+        return Header(self.height, self.width)
 
     def read(self) -> Raw:
         try:
@@ -94,7 +94,7 @@ def open_records(root: str) -> Layout:
 
 def _layout(root: str, index: dict[str, Any], files: dict[str, Stored]) -> Layout:
     splits: dict[str, list[Pair]] = {}
-    description = Description.from_json(index.get("imagery"))
+    metadata = Metadata.from_json(index.get("imagery"))
     for split, tiles in index["splits"].items():
         shards = (
             f"{index['id']} {[files[name] for name in sorted(files) if f'-{split}.array_record-' in name]}"
@@ -110,7 +110,7 @@ def _layout(root: str, index: dict[str, Any], files: dict[str, Stored]) -> Layou
                 height=height,
                 width=width,
                 shards=shards,
-                description=description,
+                metadata=metadata,
             )
             for position, (scene, window, height, width) in enumerate(tiles)
         ]

@@ -5,7 +5,7 @@ from collections import Counter
 
 import numpy as np
 
-from cdjax.data.checks.survey import outlines, survey
+from cdjax.data.checks.survey import headers, survey
 from cdjax.data.settings import SourceSettings
 from cdjax.errors import UserError, or_raise
 from cdjax.imagery import masks
@@ -21,8 +21,8 @@ def split_by_blocks(
 ) -> dict[str, list[Pair]]:
     """Blocks for train and for each split in `shares`. Each split gets some of the change."""
     areas = [
-        scene.window or Window(0, 0, *or_raise(outline)[:2])
-        for scene, outline in zip(scenes, outlines(scenes), strict=True)
+        scene.window or Window(0, 0, *or_raise(header)[:2])
+        for scene, header in zip(scenes, headers(scenes), strict=True)
     ]
     side = max(math.isqrt(sum(area.height * area.width for area in areas) // _BLOCKS), _PREFERRED_SIDE)
     while side >= _SMALLEST_SIDE:

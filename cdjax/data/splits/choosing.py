@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdjax.data.checks.survey import outlines
+from cdjax.data.checks.survey import headers
 from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.layout import ALL, Layout
 from cdjax.data.settings import SourceSettings
@@ -93,11 +93,11 @@ def _shuffled(pairs: list[Pair], seed: int) -> list[Pair]:
 def cut_tiles(pairs: Sequence[Pair], tile_size: int | None) -> list[Pair]:
     """Without a tile size, only pairs that are too large to read for one crop are cut."""
     tiles: list[Pair] = []
-    for outline, pair in zip(outlines(pairs), pairs, strict=True):
-        if isinstance(outline, UserError):  # The survey of all the pairs reports it.
+    for header, pair in zip(headers(pairs), pairs, strict=True):
+        if isinstance(header, UserError):  # The survey of all the pairs reports it.
             tiles.append(pair)
             continue
-        whole = pair.window or Window(0, 0, outline.height, outline.width)
+        whole = pair.window or Window(0, 0, header.height, header.width)
         if max(whole.height, whole.width) <= (tile_size or _LARGEST_WHOLE):
             tiles.append(pair)
         else:

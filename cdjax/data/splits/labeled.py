@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cdjax import progress
-from cdjax.data.checks.findings import Findings, examine
+from cdjax.data.checks.summary import DataSummary, examine
 from cdjax.data.discovery import named, words
 from cdjax.data.discovery.layout import ALL, Layout
 from cdjax.data.roots import open_layout
@@ -13,7 +13,7 @@ from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.data.splits.choosing import choose_splits, cut_tiles
 from cdjax.errors import UserError, require
 from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.labels import LabelReading
+from cdjax.imagery.labels import LabelOptions
 from cdjax.imagery.masks import Encoding, infer_encoding
 from cdjax.imagery.pairs import CHANGED, UNCHANGED, Pair, Raw
 
@@ -37,7 +37,7 @@ class _LabelAlone(FilePair):
 def open_split(settings: DataSettings, split: str | None, seed: int | None = None) -> LabeledSplit:
     """By default test, or every pair where there is none. With a run's seed, the splits of that run."""
     layout = open_layout(settings)
-    source = settings.reading(layout.is_prepared)
+    source = settings.for_source(layout.is_prepared)
     if seed is None:
         splits = _on_disk(layout)
     else:
@@ -74,7 +74,7 @@ def predicted_masks(split: LabeledSplit, folder: Path) -> LabeledSplit:
             label=found[pair.scene],
             unchanged=None,
             inspected=None,
-            label_reading=LabelReading(labels_on="before"),
+            label_options=LabelOptions(labels_on="before"),
         )
         for pair in files
     ]
@@ -95,23 +95,19 @@ def _on_disk(layout: Layout) -> dict[str, list[Pair]]:
     return {name: pairs for name, pairs in splits.items() if pairs}
 
 
-def _examined(name: str, pairs: list[Pair], settings: SourceSettings) -> Findings:
-    findings = examine({name: pairs}, settings)
-    for error in findings.errors:
-        raise UserError(error)
-    return findings
+def _examined(name: str, pairs: list[Pair], settings: SourceSettings) -> DataSummary:
+    summary = examine({name: pairs}, settings)
+    summary.require_readable()
+    return summary
 
 
 def _checked(name: str, pairs: list[Pair], settings: SourceSettings) -> LabeledSplit:
-    findings = _examined(name, pairs, settings)
+    summary = _examined(name, pairs, settings)
     # Ground without any change is a fair test of false alarms.
-    is_blank = findings.values[name].keys() == {"0"} and not any(settings.named_values())
-    encoding = Encoding((("0", UNCHANGED),)) if is_blank else findings.encoding()
-    for warning in findings.warnings(encoding):
-        progress.say(f"Warning: {warning}")
-    for note in findings.notes():
-        progress.say(note)
+    is_blank = summary.values[name].keys() == {"0"} and not any(settings.named_values())
+    encoding = Encoding((("0", UNCHANGED),)) if is_blank else summary.encoding()
+    progress.say(*summary.findings(encoding))
     progress.say(f"Scoring {len({pair.scene for pair in pairs}):,} pairs of '{name}'. Labels: {encoding}.")
     return LabeledSplit(
-        name, [pair for pair in pairs if findings.extents[name][pair.name].labeled_pixels], encoding
+        name, [pair for pair in pairs if summary.extents[name][pair.name].labeled_pixels], encoding
     )

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from cdjax.errors import require
-from cdjax.imagery.description import Description
+from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Valid, Window, both_valid
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile, damaged, kept_type
@@ -24,11 +24,11 @@ class ArrayImage(ImageFile):
         )
         self.path, self.grid = path or Path(f"an array {image.shape}"), Grid(*image.shape[:2])
         self._image = np.atleast_3d(image)
-        self.description = Description(self._image.shape[-1], kept_type(image.dtype.name))
+        self.metadata = Metadata(self._image.shape[-1], kept_type(image.dtype.name))
 
     def read(self, window: Window) -> tuple[Image, Valid]:
         part = self._image[window.slices]
-        pixels = np.ascontiguousarray(part, self.description.dtype)
+        pixels = np.ascontiguousarray(part, self.metadata.dtype)
         valid = np.isfinite(pixels).all(-1) if part.dtype.kind == "f" else None
         if np.ma.is_masked(part):
             valid = both_valid(valid, ~np.asarray(np.ma.getmaskarray(part).any(-1)))

@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from cdjax.errors import UserError, require
-from cdjax.imagery.description import Description
+from cdjax.findings import Finding
+from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Valid, Window
 from cdjax.imagery.readers.grid import Grid
 
@@ -16,12 +17,12 @@ class ImageFile:
     path: Path
     grid: Grid
     """The grid that it is read on."""
-    description: Description
+    metadata: Metadata
     has_alpha = False
-    """Whether a last band follows those of `description`, and is transparency."""
+    """Whether a last band follows those of `metadata`, and is transparency."""
     row_bytes = 0
     """What GDAL must keep decoded for each row of a strip of windows, lest it decode it again."""
-    notes: tuple[str, ...] = ()
+    notes: tuple[Finding, ...] = ()
     """What reading it assumes or changes."""
 
     def read(self, window: Window) -> tuple[Image, Valid]:
@@ -36,7 +37,9 @@ def kept_type(dtype: str) -> str:
 
 
 def damaged(path: Path, cause: object) -> UserError:
-    return UserError(f"{path} is damaged or not an image ({cause}). Replace it, or remove its pair.")
+    return UserError(
+        f"{path} is damaged or not an image ({cause}). Replace it, or remove its pair.", "damaged", path
+    )
 
 
 def require_decodable(path: Path, height: int, width: int) -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from cdjax.errors import UserError, require
+from cdjax.findings import Finding
 from cdjax.imagery.pairs import DifferentSizes
 from cdjax.imagery.readers import arrays, plain, products, raster
 from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid
@@ -47,15 +48,15 @@ def open_image(
     with contextlib.ExitStack() as stack:
         parts, product, quality = _open_parts(stack, source, nodata, keep_clouds)
         finest = max(parts, key=lambda part: part.grid.height * part.grid.width)
-        path, own, description = source if product else finest.path, finest.grid, finest.description
+        path, own, metadata = source if product else finest.path, finest.grid, finest.metadata
         warped = bool(onto) and _must_warp(path, own, onto)  # type: ignore[arg-type]
         grid = onto.grid if onto and warped else own
         image = _onto(finest, grid)
         if len(parts) > 1:
             others = [image if part is finest else _onto(part, grid) for part in parts]
             image = Stack(path, others, product, quality and _onto(quality, grid))  # type: ignore[arg-type]
-            description = image.description
-        image.description = description._replace(pixel_size=grid.pixel_size)
+            metadata = image.metadata
+        image.metadata = metadata._replace(pixel_size=grid.pixel_size)
         if onto and image.grid.whole != onto.grid.whole:
             if isinstance(source, np.ndarray):
                 raise DifferentSizes(
@@ -66,7 +67,7 @@ def open_image(
                 f"{onto.grid.width} x {onto.grid.height}. Give them one size, or georeference both."
             )
         if onto and warped:
-            image.notes += _assumed_in_warping(own, onto.grid)
+            image.notes += tuple(_assumed_in_warping(own, onto.grid))
         yield image, warped
 
 
@@ -92,7 +93,8 @@ def _open_parts(
     pages = [stack.enter_context(raster.open_raster(source, nodata, page)) for page in first.pages[1:]]
     alike = [page for page in pages if page.grid.whole == first.grid.whole]
     if others := [str(number) for number, page in enumerate(pages, 2) if page not in alike]:
-        first.notes += (f"Pages of {source.name} with another size are not used: {', '.join(others)}.",)
+        cause = f"Pages of {source.name} with another size are not used: {', '.join(others)}."
+        first.notes += (Finding("unused_pages", cause),)
     return [first, *alike], None, None
 
 
@@ -123,13 +125,9 @@ def _onto(image: ImageFile, grid: Grid) -> ImageFile:
     return Remapped(image, grid, functools.partial(grid.located_in, image.grid))
 
 
-def _assumed_in_warping(own: Grid, other: Grid) -> tuple[str, ...]:
-    assumed = {
-        "Warping by RPCs assumes flat ground. Where there is relief, orthorectify the images first.": any(
-            grid.control and not isinstance(grid.control, tuple) for grid in (own, other)
-        ),
-        "An image has a position and no CRS, so it is taken to share that of the other.": not (
-            own.crs and other.crs
-        ),
-    }
-    return tuple(note for note, holds in assumed.items() if holds)
+def _assumed_in_warping(own: Grid, other: Grid) -> Iterator[Finding]:
+    if any(grid.control and not isinstance(grid.control, tuple) for grid in (own, other)):
+        remedy = "Where there is relief, orthorectify the images first."
+        yield Finding("flat_ground", "Warping by RPCs assumes flat ground.", remedy)
+    if not (own.crs and other.crs):
+        yield Finding("no_crs", "An image has a position and no CRS, so it is taken to share the other's.")

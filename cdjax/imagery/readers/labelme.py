@@ -9,25 +9,24 @@ import numpy as np
 import shapely
 
 from cdjax.errors import UserError, require
-from cdjax.imagery.readers.text import parse_text
 
 
 def read_shapes(path: Path) -> tuple[np.ndarray, dict[str, np.ndarray], tuple[int, int] | None]:
     """The shapes, their labels as a column, and the height and width of the image that they were drawn on."""
-
-    def parse(lines: list[str]) -> tuple[np.ndarray, dict[str, np.ndarray], tuple[int, int] | None]:
-        try:
-            drawing = json.loads("\n".join(lines))
-            shapes = np.array([_shape(path, each) for each in drawing["shapes"]], object)
-            labels = np.array([str(each.get("label")) for each in drawing["shapes"]], object)
-            size = drawing.get("imageHeight"), drawing.get("imageWidth")
-            return shapes, {"label": labels}, (int(size[0]), int(size[1])) if all(size) else None
-        except (ValueError, KeyError, TypeError, AttributeError, IndexError) as error:
-            raise UserError(
-                f"{path} is no drawing of LabelMe's ({error!r}). Save it again from LabelMe."
-            ) from None
-
-    return parse_text(path, parse)
+    try:
+        drawing = json.loads(path.read_bytes())
+        shapes = np.array([_shape(path, each) for each in drawing["shapes"]], object)
+        labels = np.array([str(each.get("label")) for each in drawing["shapes"]], object)
+        size = drawing.get("imageHeight"), drawing.get("imageWidth")
+        return shapes, {"label": labels}, (int(size[0]), int(size[1])) if all(size) else None
+    except UnicodeDecodeError:
+        raise UserError(
+            f"{path} is in a local code page. Open it in an editor, and save it as UTF-8."
+        ) from None
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, IndexError) as error:
+        raise UserError(
+            f"{path} is no drawing of LabelMe's ({error!r}). Save it again from LabelMe."
+        ) from None
 
 
 def _shape(path: Path, drawn: dict[str, Any]) -> shapely.Geometry:

@@ -16,7 +16,8 @@ import PIL.JpegImagePlugin
 import PIL.PngImagePlugin
 import PIL.WebPImagePlugin
 
-from cdjax.imagery.description import Description
+from cdjax.findings import Finding
+from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Valid, Window
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile, damaged, require_decodable
@@ -43,13 +44,13 @@ class PlainImage(ImageFile):
     def __init__(self, path: Path, image: PIL.Image.Image) -> None:
         require_decodable(path, image.height, image.width)
         self.path, self._image, self.orientation = path, image, _orientation(image)
-        notes: list[str] = []
+        notes: list[Finding] = []
         self.grid = grid_beside(path, image.height, image.width, notes)
         self.notes = tuple(notes)
         if self.grid.is_placed:  # A GIS, which a world file is for, shows the pixels as they are stored.
             self.orientation = 1
         if self.orientation > 1:
-            self.notes += ("An image is turned as its EXIF orientation says.",)
+            self.notes += (Finding("turned", "An image is turned as its EXIF orientation says."),)
             self.grid = Grid(*image.size) if self.orientation > 4 else self.grid
 
     @functools.cached_property
@@ -59,9 +60,9 @@ class PlainImage(ImageFile):
         )
 
     @functools.cached_property
-    def description(self) -> Description:  # type: ignore[override]
+    def metadata(self) -> Metadata:  # type: ignore[override]
         mode = self._image.mode
-        return Description((len(mode) if mode in (*_AS_STORED, "1") else 3) - self.has_alpha, "uint8")
+        return Metadata((len(mode) if mode in (*_AS_STORED, "1") else 3) - self.has_alpha, "uint8")
 
     def read(self, window: Window) -> tuple[Image, Valid]:
         pixels = self._part(window)

@@ -19,6 +19,7 @@ from rasterio import Affine
 from rasterio.crs import CRS
 
 from cdjax.errors import UserError, name_some, require, unknown
+from cdjax.findings import Finding, warning
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers import labelme
 from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid
@@ -45,7 +46,7 @@ class Layer(NamedTuple):
 class _Shapes(NamedTuple):
     shapes: np.ndarray
     crs: str | None
-    warnings: tuple[str, ...]
+    warnings: tuple[Finding, ...]
     drawn_on: tuple[int, int] | None = None
 
 
@@ -90,7 +91,7 @@ def layers(path: Path) -> list[Layer]:
 
 def burn(
     layer: Layer, onto: ImageFile, window: Window, where: str | None = None
-) -> tuple[np.ndarray, tuple[str, ...]]:
+) -> tuple[np.ndarray, tuple[Finding, ...]]:
     """1 where a pixel's centre lies in a polygon and 0 elsewhere, and any warnings.
 
     `where` keeps some polygons, as "COLUMN=VALUE,VALUE". With None, the columns are of no interest.
@@ -126,16 +127,16 @@ def read_features(layer: Layer) -> tuple[np.ndarray, dict[str, np.ndarray], str]
     """The geometries, the columns, and the CRS."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            description, _, shapes, columns = pyogrio.raw.read(
+            metadata, _, shapes, columns = pyogrio.raw.read(
                 _address(layer.path), layer=layer.name, force_2d=True
             )
     except _FAULTS as error:
         raise _damaged(layer.path, error) from None
     require(
-        description["crs"], f"{layer} has no CRS. Assign it one in your GIS; a Shapefile needs its .prj file."
+        metadata["crs"], f"{layer} has no CRS. Assign it one in your GIS; a Shapefile needs its .prj file."
     )
-    by_name = dict(zip(description["fields"], columns, strict=True))
-    return shapely.from_wkb(shapes, on_invalid="fix"), by_name, description["crs"]
+    by_name = dict(zip(metadata["fields"], columns, strict=True))
+    return shapely.from_wkb(shapes, on_invalid="fix"), by_name, metadata["crs"]
 
 
 @functools.lru_cache(maxsize=8)
@@ -175,15 +176,14 @@ def _matching(layer: Layer, columns: dict[str, np.ndarray], where: str) -> np.nd
     return np.isin([text.lower() for text in _texts(columns[name])], wanted)
 
 
-def _of_classes(columns: dict[str, np.ndarray]) -> tuple[str, ...]:
+def _of_classes(columns: dict[str, np.ndarray]) -> tuple[Finding, ...]:
     for name, column in columns.items():
         values = sorted(set(_texts(column)) - {"None", "nan", ""})
         repeats = column.dtype.kind in "Oiub" and 2 * len(values) <= len(column)
         if 1 < len(values) <= _MOST_CLASSES and (repeats or _CLASS_COLUMN.search(name)):
-            return (
-                f"Warning: Every polygon counts as change, though the column {name} seems to hold classes: "
-                f"{name_some(values)}. Keep some with --config.data.where='{name}=VALUE'.",
-            )
+            cause = f"Every polygon counts as change, though the column {name} seems to hold classes"
+            remedy = f"Keep some with --config.data.where='{name}=VALUE'."
+            return (warning("classes", f"{cause}: {name_some(values)}.", remedy),)
     return ()
 
 

@@ -13,8 +13,9 @@ from rasterio.crs import CRS
 from rasterio.errors import CRSError
 
 from cdjax.errors import UserError, require
+from cdjax.findings import Finding, warning
 from cdjax.imagery.readers.grid import Grid
-from cdjax.imagery.readers.text import parse_text
+from cdjax.imagery.readers.text import read_lines
 
 T = TypeVar("T")
 
@@ -49,22 +50,22 @@ def _world_files(path: Path) -> list[Path]:
     ]
 
 
-def grid_beside(path: Path, height: int, width: int, notes: list[str]) -> Grid:
+def grid_beside(path: Path, height: int, width: int, notes: list[Finding]) -> Grid:
     """By a world file and a .prj, where there are any. A damaged one adds a warning to `notes`."""
     world = next(filter(Path.exists, _world_files(path)), None)
     transform = world and _parsed(world, _transform, notes)
     return Grid(height, width, _crs_beside(path, notes), transform) if transform else Grid(height, width)
 
 
-def _parsed(path: Path, parse: Callable[[Path, list[str]], T], notes: list[str]) -> T | None:
+def _parsed(path: Path, parse: Callable[[Path, list[str]], T], notes: list[Finding]) -> T | None:
     try:
-        return parse_text(path, lambda lines: parse(path, lines))
+        return parse(path, read_lines(path))
     except UserError as error:
-        notes.append(f"Warning: {error} Until then it is not used.")
+        notes.append(warning("damaged", str(error), "Until then it is not used.", path))
         return None
 
 
-def grid_of(path: Path, file: rasterio.DatasetReader, notes: list[str]) -> Grid:
+def grid_of(path: Path, file: rasterio.DatasetReader, notes: list[Finding]) -> Grid:
     """GDAL is told to leave world files to us, since it takes a damaged one for none."""
     if not file.transform.is_identity:
         return Grid(file.height, file.width, file.crs or _crs_beside(path, notes), file.transform)
@@ -103,7 +104,7 @@ def _transform(path: Path, lines: list[str]) -> Affine | None:
     return Affine(a, b, x, d, e, y) @ Affine.translation(-0.5, -0.5)
 
 
-def _crs_beside(path: Path, notes: list[str]) -> CRS | None:
+def _crs_beside(path: Path, notes: list[Finding]) -> CRS | None:
     projection = next(filter(Path.exists, _beside(path, ".prj")), None)
     return _parsed(projection, _crs, notes) if projection else None
 

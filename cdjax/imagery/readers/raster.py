@@ -14,8 +14,9 @@ from rasterio.enums import ColorInterp, MaskFlags, Resampling
 from rasterio.vrt import WarpedVRT
 
 from cdjax.errors import require
+from cdjax.findings import Finding
 from cdjax.imagery import nodata
-from cdjax.imagery.description import Description
+from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Valid, Window, both_valid
 from cdjax.imagery.readers import band_names, vrt
 from cdjax.imagery.readers.grid import Grid
@@ -44,7 +45,7 @@ class Raster(ImageFile):
     ) -> None:
         require("complex" not in file.dtypes[0], f"{path} holds complex numbers. Convert it to amplitudes.")
         self.path, self._file = path, file
-        notes: list[str] = []
+        notes: list[Finding] = []
         self.grid = self._own_grid = grid_of(path, file, notes)
         self.notes = tuple(notes)
         self._nodata = file.nodata if declared_nodata is None else declared_nodata
@@ -71,10 +72,10 @@ class Raster(ImageFile):
         )
         units = (scales, offsets) if set(scales) != {1} or any(offsets) else ((), ())
         names = band_names.of_descriptions(file.descriptions[:count])
-        self.description = (
-            Description(3, "uint8")
+        self.metadata = (
+            Metadata(3, "uint8")
             if self._has_palette
-            else Description(count, kept_type(file.dtypes[0]), names, *units)
+            else Metadata(count, kept_type(file.dtypes[0]), names, *units)
         )
 
     @property
@@ -101,7 +102,7 @@ class Raster(ImageFile):
         if self.has_alpha:
             valid = both_valid(valid, pixels[..., -1] > 0)
         with np.errstate(over="ignore"):  # What overflows is fill.
-            return pixels.astype(self.description.dtype, copy=False), valid
+            return pixels.astype(self.metadata.dtype, copy=False), valid
 
     def read_mask(self, window: Window) -> tuple[Image, Valid]:
         """Many tools tag a mask's background as nodata, so a nodata value of 0 does not count as one."""
@@ -126,7 +127,7 @@ class Raster(ImageFile):
     def _valid(self, pixels: Image, window: Window) -> Valid:
         file = self._file
         declared = (
-            nodata.differs(pixels[..., : self.description.count], self._nodata)
+            nodata.differs(pixels[..., : self.metadata.count], self._nodata)
             if self._nodata not in (None, file.nodata)
             else None
         )

@@ -19,7 +19,7 @@ _MESH = 32
 
 class Remapped(ImageFile):
     def __init__(self, source: ImageFile, grid: Grid, locate: Locate) -> None:
-        self.path, self.grid, self.description = source.path, grid, source.description
+        self.path, self.grid, self.metadata = source.path, grid, source.metadata
         self.has_alpha, self.row_bytes, self.notes = source.has_alpha, source.row_bytes, source.notes
         self._source, self._locate = source, locate
 

@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from cdjax.errors import name_some, require
-from cdjax.imagery.description import Description
+from cdjax.findings import Finding, warning
+from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Valid, Window, both_valid
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.products import Product
@@ -44,10 +45,10 @@ class Stack(ImageFile):
             all(part.grid.whole == self.grid.whole for part in (*parts, quality) if part),
             f"The bands in {path} differ in size and are not georeferenced. Bring them onto one grid.",
         )
-        each = [part.description for part in parts]
+        each = [part.metadata for part in parts]
         dtype = np.result_type(*(its.dtype for its in each)).name
         is_tagged = any(its.scales for its in each)
-        self.description = Description(
+        self.metadata = Metadata(
             sum(its.count for its in each),
             dtype if dtype == each[0].dtype else "float32",
             scales=tuple(scale for its in each for scale in its.scales or (1.0,) * its.count if is_tagged),
@@ -58,34 +59,30 @@ class Stack(ImageFile):
         if product is None:
             self.notes = (
                 *parts[0].notes,
-                f"The {len(parts)} pages of a TIFF are read as its bands.",
+                Finding("pages", f"The {len(parts)} pages of a TIFF are read as its bands."),
             )
             return
-        if self.description.count == len(parts):
+        if self.metadata.count == len(parts):
             units = {"scales": product.scales, "offsets": product.offsets} if product.scales else {}
-            self.description = self.description._replace(names=tuple(product.bands), **units)  # type: ignore[arg-type]
+            self.metadata = self.metadata._replace(names=tuple(product.bands), **units)  # type: ignore[arg-type]
         if product.unused:
-            self.notes += (
-                f"Rasters in {path.name} that are no bands are not used: {name_some(product.unused, 12)}.",
-            )
+            cause = f"Rasters in {path.name} that are no bands are not used: {name_some(product.unused, 12)}."
+            self.notes += (Finding("unused_rasters", cause),)
         if quality and not _holds_codes(quality.path, quality.path.stat().st_mtime_ns):
             self._quality = None
-            self.notes += (
-                f"Warning: Clouds are not masked, since {quality.path.name} has too many values to be codes. "
-                "If you have resampled it, do so by the nearest neighbour.",
-            )
+            cause = f"Clouds are not masked, since {quality.path.name} has too many values to be codes."
+            remedy = "If you have resampled it, do so by the nearest neighbour."
+            self.notes += (warning("clouds_not_masked", cause, remedy),)
         elif quality and product.quality:
             self._quality_kind = product.quality[0]
-            self.notes += (
-                f"Clouds and their shadows in {self._quality_kind.upper()} are nodata. "
-                "--keep-clouds or data.keep_clouds turns that off.",
-            )
+            cause = f"Clouds and their shadows in {self._quality_kind.upper()} are nodata."
+            self.notes += (Finding("clouds", cause, "--keep-clouds or data.keep_clouds turns that off."),)
 
     def read(self, window: Window) -> tuple[Image, Valid]:
         layers, valid = [], None
         for part in self._parts:
             pixels, has_data = part.read(window)
-            layers.append(pixels[..., : part.description.count])
+            layers.append(pixels[..., : part.metadata.count])
             valid = both_valid(valid, has_data)
         if self._quality:
             codes = self._quality.read_mask(window)[0][..., 0].astype(np.int64)
@@ -93,4 +90,4 @@ class Stack(ImageFile):
                 np.isin(codes, _UNCLEAR_CLASSES) if self._quality_kind == "scl" else codes & _UNCLEAR_BITS > 0
             )
             valid = both_valid(valid, ~unclear)
-        return np.concatenate(layers, axis=-1).astype(self.description.dtype, copy=False), valid
+        return np.concatenate(layers, axis=-1).astype(self.metadata.dtype, copy=False), valid

@@ -1,73 +1,41 @@
 """Lists and tables as people, Windows and spreadsheets save them."""
 
-import codecs
 import csv
 import unicodedata
-from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
 from xml.etree import ElementTree
 
-from cdjax.errors import UserError
+import charset_normalizer
 
-T = TypeVar("T")
+from cdjax.errors import UserError, require
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_UNMARKED = (
-    "utf-8",
-    "gb18030",
-    "cp1252",
-    "cp932",
-    "cp950",
-    "cp949",
-    "cp1251",
-    "cp1250",
-    "mac_roman",
-    "cp850",
-)
+# Left to choose among all encodings, the library garbles short lists.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "gb18030", "cp1252"]
 _SEPARATORS = ",;\t|"
 
 
-def parse_text(path: Path, parse: Callable[[list[str]], T]) -> T:
-    """`parse` of the file's lines, in the first encoding in which it succeeds.
-
-    Nothing is guessed: `parse` fails on a name that is not on disk, and so on a wrong code page.
-    """
+def read_lines(path: Path) -> list[str]:
     try:
-        content = path.read_bytes()
+        text = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS, threshold=1).best()
     except OSError as error:
         raise UserError(f"Cannot read {path}: {error.strerror}. Check its path.") from None
-    encodings = [name for mark, name in _MARKS.items() if content.startswith(mark)][:1]
-    if not encodings and b"\0" in content.rstrip(b"\0"):
-        encodings = ["utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"]
-    failures = []
-    for encoding in encodings or _UNMARKED:
-        try:
-            text = content.decode(encoding).replace("\ufeff", "").rstrip("\0\x1a")
-            return parse(composed(text).splitlines())
-        except UnicodeDecodeError:
-            continue
-        except UserError as failure:
-            failures.append(failure)
-    raise failures[0] if failures else UserError(f"{path} is not text. Save it as UTF-8.")
+    require(text is not None, f"{path} is not text. Save it as UTF-8.")
+    return composed(str(text)).replace("\ufeff", "").rstrip("\0\x1a").splitlines()
+
+
+def if_garbled(text: str) -> str:
+    """The end of a message about a name from a text file, which may have been read in a wrong code page."""
+    return "" if text.isascii() else " If that name looks garbled, take the file and save it as UTF-8."
 
 
 def parse_xml(path: Path) -> ElementTree.Element:
-    def parse(lines: list[str]) -> ElementTree.Element:
-        text = "\n".join(lines).strip()
-        try:
-            if "<!DOCTYPE" in text.upper():  # Its entities could hide anything.
-                raise ElementTree.ParseError("it has a DOCTYPE")
-            return ElementTree.fromstring(text)
-        except ElementTree.ParseError as error:
-            raise UserError(f"{path} is damaged ({error}). Make or download it again.") from None
-
-    return parse_text(path, parse)
+    text = "\n".join(read_lines(path)).strip()
+    try:
+        if "<!DOCTYPE" in text.upper():  # Its entities could hide anything.
+            raise ElementTree.ParseError("it has a DOCTYPE")
+        return ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        raise UserError(f"{path} is damaged ({error}). Make or download it again.") from None
 
 
 def composed(text: str) -> str:

@@ -95,7 +95,7 @@ class Coco:
     def __call__(self, picture: Image, pair: Pair, date: str) -> Regions:
         image, (number, height, width) = self._images.find(pair, date)
         require(
-            (height, width) == pair.outline()[:2],
+            (height, width) == pair.header()[:2],
             f"{self._path} gives {image.name} as {width} x {height} px. Make the masks at its true size.",
         )
         window = pair.window or Window(0, 0, height, width)

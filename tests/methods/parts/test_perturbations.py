@@ -97,5 +97,5 @@ def test_each_large_object_loses_a_box_of_four_tenths_of_its_sides():
 @pytest.mark.parametrize("radius", [8, 13, 21, 30])
 def test_a_disc_is_cut_if_opencv_gives_its_outline_over_fifty_points(radius):
     disc = np.hypot(*np.ogrid[-32:32, -32:32]) <= radius + 0.3
-    (outline,), _ = cv2.findContours(disc.astype(np.uint8), cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)
-    assert cut_cells(disc[::2, ::2], stride=2).any() == (len(outline) > 50)
+    (header,), _ = cv2.findContours(disc.astype(np.uint8), cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)
+    assert cut_cells(disc[::2, ::2], stride=2).any() == (len(header) > 50)

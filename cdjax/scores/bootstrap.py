@@ -13,7 +13,7 @@ import scipy.special
 from jaxtyping import Float, Integer
 
 from cdjax.imagery.pairs import Pair
-from cdjax.metrics import Confusion, Tally
+from cdjax.scores.counts import Confusion, Tally
 
 _DRAWS = 1000
 _MOST_UNITS = 2000

@@ -12,9 +12,9 @@ from cdjax.config.schema import to_settings
 from cdjax.main import main
 from cdjax.models.cut import Generator
 from cdjax.models.normalization import Normalization
+from cdjax.style import run
+from cdjax.style.step import Gan, Samples
 from cdjax.training.starting import prepare_start
-from cdjax.training.style import run
-from cdjax.training.style.step import Gan, Samples
 from cdjax.weights.generators import load_generators
 from tests import support
 

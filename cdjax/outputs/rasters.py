@@ -1,11 +1,11 @@
-"""The mask and the probability as images."""
+"""The one writer of rasters, which takes them strip by strip."""
 
 import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import PIL.Image
@@ -15,12 +15,12 @@ import rasterio.windows
 from rasterio._err import CPLE_BaseError
 from rasterio.enums import Resampling
 
-from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED
+from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Window
 from cdjax.imagery.readers.grid import Grid
-from cdjax.inference.blending import STRIP_HEIGHT, Strip
 from cdjax.reports.pictures import CHANGE_COLOR
 
-Writer = contextlib.AbstractContextManager[Callable[[Strip], None]]
+STRIP_HEIGHT = 256
+"""Also the side of a GeoTIFF's blocks, so that each is compressed once."""
 
 _COLORS = {UNCHANGED: (0, 0, 0, 255), CHANGED: (*CHANGE_COLOR, 255), IGNORED: (0, 0, 0, 0)}
 _LAYOUT = {
@@ -33,6 +33,20 @@ _LAYOUT = {
     "zlevel": 1,
     "bigtiff": "if_safer",
 }
+
+
+class Strip(NamedTuple):
+    """Whole rows of a scene."""
+
+    top: int
+    values: np.ndarray
+
+    @property
+    def window(self) -> Window:
+        return Window(self.top, 0, *self.values.shape)
+
+
+Writer = contextlib.AbstractContextManager[Callable[[Strip], None]]
 
 
 def mask_writer(path: Path, grid: Grid) -> Writer:
@@ -53,6 +67,10 @@ def _png(path: Path, grid: Grid) -> Iterator[Callable[[Strip], None]]:
         pixels[strip.window.slices][strip.values == CHANGED] = 255
 
     yield write
+    write_png(path, pixels)
+
+
+def write_png(path: Path, pixels: np.ndarray) -> None:
     PIL.Image.fromarray(pixels).save(path, "png")
 
 

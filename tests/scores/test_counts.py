@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cdjax.metrics import Confusion, Tally
+from cdjax.scores.counts import Confusion, Tally
 
 
 def test_scores_by_hand():

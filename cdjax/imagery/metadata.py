@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cdjax.errors import require
-from cdjax.imagery.pairs import Image
 from cdjax.imagery.readers.band_names import SENTINEL2_COLORS
 
 
-class Description(NamedTuple):
-    """Of the bands but for transparency. Position is the `Grid`'s, and nodata comes with each read."""
+class Metadata(NamedTuple):
+    """The names, number type and units of an image's bands, without transparency."""
 
     count: int  # type: ignore[assignment]
     dtype: str
@@ -29,7 +28,7 @@ class Description(NamedTuple):
         """Where these are equal, so is the meaning of a value."""
         return self.names, self.scales, self.offsets
 
-    def select(self, numbers: Sequence[int]) -> "Description":
+    def select(self, numbers: Sequence[int]) -> "Metadata":
         """Of those bands, counted from 1. Transparency has no name, and keeps its values."""
 
         def picked(values: tuple, otherwise: Any) -> tuple:
@@ -45,7 +44,7 @@ class Description(NamedTuple):
         return self._replace(count=len(numbers), names=names, scales=scales, offsets=offsets)
 
     @classmethod
-    def from_json(cls, content: dict[str, Any] | None) -> "Description | None":
+    def from_json(cls, content: dict[str, Any] | None) -> "Metadata | None":
         if not content:
             return None
         names, scales, offsets = (tuple(content[key]) for key in ("names", "scales", "offsets"))
@@ -61,7 +60,7 @@ class Conversion(NamedTuple):
     notes: tuple[str, ...] = ()
     """What it changes or assumes, each as the end of a sentence about the image."""
 
-    def __call__(self, image: Image, has_alpha: bool = False) -> Image:
+    def __call__(self, image: np.ndarray, has_alpha: bool = False) -> np.ndarray:
         if not (self.order or self.gains):
             return image
         bands, alpha = np.split(image, [image.shape[-1] - has_alpha], axis=-1)
@@ -74,7 +73,7 @@ class Conversion(NamedTuple):
 
 
 def conversion(
-    source: Description, target: Description, these: str, those: str, needed: Sequence[int] = ()
+    source: Metadata, target: Metadata, these: str, those: str, needed: Sequence[int] = ()
 ) -> Conversion:
     """`these` and `those` name the two. `needed` are the target's bands that count, where not all do."""
     notes: list[str] = []
@@ -100,7 +99,7 @@ def conversion(
     return Conversion(order, tuple(gains.tolist()), tuple(shifts.tolist()), target.dtype, tuple(notes))
 
 
-def _units(own: Description, other: Description) -> tuple[np.ndarray, np.ndarray]:
+def _units(own: Metadata, other: Metadata) -> tuple[np.ndarray, np.ndarray]:
     """Untagged floats are taken for measurements, and untagged whole numbers for steps like the other's."""
     if own.scales:
         return np.array(own.scales), np.array(own.offsets)
@@ -110,7 +109,7 @@ def _units(own: Description, other: Description) -> tuple[np.ndarray, np.ndarray
 
 
 def _order(
-    source: Description, target: Description, these: str, those: str, needed: Sequence[int], notes: list[str]
+    source: Metadata, target: Metadata, these: str, those: str, needed: Sequence[int], notes: list[str]
 ) -> tuple[int, ...]:
     have, want = source.names, target.names
     if not (have and want) or have == want:

@@ -10,7 +10,7 @@ import pytest
 
 import cdjax
 from cdjax.imagery.bands import RGB, Bands
-from cdjax.imagery.description import Description
+from cdjax.imagery.metadata import Metadata
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel
 from cdjax.main import main
@@ -62,7 +62,7 @@ def test_a_missing_extra_is_named(model, tmp_path, capsys, monkeypatch):
 @pytest.mark.parametrize("whole_batches", [True, False])
 def test_the_form_of_deepness(model, tmp_path, monkeypatch, whole_batches):
     monkeypatch.setattr(type(model.predictor.network), "exports_whole_batches", whole_batches)
-    bands = dataclasses.replace(RGB, description=Description(3, "uint8", pixel_size=0.5))
+    bands = dataclasses.replace(RGB, metadata=Metadata(3, "uint8", pixel_size=0.5))
     dataclasses.replace(model, predictor=dataclasses.replace(model.predictor, bands=bands)).save(
         tmp_path / "model"
     )

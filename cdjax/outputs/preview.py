@@ -9,7 +9,7 @@ import PIL.Image
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.pairs import CHANGED, Image, Valid, Window
 from cdjax.imagery.readers.grid import Grid
-from cdjax.inference.blending import Strip
+from cdjax.outputs.rasters import Strip
 from cdjax.reports.pictures import triptych
 
 _LONGEST_SIDE = 1024

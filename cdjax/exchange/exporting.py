@@ -11,9 +11,9 @@ import jax
 from jax.extend.core import jaxpr_as_fun
 
 from cdjax.errors import UserError, first_line
+from cdjax.exchange.deepness import adapt_to_deepness
+from cdjax.exchange.onnx_rewrites import name_activations
 from cdjax.files import replacing
-from cdjax.inference.deepness import adapt_to_deepness
-from cdjax.inference.onnx_rewrites import name_activations
 from cdjax.inference.saved import SavedModel, network_name
 from cdjax.ops.lowering import lowering
 

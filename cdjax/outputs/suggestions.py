@@ -5,8 +5,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pyogrio.errors
-import pyogrio.raw
 import rasterio.warp
 import shapely
 
@@ -17,6 +15,7 @@ from cdjax.files import read_json, replacing_all, require_output, write_json
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers.grid import Grid
+from cdjax.outputs.vectors import write_layer
 from cdjax.reports import pages, pictures
 
 Chosen = Sequence[tuple[FilePair, str]]
@@ -99,26 +98,8 @@ def _write_worksheet(path: Path, chosen: Chosen) -> None:
         "scene": np.array([tile.scene for tile, _ in chosen], object),
         "format_version": np.full(len(chosen), marks.FORMAT_VERSION, np.int32),
     }
-    layers = {marks.TILES: (shapely.to_wkb(footprints), columns), marks.CHANGE: (np.array([], object), {})}
-    assert grids[0].crs
-    try:
-        for name, (shapes, fields) in layers.items():
-            options = {
-                "crs": grids[0].crs.to_wkt(),
-                "dataset_options": {"VERSION": "1.2"},
-                "geometry_type": "Polygon",
-            }
-            pyogrio.raw.write(
-                path.absolute(),
-                shapes,
-                list(fields.values()),
-                list(fields),
-                layer=name,
-                driver="GPKG",
-                **options,
-            )
-    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
-        raise OSError(str(error).rpartition(": ")[2]) from None
+    write_layer(path, marks.TILES, np.array(footprints), columns, grids[0].crs)
+    write_layer(path, marks.CHANGE, np.array([], object), {}, grids[0].crs)
 
 
 def _footprint(tile: Grid, first: Grid) -> shapely.Geometry:

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from cdjax import progress
-from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import Target
-from cdjax.reports.pictures import Glimpse
+from cdjax.reports.pictures import PseudoLabelExample
 from cdjax.runtime import devices
 from cdjax.training.plan import Plan
 from cdjax.training.step import State
@@ -16,7 +16,7 @@ from cdjax.training.step import State
 _SHOWN = 4
 
 
-def glimpses(plan: Plan, replicated: State) -> list[Glimpse]:
+def pseudo_label_examples(plan: Plan, replicated: State) -> list[PseudoLabelExample]:
     if not plan.settings.method.views or plan.labels_alone == plan.learner.steps:
         return []
     with progress.waiting("Picturing pseudo-labels"):
@@ -24,12 +24,12 @@ def glimpses(plan: Plan, replicated: State) -> list[Glimpse]:
         insight = jax.tree.map(devices.gather, devices.launch(plan.learner.insight)(replicated, batch))
     most_change_first = np.argsort(-insight.pseudo.changed.sum((1, 2)), kind="stable")
     return [
-        _glimpse(plan, jax.tree.map(operator.itemgetter(index), insight))
+        _example(plan, jax.tree.map(operator.itemgetter(index), insight))
         for index in most_change_first[:_SHOWN]
     ]
 
 
-def _glimpse(plan: Plan, pair: Insight) -> Glimpse:
+def _example(plan: Plan, pair: Diagnostics) -> PseudoLabelExample:
     bands = plan.dataset.bands
 
     def dates(target: Target) -> list[np.ndarray]:
@@ -40,7 +40,7 @@ def _glimpse(plan: Plan, pair: Insight) -> Glimpse:
 
     taught = jax.tree.map(np.asarray, pair.taught)
     pasted, uncertainty = jax.tree.map(np.asarray, (pair.pasted, pair.uncertainty))
-    return Glimpse(
+    return PseudoLabelExample(
         dates(pair.pseudo),
         dates(pair.taught),
         taught.changed,

@@ -1,16 +1,16 @@
 import numpy as np
 import pytest
 
-from cdjax.methods.parts.insight import Insight
+from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import Target
-from cdjax.metrics import Tally
+from cdjax.scores.counts import Tally
 from cdjax.training.validation import pseudo_label_scores
 
 
 def test_the_shares_by_hand():
     change, valid = np.array([[[0.01, 0.02, 0.3, 0.6, 0.99, 0.99]]]), np.arange(6)[None, None] < 5
     pseudo = Target.from_confident(None, change, valid, 0.95)
-    shares = Insight(pseudo, pseudo).shares(Target.from_label(None, np.array([[[0, 0, 0, 1, 255]]])))
+    shares = Diagnostics(pseudo, pseudo).shares(Target.from_label(None, np.array([[[0, 0, 0, 1, 255]]])))
     assert {name: float(share) for name, share in shares.items()} == pytest.approx(
         {
             "kept_unchanged": 2 / 3,

@@ -8,10 +8,10 @@ from pathlib import Path
 from cdjax.data.discovery.named import is_folder_of_images, pair_folders
 from cdjax.errors import require
 from cdjax.files import require_output
-from cdjax.imagery.dates import Reading
+from cdjax.imagery.dates import ReadOptions
 from cdjax.imagery.readers import products, vrt
-from cdjax.inference.outputs import vectors
 from cdjax.inference.scene import ImageSource, Scene, open_scene
+from cdjax.outputs import vectors
 
 Targets = dict[str, Path]
 """By the option that names them."""
@@ -26,7 +26,11 @@ _SUFFIXES = {
 
 
 def plan_outputs(
-    before: ImageSource, after: ImageSource, wanted: Targets, bbox: Sequence[float] | None, reading: Reading
+    before: ImageSource,
+    after: ImageSource,
+    wanted: Targets,
+    bbox: Sequence[float] | None,
+    options: ReadOptions,
 ) -> list[tuple[Scene, Targets]]:
     """For two folders of images, each output is a folder too."""
     paths = [Path(each).expanduser() for each in (before, after) if isinstance(each, str | os.PathLike)]
@@ -44,14 +48,14 @@ def plan_outputs(
             len(paths) == 2 and all(map(is_folder_of_images, paths)),
             "One date is a folder of images and the other is not. Give two images, or two folders.",
         )
-        jobs = _for_folders(paths[0], paths[1], wanted, bbox, reading)
+        jobs = _for_folders(paths[0], paths[1], wanted, bbox, options)
     else:
         for option, path in wanted.items():
             require(
                 path.suffix.lower() in _SUFFIXES[option],
                 f"--{option} is {path}. End it in one of {', '.join(_SUFFIXES[option])}.",
             )
-        jobs = [(open_scene(before, after, bbox, reading), wanted)]
+        jobs = [(open_scene(before, after, bbox, options), wanted)]
 
     taken: set[Path] = set()
     for scene, targets in jobs:
@@ -64,7 +68,7 @@ def plan_outputs(
 
 
 def _for_folders(
-    before: Path, after: Path, wanted: Targets, bbox: Sequence[float] | None, reading: Reading
+    before: Path, after: Path, wanted: Targets, bbox: Sequence[float] | None, options: ReadOptions
 ) -> list[tuple[Scene, Targets]]:
     for option, folder in wanted.items():
         require(
@@ -75,7 +79,7 @@ def _for_folders(
     inputs = {path.resolve() for dates in pairs.values() for path in dates}  # The folders may hold links.
     for number, (name, dates) in enumerate(pairs.items()):
         scene = open_scene(
-            *dates, bbox, reading, checks_shift=number % math.ceil(len(pairs) / _SHIFTS_CHECKED) == 0
+            *dates, bbox, options, checks_shift=number % math.ceil(len(pairs) / _SHIFTS_CHECKED) == 0
         )
         suffixes = {option: its[0] for option, its in _SUFFIXES.items()}
         suffixes["out"] = ".tif" if scene.grid.is_placed else ".png"

@@ -5,7 +5,7 @@ import pytest
 import scipy.stats
 
 from cdjax.imagery.pairs import Window
-from cdjax.resampling import Blocks
+from cdjax.scores.bootstrap import Blocks
 
 THRESHOLDS = [0.1, 0.3, 0.5, 0.7, 0.9]
 

@@ -23,9 +23,9 @@ from cdjax.models.cut import Generator
 from cdjax.models.normalization import Normalization
 from cdjax.models.sdfpnet import DIRECTIONS
 from cdjax.runtime import devices
+from cdjax.style.step import Gan, GanState, Samples
 from cdjax.training.checkpoints import Checkpoint, Checkpoints
 from cdjax.training.signals import stop_requests, stopped
-from cdjax.training.style.step import Gan, GanState, Samples
 from cdjax.training.workdir import Workdir, require_same_config
 from cdjax.weights.generators import DESCRIPTION, Generators
 

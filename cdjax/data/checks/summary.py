@@ -8,18 +8,18 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from cdjax.data.checks.cache import remembered
+from cdjax.data.checks.cache import cached_map
 from cdjax.data.checks.survey import Facts, survey
 from cdjax.data.settings import SourceSettings
 from cdjax.errors import UserError, name_some, require
+from cdjax.findings import Finding, warning
 from cdjax.imagery import masks
 from cdjax.imagery.bands import Bands, Moments, describe_bands
 from cdjax.imagery.dates import require_comparable
-from cdjax.imagery.description import Description
+from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import CHANGED, UNCHANGED, DifferentSizes, Pair
 
 HELD_OUT = ("val", "test")
-_WARNING = "Warning: "
 _MOST_REMARKS, _SCENES_ALIGNED = 12, 8
 
 
@@ -37,10 +37,10 @@ class _Kind(NamedTuple):
 
 
 @dataclasses.dataclass
-class Findings:
+class DataSummary:
     settings: SourceSettings
-    errors: list[str] = dataclasses.field(default_factory=list)
-    refused: list[str] = dataclasses.field(default_factory=list)
+    errors: list[Finding] = dataclasses.field(default_factory=list)
+    refused: list[Finding] = dataclasses.field(default_factory=list)
     extents: dict[str, dict[str, Extent]] = dataclasses.field(
         default_factory=lambda: collections.defaultdict(dict)
     )
@@ -52,26 +52,27 @@ class Findings:
     _moments: dict[int, Moments] = dataclasses.field(default_factory=dict)
     _first_seen: dict[str, tuple[str, str]] = dataclasses.field(default_factory=dict)
     _repeats: dict[tuple[str, str], dict[str, str]] = dataclasses.field(default_factory=dict)
-    _warped: list[str] = dataclasses.field(default_factory=list)
-    _remarks: dict[str, list[str]] = dataclasses.field(default_factory=lambda: collections.defaultdict(list))
+    _remarks: dict[Finding, list[str]] = dataclasses.field(
+        default_factory=lambda: collections.defaultdict(list)
+    )
     """The pairs of which each was made."""
     _sizes: list[tuple[float, ...]] = dataclasses.field(default_factory=list)
-    description: Description | None = None
+    metadata: Metadata | None = None
 
-    def remark(self, name: str, notes: Iterable[str]) -> None:
+    def remark(self, name: str, notes: Iterable[Finding]) -> None:
         for note in notes:
             self._remarks[note].append(name)
 
     def add(self, split: str, name: str, facts: Facts) -> None:
         valid_pixels = facts.dates[0].moments.pixels
-        self.extents[split][name] = Extent(*facts.outline[:2], valid_pixels, sum(facts.values.values()))
+        self.extents[split][name] = Extent(*facts.header[:2], valid_pixels, sum(facts.values.values()))
         self.values[split].update(facts.values)
         self.remark(name, facts.notes)
         if valid_pixels and any(date.dtype != "uint8" for date in facts.dates):
             squares = (date.moments.squares[: date.bands - date.has_transparency] for date in facts.dates)
             self._sizes.append(tuple(math.sqrt(statistics.fmean(each) / valid_pixels) for each in squares))
-        if facts.outline.warped:
-            self._warped.append(name)
+        if facts.header.warped:
+            self.remark(name, [Finding("warped", "The later date is warped onto the earlier one's grid.")])
         for date in facts.dates:
             self._kinds.setdefault(_Kind(date.bands, date.has_transparency, date.dtype), name)
             if split not in HELD_OUT and valid_pixels:
@@ -110,7 +111,7 @@ class Findings:
         )
         require(self._moments, "The training pairs hold nothing but nodata. Check their nodata value.")
         bands = describe_bands(numbers, min(counts), next(iter(kinds)).dtype, self._moments.values())
-        return dataclasses.replace(bands, description=self.description and self.description.select(numbers))
+        return dataclasses.replace(bands, metadata=self.metadata and self.metadata.select(numbers))
 
     def encoding(self) -> masks.Encoding:
         return masks.infer_encoding(self._all_values(), *self.settings.named_values())
@@ -118,74 +119,70 @@ class Findings:
     def _all_values(self) -> Counter[str]:
         return sum(self.values.values(), Counter())
 
-    def notes(self) -> list[str]:
-        """What was done to the images, which is no fault of theirs."""
-        notes = []
-        if self._warped:
-            notes.append(
-                f"The later date is warped onto the earlier one's grid in {name_some(self._warped, 3)}."
-            )
-        if any(kind.has_transparency for kind in self._kinds):
-            notes.append("Transparent pixels count as nodata. Alpha is no input unless data.bands names it.")
-        return notes + self._said(doubts=False)
+    def require_readable(self) -> None:
+        if self.errors:
+            first, *others = self.errors
+            more = f" `cdjax check` lists {len(others)} more." * bool(others)
+            raise UserError(f"{first}{more}", first.code, first.file)
 
-    def _said(self, doubts: bool) -> list[str]:
-        lines = [
-            f"{note.removeprefix(_WARNING)} (In {name_some(names, 2)}.)"
-            for note, names in self._remarks.items()
-            if note.startswith(_WARNING) == doubts
-        ]
-        return lines[:_MOST_REMARKS] + [f"{len(lines) - _MOST_REMARKS:,} more such lines are left out."] * (
-            len(lines) > _MOST_REMARKS
-        )
-
-    def warnings(self, encoding: masks.Encoding | None) -> list[str]:
-        warnings = (
-            self.refused
-            + self._said(doubts=True)
-            + [
-                f"{len(names):,} pairs of {split} repeat an image of {first_split}, "
-                "which flatters the scores: "
-                f"{name_some([f'{name} = {first}' for name, first in names.items()], 3)}."
-                for (first_split, split), names in self._repeats.items()
-            ]
-        )
+    def findings(self, encoding: masks.Encoding | None) -> list[Finding]:
+        """The warnings, and then the notes on what was done to the images."""
+        found = [*self.refused, *self._remarked("warning")]
+        for (first_split, split), names in self._repeats.items():
+            cause = f"{len(names):,} pairs of {split} repeat an image of {first_split}"
+            examples = name_some([f"{name} = {first}" for name, first in names.items()], 3)
+            found.append(warning("repeats", f"{cause}, which flatters the scores: {examples}."))
         if encoding:
             values = self._all_values()
             if strays := masks.stray_values(values, encoding):
-                warnings.append(strays)
+                found.append(warning("stray_values", strays))
             totals = encoding.totals(values)
             if totals[CHANGED] > 2 * totals[UNCHANGED]:
-                warnings.append(
-                    "Most labelled pixels are change. If the masks are inverted, set data.change_values. "
-                    "If their nodata means unchanged, set data.mask_nodata=unchanged."
-                )
-        return warnings
+                remedy = "If the masks are inverted, set data.change_values. "
+                remedy += "If their nodata means unchanged, set data.mask_nodata=unchanged."
+                found.append(warning("mostly_change", "Most labelled pixels are change.", remedy))
+        if any(kind.has_transparency for kind in self._kinds):
+            remedy = "Alpha is no input unless data.bands names it."
+            found.append(Finding("transparency", "Transparent pixels count as nodata.", remedy))
+        return found + self._remarked("note")
+
+    def _remarked(self, severity: str) -> list[Finding]:
+        found = [
+            each._replace(
+                remedy=f"{each.remedy} (In {name_some(names, 2)}.)".strip(), file=each.file or names[0]
+            )
+            for each, names in self._remarks.items()
+            if each.severity == severity
+        ]
+        more = f"{len(found) - _MOST_REMARKS:,} more such lines are left out."
+        return found[:_MOST_REMARKS] + [Finding("more", more, severity=severity)] * (
+            len(found) > _MOST_REMARKS
+        )
 
 
-def examine(splits: Mapping[str, Sequence[Pair]], settings: SourceSettings) -> Findings:
-    findings = Findings(settings)
+def examine(splits: Mapping[str, Sequence[Pair]], settings: SourceSettings) -> DataSummary:
+    summary = DataSummary(settings)
     order = sorted(splits, key=lambda split: split in HELD_OUT)  # So that a repeat is the held-out pair's.
     names = [split for split in order for _ in splits[split]]
     pairs = [pair for split in order for pair in splits[split]]
     for facts, split, pair in zip(survey(pairs), names, pairs, strict=True):
         if isinstance(facts, DifferentSizes) and not pair.labeled:  # No label and no score depends on it.
-            findings.refused.append(f"An unlabelled pair is not used: {facts}")
+            summary.refused.append(warning("sizes_differ", f"An unlabelled pair is not used: {facts}"))
         elif isinstance(facts, UserError):
-            findings.errors.append(str(facts))
+            summary.errors.append(facts.finding)
         else:
-            findings.add(split, pair.name, facts)
+            summary.add(split, pair.name, facts)
     if readable := [
-        pair for split, pair in zip(names, pairs, strict=True) if pair.name in findings.extents.get(split, ())
+        pair for split, pair in zip(names, pairs, strict=True) if pair.name in summary.extents.get(split, ())
     ]:
-        findings.description = readable[0].describe()
+        summary.metadata = readable[0].describe()
         scenes = list(
             {pair.scene: dataclasses.replace(pair, window=None, labeled=False) for pair in readable}.values()
         )
         sample = scenes[:: math.ceil(len(scenes) / _SCENES_ALIGNED)]
         for pair, note in zip(
-            sample, remembered("Aligning", lambda pair: pair.shift_note(), sample), strict=True
+            sample, cached_map("Aligning", lambda pair: pair.shift_note(), sample), strict=True
         ):
-            findings.remark(pair.scene, [note] if isinstance(note, str) else [])
-    findings.errors = list(dict.fromkeys(findings.errors))
-    return findings
+            summary.remark(pair.scene, [note] if isinstance(note, Finding) else [])
+    summary.errors = list(dict.fromkeys(summary.errors))
+    return summary

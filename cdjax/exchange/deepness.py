@@ -56,6 +56,6 @@ def adapt_to_deepness(exported: Any, model: SavedModel, size: int) -> None:
         "threshold": model.threshold,
         "bands": bands.numbers,
     }
-    if bands.description and bands.description.pixel_size:
-        metadata["resolution"] = 100 * bands.description.pixel_size
+    if bands.metadata and bands.metadata.pixel_size:
+        metadata["resolution"] = 100 * bands.metadata.pixel_size
     helper.set_model_props(exported, {key: json.dumps(value) for key, value in metadata.items()})

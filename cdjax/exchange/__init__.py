@@ -1,0 +1,1 @@
+"""Models in and out: authors' checkpoints, ONNX and Deepness."""

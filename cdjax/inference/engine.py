@@ -1,0 +1,75 @@
+"""The one way from pairs to maps: a source of tiles, a predictor of tiles, and a sink for each pair."""
+
+import collections
+import concurrent.futures
+import contextlib
+from collections.abc import Callable, Generator, Iterator, Sequence
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from cdjax.imagery.pairs import Image, Label, Valid, Window
+from cdjax.runtime import devices
+
+P, R, T = TypeVar("P"), TypeVar("R"), TypeVar("T")
+
+
+class Tile(NamedTuple):
+    pair: int
+    """Its pair's place in the source."""
+    window: Window
+    dates: Sequence[tuple[Image, Image]]
+    """Before and after, as each model takes them."""
+    valid: Valid = None
+    label: Label = np.empty((0, 0), np.uint8)
+
+
+class Source(NamedTuple, Generic[P]):
+    pairs: Sequence[P]
+    tiles: Generator[Tile, None, None]
+    """Pair by pair, and row by row. Tiles without data may be left out."""
+
+
+Predictions = Iterator[tuple[Tile, np.ndarray]]
+TilePredictor = Callable[[Iterator[Tile]], Generator[tuple[Tile, np.ndarray], None, None]]
+
+
+def run(
+    source: Source[P], predict: TilePredictor, sink: Callable[[P, Predictions], R], ahead: int = 0
+) -> list[R]:
+    """What `sink` makes of each pair's tiles. Those of several pairs share a batch.
+
+    Reading has a thread. With `ahead`, so has the predictor, which then leads the sink by that many tiles.
+    """
+    with (
+        _in_a_thread(source.tiles, 2 * devices.tiles_at_once()) as tiles,
+        _in_a_thread(predict(tiles), ahead) if ahead else contextlib.closing(predict(tiles)) as predictions,
+    ):
+        upcoming = next(predictions, None)
+
+        def of_pair(index: int) -> Predictions:
+            nonlocal upcoming
+            while upcoming and upcoming[0].pair == index:
+                yield upcoming
+                upcoming = next(predictions, None)
+
+        return [sink(pair, of_pair(index)) for index, pair in enumerate(source.pairs)]
+
+
+@contextlib.contextmanager
+def _in_a_thread(items: Generator[T, None, None], ahead: int) -> Iterator[Iterator[T]]:
+    """Runs a generator some items ahead of its consumer, who gets its errors too."""
+
+    def results() -> Iterator[T]:
+        while (item := pending.popleft().result()) is not None:
+            pending.append(thread.submit(next, items, None))
+            yield item
+
+    with concurrent.futures.ThreadPoolExecutor(1) as thread:
+        pending = collections.deque(thread.submit(next, items, None) for _ in range(ahead))
+        try:
+            yield results()
+        finally:
+            for future in list(pending):
+                future.cancel()
+            thread.submit(items.close)  # GDAL's settings must be undone by the thread that made them.

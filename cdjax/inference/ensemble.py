@@ -1,0 +1,60 @@
+"""The engine's predictor of P(change): the mean over some models and over mirror images."""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Generator, Iterator, Sequence
+
+import numpy as np
+
+from cdjax.inference.engine import Predictions, Tile
+from cdjax.inference.saved import SavedModel
+from cdjax.runtime import devices
+
+_FLIPS = ((), (0,), (1,), (0, 1))
+
+
+@dataclasses.dataclass(frozen=True)
+class Ensemble:
+    models: Sequence[SavedModel]
+    tile_size: int
+    flips: bool = False
+    precision: str = "float32"
+
+    def __call__(self, tiles: Iterator[Tile]) -> Generator[tuple[Tile, np.ndarray], None, None]:
+        """NaN where a tile has no data."""
+        flips = _FLIPS if self.flips else _FLIPS[:1]
+
+        def opinions(index: int, tiles: Iterator[Tile]) -> Predictions:
+            model = self.models[index]
+            predictor = dataclasses.replace(
+                model.predictor, tile_size=self.tile_size, precision=self.precision
+            )
+            views = (
+                (np.flip(tile.dates[index][0], axes), np.flip(tile.dates[index][1], axes), (tile, axes))
+                for tile in tiles
+                for axes in flips
+            )
+            for probability, (tile, axes) in predictor.stream(
+                model.variables, views, devices.tiles_at_once()
+            ):
+                yield tile, np.flip(probability, axes)
+
+        members = [opinions(*each) for each in enumerate(_copies(tiles, len(self.models)))]
+        for of_one_tile in zip(*(member for member in members for _ in flips), strict=True):
+            tile, mean = of_one_tile[0][0], np.mean([each for _, each in of_one_tile], axis=0)
+            yield tile, mean if tile.valid is None else np.where(tile.valid, mean, np.float32(np.nan))
+
+
+def _copies(tiles: Iterator[Tile], count: int) -> list[Iterator[Tile]]:
+    """Like `itertools.tee`, which would keep up to 57 tiles that every copy has passed."""
+    queues = [collections.deque[Tile | None]() for _ in range(count)]
+
+    def take(own: collections.deque[Tile | None]) -> Tile | None:
+        if not own:
+            tile = next(tiles, None)
+            for queue in queues:
+                queue.append(tile)
+        return own.popleft()
+
+    return [iter(functools.partial(take, queue), None) for queue in queues]

@@ -1,1 +1,0 @@
-"""The files of a map, each written strip by strip."""

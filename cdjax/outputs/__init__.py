@@ -1,0 +1,1 @@
+"""The rasters, vectors and pictures that are written for a user."""

@@ -1,0 +1,92 @@
+"""The one writer of polygons, into a GeoPackage or GeoJSON."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+import pyogrio.errors
+import pyogrio.raw
+import rasterio.warp
+import shapely
+from rasterio.crs import CRS
+
+from cdjax.errors import require
+from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery.readers.polygons import layers
+
+Fields = dict[str, np.ndarray]
+
+_LAYER = "change"
+_LONGEST_SIDE = 256
+"""In pixels. A longer straight side would bend in degrees."""
+_DECIMALS = 9
+_POINTS_HELD = 200_000
+_WGS84 = CRS.from_epsg(4326)
+
+
+def require_possible(path: Path, grid: Grid) -> None:
+    if path.suffix.lower() != ".gpkg":
+        require(
+            grid.crs and (grid.crs.is_geographic or grid.crs.is_projected),
+            f"GeoJSON is in WGS 84, and the images are not georeferenced. Name {path.stem}.gpkg instead.",
+        )
+    elif path.is_file() and path.stat().st_size:
+        others = [layer.name for layer in layers(path) if layer.name != _LAYER]
+        require(
+            not others, f"{path} holds the layers {', '.join(others)}, which would be lost. Name another."
+        )
+
+
+def write_layer(
+    path: Path, name: str, shapes: np.ndarray, fields: Fields, crs: CRS | None, earlier: int = 0
+) -> None:
+    """Makes that layer, or adds to the `earlier` polygons that it has."""
+    options = {"driver": "GPKG", "VERSION": "1.2"}  # Older GDALs warn of newer versions.
+    if path.suffix.lower() != ".gpkg":
+        options = {"driver": "GeoJSON", "RFC7946": "YES", "COORDINATE_PRECISION": str(_DECIMALS)}
+    options |= {"layer": name, "geometry_type": "Polygon", "crs": crs and crs.to_wkt()}  # type: ignore[dict-item]
+    try:
+        with warnings.catch_warnings(action="ignore"):  # Of the missing CRS of a plain image.
+            columns = list(fields.values()), list(fields)
+            pyogrio.raw.write(
+                path.absolute(), shapely.to_wkb(shapes), *columns, append=earlier > 0, **options
+            )
+        if pyogrio.read_info(path.absolute(), layer=name)["features"] != earlier + len(shapes):
+            raise OSError("it was cut short")
+    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
+        raise OSError(str(error).rpartition(": ")[2]) from None
+
+
+@contextlib.contextmanager
+def polygon_writer(path: Path, grid: Grid) -> Iterator[Callable[[list[shapely.Geometry], Fields], None]]:
+    """Takes outlines in the grid's pixels. It gathers some, since GDAL opens the file anew for each write."""
+    outlines: list[shapely.Geometry] = []
+    rows: list[Fields] = []
+    written, in_degrees = 0, path.suffix.lower() != ".gpkg"
+
+    def flush() -> None:
+        nonlocal written
+        shapes = np.array(shapely.segmentize(outlines, _LONGEST_SIDE) if in_degrees else outlines, object)
+        shapes = shapely.transform(shapes, lambda xy: grid.to_ground(xy) if len(xy) else xy)
+        shapes, crs = (_in_degrees(shapes, grid.crs), _WGS84) if in_degrees else (shapes, grid.crs)
+        fields = {name: np.concatenate([each[name] for each in rows]) for name in rows[0]}
+        write_layer(path, _LAYER, shapes, fields, crs, written)
+        written += len(outlines)
+        del outlines[:], rows[:]
+
+    def write(more: list[shapely.Geometry], fields: Fields) -> None:
+        if shapely.get_num_coordinates(outlines).sum() > _POINTS_HELD:
+            flush()
+        outlines.extend(more)
+        rows.append(fields)
+
+    yield write
+    flush()
+
+
+def _in_degrees(shapes: np.ndarray, crs: CRS) -> np.ndarray:
+    """As RFC 7946 has it: cut at the date line, with outer rings anticlockwise."""
+    moved = rasterio.warp.transform_geom(crs, _WGS84, list(shapes), precision=_DECIMALS)
+    return shapely.orient_polygons(np.array([shapely.geometry.shape(each) for each in moved], object))

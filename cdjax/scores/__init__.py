@@ -1,0 +1,1 @@
+"""Pixel counts become scores, with intervals."""

@@ -1,0 +1,110 @@
+"""Scores a model, or another tool's masks, on the labelled pairs of a split."""
+
+import collections
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cdjax.data.splits.labeled import LabeledSplit
+from cdjax.errors import require
+from cdjax.files import path_within, replacing_all, require_output
+from cdjax.imagery.pairs import CHANGED, Pair, Pixels
+from cdjax.inference import engine
+from cdjax.inference.ensemble import Ensemble
+from cdjax.inference.predictor import Predictor
+from cdjax.inference.saved import SavedModel
+from cdjax.inference.sinks import joined
+from cdjax.inference.sources import checked_input, pair_source
+from cdjax.outputs.rasters import write_png
+from cdjax.reports.charts import precision_recall
+from cdjax.reports.pictures import error_map
+from cdjax.reports.tables import write_csv
+from cdjax.scores.bootstrap import Blocks, block_side
+from cdjax.scores.counts import Tally
+
+_CURVE = (0.001, 0.002, 0.005, *(step / 100 for step in range(1, 100)), 0.995, 0.998, 0.999)
+_LARGEST_PAIR = 4096
+
+
+class Details(NamedTuple):
+    """Where to write more than the totals."""
+
+    per_pair: Path | None = None
+    curve: Path | None = None
+    errors: Path | None = None
+
+    def require_writable(self, inputs: Sequence[Path]) -> None:
+        for path, suffixes in zip(self, ((".csv",), (".csv", ".png", ".svg", ".pdf"), ()), strict=True):
+            if path:
+                require_output(path, inputs, is_folder=not suffixes)
+                require(not suffixes or path.suffix in suffixes, f"End {path} in {' or '.join(suffixes)}.")
+        named = [path.resolve() for path in self if path]
+        require(len(set(named)) == len(named), "Two outputs have the same name. Give each its own.")
+
+
+def tile_protocol(predictor: Predictor) -> dict[str, int]:
+    return {"size": predictor.tile_size, "overlap": 0, "downscale": predictor.downscale}
+
+
+def score_model(
+    model: SavedModel, split: LabeledSplit, details: Details, bands: Sequence[int] | None, scale: float | None
+) -> dict[str, Any]:
+    """By the tiles that training scored its test split on."""
+    fit = checked_input(split.pairs, f"the {split.name} pairs", model.predictor.bands, bands, scale)
+
+    def read(pair: Pair) -> Pixels:
+        raw = pair.read()
+        return Pixels(*fit(raw), split.encoding.label(raw))
+
+    size = model.predictor.tile_size
+    result = _score(pair_source(split.pairs, read, size), Ensemble([model], size), model.threshold, details)
+    return result | {"threshold": model.threshold, "tiles": tile_protocol(model.predictor)}
+
+
+def score_masks(masks: LabeledSplit, split: LabeledSplit, details: Details) -> dict[str, Any]:
+    """A mask's nodata counts as unchanged, so that every tool is scored on the same pixels."""
+    mask_of = dict(zip(split.pairs, masks.pairs, strict=True))
+
+    def read(pair: Pair) -> Pixels:
+        changed = masks.encoding.label(mask_of[pair].read()) == CHANGED
+        return Pixels(changed, changed, split.encoding.label(pair.read()))
+
+    source = pair_source(split.pairs, read, _LARGEST_PAIR)
+    return _score(
+        source, lambda tiles: ((each, np.float32(each.dates[0][0])) for each in tiles), 0.5, details
+    )
+
+
+def _score(
+    source: engine.Source[Pair], predict: engine.TilePredictor, threshold: float, details: Details
+) -> dict[str, Any]:
+    """The scores of all pixels together, and the number of pairs."""
+    total, blocks = Tally([threshold, *(_CURVE if details.curve else ())]), Blocks([threshold])
+    side = block_side(source.pairs, lambda pair: pair.window[2:] if pair.window else pair.header()[:2])
+    by_scene: dict[str, Tally] = collections.defaultdict(lambda: Tally([threshold]))
+
+    def sink(pair: Pair, tiles: engine.Predictions) -> None:
+        parts = list(tiles)
+        label = joined((tile.window, tile.label) for tile, _ in parts)
+        probability = joined((tile.window, values) for tile, values in parts)
+        total.add(probability, label)
+        by_scene[pair.scene].add(probability, label)
+        blocks.add_part(pair, (0, 0), side, probability, label)
+        if details.errors:
+            picture = error_map(label, probability > threshold)
+            write_png(stage(path_within(details.errors, f"{pair.name}.png")), picture)
+
+    with replacing_all() as stage:
+        engine.run(source, predict, sink)
+        if details.per_pair:
+            rows = [{"pair": scene, **tally.at(threshold).scores()} for scene, tally in by_scene.items()]
+            write_csv(stage(details.per_pair), rows)
+        if details.curve:
+            points = [{"threshold": each, **total.at(each).scores()} for each in total.thresholds]
+            if details.curve.suffix == ".csv":
+                write_csv(stage(details.curve), points)
+            else:
+                precision_recall(points, threshold).savefig(stage(details.curve), dpi=180)
+    return {**blocks.scores(threshold), "pairs": len(by_scene)}
