@@ -1,18 +1,13 @@
 """Score a model, or the masks of any other tool, against labels."""
 
 import argparse
-import contextlib
 import dataclasses
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from cdjax.commands.model_flags import add_model_flags
 from cdjax.commands.source import accept_source_keys, source_keys, source_settings
 from cdjax.errors import require
-
-if TYPE_CHECKING:
-    from cdjax.data.splits.labeled import LabeledSplit
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -35,58 +30,33 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax.inference.saved import on_disk
-
-    with on_disk(flags.model) if flags.model else contextlib.nullcontext() as flags.model:
-        return _score(flags)
-
-
-def _score(flags: argparse.Namespace) -> int:
-    from cdjax.data.splits.labeled import predicted_masks
+    from cdjax.data.splits.labeled import open_labels, predicted_masks
     from cdjax.imagery.bands import parse_numbers
-    from cdjax.inference.saved import checked_threshold, load_model
+    from cdjax.inference.saved import checked_threshold, load_model, model_folder, on_disk
     from cdjax.runtime import devices
-    from cdjax.scores import evaluation
+    from cdjax.scores.evaluation import Details, score_masks, score_model, split_to_score
 
     for name in ("threshold", "bands", "scale", "curve") if flags.masks else ("labels",):
         require(getattr(flags, name) is None, f"--{name} needs {'a MODEL' if flags.masks else '--masks'}.")
     flags.root = flags.root or flags.labels
-    details = evaluation.Details(flags.per_pair, flags.curve, flags.errors)
+    details, keys = Details(flags.per_pair, flags.curve, flags.errors), source_keys(flags)
     details.require_writable([Path(each) for each in (flags.root, flags.masks) if each])
 
     if flags.masks:
-        split = _open_split(flags)
-        result = evaluation.score_masks(predicted_masks(split, flags.masks), split, details)
+        split = (
+            open_labels(source_settings(flags))
+            if flags.labels
+            else split_to_score(flags.root, keys, flags.split)
+        )
+        result = score_masks(predicted_masks(split, flags.masks), split, details)
     else:
         devices.enable_compile_cache()
-        model = load_model(flags.model)
-        if flags.threshold is not None:
-            model = dataclasses.replace(model, threshold=checked_threshold(flags.threshold))
-        split = _open_split(flags)
-        bands = flags.bands or parse_numbers("data.bands", flags.overrides.get("data.bands", ""))
-        result = evaluation.score_model(model, split, details, bands, flags.scale)
+        with on_disk(flags.model) as path:
+            model = load_model(path)
+            if flags.threshold is not None:
+                model = dataclasses.replace(model, threshold=checked_threshold(flags.threshold))
+            split = split_to_score(flags.root, keys, flags.split, model_folder(path).resolve().parent)
+        bands = flags.bands or parse_numbers("data.bands", keys.get("bands", ""))
+        result = score_model(model, split, details, bands, flags.scale)
     print(json.dumps({**result, "split": split.name}, indent=2))
     return 0
-
-
-def _open_split(flags: argparse.Namespace) -> "LabeledSplit":
-    """The data of the model's own run is read and split as that run did."""
-    from cdjax.data import roots
-    from cdjax.data.settings import DataSettings
-    from cdjax.data.splits.labeled import open_labels, open_split
-    from cdjax.inference.saved import model_folder
-    from cdjax.training.workdir import Workdir
-
-    source = source_settings(flags)
-    if flags.labels:
-        return open_labels(source)
-    workdir = flags.model and Workdir(model_folder(flags.model).resolve().parent)
-    if workdir and (workdir / "splits.json").is_file():
-        config = workdir.read("config.json")
-        if config["data"]["root"] == roots.resolve(source.root):
-            return open_split(
-                DataSettings(**config["data"] | source_keys(flags) | {"unlabeled_root": ""}),
-                flags.split,
-                config["seed"],
-            )
-    return open_split(DataSettings(**dataclasses.asdict(source)), flags.split)

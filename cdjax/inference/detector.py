@@ -141,8 +141,6 @@ class Detector:
         read_options = {name: rest.pop(name) for name in _OF_READING if name in rest}
         if rest.pop("resample", False):
             known = self._models[0].predictor.bands.metadata
-            read_options["pixel_size"] = known and known.pixel_size
-            require(
-                read_options["pixel_size"], "This model does not record its pixel size. Leave out --resample."
-            )
+            read_options["pixel_size"] = size = known and known.pixel_size
+            require(size, "This model does not record its pixel size. Leave out --resample.")
         return Mapper(self._models, **rest), ReadOptions(**read_options, bands=tuple(rest.get("bands") or ()))

@@ -11,7 +11,8 @@ import numpy as np
 from cdjax.imagery.pairs import Image, Label, Valid, Window
 from cdjax.runtime import devices
 
-P, R, T = TypeVar("P"), TypeVar("R"), TypeVar("T")
+P = TypeVar("P")
+T = TypeVar("T")
 
 
 class Tile(NamedTuple):
@@ -35,8 +36,8 @@ TilePredictor = Callable[[Iterator[Tile]], Generator[tuple[Tile, np.ndarray], No
 
 
 def run(
-    source: Source[P], predict: TilePredictor, sink: Callable[[P, Predictions], R], ahead: int = 0
-) -> list[R]:
+    source: Source[P], predict: TilePredictor, sink: Callable[[P, Predictions], T], ahead: int = 0
+) -> list[T]:
     """What `sink` makes of each pair's tiles. Those of several pairs share a batch.
 
     Reading has a thread. With `ahead`, so has the predictor, which then leads the sink by that many tiles.

@@ -28,7 +28,8 @@ class Summary(NamedTuple):
 
 
 def total(summaries: Sequence[Summary]) -> Summary:
-    return Summary(*(None if None in column else sum(column) for column in zip(*summaries, strict=True)))  # type: ignore[arg-type]
+    sums: list = [None if None in column else sum(column) for column in zip(*summaries, strict=True)]
+    return Summary(*sums)
 
 
 def joined(parts: Iterable[tuple[Window, np.ndarray]]) -> np.ndarray:

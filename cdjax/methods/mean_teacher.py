@@ -5,16 +5,16 @@ import dataclasses
 import jax.numpy as jnp
 
 from cdjax.losses.pixel import masked_mean
-from cdjax.methods.method import Batch, Clock, LossOutput, Method
+from cdjax.methods.method import Batch, Clock, LossOutput
 from cdjax.methods.model import Model
 from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import Target
-from cdjax.methods.parts.teacher import ema_update
+from cdjax.methods.parts.teacher import WithTeacher
 from cdjax.models.network import Variables
 
 
 @dataclasses.dataclass(frozen=True)
-class MeanTeacher(Method):
+class MeanTeacher(WithTeacher):
     """Supervised loss + the squared distance of the student's softmax from its own moving average's.
 
     The teacher sees the weak view and the student the strong one. The weight, the ramp and scoring
@@ -26,11 +26,7 @@ class MeanTeacher(Method):
     ramp_share: float = 0.1
 
     views = ("weak", "strong")
-    scored = "teacher"
     shares = ("decay", "ramp_share")
-
-    def initial_state(self, student: Variables) -> Variables:
-        return student
 
     def loss(self, student: Model, state: Variables, batch: Batch, clock: Clock) -> LossOutput:
         target = Model(student.network, state).predict(batch.views["weak"]).probability
@@ -45,9 +41,3 @@ class MeanTeacher(Method):
         pseudo = Target.from_confident(batch.views["weak"], target, batch.valid, 0)
         insight = Diagnostics(pseudo, pseudo._replace(view=batch.views["strong"]))
         return LossOutput(loss, logs, (labeled, strong), insight, state)
-
-    def update(self, student: Model, state: Variables, batch: Batch, clock: Clock) -> Variables:
-        return ema_update(state, student.variables, clock.step, self.decay)
-
-    def scored_variables(self, student: Variables, state: Variables) -> Variables:
-        return state

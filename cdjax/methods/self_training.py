@@ -10,12 +10,12 @@ from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
 from cdjax.errors import require
-from cdjax.methods.method import Batch, Clock, LossOutput, Method
+from cdjax.methods.method import Batch, Clock, LossOutput
 from cdjax.methods.model import Model
 from cdjax.methods.parts.boxes import cutmix_box
 from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import ByClass, Target
-from cdjax.methods.parts.teacher import ema_update
+from cdjax.methods.parts.teacher import WithTeacher
 from cdjax.models.network import Variables
 
 
@@ -25,7 +25,7 @@ class Teacher(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class SelfTraining(Method):
+class SelfTraining(WithTeacher):
     """Pixels whose log-odds lie over `margin` from those of the teacher's threshold become labels.
 
     The student learns them on a tinted view, turned, and with a box from a labelled pair pasted in.
@@ -40,7 +40,7 @@ class SelfTraining(Method):
     cutmix_chance: float = 0.5
 
     views = ("weak", "tinted")
-    scored = "teacher"
+    teacher_field = "variables"
     shares = ("decay", "cutmix_chance")
 
     def __post_init__(self) -> None:
@@ -74,17 +74,9 @@ class SelfTraining(Method):
             supervised + self.weight * consistency, logs, (both,), Diagnostics(pseudo, taught, pasted), state
         )
 
-    def update(self, student: Model, state: Teacher, batch: Batch, clock: Clock) -> Teacher:
-        return state._replace(
-            variables=ema_update(state.variables, student.variables, clock.step, self.decay)
-        )
-
     def calibrated(self, state: Teacher, threshold: float) -> Teacher:
         kept = np.clip(threshold, self.lowest_threshold, self.highest_threshold)
         return state._replace(threshold=np.array(kept, np.float32))
-
-    def scored_variables(self, student: Variables, state: Teacher) -> Variables:
-        return state.variables
 
     def thresholds(self, state: Teacher) -> ByClass:
         return jax.nn.sigmoid(self.margin + jnp.array([-1, 1]) * logit(state.threshold))

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from cdjax.errors import require
-from cdjax.methods.method import Batch, Clock, LossOutput, Method
+from cdjax.methods.method import Batch, Clock, LossOutput
 from cdjax.methods.model import Model
 from cdjax.methods.parts.boxes import cutmix_box
 from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import ByClass, Map, Target, confidence
-from cdjax.methods.parts.teacher import ema_update
+from cdjax.methods.parts.teacher import WithTeacher
 from cdjax.methods.parts.thresholds import by_class
 from cdjax.models.network import Variables
 from cdjax.ops.collectives import global_sum
@@ -53,7 +53,7 @@ class MatchingState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class ShareMatching(Method):
+class ShareMatching(WithTeacher):
     """The teacher ranks pixels: the top ones are changed, the next unknown, and the rest unchanged.
 
     The student learns that on a mild view, turned, and with a box from a labelled pair pasted in.
@@ -69,7 +69,7 @@ class ShareMatching(Method):
     cutmix_chance: float = 1.0
 
     views = ("weak", "mild")
-    scored = "teacher"
+    teacher_field = "teacher"
     shares = ("decay", "start_share", "ramp_share", "cutmix_chance")
 
     def __post_init__(self) -> None:
@@ -101,12 +101,6 @@ class ShareMatching(Method):
         logs = {"supervised": supervised, "consistency": consistency}
         loss = supervised + self.weight * ramp * consistency
         return LossOutput(loss, logs, (both,), Diagnostics(pseudo, taught, pasted), state)
-
-    def update(self, student: Model, state: MatchingState, batch: Batch, clock: Clock) -> MatchingState:
-        return state._replace(teacher=ema_update(state.teacher, student.variables, clock.step, self.decay))
-
-    def scored_variables(self, student: Variables, state: MatchingState) -> Variables:
-        return state.teacher
 
     def thresholds(self, state: MatchingState) -> ByClass:
         """Never against the teacher's own vote, since people tend to label where change is commonest."""

@@ -13,14 +13,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from cdjax.errors import require
 from cdjax.losses.pixel import masked_mean
-from cdjax.methods.method import Batch, Clock, LossOutput, Method
+from cdjax.methods.method import Batch, Clock, LossOutput
 from cdjax.methods.model import Model
 from cdjax.methods.parts import difficulty
 from cdjax.methods.parts.boxes import cutmix_box
 from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.snapping import snap
 from cdjax.methods.parts.target import ByClass, Map, Mask, Target, choose, confidence
-from cdjax.methods.parts.teacher import ema_update
+from cdjax.methods.parts.teacher import WithTeacher, ema_update
 from cdjax.methods.parts.thresholds import Statistics, by_class, fairness, gaussian_weight
 from cdjax.methods.parts.uncertainty import fuse, uncertainty
 from cdjax.models.network import Variables
@@ -39,7 +39,7 @@ class TeacherState(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class TeacherStudent(Method):
+class TeacherStudent(WithTeacher):
     """The teacher labels the weak view, and the student learns those labels on a strong, mixed one."""
 
     decay: float = 0.996
@@ -74,7 +74,7 @@ class TeacherStudent(Method):
     class_rebalancing: bool = True
     confusion_amplification: bool = True
 
-    scored = "teacher"
+    teacher_field = "teacher"
     shares = (
         *("decay", "ramp_share", "confidence", "threshold_floor", "memory_share"),
         *("fill_share", "erase_share", "fusion_side", "worse_student_chance"),
@@ -143,9 +143,6 @@ class TeacherStudent(Method):
         lot = jax.random.uniform(jax.random.split(clock.key, 3)[2])
         lucky = lot < self.worse_student_chance * (1 - clock.step / clock.total)
         return choose((masked_mean(doubt, batch.valid) <= state.uncertainty) | lucky, moved, state)
-
-    def scored_variables(self, student: Variables, state: TeacherState) -> Variables:
-        return state.teacher
 
     def thresholds(self, state: TeacherState) -> ByClass:
         if self.self_adaptive_threshold:

@@ -4,6 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyogrio.errors
@@ -43,17 +44,19 @@ def write_layer(
     path: Path, name: str, shapes: np.ndarray, fields: Fields, crs: CRS | None, earlier: int = 0
 ) -> None:
     """Makes that layer, or adds to the `earlier` polygons that it has."""
-    options = {"driver": "GPKG", "VERSION": "1.2"}  # Older GDALs warn of newer versions.
+    options: dict[str, Any] = {"driver": "GPKG", "VERSION": "1.2"}  # Older GDALs warn of newer versions.
     if path.suffix.lower() != ".gpkg":
         options = {"driver": "GeoJSON", "RFC7946": "YES", "COORDINATE_PRECISION": str(_DECIMALS)}
-    options |= {"layer": name, "geometry_type": "Polygon", "crs": crs and crs.to_wkt()}  # type: ignore[dict-item]
+    options |= {"layer": name, "geometry_type": "Polygon", "crs": crs and crs.to_wkt()}
     try:
         with warnings.catch_warnings(action="ignore"):  # Of the missing CRS of a plain image.
             columns = list(fields.values()), list(fields)
             pyogrio.raw.write(
                 path.absolute(), shapely.to_wkb(shapes), *columns, append=earlier > 0, **options
             )
-        if pyogrio.read_info(path.absolute(), layer=name)["features"] != earlier + len(shapes):
+        found = pyogrio.read_info(path.absolute(), layer=name)  # GDAL is silent on what fails as it closes.
+        is_indexed = options["driver"] != "GPKG" or found["capabilities"]["fast_spatial_filter"]
+        if found["features"] != earlier + len(shapes) or not is_indexed:
             raise OSError("it was cut short")
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise OSError(str(error).rpartition(": ")[2]) from None

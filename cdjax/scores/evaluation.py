@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdjax.data.splits.labeled import LabeledSplit
+from cdjax.data import roots
+from cdjax.data.settings import DataSettings
+from cdjax.data.splits.labeled import LabeledSplit, open_split
 from cdjax.errors import require
-from cdjax.files import path_within, replacing_all, require_output
+from cdjax.files import path_within, read_json, replacing_all, require_output
 from cdjax.imagery.pairs import CHANGED, Pair, Pixels
 from cdjax.inference import engine
 from cdjax.inference.ensemble import Ensemble
@@ -44,6 +46,19 @@ class Details(NamedTuple):
         require(len(set(named)) == len(named), "Two outputs have the same name. Give each its own.")
 
 
+def split_to_score(
+    root: str, keys: dict[str, Any], split: str | None, workdir: Path | None = None
+) -> LabeledSplit:
+    """`keys` are those of `data`. The data of the workdir's own run is read and split as that run did."""
+    if workdir and (workdir / "splits.json").is_file():
+        config = read_json(workdir / "config.json", 1)
+        if config["data"]["root"] == roots.resolve(root):
+            return open_split(
+                DataSettings(**config["data"] | keys | {"unlabeled_root": ""}), split, config["seed"]
+            )
+    return open_split(DataSettings(root, **keys), split)
+
+
 def tile_protocol(predictor: Predictor) -> dict[str, int]:
     return {"size": predictor.tile_size, "overlap": 0, "downscale": predictor.downscale}
 
@@ -68,13 +83,11 @@ def score_masks(masks: LabeledSplit, split: LabeledSplit, details: Details) -> d
     mask_of = dict(zip(split.pairs, masks.pairs, strict=True))
 
     def read(pair: Pair) -> Pixels:
-        changed = masks.encoding.label(mask_of[pair].read()) == CHANGED
+        changed = (masks.encoding.label(mask_of[pair].read()) == CHANGED).astype(np.float32)
         return Pixels(changed, changed, split.encoding.label(pair.read()))
 
     source = pair_source(split.pairs, read, _LARGEST_PAIR)
-    return _score(
-        source, lambda tiles: ((each, np.float32(each.dates[0][0])) for each in tiles), 0.5, details
-    )
+    return _score(source, lambda tiles: ((each, each.dates[0][0]) for each in tiles), 0.5, details)
 
 
 def _score(

@@ -41,11 +41,11 @@ def conclude(
 ) -> None:
     settings, splits = plan.settings, plan.dataset.splits
     shown: list[tuple[bool, float, Pair, Tile, np.ndarray]] = []
-    random = np.random.default_rng(0)
+    random, picture = np.random.default_rng(0), plan.dataset.bands.picture
 
     def draw(pair: Pair, tile: Tile, probability: np.ndarray) -> None:
         # The pictures are drawn by lot, so that they do not flatter the model. Tiles with change go first.
-        lot = (CHANGED in tile.label, random.random(), pair, tile, probability)
+        lot = (CHANGED in tile.label, random.random(), pair, tile, probability > best.threshold)
         shown[:] = heapq.nlargest(_SAMPLES, [*shown, lot])
 
     test = validation.count(plan, best.variables, splits.test, [best.threshold], watch=draw)
@@ -82,10 +82,9 @@ def conclude(
     results["warnings"] = [line for split in ("val", "test") for line in _doubts(split, results[split])]
     for warning in results["warnings"]:
         progress.say(f"Warning: {warning}")
-    picture = plan.dataset.bands.picture
     samples = [
-        Sample(pair.name, *map(picture, tile.dates[0]), tile.label, probability > best.threshold)  # type: ignore[call-arg, arg-type]
-        for *_, pair, tile, probability in shown
+        Sample(pair.name, picture(tile.dates[0][0]), picture(tile.dates[0][1]), tile.label, changed)
+        for *_, pair, tile, changed in shown
     ]
 
     def write() -> None:

@@ -169,7 +169,7 @@ def download_for_quick(name):
 
 def test_a_model_of_the_hub_arrives_once(hub, tmp_path):
     assert download_for_quick("some/lite") == download_for_quick("hf://some/lite") == 0
-    assert len(hub.ranges) == 1
+    assert len(hub.tokens) == 1
     assert pretrained.locate(LiteFPN(), "hf://some/lite").is_relative_to(tmp_path / "hub")
 
 

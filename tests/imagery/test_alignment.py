@@ -51,7 +51,7 @@ def test_the_warning_and_its_remedy(tmp_path, capsys):
     model, unseen = detector(), np.ones(before.shape, bool)
     unseen[3:, :118] = False
     model.probability(before, after)
-    assert "--align" in capsys.readouterr().err
+    assert "with align or data.align" in capsys.readouterr().err
     np.testing.assert_array_equal(
         model.probability(before, after, align=True),
         model.probability(before, np.ma.array(before, mask=unseen)),

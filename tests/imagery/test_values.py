@@ -95,7 +95,7 @@ def test_untagged_dates_in_other_units_are_refused_with_a_remedy_that_works(tmp_
         save_raster(tmp_path / f"{name}.tif", array / np.float32(10000) if name == small else array)
         for name, array in arrays.items()
     ]
-    with pytest.raises(UserError, match=f"--{small}-scale=10000 or"):
+    with pytest.raises(UserError, match=f"{small}_scale=10000 or"):
         detector(DEEP).probability(*dates)
     assert_undisturbed(*dates, deep=True, **{f"{small}_scale": 10000})
     assert f"data.{small}_scale" in verdict(with_label(tmp_path))[2]

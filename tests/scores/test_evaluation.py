@@ -105,7 +105,7 @@ def test_a_saved_model_starts_a_new_run(run, scenes, tmp_path):
     support.train(scenes, tmp_path / "tuned", model__pretrained=start, **still)
     np.testing.assert_equal(*(load_model(path).variables["params"] for path in (start, tmp_path / "tuned")))
 
-    with pytest.raises(cdjax.UserError, match=r"--config.model.name=tiny --config.model.tiny.width=4"):
+    with pytest.raises(cdjax.UserError, match=r"Add model.name=tiny model.tiny.width=4"):
         support.train(scenes, tmp_path / "wider", model__pretrained=start, model__tiny__width=6)
     with pytest.raises(cdjax.UserError, match="takes 3 bands"):
         support.train(

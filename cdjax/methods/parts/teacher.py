@@ -1,9 +1,13 @@
 """The teacher, a moving average of the student's parameters and BatchNorm statistics."""
 
+from typing import Any, ClassVar
+
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Int
 
+from cdjax.methods.method import Batch, Clock, Method
+from cdjax.methods.model import Model
 from cdjax.models.network import Variables
 
 
@@ -11,3 +15,23 @@ def ema_update(teacher: Variables, student: Variables, moves: Int[Array, ""], de
     """The teacher's next move. At first it is a plain mean, so that the random start is soon forgotten."""
     rate = 1 - jnp.minimum(1 - 1 / (moves + 1), decay)
     return optax.incremental_update(student, teacher, rate)  # type: ignore[return-value]
+
+
+class WithTeacher(Method):
+    """A method that keeps a teacher in its state, moves it after each step, and is scored by it."""
+
+    decay: float
+    scored = "teacher"
+    teacher_field: ClassVar[str] = ""
+    """Of the state. Empty where the teacher is the whole state."""
+
+    def initial_state(self, student: Variables) -> Any:
+        return student
+
+    def update(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Any:
+        teacher = self.scored_variables(student.variables, state)
+        moved = ema_update(teacher, student.variables, clock.step, self.decay)
+        return state._replace(**{self.teacher_field: moved}) if self.teacher_field else moved
+
+    def scored_variables(self, student: Variables, state: Any) -> Variables:
+        return getattr(state, self.teacher_field) if self.teacher_field else state
