@@ -1,9 +1,11 @@
 """Map the change between two images of any size, or between two folders of them."""
 
 import argparse
+import importlib.util
 from pathlib import Path
 
 from cdjax.commands.model_flags import add_model_flags, numbers
+from cdjax.errors import require
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -41,20 +43,49 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         reading.add_argument(
             f"--{date}-scale", metavar="FACTOR", type=float, help=f"multiply {date.upper()} alone"
         )
+    cluster = parser.add_argument_group("many scenes (these resume, and go on past a pair that fails)")
+    either = cluster.add_mutually_exclusive_group()
+    either.add_argument("--workers", metavar="N", type=int, help="processes on this machine")
+    either.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster that sees the same files")
 
 
 def run(flags: argparse.Namespace) -> int:
     from cdjax.api import load
 
-    names: tuple[str, ...] = ("probability", "polygons", "preview", "threshold", "min_area", "bbox")
+    names: tuple[str, ...] = (
+        "threshold",
+        "min_area",
+        "bbox",
+        "tile_size",
+        "overlap",
+        "flips",
+        "bands",
+        "scale",
+    )
     names += ("align", "resample", "nodata", "keep_clouds", "before_scale", "after_scale")
-    options = {
-        name: getattr(flags, name) for name in (*names, "tile_size", "overlap", "flips", "bands", "scale")
+    options = {name: getattr(flags, name) for name in names}
+    wanted = {
+        name: path for name in ("out", "probability", "polygons", "preview") if (path := getattr(flags, name))
     }
-    summary = load(*flags.models).write(flags.before, flags.after, flags.out, **options)
+    failures: dict[str, str] = {}
+    if flags.workers is None and flags.scheduler is None:
+        summary = load(*flags.models).write(flags.before, flags.after, **wanted, **options)
+    else:
+        require(
+            importlib.util.find_spec("distributed"), "That needs Dask. Install the extra: cdjax[cluster]."
+        )
+        from cdjax.cluster.client import map_folders
+
+        summary, failures = map_folders(
+            flags.models, flags.before, flags.after, wanted, options, flags.workers, flags.scheduler
+        )
     area = f"{summary.changed_pixels:,} pixels"
     if summary.changed_m2 is not None:
         area = f"{summary.changed_m2:,.0f} square metres ({area})"
     pairs = f" in {summary.pairs:,} pairs" if summary.pairs > 1 else ""
-    print(f"Changed: {area} in {summary.objects:,} object{'s' * (summary.objects != 1)}{pairs}.")
+    if summary.pairs:
+        print(f"Changed: {area} in {summary.objects:,} object{'s' * (summary.objects != 1)}{pairs}.")
+    count = f"{len(failures):,} of {len(failures) + summary.pairs:,} pairs"
+    lines = (f"{name}: {reason}" for name, reason in failures.items())
+    require(not failures, "\n".join([f"{count} were not mapped. Mend them, and run this again.", *lines]))
     return 0

@@ -82,6 +82,17 @@ def _shift(before: Path, after: Path, options: ReadOptions, stamp: str) -> Shift
         return dates.measure_shift(6 if options.align else 3)
 
 
+def files_read(path: Path) -> list[Path]:
+    """All that make up an image: a product's bands, or a file with its sidecars and sheets."""
+    if path.is_dir() or products.is_pattern(path):
+        return products.files_of(path)
+    return [
+        path,
+        *position.sidecars(path),
+        *(vrt.sources(path) if vrt.is_vrt(path) and path.exists() else ()),
+    ]
+
+
 def _stamp(source: Source | None) -> object:
     if source is None:
         return None
@@ -89,10 +100,7 @@ def _stamp(source: Source | None) -> object:
         return [_stamp(each) for each in source]
     path = source.path if isinstance(source, polygons.Layer) else source
     try:
-        if path.is_dir() or products.is_pattern(path):
-            files = products.files_of(path)
-        else:
-            files = [path, *position.sidecars(path), *(vrt.sources(path) if vrt.is_vrt(path) else ())]
+        files = files_read(path)
         if isinstance(source, polygons.Layer):
             files += filter(Path.exists, (Path(f"{path}-wal"), path.with_suffix(".dbf")))
         return str(source), [

@@ -4,19 +4,20 @@ import dataclasses
 import math
 import os
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypedDict, Unpack
+from typing import Any, NamedTuple, TypedDict, Unpack
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from cdjax.errors import require
 from cdjax.files import replacing_all
+from cdjax.findings import Finding
 from cdjax.imagery.dates import ReadOptions
 from cdjax.imagery.pairs import CHANGED
 from cdjax.inference.engine import Predictions
-from cdjax.inference.jobs import plan_outputs
+from cdjax.inference.jobs import Job, Targets, plan_jobs
 from cdjax.inference.mapping import Mapper
 from cdjax.inference.objects import ObjectFinder
 from cdjax.inference.saved import SavedModel, checked_threshold
@@ -49,6 +50,12 @@ class Options(TypedDict, total=False):
     """Moves the later date onto the earlier one."""
     resample: bool
     """Maps at the pixel size of the model's training data, and so on another grid."""
+
+
+class Written(NamedTuple):
+    summary: Summary
+    files: list[Path]
+    findings: list[Finding]
 
 
 _OF_READING = ("nodata", "keep_clouds", "before_scale", "after_scale", "align")
@@ -120,17 +127,35 @@ class Detector:
         **options: Unpack[Options],
     ) -> Summary:
         """Maps a pair of any size, or two folders, into files. Either all of them appear or none."""
-        (mapper, read_options), decision = self._split(options), self._decision(threshold, min_area)
         named = {"out": out, "probability": probability, "polygons": polygons, "preview": preview}
         wanted = {option: Path(path).expanduser() for option, path in named.items() if path is not None}
-        jobs = dict(plan_outputs(before, after, wanted, bbox, read_options))
+        write = self._writer(threshold, min_area, bbox, **options)
+        return write(plan_jobs(before, after, wanted)).summary
 
-        def sink(scene: Scene, tiles: Predictions) -> Summary:
-            scratch = {option: stage(path) for option, path in reversed(jobs[scene].items())}
-            return write_map(mapper, scene, tiles, scratch, *decision)
+    def _writer(
+        self,
+        threshold: float | None,
+        min_area: float,
+        bbox: Sequence[float] | None,
+        **options: Unpack[Options],
+    ) -> Callable[[list[Job]], Written]:
+        """Checks the options now. What it returns writes the files of all its jobs, or of none."""
+        (mapper, read_options), decision = self._split(options), self._decision(threshold, min_area)
 
-        with replacing_all() as stage:
-            return total(mapper.run(list(jobs), sink))
+        def write(jobs: list[Job]) -> Written:
+            targets: dict[Scene, Targets] = dict(job.open(bbox, read_options) for job in jobs)
+
+            def sink(scene: Scene, tiles: Predictions) -> Summary:
+                scratch = {option: stage(path) for option, path in reversed(targets[scene].items())}
+                return write_map(mapper, scene, tiles, scratch, *decision)
+
+            with replacing_all() as stage:
+                summary = total(mapper.run(list(targets), sink))
+            return Written(
+                summary, [path for its in targets.values() for path in its.values()], mapper.findings
+            )
+
+        return write
 
     def _decision(self, threshold: float | None, min_area: float) -> tuple[float, float]:
         require(0 <= min_area < math.inf, f"The minimum area is {min_area}. Give 0 or more.")

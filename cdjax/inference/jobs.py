@@ -1,15 +1,17 @@
 """Which scenes a call means, and where each one's files go."""
 
+import itertools
 import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from cdjax.data.discovery.named import is_folder_of_images, pair_folders
 from cdjax.errors import require
 from cdjax.files import require_output
 from cdjax.imagery.dates import ReadOptions
-from cdjax.imagery.readers import products, vrt
+from cdjax.imagery.file_pair import files_read
 from cdjax.inference.scene import ImageSource, Scene, open_scene
 from cdjax.outputs import vectors
 
@@ -25,66 +27,57 @@ _SUFFIXES = {
 }
 
 
-def plan_outputs(
-    before: ImageSource,
-    after: ImageSource,
-    wanted: Targets,
-    bbox: Sequence[float] | None,
-    options: ReadOptions,
-) -> list[tuple[Scene, Targets]]:
-    """For two folders of images, each output is a folder too."""
-    paths = [Path(each).expanduser() for each in (before, after) if isinstance(each, str | os.PathLike)]
-    are_folders = any(map(is_folder_of_images, paths))
-    paths_read = [
-        file for path in paths for file in (products.files_of(path) if products.is_pattern(path) else [path])
-    ]
-    paths_read += [
-        sheet for path in paths if vrt.is_vrt(path) and path.is_file() for sheet in vrt.sources(path)
-    ]
-    for path in wanted.values():
-        require_output(path, paths_read, are_folders)
-    if are_folders:
-        require(
-            len(paths) == 2 and all(map(is_folder_of_images, paths)),
-            "One date is a folder of images and the other is not. Give two images, or two folders.",
-        )
-        jobs = _for_folders(paths[0], paths[1], wanted, bbox, options)
-    else:
-        for option, path in wanted.items():
-            require(
-                path.suffix.lower() in _SUFFIXES[option],
-                f"--{option} is {path}. End it in one of {', '.join(_SUFFIXES[option])}.",
-            )
-        jobs = [(open_scene(before, after, bbox, options), wanted)]
+class Job(NamedTuple):
+    """One pair to map."""
 
-    taken: set[Path] = set()
-    for scene, targets in jobs:
-        for path in map(Path.resolve, targets.values()):
-            require(path not in taken, f"Two outputs would both be {path}. Give each a name of its own.")
-            taken.add(path)
+    before: ImageSource
+    after: ImageSource
+    wanted: Targets
+    name: str = ""
+    """Of a pair from two folders. `wanted` then names folders too."""
+    checks_shift: bool = True
+
+    def open(self, bbox: Sequence[float] | None, options: ReadOptions) -> tuple[Scene, Targets]:
+        """The scene, and its files. Each of those may be written."""
+        scene, targets = open_scene(self.before, self.after, bbox, options, self.checks_shift), self.wanted
+        if self.name:
+            suffixes = {option: its[0] for option, its in _SUFFIXES.items()}
+            suffixes["out"] = ".tif" if scene.grid.is_placed else ".png"
+            targets = {
+                option: folder / f"{self.name}{suffixes[option]}" for option, folder in targets.items()
+            }
+        paths = [path.resolve() for path in targets.values()]
+        for path in paths:
+            require(paths.count(path) == 1, f"Two outputs would both be {path}. Give each a name of its own.")
         if "polygons" in targets:
             vectors.require_possible(targets["polygons"], scene.grid)
-    return jobs
+        return scene, targets
 
 
-def _for_folders(
-    before: Path, after: Path, wanted: Targets, bbox: Sequence[float] | None, options: ReadOptions
-) -> list[tuple[Scene, Targets]]:
-    for option, folder in wanted.items():
-        require(
-            folder.suffix.lower() not in _SUFFIXES[option],
-            f"--{option} is {folder}. With two folders of images, name a folder.",
+def plan_jobs(before: ImageSource, after: ImageSource, wanted: Targets) -> list[Job]:
+    """One for two images, and one for each pair of two folders. No image is opened."""
+    paths = [Path(each).expanduser() for each in (before, after) if isinstance(each, str | os.PathLike)]
+    are_folders = any(map(is_folder_of_images, paths))
+    inputs = paths if are_folders else [*paths, *(file for path in paths for file in files_read(path))]
+    for option, path in wanted.items():
+        require_output(path, inputs, are_folders)
+        suffixes = ", ".join(_SUFFIXES[option])
+        remedy = (
+            "With two folders of images, name a folder." if are_folders else f"End it in one of {suffixes}."
         )
-    jobs, pairs = [], pair_folders(before, after)
-    inputs = {path.resolve() for dates in pairs.values() for path in dates}  # The folders may hold links.
-    for number, (name, dates) in enumerate(pairs.items()):
-        scene = open_scene(
-            *dates, bbox, options, checks_shift=number % math.ceil(len(pairs) / _SHIFTS_CHECKED) == 0
-        )
-        suffixes = {option: its[0] for option, its in _SUFFIXES.items()}
-        suffixes["out"] = ".tif" if scene.grid.is_placed else ".png"
-        targets = {option: folder / f"{name}{suffixes[option]}" for option, folder in wanted.items()}
-        for path in targets.values():
-            require(path.resolve() not in inputs, f"{path} would overwrite an input. Name another folder.")
-        jobs.append((scene, targets))
-    return jobs
+        require((path.suffix.lower() in _SUFFIXES[option]) != are_folders, f"--{option} is {path}. {remedy}")
+    if not are_folders:
+        return [Job(before, after, wanted)]
+    require(
+        len(paths) == 2 and all(map(is_folder_of_images, paths)),
+        "One date is a folder of images and the other is not. Give two images, or two folders.",
+    )
+    pairs = pair_folders(*paths)
+    images = {path.resolve() for dates in pairs.values() for path in dates}  # The folders may hold links.
+    for name, (option, folder) in itertools.product(pairs, wanted.items()):
+        for path in (folder / f"{name}{suffix}" for suffix in _SUFFIXES[option]):
+            require(path.resolve() not in images, f"{path} would overwrite an input. Name another folder.")
+    every = math.ceil(len(pairs) / _SHIFTS_CHECKED)
+    return [
+        Job(*dates, wanted, name, number % every == 0) for number, (name, dates) in enumerate(pairs.items())
+    ]

@@ -43,7 +43,7 @@ class Mapper:
             f"The overlap is {overlap}. Give 0 to {size // 2} pixels, which is half a tile.",
         )
         self._ensemble, self._bands, self._scale = Ensemble(models, size, flips), bands, scale
-        self._said: set[Finding] = set()
+        self.findings: list[Finding] = []
         self.shown_bands = models[0].predictor.bands
 
     def tiling(self, scene: Scene) -> Tiling:
@@ -66,8 +66,8 @@ class Mapper:
             return engine.run(source, self._ensemble, sink, ahead)
 
     def _say(self, notes: Iterable[Finding]) -> None:
-        new = [note for note in dict.fromkeys(notes) if note not in self._said]
-        self._said.update(new)
+        new = [note for note in dict.fromkeys(notes) if note not in self.findings]
+        self.findings += new
         progress.say(*new)
 
     def _inputs(self, scene: Scene) -> list[ModelInput]:

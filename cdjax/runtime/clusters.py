@@ -20,6 +20,12 @@ def _has_tpu() -> bool:
     return bool(chips and importlib.util.find_spec("libtpu"))
 
 
+def visible_gpus() -> list[str]:
+    """NVIDIA's, as CUDA_VISIBLE_DEVICES names them, and without taking any."""
+    every = ",".join(str(number) for number, _ in enumerate(Path("/dev").glob("nvidia[0-9]*")))
+    return list(filter(None, os.environ.get("CUDA_VISIBLE_DEVICES", every).split(",")))
+
+
 def slurm_gpus() -> list[int] | None:
     """This task's share of the GPUs that it sees. JAX would take number `SLURM_LOCALID` and no other."""
     visible = os.environ.get("CUDA_VISIBLE_DEVICES") or os.environ.get("ROCR_VISIBLE_DEVICES")

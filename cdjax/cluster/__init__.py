@@ -1,0 +1,1 @@
+"""Folders of scenes, mapped by the workers of a Dask cluster."""

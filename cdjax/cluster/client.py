@@ -1,0 +1,135 @@
+"""Deals the pairs of two folders out to Dask's workers, and goes on past those that fail."""
+
+import contextlib
+import itertools
+import logging
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import dask.config
+import distributed
+import jax
+
+from cdjax import progress
+from cdjax.buckets.bucket import is_remote
+from cdjax.cluster.worker import Outcome, Recipe, detector, digest_of, map_pair
+from cdjax.errors import UserError, first_line, require
+from cdjax.findings import Finding
+from cdjax.inference.jobs import Job, Targets, plan_jobs
+from cdjax.inference.sinks import Summary, total
+from cdjax.runtime.clusters import visible_gpus
+
+_IN_FLIGHT = 1024
+"""More than any cluster works on at once, and few enough that memory does not grow with the folder."""
+_LOCAL = {
+    # Dask would have glibc hand back each tile's scratch, which the kernel then clears again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    "distributed.worker.profile.enabled": False,
+}
+
+
+def map_folders(
+    models: Sequence[str],
+    before: Path,
+    after: Path,
+    wanted: Targets,
+    options: dict[str, Any],
+    workers: int | None,
+    scheduler: str | None,
+) -> tuple[Summary, dict[str, str]]:
+    """The total of the maps, and why each of the other pairs has none. Workers see the same paths."""
+    require(scheduler or (workers or 0) >= 1, f"--workers is {workers}. Give 1 or more.")
+    jobs = plan_jobs(
+        _absolute(before), _absolute(after), {key: _absolute(path) for key, path in wanted.items()}
+    )
+    require(jobs[0].name, "--workers and --scheduler share out two folders of images. Leave them out here.")
+    jax.config.update("jax_platforms", "cpu")  # The GPUs are the workers'.
+    addresses = tuple(each if is_remote(each) else str(_absolute(Path(each))) for each in models)
+    recipe = Recipe(addresses, digest_of(addresses), options)
+    detector(*recipe[:2])._writer(**options)  # A mistake in the options is not each pair's.
+
+    summary, failures, said, finished = Summary(0, 0, 0, 0.0), {}, set[Finding](), 0
+    with _connected(min(workers or 0, len(jobs)), scheduler) as client:
+        for job, outcome in progress.track(_outcomes(client, recipe, jobs), "Mapping pairs", len(jobs)):
+            if isinstance(outcome, str):
+                failures[job.name] = outcome
+                continue
+            progress.say(*(each for each in outcome.findings if each not in said))
+            said.update(outcome.findings)
+            summary, finished = total([summary, outcome.summary]), finished + outcome.was_finished
+    if finished:
+        progress.say(f"{finished:,} of the {len(jobs):,} maps were finished already.")
+    return summary, dict(sorted(failures.items()))
+
+
+def _absolute(path: Path) -> Path:
+    return path.expanduser().resolve()
+
+
+def _outcomes(
+    client: distributed.Client, recipe: Recipe, jobs: list[Job]
+) -> Iterator[tuple[Job, Outcome | str]]:
+    waiting, running, arriving = iter(jobs), {}, distributed.as_completed()
+
+    def submit(count: int) -> None:
+        for job in itertools.islice(waiting, count):
+            future = client.submit(map_pair, recipe, job, pure=False)
+            running[future] = job
+            arriving.add(future)
+
+    submit(_IN_FLIGHT)
+    for future in arriving:
+        require(
+            future.status != "cancelled", "Lost contact with the scheduler. Run the same command to go on."
+        )
+        try:
+            outcome = future.result()
+        except distributed.KilledWorker:
+            outcome = "It ended each worker that tried it. Give the workers more memory."
+        except Exception as error:
+            outcome = (
+                str(error)
+                if isinstance(error, UserError)
+                else f"{type(error).__name__}: {first_line(error)}."
+            )
+        yield running.pop(future), outcome
+        submit(1)
+
+
+@contextlib.contextmanager
+def _connected(workers: int, scheduler: str | None) -> Iterator[distributed.Client]:
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    with contextlib.ExitStack() as stack:
+        try:
+            client = stack.enter_context(
+                distributed.Client(scheduler or stack.enter_context(_local(workers)))
+            )
+        except (OSError, ValueError) as error:
+            raise UserError(
+                f"Cannot reach {scheduler or 'the workers'}: {first_line(error)}. Check the address."
+            ) from None
+        if not client.nthreads():
+            progress.say(f"{scheduler} has no workers yet. Waiting for them.")
+        yield client
+
+
+@contextlib.contextmanager
+def _local(workers: int) -> Iterator[distributed.SpecCluster]:
+    """On loopback. The GPUs are dealt out in turn."""
+    gpus = visible_gpus()
+
+    def worker(number: int) -> dict[str, Any]:
+        environment = {"CUDA_VISIBLE_DEVICES": gpus[number % len(gpus)]} if gpus else {}
+        if workers > len(gpus):
+            environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+        options = {"nthreads": 1, "memory_limit": 0, "env": environment, "silence_logs": logging.CRITICAL}
+        return {"cls": distributed.Nanny, "options": options | here}
+
+    here = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    lead = {"cls": distributed.Scheduler, "options": here | {"port": 0}}
+    with (
+        dask.config.set(_LOCAL),
+        distributed.SpecCluster({number: worker(number) for number in range(workers)}, lead) as cluster,
+    ):
+        yield cluster

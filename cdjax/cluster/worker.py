@@ -1,0 +1,82 @@
+"""One pair as an idempotent job: the same inputs give the same files, and a finished one is skipped."""
+
+import contextlib
+import functools
+import hashlib
+import threading
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from cdjax import progress
+from cdjax.errors import UserError, require
+from cdjax.files import read_json, write_json
+from cdjax.findings import Finding, on_command_line
+from cdjax.imagery.file_pair import files_read
+from cdjax.inference.detector import Detector
+from cdjax.inference.jobs import Job
+from cdjax.inference.saved import FILES, load_model, model_folder, on_disk
+from cdjax.inference.sinks import Summary
+from cdjax.runtime import devices
+from cdjax.version import __version__
+
+FORMAT_VERSION = 1
+RECORDS = ".cdjax"
+"""The folder within `--out` that says what each map was made from."""
+
+_one_at_a_time = threading.Lock()
+
+
+class Recipe(NamedTuple):
+    """What all the jobs of one command share."""
+
+    models: tuple[str, ...]
+    digest: str
+    """Of the models' files."""
+    options: dict[str, Any]
+
+
+class Outcome(NamedTuple):
+    summary: Summary
+    findings: list[Finding]
+    was_finished: bool
+
+
+def digest_of(models: Iterable[str]) -> str:
+    digest = hashlib.sha256()
+    for address in models:
+        with on_disk(address) as path:
+            for name in FILES:
+                digest.update((model_folder(path) / name).read_bytes())
+    return digest.hexdigest()
+
+
+@functools.lru_cache(maxsize=1)
+def detector(models: tuple[str, ...], digest: str) -> Detector:
+    devices.enable_compile_cache()
+    loaded = Detector(tuple(map(load_model, models)))
+    require(digest_of(models) == digest, "The model has changed since the command began. Run it again.")
+    return loaded
+
+
+def map_pair(recipe: Recipe, job: Job) -> Outcome:
+    record = job.wanted["out"] / RECORDS / f"{hashlib.sha256(ascii(job.name).encode()).hexdigest()[:32]}.json"
+    with _one_at_a_time, on_command_line():  # A map keeps all of a worker's devices busy.
+        inputs = _stamps(file for date in job[:2] for file in files_read(Path(str(date))))
+        essence = (__version__, recipe.digest, sorted(recipe.options.items()), job.wanted, inputs)
+        made_from = hashlib.sha256(ascii(essence).encode()).hexdigest()
+        with contextlib.suppress(UserError, OSError, KeyError):  # Then it is made again.
+            earlier = read_json(record, FORMAT_VERSION)
+            if earlier["made_from"] == made_from and earlier["files"] == _stamps(map(Path, earlier["files"])):
+                return Outcome(
+                    Summary(*earlier["summary"]), [Finding(*each) for each in earlier["findings"]], True
+                )
+        progress.set_quiet(True)  # The command says the findings, once for all pairs.
+        summary, files, findings = detector(*recipe[:2])._writer(**recipe.options)([job])
+        content = {"made_from": made_from, "files": _stamps(files), "summary": summary, "findings": findings}
+        write_json(record, {"format_version": FORMAT_VERSION, "pair": job.name, **content})
+        return Outcome(summary, findings, False)
+
+
+def _stamps(files: Iterable[Path]) -> dict[str, list[int]]:
+    return {str(file): [file.stat().st_size, file.stat().st_mtime_ns] for file in files}
