@@ -1,16 +1,27 @@
 """Where cdjax keeps files, and how it writes them: whole or not at all."""
 
 import contextlib
+import errno
+import functools
+import glob
+import hashlib
 import json
 import os
+import re
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+import tempfile
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from etils import epath
 
+from cdjax import signals
 from cdjax.errors import UserError, require
+
+_MISREAD = re.compile("[!;?\t\r\n\udc80-\udcff]")
+"""pyogrio takes the first few for parts of a URI, and GDAL takes no name but in UTF-8."""
+_NEW = "new"
 
 
 def cache_folder() -> Path:
@@ -25,66 +36,125 @@ def path_within(folder: Path, name: str) -> Path:
     return folder.joinpath(*(part for part in name.split("/") if part not in ("", ".", "..")))
 
 
+def plain_path(path: Path) -> Path:
+    """An absolute path to that file that GDAL takes for what it is. It may lead through a temporary link."""
+    path = path.absolute()
+    if not _MISREAD.search(str(path)):
+        return path
+    link = Path(_links().name, _digest(path))
+    if not _MISREAD.search(path.name):
+        with contextlib.suppress(FileExistsError):
+            link.symlink_to(path.parent)
+        return link / path.name
+    link.mkdir(exist_ok=True)
+    for file in path.parent.glob(f"{glob.escape(path.stem)}.*"):  # A format may span several files.
+        with contextlib.suppress(FileExistsError):
+            (link / f"file{file.name.removeprefix(path.stem)}").symlink_to(file)
+    return link / f"file{path.suffix}"
+
+
+@functools.cache
+def _links() -> tempfile.TemporaryDirectory:
+    return tempfile.TemporaryDirectory(prefix="cdjax-")
+
+
+def _digest(name: str | Path) -> str:
+    return hashlib.sha256(os.fsencode(name)).hexdigest()[:16]
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turns the system's failures into a line for the user."""
+    try:
+        yield
+    except OSError as error:
+        raise _unwritable(path, error) from error
+
+
+def _unwritable(path: Path, error: OSError) -> UserError:
+    remedy = (
+        "Shorten it." if error.errno == errno.ENAMETOOLONG else "Check the free space and the permissions."
+    )
+    return UserError(f"Cannot write {path}: {error.strerror or error}. {remedy}", "unwritable", path)
+
+
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yields a scratch path. The file or folder made there becomes `path` if the block succeeds."""
-    scratch, previous = (path.with_name(f".{state}.{path.name}") for state in ("partial", "previous"))
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        _remove(scratch)
-        yield scratch
-        if path.is_dir() and scratch.is_dir():  # A rename cannot replace a folder that holds files.
-            _remove(previous)
-            path.rename(previous)
-        scratch.replace(path)
-        _remove(previous)
-    except OSError as error:
-        raise UserError(
-            f"Cannot write {path}: {error.strerror or error}. Check the free space and the permissions.",
-            "unwritable",
-            path,
-        ) from error
-    finally:
-        with contextlib.suppress(OSError):
-            _remove(scratch)
-
-
-def require_output(path: Path, inputs: Iterable[Path], is_folder: bool = False) -> None:
-    """Refuses, before any work is done, an output that could not be written or would replace an input."""
-    require(path.parent.is_dir(), f"There is no folder {path.parent} for {path.name}. Create it first.")
-    if path.exists():
-        found, wanted = ("file", "folder") if is_folder else ("folder", "file")
-        require(path.is_dir() == is_folder, f"{path} is a {found}. Name a {wanted} for this output.")
-    places = {_identity(place) for place in (path, *path.resolve().parents) if place.exists()}
-    for source in inputs:
-        require(
-            not source.exists() or _identity(source) not in places,
-            f"{path} would overwrite the input {source}, or lie within it. Name another output.",
-        )
-
-
-def _identity(path: Path) -> tuple[int, int]:
-    """The same through links, and in any letter case where the file system ignores that."""
-    status = path.stat()
-    return status.st_dev, status.st_ino
+    with replacing_all() as stage:
+        yield stage(path)
 
 
 @contextlib.contextmanager
 def replacing_all() -> Iterator[Callable[[Path], Path]]:
-    """Yields a function that gives a scratch path for each output. None is in place until all are made."""
+    """Yields a function that gives a scratch path for each output. All are put in place at the end, or none.
 
-    def remove_if_empty(folder: Path) -> None:
-        with contextlib.suppress(OSError):
-            folder.rmdir()
+    The first is put in place last. A file's sidecars go with it.
+    """
+    staged: dict[Path, Path] = {}
+    new_folders: list[Path] = []
 
     def stage(path: Path) -> Path:
-        for folder in reversed(path.parents):
-            if not folder.exists():
-                stack.callback(remove_if_empty, folder)
-        return stack.enter_context(replacing(path))
+        # The same for the same path, so that what a killed process has left is cleared away.
+        staged[path] = scratch = path.with_name(f".partial.{_digest(path.name)}") / f"{_NEW}{path.suffix}"
+        new_folders.extend(folder for folder in reversed(path.parents) if not folder.exists())
+        _remove(scratch.parent)
+        scratch.parent.mkdir(parents=True)
+        return scratch
 
-    with contextlib.ExitStack() as stack:
+    def clean_up() -> None:
+        for scratch in staged.values():
+            with contextlib.suppress(OSError):
+                _remove(scratch.parent)
+        for folder in reversed(new_folders):
+            with contextlib.suppress(OSError):
+                folder.rmdir()
+
+    try:
         yield stage
+        with signals.deferred():
+            with contextlib.ExitStack() as undo:
+                for path, scratch in reversed(staged.items()):
+                    with writing(path):
+                        _put_in_place(scratch, path, undo)
+                undo.pop_all()
+            clean_up()
+    except BaseException as error:
+        with signals.deferred():
+            clean_up()
+        if isinstance(error, OSError) and staged:
+            raise _unwritable([*staged][-1], error) from error
+        raise
+
+
+def _put_in_place(scratch: Path, path: Path, undo: contextlib.ExitStack) -> None:
+    def move(source: Path, target: Path) -> None:
+        source.replace(target)
+        undo.callback(target.replace, source)
+
+    for number, sidecar in enumerate(filter(os.path.lexists, sidecars_of(path))):
+        move(sidecar, scratch.with_name(f"sidecar{number}"))
+    if os.path.lexists(path):
+        if path.is_dir() and not scratch.is_dir():
+            raise IsADirectoryError(errno.EISDIR, "it is a folder")
+        try:  # With a second link, the name is never without a whole file.
+            os.link(path, earlier := scratch.with_name("earlier"), follow_symlinks=False)
+            undo.callback(earlier.replace, path)
+        except OSError:
+            move(path, earlier)
+    for sidecar in scratch.parent.glob(f"{glob.escape(scratch.name)}.*"):
+        move(sidecar, path.with_name(path.name + sidecar.name.removeprefix(scratch.name)))
+    move(scratch, path)
+
+
+def sidecars_of(path: Path) -> list[Path]:
+    """The files that a GIS may keep beside a raster, and that would misdescribe another of its name."""
+    suffix = path.suffix.lower()
+    if suffix not in (".tif", ".tiff", ".png", ".jpg", ".jpeg"):
+        return []
+    endings = [path.suffix + ending for ending in (".aux.xml", ".ovr", ".msk", ".vat.dbf", "w")]
+    world_files = [f"{suffix[:2]}{suffix[-1]}w"] * os.path.lexists(path)
+    return [path.with_name(path.stem + ending) for ending in endings + world_files]
 
 
 def _remove(path: Path) -> None:
@@ -94,9 +164,14 @@ def _remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def write_utf8(path: Path, text: str) -> None:
+    """A file's name in another encoding is escaped, as JSON would do it."""
+    path.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+        write_utf8(scratch, text)
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:

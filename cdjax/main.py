@@ -1,10 +1,12 @@
 """The command line: `cdjax COMMAND ...`. With flags and no command, it trains."""
 
 import argparse
+import io
 import signal
 import sys
 from collections.abc import Sequence
 
+from cdjax import signals
 from cdjax.commands import COMMANDS
 from cdjax.errors import Interrupted, UserError
 from cdjax.findings import on_command_line
@@ -21,8 +23,9 @@ def main(arguments: Sequence[str]) -> int:
     from cdjax import progress
 
     try:
-        status = COMMANDS[flags.command].run(flags)
-        print(end="", flush=True)
+        with signals.raising():
+            status = COMMANDS[flags.command].run(flags)
+            print(end="", flush=True)
         return status
     except BrokenPipeError:  # As under `| head`.
         progress.discard(sys.stdout)
@@ -31,6 +34,15 @@ def main(arguments: Sequence[str]) -> int:
         message, status = str(error), 1
     except Interrupted as stop:
         message, status = str(stop), 128 + stop.signal_number
+    except OSError as error:
+        cause = f"Cannot use {error.filename or 'the output'}: {error.strerror or error}."
+        message, status = f"{cause} Check its name, its permissions and the free space.", 1
+        try:
+            sys.stdout.flush()
+        except OSError:
+            progress.discard(sys.stdout)
+    except UnicodeEncodeError as error:
+        message, status = f"The name {error.object!a} is not in UTF-8. Rename it.", 1
     except KeyboardInterrupt:
         message, status = "interrupted.", 130
     progress.say_on_any_host(f"cdjax: {message}")
@@ -84,6 +96,8 @@ def run() -> None:
 
         dispatch_from_caller()
         keep_freed_memory()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # For file names in another encoding.
     sys.exit(main(sys.argv[1:]))
 
 

@@ -12,6 +12,7 @@ import socket
 import threading
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 from cdjax import progress
 from cdjax.buckets.bucket import Bucket
@@ -65,9 +66,8 @@ class Lease:
     def _outwait(self, name: str) -> None:
         note = self._bucket.read(name)
         holder = json.loads(note)
-        if holder["released"] or (
-            holder["host"] == socket.gethostname() and not _is_alive(holder["process"])
-        ):
+        is_visible = (holder["host"], holder.get("namespace")) == (socket.gethostname(), _namespace() or "")
+        if holder["released"] or (is_visible and not _is_alive(holder["process"])):
             return
         with progress.waiting(f"Making sure that the last job, on {holder['host']}, has ended"):
             for _ in range(2 * _RENEWALS_AWAITED):
@@ -97,7 +97,15 @@ def _name(number: int) -> str:
 
 def _note(released: bool = False) -> bytes:
     holder = {"host": socket.gethostname(), "process": os.getpid(), "released": released}
-    return json.dumps(holder | {"renewal": secrets.token_hex(8)}).encode()
+    return json.dumps(holder | {"namespace": _namespace(), "renewal": secrets.token_hex(8)}).encode()
+
+
+def _namespace() -> str | None:
+    """Within which a process id means something. Containers may share a host name, and not their ids."""
+    with contextlib.suppress(OSError):
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot} {Path('/proc/self/ns/pid').readlink()}"
+    return None
 
 
 def _is_alive(process: int) -> bool:

@@ -16,12 +16,12 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(flags: argparse.Namespace) -> int:
     from cdjax import progress
     from cdjax.exchange.exporting import export_onnx
-    from cdjax.files import require_output
     from cdjax.inference.saved import load_model
+    from cdjax.outputs.replaceable import require_output
     from cdjax.runtime import devices
 
     require(flags.out.suffix == ".onnx", f"--out is {flags.out}. End it in .onnx.")
-    require_output(flags.out, [])
+    require_output(flags.out)
     devices.enable_compile_cache()
     model = load_model(flags.model)
     with progress.waiting("Converting"):

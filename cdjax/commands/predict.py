@@ -43,6 +43,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         reading.add_argument(
             f"--{date}-scale", metavar="FACTOR", type=float, help=f"multiply {date.upper()} alone"
         )
+        reading.add_argument(
+            f"--{date}-offset", metavar="VALUE", type=float, default=0, help=f"add to {date.upper()} alone"
+        )
     cluster = parser.add_argument_group("many scenes (these resume, and go on past a pair that fails)")
     either = cluster.add_mutually_exclusive_group()
     either.add_argument("--workers", metavar="N", type=int, help="processes on this machine")
@@ -62,7 +65,16 @@ def run(flags: argparse.Namespace) -> int:
         "bands",
         "scale",
     )
-    names += ("align", "resample", "nodata", "keep_clouds", "before_scale", "after_scale")
+    names += (
+        "align",
+        "resample",
+        "nodata",
+        "keep_clouds",
+        "before_scale",
+        "after_scale",
+        "before_offset",
+        "after_offset",
+    )
     options = {name: getattr(flags, name) for name in names}
     wanted = {
         name: path for name in ("out", "probability", "polygons", "preview") if (path := getattr(flags, name))

@@ -36,8 +36,10 @@ def run(flags: argparse.Namespace) -> int:
 
     settings, out = source_settings(flags), flags.out.expanduser()
     recipe = Recipe(**{field.name: getattr(flags, field.name) for field in dataclasses.fields(Recipe)})
-    count = make_priors(settings, recipe, out)
-    progress.say(f"{out} has the priors of {count:,} pairs. Train on them with --config.data.priors={out}")
+    count, marks_change = make_priors(settings, recipe, out)
+    advice = f"Train on them with --config.data.priors={out}"
+    doubt = "Warning: They mark no change, so only region_snapping can use them. Try a lower --threshold."
+    progress.say(f"{out} has the priors of {count:,} pairs. {advice if marks_change else doubt}")
     if flags.score:
         print(json.dumps(score_priors(DataSettings(**vars(settings)), out, flags.score)))
     return 0

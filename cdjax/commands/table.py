@@ -18,7 +18,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax.files import replacing_all, require_output
+    from cdjax.files import replacing_all, write_utf8
+    from cdjax.outputs.replaceable import require_output
     from cdjax.reports import comparison_formats as formats
     from cdjax.reports.comparison import require_metrics
     from cdjax.reports.tables import write_csv
@@ -33,6 +34,6 @@ def run(flags: argparse.Namespace) -> int:
             write_csv(stage(flags.csv), formats.records(comparison))
         for path, render in ((flags.latex, formats.latex), (flags.html, formats.html)):
             if path:
-                stage(path).write_text(render(comparison), encoding="utf-8")
+                write_utf8(stage(path), render(comparison))
     print(formats.markdown(comparison), end="")
     return 0

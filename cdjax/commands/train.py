@@ -31,10 +31,12 @@ def run(flags: argparse.Namespace) -> int:
         scores = f"Test IoU {results['test']['iou']:.3f}, F1 {results['test']['f1']:.3f}"
         caveat = " on synthetic scenes" if results["synthetic"] else ""
         print(f"{scores}{caveat}, at threshold {results['threshold']:g}.")
-        if verdict := results.get("unlabeled_pairs"):
-            both = "{with[val_iou]:.3f} with unlabelled pairs and {without[val_iou]:.3f} without".format(
-                **verdict
+        if (parts := results.get("unlabeled_pairs")) and parts["helped"] is not None:
+            scores = (
+                "{without[val_iou]:.3f} on labels alone, and {with[val_iou]:.3f} after more steps".format(
+                    **parts
+                )
             )
-            print(f"Val IoU {both}. The model {'with' if verdict['helped'] else 'without'} them is kept.")
+            print(f"Val IoU {scores} with unlabelled pairs. The model of step {results['step']} is kept.")
         print(f"Report: {workdir.rstrip('/')}/report.html")
     return 0

@@ -25,6 +25,8 @@ class Dataset:
     encoding: Encoding
     partly_labeled: list[Pair]
     """Those of the labelled pairs that have unlabelled ground too."""
+    label_values: dict[str, dict[str, int]] = dataclasses.field(default_factory=dict)
+    """By split, how often each value occurs in the labels."""
 
     @property
     def is_remote(self) -> bool:
@@ -85,4 +87,5 @@ def checked(layout: Layout, splits: Splits, settings: SourceSettings) -> Dataset
     progress.say(*layout.warnings, *layout.notes, f"Images: {bands}. Labels: {encoding}.")
     progress.say(*summary.findings(encoding))
     sizes = {name: (extent.height, extent.width) for name, extent in extents.items()}
-    return Dataset(Splits(labeled, unlabeled, val, test), sizes, bands, encoding, partly)
+    values = {split: dict(summary.values[split]) for split in ("labeled", "val", "test")}
+    return Dataset(Splits(labeled, unlabeled, val, test), sizes, bands, encoding, partly, values)

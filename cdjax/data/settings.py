@@ -34,6 +34,8 @@ class SourceSettings:
     align: bool = False
     labels_on: str = "after"
     """The date on which the labels were drawn, which matters once `align` moves the later one."""
+    before_offset: float = 0.0
+    after_offset: float = 0.0
 
     def __post_init__(self) -> None:
         require(self.root, "data.root is empty. Name your data folder with --config.data.root=DIR.")
@@ -49,6 +51,8 @@ class SourceSettings:
             self.after_scale,
             self.align,
             self.band_numbers(),
+            before_offset=self.before_offset,
+            after_offset=self.after_offset,
         )
 
     def label_options(self) -> LabelOptions:

@@ -18,6 +18,8 @@ from cdjax.inference.saved import SavedModel, network_name
 from cdjax.ops.lowering import lowering
 
 _INPUTS, _OUTPUT = ["before", "after"], "probability"
+_OPSET, _OPSET_OF_QGIS, _IR_OF_QGIS = 23, 19, 9
+"""The Deepness plugin ships onnxruntime 1.17 or older."""
 _UNTRANSLATABLE = (NotImplementedError, TypeError, ValueError, jax.errors.InconclusiveDimensionOperation)
 
 
@@ -42,7 +44,11 @@ def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None, dee
     )
     convert = _whole_batch if predictor.network.exports_whole_batches else _tile_by_tile
     try:
-        graph = convert(functools.partial(predictor.probability, model.variables), tile)
+        graph = convert(
+            functools.partial(predictor.probability, model.variables),
+            tile,
+            _OPSET_OF_QGIS if deepness else _OPSET,
+        )
     except _UNTRANSLATABLE as error:
         cause = first_line(error)
         raise UserError(
@@ -54,16 +60,17 @@ def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None, dee
     )
     if deepness:
         adapt_to_deepness(graph, model, size)
+        graph.ir_version = _IR_OF_QGIS
     with replacing(path) as scratch:
         scratch.write_bytes(graph.SerializeToString())
 
 
-def _whole_batch(probability: Callable, tile: jax.ShapeDtypeStruct) -> Any:
+def _whole_batch(probability: Callable, tile: jax.ShapeDtypeStruct, opset: int) -> Any:
     tiles = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("batch"), *tile.shape), tile.dtype)
-    return _convert(probability, tiles, input_names=_INPUTS, output_names=[_OUTPUT])
+    return _convert(probability, tiles, opset, input_names=_INPUTS, output_names=[_OUTPUT])
 
 
-def _tile_by_tile(probability: Callable, tile: jax.ShapeDtypeStruct) -> Any:
+def _tile_by_tile(probability: Callable, tile: jax.ShapeDtypeStruct, opset: int) -> Any:
     """A graph for one tile, which ONNX's Scan runs on each of the batch."""
     from onnx import helper
 
@@ -73,7 +80,7 @@ def _tile_by_tile(probability: Callable, tile: jax.ShapeDtypeStruct) -> Any:
             name, kind.elem_type, ["batch", *(axis.dim_value for axis in kind.shape.dim)]
         )
 
-    model = _convert(lambda before, after: probability(before[None], after[None]).squeeze(0), tile)
+    model = _convert(lambda before, after: probability(before[None], after[None]).squeeze(0), tile, opset)
     body = model.graph
     scan = helper.make_node("Scan", _INPUTS, [_OUTPUT], body=body, num_scan_inputs=len(_INPUTS))
     inputs, output = list(map(batch_of, _INPUTS, body.input)), batch_of(_OUTPUT, body.output[0])
@@ -81,12 +88,14 @@ def _tile_by_tile(probability: Callable, tile: jax.ShapeDtypeStruct) -> Any:
     return model
 
 
-def _convert(function: Callable, each_date: jax.ShapeDtypeStruct, **names: list[str]) -> Any:
+def _convert(function: Callable, each_date: jax.ShapeDtypeStruct, opset: int, **names: list[str]) -> Any:
     import jax2onnx
 
     # Traced here, since the converter's stand-ins for jax.numpy and Flax cover less than its primitives.
     with lowering("onnx"):
         program = jax.make_jaxpr(function)(each_date, each_date)
-    model = jax2onnx.to_onnx(jaxpr_as_fun(program), [each_date, each_date], model_name="cdjax", **names)
+    model = jax2onnx.to_onnx(
+        jaxpr_as_fun(program), [each_date, each_date], model_name="cdjax", opset=opset, **names
+    )
     name_activations(model.graph)
     return model

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from cdjax.errors import require
-from cdjax.files import require_output
 from cdjax.imagery.bands import RGB
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import FILES, SavedModel
+from cdjax.outputs.replaceable import require_output
 from cdjax.weights.authors import Imported, read_checkpoint
 
 _TILE_SIZE = 256

@@ -11,7 +11,6 @@ import numpy as np
 from cdjax.errors import UserError
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Valid
-from cdjax.imagery.readers.band_names import SENTINEL2_COLORS
 
 
 class Moments(NamedTuple):
@@ -101,7 +100,7 @@ class Bands:
 
     def picture(self, image: Image) -> Image:
         """8-bit RGB to look at. Twelve or thirteen unnamed bands are taken for Sentinel-2's."""
-        names = [SENTINEL2_COLORS.get(name, name) for name in self.metadata.names] if self.metadata else []
+        names = self.metadata.colors if self.metadata else ()
         if {"red", "green", "blue"} <= set(names) and not self.is_photograph:
             return self.to_bytes(image).take(
                 [names.index(color) for color in ("red", "green", "blue")], axis=-1

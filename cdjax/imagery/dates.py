@@ -9,18 +9,16 @@ from pathlib import Path
 import numpy as np
 from rasterio import Affine
 
-from cdjax.errors import UserError, require
+from cdjax.errors import require
 from cdjax.findings import Finding, warning
-from cdjax.imagery import alignment, nodata
-from cdjax.imagery.metadata import Metadata, conversion
+from cdjax.imagery import alignment, nodata, units
+from cdjax.imagery.metadata import Metadata, are_of_two_sensors, conversion
 from cdjax.imagery.pairs import Image, Raw, Valid, Window, both_valid
 from cdjax.imagery.readers import products
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.remapping import Remapped
-
-_FAR_APART = 100
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +34,8 @@ class ReadOptions:
     """Of the earlier date. Where given, the later one need have no others."""
     pixel_size: float | None = None
     """In metres, to resample both dates to."""
+    before_offset: float = 0
+    after_offset: float = 0
     like: Metadata | None = None
     """The bands and units of a data set's first pair, which the others are brought to."""
 
@@ -44,6 +44,9 @@ class ReadOptions:
             require(
                 scale is None or 0 < scale < math.inf, f"A date's scale is {scale}. Give a factor above 0."
             )
+        require(
+            math.isfinite(self.before_offset + self.after_offset), "A date's offset is no number. Give one."
+        )
 
 
 class Dates:
@@ -56,15 +59,21 @@ class Dates:
         own = [image.metadata for image in (before, after)]
         if any(self._factors):  # The user's word replaces the tags.
             own = [each._replace(dtype="float32", scales=(), offsets=()) for each in own]
-        self.metadata, those, like = own[0], "the earlier date", options.like
+        self.metadata, those, like, needed = own[0], "the earlier date", options.like, options.bands
+        if are_of_two_sensors(*own) and not needed:
+            self.metadata = self._shared_bands(*own)
         if (
             like
-            and like.terms != own[0].terms
+            and (like.terms, like.sensor, like.tags)
+            != (self.metadata.terms, self.metadata.sensor, self.metadata.tags)
             and (like.count == own[0].count or (like.names and own[0].names))
         ):
             self.metadata, those = like._replace(names=like.names or own[0].names), "the first pair"
+        if not needed and any(are_of_two_sensors(*each) for each in (own, (own[0], self.metadata))):
+            needed = tuple(range(1, self.metadata.count + 1))
+        self.notes += units.of_levels(own[0], own[1], "The earlier date", "the later")
         self._conversions = [
-            conversion(each, self.metadata, str(image.path), those, options.bands)
+            conversion(each, self.metadata, str(image.path), those, needed)
             for each, image in zip(own, (before, after), strict=True)
         ]
         for date, each in zip(("earlier", "later"), self._conversions, strict=True):
@@ -77,6 +86,23 @@ class Dates:
         if days[0] and days[1] and days[0] > days[1]:
             cause = f"The earlier date is of {days[0]}, and the later of {days[1]}."
             self.notes.append(warning("swapped_dates", cause, "Swap them."))
+
+    def _shared_bands(self, earlier: Metadata, later: Metadata) -> Metadata:
+        """Two sensors' panchromatic bands span other colours, so they are not shared."""
+        shared = [color for color in earlier.colors if color in later.colors and color != "pan"]
+        sensors = f"{earlier.sensor} and {later.sensor}"
+        require(shared, f"The dates are of {sensors}, and have no colour in common. Download more bands.")
+        others = [color for color in dict.fromkeys(earlier.colors + later.colors) if color not in shared]
+        cause = f"{sensors} number their bands differently, so those are matched by colour."
+        self.notes.append(Finding("two_sensors", cause + f" Left out: {', '.join(others)}." * bool(others)))
+        return earlier.select([earlier.colors.index(color) + 1 for color in shared])
+
+    def unit_notes(self) -> list[Finding]:
+        """What a sample of the scene says of the dates' units."""
+        if self.before.metadata.dtype == self.after.metadata.dtype == "uint8":
+            return []
+        samples = [self.read(window) for window in self.grid.whole.spread(128, 2 + (self.metadata.count < 5))]
+        return units.of_values(samples, self.metadata, f"{self.before.path} and {self.after.path}")
 
     def measure_shift(self, across: int = 6) -> alignment.Shift | None:
         return alignment.measure(lambda window: self.read(window)[:3], self.grid.whole, across)
@@ -103,8 +129,12 @@ class Dates:
             valid = both_valid(
                 valid, nodata.differs(pixels[..., : image.metadata.count], self._options.nodata)
             )
-        elif nodata.has_collar(pixels[..., : image.metadata.count], valid, window, self.grid.whole):
-            notes.append(nodata.COLLAR)
+        else:
+            notes += nodata.collar_notes(pixels[..., : image.metadata.count], valid, window, self.grid.whole)
+        if offset := (self._options.before_offset, self._options.after_offset)[date]:
+            shifted = pixels + np.float32([offset] * image.metadata.count + [0] * image.has_alpha)
+            limits = np.finfo(pixels.dtype) if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype)
+            pixels = np.clip(shifted, limits.min, limits.max).astype(pixels.dtype)
         if any(self._factors):
             pixels = pixels.astype(np.float32)
             pixels[..., : image.metadata.count] *= self._factors[date] or 1
@@ -113,7 +143,7 @@ class Dates:
 
 @contextlib.contextmanager
 def open_dates(before: Path | np.ndarray, after: Path | np.ndarray, options: ReadOptions) -> Iterator[Dates]:
-    masking = options.nodata, options.keep_clouds
+    masking = options.nodata, options.keep_clouds, True
     with contextlib.ExitStack() as stack:
         earlier, _ = stack.enter_context(open_image(before, None, *masking))
         if options.pixel_size:
@@ -123,10 +153,10 @@ def open_dates(before: Path | np.ndarray, after: Path | np.ndarray, options: Rea
 
 
 def _resampled(image: ImageFile, pixel_size: float) -> Grid:
-    grid = image.grid
-    require(grid.pixel_size, f"{image.path} has no CRS, so its pixel size is unknown. Leave out --resample.")
-    assert grid.pixel_size and grid.transform
-    height, width = (max(round(length * grid.pixel_size / pixel_size), 1) for length in grid[:2])
+    grid, own = image.grid, image.metadata.pixel_size
+    require(own, f"{image.path} has no CRS, so its pixel size is unknown. Leave out --resample.")
+    assert own and grid.transform
+    height, width = (max(round(length * own / pixel_size), 1) for length in grid[:2])
     return Grid(
         height, width, grid.crs, grid.transform @ Affine.scale(grid.width / width, grid.height / height)
     )
@@ -141,16 +171,3 @@ def shift_note(shift: alignment.Shift | None, is_removed: bool) -> Finding | Non
         remedy = "Mend it with --align or data.align."
         return warning("shifted", f"The later date lies {shift}, which will look like change.", remedy)
     return None
-
-
-def require_comparable(before: float, after: float, name: str) -> None:
-    """Of the sizes of the two dates' values, once reconciled."""
-    if before and after and (ratio := max(before / after, after / before)) >= _FAR_APART:
-        factor = 255 if 150 < ratio < 450 else 10 ** round(math.log10(ratio))
-        small, large = ("before", "after") if before < after else ("after", "before")
-        raise UserError(
-            f"The dates of {name} are in different units: around {before:.3g} before, and {after:.3g} after. "
-            f"Multiply one with --{small}-scale={factor} or --{large}-scale={1 / factor:g}, whichever "
-            f"suits the model. The keys are data.{small}_scale and data.{large}_scale. "
-            "--scale=FACTOR would multiply both.",
-        )

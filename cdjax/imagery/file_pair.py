@@ -7,6 +7,8 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+import shapely
+
 from cdjax.errors import UserError
 from cdjax.findings import Finding
 from cdjax.imagery.alignment import Shift
@@ -14,7 +16,7 @@ from cdjax.imagery.dates import Dates, ReadOptions, open_dates, shift_note
 from cdjax.imagery.labels import ClassMaps, LabelOptions, Source, read_labels
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Header, Pair, Raw
-from cdjax.imagery.readers import polygons, position, products, vrt
+from cdjax.imagery.readers import polygons, position, products, quality, vrt
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.images import open_image
 
@@ -44,8 +46,9 @@ class FilePair(Pair):
         with open_dates(self.before, self.after, self.options) as dates:
             return dates.metadata
 
-    def shift_note(self) -> Finding | None:
-        return shift_note(self._shift(), self.options.align)
+    def scene_notes(self) -> list[Finding]:
+        with open_dates(self.before, self.after, self.options) as dates:
+            return [*dates.unit_notes(), *filter(None, [shift_note(self._shift(), self.options.align)])]
 
     def read(self) -> Raw:
         with self._aligned() as (dates, shift):
@@ -89,6 +92,7 @@ def files_read(path: Path) -> list[Path]:
     return [
         path,
         *position.sidecars(path),
+        *(quality.beside(path) if path.exists() else ()),
         *(vrt.sources(path) if vrt.is_vrt(path) and path.exists() else ()),
     ]
 
@@ -96,6 +100,8 @@ def files_read(path: Path) -> list[Path]:
 def _stamp(source: Source | None) -> object:
     if source is None:
         return None
+    if isinstance(source, shapely.Geometry):
+        return source.wkb
     if isinstance(source, ClassMaps):
         return [_stamp(each) for each in source]
     path = source.path if isinstance(source, polygons.Layer) else source

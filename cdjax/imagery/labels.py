@@ -2,11 +2,14 @@
 
 import dataclasses
 import functools
+import re
 from pathlib import Path
 from typing import NamedTuple
 
 import cv2
 import numpy as np
+import rasterio.features
+import shapely
 
 from cdjax.errors import require, unknown
 from cdjax.findings import Finding
@@ -16,6 +19,7 @@ from cdjax.imagery.readers import plain, polygons
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.remapping import remap
+from cdjax.imagery.readers.text import read_lines
 
 
 class ClassMaps(NamedTuple):
@@ -28,7 +32,8 @@ class ClassMaps(NamedTuple):
         return f"{self.before} and {self.after.parent.name}/{self.after.name}"
 
 
-Source = Path | polygons.Layer | ClassMaps
+Source = Path | polygons.Layer | ClassMaps | shapely.Geometry
+"""A geometry is in the earlier date's pixels."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,10 +95,13 @@ def _read_source(
         rule = "the two maps of classes differ, or where neither is white if both are white elsewhere"
         notes.append(Finding("class_maps", f"Change is where {rule}."))
         return _change_of_classes(earlier, later)[..., None].astype(np.uint8), both_valid(known, also_known)
+    if isinstance(source, shapely.Geometry):
+        corner = rasterio.Affine.translation(window.left, window.top)
+        return rasterio.features.rasterize([source], window[2:], transform=corner)[..., None], None
     if isinstance(source, polygons.Layer):
-        burnt, warnings = polygons.burn(source, onto, window, where)
+        burnt, known, warnings = polygons.burn(source, onto, window, where)
         notes += warnings
-        return burnt[..., None], None
+        return burnt[..., None], known
     try:
         with open_image(source, onto) as (mask, _):
             values, known = mask.read_mask(window)
@@ -104,7 +112,17 @@ def _read_source(
         notes.append(Finding("mask_turned", cause))
         values, known = turned[window.slices], None
     require(values.shape[-1] in (1, 3), f"{source} has {values.shape[-1]} bands. A mask has one, or is RGB.")
+    if source.parent.name == "SegmentationClass" and (background := _background_of_cvat(source.parents[1])):
+        is_black, is_background = ((values == color).all(-1, keepdims=True) for color in (0, background))
+        values = np.where(is_background, 0, np.where(is_black, background, values)).astype(np.uint8)
     return values, known
+
+
+def _background_of_cvat(export: Path) -> list[int] | None:
+    """Its colour by labelmap.txt, unless that is black."""
+    lines = read_lines(path) if (path := export / "labelmap.txt").exists() else []
+    found = re.search(r"^background:(\d+),(\d+),(\d+):", "\n".join(lines), re.MULTILINE)
+    return color if found and any(color := [int(level) for level in found.groups()]) else None
 
 
 def _change_of_classes(earlier: Image, later: Image) -> np.ndarray:

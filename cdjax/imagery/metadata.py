@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cdjax.errors import require
-from cdjax.imagery.readers.band_names import SENTINEL2_COLORS
+from cdjax.imagery.readers.sensors import COLORS
+
+_SENTINEL2 = COLORS["Sentinel-2"]
 
 
 class Metadata(NamedTuple):
@@ -22,6 +24,16 @@ class Metadata(NamedTuple):
     """A measurement is value x scale + offset. Empty where the files do not say."""
     pixel_size: float | None = None
     """In metres."""
+    sensor: str = ""
+    level: str = ""
+    """Both as `sensors.identify` gives them."""
+    tags: tuple[str, ...] = ()
+    """The bands' colours by the file's colour tags, which many writers set without being asked."""
+
+    @property
+    def colors(self) -> tuple[str, ...]:
+        """What the named bands measure. Numbers are read as Sentinel-2's where the sensor is unknown."""
+        return tuple(COLORS.get(self.sensor, _SENTINEL2).get(name, name) for name in self.names)
 
     @property
     def terms(self) -> tuple:
@@ -41,14 +53,17 @@ class Metadata(NamedTuple):
             picked(self.scales, 1.0),
             picked(self.offsets, 0.0),
         )
-        return self._replace(count=len(numbers), names=names, scales=scales, offsets=offsets)
+        return self._replace(
+            count=len(numbers), names=names, scales=scales, offsets=offsets, tags=picked(self.tags, "alpha")
+        )
 
     @classmethod
     def from_json(cls, content: dict[str, Any] | None) -> "Metadata | None":
         if not content:
             return None
         names, scales, offsets = (tuple(content[key]) for key in ("names", "scales", "offsets"))
-        return cls(content["count"], content["dtype"], names, scales, offsets, content["pixel_size"])
+        since = content.get("sensor", ""), content.get("level", ""), tuple(content.get("tags", ()))
+        return cls(content["count"], content["dtype"], names, scales, offsets, content["pixel_size"], *since)
 
 
 class Conversion(NamedTuple):
@@ -108,32 +123,47 @@ def _units(own: Metadata, other: Metadata) -> tuple[np.ndarray, np.ndarray]:
     )
 
 
+def are_of_two_sensors(one: Metadata, other: Metadata) -> bool:
+    return bool(one.names and other.names and one.sensor and other.sensor and one.sensor != other.sensor)
+
+
 def _order(
     source: Metadata, target: Metadata, these: str, those: str, needed: Sequence[int], notes: list[str]
 ) -> tuple[int, ...]:
     have, want = source.names, target.names
-    if not (have and want) or have == want:
-        return ()
-    if not set(have) & set(want):
-        have, want = (tuple(SENTINEL2_COLORS.get(name, name) for name in names) for names in (have, want))
+    if not (have and want):
+        have, want = source.colors or source.tags, target.colors or target.tags
+        if have == want or sorted(have) != sorted(want):
+            return ()
+    elif are_of_two_sensors(source, target):
+        have, want = source.colors, target.colors
+    elif not set(have) & set(want):
+        have, want = source.colors, target.colors
         if set(have) & set(want):
-            notes.append(f"names its bands otherwise than {those}, so numbers are read as Sentinel-2's.")
+            sensor = (target if _is_number(target.names[0]) else source).sensor or "Sentinel-2"
+            notes.append(f"names its bands otherwise than {those}, so numbers are read as {sensor}'s.")
         elif len(have) == len(want) and not any(map(_is_known, (have[0], want[0]))):
             notes.append(f"has other names for its bands than {those}, so they are matched by their order.")
             return ()
+    if have == want:
+        return ()
     required = {want[number - 1] for number in needed if number <= len(want)} or set(want)
     require(
         required <= set(have) and (needed or len(have) == len(want)),
-        f"The bands of {these} are {', '.join(source.names)}, "
-        f"and those of {those} are {', '.join(target.names)}. "
+        f"The bands of {these} are {', '.join(have)}, "
+        f"and those of {those} are {', '.join(want)}. "
         "Give both the same bands, or choose shared ones by number with --config.data.bands or --bands.",
     )
     order = tuple(have.index(name) if name in have else 0 for name in want)
     if order == tuple(range(len(have))):
         return ()
-    notes.append(f"has its bands matched by name to those of {those}.")
+    notes.append(f"has its bands matched by name or colour to those of {those}.")
     return order
 
 
+def _is_number(name: str) -> bool:
+    return bool(re.fullmatch(r"b\d+a?", name))
+
+
 def _is_known(name: str) -> bool:
-    return name in SENTINEL2_COLORS.values() or bool(re.fullmatch(r"b\d+a?|[hv]{2}", name))
+    return name in _SENTINEL2.values() or _is_number(name) or name in ("vv", "vh", "hh", "hv")

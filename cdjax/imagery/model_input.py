@@ -10,10 +10,12 @@ import numpy as np
 
 from cdjax.errors import require
 from cdjax.findings import Finding, warning
+from cdjax.imagery import units
 from cdjax.imagery.bands import Bands
-from cdjax.imagery.dates import require_comparable
 from cdjax.imagery.metadata import Conversion, Metadata, conversion
 from cdjax.imagery.pairs import Image, Raw, Valid
+from cdjax.imagery.readers.band_names import RGB
+from cdjax.imagery.readers.sensors import TOP_OF_ATMOSPHERE
 
 # How many times larger or smaller than in training values may be, by whether their number type is the same.
 _TOLERATED_FACTOR = {False: 4, True: 30}
@@ -40,8 +42,9 @@ class ModelInput:
         return self._fit(raw.before, raw.valid), self._fit(raw.after, raw.valid)
 
     def notes(self) -> list[Finding]:
-        if not (self.metadata and (known := self.trained.metadata)):
+        if not self.metadata:
             return []
+        known = self.trained.metadata or Metadata(len(self.trained), self.trained.dtype)
         notes = [
             Finding("converted", f"The pair {note}") for note in (*self._by_name.notes, *self._units.notes)
         ]
@@ -49,6 +52,18 @@ class ModelInput:
         if own and trained and max(own / trained, trained / own) > _TOLERATED_RESOLUTION:
             cause = f"The pixels are {own:.3g} m wide, and this model was trained on {trained:.3g} m."
             notes.append(warning("pixel_size", cause, "To map at that size, predict with --resample."))
+        notes += units.of_levels(known, self.metadata, "The model's data", "the pair")
+        colors = [tag for tag in self.metadata.tags if tag in RGB]
+        if (
+            colors
+            and tuple(colors) != RGB
+            and self.trained.is_photograph
+            and not (self.numbers or known.tags)
+        ):
+            cause = f"The bands are tagged {', '.join(colors)}, and the model does not record its order."
+            notes.append(
+                warning("band_order", cause, "If that is red, green, blue, choose them with --bands.")
+            )
         return notes
 
     def require_range(self, samples: Sequence[Raw], name: str) -> None:
@@ -63,7 +78,7 @@ class ModelInput:
             sizes[date] = statistics.median(each or [0])
         types = {date: {getattr(raw, date).dtype.name for raw in samples} for date in sizes}
         if set.union(*types.values()) != {"uint8"}:
-            require_comparable(sizes["before"], sizes["after"], name)
+            units.require_comparable(sizes["before"], sizes["after"], name)
         for date, size in sizes.items():
             same_type = types[date] == {self.trained.dtype} or bool(self.metadata and self._units.gains)
             # Any 8-bit image suits an 8-bit model.
@@ -78,7 +93,7 @@ class ModelInput:
     def _by_name(self) -> Conversion:
         """Finds the model's bands among the dates', where both have names and the caller chose none."""
         own, known = self.metadata, self.trained.metadata
-        if self.numbers or not (own and own.names and known and known.names):
+        if self.numbers or not (own and known):
             return Conversion()
         own, known = (each._replace(scales=(), offsets=()) for each in (own, known))
         return conversion(own, known, "the images", "the model", range(1, known.count + 1))
@@ -88,8 +103,14 @@ class ModelInput:
         own, known = self.metadata, self.trained.metadata
         if self.scale is not None or not (own and known):
             return Conversion()
+        if (
+            own.level == TOP_OF_ATMOSPHERE
+            and own.sensor.startswith("Landsat")
+            and not (known.sensor or known.scales)
+        ):
+            return Conversion()  # An earlier release read no MTL file, so its model learnt the raw values.
         chosen = own.select(self._numbers(own.count + self.has_alpha))
-        return conversion(chosen._replace(names=()), known, "the images", "the model")
+        return conversion(chosen._replace(names=(), tags=()), known, "the images", "the model")
 
     def _numbers(self, count: int) -> tuple[int, ...]:
         trained, own = self.trained, self.metadata

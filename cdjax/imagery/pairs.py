@@ -38,6 +38,20 @@ class Window(NamedTuple):
             for one, its in zip(self.slices, other.slices, strict=True)
         )
 
+    def without(self, other: "Window") -> list["Window"]:
+        """Up to four windows that cover the rest of it."""
+        if not self.overlaps(other):
+            return [self]
+        (rows, columns), (its_rows, its_columns) = self.slices, other.slices
+        top, bottom = max(rows.start, its_rows.start), min(rows.stop, its_rows.stop)
+        parts = (
+            Window(self.top, self.left, top - self.top, self.width),
+            Window(top, self.left, bottom - top, other.left - self.left),
+            Window(top, its_columns.stop, bottom - top, columns.stop - its_columns.stop),
+            Window(bottom, self.left, rows.stop - bottom, self.width),
+        )
+        return [part for part in parts if part.height > 0 and part.width > 0]
+
     def spread(self, size: int, most: int) -> list["Window"]:
         """Up to `most` x `most` windows of that size or less, from edge to edge."""
 
@@ -126,9 +140,9 @@ class Pair:
         """The bands and units in which `read` gives both dates, where they are known."""
         return None
 
-    def shift_note(self) -> Finding | None:
-        """What there is to say of a shift between the dates."""
-        return None
+    def scene_notes(self) -> list[Finding]:
+        """What there is to say of a shift between the dates, and of their units."""
+        return []
 
     def read(self) -> Raw:
         raise NotImplementedError

@@ -24,6 +24,7 @@ from cdjax.inference.saved import SavedModel, checked_threshold
 from cdjax.inference.scene import ImageSource, Scene, open_scene
 from cdjax.inference.sinks import Summary, blended, gathered, total, write_map
 from cdjax.outputs.rasters import Strip
+from cdjax.outputs.replaceable import require_replaceable
 
 File = str | os.PathLike
 
@@ -42,6 +43,9 @@ class Options(TypedDict, total=False):
     before_scale: float | None
     after_scale: float | None
     """Each multiplies one date's values, in place of its scale and offset tags."""
+    before_offset: float
+    after_offset: float
+    """Each is added to one date's values, before anything else."""
     nodata: float | None
     """A value that marks pixels without data, where the files have no tag for it."""
     keep_clouds: bool
@@ -58,7 +62,15 @@ class Written(NamedTuple):
     findings: list[Finding]
 
 
-_OF_READING = ("nodata", "keep_clouds", "before_scale", "after_scale", "align")
+_OF_READING = (
+    "nodata",
+    "keep_clouds",
+    "before_scale",
+    "after_scale",
+    "before_offset",
+    "after_offset",
+    "align",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -144,6 +156,7 @@ class Detector:
 
         def write(jobs: list[Job]) -> Written:
             targets: dict[Scene, Targets] = dict(job.open(bbox, read_options) for job in jobs)
+            files = [path for its in targets.values() for path in its.values()]
 
             def sink(scene: Scene, tiles: Predictions) -> Summary:
                 scratch = {option: stage(path) for option, path in reversed(targets[scene].items())}
@@ -151,9 +164,9 @@ class Detector:
 
             with replacing_all() as stage:
                 summary = total(mapper.run(list(targets), sink))
-            return Written(
-                summary, [path for its in targets.values() for path in its.values()], mapper.findings
-            )
+                for path in files:
+                    require_replaceable(path)
+            return Written(summary, files, mapper.findings)
 
         return write
 

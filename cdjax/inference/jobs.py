@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from cdjax.data.discovery.named import is_folder_of_images, pair_folders
 from cdjax.errors import require
-from cdjax.files import require_output
 from cdjax.imagery.dates import ReadOptions
 from cdjax.imagery.file_pair import files_read
 from cdjax.inference.scene import ImageSource, Scene, open_scene
 from cdjax.outputs import vectors
+from cdjax.outputs.replaceable import require_output, require_replaceable
 
 Targets = dict[str, Path]
 """By the option that names them."""
@@ -49,6 +49,7 @@ class Job(NamedTuple):
         paths = [path.resolve() for path in targets.values()]
         for path in paths:
             require(paths.count(path) == 1, f"Two outputs would both be {path}. Give each a name of its own.")
+            require_replaceable(path)
         if "polygons" in targets:
             vectors.require_possible(targets["polygons"], scene.grid)
         return scene, targets

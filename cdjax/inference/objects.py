@@ -12,8 +12,8 @@ import shapely
 from rasterio import Affine
 
 from cdjax.imagery.pairs import IGNORED, UNCHANGED
+from cdjax.imagery.readers.areas import pixel_areas
 from cdjax.imagery.readers.grid import Grid
-from cdjax.inference.areas import pixel_areas
 from cdjax.outputs.rasters import Strip
 
 

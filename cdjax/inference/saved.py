@@ -109,6 +109,13 @@ def _load(folder: Path) -> SavedModel:
         predictor = Predictor(network, bands, record["downscale"], record["tile_size"])
         tensors = safetensors.numpy.load_file(folder / "weights.safetensors")
         variables = fill(variable_shapes(network, record["bands"]), tensors, f"{folder} is damaged.")
+        numbers = (*tensors.values(), bands.mean, bands.std, record["threshold"])
+        spreads = [each for name, each in tensors.items() if name.endswith(".var")]
+        require(
+            all(np.isfinite(each).all() for each in numbers)
+            and all(map(np.all, (bands.std, *(each >= 0 for each in spreads)))),
+            f"{folder} holds numbers that are not finite, or a negative variance. Train or copy it again.",
+        )
         return SavedModel(predictor, variables, record["threshold"])
     except (OSError, KeyError, TypeError, safetensors.SafetensorError) as error:
         raise UserError(f"{folder} is damaged ({error!r}). Copy it again from its workdir.") from None

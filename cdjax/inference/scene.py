@@ -92,7 +92,13 @@ def open_scene(
             earlier.row_bytes + later.row_bytes,
             tuple(
                 filter(
-                    None, (warping if dates.warped else None, *dates.notes, shift_note(shift, options.align))
+                    None,
+                    (
+                        warping if dates.warped else None,
+                        *dates.notes,
+                        *(dates.unit_notes() if checks_shift else ()),
+                        shift_note(shift, options.align),
+                    ),
                 )
             ),
         )

@@ -4,12 +4,11 @@ from pathlib import Path
 
 import cv2
 import numpy as np
-import PIL.Image
 
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.pairs import CHANGED, Image, Valid, Window
 from cdjax.imagery.readers.grid import Grid
-from cdjax.outputs.rasters import Strip
+from cdjax.outputs.rasters import Strip, write_picture
 from cdjax.reports.pictures import triptych
 
 _LONGEST_SIDE = 1024
@@ -30,9 +29,7 @@ class Preview:
         self._paste(self._change, strip.window, (strip.values == CHANGED) * np.uint8(255))
 
     def save(self, path: Path) -> None:
-        PIL.Image.fromarray(triptych(self._dates[0], self._dates[1], self._change / 255)).save(
-            path, quality=90
-        )
+        write_picture(path, triptych(self._dates[0], self._dates[1], self._change / 255))
 
     def _paste(self, canvas: np.ndarray, window: Window, pixels: np.ndarray) -> None:
         rows, columns = (

@@ -6,17 +6,21 @@ import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 import numpy as np
 import PIL.Image
+import PIL.PngImagePlugin
 import rasterio
 import rasterio.errors
 import rasterio.windows
 from rasterio._err import CPLE_BaseError
 from rasterio.enums import Resampling
 
+from cdjax.files import plain_path
 from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Window
 from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery.readers.provenance import MARK
 from cdjax.reports.pictures import CHANGE_COLOR
 
 STRIP_HEIGHT = 256
@@ -67,11 +71,18 @@ def _png(path: Path, grid: Grid) -> Iterator[Callable[[Strip], None]]:
         pixels[strip.window.slices][strip.values == CHANGED] = 255
 
     yield write
-    write_png(path, pixels)
+    write_picture(path, pixels)
 
 
-def write_png(path: Path, pixels: np.ndarray) -> None:
-    PIL.Image.fromarray(pixels).save(path, "png")
+def write_picture(path: Path, pixels: np.ndarray, grid: Grid | None = None) -> None:
+    """A PNG or a JPEG. The grid's position goes into a sidecar, which GDAL and so QGIS read."""
+    (text := PIL.PngImagePlugin.PngInfo()).add_text("Software", MARK)
+    PIL.Image.fromarray(pixels).save(path, pnginfo=text, comment=MARK, quality=90)
+    if grid and grid.is_placed and grid.transform:
+        tags = ElementTree.Element("PAMDataset")
+        ElementTree.SubElement(tags, "SRS").text = grid.crs.to_wkt() if grid.crs else ""
+        ElementTree.SubElement(tags, "GeoTransform").text = ", ".join(map(str, grid.transform.to_gdal()))
+        ElementTree.ElementTree(tags).write(f"{path}.aux.xml")
 
 
 @contextlib.contextmanager
@@ -81,9 +92,10 @@ def _geotiff(
     def write(strip: Strip) -> None:
         file.write(strip.values[None], window=rasterio.windows.Window.from_slices(*strip.window.slices))
 
-    levels = max(math.ceil(math.log2(max(grid.height, grid.width) / STRIP_HEIGHT)), 0)
+    path, levels = plain_path(path), max(math.ceil(math.log2(max(grid.height, grid.width) / STRIP_HEIGHT)), 0)
     try:
         with rasterio.open(path, "w", **grid.profile(), **_LAYOUT, **profile) as file:
+            file.update_tags(TIFFTAG_SOFTWARE=MARK)
             if colors:
                 file.write_colormap(1, colors)
             yield write

@@ -1,5 +1,6 @@
 """Suggestions as a list, as a GeoPackage to draw in, and as a sheet of pictures."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -9,12 +10,13 @@ import rasterio.warp
 import shapely
 
 from cdjax import progress
-from cdjax.data.discovery import marks
+from cdjax.data.discovery import marks, worksheets
 from cdjax.errors import require
-from cdjax.files import read_json, replacing_all, require_output, write_json
+from cdjax.files import replacing_all, write_json, write_utf8
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers.grid import Grid
+from cdjax.outputs.replaceable import require_output
 from cdjax.outputs.vectors import write_layer
 from cdjax.reports import pages, pictures
 
@@ -28,7 +30,7 @@ class Suggestion(NamedTuple):
     split: str
 
 
-def require_possible(out: Sequence[Path], tiles: Sequence[FilePair]) -> None:
+def require_possible(out: Sequence[Path], tiles: Sequence[FilePair], lists: Sequence[Path]) -> None:
     require(
         len({path.suffix.lower() for path in out}) == len(out),
         "Two outputs are of one kind. Give one of each.",
@@ -38,12 +40,13 @@ def require_possible(out: Sequence[Path], tiles: Sequence[FilePair]) -> None:
             path.suffix.lower() in (".txt", ".gpkg", ".html"),
             f"--out is {path}. End it in .txt, .gpkg or .html.",
         )
-        require_output(path, [])
-        if path.suffix.lower() == ".gpkg":
-            require(
-                not path.exists(),
-                f"{path} exists, and may hold someone's drawing. Name a new file for this round.",
-            )
+        is_worksheet = path.suffix.lower() == ".gpkg"
+        require(
+            not (is_worksheet and os.path.lexists(path)),
+            f"{path} exists, and may hold someone's drawing. Name a new file for this round.",
+        )
+        require_output(path, lists)
+        if is_worksheet:
             for tile in {tile.scene: tile for tile in tiles}.values():
                 require(
                     tile.grid().crs, f"{tile.before} is not georeferenced. Ask for .txt or .html instead."
@@ -55,16 +58,16 @@ def write(out: Sequence[Path], root: str, chosen: Chosen, bands: Bands) -> None:
     held_out = [(tile.scene, tile.window, split) for tile, split in chosen if split != "train"]
     with replacing_all() as stage:
         if path := by_kind.get(".html"):
-            stage(path).write_text(_sheet(folder.name, chosen, bands), encoding="utf-8")
+            write_utf8(stage(path), _sheet(folder.name, chosen, bands))
         if path := by_kind.get(".txt"):
-            stage(path).write_text("".join(f"{tile.name}\n" for tile, _ in chosen), encoding="utf-8")
+            write_utf8(stage(path), "".join(f"{tile.name}\n" for tile, _ in chosen))
         if path := by_kind.get(".gpkg"):
             _write_worksheet(stage(path), chosen)
             if not path.resolve().is_relative_to(folder):
                 progress.say(f"Move {path.name} into {folder} before you train.")
         elif held_out and ".txt" in by_kind:
             record = folder / marks.HELD_OUT_FILE
-            earlier = read_json(record, marks.FORMAT_VERSION)["held_out"] if record.exists() else []
+            earlier = marks.read_held_out(record)
             write_json(
                 stage(record), {"format_version": marks.FORMAT_VERSION, "held_out": [*earlier, *held_out]}
             )
@@ -96,10 +99,11 @@ def _write_worksheet(path: Path, chosen: Chosen) -> None:
         "done": np.zeros(len(chosen), bool),
         "split": np.array([split for _, split in chosen], object),
         "scene": np.array([tile.scene for tile, _ in chosen], object),
-        "format_version": np.full(len(chosen), marks.FORMAT_VERSION, np.int32),
+        "format_version": np.full(len(chosen), worksheets.FORMAT_VERSION, np.int32),
     }
-    write_layer(path, marks.TILES, np.array(footprints), columns, grids[0].crs)
-    write_layer(path, marks.CHANGE, np.array([], object), {}, grids[0].crs)
+    marked: dict = {"layer_options": {"DESCRIPTION": worksheets.DESCRIPTION}}
+    write_layer(path, worksheets.TILES, np.array(footprints), columns, grids[0].crs, **marked)
+    write_layer(path, worksheets.CHANGE, np.array([], object), {}, grids[0].crs, **marked)
 
 
 def _footprint(tile: Grid, first: Grid) -> shapely.Geometry:

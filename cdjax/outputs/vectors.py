@@ -11,11 +11,12 @@ import pyogrio.errors
 import pyogrio.raw
 import rasterio.warp
 import shapely
+import shapely.affinity
 from rasterio.crs import CRS
 
-from cdjax.errors import require
-from cdjax.imagery.readers.grid import Grid
-from cdjax.imagery.readers.polygons import layers
+from cdjax.errors import UserError, require
+from cdjax.files import plain_path
+from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid
 
 Fields = dict[str, np.ndarray]
 
@@ -33,28 +34,30 @@ def require_possible(path: Path, grid: Grid) -> None:
             grid.crs and (grid.crs.is_geographic or grid.crs.is_projected),
             f"GeoJSON is in WGS 84, and the images are not georeferenced. Name {path.stem}.gpkg instead.",
         )
-    elif path.is_file() and path.stat().st_size:
-        others = [layer.name for layer in layers(path) if layer.name != _LAYER]
-        require(
-            not others, f"{path} holds the layers {', '.join(others)}, which would be lost. Name another."
-        )
 
 
 def write_layer(
-    path: Path, name: str, shapes: np.ndarray, fields: Fields, crs: CRS | None, earlier: int = 0
+    path: Path,
+    name: str,
+    shapes: np.ndarray,
+    fields: Fields,
+    crs: CRS | None,
+    earlier: int = 0,
+    **options: Any,
 ) -> None:
     """Makes that layer, or adds to the `earlier` polygons that it has."""
-    options: dict[str, Any] = {"driver": "GPKG", "VERSION": "1.2"}  # Older GDALs warn of newer versions.
-    if path.suffix.lower() != ".gpkg":
-        options = {"driver": "GeoJSON", "RFC7946": "YES", "COORDINATE_PRECISION": str(_DECIMALS)}
+    if path.suffix.lower() == ".gpkg":
+        options |= {"driver": "GPKG", "VERSION": "1.2"}  # Older GDALs warn of newer versions.
+    else:
+        options |= {"driver": "GeoJSON", "RFC7946": "YES", "COORDINATE_PRECISION": str(_DECIMALS)}
     options |= {"layer": name, "geometry_type": "Polygon", "crs": crs and crs.to_wkt()}
     try:
         with warnings.catch_warnings(action="ignore"):  # Of the missing CRS of a plain image.
             columns = list(fields.values()), list(fields)
             pyogrio.raw.write(
-                path.absolute(), shapely.to_wkb(shapes), *columns, append=earlier > 0, **options
+                plain_path(path), shapely.to_wkb(shapes), *columns, append=earlier > 0, **options
             )
-        found = pyogrio.read_info(path.absolute(), layer=name)  # GDAL is silent on what fails as it closes.
+        found = pyogrio.read_info(plain_path(path), layer=name)  # GDAL is silent on what fails as it closes.
         is_indexed = options["driver"] != "GPKG" or found["capabilities"]["fast_spatial_filter"]
         if found["features"] != earlier + len(shapes) or not is_indexed:
             raise OSError("it was cut short")
@@ -91,5 +94,20 @@ def polygon_writer(path: Path, grid: Grid) -> Iterator[Callable[[list[shapely.Ge
 
 def _in_degrees(shapes: np.ndarray, crs: CRS) -> np.ndarray:
     """As RFC 7946 has it: cut at the date line, with outer rings anticlockwise."""
-    moved = rasterio.warp.transform_geom(crs, _WGS84, list(shapes), precision=_DECIMALS)
-    return shapely.orient_polygons(np.array([shapely.geometry.shape(each) for each in moved], object))
+    try:
+        moved = rasterio.warp.transform_geom(crs, _WGS84, list(shapes), precision=_DECIMALS)
+    except CANNOT_TRANSFORM:
+        raise UserError("Some change lies off the globe, and so has no degrees. Ask for a .gpkg.") from None
+    return shapely.orient_polygons(
+        np.array([_wrapped(shapely.geometry.shape(each)) for each in moved], object)
+    )
+
+
+def _wrapped(shape: shapely.Geometry) -> shapely.Geometry:
+    """GDAL cuts only what it transforms. A scene in degrees may itself run on past 180."""
+    west, _, east, _ = shape.bounds
+    if west >= -180 and east <= 180:
+        return shape
+    turns = (shapely.affinity.translate(shape, shift) for shift in (-360, 0, 360))
+    parts = shapely.get_parts(shapely.intersection(list(turns), shapely.box(-180, -90, 180, 90)))
+    return shapely.union_all(parts[shapely.area(parts) > 0])

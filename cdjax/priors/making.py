@@ -15,12 +15,14 @@ from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import cut_tiles
 from cdjax.errors import UserError, require
-from cdjax.files import read_json, require_output, write_json
+from cdjax.files import read_json, write_json
 from cdjax.imagery.bands import Bands
-from cdjax.imagery.pairs import IGNORED, Pair, Window
+from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.pairs import CHANGED, IGNORED, Pair, Window
 from cdjax.inference import engine
 from cdjax.inference.engine import Tile
 from cdjax.outputs.priors import write_prior
+from cdjax.outputs.replaceable import require_output
 from cdjax.priors.regions import Source, overlay
 from cdjax.priors.rules import RULES
 from cdjax.priors.sources.masks import Coco, LabelImages
@@ -81,8 +83,8 @@ class Recipe:
         return dataclasses.replace(self, rule=rule, threshold=threshold, background=background)
 
 
-def make_priors(settings: SourceSettings, recipe: Recipe, out: Path) -> int:
-    """Starts or resumes, and returns the number of scenes. No label is opened."""
+def make_priors(settings: SourceSettings, recipe: Recipe, out: Path) -> tuple[int, bool]:
+    """Starts or resumes. Returns the number of scenes, and whether any has change. No label is opened."""
     layout = open_layout(settings)
     require(not layout.is_prepared, f"{layout.root} is prepared data. Name the folder that it was made from.")
     require_output(out, [Path(layout.root)], is_folder=True)
@@ -99,6 +101,11 @@ def make_priors(settings: SourceSettings, recipe: Recipe, out: Path) -> int:
     summary = examine({"train": cut_tiles(list(pairs.values()), None)}, settings)
     for problem in (*summary.errors, *summary.refused):
         raise UserError(str(problem))
+    require(
+        summary.differing_pairs,
+        f"The two dates are the same image in every pair of {layout.root}, so priors would mark nothing. "
+        "Check which files are before and after.",
+    )
     bands = summary.bands()
     write_json(out / RECORD, {"format_version": FORMAT_VERSION, "cdjax": __version__, "made_with": record})
     missing = [pair for scene, pair in pairs.items() if not folder.label_path(scene).exists()]
@@ -108,7 +115,7 @@ def make_priors(settings: SourceSettings, recipe: Recipe, out: Path) -> int:
         f"The source found no region in any of the {len(pairs):,} pairs. "
         f"Try {'other words in --query' if recipe.query else 'another one'}, with a new --out.",
     )
-    return len(pairs)
+    return len(pairs), any((folder.read(pair, "prior") == CHANGED).any() for pair in pairs.values())
 
 
 def _require_same(out: Path, record: dict[str, Any]) -> None:
@@ -151,6 +158,8 @@ def _make(scenes: list[Pair], bands: Bands, source: Source, recipe: Recipe, out:
             count += regions.max()
             places, samples = fingerprint(dates[0][0], window)
             prior.fingerprint[places] = samples
-        write_prior(PriorFolder(out), scene.scene, prior)
+        write_prior(
+            PriorFolder(out), scene.scene, prior, scene.grid() if isinstance(scene, FilePair) else None
+        )
 
     engine.run(engine.Source(scenes, tiles()), lambda tiles: ((each, predict(each)) for each in tiles), sink)

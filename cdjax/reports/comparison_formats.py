@@ -8,7 +8,15 @@ from cdjax.reports import charts, pages
 from cdjax.reports.comparison import METRICS, SCORES, Comparison, Row, Section
 
 _COLUMNS_ON_A_PAGE = 9
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "±": r"$\pm$"}
+_LATEX = {
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "±": r"$\pm$",
+}
 
 
 class Text(NamedTuple):
@@ -86,7 +94,7 @@ def latex(comparison: Comparison) -> str:
 
     def escaped(text: str) -> str:
         text = re.sub(r'"(.*?)"', r"``\1''", text)
-        return re.sub(r"[\\~^±&%$#_{}]", lambda match: _LATEX.get(match[0], f"\\{match[0]}"), text)
+        return re.sub(r"[\\~^±&%$#_{}<>|]", lambda match: _LATEX.get(match[0], f"\\{match[0]}"), text)
 
     def line(texts: list[Text]) -> str:
         cells = (

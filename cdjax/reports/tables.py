@@ -14,5 +14,5 @@ def write_csv(path: Path, rows: Sequence[dict[str, Any]]) -> None:
     def as_text(cell: Any) -> Any:
         return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
 
-    with path.open("w", encoding="utf-8", newline="") as file:
+    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         csv.writer(file).writerows([rows[0], *(map(as_text, row.values()) for row in rows)])

@@ -11,7 +11,7 @@ from cdjax.data import roots
 from cdjax.data.settings import DataSettings
 from cdjax.data.splits.labeled import LabeledSplit, open_split
 from cdjax.errors import require
-from cdjax.files import path_within, read_json, replacing_all, require_output
+from cdjax.files import path_within, read_json, replacing_all
 from cdjax.imagery.pairs import CHANGED, Pair, Pixels
 from cdjax.inference import engine
 from cdjax.inference.ensemble import Ensemble
@@ -19,7 +19,8 @@ from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.sinks import joined
 from cdjax.inference.sources import checked_input, pair_source
-from cdjax.outputs.rasters import write_png
+from cdjax.outputs.rasters import write_picture
+from cdjax.outputs.replaceable import require_output, require_replaceable
 from cdjax.reports.charts import precision_recall
 from cdjax.reports.pictures import error_map
 from cdjax.reports.tables import write_csv
@@ -107,7 +108,8 @@ def _score(
         blocks.add_part(pair, (0, 0), side, probability, label)
         if details.errors:
             picture = error_map(label, probability > threshold)
-            write_png(stage(path_within(details.errors, f"{pair.name}.png")), picture)
+            require_replaceable(path := path_within(details.errors, f"{pair.name}.png"))
+            write_picture(stage(path), picture)
 
     with replacing_all() as stage:
         engine.run(source, predict, sink)

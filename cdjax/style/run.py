@@ -9,7 +9,6 @@ import grain
 import jax
 import jax.numpy as jnp
 import numpy as np
-import PIL.Image
 
 from cdjax import progress
 from cdjax.data.batches import pipeline
@@ -22,10 +21,11 @@ from cdjax.files import replacing
 from cdjax.models.cut import Generator
 from cdjax.models.normalization import Normalization
 from cdjax.models.sdfpnet import DIRECTIONS
+from cdjax.outputs.rasters import write_picture
 from cdjax.runtime import devices
+from cdjax.signals import stop_requests, stopped
 from cdjax.style.step import Gan, GanState, Samples
 from cdjax.training.checkpoints import Checkpoint, Checkpoints
-from cdjax.training.signals import stop_requests, stopped
 from cdjax.training.workdir import Workdir, require_same_config
 from cdjax.weights.generators import DESCRIPTION, Generators
 
@@ -134,4 +134,4 @@ def _write_preview(gan: Gan, params: dict[str, Any], dataset: Dataset, size: int
             row += [image, (np.asarray(drawn[0]) * bands.std + bands.mean).astype(image.dtype)]
         rows.append(bands.picture(np.concatenate(row, axis=1)))
     with replacing(path) as scratch:
-        PIL.Image.fromarray(np.concatenate(rows)).save(scratch)
+        write_picture(scratch, np.concatenate(rows))

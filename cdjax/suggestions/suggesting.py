@@ -1,5 +1,6 @@
 """From a data folder to the tiles that are most worth labelling."""
 
+import dataclasses
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,14 +9,17 @@ import numpy as np
 
 from cdjax import progress
 from cdjax.data.checks.summary import HELD_OUT, DataSummary, examine
+from cdjax.data.checks.survey import survey
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import cut_tiles
-from cdjax.errors import UserError, require
+from cdjax.errors import UserError, or_raise, require
 from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.labels import LabelOptions
 from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.pairs import Pair, Window
+from cdjax.imagery.readers.polygons import Layer
 from cdjax.inference.embedding import Embedding
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.sources import checked_input
@@ -44,13 +48,20 @@ def suggest(
     layout = open_layout(settings)
     require(not layout.is_prepared, f"{layout.root} is prepared data. Name the folder that it was made from.")
     tiles, is_labeled, summary = _tiles(layout, settings, tile_size)
+    if waiting := [
+        not labeled and _is_waiting(tile, layout) for tile, labeled in zip(tiles, is_labeled, strict=True)
+    ]:
+        progress.say(
+            *[f"{sum(waiting):,} tiles of an earlier round are not done, and are skipped."] * any(waiting)
+        )
+        is_labeled |= waiting
     left = int((~is_labeled).sum())
     require(
         left,
         f"{layout.root} has nothing unlabelled outside val and test. Add pairs, or an `inspected` layer.",
     )
     require(count <= left, f"--count is {count}, and only {left:,} tiles are left to label. Ask for no more.")
-    outputs.require_possible(out, tiles)
+    outputs.require_possible(out, tiles, layout.lists)
     bands, sizes = summary.bands(), [summary.extents["train"][tile.name][:2] for tile in tiles]
     fit = model and _model_input(model, tiles, settings)
 
@@ -80,8 +91,13 @@ def _tiles(
     """Those outside val and test that have data, and which of them have any label."""
     pairs = [pair for split, its in layout.splits.items() if split not in HELD_OUT for pair in its]
     tiles = [tile for pair in pairs for tile in _cut(pair, tile_size)] if tile_size else _default_tiles(pairs)
+    tiles = _within_areas(tiles)
     # A label is opened only where it may leave a part of its pair out.
-    partly = {tile for tile in tiles if isinstance(tile, FilePair) and (tile.inspected or tile.unchanged)}
+    partly = {
+        tile
+        for tile in tiles
+        if isinstance(tile, FilePair) and tile.labeled and (tile.inspected or tile.unchanged)
+    }
     summary = examine(
         {"train": [tile if tile in partly else tile.without_label() for tile in tiles]}, settings
     )
@@ -97,6 +113,32 @@ def _tiles(
         extents[tile.name].labeled_pixels > 0 if tile in partly else tile.labeled for tile in usable
     ]
     return usable, np.array(is_labeled, bool), summary
+
+
+def _is_waiting(tile: Pair, layout: Layout) -> bool:
+    return any(not tile.window or tile.window.overlaps(each) for each in layout.waiting.get(tile.scene, ()))
+
+
+def _within_areas(tiles: list[Pair]) -> list[Pair]:
+    """Beside a label, `inspected` says what is done. Without one, it can only be the area of interest."""
+    files = [
+        tile for tile in tiles if isinstance(tile, FilePair) and isinstance(tile.inspected, Path | Layer)
+    ]
+    areas = {
+        tile: dataclasses.replace(tile, labeled=True, label=tile.inspected, label_options=LabelOptions())
+        for tile in files
+        if not tile.labeled
+    }
+    outside = {
+        tile
+        for tile, facts in zip(areas, survey(list(areas.values())), strict=True)
+        if not or_raise(facts).values
+    }
+    for is_done, its in {tile.labeled: tile.inspected for tile in files}.items():
+        done = "is the ground that has been labelled, so tiles are proposed outside it"
+        progress.say(f"{its} {done if is_done else 'is the area within which tiles are proposed'}.")
+    require(len(outside) < len(tiles), "No tile is left within the area of interest. Widen it, or remove it.")
+    return [tile for tile in tiles if tile not in outside]
 
 
 def _cut(pair: Pair, size: int) -> list[Pair]:

@@ -10,7 +10,7 @@ import jax
 import orbax.checkpoint as ocp
 
 from cdjax.errors import UserError, first_line
-from cdjax.files import require_version
+from cdjax.files import require_version, writing
 from cdjax.models.network import Variables
 from cdjax.training.step import State
 
@@ -54,7 +54,8 @@ class Checkpoints:
             enable_async_checkpointing=False,
             multiprocessing_options=alone,
         )
-        folder.mkdir(exist_ok=True)
+        with writing(folder):
+            folder.mkdir(exist_ok=True)
         self._manager = ocp.CheckpointManager(folder.resolve(), options=options)
 
     def latest_step(self) -> int | None:

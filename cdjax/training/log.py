@@ -10,7 +10,7 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from cdjax.files import write_text
+from cdjax.files import write_text, writing
 
 
 def read_log(path: Path) -> list[dict[str, Any]]:
@@ -31,22 +31,19 @@ class Log:
             if line["step"] < step or (line["step"] == step and "loss" in line)
         ]
         write_text(path, "".join(json.dumps(line) + "\n" for line in kept))
-        self._lines = path.open("a", encoding="utf-8", buffering=1)
-        (folder / "tensorboard").mkdir(exist_ok=True)
-        events = folder / "tensorboard" / f"events.out.tfevents.{time.time_ns()}"
-        self._board = RecordWriter(events.open("wb", buffering=0))
+        self._lines, self._events = path, folder / "tensorboard" / f"events.out.tfevents.{time.time_ns()}"
         self._write_event(file_version="brain.Event:2")
         # This makes TensorBoard drop what earlier files hold from that step on.
         self._write_event(step=step + 1, session_log=SessionLog(status=SessionLog.START))
 
     def write(self, step: int, scalars: dict[str, float]) -> None:
-        self._lines.write(json.dumps({"step": step, **scalars}) + "\n")
+        with writing(self._lines), self._lines.open("a", encoding="utf-8") as file:
+            file.write(json.dumps({"step": step, **scalars}) + "\n")
         values = [Summary.Value(tag=name, simple_value=value) for name, value in scalars.items()]
         self._write_event(step=step, summary=Summary(value=values))
 
     def _write_event(self, **fields: Any) -> None:
-        self._board.write(Event(wall_time=time.time(), **fields).SerializeToString())
-
-    def close(self) -> None:
-        self._board.close()
-        self._lines.close()
+        with writing(self._events):
+            self._events.parent.mkdir(exist_ok=True)
+            with self._events.open("ab") as file:
+                RecordWriter(file).write(Event(wall_time=time.time(), **fields).SerializeToString())

@@ -17,12 +17,12 @@ from cdjax.errors import UserError
 from cdjax.inference.saved import SavedModel
 from cdjax.runtime import devices, hosts
 from cdjax.runtime.allocator import return_freed_memory
+from cdjax.signals import stop_requests, stopped
 from cdjax.training import validation
 from cdjax.training.background import Background
 from cdjax.training.checkpoints import Checkpoint, Checkpoints, ValidatedModel
 from cdjax.training.log import Log
 from cdjax.training.plan import Plan
-from cdjax.training.signals import stop_requests, stopped
 from cdjax.training.step import State
 from cdjax.training.timing import Stopwatch, tracing
 from cdjax.training.workdir import Workdir
@@ -49,7 +49,7 @@ class Loop:
         settings, steps = self.plan.settings, self.plan.learner.steps
         self.stream = self.plan.batches()
         with contextlib.ExitStack() as stack:
-            self.log = stack.enter_context(contextlib.closing(Log(self.workdir.path, self.step)))
+            self.log = Log(self.workdir.path, self.step)
             if self.step < steps:
                 batches = stack.enter_context(
                     pipeline.prefetching(

@@ -101,7 +101,10 @@ def conclude(
 
 
 def _verdict(plan: Plan, workdir: Workdir, best: ValidatedModel) -> dict[str, Any] | None:
-    """The best of val before the unlabelled pairs came in and after, where the run has both parts."""
+    """The best of val before the unlabelled pairs came in and after, where the run has both parts.
+
+    The later model has also trained for longer, so this says which was kept, and not why it is better.
+    """
     if not 0 < plan.labels_alone < plan.learner.steps:
         return None
     metric = f"val_{plan.settings.eval.metric}"
@@ -112,7 +115,10 @@ def _verdict(plan: Plan, workdir: Workdir, best: ValidatedModel) -> dict[str, An
         line = max(reversed(part), key=lambda line: line[metric])
         return {key: line[key] for key in ("step", "threshold", "val_iou", metric)}
 
-    return {"helped": best.step > plan.labels_alone, "without": best_of(True), "with": best_of(False)}
+    without, with_them = best_of(True), best_of(False)
+    is_ahead = with_them[metric] > without[metric] if best.val["tp"] + best.val["fn"] else None
+    kept = "with" if best.step > plan.labels_alone else "without"
+    return {"kept": kept, "helped": is_ahead, "without": without, "with": with_them}
 
 
 def _doubts(split: str, scores: dict[str, float]) -> Iterator[str]:
@@ -120,7 +126,9 @@ def _doubts(split: str, scores: dict[str, float]) -> Iterator[str]:
         return
     effect = "The choice of step and threshold may be luck" if split == "val" else "Its scores say little"
     remedy = f"{effect}. Label more {split} scenes that hold change."
-    if (count := scores["effective_blocks"]) < _FEWEST_BLOCKS:
+    if not scores["tp"] + scores["fn"]:
+        yield f"{split} has no change in its labels. {remedy}"
+    elif (count := scores["effective_blocks"]) < _FEWEST_BLOCKS:
         yield f"{split} is too small to trust: its change lies in the equal of {count:.1f} places. {remedy}"
     elif (high := scores["iou_high"]) - (low := scores["iou_low"]) > _WIDEST_INTERVAL:
         yield f"{split} is too small to trust: its IoU could lie from {low:.2f} to {high:.2f}. {remedy}"

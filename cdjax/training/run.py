@@ -47,6 +47,7 @@ def run(
         if hosts.count() > 1 and not is_remote(address):
             _require_held_by_lead(address)
         if hosts.by_lead((workdir / "results.json").exists):
+            hosts.by_lead(lambda: _require_same_data(settings, workdir))
             progress.say(f"The run in {workdir} has already finished.")
         else:
             _train(*hosts.together(lambda: _prepare(settings, workdir)), workdir)
@@ -67,6 +68,12 @@ def _require_held_by_lead(address: str) -> None:
     progress.say(f"The lead is {lead}, which keeps {address}.")
 
 
+def _require_same_data(settings: Settings, workdir: Workdir) -> None:
+    """Results outlive their data, so a folder that is gone is no fault."""
+    if Path(settings.data.root).exists() and (workdir / "splits.json").exists():
+        workdir.record_data(open_dataset(settings.data, settings.seed, bool(settings.method.views)))
+
+
 def _prepare(settings: Settings, workdir: Workdir) -> tuple[Plan, Variables]:
     data = settings.data
     if data.root == synthetic.ROOT:
@@ -79,7 +86,7 @@ def _prepare(settings: Settings, workdir: Workdir) -> tuple[Plan, Variables]:
     settings, dataset, learnt = prepare_start(settings, dataset)
     plan = make_plan(settings, dataset)
     workdir.write("config.json", settings.record)
-    workdir.record_splits(dataset.splits)
+    workdir.record_data(dataset)
     workdir.sync()
     return plan, learnt
 

@@ -11,7 +11,7 @@ import filelock
 from flax import traverse_util
 
 from cdjax.buckets.mirror import Mirror
-from cdjax.data.splits.choosing import Splits
+from cdjax.data.dataset import Dataset
 from cdjax.errors import UserError, require
 from cdjax.files import read_json, write_json
 from cdjax.runtime import hosts
@@ -65,15 +65,19 @@ class Workdir:
         require(not foreign, f"{self} holds {', '.join(foreign)} but no cdjax run. Choose another --workdir.")
         return None
 
-    def record_splits(self, splits: Splits) -> None:
-        """Saves the pairs' names or, on resuming, checks that they are still the same."""
-        names = {split: [pair.name for pair in pairs] for split, pairs in splits._asdict().items()}
+    def record_data(self, dataset: Dataset) -> None:
+        """Saves the pairs' names and their labels' counts or, on resuming, checks that they are the same."""
+        names = {split: [pair.name for pair in pairs] for split, pairs in dataset.splits._asdict().items()}
         if not (self / "splits.json").exists():
-            self.write("splits.json", names)
-        changed = [split for split in names if self.read("splits.json")[split] != names[split]]
+            self.write("splits.json", names | {"label_values": dataset.label_values})
+        was = self.read("splits.json")
+        changed = [f"{split} pairs" for split in names if was[split] != names[split]]
+        changed = changed or ["labels"] * (
+            was.get("label_values", dataset.label_values) != dataset.label_values
+        )
         require(
             not changed,
-            f"The data folder has changed since the run in {self} began: its {', '.join(changed)} pairs "
+            f"The data folder has changed since the run in {self} began: its {', '.join(changed)} "
             "differ from splits.json. Restore them, or choose another --workdir.",
         )
 

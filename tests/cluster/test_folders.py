@@ -71,10 +71,10 @@ def test_a_killed_command_goes_on_and_a_damaged_scene_is_named(site):
     whole = (site / "B/5.tif").read_bytes()
     (site / "B/5.tif").write_bytes(whole[:5000])
     process = start_cdjax(*command(site, "--workers=1"))
-    wait_until(lambda: len(list(site.glob("maps/.cdjax/*.json"))) >= 2 or process.poll() is not None)
+    wait_until(lambda: len(list(site.glob("maps/.cdjax/[!.]*"))) >= 2 or process.poll() is not None)
     os.killpg(process.pid, signal.SIGKILL)
     process.communicate()
-    done = [json.loads(path.read_text())["pair"] + ".tif" for path in site.glob("maps/.cdjax/*.json")]
+    done = [json.loads(path.read_text())["pair"] + ".tif" for path in site.glob("maps/.cdjax/[!.]*")]
     made = {name: times(site / "maps")[name] for name in done}
     assert 2 <= len(made) < PAIRS - 1
 

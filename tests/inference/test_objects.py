@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from rasterio import Affine
 from rasterio.crs import CRS
 
+from cdjax.imagery.readers.areas import pixel_areas
 from cdjax.imagery.readers.grid import Grid
-from cdjax.inference.areas import pixel_areas
 from cdjax.inference.objects import ObjectFinder
 from cdjax.outputs.rasters import Strip
 

@@ -15,9 +15,9 @@ from cdjax.errors import UserError, name_some, require
 from cdjax.findings import Finding, warning
 from cdjax.imagery import masks
 from cdjax.imagery.bands import Bands, Moments, describe_bands
-from cdjax.imagery.dates import require_comparable
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import CHANGED, UNCHANGED, DifferentSizes, Pair
+from cdjax.imagery.units import require_comparable
 
 HELD_OUT = ("val", "test")
 _MOST_REMARKS, _SCENES_ALIGNED = 12, 8
@@ -58,6 +58,8 @@ class DataSummary:
     """The pairs of which each was made."""
     _sizes: list[tuple[float, ...]] = dataclasses.field(default_factory=list)
     metadata: Metadata | None = None
+    differing_pairs: int = 0
+    """Those whose two dates are not the same image."""
 
     def remark(self, name: str, notes: Iterable[Finding]) -> None:
         for note in notes:
@@ -68,6 +70,7 @@ class DataSummary:
         self.extents[split][name] = Extent(*facts.header[:2], valid_pixels, sum(facts.values.values()))
         self.values[split].update(facts.values)
         self.remark(name, facts.notes)
+        self.differing_pairs += facts.dates[0] != facts.dates[1]
         if valid_pixels and any(date.dtype != "uint8" for date in facts.dates):
             squares = (date.moments.squares[: date.bands - date.has_transparency] for date in facts.dates)
             self._sizes.append(tuple(math.sqrt(statistics.fmean(each) / valid_pixels) for each in squares))
@@ -180,9 +183,12 @@ def examine(splits: Mapping[str, Sequence[Pair]], settings: SourceSettings) -> D
             {pair.scene: dataclasses.replace(pair, window=None, labeled=False) for pair in readable}.values()
         )
         sample = scenes[:: math.ceil(len(scenes) / _SCENES_ALIGNED)]
-        for pair, note in zip(
-            sample, cached_map("Aligning", lambda pair: pair.shift_note(), sample), strict=True
+        for pair, notes in zip(
+            sample, cached_map("Comparing", lambda pair: pair.scene_notes(), sample), strict=True
         ):
-            summary.remark(pair.scene, [note] if isinstance(note, Finding) else [])
+            if isinstance(notes, UserError):
+                summary.errors.append(notes.finding)
+            else:
+                summary.remark(pair.scene, notes)
     summary.errors = list(dict.fromkeys(summary.errors))
     return summary

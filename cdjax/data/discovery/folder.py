@@ -11,14 +11,17 @@ from cdjax.data.discovery import lists, marks, roles, words
 from cdjax.data.discovery.layout import ALL, SPLITS, Layout
 from cdjax.data.discovery.manifest import read_manifest
 from cdjax.data.discovery.matching import Group, Matching, match
+from cdjax.data.discovery.oscd import oscd_pairs
 from cdjax.data.discovery.sources import make_pair
 from cdjax.data.discovery.walk import UNREAD, Entry, walk
+from cdjax.data.discovery.worksheets import is_worksheet
 from cdjax.data.settings import SourceSettings
 from cdjax.errors import UserError, name_some, require
 from cdjax.findings import Finding, warning
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers import vrt
-from cdjax.imagery.readers.images import TO_CONVERT
+from cdjax.imagery.readers.images import ARCHIVES, TO_CONVERT
+from cdjax.imagery.readers.provenance import is_own_map
 
 _MANIFEST = "manifest.csv"
 
@@ -30,7 +33,9 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
     manifest = root if root.is_file() else root / _MANIFEST
     if root.is_file() or (manifest.is_file() and not patterns):
         root, found = manifest.parent, read_manifest(manifest)
-        worksheets = list(filter(marks.is_worksheet, sorted(root.glob("*.gpkg"))))
+        worksheets = list(filter(is_worksheet, sorted(root.glob("*.gpkg"))))
+    elif not patterns and (found := oscd_pairs(root)):
+        worksheets = []
     else:
         found, worksheets = _find_pairs(root, patterns, warnings)
     require(
@@ -41,7 +46,7 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
 
     found = _with_reading(found, settings)
     has_splits = any(split in ("train", "val", "test") for split, _ in found)
-    found = marks.apply_marks(found, root, worksheets, warnings)
+    found, waiting = marks.apply_marks(found, root, worksheets, warnings)
     is_marked = any(split in ("train", "val", "test") for split, _ in found)
 
     splits: dict[str, list] = collections.defaultdict(list)
@@ -73,8 +78,10 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
         str(root),
         {split: splits[split] for split in SPLITS if splits[split]},
         subsets,
-        warnings,
-        [Finding("first_pair", example)],
+        [each for each in warnings if each.severity != "note"],
+        [Finding("first_pair", example), *(each for each in warnings if each.severity == "note")],
+        waiting=waiting,
+        lists=(manifest, *list_files.values()),
     )
 
 
@@ -126,12 +133,19 @@ def _find_pairs(
 ) -> tuple[marks.Found, list[Path]]:
     """The pairs, and the GeoPackages of `suggest`, which are no pair's alone."""
     entries, unread = _entries(root, patterns)
-    worksheets = [entry for entry in entries if entry.is_vector and marks.is_worksheet(entry.under(root))]
+    worksheets = [entry for entry in entries if entry.is_vector and is_worksheet(entry.under(root))]
     if words.LABEL not in patterns:
         entries = [entry for entry in entries if entry not in worksheets]
     if unread:
         warnings.append(warning("unread", unread))
     matching = _best_matching(entries, patterns)
+    if predictions := _predictions(root, entries, matching, patterns):
+        cause = f"Maps that cdjax has made are not used as labels: {name_some(list(map(str, predictions)))}."
+        taken = predictions.keys() & {each.entry for group in matching.groups for each in group.values()}
+        remedy = "To train on one that you have corrected, name it with data.label."
+        warnings.append(warning("prediction", cause, remedy) if taken else Finding("prediction", cause))
+        entries = [entry for entry in entries if entry not in predictions]
+        matching = _best_matching(entries, patterns)
     for rivals in matching.rivals:
         role = rivals[0].role
         raise UserError(
@@ -163,6 +177,21 @@ def _find_pairs(
     return sorted(found, key=lambda each: each[1].scene), [entry.under(root) for entry in worksheets]
 
 
+def _predictions(
+    root: Path, entries: list[Entry], matching: Matching, patterns: dict[str, str]
+) -> dict[Entry, None]:
+    """cdjax's own maps among the files that are no dates, and that no pattern names."""
+    dates = {group[date].entry for group in matching.groups for date in (words.BEFORE, words.AFTER)}
+    named = {
+        each.entry for role, pattern in patterns.items() for each in roles.by_pattern(entries, role, pattern)
+    }
+    return dict.fromkeys(
+        entry
+        for entry in entries
+        if entry not in dates and entry not in named and is_own_map(entry.under(root))
+    )
+
+
 def _entries(root: Path, patterns: dict[str, str]) -> tuple[list[Entry], str]:
     """Without the sheets of mosaics. Then a line on the files that cannot be read, if there are any."""
     entries, sheets = list(walk(root)), set()
@@ -173,14 +202,23 @@ def _entries(root: Path, patterns: dict[str, str]) -> tuple[list[Entry], str]:
     if sheets and not patterns:
         entries = [entry for entry in entries if entry.under(root).resolve() not in sheets]
     unread = [str(entry) for entry in entries if entry.kind == UNREAD]
-    line = f"These are empty, or in a format that is not read: {name_some(unread)}. "
-    line += f"Unpack archives. {TO_CONVERT}"
-    return [entry for entry in entries if entry.kind != UNREAD], line if unread else ""
+    packed = [name for name in unread if name.lower().endswith(ARCHIVES)]
+    others = [name for name in unread if name not in packed]
+    lines = [f"These are archives: {name_some(packed)}. Unpack them."] * bool(packed)
+    lines += [f"These are empty, or in a format that is not read: {name_some(others)}. {TO_CONVERT}"] * bool(
+        others
+    )
+    return [entry for entry in entries if entry.kind != UNREAD], " ".join(lines)
 
 
 def _refuse_unpaired(root: Path, entries: list[Entry], matching: Matching, unread: str) -> None:
     labels = {each.entry for each in matching.orphans if each.role not in (words.BEFORE, words.AFTER)}
     images = [str(entry) for entry in entries if entry not in labels and not entry.is_vector]
+    if dates := roles.many_dates([entry for entry in entries if entry not in labels and not entry.is_vector]):
+        raise UserError(
+            f"{root} has {len(dates)} dates, and a pair has two: {name_some(dates)}. Choose them, as in "
+            f"--config.data.before='{dates[0]}' --config.data.after='{dates[-1]}'."
+        )
     unpaired = (
         f"No file in {root} has a partner of its name at the other date: {name_some(images)}. Put the "
         "dates in folders such as A and B, or give patterns for them as data.before and data.after."

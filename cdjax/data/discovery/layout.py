@@ -2,9 +2,10 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from pathlib import Path
 
 from cdjax.findings import Finding
-from cdjax.imagery.pairs import Pair
+from cdjax.imagery.pairs import Pair, Window
 
 ALL = "all"
 """The one split of a folder that has none."""
@@ -20,6 +21,10 @@ class Layout:
     warnings: list[Finding] = dataclasses.field(default_factory=list)
     notes: list[Finding] = dataclasses.field(default_factory=list)
     is_prepared: bool = False
+    waiting: Mapping[str, list[Window]] = dataclasses.field(default_factory=dict)
+    """By scene, the tiles that a worksheet has proposed and that are not done."""
+    lists: tuple[Path, ...] = ()
+    """The manifest and the lists that it was read from."""
 
     def published_subset(self, fraction: float) -> tuple[list[str], list[str] | None] | None:
         """The labelled scenes and, if they too are listed, the unlabelled ones."""

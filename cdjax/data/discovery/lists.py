@@ -55,7 +55,12 @@ class Index:
 
     def read(self, path: Path) -> list[FilePair]:
         listed: list[FilePair] = []
-        for number, line in enumerate(map(str.strip, read_lines(path)), 1):
+        lines = [line.strip() for line in read_lines(path)]
+        if sum(map(bool, lines)) == 1:  # All the names may stand in one line, as in OSCD's lists.
+            named = [self._find(name) for name in re.split("[,;\t]", "".join(lines).strip(",;"))]
+            if all(len(found) == 1 for found in named):
+                return list(dict.fromkeys(found[0] for found in named))
+        for number, line in enumerate(lines, 1):
             found = self._find(line)
             is_no_name = (
                 not line.strip(",; \t") or line.startswith("#") or (not listed and line.lower() in _HEADINGS)

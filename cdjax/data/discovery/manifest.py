@@ -1,6 +1,7 @@
 """A table with a row for each pair, for folders whose names do not say enough."""
 
 import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 
 from cdjax.data.discovery import words
@@ -25,15 +26,24 @@ def _column(heading: str) -> str | None:
 
 def read_manifest(path: Path) -> list[tuple[str | None, FilePair]]:
     """Each row's split and pair. Paths are relative to the manifest."""
+    for columns, rows in _tables(path):
+        return _pairs(path, columns, rows)
+    raise UserError(
+        f"{path} has no header with the columns before and after. Begin it with: before,after,label,split"
+    )
+
+
+def is_manifest(path: Path) -> bool:
+    return any(_tables(path))
+
+
+def _tables(path: Path) -> Iterator[tuple[list[str | None], list[tuple[int, list[str]]]]]:
     for rows in tables(read_lines(path)):
         # A title or Excel's "sep=;" may stand above the header.
         for position, header in enumerate(rows[:10]):
             columns = list(map(_column, header))
             if words.BEFORE in columns and words.AFTER in columns:
-                return _pairs(path, columns, list(enumerate(rows, 1))[position + 1 :])
-    raise UserError(
-        f"{path} has no header with the columns before and after. Begin it with: before,after,label,split"
-    )
+                yield columns, list(enumerate(rows, 1))[position + 1 :]
 
 
 def _pairs(

@@ -1,19 +1,18 @@
-"""What `cdjax suggest` leaves in a data folder: which tiles are held out, and which are drawn."""
+"""What `cdjax suggest` leaves in a data folder: which tiles are held out, which are drawn, and which wait."""
 
 import collections
-import contextlib
 import dataclasses
-from collections.abc import Iterable
+import statistics
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pyogrio
-import pyogrio.errors
 import shapely
 
-from cdjax.errors import require
-from cdjax.files import read_json, require_version
+from cdjax.data.discovery import worksheets
+from cdjax.errors import UserError
+from cdjax.files import read_json
 from cdjax.findings import Finding, warning
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import Window
@@ -22,12 +21,9 @@ from cdjax.imagery.readers.grid import Grid
 
 FORMAT_VERSION = 1
 HELD_OUT_FILE = "suggested.json"
-TILES, CHANGE = "tiles", "change"
-"""The GeoPackage's layers."""
 
 Found = list[tuple[str | None, FilePair]]
-_SPLITS = ("train", "val", "test")
-_SMALLEST_REST = 32
+_SMALLEST_REST, _USUAL_REST = 32, 256
 
 
 class Mark(NamedTuple):
@@ -35,37 +31,47 @@ class Mark(NamedTuple):
     split: str
     label: polygons.Layer | None = None
     """Where its change is drawn, once it is done."""
+    shape: shapely.Geometry | None = None
+    """In the scene's pixels, where it is not the whole window."""
+    is_suggested: bool = True
 
 
-def is_worksheet(path: Path) -> bool:
-    """Whether it is a GeoPackage of `suggest`'s."""
-    if path.suffix.lower() == ".gpkg":
-        with contextlib.suppress(pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError):
-            return {"done", "split", "format_version"} <= set(
-                pyogrio.read_info(path.absolute(), layer=TILES)["fields"]
-            )
-    return False
-
-
-def apply_marks(found: Found, root: Path, worksheets: Iterable[Path], warnings: list[Finding]) -> Found:
-    """Each marked tile becomes a pair of its own, and so does the ground between them."""
+def apply_marks(
+    found: Found, root: Path, sheets: Iterable[Path], warnings: list[Finding]
+) -> tuple[Found, dict[str, list[Window]]]:
+    """Each marked tile becomes a pair, as does the ground between them. Then each scene's waiting tiles."""
     named = {pair.label.path for _, pair in found if isinstance(pair.label, polygons.Layer)}
-    sheets = sorted({*worksheets, *filter(is_worksheet, named)})
-    marks = collections.defaultdict(list, _held_out(root / HELD_OUT_FILE))
+    sheets = sorted({*sheets, *filter(worksheets.is_worksheet, named)})
+    marks, waiting = collections.defaultdict(list), collections.defaultdict(list)
+    for scene, window, split in read_held_out(root / HELD_OUT_FILE):
+        marks[scene].append(Mark(window, split))
     if sheets:
         found = [(split, _without(pair, sheets)) for split, pair in found]
         grids = {pair.scene: pair.grid() for _, pair in found}
-        for sheet in sheets:
-            for scene, mark in _read_worksheet(sheet, grids, warnings):
+        for scene, mark in (each for sheet in sheets for each in _marks_of(sheet, grids, warnings)):
+            if mark.label or mark.split != "train":
                 marks[scene].append(mark)
-    return [each for split, pair in found for each in _marked(split, pair, marks.get(pair.scene, []))]
+            elif mark.window:
+                waiting[scene].append(mark.window)
+    found = [
+        each for split, pair in found for each in _marked(split, pair, marks.get(pair.scene, []), warnings)
+    ]
+    warnings[:] = dict.fromkeys(warnings)
+    return found, waiting
 
 
-def _held_out(path: Path) -> dict[str, list[Mark]]:
-    marks = collections.defaultdict(list)
-    for scene, window, split in read_json(path, FORMAT_VERSION)["held_out"] if path.is_file() else ():
-        marks[scene].append(Mark(window and Window(*window), split))
-    return marks
+def read_held_out(path: Path) -> list[tuple[str, Window | None, str]]:
+    try:
+        rows = read_json(path, FORMAT_VERSION)["held_out"] if path.is_file() else []
+        splits = {split: split for split in worksheets.SPLITS}
+        return [
+            (str(scene), window and Window(*map(int, window)), splits[split]) for scene, window, split in rows
+        ]
+    except (KeyError, TypeError, ValueError):
+        raise UserError(
+            f"{path} is damaged: each entry of held_out is [scene, null or four numbers, split]. "
+            "Mend it, or delete it to forget which tiles are val and test."
+        ) from None
 
 
 def _without(pair: FilePair, sheets: list[Path]) -> FilePair:
@@ -73,65 +79,90 @@ def _without(pair: FilePair, sheets: list[Path]) -> FilePair:
     return dataclasses.replace(pair, label=None, labeled=False) if is_sheet else pair
 
 
-def _read_worksheet(path: Path, grids: dict[str, Grid], warnings: list[Finding]) -> list[tuple[str, Mark]]:
-    layer, drawing = polygons.Layer(path, TILES), polygons.Layer(path, CHANGE)
-    footprints, columns, crs = polygons.read_features(layer)
-    require_version(path, int(np.nanmax([1, *columns["format_version"]])), FORMAT_VERSION)
-    done, marks = np.nan_to_num(columns["done"].astype(float)) > 0, []
-    for footprint, scene, split, is_done in zip(
-        footprints, columns["scene"], columns["split"], done, strict=True
-    ):
-        require(
-            (split := split or "train") in _SPLITS,
-            f"{layer} has the split '{split}'. Use train, val or test.",
-        )
-        if footprint is not None and (is_done or split != "train"):
-            # By its place where the name is gone, or where the user has drawn a tile of their own.
-            for name in [scene] if scene in grids else grids:
-                if window := _window(layer, footprint, crs, grids[name]):
-                    marks.append((name, Mark(window, split, drawing if is_done else None)))
-    shapes = polygons.read_features(drawing)[0]
-    if strays := (
-        ~shapely.intersects(shapely.union_all(footprints[done]), shapes) & ~shapely.is_missing(shapes)
-    ).sum():
-        cause = f"{strays} polygons of {path.name} lie in no tile that is done, and are not used."
-        warnings.append(warning("not_done", cause, "Tick `done`.", path))
-    return marks
+def _marks_of(path: Path, grids: dict[str, Grid], warnings: list[Finding]) -> Iterator[tuple[str, Mark]]:
+    rows, crs = worksheets.read_rows(path, warnings)
+    layer, drawing = (polygons.Layer(path, name) for name in (worksheets.TILES, worksheets.CHANGE))
+    for row in rows:
+        # By its place where the name is gone, or where the user has drawn a tile of their own.
+        for name in [row.scene] if row.scene in grids else grids:
+            if not (grid := grids[name]).crs:
+                continue
+            (placed,) = polygons.reprojected(layer, np.array([row.footprint]), crs, grid.crs.to_wkt())
+            shape = shapely.make_valid(shapely.transform(placed, grid.to_pixels))
+            left, top, right, bottom = (
+                np.clip(np.round(shape.bounds), 0, grid[1::-1] * 2).astype(int).tolist()
+            )
+            if right > left and bottom > top:
+                is_box = shape.covers(shapely.box(left + 0.5, top + 0.5, right - 0.5, bottom - 0.5))
+                window, label = (
+                    Window(top, left, bottom - top, right - left),
+                    drawing if row.is_done else None,
+                )
+                yield name, Mark(window, row.split, label, None if is_box else shape, row.is_suggested)
 
 
-def _window(layer: polygons.Layer, footprint: shapely.Geometry, crs: str, grid: Grid) -> Window | None:
-    if not grid.crs:
-        return None
-    (placed,) = polygons.reprojected(layer, np.array([footprint]), crs, grid.crs.to_wkt())
-    corners = np.clip(grid.to_pixels(shapely.get_coordinates(placed)).round(), 0, (grid.width, grid.height))
-    (left, top), (right, bottom) = corners.min(0).astype(int).tolist(), corners.max(0).astype(int).tolist()
-    return Window(top, left, bottom - top, right - left) if right > left and bottom > top else None
-
-
-def _marked(split: str | None, pair: FilePair, marks: list[Mark]) -> Found:
+def _marked(split: str | None, pair: FilePair, marks: list[Mark], warnings: list[Finding]) -> Found:
     if not marks:
         return [(split, pair)]
     whole = Window(0, 0, *pair.grid()[:2])
-    # Of two marks of one tile, the one that holds it out counts, and then the one that is done.
-    by_window = {
-        mark.window or whole: mark
-        for mark in sorted(marks, key=lambda mark: (mark.split != "train", bool(mark.label)))
-    }
+    placed = [(mark.window or whole, mark) for mark in marks]
 
-    def tile(window: Window, label: polygons.Layer | None = None) -> FilePair:
+    def tile(window: Window, mark: Mark | None = None) -> FilePair:
         part = pair if window == whole else pair.cut(window)
-        return (
-            dataclasses.replace(part, labeled=True, label=label, unchanged=None, inspected=None)
-            if label
-            else part
-        )
+        if mark and mark.label:
+            return dataclasses.replace(
+                part, labeled=True, label=mark.label, unchanged=None, inspected=mark.shape
+            )
+        return part
 
-    side = min(max(window[2:]) for window in by_window)
+    # A tile of the user's own, or a stray small one, does not set the size of the others.
+    sides = [max(window[2:]) for window, mark in placed if mark.is_suggested] or [_USUAL_REST]
+    side = min(each for each in sides if 2 * each > statistics.median_high(sides))
     rest = [
         window
         for window in whole.tiles(max(side, _SMALLEST_REST), merge_remainder=True)
-        if not any(map(window.overlaps, by_window))
+        if not any(window.overlaps(other) for other, _ in placed)
     ]
-    return [(mark.split, tile(window, mark.label)) for window, mark in by_window.items()] + [
-        (split, tile(window)) for window in rest
+    tiles = sorted(
+        _disjoint(placed, warnings), key=lambda each: (each[1].split != "train", bool(each[1].label), each[2])
+    )
+    return [(mark.split, tile(window, mark)) for window, mark, _ in tiles] + [
+        (split, tile(each)) for each in rest
     ]
+
+
+def _disjoint(placed: list[tuple[Window, Mark]], warnings: list[Finding]) -> list[tuple[Window, Mark, int]]:
+    """No pixel is in two tiles: test comes before val and train, done before waiting, and new before old.
+
+    Each comes with its mark's place in the list.
+    """
+
+    def precedence(number: int) -> tuple:
+        mark = placed[number][1]
+        return worksheets.SPLITS.index(mark.split), polygons.modified(mark.label.path)[
+            -1
+        ] if mark.label else 0
+
+    kept: list[tuple[Window, Mark, int]] = []
+    for number in sorted(range(len(placed)), key=precedence, reverse=True):
+        window, mark = placed[number]
+        parts = [window]
+        for place, (its_window, other, its_number) in enumerate(kept):
+            if not window.overlaps(its_window):
+                continue
+            if other.shape and other[1:3] == mark[1:3]:  # Two shapes of one drawing may share their box.
+                own = mark.shape or shapely.box(
+                    window.left, window.top, window.slices[1].stop, window.slices[0].stop
+                )
+                kept[place] = its_window, other._replace(shape=other.shape.union(own)), its_number
+            elif mark.label and other.label and mark.label != other.label:
+                cause = (
+                    f"{mark.label.path.name} and {other.label.path.name} have the same ground marked as done"
+                )
+                remedy = "Move the other out of the folder, if it is a copy."
+                warnings.append(
+                    warning("two_worksheets", f"{cause}, and {other.label.path.name} counts.", remedy)
+                )
+            parts = [rest for part in parts for rest in part.without(its_window)]
+        kept += [(part, mark, number) for part in parts]
+    return kept

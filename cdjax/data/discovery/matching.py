@@ -55,7 +55,7 @@ def _attach(groups: list[Group], labels: list[Member], rivals: list[list[Member]
     if not labels:
         return []
     role = labels[0].role
-    for key in _KEYS:
+    for key in (*_KEYS, _from_one_folder_up):
         waiting = collections.defaultdict(list)
         for group in groups:
             if role not in group:
@@ -81,6 +81,12 @@ def _attach(groups: list[Group], labels: list[Member], rivals: list[list[Member]
             group[role] = labels[0]
         return []
     return labels
+
+
+def _from_one_folder_up(member: Member) -> Hashable:
+    """A labelling tool's masks lie in a folder of its own, within the one that they were unpacked into."""
+    is_nested = member.depth and member.role not in (words.BEFORE, words.AFTER)
+    return (member._replace(place=member.place.rpartition("/")[0]) if is_nested else member).essence()
 
 
 def _is_shared(label: Member) -> bool:

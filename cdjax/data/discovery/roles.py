@@ -27,6 +27,8 @@ class Member(NamedTuple):
     layer: str | None = None
     dated: bool = False
     """Whether a date in its stem may differ from that of its pair's other files."""
+    depth: int = 0
+    """How many folders lie between it and the one that gave its role."""
 
     def essence(self, role: str | None = None) -> tuple[str, ...]:
         """The words of its name but for filler, and for the words of one role or of all."""
@@ -145,10 +147,17 @@ def _by_folder(entry: Entry, from_zero: bool) -> Member | None:
             role, rest = class_map, ""
         if role == words.LABEL and words.is_other_mask(folder):
             return None
-        if role and entry.kind in ("image", polygons.LABELME):
+        if role and entry.kind in ("image", polygons.DRAWING):
             place = "/".join(filter(None, (*entry.folders[:depth], rest, *entry.folders[depth + 1 :])))
             # LabelMe saves a drawing beside the image that it was made on.
-            return Member(entry, words.LABEL if entry.is_vector else role, place, entry.stem, rank=bool(rest))
+            return Member(
+                entry,
+                words.LABEL if entry.is_vector else role,
+                place,
+                entry.stem,
+                rank=bool(rest),
+                depth=len(entry.folders) - depth - 1,
+            )
     return None
 
 
@@ -159,7 +168,7 @@ def _by_name(entry: Entry, from_zero: bool) -> Member | None:
     if entry.is_vector and role not in (words.UNCHANGED, words.INSPECTED):
         of_folder = words.role_of(entry.folders[-1]) if entry.folders else None
         may_be_anything = (
-            entry.kind != polygons.LABELME and Path(entry.name).suffix.lower() in polygons.GENERAL_SUFFIXES
+            entry.kind != polygons.DRAWING and Path(entry.name).suffix.lower() in polygons.GENERAL_SUFFIXES
         )
         if of_folder in (words.UNCHANGED, words.INSPECTED):
             role = of_folder
@@ -204,6 +213,18 @@ def _by_date(entries: Sequence[Entry]) -> list[Member]:
     return members
 
 
+def many_dates(entries: Sequence[Entry]) -> list[str]:
+    """A pattern for each date, in order, where files or folders are of more than two."""
+    families = collections.defaultdict(dict)  # type: ignore[var-annotated]
+    for entry in entries:
+        parts = (*entry.folders, entry.name)
+        for depth, part in enumerate(parts):
+            if day := acquired(part) or "".join(words.DATE.findall(part)):
+                family = *parts[:depth], "" if acquired(part) else _undated(part)
+                families[family][day] = "/".join((*parts[: depth + 1], *"*" * (len(parts) - depth - 1)))
+    return next(([its[day] for day in sorted(its)] for its in families.values() if len(its) > 2), [])
+
+
 def _undated(name: str) -> str:
     return words.DATE.sub("", name).strip("_- ")
 
@@ -224,6 +245,10 @@ def by_pattern(entries: Sequence[Entry], role: str, pattern: str) -> list[Member
             )
             place, _, stem = "/".join(filter(None, (part.strip("/") for part in parts))).rpartition("/")
             members.append(Member(entry, role, place, stem, layer=layer))
+    if not members and any(
+        re.fullmatch(expression, "/".join(each.folders), re.IGNORECASE) for each in entries
+    ):
+        return by_pattern(entries, role, f"{glob}/*")
     require(members, f"data.{role} is '{pattern}', which matches no file under data.root. Check the pattern.")
     return members
 

@@ -1,13 +1,14 @@
 """Lists the images under a folder, without the clutter that systems and tools leave."""
 
+import fnmatch
 import os
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from cdjax.data.discovery import words
 from cdjax.errors import UserError
-from cdjax.imagery.readers import images, polygons, products
+from cdjax.imagery.readers import images, polygons, products, quality
 from cdjax.imagery.readers.text import composed
 
 UNREAD = "unread"
@@ -56,7 +57,20 @@ def walk(root: Path) -> Iterator[Entry]:
             return
         for pattern, its in products.loose_products(files).items():
             yield Entry(folders, pattern, composed(Path(pattern).stem.replace("*", "").strip("_-. ")))
-            files = [name for name in files if name not in its]
+            files = [
+                name
+                for name in files
+                if name not in its and not (fnmatch.fnmatch(name, pattern) and quality.is_extra(name))
+            ]
+        if any(map(quality.is_extra, files)):
+            layers = {
+                each.name for name in files if _is_raster(name) for each in quality.beside(folder / name)
+            }
+            files = [
+                name
+                for name in files
+                if name not in layers and not (products.acquired(name) and quality.is_extra(name))
+            ]
         headers = {name[:-4] for name in files if name.lower().endswith(".hdr")}
         for name in files:
             stem, suffix = os.path.splitext(name)  # noqa: PTH122  A Path for each file would be slow.
@@ -66,19 +80,38 @@ def walk(root: Path) -> Iterator[Entry]:
             if kind := "image" if is_envi else _kind(folder, name, suffix.lower()):
                 yield Entry(folders, name, composed(stem), kind)
         for name in sorted(
-            name for name, is_folder in listing.items() if is_folder and name not in _CLUTTER_FOLDERS
+            name
+            for name, is_folder in listing.items()
+            if is_folder and not _is_clutter(folder / name, listing)
         ):
             yield from visit((*folders, name), ancestors | {folder.resolve()})
 
     return visit((), frozenset())
 
 
+def _is_raster(name: str) -> bool:
+    return name.lower().endswith(tuple(images.SUFFIXES))
+
+
+def _is_clutter(folder: Path, siblings: Container[str]) -> bool:
+    """Also the second form in which CVAT and xBD give their labels."""
+    if folder.name == "targets" and "labels" in siblings:
+        return any(folder.glob("*_disaster_target.png"))
+    return folder.name in _CLUTTER_FOLDERS or (
+        folder.name == "SegmentationObject" and "SegmentationClass" in siblings
+    )
+
+
 def _kind(folder: Path, name: str, suffix: str) -> str | None:
     if suffix in images.SUFFIXES:
         return "image"
+    if suffix == ".json" and name.endswith("_metadata.json"):  # Planet's holds the footprint of a scene.
+        return None
     if suffix in polygons.SUFFIXES | polygons.GENERAL_SUFFIXES and (kind := polygons.kind_of(folder / name)):
         return kind
-    is_packed_product = products.acquired(name) and suffix in (".zip", ".tar")
+    is_packed_product = name.lower().endswith(images.ARCHIVES) and (
+        products.acquired(name) or words.role_of(name)
+    )
     is_failed_export = (
         suffix == ".json" and words.role_of(folder.name) == words.LABEL and _is_empty(folder / name)
     )

@@ -3,6 +3,8 @@
 import functools
 import re
 
+from cdjax.imagery.readers import quality
+
 BEFORE, AFTER, LABEL, UNCHANGED, INSPECTED = ROLES = ("before", "after", "label", "unchanged", "inspected")
 CLASS_MAPS = ("classes before", "classes after")
 """Two further roles, which together stand for a label."""
@@ -10,29 +12,12 @@ CLASS_MAPS = ("classes before", "classes after")
 _CLASS_MAP = re.compile(
     r"(?:labels?|masks?|gt|seg|classes|landcover)[_\- ]?(?:(t?1|a|before|pre)|t?2|b|after|post)"
 )
-_OTHER_MASKS = frozenset(
-    [
-        "cloud",
-        "clouds",
-        "cloudmask",
-        "shadow",
-        "shadows",
-        "qa",
-        "scl",
-        "udm",
-        "udm2",
-        "nodata",
-        "study",
-        "boundary",
-        "extent",
-        "roi",
-    ]
-)
+_OTHER_MASKS = frozenset(["shadow", "shadows", "nodata", "study", "boundary", "extent", "roi"])
 _ROLE_WORDS = {
     BEFORE: "a before pre old earlier previous prev first 前时相 前期",
     AFTER: "b after post new later current second 后时相 后期",
     LABEL: "label labels lbl mask masks gt out cm change changes changed changemap groundtruth truth "
-    "annotation annotations ann target targets ref reference 标签",
+    "annotation annotations ann target targets ref reference segmentationclass 标签",
     UNCHANGED: "unchanged nochange",
     INSPECTED: "inspected aoi reviewed surveyed",
 }
@@ -83,7 +68,8 @@ def class_map_of(name: str) -> str | None:
 
 def is_other_mask(name: str) -> bool:
     """Whether it marks clouds, a study area or the like."""
-    return not _OTHER_MASKS.isdisjoint(split_words(name)) and "change" not in name.lower()
+    is_other = quality.kind_of(name) is not None or not _OTHER_MASKS.isdisjoint(split_words(name))
+    return is_other and "change" not in name.lower()
 
 
 def split_of(name: str) -> str | None:

@@ -12,6 +12,7 @@ from cdjax.data.roots import open_layout
 from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.data.splits.choosing import choose_splits, cut_tiles
 from cdjax.errors import UserError, require
+from cdjax.findings import Finding
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.labels import LabelOptions
 from cdjax.imagery.masks import Encoding, infer_encoding
@@ -30,8 +31,8 @@ class _LabelAlone(FilePair):
     def read(self) -> Raw:
         return super().read()._replace(valid=None, notes=())
 
-    def shift_note(self) -> None:
-        return None
+    def scene_notes(self) -> list[Finding]:
+        return []
 
 
 def open_split(settings: DataSettings, split: str | None, seed: int | None = None) -> LabeledSplit:

@@ -1,5 +1,6 @@
 """The names by which files and their descriptions call a band."""
 
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -20,16 +21,13 @@ _WORDS = (
     *("nir08", "nir09", "cirrus", "yellow", "pan", "lwir", "lwir11", "lwir12", "vv", "vh", "hh", "hv"),
 )
 """STAC's common names, and radar's polarisations. A folder of such files is read in this order."""
+RGB = ("red", "green", "blue")
 _ALIASES = {"swir1": "swir16", "swir2": "swir22"}
 _LETTERS = {"r": "red", "g": "green", "b": "blue", "n": "nir", "nearinfrared": "nir"}
 _BAND = re.compile(
     rf"(?<![^\W_])(?:(?:b|band)[_ ]?(\d{{1,3}})(a?)|({'|'.join([*_WORDS, *_ALIASES])}))(?![^\W_])",
     re.IGNORECASE,
 )
-
-SENTINEL2 = ("b1", "b2", "b3", "b4", "b5", "b6", "b7", "b8", "b8a", "b9", "b10", "b11", "b12")
-_IN_STAC = "coastal blue green red rededge1 rededge2 rededge3 nir nir08 nir09 cirrus swir16 swir22"
-SENTINEL2_COLORS = dict(zip(SENTINEL2, _IN_STAC.split(), strict=True))
 
 
 def find(text: str) -> tuple[str, re.Match] | None:
@@ -45,8 +43,15 @@ def rank(name: str) -> tuple[int, str]:
     return (_WORDS.index(name), "") if name in _WORDS else (int(name.strip("ba")), name)
 
 
-def of_descriptions(descriptions: Sequence[str | None]) -> tuple[str, ...]:
-    """Nothing unless each band has a name of its own. "Band 1, Band 2, ..." only counts them."""
+def of_tags(tags: Sequence[str]) -> tuple[str, ...]:
+    """Nothing unless red, green and blue are each tagged once. Other bands are counted."""
+    others = itertools.count(1)
+    colors = tuple(tag if tag in RGB else f"other{next(others)}" for tag in tags)
+    return colors if all(colors.count(color) == 1 for color in RGB) else ()
+
+
+def of_descriptions(descriptions: Sequence[str | None], of_a_sensor: bool = False) -> tuple[str, ...]:
+    """Nothing unless each band has a name of its own. "Band 1, Band 2, ..." only counts them, as a rule."""
 
     def name(text: str) -> str:
         plain = re.sub(r"[\W_]", "", text.lower())
@@ -55,5 +60,5 @@ def of_descriptions(descriptions: Sequence[str | None]) -> tuple[str, ...]:
         return found[0] if (found := find(text)) else plain
 
     names = tuple(name(text or "") for text in descriptions)
-    only_count = names == tuple(f"b{number}" for number in range(1, len(names) + 1))
+    only_count = not of_a_sensor and names == tuple(f"b{number}" for number in range(1, len(names) + 1))
     return names if all(names) and len(set(names)) == len(names) > 1 and not only_count else ()

@@ -20,7 +20,6 @@ Points = Float[np.ndarray, "n 2"]
 
 CANNOT_TRANSFORM = (CPLE_BaseError, CRSError)
 _SAME_PLACE_PIXELS = 0.01
-_METRES_IN_A_DEGREE = 111_320
 
 
 class Grid(NamedTuple):
@@ -46,17 +45,6 @@ class Grid(NamedTuple):
     def is_placed(self) -> bool:
         """A world file gives a place, and often no CRS."""
         return bool(self.crs) or not (self.transform is None or self.transform.is_identity)
-
-    @property
-    def pixel_size(self) -> float | None:
-        """In metres, roughly."""
-        if not (self.crs and self.transform):
-            return None
-        side = abs(self.transform.determinant) ** 0.5
-        if self.crs.is_geographic:
-            latitude = (self.transform @ (self.width / 2, self.height / 2))[1]
-            return float(side * _METRES_IN_A_DEGREE * abs(np.cos(np.radians(latitude))) ** 0.5)
-        return side * self.crs.units_factor[1]
 
     def profile(self) -> dict[str, Any]:
         """For rasterio to write a file on this grid."""

@@ -1,5 +1,6 @@
 """What every reader gives."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 from cdjax.errors import UserError, require
@@ -20,6 +21,8 @@ class ImageFile:
     metadata: Metadata
     has_alpha = False
     """Whether a last band follows those of `metadata`, and is transparency."""
+    quality_bands: Mapping[int, str] = {}
+    """The names of its bands that are quality layers, by their index."""
     row_bytes = 0
     """What GDAL must keep decoded for each row of a strip of windows, lest it decode it again."""
     notes: tuple[Finding, ...] = ()

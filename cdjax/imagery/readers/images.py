@@ -2,17 +2,18 @@
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from cdjax.errors import UserError, require
-from cdjax.findings import Finding
+from cdjax.findings import Finding, warning
 from cdjax.imagery.pairs import DifferentSizes
-from cdjax.imagery.readers import arrays, plain, products, raster
+from cdjax.imagery.readers import areas, arrays, plain, products, quality, raster, sensors
 from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid
 from cdjax.imagery.readers.image_file import ImageFile
+from cdjax.imagery.readers.masked import NOT_MASKED, Masked
 from cdjax.imagery.readers.remapping import Remapped
 from cdjax.imagery.readers.stack import Stack
 
@@ -32,6 +33,7 @@ UNREAD_SUFFIXES = {
     ".npz",
     ".dxf",
 }
+ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz", ".7z", ".rar")
 TO_CONVERT = (
     "Convert images to GeoTIFF, as with `gdal_translate IN OUT.tif`, and polygons with `ogr2ogr OUT.gpkg IN`."
 )
@@ -43,20 +45,30 @@ def open_image(
     onto: ImageFile | None = None,
     nodata: float | None = None,
     keep_clouds: bool = False,
+    is_date: bool = False,
 ) -> Iterator[tuple[ImageFile, bool]]:
-    """The image, and whether it is warped to lie on `onto`. Without a position it must have that size."""
+    """The image, and whether it is warped to lie on `onto`. Without a position it must have that size.
+
+    Only a date has quality layers.
+    """
     with contextlib.ExitStack() as stack:
-        parts, product, quality = _open_parts(stack, source, nodata, keep_clouds)
-        finest = max(parts, key=lambda part: part.grid.height * part.grid.width)
+        parts, product = _open_parts(stack, source, nodata)
+        # A panchromatic band is finer than all others, which would only be enlarged to it.
+        pan = product and product.pan
+        finest = max(parts, key=lambda part: (part.path != pan, part.grid.height * part.grid.width))
         path, own, metadata = source if product else finest.path, finest.grid, finest.metadata
         warped = bool(onto) and _must_warp(path, own, onto)  # type: ignore[arg-type]
         grid = onto.grid if onto and warped else own
         image = _onto(finest, grid)
         if len(parts) > 1:
-            others = [image if part is finest else _onto(part, grid) for part in parts]
-            image = Stack(path, others, product, quality and _onto(quality, grid))  # type: ignore[arg-type]
+            image = Stack(path, [image if part is finest else _onto(part, grid) for part in parts], product)  # type: ignore[arg-type]
             metadata = image.metadata
-        image.metadata = metadata._replace(pixel_size=grid.pixel_size)
+        else:
+            image.quality_bands = finest.quality_bands
+        named = product.id if product else sensors.identify(finest.path.name)
+        image.metadata = metadata._replace(
+            pixel_size=areas.pixel_size(grid), sensor=named.sensor, level=named.level
+        )
         if onto and image.grid.whole != onto.grid.whole:
             if isinstance(source, np.ndarray):
                 raise DifferentSizes(
@@ -68,34 +80,67 @@ def open_image(
             )
         if onto and warped:
             image.notes += tuple(_assumed_in_warping(own, onto.grid))
+        if is_date and isinstance(source, Path):
+            layers = product.quality if product else quality.beside(source)
+            image = _without_clouds(stack, image, layers, keep_clouds, bool(named.day))
         yield image, warped
 
 
+def _without_clouds(
+    stack: contextlib.ExitStack, image: ImageFile, files: Sequence[Path], keep_clouds: bool, is_product: bool
+) -> ImageFile:
+    files = [path for path in files if quality.kind_of(path.stem)]
+    bands = sorted(
+        ((name, index) for index, name in image.quality_bands.items() if quality.kind_of(name)),
+        key=lambda band: quality.rank(band[0]),
+    )
+    if not (files or image.quality_bands or is_product):
+        return image
+    masked = Masked(image)
+    if keep_clouds:
+        return masked
+    if bands:
+        masked.heed(image, *bands[0])
+    elif files:
+        layer = _onto(stack.enter_context(raster.open_raster(files[0])), image.grid)
+        require(
+            layer.grid.whole == image.grid.whole,
+            f"{files[0]} differs in size from its image. Georeference both.",
+        )
+        masked.heed(layer, files[0].name)
+    else:
+        cause = f"{NOT_MASKED}: a date has no SCL, MSK_CLASSI, QA_PIXEL, Fmask or udm2."
+        masked.notes += (warning("clouds_not_masked", cause, "Download it too, or say --keep-clouds."),)
+    return masked
+
+
 def _open_parts(
-    stack: contextlib.ExitStack, source: Path | np.ndarray, nodata: float | None, keep_clouds: bool
-) -> tuple[list[ImageFile], products.Product | None, ImageFile | None]:
-    """The rasters that hold its bands, each on its own grid, and the one that marks its clouds."""
+    stack: contextlib.ExitStack, source: Path | np.ndarray, nodata: float | None
+) -> tuple[list[ImageFile], products.Product | None]:
+    """The rasters that hold its bands, each on its own grid."""
     if isinstance(source, np.ndarray):
-        return [arrays.ArrayImage(source)], None, None
+        return [arrays.ArrayImage(source)], None
     if source.is_dir() or products.is_pattern(source):
         product = products.open_product(source)
         nodata = product.nodata if nodata is None else nodata
         bands = [stack.enter_context(raster.open_raster(path, nodata)) for path in product.bands.values()]
-        if product.quality and not keep_clouds:
-            return [*bands], product, stack.enter_context(raster.open_raster(product.quality[1]))
-        return [*bands], product, None
+        return [*bands], product
+    require(
+        not source.name.lower().endswith(ARCHIVES),
+        f"{source} is an archive. Unpack it, and name what it holds.",
+    )
     require(source.suffix.lower() not in UNREAD_SUFFIXES, f"cdjax does not read {source}. {TO_CONVERT}")
     if source.suffix.lower() in arrays.SUFFIXES:
-        return [arrays.open_npy(source)], None, None
+        return [arrays.open_npy(source)], None
     if image := stack.enter_context(plain.open_plain(source)):
-        return [image], None, None
+        return [image], None
     first = stack.enter_context(raster.open_raster(source, nodata))
     pages = [stack.enter_context(raster.open_raster(source, nodata, page)) for page in first.pages[1:]]
     alike = [page for page in pages if page.grid.whole == first.grid.whole]
     if others := [str(number) for number, page in enumerate(pages, 2) if page not in alike]:
         cause = f"Pages of {source.name} with another size are not used: {', '.join(others)}."
         first.notes += (Finding("unused_pages", cause),)
-    return [first, *alike], None, None
+    return [first, *alike], None
 
 
 def _must_warp(path: Path, own: Grid, onto: ImageFile) -> bool:

@@ -19,9 +19,11 @@ import PIL.WebPImagePlugin
 from cdjax.findings import Finding
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Valid, Window
+from cdjax.imagery.readers.band_names import RGB
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile, damaged, require_decodable
 from cdjax.imagery.readers.position import grid_beside
+from cdjax.imagery.readers.provenance import is_own_map
 
 SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp"}
 
@@ -62,7 +64,8 @@ class PlainImage(ImageFile):
     @functools.cached_property
     def metadata(self) -> Metadata:  # type: ignore[override]
         mode = self._image.mode
-        return Metadata((len(mode) if mode in (*_AS_STORED, "1") else 3) - self.has_alpha, "uint8")
+        count = (len(mode) if mode in (*_AS_STORED, "1") else 3) - self.has_alpha
+        return Metadata(count, "uint8", tags=RGB if count == len(RGB) else ())
 
     def read(self, window: Window) -> tuple[Image, Valid]:
         pixels = self._part(window)
@@ -167,4 +170,7 @@ def _is_transparency(path: Path, modified: int) -> bool:
 def _has_tags_beside(path: Path) -> bool:
     sidecar = path.with_name(f"{path.name}.aux.xml")
     tags = (b"<SRS", b"<GeoTransform", b"<GCPList", b"<NoDataValue", b"<Scale", b"<Offset")
-    return sidecar.is_file() and any(map(sidecar.read_bytes().__contains__, tags))
+    # A prior's sidecar is only for a GIS, and GDAL would decode the picture again for each window.
+    with contextlib.suppress(OSError):
+        return any(map(sidecar.read_bytes().__contains__, tags)) and not is_own_map(path)
+    return False

@@ -19,16 +19,18 @@ from rasterio import Affine
 from rasterio.crs import CRS
 
 from cdjax.errors import UserError, name_some, require, unknown
+from cdjax.files import plain_path
 from cdjax.findings import Finding, warning
-from cdjax.imagery.pairs import Window
-from cdjax.imagery.readers import labelme
+from cdjax.imagery.pairs import Valid, Window
+from cdjax.imagery.readers import drawings
 from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid
 from cdjax.imagery.readers.image_file import ImageFile
 
 SUFFIXES = {".gpkg", ".geojson", ".shp"}
 GENERAL_SUFFIXES = {".kml", ".kmz", ".json", ".zip"}
 """Such files lie beside images for many reasons, so their content and their names must say what they are."""
-LABELME = "labelme"
+DRAWING = "labelme"
+"""The kind of file whose shapes are in pixels: LabelMe's, and xBD's."""
 
 _FAULTS = (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, pyogrio.errors.GeometryError)
 _CLASS_COLUMN = re.compile("class|type|change|label|categ|status|code", re.IGNORECASE)
@@ -48,18 +50,21 @@ class _Shapes(NamedTuple):
     crs: str | None
     warnings: tuple[Finding, ...]
     drawn_on: tuple[int, int] | None = None
+    ignored: tuple[shapely.Geometry, ...] = ()
 
 
 def kind_of(path: Path) -> str | None:
-    """ "polygons", `LABELME`, or None for any other file."""
+    """ "polygons", `DRAWING`, or None for any other file."""
     suffix = path.suffix.lower()
     with contextlib.suppress(OSError, zipfile.BadZipFile):
         if suffix == ".json":
             with path.open("rb") as file:
                 start = file.read(2**16).replace(b"\0", b"")
+            if b'"lng_lat"' in start:  # In xBD, only the later date's file has the damage.
+                return None if "pre_disaster" in path.name else DRAWING
             is_geojson = re.search(rb'"Feature(Collection)?"', start) and b"stac_version" not in start
             return (
-                "polygons" if is_geojson else LABELME if re.search(rb'"(shapes|imagePath)"', start) else None
+                "polygons" if is_geojson else DRAWING if re.search(rb'"(shapes|imagePath)"', start) else None
             )
         if suffix == ".zip":
             return "polygons" if _zipped_shapefiles(path) else None
@@ -75,14 +80,14 @@ def _zipped_shapefiles(path: Path) -> list[str]:
 
 def _address(path: Path) -> str:
     if path.suffix.lower() != ".zip":
-        return str(path.absolute())
-    return f"/vsizip/{path.absolute()}/{_zipped_shapefiles(path)[0].rpartition('/')[0]}".rstrip("/")
+        return str(plain_path(path))
+    return f"/vsizip/{plain_path(path)}/{_zipped_shapefiles(path)[0].rpartition('/')[0]}".rstrip("/")
 
 
 def layers(path: Path) -> list[Layer]:
     """Those that have geometry. QGIS also keeps its styles in a layer."""
-    if kind_of(path) == LABELME:
-        return [Layer(path, LABELME)]
+    if kind_of(path) == DRAWING:
+        return [Layer(path, DRAWING)]
     try:
         return [Layer(path, name) for name, geometry in pyogrio.list_layers(_address(path)) if geometry]
     except _FAULTS as error:
@@ -91,13 +96,13 @@ def layers(path: Path) -> list[Layer]:
 
 def burn(
     layer: Layer, onto: ImageFile, window: Window, where: str | None = None
-) -> tuple[np.ndarray, tuple[Finding, ...]]:
-    """1 where a pixel's centre lies in a polygon and 0 elsewhere, and any warnings.
+) -> tuple[np.ndarray, Valid, tuple[Finding, ...]]:
+    """1 where a pixel's centre lies in a polygon and 0 elsewhere, where that is known, and any warnings.
 
     `where` keeps some polygons, as "COLUMN=VALUE,VALUE". With None, the columns are of no interest.
     """
-    grid, modified = onto.grid, _modified(layer.path)
-    found = _read(layer, where, modified)
+    grid, stamp = onto.grid, modified(layer.path)
+    found = _read(layer, where, stamp)
     if found.crs is None:
         require(
             found.drawn_on in (None, grid[:2]),
@@ -108,17 +113,20 @@ def burn(
         raise UserError(
             f"{layer} holds polygons, and {onto.path} is not georeferenced. Use GeoTIFFs, or masks."
         )
-    tree = _tree(layer, where, modified, grid.crs and grid.crs.to_wkt())
+    tree = _tree(layer, where, stamp, grid.crs and grid.crs.to_wkt())
     part, near = grid.cut(window), tree.geometries[tree.query(shapely.box(*grid.bounds(window)))]
     burnt = np.zeros((window.height, window.width), np.uint8)
     if len(near) and grid.control:
         rasterio.features.rasterize(shapely.transform(near, part.to_pixels), out=burnt)
     elif len(near):
         rasterio.features.rasterize(near, out=burnt, transform=part.transform)
-    return burnt, found.warnings
+    if not found.ignored:
+        return burnt, None, found.warnings
+    ignored = rasterio.features.rasterize(found.ignored, burnt.shape, transform=part.transform)
+    return burnt, ignored == 0, found.warnings
 
 
-def _modified(path: Path) -> tuple[int, ...]:
+def modified(path: Path) -> tuple[int, ...]:
     """While QGIS has a GeoPackage open, its edits are in a file beside it."""
     return tuple(each.stat().st_mtime_ns for each in (path, Path(f"{path}-wal")) if each.exists())
 
@@ -140,10 +148,16 @@ def read_features(layer: Layer) -> tuple[np.ndarray, dict[str, np.ndarray], str]
 
 
 @functools.lru_cache(maxsize=8)
-def _read(layer: Layer, where: str | None, modified: tuple) -> _Shapes:
+def _read(layer: Layer, where: str | None, stamp: tuple) -> _Shapes:
     crs = drawn_on = None
-    if layer.name == LABELME and layer.path.suffix.lower() == ".json":
-        shapes, columns, drawn_on = labelme.read_shapes(layer.path)
+    ignored, notes = np.array([]), []
+    if layer.name == DRAWING and layer.path.suffix.lower() == ".json":
+        shapes, columns, drawn_on, is_ignored, usual = drawings.read_drawing(layer.path)
+        ignored, shapes = shapes[is_ignored & ~shapely.is_empty(shapes)], shapes[~is_ignored]
+        columns = {name: column[~is_ignored] for name, column in columns.items()}
+        if usual and not where:
+            where = usual
+            notes.append(Finding("classes", f"Change is {usual}.", "data.where chooses other classes."))
     else:
         shapes, columns, crs = read_features(layer)
     kept = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
@@ -153,7 +167,9 @@ def _read(layer: Layer, where: str | None, modified: tuple) -> _Shapes:
         (shapely.get_dimensions(shapes[kept]) == 2).all(),
         f"{layer} holds points or lines. Keep only polygons.",
     )
-    return _Shapes(shapes[kept], crs, _of_classes(columns) if where == "" else (), drawn_on)
+    return _Shapes(
+        shapes[kept], crs, _of_classes(columns) if where == "" else tuple(notes), drawn_on, tuple(ignored)
+    )
 
 
 def _texts(column: np.ndarray) -> list[str]:
@@ -188,8 +204,8 @@ def _of_classes(columns: dict[str, np.ndarray]) -> tuple[Finding, ...]:
 
 
 @functools.lru_cache(maxsize=8)
-def _tree(layer: Layer, where: str | None, modified: tuple, target_crs: str | None) -> shapely.STRtree:
-    shapes, crs, *_ = _read(layer, where, modified)
+def _tree(layer: Layer, where: str | None, stamp: tuple, target_crs: str | None) -> shapely.STRtree:
+    shapes, crs, *_ = _read(layer, where, stamp)
     return shapely.STRtree(reprojected(layer, shapes, crs, target_crs) if crs and target_crs else shapes)
 
 

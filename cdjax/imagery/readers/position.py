@@ -1,6 +1,7 @@
 """A file's grid, from its own tags or from the files beside it."""
 
 import math
+import os
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -32,7 +33,7 @@ def sidecars(path: Path) -> list[Path]:
             Path(f"{path}.aux.xml"),
             Path(f"{path}.msk"),
         )
-        if each.exists()
+        if os.path.exists(each)  # noqa: PTH110  Path's own fails where a name gets too long.
     ]
 
 
@@ -52,7 +53,7 @@ def _world_files(path: Path) -> list[Path]:
 
 def grid_beside(path: Path, height: int, width: int, notes: list[Finding]) -> Grid:
     """By a world file and a .prj, where there are any. A damaged one adds a warning to `notes`."""
-    world = next(filter(Path.exists, _world_files(path)), None)
+    world = next(filter(os.path.exists, _world_files(path)), None)
     transform = world and _parsed(world, _transform, notes)
     return Grid(height, width, _crs_beside(path, notes), transform) if transform else Grid(height, width)
 

@@ -5,41 +5,38 @@ Level 2 Science Product Guide" for Landsat 4-7 and for 8-9.
 """
 
 import collections
+import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 from cdjax.errors import UserError, require
-from cdjax.imagery.readers import band_names, raster
-from cdjax.imagery.readers.text import parse_xml
+from cdjax.imagery.readers import band_names, quality, raster, sensors
+from cdjax.imagery.readers.text import parse_xml, read_lines
 
 _SENTINEL2 = re.compile(r"S2[A-D]_MSIL\w\w_(\d{8})T\d{6}(?:_N(\d{4}))?")
-_LANDSAT = re.compile(r"L[COTE]0([4-9])_L\w{3}_\d{6}_(\d{8})_\d{8}_02_(?:T1|T2|RT)")
+_LANDSAT = re.compile(r"L[COTE]0[4-9]_L\w{3}_\d{6}_\d{8}_\d{8}_0[12]_(?:T1|T2|RT)")
+_LANDSAT_BAND = re.compile(r"(_SR)?_B\d+(_VCID_1)?", re.IGNORECASE)
 _LANDSAT_SCALE, _LANDSAT_OFFSET = 2.75e-5, -0.2
-_OLI = {
-    "b1": "coastal",
-    "b2": "blue",
-    "b3": "green",
-    "b4": "red",
-    "b5": "nir",
-    "b6": "swir16",
-    "b7": "swir22",
-}
-_THEMATIC_MAPPER = {"b1": "blue", "b2": "green", "b3": "red", "b4": "nir", "b5": "swir16", "b7": "swir22"}
-_QUALITY = re.compile(r"(?<![^\W_])(scl|qa_pixel)(?![^\W_])", re.IGNORECASE)
 _RESOLUTION = re.compile(r"[\W_](\d+)m(?![^\W_])")
 
 
 class Product(NamedTuple):
     bands: dict[str, Path]
     """By name, in order."""
-    quality: tuple[str, Path] | None = None
-    """The file that marks clouds, after its kind: "scl" or "qa_pixel"."""
+    id: sensors.ProductId
+    quality: tuple[Path, ...] = ()
+    """Best first."""
     unused: tuple[str, ...] = ()
     scales: tuple[float, ...] = ()
     offsets: tuple[float, ...] = ()
     nodata: float | None = None
+
+    @property
+    def pan(self) -> Path | None:
+        colors = sensors.COLORS.get(self.id.sensor, {})
+        return next((path for name, path in self.bands.items() if colors.get(name) == "pan"), None)
 
 
 def is_safe(folder: Path) -> bool:
@@ -48,9 +45,7 @@ def is_safe(folder: Path) -> bool:
 
 def acquired(name: str) -> str | None:
     """The day, as YYYYMMDD, of a name with a product's id."""
-    if match := _LANDSAT.search(name):
-        return match[2]
-    return match[1] if (match := _SENTINEL2.search(name)) else None
+    return sensors.identify(name).day or None
 
 
 def is_pattern(path: Path) -> bool:
@@ -62,7 +57,13 @@ def files_of(path: Path) -> list[Path]:
     if is_pattern(path):
         return sorted(path.parent.glob(re.sub(r"([\[?])", r"[\1]", path.name)))
     if is_safe(path := _unwrapped(path)):
-        return sorted([*path.glob("MTD_MSIL*.xml"), *path.glob("GRANULE/*/IMG_DATA/**/*.*")])
+        return sorted(
+            [
+                *path.glob("MTD_MSIL*.xml"),
+                *path.glob("GRANULE/*/IMG_DATA/**/*.*"),
+                *path.glob("GRANULE/*/QI_DATA/MSK_CLASSI_*.jp2"),
+            ]
+        )
     return sorted(path.iterdir())
 
 
@@ -94,44 +95,70 @@ def open_product(path: Path) -> Product:
         if "IMG_DATA" in first.parts
         else None
     )
-    return _with_sentinel2_units(product, safe) if safe else product
+    if safe:
+        return _with_sentinel2_units(
+            product._replace(id=sensors.identify(safe.name) if acquired(safe.name) else product.id), safe
+        )
+    landsat = _LANDSAT.match(first.name)
+    return _with_landsat_units(product, first.with_name(f"{landsat[0]}_MTL.txt")) if landsat else product
 
 
 def find_product(files: Iterable[Path]) -> Product | None:
     """None unless most of the rasters are each another band of one image."""
     rasters = [path for path in files if path.suffix.lower() in raster.SUFFIXES and path.name[0] != "."]
-    reflectance = [path for path in rasters if _LANDSAT.match(path.name) and "_SR_B" in path.name.upper()]
+    landsat = [
+        (path, _LANDSAT_BAND.fullmatch(path.stem, match.end()))
+        for path in rasters
+        if (match := _LANDSAT.match(path.name))
+    ]
+    known = [path for path, band in landsat if band and band[1]] or [path for path, band in landsat if band]
+    plain = [path for path in rasters if not quality.is_extra(path.stem)] or rasters
     by_band, rests = collections.defaultdict(list), set()
-    for path in reflectance or rasters:
+    for path in known or plain:
         if found := band_names.find(path.stem):
             by_band[found[0]].append(path)
-            rests.add(re.sub(r"\d", "", _RESOLUTION.sub("", path.stem[found[1].end() :])))
+            rests.add(re.sub(r"\d|_VCID_", "", _RESOLUTION.sub("", path.stem[found[1].end() :])))
     versions = [[_RESOLUTION.sub("", path.stem) for path in paths] for paths in by_band.values()]
     is_one_image = len(rests) == 1 and all(len(set(each)) == 1 for each in versions)
-    is_most = reflectance or "IMG_DATA" in rasters[0].parts if rasters else False
-    if not (is_one_image and len(by_band) > 1 and (is_most or sum(map(len, versions)) > len(rasters) / 2)):
+    is_most = known or "IMG_DATA" in rasters[0].parts if rasters else False
+    if not (is_one_image and len(by_band) > 1 and (is_most or sum(map(len, versions)) > len(plain) / 2)):
         return None
 
     bands = {name: min(by_band[name], key=_metres) for name in sorted(by_band, key=band_names.rank)}
-    masks = sorted((path for path in rasters if _QUALITY.search(path.stem)), key=_metres)
-    quality = (_QUALITY.findall(masks[0].stem)[-1].lower(), masks[0]) if masks else None
-    used = {path for paths in (*by_band.values(), masks) for path in paths}
-    product = Product(bands, quality, tuple(path.name for path in rasters if path not in used))
-    return _with_landsat_units(product) if reflectance else product
+    used = {path for paths in by_band.values() for path in paths}
+    masks = [path for path in rasters if path not in used and quality.kind_of(path.stem)]
+    masks.sort(key=lambda path: (quality.rank(path.stem), _metres(path)))
+    unused = tuple(path.name for path in rasters if path not in used and path not in masks)
+    return Product(bands, sensors.identify(next(iter(bands.values())).name), tuple(masks), unused)
 
 
 def _metres(path: Path) -> int:
     return int(match[1]) if (match := _RESOLUTION.search(path.stem)) else 0
 
 
-def _with_landsat_units(product: Product) -> Product:
-    """The bands go by their colours, since Landsat 8 numbers them otherwise than its forerunners."""
-    satellite = _LANDSAT.match(next(iter(product.bands.values())).name)
-    colors, count = _OLI if satellite and satellite[1] in "89" else _THEMATIC_MAPPER, len(product.bands)
-    bands = {colors.get(name, name): path for name, path in product.bands.items()}
-    return product._replace(
-        bands=bands, scales=(_LANDSAT_SCALE,) * count, offsets=(_LANDSAT_OFFSET,) * count, nodata=0
-    )
+def _with_landsat_units(product: Product, mtl: Path) -> Product:
+    """Level 2 has fixed units. Those of Level 1 are in the MTL file, and lack the sun's elevation."""
+    count, colors = len(product.bands), sensors.COLORS.get(product.id.sensor, {})
+    if product.id.level == sensors.SURFACE and "_02_" in mtl.name:
+        bands = {colors.get(name, name): path for name, path in product.bands.items()}
+        return product._replace(
+            bands=bands, scales=(_LANDSAT_SCALE,) * count, offsets=(_LANDSAT_OFFSET,) * count, nodata=0
+        )
+    if product.id.level != sensors.TOP_OF_ATMOSPHERE or not mtl.exists():
+        return product
+    text = dict(re.findall(r"^\s*(\w+) = (\S+)", "\n".join(read_lines(mtl)), re.MULTILINE))
+    try:
+        sine = math.sin(math.radians(float(text["SUN_ELEVATION"])))
+        scales, offsets = (
+            tuple(
+                float(text[key]) / sine if (key := f"REFLECTANCE_{term}_BAND_{name[1:]}") in text else of_heat
+                for name in product.bands
+            )
+            for term, of_heat in (("MULT", 1.0), ("ADD", 0.0))
+        )
+    except (KeyError, ValueError, ZeroDivisionError) as error:
+        raise UserError(f"{mtl} is damaged ({error!r}). Download the product again.") from None
+    return product._replace(scales=scales, offsets=offsets, nodata=0)
 
 
 def _with_sentinel2_units(product: Product, safe: Path) -> Product:
@@ -149,7 +176,9 @@ def _with_sentinel2_units(product: Product, safe: Path) -> Product:
                 ):
                     quantification = float(element.text or "")
                 elif tag in ("BOA_ADD_OFFSET", "RADIO_ADD_OFFSET"):
-                    offsets[band_names.SENTINEL2[int(element.attrib["band_id"])]] = float(element.text or "")
+                    offsets[[*sensors.COLORS["Sentinel-2"]][int(element.attrib["band_id"])]] = float(
+                        element.text or ""
+                    )
         except (ValueError, KeyError, IndexError) as error:
             raise UserError(f"{metadata} is damaged ({error}). Download the product again.") from None
         require(
@@ -168,6 +197,8 @@ def loose_products(names: Iterable[str]) -> dict[str, list[str]]:
     for path in (Path(name) for name in names if Path(name).suffix.lower() in raster.SUFFIXES):
         if match := _LANDSAT.match(path.name):
             sets[f"{match[0]}_*"].append(path.name)
+        elif quality.is_extra(path.stem) and not band_names.find(path.stem):
+            continue
         # "x_B_01" is more likely a tile of the later date.
         elif (found := band_names.find(path.stem)) and not found[1][0].lower().startswith("b_"):
             sets[f"{path.name[: found[1].start()]}*{path.name[found[1].end() :]}"].append(path.name)

@@ -14,11 +14,12 @@ from rasterio.enums import ColorInterp, MaskFlags, Resampling
 from rasterio.vrt import WarpedVRT
 
 from cdjax.errors import require
-from cdjax.findings import Finding
+from cdjax.files import plain_path
+from cdjax.findings import Finding, warning
 from cdjax.imagery import nodata
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Valid, Window, both_valid
-from cdjax.imagery.readers import band_names, vrt
+from cdjax.imagery.readers import band_names, quality, sensors, vrt
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile, damaged, kept_type, require_decodable
 from cdjax.imagery.readers.position import grid_of
@@ -71,12 +72,24 @@ class Raster(ImageFile):
             f"{path} has the scale {scales}. Mend its tags.",
         )
         units = (scales, offsets) if set(scales) != {1} or any(offsets) else ((), ())
-        names = band_names.of_descriptions(file.descriptions[:count])
+        described = dict(enumerate(text or "" for text in file.descriptions[:count]))
+        layers = {index: text for index, text in described.items() if quality.kind_of(text) is not None}
+        self.quality_bands = layers if len(layers) < count else {}
+        names = band_names.of_descriptions(
+            file.descriptions[:count], bool(sensors.identify(path.name).sensor)
+        )
+        tags = band_names.of_tags([each.name for each in file.colorinterp[:count]])
         self.metadata = (
             Metadata(3, "uint8")
             if self._has_palette
-            else Metadata(count, kept_type(file.dtypes[0]), names, *units)
+            else Metadata(count, kept_type(file.dtypes[0]), names, *units, tags=tags)
         )
+        colors = zip(self.metadata.colors, tags, strict=False)
+        if any(named != tag and {named, tag} <= set(band_names.RGB) for named, tag in colors):
+            cause = "An image's colour tags and its bands' descriptions disagree, and the descriptions count."
+            self.notes += (
+                warning("colors_disagree", cause, "If the tags are right, mend the descriptions."),
+            )
 
     @property
     def pages(self) -> list[str]:
@@ -178,7 +191,7 @@ def _require_mosaic(path: Path, changed: int) -> None:
     """GDAL would open the sheets with any driver, so each must be of a format that we admit."""
     for source in vrt.sources(path):
         if not vrt.is_vrt(source):
-            _opened(source, str(source.absolute())).close()
+            _opened(source, str(plain_path(source))).close()
 
 
 def _opened(path: Path, name: str) -> rasterio.DatasetReader:
@@ -192,5 +205,5 @@ def _opened(path: Path, name: str) -> rasterio.DatasetReader:
 
 @contextlib.contextmanager
 def open_raster(path: Path, declared_nodata: float | None = None, page: str = "") -> Iterator[Raster]:
-    with rasterio.Env(**_GDAL_SETTINGS), _opened(path, page or path.absolute()) as file:  # type: ignore[arg-type]
+    with rasterio.Env(**_GDAL_SETTINGS), _opened(path, page or plain_path(path)) as file:  # type: ignore[arg-type]
         yield Raster(path, file, declared_nodata)

@@ -28,7 +28,7 @@ def load(name: str, model_class: str, processor_class: str) -> tuple[Any, Any]:
             require(
                 found == kind.config_class.model_type, f"{name} is a {found} model. Name a {model_class}."
             )
-            model = kind.from_pretrained(name).requires_grad_(False)
+            model = kind.from_pretrained(name, dtype=torch.float32).requires_grad_(False)
             processor = getattr(transformers, processor_class).from_pretrained(name)
     except (OSError, ValueError) as error:
         cause = first_line(error).partition(". ")[0]

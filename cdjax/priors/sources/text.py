@@ -25,6 +25,12 @@ class Text:
         self._model, self._processor = hub.load(
             model or "CIDAS/clipseg-rd64-refined", "CLIPSegForImageSegmentation", "CLIPSegProcessor"
         )
+        most = self._model.config.text_config.max_position_embeddings
+        for phrase in (*self._query, *self._background):
+            require(
+                len(self._processor.tokenizer(phrase)["input_ids"]) <= most,
+                f"The phrase '{phrase[:30]}...' has over {most} tokens. Shorten it, or part it with commas.",
+            )
 
     def __call__(self, picture: Image, pair: Pair, date: str) -> Regions:
         words = [*self._query, *self._background]

@@ -1,0 +1,98 @@
+"""The GeoPackage in which a user draws the tiles that `cdjax suggest` has proposed."""
+
+import contextlib
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pyogrio
+import pyogrio.errors
+import shapely
+
+from cdjax.errors import UserError, require
+from cdjax.files import plain_path, require_version
+from cdjax.findings import Finding, warning
+from cdjax.imagery.readers import polygons
+
+FORMAT_VERSION = 1
+TILES, CHANGE = "tiles", "change"
+"""Its layers."""
+DESCRIPTION = "A worksheet of cdjax suggest"
+"""Of each layer, by which the file is known whatever is renamed."""
+SPLITS = ("train", "val", "test")
+
+_NEEDED = ("done", "split", "scene")
+_OWN_COLUMNS = {*_NEEDED, "rank", "format_version"}
+
+
+class Row(NamedTuple):
+    footprint: shapely.Geometry
+    scene: str | None
+    split: str
+    is_done: bool
+    is_suggested: bool
+    """Or else the user has drawn it."""
+
+
+def is_worksheet(path: Path) -> bool:
+    """Also one that has lost a layer or a column, lest its drawing pass for the label of the whole scene."""
+    if path.suffix.lower() != ".gpkg":
+        return False
+    with contextlib.suppress(pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError):
+        names = pyogrio.list_layers(plain_path(path))[:, 0].tolist()
+        layers = [pyogrio.read_info(plain_path(path), layer=name) for name in names]
+        # Without the description, which the first worksheets lack, only the guide's name for it is left.
+        is_bare = names == [CHANGE] and not len(layers[0]["fields"]) and re.match(r"round\d", path.name)
+        return bool(is_bare) or any(
+            DESCRIPTION in (layer["layer_metadata"] or {}).values()
+            or len(_OWN_COLUMNS.intersection(layer["fields"])) >= 4 - ("format_version" in layer["fields"])
+            for layer in layers
+        )
+    return False
+
+
+def read_rows(path: Path, warnings: list[Finding]) -> tuple[list[Row], str]:
+    """Its tiles, and their CRS."""
+
+    def lacking(part: str) -> UserError:
+        cause = f"{path} is a worksheet of `cdjax suggest`, and lacks {part}."
+        return UserError(f"{cause} Restore that under its name, or move the file away.", "worksheet", path)
+
+    for name in (TILES, CHANGE):
+        if polygons.Layer(path, name) not in polygons.layers(path):
+            raise lacking(f"the layer `{name}`")
+    footprints, columns, crs = polygons.read_features(layer := polygons.Layer(path, TILES))
+    for name in _NEEDED:
+        if name not in columns:
+            raise lacking(f"the column `{name}` in `{TILES}`")
+    for name in ("done", "format_version"):
+        require(
+            name not in columns or columns[name].dtype.kind in "biuf",
+            f"The column `{name}` of {layer} holds text. Make it a column of whole numbers, with 1 for yes.",
+        )
+    require_version(path, int(np.nanmax([1, *columns.get("format_version", ())])), FORMAT_VERSION)
+    done, ranks = (
+        np.nan_to_num(columns["done"].astype(float)) > 0,
+        columns.get("rank", np.ones(len(footprints))),
+    )
+    splits = [str(split or "train").strip().lower() for split in columns["split"]]
+    for split in set(splits) - set(SPLITS):
+        raise UserError(f"{layer} has the split '{split}'. Use train, val or test.")
+
+    shapes, _, its_crs = polygons.read_features(polygons.Layer(path, CHANGE))
+    inspected = shapely.union_all(shapely.make_valid(footprints[done]))
+    if its_crs == crs and (
+        strays := (~shapely.intersects(inspected, shapes) & ~shapely.is_missing(shapes)).sum()
+    ):
+        cause = f"{strays} polygons of {path.name} lie in no tile that is done, and are not used."
+        warnings.append(warning("not_done", cause, "Tick `done`.", path))
+    rows = zip(
+        footprints,
+        columns["scene"],
+        splits,
+        done,
+        [str(rank) not in ("nan", "None") for rank in ranks],
+        strict=True,
+    )
+    return [Row(*row) for row in rows if row[0] is not None and not row[0].is_empty], crs

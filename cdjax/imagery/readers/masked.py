@@ -1,0 +1,60 @@
+"""An image whose quality layer marks nodata. The layer is a file of its own, or one of the image's bands."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+
+from cdjax.findings import Finding, warning
+from cdjax.imagery.pairs import Image, Valid, Window, both_valid
+from cdjax.imagery.readers import quality
+from cdjax.imagery.readers.image_file import ImageFile
+from cdjax.imagery.readers.raster import open_raster
+
+NOT_MASKED = "Clouds are not masked, and will look like change"
+
+
+class Masked(ImageFile):
+    def __init__(self, image: ImageFile) -> None:
+        """Leaves out the bands that are quality layers."""
+        self.path, self.grid, self.has_alpha = image.path, image.grid, image.has_alpha
+        self.row_bytes, self.notes, self.metadata = image.row_bytes, image.notes, image.metadata
+        self._image, self._kept = (
+            image,
+            [index for index in range(image.metadata.count) if index not in image.quality_bands],
+        )
+        self._layer: tuple[str, ImageFile, int] | None = None
+        if image.quality_bands:
+            self.metadata = image.metadata.select([index + 1 for index in self._kept])
+            names = ", ".join(image.quality_bands.values())
+            self.notes += (Finding("quality_bands", f"Quality layers are not used as bands: {names}."),)
+
+    def heed(self, layer: ImageFile, name: str, band: int = 0) -> None:
+        """`layer` lies on this image's grid, and its codes begin at that band."""
+        kind, codes = quality.kind_of(name) or "", _codes(layer.path, layer.path.stat().st_mtime_ns, band)
+        if meaning := quality.meaning_of(kind, codes, "HLS." in layer.path.name):
+            self._layer = meaning, layer, band
+            cause = f"Clouds and their shadows in {kind.upper()} are nodata."
+            self.notes += (Finding("clouds", cause, "--keep-clouds or data.keep_clouds turns that off."),)
+        else:
+            remedy = (
+                "Make it 0 for clear ground and 1 for cloud, and resample it only by the nearest neighbour."
+            )
+            cause = f"{NOT_MASKED}, since {name} has too many values to be codes."
+            self.notes += (warning("clouds_not_masked", cause, remedy, layer.path),)
+
+    def read(self, window: Window) -> tuple[Image, Valid]:
+        pixels, valid = self._image.read(window)
+        if self._image.quality_bands:
+            pixels = pixels.take(self._kept + [-1] * self.has_alpha, axis=-1)
+        if self._layer:
+            meaning, layer, band = self._layer
+            valid = both_valid(valid, ~quality.unclear(meaning, layer.read_mask(window)[0][..., band:]))
+        return pixels, valid
+
+
+@functools.lru_cache(maxsize=256)
+def _codes(path: Path, modified: int, band: int) -> np.ndarray:
+    with open_raster(path) as file:
+        samples = [file.read_mask(window)[0][..., band].ravel() for window in file.grid.whole.spread(256, 3)]
+    return np.unique(np.concatenate(samples))

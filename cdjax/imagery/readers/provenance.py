@@ -1,0 +1,43 @@
+"""Tells cdjax's own maps from other files, so that none is taken for a label and no other is replaced."""
+
+import contextlib
+import warnings
+from pathlib import Path
+
+import PIL.JpegImagePlugin
+import PIL.PngImagePlugin
+import PIL.TiffImagePlugin
+import pyogrio.errors
+from PIL.TiffImagePlugin import COLORMAP, PREDICTOR, SOFTWARE, TILEWIDTH
+
+from cdjax.files import plain_path
+
+MARK = "cdjax"
+"""The software that a raster's header names."""
+MAP_COLUMNS = ({"confidence", "pixels"}, {"area_m2", "confidence", "pixels"})
+
+_GDAL_NODATA = 42113
+_RED_OF_CHANGE = (255, 60, 60)
+
+
+def is_own_map(path: Path) -> bool:
+    """From the header alone. Earlier releases left no mark, so their GeoTIFFs are known by their layout."""
+    suffix = path.suffix.lower()
+    faults = (OSError, ValueError, SyntaxError, pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError)
+    with contextlib.suppress(*faults), warnings.catch_warnings(action="ignore"):
+        if suffix in (".gpkg", ".geojson"):
+            layers = pyogrio.list_layers(plain_path(path))[:, 0]
+            layer = pyogrio.read_info(plain_path(path), layer="change" if "change" in layers else 0)
+            # Without a feature, GeoJSON has no columns.
+            is_empty = suffix == ".geojson" and "change" in layers and not layer["features"]
+            return set(layer["fields"]) in MAP_COLUMNS or is_empty
+        with path.open("rb") as file:
+            if suffix == ".png":
+                return PIL.PngImagePlugin.PngImageFile(file).info.get("Software") == MARK
+            if suffix in (".jpg", ".jpeg"):
+                return PIL.JpegImagePlugin.JpegImageFile(file).info.get("comment") == MARK.encode()
+            tags = PIL.TiffImagePlugin.TiffImageFile(file).tag_v2
+            is_mask = tuple(level >> 8 for level in tags.get(COLORMAP, ())[1::256]) == _RED_OF_CHANGE
+            is_probability = (tags.get(PREDICTOR), tags.get(_GDAL_NODATA)) == (3, "nan")
+            return tags.get(SOFTWARE) == MARK or (tags.get(TILEWIDTH) == 256 and (is_mask or is_probability))
+    return False

@@ -1,0 +1,65 @@
+"""SIGTERM, SIGHUP and Ctrl-C: as an exception, as a request that a loop answers, or put off."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Callable, Iterator
+
+from cdjax.errors import Interrupted
+
+
+@contextlib.contextmanager
+def stop_requests() -> Iterator[list[int]]:
+    """Yields a list that gains each signal's number. A second Ctrl-C stops at once."""
+    received: list[int] = []
+
+    def note(number: int, frame: object) -> None:
+        if number == signal.SIGINT and number in received:
+            raise KeyboardInterrupt
+        received.append(number)
+
+    with _handled_by(note):
+        yield received
+
+
+def raising() -> contextlib.AbstractContextManager:
+    """Each raises `Interrupted`, so that whatever is half-written is cleaned up."""
+
+    def stop(number: int, frame: object) -> None:
+        raise Interrupted("interrupted.", number)
+
+    return _handled_by(stop)
+
+
+@contextlib.contextmanager
+def deferred() -> Iterator[None]:
+    """They take effect only after the block."""
+    received: list[int] = []
+    try:
+        with _handled_by(lambda number, frame: received.append(number)):
+            yield
+    finally:
+        for number in received:
+            signal.raise_signal(number)
+
+
+@contextlib.contextmanager
+def _handled_by(handler: Callable[[int, object], None]) -> Iterator[None]:
+    handled = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # Under nohup, the run is meant to go on.
+        handled.append(signal.SIGHUP)
+    if threading.current_thread() is not threading.main_thread():
+        handled = []
+    previous = {number: signal.signal(number, handler) for number in handled}
+    try:
+        yield
+    finally:
+        for number, earlier in previous.items():
+            signal.signal(number, earlier)
+
+
+def stopped(number: int, saved_step: int) -> Interrupted:
+    name = signal.Signals(number).name
+    return Interrupted(
+        f"Stopped by {name} and saved step {saved_step}. Run the same command to resume.", number
+    )
