@@ -8,7 +8,7 @@ PYTEST := $(BIN)/python -m pytest
 # The real cloud clients are tested where they can reach nothing else, if the system allows that.
 LOOPBACK_ONLY = $(shell unshare -rn ip link set lo up 2>/dev/null && echo 'unshare -rn sh -c '\''ip link set lo up && exec "$$@"'\'' sh')
 
-.PHONY: demo test test-parity test-full test-newest lint bench
+.PHONY: demo test test-parity test-full test-gpu test-newest lint bench
 
 demo: .venv/installed
 	$(BIN)/cdjax train --config=demo --workdir=runs/demo
@@ -24,6 +24,10 @@ test-full: .venv/installed-dev
 	$(PYTEST) -n 2 --dist=loadfile --ignore=tests/buckets
 	$(LOOPBACK_ONLY) $(PYTEST) tests/buckets
 
+# It fails without a GPU. First install JAX's libraries for it: .venv/bin/pip install ".[cuda13]"
+test-gpu: .venv/installed-dev
+	CDJAX_TEST_GPU=1 $(PYTEST) tests/gpu tests/parity
+
 # Outside the checkout and without its pinned versions, as a user installs it.
 test-newest:
 	scripts/try_newest.sh
@@ -35,7 +39,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 bench: .venv/installed-dev
-	$(BIN)/python -m experiments.bench
+	$(BIN)/python -m experiments.bench$(if $(shell nvidia-smi -L 2>/dev/null),.gpu)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -88,6 +89,8 @@ def _overrides(parser: argparse.ArgumentParser, rest: list[str]) -> dict[str, st
 
 
 def run() -> None:
+    # XLA reports slow trial kernels and the like as errors. Real ones reach us as exceptions.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     restart_with_huge_pages("cdjax", "cdjax.main")
     if parse(sys.argv[1:]).command in ("train", "sweep"):
         from cdjax.runtime.devices import (

@@ -8,7 +8,11 @@ import pytest
 from tests import support
 
 # Set before JAX loads, and inherited by subprocesses.
-os.environ["JAX_PLATFORMS"] = "cpu"
+ON_GPU = "CDJAX_TEST_GPU" in os.environ
+os.environ["JAX_PLATFORMS"] = "cuda,cpu" if ON_GPU else "cpu"
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+if ON_GPU:
+    os.environ["JAX_DEFAULT_MATMUL_PRECISION"] = "highest"
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["CDJAX_CACHE"] = str(support.REPOSITORY / ".pytest_cache" / "cdjax")
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
@@ -17,6 +21,20 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_sessionstart(session):
+    if ON_GPU:
+        import jax
+
+        try:
+            jax.devices("cuda")
+        except RuntimeError as error:
+            pytest.exit(f"There is no GPU for JAX: {error}", 1)
+
+
+def pytest_collection_modifyitems(items):
+    items[:] = [item for item in items if ON_GPU or not item.get_closest_marker("gpu")]
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -61,7 +79,7 @@ def dinov2_file():
             pytest.skip(f"needs the real weights: {error}")
 
 
-@pytest.fixture(params=["cpu", "accelerator"])
+@pytest.fixture(params=["gpu" if ON_GPU else "cpu", "accelerator"])
 def each_lowering(request):
     from cdjax.ops.lowering import lowering
 

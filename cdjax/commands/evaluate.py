@@ -57,6 +57,6 @@ def run(flags: argparse.Namespace) -> int:
                 model = dataclasses.replace(model, threshold=checked_threshold(flags.threshold))
             split = split_to_score(flags.root, keys, flags.split, model_folder(path).resolve().parent)
         bands = flags.bands or parse_numbers("data.bands", keys.get("bands", ""))
-        result = score_model(model, split, details, bands, flags.scale)
+        result = score_model(model, split, details, bands, flags.scale, flags.precision)
     print(json.dumps({**result, "split": split.name}, indent=2))
     return 0

@@ -12,6 +12,12 @@ def add_model_flags(parser: argparse.ArgumentParser) -> None:
         "--bands", metavar="4,3,2", type=numbers(int), help="the bands to use, counted from 1"
     )
     parser.add_argument("--scale", metavar="FACTOR", type=float, help="multiply the pixels' values")
+    parser.add_argument(
+        "--precision",
+        choices=("float32", "bfloat16", "auto"),
+        default="float32",
+        help="inside the network; auto is the faster; default: float32",
+    )
 
 
 def numbers(kind: type) -> Callable[[str], list]:

@@ -54,28 +54,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(flags: argparse.Namespace) -> int:
     from cdjax.api import load
+    from cdjax.inference.detector import Options
 
-    names: tuple[str, ...] = (
-        "threshold",
-        "min_area",
-        "bbox",
-        "tile_size",
-        "overlap",
-        "flips",
-        "bands",
-        "scale",
-    )
-    names += (
-        "align",
-        "resample",
-        "nodata",
-        "keep_clouds",
-        "before_scale",
-        "after_scale",
-        "before_offset",
-        "after_offset",
-    )
-    options = {name: getattr(flags, name) for name in names}
+    given = {name: value for name, value in vars(flags).items() if name in Options.__annotations__}
+    options = given | {name: getattr(flags, name) for name in ("threshold", "min_area", "bbox")}
     wanted = {
         name: path for name in ("out", "probability", "polygons", "preview") if (path := getattr(flags, name))
     }

@@ -36,6 +36,8 @@ class Options(TypedDict, total=False):
     """Of neighbouring tiles, in pixels. By default an eighth of a tile."""
     flips: bool
     """Averages over the four mirror images, at four times the cost."""
+    precision: str
+    """Of the maps inside the network: "float32", "bfloat16", or "auto" for the faster on this device."""
     bands: Sequence[int] | None
     """The bands to use, counted from 1."""
     scale: float | None

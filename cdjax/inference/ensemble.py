@@ -5,10 +5,12 @@ import dataclasses
 import functools
 from collections.abc import Generator, Iterator, Sequence
 
+import jax
 import numpy as np
 
 from cdjax.inference.engine import Predictions, Tile
 from cdjax.inference.saved import SavedModel
+from cdjax.ops.lowering import chosen_precision
 from cdjax.runtime import devices
 
 _FLIPS = ((), (0,), (1,), (0, 1))
@@ -23,13 +25,12 @@ class Ensemble:
 
     def __call__(self, tiles: Iterator[Tile]) -> Generator[tuple[Tile, np.ndarray], None, None]:
         """NaN where a tile has no data."""
+        precision = chosen_precision(self.precision, jax.default_backend())
         flips = _FLIPS if self.flips else _FLIPS[:1]
 
         def opinions(index: int, tiles: Iterator[Tile]) -> Predictions:
             model = self.models[index]
-            predictor = dataclasses.replace(
-                model.predictor, tile_size=self.tile_size, precision=self.precision
-            )
+            predictor = dataclasses.replace(model.predictor, tile_size=self.tile_size, precision=precision)
             views = (
                 (np.flip(tile.dates[index][0], axes), np.flip(tile.dates[index][1], axes), (tile, axes))
                 for tile in tiles

@@ -33,6 +33,7 @@ class Mapper:
         flips: bool = False,
         bands: Sequence[int] | None = None,
         scale: float | None = None,
+        precision: str = "float32",
     ) -> None:
         size = models[0].predictor.tile_size if tile_size is None else tile_size
         self._overlap = size // 8 if overlap is None else overlap
@@ -42,7 +43,7 @@ class Mapper:
             0 <= self._overlap <= size // 2,
             f"The overlap is {overlap}. Give 0 to {size // 2} pixels, which is half a tile.",
         )
-        self._ensemble, self._bands, self._scale = Ensemble(models, size, flips), bands, scale
+        self._ensemble, self._bands, self._scale = Ensemble(models, size, flips, precision), bands, scale
         self.findings: list[Finding] = []
         self.shown_bands = models[0].predictor.bands
 

@@ -18,6 +18,7 @@ from cdjax.methods.model import Model, View
 from cdjax.models.network import Network, Variables, variable_shapes
 from cdjax.models.normalization import Normalization
 from cdjax.ops import pooling, resize
+from cdjax.ops.lowering import true_precision
 from cdjax.runtime import devices
 
 T = TypeVar("T")
@@ -54,7 +55,8 @@ class Predictor:
                 for date in (before, after)
             )
         )
-        output = Model(self.network, variables).predict(view)
+        with true_precision(self.precision):
+            output = Model(self.network, variables).predict(view)
         if self.downscale > 1:
             output = dataclasses.replace(output, logits=resize.bilinear(output.logits, before.shape[1:3]))
         return output.probability

@@ -6,32 +6,18 @@ import math
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from cdjax.models.layers import Conv, ConvNorm, kernel_init
 from cdjax.models.network import Images
+from cdjax.ops.attention import Tokens, attend
 from cdjax.ops.conv import conv
-from cdjax.ops.lowering import materialize
 from cdjax.ops.pooling import peak
-
-Tokens = Float[Array, "*batch tokens channels"]
 
 _Linear = functools.partial(Conv, use_bias=True)
 
 
 def tokens(images: Images) -> Tokens:
     return images.reshape(*images.shape[:-3], -1, images.shape[-1])
-
-
-def attend(
-    queries: Tokens, keys: Tokens, values: Tokens, *, scale: float = 1, bias: Array | None = None
-) -> Tokens:
-    """softmax(scale Q K^T + bias) V, with the softmax in float32."""
-    # Stored, or a CPU would fuse the products into the softmax, and take twice as long over them.
-    scores = scale * materialize(jnp.einsum("...qc,...kc->...qk", queries, keys)).astype(jnp.float32)
-    return (
-        materialize(jax.nn.softmax(scores if bias is None else scores + bias).astype(values.dtype)) @ values
-    )
 
 
 def _mean(images: Images) -> Images:

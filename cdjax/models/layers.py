@@ -14,7 +14,7 @@ from jaxtyping import Array
 from cdjax.models import execution
 from cdjax.models.network import Images
 from cdjax.ops.batch_norm import batch_norm
-from cdjax.ops.conv import conv, transposed_conv
+from cdjax.ops.conv import conv, linear, transposed_conv
 
 _MOMENTUM = 0.1
 
@@ -36,6 +36,15 @@ def kernel_init(key: Array, shape: tuple[int, ...]) -> Array:
     )  # A callback needs the CPU's backend, which `JAX_PLATFORMS` may leave out.
 
 
+def zeros(key: Array, shape: tuple[int, ...]) -> np.ndarray:
+    """Flax's initialisers would compile a program for each shape."""
+    return np.zeros(shape, np.float32)
+
+
+def ones(key: Array, shape: tuple[int, ...]) -> np.ndarray:
+    return np.ones(shape, np.float32)
+
+
 class Conv(nn.Module):
     """A convolution with one parameter tree for all of `cdjax.ops.conv`'s lowerings."""
 
@@ -52,10 +61,24 @@ class Conv(nn.Module):
     def __call__(self, images: Images, gain: Array | None = None) -> Images:
         """`gain` multiplies each output channel, before the bias."""
         shape = (self.size, self.size, images.shape[-1] // self.groups, self.features)
-        kernel = self.param("kernel", nn.initializers.zeros if self.starts_at_zero else kernel_init, shape)
+        kernel = self.param("kernel", zeros if self.starts_at_zero else kernel_init, shape)
         kernel = kernel if gain is None else kernel * gain
         images = conv(images, kernel, self.stride, self.dilation, self.padding)
         return add_bias(self, images) if self.use_bias else images
+
+
+class Linear(nn.Module):
+    """A transformer's, with a bias. Its parameters are those of a 1x1 `Conv`."""
+
+    features: int
+
+    @nn.compact
+    def __call__(self, tokens: Images, gain: Array | None = None) -> Images:
+        """`gain` multiplies each output channel, with its bias."""
+        kernel = self.param("kernel", kernel_init, (1, 1, tokens.shape[-1], self.features))
+        bias = self.param("bias", zeros, (self.features,))
+        kernel, bias = (kernel, bias) if gain is None else (kernel * gain, bias * gain)
+        return linear(tokens, kernel) + bias.astype(tokens.dtype)
 
 
 class TransposedConv(nn.Module):
@@ -72,7 +95,7 @@ class TransposedConv(nn.Module):
 
 
 def add_bias(layer: nn.Module, images: Images) -> Images:
-    return images + layer.param("bias", nn.initializers.zeros, images.shape[-1:]).astype(images.dtype)
+    return images + layer.param("bias", zeros, images.shape[-1:]).astype(images.dtype)
 
 
 def gelu(values: Images) -> Images:
@@ -97,7 +120,7 @@ class LayerNorm(nn.Module):
 
     @nn.compact
     def __call__(self, images: Images) -> Images:
-        scale = self.param("scale", nn.initializers.ones, images.shape[-1:])
+        scale = self.param("scale", ones, images.shape[-1:])
         return add_bias(self, standardize(images, (-1,), self.epsilon) * scale.astype(images.dtype))
 
 
@@ -122,10 +145,10 @@ class BatchNorm(nn.Module):
     def __call__(self, images: Images, train: bool, conv: Conv | None = None) -> Images:
         """Of `conv(images)`, if a convolution without a bias is given."""
         passes, channels = images.shape[:-4], conv.features if conv else images.shape[-1]
-        scale = self.param("scale", nn.initializers.ones, (channels,))
-        bias = self.param("bias", nn.initializers.zeros, (channels,))
-        mean = self.variable("batch_stats", "mean", jnp.zeros, (channels,)).value
-        variance = self.variable("batch_stats", "var", jnp.ones, (channels,)).value
+        scale = self.param("scale", ones, (channels,))
+        bias = self.param("bias", zeros, (channels,))
+        mean = self.variable("batch_stats", "mean", np.zeros, channels, np.float32).value
+        variance = self.variable("batch_stats", "var", np.ones, channels, np.float32).value
         if self.is_initializing():  # Arithmetic on the new variables would be compiled for each shape.
             return conv(images) if conv else images
         if not train or execution.has_fixed_statistics(self):

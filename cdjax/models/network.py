@@ -130,13 +130,24 @@ class Network(nn.Module):
 
 def initialize(network: Network, seed: int, bands: int) -> Variables:
     """Random variables. The images give only shapes, so nothing is computed on them."""
-    images = jax.ShapeDtypeStruct((1, 64, 64, bands), jnp.float32)
-    with lowering("accelerator"):  # The quickest to trace.
-        return dict(network.lazy_init(jax.random.key(seed), images, images))
+    variables: Variables = {}
+
+    def trace(images: Images) -> None:
+        # Flax's `lazy_init` would compile an empty program for each layer.
+        with jax.ensure_compile_time_eval():
+            variables.update(network.init(jax.random.key(seed), images, images))
+
+    _shapes_of(trace, bands)
+    return variables
 
 
 def variable_shapes(network: Network, bands: int) -> Variables:
-    return jax.eval_shape(lambda: initialize(network, 0, bands))
+    return _shapes_of(lambda images: dict(network.init(jax.random.key(0), images, images)), bands)
+
+
+def _shapes_of(function: Callable[[Images], Any], bands: int) -> Any:
+    with lowering("accelerator"):  # The quickest to trace.
+        return jax.eval_shape(function, jax.ShapeDtypeStruct((1, 64, 64, bands), jnp.float32))
 
 
 def stacked(*passes: Images) -> Images:

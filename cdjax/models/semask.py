@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import slice_in_dim
 
-from cdjax.models.attention import add_gradually, attend
+from cdjax.models.attention import add_gradually
 from cdjax.models.backbones.swin import WINDOW, SwinT
 from cdjax.models.layers import Conv, LayerNorm, gelu, standardize
 from cdjax.models.network import (
@@ -20,6 +20,7 @@ from cdjax.models.network import (
 )
 from cdjax.models.pyramid import feature_pyramid
 from cdjax.ops import resize
+from cdjax.ops.attention import attend
 from cdjax.ops.rearrange import crop, from_windows, pad_to_multiple, to_windows
 from cdjax.ops.sampling import warp
 

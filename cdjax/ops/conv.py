@@ -48,6 +48,13 @@ def conv(
     return result.reshape(*images.shape[:-3], *result.shape[1:])
 
 
+def linear(
+    tokens: Float[Array, "*batch h w c"], kernel: Float[Array, "1 1 c d"]
+) -> Float[Array, "*batch h w d"]:
+    """A transformer's linear layer. cuDNN has only a slow kernel for its gradient as a convolution."""
+    return tokens @ kernel[0, 0].astype(tokens.dtype) if lowering.target() == "gpu" else conv(tokens, kernel)
+
+
 def transposed_conv(
     images: Float[Array, "*batch h w c"], kernel: Float[Array, "k k d c"], stride: int
 ) -> Float[Array, "*batch H W d"]:

@@ -15,7 +15,7 @@ from cdjax.ops import lowering
 def max_pool(images: Float[Array, "*batch h w c"], size: int, stride: int) -> Float[Array, "*batch H W c"]:
     """As PyTorch's `MaxPool2d(size, stride, padding=size // 2)`."""
     # A CPU is slow at a window's gradient, and onnxruntime cannot run what the converter makes of one.
-    if lowering.target() != "accelerator":
+    if lowering.target() in ("cpu", "onnx"):
         return _running_max(_running_max(images, size, stride, -2), size, stride, -3)
     flat = images.reshape(-1, *images.shape[-3:])
     pooled = nn.max_pool(flat, (size, size), (stride, stride), [(size // 2, size // 2)] * 2)

@@ -64,6 +64,11 @@ def tiles_at_once() -> int:
     return jax.local_device_count() * (1 if jax.default_backend() == "cpu" else 8)
 
 
+def compiles_side_by_side() -> bool:
+    """A CPU has no cores to spare for that, and several hosts must tune their kernels in one order."""
+    return jax.default_backend() != "cpu" and jax.process_count() == 1
+
+
 def require_divisible(key: str, batch_size: int, devices: int, parts: int = 1) -> None:
     unit = devices * parts
     below = batch_size // unit * unit

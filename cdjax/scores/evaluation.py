@@ -65,7 +65,12 @@ def tile_protocol(predictor: Predictor) -> dict[str, int]:
 
 
 def score_model(
-    model: SavedModel, split: LabeledSplit, details: Details, bands: Sequence[int] | None, scale: float | None
+    model: SavedModel,
+    split: LabeledSplit,
+    details: Details,
+    bands: Sequence[int] | None,
+    scale: float | None,
+    precision: str,
 ) -> dict[str, Any]:
     """By the tiles that training scored its test split on."""
     fit = checked_input(split.pairs, f"the {split.name} pairs", model.predictor.bands, bands, scale)
@@ -75,7 +80,12 @@ def score_model(
         return Pixels(*fit(raw), split.encoding.label(raw))
 
     size = model.predictor.tile_size
-    result = _score(pair_source(split.pairs, read, size), Ensemble([model], size), model.threshold, details)
+    result = _score(
+        pair_source(split.pairs, read, size),
+        Ensemble([model], size, precision=precision),
+        model.threshold,
+        details,
+    )
     return result | {"threshold": model.threshold, "tiles": tile_protocol(model.predictor)}
 
 

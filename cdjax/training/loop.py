@@ -1,5 +1,6 @@
 """The one training loop."""
 
+import concurrent.futures
 import contextlib
 import itertools
 import math
@@ -56,9 +57,7 @@ class Loop:
                         self.stream[self.step : steps], settings.data.workers, self.plan.dataset.is_remote
                     )
                 )
-                if self.step < self.plan.labels_alone < steps:
-                    self.train_steps[self.plan.labels_alone] = self.compiled(self.plan.labels_alone)
-                self.train_steps[self.step] = self.compiled(self.step)
+                self.compile()
                 devices.drop_caches_beside(self.state)
                 if settings.train.profile:
                     batches = stack.enter_context(tracing(batches, self.workdir / "tensorboard"))
@@ -71,10 +70,25 @@ class Loop:
         assert self.best is not None  # The last step is always validated.
         return self.best
 
-    def compiled(self, step: int) -> Callable:
-        is_alone = step < self.plan.labels_alone
-        with progress.waiting("Compiling the train step" + " for labels alone" * is_alone):
-            return devices.compile_step(self.plan.learner.step, self.state, devices.split(self.stream[step]))
+    def compile(self) -> None:
+        """On an accelerator's host the programs compile side by side, validation's too."""
+        plan = self.plan
+        firsts = [plan.labels_alone] * (self.step < plan.labels_alone < plan.learner.steps) + [self.step]
+
+        def train_step(first: int) -> Callable:
+            return devices.compile_step(plan.learner.step, self.state, devices.split(self.stream[first]))
+
+        def validation_step() -> None:
+            state = self.fetch_state()
+            variables = plan.settings.method.scored_variables(state.student, state.method)
+            validation.count(plan, variables, plan.dataset.splits.val[:1], [], plan.settings.eval.precision)
+
+        with progress.waiting("Compiling the train step"), concurrent.futures.ThreadPoolExecutor() as pool:
+            if not devices.compiles_side_by_side():
+                return self.train_steps.update((first, train_step(first)) for first in firsts)
+            programs = pool.map(train_step, firsts)
+            validation_step()
+            self.train_steps.update(zip(firsts, programs, strict=True))
 
     def train(self, batches: Iterator[Any]) -> None:
         train, train_step = self.plan.settings.train, self.train_steps[self.step]

@@ -9,6 +9,7 @@ from cdjax.imagery.bands import Bands
 from cdjax.methods import Method
 from cdjax.models import Network
 from cdjax.models.normalization import Normalization
+from cdjax.ops.lowering import PRECISIONS, chosen_precision
 from cdjax.runtime import devices
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.step import Execution, Learner
@@ -20,7 +21,6 @@ TO_SAVE_MEMORY = (
 )
 _METRICS = ("iou", "f1", "f2", "kappa")
 _FIXED = ("none", "backbone", "all")
-_PRECISIONS = ("auto", "float32", "bfloat16")
 
 
 def _require_positive(section: str, settings: dict[str, Any]) -> None:
@@ -58,8 +58,8 @@ class TrainSettings:
 
     def __post_init__(self) -> None:
         _require_positive("train", {key: value for key, value in vars(self).items() if type(value) is int})
-        if self.precision not in _PRECISIONS:
-            raise unknown("train.precision", self.precision, _PRECISIONS)
+        if self.precision not in PRECISIONS:
+            raise unknown("train.precision", self.precision, PRECISIONS)
         if self.fixed_statistics not in _FIXED:
             raise unknown("train.fixed_statistics", self.fixed_statistics, _FIXED)
         require(
@@ -68,8 +68,7 @@ class TrainSettings:
         )
 
     def execution(self, platform: str) -> Execution:
-        fastest = "float32" if platform == "cpu" else "bfloat16"
-        precision = fastest if self.precision == "auto" else self.precision
+        precision = chosen_precision(self.precision, platform)
         return Execution(precision, self.remat, self.micro_batches, self.norm_devices, self.fixed_statistics)
 
 
@@ -94,8 +93,8 @@ class EvalSettings:
     def __post_init__(self) -> None:
         if self.metric not in _METRICS:
             raise unknown("eval.metric", self.metric, _METRICS)
-        if self.precision not in _PRECISIONS[1:]:
-            raise unknown("eval.precision", self.precision, _PRECISIONS[1:])
+        if self.precision not in PRECISIONS[1:]:
+            raise unknown("eval.precision", self.precision, PRECISIONS[1:])
         _require_positive("eval", {key: getattr(self, key) for key in ("every_epochs", "every", "tile_size")})
         require(
             self.threshold is None or 0 < self.threshold < 1,

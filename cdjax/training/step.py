@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from flax import traverse_util
 from jaxtyping import Array, Int, UInt32
@@ -22,7 +23,7 @@ from cdjax.models.layers import update_batch_stats
 from cdjax.models.network import Network, Variables, variable_shapes
 from cdjax.models.normalization import Normalization
 from cdjax.ops.collectives import global_mean
-from cdjax.ops.lowering import lowering, target
+from cdjax.ops.lowering import lowering, true_precision
 from cdjax.training.optimizer import OptimizerSettings
 
 _HEADS = "method_heads"
@@ -54,13 +55,11 @@ class Execution(NamedTuple):
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
-        # Left alone, a TPU rounds float32's factors to bfloat16, and a GPU to TF32.
-        rounds_products = self.precision == "float32" and target() != "cpu"
         with (
             execution.remat(self.remat),
             execution.norm_devices(self.norm_devices),
             execution.fixed_statistics(self.fixed_statistics),
-            jax.default_matmul_precision("highest") if rounds_products else contextlib.nullcontext(),
+            true_precision(self.precision),
         ):
             yield
 
@@ -77,11 +76,13 @@ class Learner:
     execution: Execution = dataclasses.field(default_factory=Execution)
 
     def initial_state(self, student: Variables, seed: int) -> State:
-        images = jnp.zeros((1, 64, 64, len(self.normalization.mean)))
+        images = np.zeros((1, 64, 64, len(self.normalization.mean)), np.float32)
         with lowering("accelerator"):  # The quickest to trace.
             features = jax.eval_shape(Model(self.network, student).predict, View(images, images)).features
         heads = self.method.initial_heads(jnp.zeros(features.shape), jax.random.key(seed))
-        moments = self.optimizer.build(self.steps).init(self._trainable(student, heads))
+        # Every rule starts from zeros, which optax would make with a program for each shape.
+        shapes = jax.eval_shape(self.optimizer.build(self.steps).init, self._trainable(student, heads))
+        moments = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
         return State(
             jnp.int32(0), jnp.uint32(seed), student, moments, self.method.initial_state(student), heads
         )

@@ -15,7 +15,7 @@ from cdjax.models.network import initialize
 from cdjax.ops.lowering import lowering
 from cdjax.runtime import devices
 from cdjax.runtime.allocator import keep_freed_memory
-from cdjax.training.costs import Costs
+from cdjax.runtime.costs import Costs
 from experiments.bench import apart, torch_dpt, torch_fpa, torch_networks
 from experiments.bench.turns import Contender, Line, race, seconds_of
 from experiments.bench.workloads import Workload
@@ -61,7 +61,7 @@ def our_step(workload: Workload, target: str | None) -> Contender:
         nonlocal state
         state, _ = jax.block_until_ready(program(state, devices.split(batch)))
 
-    return Contender(run, Costs.of(program))
+    return Contender(run, Costs.of(program, jax.default_backend() == "gpu"))
 
 
 def our_prediction(workload: Workload, target: str | None) -> Contender:
@@ -75,7 +75,10 @@ def our_prediction(workload: Workload, target: str | None) -> Contender:
         )
     ready = devices.launch(prepare)(devices.replicate(variables))
     program = devices.compiled(jax.pmap(finish), ready, *devices.split(dates))
-    return Contender(lambda: devices.gather(program(ready, *devices.split(dates))), Costs.of(program))
+    return Contender(
+        lambda: devices.gather(program(ready, *devices.split(dates))),
+        Costs.of(program, jax.default_backend() == "gpu"),
+    )
 
 
 def _for_all_devices(workload: Workload) -> dict:

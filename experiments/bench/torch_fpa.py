@@ -4,6 +4,8 @@ Written from the paper and from the shapes of its authors' checkpoints, whose te
 tests/parity holds it to the same parity case as cdjax.
 """
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -95,7 +97,9 @@ def feature_alignment(features: Tensor, probabilities: Tensor, confidence: float
     return ((1 - directions @ directions.mT) / 2 * both_present).mean()
 
 
-def train_step(network: PSPNet, optimizer: torch.optim.SGD, batch: dict, confidence: float = 0.95) -> Tensor:
+def train_step(
+    network: Callable, optimizer: torch.optim.SGD, batch: dict, confidence: float = 0.95
+) -> Tensor:
     """One step on normalised NCHW views. Returns the supervised loss and the two alignment losses."""
     logits, _ = network(*batch["labeled"])
     with torch.no_grad():

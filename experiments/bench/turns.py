@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from cdjax.training.costs import Costs
+from cdjax.runtime.costs import Costs
 
 
 class Contender(NamedTuple):
@@ -48,7 +48,7 @@ def race(title: str, makers: dict[str, Callable[[], Contender]], repeats: int, p
     baseline, lines = statistics.median(next(iter(seconds.values()))), []
     for name, times in seconds.items():
         median, counted = statistics.median(times), " | | |"
-        if costs := contenders[name].costs:
+        if (costs := contenders[name].costs) and costs.operations:
             counts = (costs.operations, costs.bytes_accessed, costs.memory)
             counted = (
                 "".join(f"{each / 1e9:.1f} | " for each in counts) + f"{costs.operations / median / peak:.0%}"

@@ -9,7 +9,7 @@ import numpy as np
 import cdjax
 from cdjax.config.schema import to_settings
 from cdjax.imagery.bands import RGB
-from cdjax.training.costs import batch_shapes
+from cdjax.training.compiling import batch_shapes
 from cdjax.training.settings import Settings
 
 
@@ -21,9 +21,12 @@ class Workload:
     """On each device. PyTorch gets one device."""
     trains: bool = True
     precision: str = "float32"
+    crop_size: int | None = None
+    """None means the config's."""
 
     def settings(self) -> Settings:
         keys = {"data.root": "none", "method.name": self.method, "train.batch_size": self.batch_size}
+        keys |= {"data.crop_size": self.crop_size} if self.crop_size else {}
         return to_settings(cdjax.load_config(self.config, keys | {"train.precision": self.precision}))
 
     def pixels(self) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from cdjax.models.network import initialize
 from cdjax.ops.lowering import lowering
 from cdjax.runtime import clusters, compiler, hosts
 from cdjax.runtime.compiler import compile_for
-from cdjax.training.costs import batch_shapes
+from cdjax.training.compiling import batch_shapes
 from cdjax.training.log import read_log
 from tests import support
 

@@ -11,7 +11,7 @@ from cdjax.imagery.bands import RGB
 from cdjax.ops.lowering import lowering
 from cdjax.reports.comparison import require_metrics
 from cdjax.sweeps.experiment import read_experiment
-from cdjax.training.costs import batch_shapes
+from cdjax.training.compiling import batch_shapes
 from tests.tiny import Tiny
 
 NAMES = list(shipped("experiments/tables", "*.toml"))

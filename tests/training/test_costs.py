@@ -15,7 +15,8 @@ from cdjax.methods import METHODS
 from cdjax.models import NETWORKS
 from cdjax.ops.collectives import AXIS
 from cdjax.ops.lowering import lowering
-from cdjax.training.costs import batch_shapes, collectives, step_costs, tpu_slice
+from cdjax.runtime.costs import collectives, tpu_slice
+from cdjax.training.compiling import batch_shapes, step_costs
 from tests.support import REPOSITORY, TINY_CONFIG
 
 HAS_TPU_COMPILER = importlib.util.find_spec("libtpu") is not None

@@ -18,7 +18,7 @@ from cdjax.methods.mean_teacher import MeanTeacher
 from cdjax.methods.model import Model, View
 from cdjax.models import execution
 from cdjax.models.network import initialize
-from cdjax.training.costs import batch_shapes
+from cdjax.training.compiling import batch_shapes
 from cdjax.training.first_statistics import with_first_statistics
 from cdjax.training.log import read_log
 from cdjax.training.loop import Loop

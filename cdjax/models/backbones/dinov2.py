@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 
 from cdjax.models import execution
-from cdjax.models.attention import attend
-from cdjax.models.layers import Conv, LayerNorm, add_bias, gelu, kernel_init
+from cdjax.models.layers import LayerNorm, Linear, add_bias, gelu, kernel_init, ones, zeros
 from cdjax.models.network import Images
 from cdjax.ops import lowering, resize
-from cdjax.ops.conv import conv
+from cdjax.ops.attention import padded, self_attention
+from cdjax.ops.conv import linear
 from cdjax.ops.rearrange import to_windows
 
 
@@ -30,7 +30,6 @@ TAPS = (2, 5, 8, 11)
 """The blocks whose outputs a decoder gets."""
 
 _GRID = 37
-_Linear = functools.partial(Conv, use_bias=True)
 _Norm = functools.partial(LayerNorm, epsilon=1e-6)
 
 
@@ -53,12 +52,12 @@ class Stem(nn.Module):
     def __call__(self, images: Images) -> Images:
         *batch, height, width, bands = images.shape
         kernel = self.param("kernel", kernel_init, (PATCH, PATCH, bands, self.width))
-        first = self.param("class_token", nn.initializers.zeros, (1, 1, self.width))
+        first = self.param("class_token", zeros, (1, 1, self.width))
         positions = self.param("positions", kernel_init, (1, 1 + _GRID**2, self.width))
-        self.param("mask_token", nn.initializers.zeros, (1, self.width))  # Unused, but in every checkpoint.
+        self.param("mask_token", zeros, (1, self.width))  # Unused, but in every checkpoint.
 
         patches = to_windows(images, PATCH).reshape(*batch, 1, -1, PATCH**2 * bands)
-        tokens = add_bias(self, conv(patches, kernel.reshape(1, 1, -1, self.width)))
+        tokens = add_bias(self, linear(patches, kernel.reshape(1, 1, -1, self.width)))
         of_first, of_patches = jnp.split(positions, [1], axis=1)
         if (grid := (height // PATCH, width // PATCH)) != (_GRID, _GRID):
             # Meta's code adds 0.1 to each side against rounding, which moves the samples too.
@@ -70,8 +69,13 @@ class Stem(nn.Module):
 
 class LayerScale(nn.Module):
     @nn.compact
-    def __call__(self, tokens: Images) -> Images:
-        return tokens * self.param("scale", nn.initializers.ones, tokens.shape[-1:]).astype(tokens.dtype)
+    def __call__(self, layer: Linear, tokens: Images) -> Images:
+        scale = self.param("scale", ones, (layer.features,))
+        if (
+            lowering.target() == "gpu"
+        ):  # Scaling the kernel instead spares the gradient two passes over the tokens.
+            return layer(tokens, scale)
+        return layer(tokens) * scale.astype(tokens.dtype)
 
 
 class Block(nn.Module):
@@ -79,23 +83,12 @@ class Block(nn.Module):
 
     @nn.compact
     @execution.block
-    def __call__(self, tokens: Images) -> Images:
+    def __call__(self, tokens: Images, count: int) -> Images:
         width = tokens.shape[-1]
-        mixed = _attention(_Linear(3 * width, name="qkv")(_Norm(name="norm1")(tokens)), self.heads)
-        tokens += LayerScale(name="gain1")(_Linear(width, name="output")(mixed))
-        hidden = gelu(_Linear(4 * width, name="expand")(_Norm(name="norm2")(tokens)))
-        return tokens + LayerScale(name="gain2")(_Linear(width, name="project")(hidden))
-
-
-def _attention(qkv: Images, heads: int) -> Images:
-    count, width = qkv.shape[-2], qkv.shape[-1] // 3
-    by_head = qkv.reshape(-1, count, 3 * heads, width // heads)
-    if lowering.target() == "accelerator":
-        mixed = jax.nn.dot_product_attention(*jnp.split(by_head, 3, axis=2))
-    else:
-        parts = jnp.split(by_head.swapaxes(1, 2), 3, axis=1)
-        mixed = attend(*parts, scale=(width // heads) ** -0.5).swapaxes(1, 2)
-    return mixed.reshape(*qkv.shape[:-1], width)
+        mixed = self_attention(Linear(3 * width, name="qkv")(_Norm(name="norm1")(tokens)), self.heads, count)
+        tokens += LayerScale(name="gain1")(Linear(width, name="output"), mixed)
+        hidden = gelu(Linear(4 * width, name="expand")(_Norm(name="norm2")(tokens)))
+        return tokens + LayerScale(name="gain2")(Linear(width, name="project"), hidden)
 
 
 class DINOv2(nn.Module):
@@ -108,9 +101,10 @@ class DINOv2(nn.Module):
         (width, heads), images = SIZES[self.size], in_whole_patches(images)
         grid = [length // PATCH for length in images.shape[-3:-1]]
         tokens, norm, maps = Stem(width, name="stem")(images), _Norm(name="norm"), []
+        count, tokens = tokens.shape[-2], padded(tokens)
         for index in range(DEPTH):
-            tokens = Block(heads, name=f"block{index}")(tokens)
+            tokens = Block(heads, name=f"block{index}")(tokens, count)
             if index in TAPS:
-                patches = norm(jax.lax.slice_in_dim(tokens, 1, None, axis=-2))
+                patches = norm(jax.lax.slice_in_dim(tokens, 1, count, axis=-2))
                 maps.append(patches.reshape(*images.shape[:-3], *grid, width))
         return maps

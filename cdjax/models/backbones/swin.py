@@ -1,22 +1,18 @@
 """Swin-T (Liu et al., "Swin Transformer"), as torchvision builds it, without stochastic depth."""
 
-import functools
-
 import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from cdjax.models import execution
-from cdjax.models.attention import attend
-from cdjax.models.layers import Conv, LayerNorm, gelu
+from cdjax.models.layers import Conv, LayerNorm, Linear, gelu
 from cdjax.models.network import AfterStage, Images, as_it_is
+from cdjax.ops.attention import attend
 from cdjax.ops.rearrange import crop, from_windows, pad_to_multiple, to_windows
 
 WINDOW = 7
 _DEPTHS, _HEAD_WIDTH = (2, 2, 6, 2), 32
-
-_Linear = functools.partial(Conv, use_bias=True)
 
 
 class WindowAttention(nn.Module):
@@ -31,11 +27,11 @@ class WindowAttention(nn.Module):
 
         table = self.param("position_bias", nn.initializers.zeros, ((2 * WINDOW - 1) ** 2, heads))
         bias = jnp.moveaxis(jnp.asarray(table)[_relative_places()], -1, 0) + _apart(size, shift)[:, None]
-        windows = to_windows(_Linear(3 * channels, name="qkv")(padded), WINDOW)
+        windows = to_windows(Linear(3 * channels, name="qkv")(padded), WINDOW)
         by_head = windows.reshape(*windows.shape[:-1], 3 * heads, _HEAD_WIDTH).swapaxes(-3, -2)
         mixed = attend(*jnp.split(by_head, 3, axis=-3), scale=_HEAD_WIDTH**-0.5, bias=bias)
         mixed = from_windows(mixed.swapaxes(-3, -2).reshape(*windows.shape[:-1], channels), WINDOW, padded)
-        return _Linear(channels, name="output")(
+        return Linear(channels, name="output")(
             crop(jnp.roll(mixed, tuple(shift), (-3, -2)), images.shape[-3:-1])
         )
 
@@ -59,8 +55,8 @@ class Block(nn.Module):
     @execution.block
     def __call__(self, images: Images) -> Images:
         images += WindowAttention(self.shifted, name="attention")(LayerNorm(name="norm1")(images))
-        hidden = _Linear(4 * images.shape[-1], name="expand")(LayerNorm(name="norm2")(images))
-        return images + _Linear(images.shape[-1], name="project")(gelu(hidden))
+        hidden = Linear(4 * images.shape[-1], name="expand")(LayerNorm(name="norm2")(images))
+        return images + Linear(images.shape[-1], name="project")(gelu(hidden))
 
 
 class Merge(nn.Module):
@@ -78,7 +74,7 @@ class SwinT(nn.Module):
 
     @nn.compact
     def __call__(self, images: Images, after_stage: AfterStage = as_it_is) -> list[Images]:
-        patches = _Linear(96, 4, 4, padding="same", name="stem")(pad_to_multiple(images, 4))
+        patches = Conv(96, 4, 4, padding="same", use_bias=True, name="stem")(pad_to_multiple(images, 4))
         images, stages = LayerNorm(name="stem_norm")(patches), []
         for stage, depth in enumerate(_DEPTHS, 1):
             if stage > 1:

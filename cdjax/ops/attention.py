@@ -1,0 +1,46 @@
+"""Attention of every token to every other, lowered to what the device runs fastest."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cdjax.ops import lowering
+
+Tokens = Float[Array, "*batch tokens channels"]
+
+
+def attend(
+    queries: Tokens, keys: Tokens, values: Tokens, *, scale: float = 1, bias: Array | None = None
+) -> Tokens:
+    """softmax(scale Q K^T + bias) V, with the softmax in float32."""
+    # Stored, or a CPU would fuse the products into the softmax, and take twice as long over them.
+    scores = scale * lowering.materialize(jnp.einsum("...qc,...kc->...qk", queries, keys)).astype(jnp.float32)
+    weights = jax.nn.softmax(scores if bias is None else scores + bias).astype(values.dtype)
+    return lowering.materialize(weights) @ values
+
+
+def padded(tokens: Tokens) -> Tokens:
+    """On a GPU, with zeros up to a multiple of 8 tokens, or each attention and product would pad a copy."""
+    if lowering.target() != "gpu":
+        return tokens
+    return jnp.pad(tokens, [(0, 0)] * (tokens.ndim - 2) + [(0, -tokens.shape[-2] % 8), (0, 0)])
+
+
+def self_attention(qkv: Tokens, heads: int, count: int) -> Tokens:
+    """Of `padded` queries, keys and values, side by side in the channels. The first `count` are real."""
+    length, width = qkv.shape[-2], qkv.shape[-1] // 3
+    by_head, target = qkv.reshape(-1, length, 3 * heads, width // heads), lowering.target()
+    if target == "gpu":
+        # The padding's gradient is then zero, whatever cuDNN leaves there.
+        by_head = jnp.where(jnp.arange(length)[:, None, None] < count, by_head, 0)
+        mixed = jax.nn.dot_product_attention(
+            *jnp.split(by_head, 3, axis=2),
+            key_value_seq_lengths=jnp.full(len(by_head), count, jnp.int32),
+            implementation="cudnn" if qkv.dtype == jnp.bfloat16 else "xla",  # It takes half precision only.
+        )
+    elif target == "accelerator":
+        mixed = jax.nn.dot_product_attention(*jnp.split(by_head, 3, axis=2))
+    else:
+        parts = jnp.split(by_head.swapaxes(1, 2), 3, axis=1)
+        mixed = attend(*parts, scale=(width // heads) ** -0.5).swapaxes(1, 2)
+    return mixed.reshape(*qkv.shape[:-1], width)

@@ -1,0 +1,129 @@
+"""Each path that is tuned for a GPU, against the plain one. In float32, a CPU can run them too."""
+
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import rasterio
+
+import cdjax
+from cdjax.models.backbones import dinov2, swin
+from cdjax.ops import lowering
+from cdjax.ops.attention import padded
+from cdjax.runtime import devices
+from cdjax.runtime.costs import kernel_bytes
+from tests import support
+from tests.inference.support import tiny_model
+from tests.support import assert_close, normal
+
+PRECISIONS = [("float32", 1e-4), pytest.param("bfloat16", 0.05, marks=pytest.mark.gpu)]
+
+
+def assert_as_plain(module, apply, inputs, precision, tolerance):
+    """Outputs and all gradients. The plain path is always in float32."""
+
+    def results(target, dtype):
+        def run(variables, inputs):
+            output, backward = jax.vjp(lambda *both: apply(both[0], both[1].astype(dtype)), variables, inputs)
+            return output.astype(jnp.float32), backward(normal(*output.shape, seed=1).astype(dtype))
+
+        with lowering.lowering(target):
+            return jax.tree.leaves(jax.jit(run)(variables, inputs))
+
+    variables = jax.tree.map(lambda leaf: leaf + 0.05 * normal(*leaf.shape), module)
+    for tuned, plain in zip(results("gpu", precision), results("accelerator", "float32"), strict=True):
+        assert_close(tuned, plain, tolerance)
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), PRECISIONS)
+@pytest.mark.parametrize("count", [13, 16])
+def test_a_block_of_dinov2(count, precision, tolerance):
+    block, tokens = dinov2.Block(heads=2), normal(3, 1, count, 128)
+
+    def apply(variables, tokens):
+        return block.apply(variables, padded(tokens), count)[..., :count, :]
+
+    assert_as_plain(block.init(jax.random.key(0), padded(tokens), count), apply, tokens, precision, tolerance)
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), PRECISIONS)
+def test_a_block_of_swin(precision, tolerance):
+    block, images = swin.Block(shifted=True), normal(2, 9, 7, 32)
+    assert_as_plain(block.init(jax.random.key(0), images), block.apply, images, precision, tolerance)
+
+
+@pytest.mark.parametrize(
+    ("platform", "capability", "target", "precision"),
+    [
+        ("cpu", None, "cpu", "float32"),
+        ("tpu", None, "accelerator", "bfloat16"),
+        ("gpu", "7.5", "accelerator", "float32"),
+        ("gpu", "8.0", "gpu", "bfloat16"),
+        ("gpu", "10.0", "gpu", "bfloat16"),
+        ("gpu", "gfx90a", "accelerator", "bfloat16"),
+    ],
+)
+def test_each_device_gets_its_path_and_precision(monkeypatch, platform, capability, target, precision):
+    device = types.SimpleNamespace(platform=platform, compute_capability=capability)
+    monkeypatch.setattr(jax, "devices", lambda: [device])
+    assert (lowering.target(), lowering.chosen_precision("auto", platform)) == (target, precision)
+
+
+def test_prediction_is_true_float32_unless_asked_otherwise(tmp_path):
+    model, dates = tiny_model(), support.draw_pair(0, 32, 32)[:2]
+    with lowering.lowering("gpu"):
+        program = jax.jit(model.predictor.probability).lower(model.variables, *(date[None] for date in dates))
+    assert {
+        "HIGHEST" in line for line in program.as_text().splitlines() if "stablehlo.convolution" in line
+    } == {True}
+
+    model.save(tmp_path / "model")
+    exact, rounded = (
+        cdjax.load(tmp_path).probability(*dates, **keys) for keys in ({}, {"precision": "bfloat16"})
+    )
+    assert rounded.dtype == np.float32
+    assert 0 < np.abs(exact - rounded).max() < 0.02
+
+
+def test_compiling_side_by_side_trains_the_same_model(scenes, tmp_path, monkeypatch):
+    losses = []
+    for side_by_side in (False, True):
+        monkeypatch.setattr(devices, "compiles_side_by_side", lambda answer=side_by_side: answer)
+        support.train(scenes, tmp_path / str(side_by_side), train__steps=6, train__labels_alone_share=0.5)
+        losses.append([loss for _, loss in support.losses(tmp_path / str(side_by_side))])
+    np.testing.assert_allclose(*losses, rtol=0 if jax.default_backend() == "cpu" else 0.05)
+
+
+def test_kernels_are_counted_by_what_they_read_and_write():
+    program = """
+%inner (p: f32[99]) -> f32[99] {
+  ROOT %unseen = f32[99]{0} copy(%p)
+}
+ENTRY %main {
+  %x = bf16[2,8]{1,0} parameter(0)
+  %sum = (f32[8]{0}, pred[2]{0}) fusion(%x, %x), kind=kInput, calls=%inner
+  %part = f32[8]{0} get-tuple-element(%sum), index=0
+  ROOT %conv = (bf16[4]{0}, u8[4096]{0}) custom-call(%part, /*index=1*/%x), custom_call_target="c"
+}"""
+    assert kernel_bytes(program) == {"%sum": 32 + 34, "%conv": 32 + 32 + 8}
+
+
+@pytest.mark.gpu
+def test_a_stopped_run_goes_on_and_its_map_is_the_cpus(scenes, tmp_path, monkeypatch):
+    flags = support.tiny_flags(scenes, tmp_path, train__steps=300, model__name="lite_fpn")
+    process = support.start_cdjax(*flags)
+    support.wait_for_step(20, process, tmp_path)
+    process.terminate()
+    assert "saved step" in process.communicate()[1]
+    assert "Resuming from step" in support.run_cdjax(*flags)[1]
+    assert [step for step, _ in support.losses(tmp_path)] == list(range(1, 301))
+
+    dates = scenes / "test/A/0.png", scenes / "test/B/0.png"
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+    support.run_cdjax(
+        "predict", tmp_path, *dates, f"--out={tmp_path}/m.tif", f"--probability={tmp_path}/p.tif"
+    )
+    with rasterio.open(tmp_path / "p.tif") as on_cpu:
+        np.testing.assert_allclose(cdjax.load(tmp_path).probability(*dates), on_cpu.read(1), atol=1e-3)
