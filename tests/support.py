@@ -1,7 +1,9 @@
 """Helpers that several test files share."""
 
+import contextlib
 import json
 import os
+import sqlite3
 import subprocess
 import sys
 import time
@@ -68,6 +70,19 @@ def write_split_folders(root):
     for seed, (split, count) in enumerate({"train": 10, "val": 3, "test": 3}.items()):
         write_pairs(root / split, range(count), seed=seed)
     return root
+
+
+def listing(folder):
+    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
+
+
+def edit_geopackage(path, *statements):
+    """As a GIS would. The functions are only named by triggers."""
+    with contextlib.closing(sqlite3.connect(path)) as database, database:
+        for name in ("ST_IsEmpty", "ST_MinX", "ST_MaxX", "ST_MinY", "ST_MaxY"):
+            database.create_function(name, 1, lambda geometry: None)
+        for statement in statements:
+            database.execute(statement)
 
 
 def losses(workdir):

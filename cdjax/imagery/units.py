@@ -24,13 +24,14 @@ def of_levels(one: Metadata, other: Metadata, this: str, that: str) -> list[Find
 
 def of_values(samples: Sequence[Raw], metadata: Metadata, name: str) -> list[Finding]:
     """From reconciled patches. No factor turns decibels into power, so that is refused."""
-    rows = [
-        np.stack(raw[:2])[:, np.ones(raw.before.shape[:2], bool) if raw.valid is None else raw.valid]
-        for raw in samples
-    ]
+    rows = []
+    for before, after, valid, *_ in samples:
+        count = min(before.shape[-1], after.shape[-1], metadata.count)
+        both = np.stack([date[..., :count] for date in (before, after)])
+        rows.append(both.reshape(2, -1, both.shape[-1]) if valid is None else both[:, valid])
     if not sum(each.shape[1] for each in rows):
         return []
-    darkest, middle = np.percentile(np.concatenate(rows, 1)[..., : metadata.count], [1, 50], axis=1)
+    darkest, middle = np.percentile(np.concatenate(rows, 1), [1, 50], axis=1)
     for one, other in ((0, 1), (1, 0)):
         if (middle[one] < -3).all() and (darkest[other] >= 0).all():
             raise UserError(

@@ -102,6 +102,18 @@ def test_a_second_job_is_refused(scenes, bucket, monkeypatch):
     assert bucket.contents() == {}
 
 
+def test_a_job_in_another_container_of_the_same_name_is_not_taken_for_dead(bucket, monkeypatch):
+    monkeypatch.setattr(lease, "SECONDS_BETWEEN_RENEWALS", 0.3)
+    monkeypatch.setattr(lease, "_is_alive", lambda process: False)
+    monkeypatch.setattr(lease, "_namespace", map(str, range(10**6)).__next__)
+    with (
+        lease.Lease(Bucket(ADDRESS)).held(),
+        pytest.raises(UserError, match="is training in"),
+        lease.Lease(Bucket(ADDRESS)).held(),
+    ):
+        pytest.fail("Both hold the lease.")
+
+
 def test_a_silent_job_is_succeeded_and_then_writes_no_more(bucket, monkeypatch):
     monkeypatch.setattr(lease, "SECONDS_BETWEEN_RENEWALS", 0.05)
     first, second = lease.Lease(Bucket(ADDRESS)), lease.Lease(Bucket(ADDRESS))

@@ -68,6 +68,9 @@ def test_the_form_of_deepness(model, tmp_path, monkeypatch, whole_batches):
     )
     assert main(["export", str(tmp_path), "--deepness", f"--out={tmp_path / 'model.onnx'}"]) == 0
     session = onnxruntime.InferenceSession(tmp_path / "model.onnx")
+    exported = onnx.load(tmp_path / "model.onnx")
+    onnx.checker.check_model(exported, full_check=True)
+    assert (exported.ir_version, [each.version for each in exported.opset_import]) == (9, [19])
     metadata = {key: json.loads(text) for key, text in session.get_modelmeta().custom_metadata_map.items()}
     assert [metadata[key] for key in ("model_type", "resolution", "seg_thresh", "tiles_size")] == [
         "Segmentor",

@@ -16,7 +16,7 @@ import shapely
 import cdjax
 from cdjax.main import main
 from tests.inference.support import brightening_model
-from tests.support import REPOSITORY, TINY_CONFIG, UTM, save_image, save_raster
+from tests.support import REPOSITORY, TINY_CONFIG, UTM, listing, save_image, save_raster
 
 # One spans the border of two strips and of many tiles.
 BOXES = [np.s_[200:300, 20:120], np.s_[40:60, 140:170], np.s_[500:506, 50:56]]
@@ -39,10 +39,6 @@ def site(tmp_path, monkeypatch):
 
 def predict(*flags, inputs=("before.tif", "after.tif")):
     return main(["predict", "model", *inputs, *flags])
-
-
-def listing(folder):
-    return {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
 
 
 def polygons(path):

@@ -7,6 +7,7 @@ import sys
 import numpy as np
 import PIL.Image
 import pytest
+import rasterio
 from pycocotools import mask as coco
 
 import cdjax
@@ -212,3 +213,19 @@ def test_priors_follow_their_pair_through_cropping_and_flipping(scenes, made, do
         assert (example["prior"] != label).mean() <= (0 if downscale == 1 else 0.1)
         np.testing.assert_array_equal(example["regions"] > 0, example["prior"] == 1)
         assert example["regions"].max() <= 2
+
+
+def test_identical_dates_are_refused_at_once(tmp_path, capsys):
+    for date in ("before", "after"):
+        support.save_raster(tmp_path / f"site/{date}.tif", support.draw_pair(0)[0])
+    assert main(["priors", str(tmp_path / "site"), f"--out={tmp_path / 'out'}"]) == 1
+    assert "same image in every pair" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_prior_lies_on_its_scene(tmp_path):
+    for date, image in zip(("before", "after"), support.draw_pair(0), strict=False):
+        support.save_raster(tmp_path / f"site/{date}.tif", image)
+    assert main(["priors", str(tmp_path / "site"), f"--out={tmp_path / 'out'}"]) == 0
+    with rasterio.open(tmp_path / "out/scene.png") as prior:
+        assert (prior.crs, prior.transform) == (support.UTM["crs"], support.UTM["transform"])

@@ -1,6 +1,7 @@
 """SAM and CLIPSeg through the classes of `transformers`, with tiny random weights."""
 
 import json
+import shutil
 import string
 
 import numpy as np
@@ -121,3 +122,24 @@ def test_a_mask_that_repeats_a_better_one_is_dropped():
 def test_a_detection_beats_the_threshold_and_the_background():
     ids, scores, _ = text.detect(np.array([[0.3, 0.9, 0.1, 0.5, 0.6]]), np.array([[0, 0, 0, 0.7, 0.5]]))
     assert (ids.tolist(), scores.tolist()) == ([[1, 1, 0, 0, 2]], [1, 0.9, 0.6])
+
+
+def test_models_that_were_saved_in_float16(pairs, tiny_sam, tmp_path):
+    folders = {
+        "--sam": shutil.copytree(tiny_sam, tmp_path / "sam"),
+        "--query=house": save_clipseg(tmp_path / "seg", 0),
+    }
+    for (flag, folder), kind in zip(
+        folders.items(), ("SamModel", "CLIPSegForImageSegmentation"), strict=True
+    ):
+        getattr(transformers, kind).from_pretrained(folder).half().save_pretrained(folder)
+        assert (
+            main(["priors", str(pairs), f"--out={folder}.out", flag, f"--model={folder}", "--threshold=5"])
+            == 0
+        )
+
+
+def test_a_phrase_that_is_too_long(pairs, tmp_path, capsys):
+    flags = [f"--query={'a house ' * 40}", f"--model={save_clipseg(tmp_path / 'model', 0)}"]
+    assert main(["priors", str(pairs), f"--out={tmp_path / 'out'}", *flags]) == 1
+    assert "has over 77 tokens" in capsys.readouterr().err

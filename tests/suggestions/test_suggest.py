@@ -1,5 +1,4 @@
 import json
-import sqlite3
 
 import numpy as np
 import pyogrio
@@ -102,11 +101,7 @@ def draw(worksheet, truth, left_undone=0):
     shapes = shapes[shapely.area(shapes) > 0]
     options = {"layer": "change", "crs": UTM["crs"], "geometry_type": "Polygon", "append": True}
     pyogrio.raw.write(worksheet, shapely.to_wkb(shapes), [], [], **options)
-    with sqlite3.connect(worksheet) as database:
-        for name in ("ST_IsEmpty", "ST_MinX", "ST_MaxX", "ST_MinY", "ST_MaxY"):  # Only triggers name them.
-            database.create_function(name, 1, lambda geometry: None)
-        database.execute("update tiles set done = 1 where rank > ?", (left_undone,))
-    database.close()
+    support.edit_geopackage(worksheet, f"update tiles set done = 1 where rank > {left_undone}")
 
 
 def test_two_rounds_on_one_pair_of_geotiffs(tmp_path, capsys):

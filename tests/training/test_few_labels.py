@@ -1,6 +1,7 @@
 """The keys that `quick` is made of, on a tiny network."""
 
 import dataclasses
+import re
 import shutil
 
 import jax
@@ -184,3 +185,31 @@ def test_crops_are_drawn_for_their_change(scenes, tmp_path, seek, least, most):
 def test_a_tint_scales_each_band_on_its_own():
     tinted = photometric.tint(np.full((2, 2, 5), 100, np.uint8), 0.2, np.random.default_rng(0))
     assert tinted[1, 1].tolist() == (100 * np.random.default_rng(0).uniform(0.8, 1.2, 5)).astype(int).tolist()
+
+
+def test_the_report_marks_the_model_that_was_kept(staged):
+    workdir, results = staged
+    kept = "with" if results["step"] > 12 else "without"
+    (row,) = re.findall(r'<tr class="kept">.*', (workdir / "report.html").read_text())
+    assert results["unlabeled_pairs"]["kept"] == kept
+    assert ("Labels alone" in row) == (kept == "without")
+    assert "also trained for longer" in (workdir / "report.html").read_text()
+
+
+def test_a_val_without_change_gives_no_verdict(scenes, tmp_path):
+    for path in shutil.copytree(scenes, tmp_path / "data").glob("val/label/*"):
+        support.save_image(path, np.zeros((40, 48), np.uint8))
+    results = support.train(tmp_path / "data", tmp_path / "run", **STAGED)
+    assert results["unlabeled_pairs"]["helped"] is None
+    assert "val has no change" in results["warnings"][0]
+
+
+def test_a_tie_is_no_gain(scenes, tmp_path):
+    still = {
+        "optimizer__learning_rate": 0.0,
+        "model__pretrained": support.REPOSITORY / "tests/formats/v1/model",
+    }
+    parts = support.train(scenes, tmp_path, **STAGED | still, train__fixed_statistics="all")[
+        "unlabeled_pairs"
+    ]
+    assert (parts["helped"], parts["with"]["val_iou"]) == (False, parts["without"]["val_iou"])

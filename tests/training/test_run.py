@@ -16,7 +16,7 @@ import cdjax
 from cdjax.main import main
 from cdjax.methods import METHODS
 from cdjax.methods.supervised import Supervised
-from cdjax.training.log import read_log
+from cdjax.training.log import Log, read_log
 from cdjax.training.workdir import Workdir
 from tests import support
 from tests.support import losses, tiny_flags, train
@@ -220,3 +220,25 @@ def test_a_mistake_gets_one_line_and_starts_no_run(scenes, tmp_path, capsys, fau
     ]
     assert cause in line
     assert not (tmp_path / "run" / "config.json").exists()
+
+
+@pytest.mark.parametrize(("name", "what"), [("new", "pairs"), ("0", "labels")])
+def test_a_finished_run_notices_that_its_data_has_changed(scenes, tmp_path, name, what):
+    data, keys = (
+        shutil.copytree(scenes, tmp_path / "data"),
+        {"train__steps": 1, "data__labeled_fraction": 1.0},
+    )
+    results = support.train(data, tmp_path / "run", **keys)
+    support.write_pairs(data / "train", [name], height=50)
+    with pytest.raises(cdjax.UserError, match=f"has changed since the run.*{what} differ"):
+        support.train(data, tmp_path / "run", **keys)
+    shutil.rmtree(data)
+    assert support.train(data, tmp_path / "run", **keys) == results
+
+
+def test_a_disk_that_fills_under_the_log_gets_a_line(tmp_path):
+    log = Log(tmp_path, 0)
+    (tmp_path / "metrics.jsonl").unlink()
+    (tmp_path / "metrics.jsonl").symlink_to("/dev/full")
+    with pytest.raises(cdjax.UserError, match=r"metrics\.jsonl: No space left"):
+        log.write(1, {"loss": 0.5})

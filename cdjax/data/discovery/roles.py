@@ -222,6 +222,7 @@ def many_dates(entries: Sequence[Entry]) -> list[str]:
             if day := acquired(part) or "".join(words.DATE.findall(part)):
                 family = *parts[:depth], "" if acquired(part) else _undated(part)
                 families[family][day] = "/".join((*parts[: depth + 1], *"*" * (len(parts) - depth - 1)))
+                break
     return next(([its[day] for day in sorted(its)] for its in families.values() if len(its) > 2), [])
 
 

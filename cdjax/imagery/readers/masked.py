@@ -1,6 +1,7 @@
 """An image whose quality layer marks nodata. The layer is a file of its own, or one of the image's bands."""
 
 import functools
+import re
 from pathlib import Path
 
 import numpy as np
@@ -35,7 +36,11 @@ class Masked(ImageFile):
         if meaning := quality.meaning_of(kind, codes, "HLS." in layer.path.name):
             self._layer = meaning, layer, band
             cause = f"Clouds and their shadows in {kind.upper()} are nodata."
-            self.notes += (Finding("clouds", cause, "--keep-clouds or data.keep_clouds turns that off."),)
+            note = Finding("clouds", cause, "--keep-clouds or data.keep_clouds turns that off.")
+            if kind == "cloud" and layer is not self._image:  # No provider's rule vouches for it.
+                cause = "A cloud mask is taken to mark nodata where it is not 0, and is otherwise not used"
+                note = warning(note.code, f"{cause}: {re.sub('[0-9]+', '*', name)}.", note.remedy)
+            self.notes += (note,)
         else:
             remedy = (
                 "Make it 0 for clear ground and 1 for cloud, and resample it only by the nearest neighbour."
