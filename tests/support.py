@@ -11,7 +11,10 @@ from pathlib import Path
 
 import numpy as np
 import PIL.Image
+import pyogrio.raw
 import rasterio
+import rasterio.warp
+import shapely
 
 import cdjax
 from cdjax.data.checks.check import check
@@ -137,6 +140,25 @@ def save_raster(path, array, **profile):
     size = {"count": count, "height": height, "width": width, "dtype": bands.dtype}
     with rasterio.open(path, "w", **{"driver": "GTiff", **UTM, **size, **profile}) as file:
         file.write(bands)
+    return path
+
+
+def ground_box(left, top, right, bottom):
+    """Those pixels of a raster of `save_raster`."""
+    return shapely.box(*UTM["transform"] @ (left, bottom), *UTM["transform"] @ (right, top))
+
+
+def save_shapes(path, shapes, crs=UTM["crs"], **columns):
+    """The shapes are in the CRS of `save_raster`, and are moved into `crs`."""
+    moved = [
+        shapely.geometry.shape(each) for each in rasterio.warp.transform_geom(UTM["crs"], crs, list(shapes))
+    ]
+    arrays = [np.array(each) for each in columns.values()]
+    arrays = [each.astype(object) if each.dtype.kind == "U" else each for each in arrays]
+    path.unlink(missing_ok=True)
+    pyogrio.raw.write(
+        path, shapely.to_wkb(moved), arrays, list(columns), crs=crs, geometry_type=moved[0].geom_type
+    )
     return path
 
 

@@ -21,7 +21,7 @@ class Tiny(Network):
         (dates,) = siamese(lambda images: [backbone(images, train)], before, after)
         features = ConvNorm(self.width, name="fuse")(perturb(absolute_difference(*dates)), train)
         logits = Conv(2, use_bias=True, name="classifier")(features)
-        return Output(resize.bilinear(logits, before.shape[-3:-1]), features)
+        return Output(resize.bilinear(logits, before.shape[-3:-1]), features, dates=dates)
 
 
 def register():

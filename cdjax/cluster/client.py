@@ -44,6 +44,8 @@ def map_folders(
         _absolute(before), _absolute(after), {key: _absolute(path) for key, path in wanted.items()}
     )
     require(jobs[0].name, "--workers and --scheduler share out two folders of images. Leave them out here.")
+    if options.get("aoi"):
+        options = options | {"aoi": str(_absolute(Path(options["aoi"])))}
     jax.config.update("jax_platforms", "cpu")  # The GPUs are the workers'.
     addresses = tuple(each if is_remote(each) else str(_absolute(Path(each))) for each in models)
     recipe = Recipe(addresses, digest_of(addresses), options)
@@ -88,11 +90,7 @@ def _outcomes(
         except distributed.KilledWorker:
             outcome = "It ended each worker that tried it. Give the workers more memory."
         except Exception as error:
-            outcome = (
-                str(error)
-                if isinstance(error, UserError)
-                else f"{type(error).__name__}: {first_line(error)}."
-            )
+            outcome = f"{type(error).__name__}: {first_line(error)}."
         yield running.pop(future), outcome
         submit(1)
 

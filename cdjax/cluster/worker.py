@@ -13,6 +13,7 @@ from cdjax.errors import UserError, require
 from cdjax.files import read_json, write_json
 from cdjax.findings import Finding, on_command_line
 from cdjax.imagery.file_pair import files_read
+from cdjax.imagery.readers.polygons import only_layer
 from cdjax.inference.detector import Detector
 from cdjax.inference.jobs import Job
 from cdjax.inference.saved import FILES, load_model, model_folder, on_disk
@@ -59,10 +60,21 @@ def detector(models: tuple[str, ...], digest: str) -> Detector:
     return loaded
 
 
-def map_pair(recipe: Recipe, job: Job) -> Outcome:
+def map_pair(recipe: Recipe, job: Job) -> Outcome | str:
+    """Or why it has no map. That goes as text, since an error's cause may not pickle."""
+    try:
+        return _map_pair(recipe, job)
+    except UserError as error:
+        with on_command_line():
+            return str(error)
+
+
+def _map_pair(recipe: Recipe, job: Job) -> Outcome:
     record = job.wanted["out"] / RECORDS / f"{hashlib.sha256(ascii(job.name).encode()).hexdigest()[:32]}.json"
     with _one_at_a_time, on_command_line():  # A map keeps all of a worker's devices busy.
         inputs = _stamps(file for date in job[:2] for file in files_read(Path(str(date))))
+        if aoi := recipe.options.get("aoi"):
+            inputs |= _stamps([only_layer(aoi, "--aoi").path])
         essence = (__version__, recipe.digest, sorted(recipe.options.items()), job.wanted, inputs)
         made_from = hashlib.sha256(ascii(essence).encode()).hexdigest()
         with contextlib.suppress(UserError, OSError, KeyError):  # Then it is made again.

@@ -34,6 +34,11 @@ def _as_text(report: dict[str, Any]) -> str:
             f"{split[key]:,}" for key in ("pairs", "labeled", "tiles", "changed_pixels", "ignored_pixels")
         )
         lines.append(_ROW.format(name, *counts, f"{split['change_share']:.1%}", ", ".join(split["sizes"])))
+    for name, split in report["splits"].items():
+        if split.get("classes") and split["labeled"]:
+            lines.append(
+                f"Pixels in {name}: {', '.join(f'{key} {n:,}' for key, n in split['classes'].items())}."
+            )
     if bands := report["bands"]:
         lines.append(f"Bands: {','.join(map(str, bands['used']))} of {bands['available']}, {bands['dtype']}.")
     if report["encoding"]:

@@ -55,7 +55,9 @@ def run(flags: argparse.Namespace) -> int:
             model = load_model(path)
             if flags.threshold is not None:
                 model = dataclasses.replace(model, threshold=checked_threshold(flags.threshold))
-            split = split_to_score(flags.root, keys, flags.split, model_folder(path).resolve().parent)
+            split = split_to_score(
+                flags.root, keys, flags.split, model_folder(path).resolve().parent, model.predictor.classes
+            )
         bands = flags.bands or parse_numbers("data.bands", keys.get("bands", ""))
         result = score_model(model, split, details, bands, flags.scale, flags.precision)
     print(json.dumps({**result, "split": split.name}, indent=2))

@@ -31,6 +31,13 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--bbox", metavar="XMIN,YMIN,XMAX,YMAX", type=numbers(float), help="map only this, in BEFORE's CRS"
     )
+    parser.add_argument("--aoi", metavar="FILE", help="map only within these polygons, in any CRS")
+    objects = parser.add_argument_group("objects")
+    objects.add_argument("--split", action="store_true", help="part objects that touch")
+    objects.add_argument(
+        "--simplify", metavar="METRES", type=float, default=0, help="drop smaller details of polygons"
+    )
+    objects.add_argument("--regularize", action="store_true", help="give buildings right angles")
     parser.add_argument("--tile-size", metavar="PIXELS", type=int, help="default: the model's")
     parser.add_argument("--overlap", metavar="PIXELS", type=int, help="default: an eighth of a tile")
     parser.add_argument("--flips", action="store_true", help="average over the four mirror images")
@@ -57,7 +64,10 @@ def run(flags: argparse.Namespace) -> int:
     from cdjax.inference.detector import Options
 
     given = {name: value for name, value in vars(flags).items() if name in Options.__annotations__}
-    options = given | {name: getattr(flags, name) for name in ("threshold", "min_area", "bbox")}
+    options = given | {
+        name: getattr(flags, name)
+        for name in ("threshold", "min_area", "bbox", "simplify", "regularize", "split")
+    }
     wanted = {
         name: path for name in ("out", "probability", "polygons", "preview") if (path := getattr(flags, name))
     }

@@ -31,6 +31,9 @@ def run(flags: argparse.Namespace) -> int:
         scores = f"Test IoU {results['test']['iou']:.3f}, F1 {results['test']['f1']:.3f}"
         caveat = " on synthetic scenes" if results["synthetic"] else ""
         print(f"{scores}{caveat}, at threshold {results['threshold']:g}.")
+        if classes := results["test"].get("classes"):
+            each = ", ".join(f"{name} {its['iou']:.3f}" for name, its in classes.items())
+            print(f"That is of all marked pixels. IoU by class: {each}.")
         if (parts := results.get("unlabeled_pairs")) and parts["helped"] is not None:
             scores = (
                 "{without[val_iou]:.3f} on labels alone, and {with[val_iou]:.3f} after more steps".format(

@@ -80,8 +80,9 @@ def to_settings(config: ConfigDict) -> Settings:
     for key in ("root", "unlabeled_root"):
         if data[key] not in ("", synthetic.ROOT):
             data[key] = roots.resolve(data[key])
-    if data["priors"]:
-        data["priors"] = str(Path(data["priors"]).expanduser().resolve())
+    for key in ("priors", "aoi"):
+        if data[key]:
+            data[key] = str(Path(data[key]).expanduser().resolve())
     for key in ("pretrained", "generators"):
         if model[key] not in ("", "imagenet"):
             address = key == "pretrained" and hub.address(model[key])

@@ -13,7 +13,7 @@ from cdjax.data.splits.choosing import Splits, choose_splits, hide_labels
 from cdjax.errors import require
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.masks import Encoding
-from cdjax.imagery.pairs import CHANGED, Pair, Pixels
+from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Pair, Pixels
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +27,8 @@ class Dataset:
     """Those of the labelled pairs that have unlabelled ground too."""
     label_values: dict[str, dict[str, int]] = dataclasses.field(default_factory=dict)
     """By split, how often each value occurs in the labels."""
+    by_class: dict[int, dict[Pair, int]] = dataclasses.field(default_factory=dict)
+    """For each class that training sees, its pixels in each labelled pair."""
 
     @property
     def is_remote(self) -> bool:
@@ -45,7 +47,7 @@ class Dataset:
 def open_dataset(settings: DataSettings, seed: int, with_unlabeled: bool) -> Dataset:
     layout = open_layout(settings)
     splits = choose_splits(
-        layout, settings.for_source(layout.is_prepared), settings.tile_size, settings.seed_of_splits(seed)
+        layout, settings.for_source(layout), settings.tile_size, settings.seed_of_splits(seed)
     )
     splits = hide_labels(splits, layout, settings.labeled_fraction, seed)
     dataset = checked(layout, splits if with_unlabeled else splits._replace(unlabeled=[]), settings)
@@ -59,7 +61,7 @@ def open_dataset(settings: DataSettings, seed: int, with_unlabeled: bool) -> Dat
 
 def checked(layout: Layout, splits: Splits, settings: SourceSettings) -> Dataset:
     """Reads every file that will be used, so that a fault is found now. Says what it makes of them."""
-    summary = examine(splits._asdict(), settings.for_source(layout.is_prepared))
+    summary = examine(splits._asdict(), settings.for_source(layout))
     summary.require_readable()
     bands, encoding = summary.bands(), summary.encoding()
     require(
@@ -88,4 +90,9 @@ def checked(layout: Layout, splits: Splits, settings: SourceSettings) -> Dataset
     progress.say(*summary.findings(encoding))
     sizes = {name: (extent.height, extent.width) for name, extent in extents.items()}
     values = {split: dict(summary.values[split]) for split in ("labeled", "val", "test")}
-    return Dataset(Splits(labeled, unlabeled, val, test), sizes, bands, encoding, partly, values)
+    by_class: dict[int, dict[Pair, int]] = {}
+    for pair in labeled if encoding.classes else ():
+        for number, count in encoding.totals(extents[pair.name].values, by_class=True).items():
+            if number not in (UNCHANGED, IGNORED):
+                by_class.setdefault(number, {})[pair] = count
+    return Dataset(Splits(labeled, unlabeled, val, test), sizes, bands, encoding, partly, values, by_class)

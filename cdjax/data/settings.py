@@ -1,12 +1,16 @@
 """The config's `data` section."""
 
 import dataclasses
+from collections import Counter
+from typing import Self
 
+from cdjax.data.discovery.layout import Layout
 from cdjax.errors import require
 from cdjax.imagery.bands import parse_numbers
+from cdjax.imagery.classes import Classes, parse_classes
 from cdjax.imagery.dates import ReadOptions
 from cdjax.imagery.labels import LabelOptions
-from cdjax.imagery.masks import parse_values
+from cdjax.imagery.masks import Encoding, infer_encoding, parse_values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,12 +40,24 @@ class SourceSettings:
     """The date on which the labels were drawn, which matters once `align` moves the later one."""
     before_offset: float = 0.0
     after_offset: float = 0.0
+    classes: str = ""
+    """Names the labels' values or colours, as in "intact:1,damaged:2+3". Empty means binary change."""
+    unchanged_classes: str = ""
+    """Those of the classes that are mapped and counted, but are no change."""
+    class_field: str = ""
+    """The column of the polygons that holds their class."""
+    aoi: str = ""
+    """A file of polygons. Outside them nothing is read, trained on or suggested."""
 
     def __post_init__(self) -> None:
         require(self.root, "data.root is empty. Name your data folder with --config.data.root=DIR.")
         self.read_options()
         self.label_options()
-        self.named_values()
+        require(self.classes or not self.class_field, "data.class_field needs data.classes. Name those too.")
+        require(
+            not (self.classes and self.change_values),
+            "data.classes and data.change_values both say what the labels mean. Give one of them.",
+        )
 
     def read_options(self) -> ReadOptions:
         return ReadOptions(
@@ -56,20 +72,37 @@ class SourceSettings:
         )
 
     def label_options(self) -> LabelOptions:
-        return LabelOptions(self.where, self.mask_nodata, self.labels_on)
+        return LabelOptions(
+            self.where, self.mask_nodata, self.labels_on, self.named_classes(), self.class_field
+        )
 
     def band_numbers(self) -> tuple[int, ...]:
         return parse_numbers("data.bands", self.bands)
 
     def named_values(self) -> tuple[list[str], list[str]]:
         """The mask values that mean change, and those that are ignored."""
-        return parse_values("data.change_values", self.change_values), parse_values(
-            "data.ignore_values", self.ignore_values
+        change, ignore = (
+            parse_values(f"data.{key}", getattr(self, key)) for key in ("change_values", "ignore_values")
         )
+        return change, ignore
 
-    def for_source(self, is_prepared: bool) -> "SourceSettings":
-        """Prepared labels are already 0 and 1, whatever their files held."""
-        return dataclasses.replace(self, change_values="", ignore_values="") if is_prepared else self
+    def named_classes(self) -> Classes:
+        return parse_classes(self.classes, self.unchanged_classes, tuple(self.named_values()[1]))
+
+    def encoding(self, histogram: Counter[str]) -> Encoding:
+        return infer_encoding(histogram, *self.named_values(), self.named_classes())
+
+    def for_source(self, layout: Layout) -> Self:
+        """Prepared labels are already decoded, whatever their files held."""
+        if not layout.is_prepared:
+            return self
+        require(not self.aoi, f"{layout.root} is prepared data. Give data.aoi to `cdjax prepare` instead.")
+        require(
+            self.named_classes().names in ([], layout.classes.names),
+            f"{layout.root} was prepared with other classes. Prepare it again with this data.classes.",
+        )
+        keys = layout.classes.keys() | ({"unchanged_classes": self.unchanged_classes} if self.classes else {})
+        return dataclasses.replace(self, change_values="", **keys)  # type: ignore[arg-type]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,7 +136,7 @@ class DataSettings(SourceSettings):
     band_jitter: float = 0.0
     """How far the brightness of each band of a labelled image may move on its own."""
     seek_change: float = 0.0
-    """The share of labelled crops that are drawn again, up to ten times, until over 1% of one has changed."""
+    """The share of labelled crops that are drawn again until 1% has changed or, with classes, around one."""
     workers: int | None = None
     """Processes that prepare batches. 0 uses a thread instead; None takes one for every four cores."""
 

@@ -12,11 +12,12 @@ _DIVISOR = 255
 
 
 def adapt_to_deepness(exported: Any, model: SavedModel, size: int) -> None:
-    """Both dates become one NCHW input, and the output gains an axis of one channel."""
+    """Both dates become one NCHW input, and the output gains an axis of channels if it lacks one."""
     from onnx import TensorProto, helper, numpy_helper
 
     graph, bands = exported.graph, model.predictor.bands
     count, (probability,), dates = len(bands), graph.output, [each.name for each in graph.input]
+    names = model.predictor.classes.names
     constants = {
         "divisor": np.float32(_DIVISOR),
         "halves": np.array([count, count]),
@@ -30,7 +31,9 @@ def adapt_to_deepness(exported: Any, model: SavedModel, size: int) -> None:
         helper.make_node("Transpose", ["deepness_pixels"], ["deepness_bands_last"], perm=[0, 2, 3, 1]),
         helper.make_node("Split", ["deepness_bands_last", "deepness_halves"], dates, axis=3),
         *graph.node,
-        helper.make_node("Unsqueeze", [probability.name, "deepness_channel_axis"], ["change"]),
+        helper.make_node("Identity", [probability.name], ["change"])
+        if names
+        else helper.make_node("Unsqueeze", [probability.name, "deepness_channel_axis"], ["change"]),
     ]
     for field, content in (
         (graph.node, nodes),
@@ -40,7 +43,11 @@ def adapt_to_deepness(exported: Any, model: SavedModel, size: int) -> None:
         ),
         (
             graph.output,
-            [helper.make_tensor_value_info("change", TensorProto.FLOAT, ["batch", 1, size, size])],
+            [
+                helper.make_tensor_value_info(
+                    "change", TensorProto.FLOAT, ["batch", 1 + len(names), size, size]
+                )
+            ],
         ),
     ):
         del field[:]
@@ -48,8 +55,10 @@ def adapt_to_deepness(exported: Any, model: SavedModel, size: int) -> None:
 
     metadata = {
         "model_type": "Segmentor",
-        "class_names": {0: "unchanged", 1: "change"},  # The plugin makes two classes of one channel.
-        "seg_thresh": model.threshold,
+        "class_names": dict(
+            enumerate(["unchanged", *(names or ["change"])])
+        ),  # Of one channel it makes two classes.
+        "seg_thresh": 0 if names else model.threshold,
         "seg_small_segment": 0,
         "tiles_size": size,
         "tiles_overlap": 12,

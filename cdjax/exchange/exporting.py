@@ -1,6 +1,5 @@
 """A saved model as an ONNX file."""
 
-import functools
 import json
 import logging
 from collections.abc import Callable
@@ -17,14 +16,17 @@ from cdjax.files import replacing
 from cdjax.inference.saved import SavedModel, network_name
 from cdjax.ops.lowering import lowering
 
-_INPUTS, _OUTPUT = ["before", "after"], "probability"
+_INPUTS, _OUTPUTS = ["before", "after"], ["probability", "classes"]
 _OPSET, _OPSET_OF_QGIS, _IR_OF_QGIS = 23, 19, 9
 """The Deepness plugin ships onnxruntime 1.17 or older."""
 _UNTRANSLATABLE = (NotImplementedError, TypeError, ValueError, jax.errors.InconclusiveDimensionOperation)
 
 
 def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None, deepness: bool = False) -> None:
-    """Any number of tiles of raw pixels in, `before` and `after`, and their `probability` out."""
+    """Any number of tiles of raw pixels in, `before` and `after`, and their `probability` out.
+
+    A model with classes also gives `classes`, the probability of each. Their sum is that of being marked.
+    """
     try:
         import jax2onnx  # noqa: F401
         import onnx
@@ -43,21 +45,33 @@ def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None, dee
         (size, size, len(predictor.bands)), "float32" if deepness else predictor.bands.dtype
     )
     convert = _whole_batch if predictor.network.exports_whole_batches else _tile_by_tile
+
+    def outputs(before: jax.Array, after: jax.Array) -> list[jax.Array]:
+        result = predictor.probability(model.variables, before, after)
+        if not predictor.classes:
+            return [result]
+        marked, shares = (jax.lax.slice_in_dim(result, *span, axis=1) for span in ((0, 1), (1, None)))
+        if deepness:  # It takes the highest channel, so unmarked ground competes with the threshold.
+            rivals = 0 * marked + model.threshold, marked * shares / shares.max(1, keepdims=True)
+            return [jax.lax.concatenate(rivals, 1)]
+        return [predictor.of_change(result), marked * shares]
+
+    names = _OUTPUTS[: 2 if predictor.classes and not deepness else 1]
     try:
-        graph = convert(
-            functools.partial(predictor.probability, model.variables),
-            tile,
-            _OPSET_OF_QGIS if deepness else _OPSET,
-        )
+        graph = convert(outputs, tile, _OPSET_OF_QGIS if deepness else _OPSET, names)
     except _UNTRANSLATABLE as error:
         cause = first_line(error)
         raise UserError(
             f"The ONNX converter cannot translate {network_name(predictor.network)}: {cause}. "
             "Use `cdjax predict`, or cdjax.load in Python."
         ) from error
-    onnx.helper.set_model_props(
-        graph, {"threshold": str(model.threshold), "bands": json.dumps(predictor.bands.numbers)}
-    )
+    properties = {"threshold": str(model.threshold), "bands": json.dumps(predictor.bands.numbers)}
+    if classes := predictor.classes:
+        each = zip(classes, classes.codes, strict=True)
+        properties["classes"] = json.dumps(
+            [{"name": its.name, "value": code, "is_change": its.is_change} for its, code in each]
+        )
+    onnx.helper.set_model_props(graph, properties)
     if deepness:
         adapt_to_deepness(graph, model, size)
         graph.ir_version = _IR_OF_QGIS
@@ -65,12 +79,12 @@ def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None, dee
         scratch.write_bytes(graph.SerializeToString())
 
 
-def _whole_batch(probability: Callable, tile: jax.ShapeDtypeStruct, opset: int) -> Any:
+def _whole_batch(outputs: Callable, tile: jax.ShapeDtypeStruct, opset: int, names: list[str]) -> Any:
     tiles = jax.ShapeDtypeStruct((*jax.export.symbolic_shape("batch"), *tile.shape), tile.dtype)
-    return _convert(probability, tiles, opset, input_names=_INPUTS, output_names=[_OUTPUT])
+    return _convert(outputs, tiles, opset, input_names=_INPUTS, output_names=names)
 
 
-def _tile_by_tile(probability: Callable, tile: jax.ShapeDtypeStruct, opset: int) -> Any:
+def _tile_by_tile(outputs: Callable, tile: jax.ShapeDtypeStruct, opset: int, names: list[str]) -> Any:
     """A graph for one tile, which ONNX's Scan runs on each of the batch."""
     from onnx import helper
 
@@ -80,11 +94,13 @@ def _tile_by_tile(probability: Callable, tile: jax.ShapeDtypeStruct, opset: int)
             name, kind.elem_type, ["batch", *(axis.dim_value for axis in kind.shape.dim)]
         )
 
-    model = _convert(lambda before, after: probability(before[None], after[None]).squeeze(0), tile, opset)
+    model = _convert(
+        lambda before, after: [each.squeeze(0) for each in outputs(before[None], after[None])], tile, opset
+    )
     body = model.graph
-    scan = helper.make_node("Scan", _INPUTS, [_OUTPUT], body=body, num_scan_inputs=len(_INPUTS))
-    inputs, output = list(map(batch_of, _INPUTS, body.input)), batch_of(_OUTPUT, body.output[0])
-    model.graph.CopyFrom(helper.make_graph([scan], "cdjax", inputs, [output]))
+    scan = helper.make_node("Scan", _INPUTS, names, body=body, num_scan_inputs=len(_INPUTS))
+    inputs, results = list(map(batch_of, _INPUTS, body.input)), list(map(batch_of, names, body.output))
+    model.graph.CopyFrom(helper.make_graph([scan], "cdjax", inputs, results))
     return model
 
 

@@ -50,12 +50,16 @@ class Shift(NamedTuple):
 
 
 def measure(
-    read: Callable[[Window], tuple[Image, Image, Valid]], whole: Window, across: int = 6
+    read: Callable[[Window], tuple[Image, Image, Valid]],
+    whole: Window,
+    across: int = 6,
+    part: Window | None = None,
 ) -> Shift | None:
-    """From up to `across` x `across` windows. None where no peak is clear, as for unrelated images."""
-    if min(whole.height, whole.width) < _SMALLEST_WINDOW:
+    """From up to `across` x `across` windows of that part. None where no peak is clear."""
+    part = part or whole
+    if min(part.height, part.width) < _SMALLEST_WINDOW:
         return None
-    windows, size = whole.spread(_WINDOW, across), (whole.width, whole.height)
+    windows, size = part.spread(_WINDOW, across), (whole.width, whole.height)
     surfaces = [_correlation(*read(window)) for window in windows]
     clear = [
         (window, peak)

@@ -12,12 +12,14 @@ from rasterio import Affine
 from cdjax.errors import require
 from cdjax.findings import Finding, warning
 from cdjax.imagery import alignment, nodata, units
+from cdjax.imagery.aoi import area_of_interest
 from cdjax.imagery.metadata import Metadata, are_of_two_sensors, conversion
 from cdjax.imagery.pairs import Image, Raw, Valid, Window, both_valid
 from cdjax.imagery.readers import products
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.images import open_image
+from cdjax.imagery.readers.polygons import Layer
 from cdjax.imagery.readers.remapping import Remapped
 
 
@@ -38,6 +40,8 @@ class ReadOptions:
     after_offset: float = 0
     like: Metadata | None = None
     """The bands and units of a data set's first pair, which the others are brought to."""
+    aoi: Layer | None = None
+    """Outside its polygons there is no data."""
 
     def __post_init__(self) -> None:
         for scale in (self.before_scale, self.after_scale):
@@ -55,6 +59,7 @@ class Dates:
     def __init__(self, before: ImageFile, after: ImageFile, warped: bool, options: ReadOptions) -> None:
         self.before, self.after, self.warped, self._options = before, after, warped, options
         self.grid, self.notes = before.grid, [*before.notes, *after.notes]
+        self.aoi = options.aoi and area_of_interest(options.aoi, self.grid, before.path)
         self._factors = options.before_scale, options.after_scale
         own = [image.metadata for image in (before, after)]
         if any(self._factors):  # The user's word replaces the tags.
@@ -101,11 +106,19 @@ class Dates:
         """What a sample of the scene says of the dates' units."""
         if self.before.metadata.dtype == self.after.metadata.dtype == "uint8":
             return []
-        samples = [self.read(window) for window in self.grid.whole.spread(128, 2 + (self.metadata.count < 5))]
+        samples = [
+            self.read(window) for window in self._of_interest().spread(128, 2 + (self.metadata.count < 5))
+        ]
         return units.of_values(samples, self.metadata, f"{self.before.path} and {self.after.path}")
 
     def measure_shift(self, across: int = 6) -> alignment.Shift | None:
-        return alignment.measure(lambda window: self.read(window)[:3], self.grid.whole, across)
+        return alignment.measure(
+            lambda window: self.read(window)[:3], self.grid.whole, across, self._of_interest()
+        )
+
+    def _of_interest(self) -> Window:
+        whole = self.grid.whole
+        return self.aoi.bounds(whole) if self.aoi and self.aoi.touches(whole) else whole
 
     def remove(self, shift: alignment.Shift | None) -> None:
         if shift and shift.largest:
@@ -113,10 +126,21 @@ class Dates:
 
     def read(self, window: Window) -> Raw:
         notes: list[Finding] = []
+        if self.aoi and not self.aoi.touches(window):
+            return self._blank(window)
         (earlier, earlier_valid), (later, later_valid) = (
             self._read(date, window, notes) for date in range(2)
         )
-        return Raw(earlier, later, both_valid(earlier_valid, later_valid), None, tuple(notes))
+        valid = both_valid(
+            both_valid(earlier_valid, later_valid), self.aoi.inside(window) if self.aoi else None
+        )
+        return Raw(earlier, later, valid, None, tuple(notes))
+
+    def _blank(self, window: Window) -> Raw:
+        """Without data. The corner's pixel gives each date's bands and number type."""
+        corners = (self._read(date, Window(0, 0, 1, 1), [])[0] for date in range(2))
+        earlier, later = (np.zeros((*window[2:], each.shape[-1]), each.dtype) for each in corners)
+        return Raw(earlier, later, np.zeros(window[2:], bool), None)
 
     def _read(self, date: int, window: Window, notes: list[Finding]) -> tuple[Image, Valid]:
         image = (self.before, self.after)[date]

@@ -74,7 +74,7 @@ class FilePair(Pair):
 
     def stamp(self) -> str:
         labels = (self.label, self.unchanged, self.inspected) if self.labeled else ()
-        files = [_stamp(source) for source in (self.before, self.after, *labels)]
+        files = [_stamp(source) for source in (self.before, self.after, self.options.aoi, *labels)]
         return repr((self.window, files, self.options, self.labeled and self.label_options))
 
 

@@ -14,6 +14,7 @@ import shapely
 from cdjax.errors import require, unknown
 from cdjax.findings import Finding
 from cdjax.imagery.alignment import Shift
+from cdjax.imagery.classes import BINARY, Classes
 from cdjax.imagery.pairs import DifferentSizes, Image, Mask, Valid, Window, both_valid
 from cdjax.imagery.readers import plain, polygons
 from cdjax.imagery.readers.image_file import ImageFile
@@ -43,6 +44,8 @@ class LabelOptions:
     where: str = ""
     mask_nodata: str = "ignored"
     labels_on: str = "after"
+    classes: Classes = BINARY
+    class_field: str = ""
 
     def __post_init__(self) -> None:
         for key, choices in {
@@ -70,7 +73,9 @@ def read_labels(
 
     def read(window: Window) -> tuple[Image, Valid]:
         source = functools.partial(_read_source, onto=onto, window=window, notes=notes)
-        values, known = source(label, where=options.where)
+        values, known = source(
+            label, selection=polygons.Selection(options.where, options.classes, options.class_field)
+        )
         if options.mask_nodata == "unchanged" and known is not None:
             values, known = np.where(known[..., None], values, 0), None
         if unchanged:
@@ -88,9 +93,17 @@ def read_labels(
 
 
 def _read_source(
-    source: Source, onto: ImageFile, window: Window, notes: list[Finding], where: str | None = None
+    source: Source,
+    onto: ImageFile,
+    window: Window,
+    notes: list[Finding],
+    selection: polygons.Selection | None = None,
 ) -> tuple[Image, Valid]:
+    classes = selection.classes if selection else BINARY
     if isinstance(source, ClassMaps):
+        require(
+            not classes, f"data.classes needs one mask a pair, and {source} are two. Name one as data.label."
+        )
         (earlier, known), (later, also_known) = (_read_source(each, onto, window, notes) for each in source)
         rule = "the two maps of classes differ, or where neither is white if both are white elsewhere"
         notes.append(Finding("class_maps", f"Change is where {rule}."))
@@ -99,12 +112,13 @@ def _read_source(
         corner = rasterio.Affine.translation(window.left, window.top)
         return rasterio.features.rasterize([source], window[2:], transform=corner)[..., None], None
     if isinstance(source, polygons.Layer):
-        burnt, known, warnings = polygons.burn(source, onto, window, where)
+        burnt, known, warnings = polygons.burn(source, onto, window, selection)
         notes += warnings
         return burnt[..., None], known
     try:
         with open_image(source, onto) as (mask, _):
-            values, known = mask.read_mask(window)
+            by_number = classes and not any(value[0] == "#" for each in classes for value in each.values)
+            values, known = mask.read_numbers(window) if by_number else mask.read_mask(window)
     except DifferentSizes:
         if (turned := plain.turned_like(source, onto)) is None:
             raise

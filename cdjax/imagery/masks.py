@@ -13,6 +13,7 @@ import cv2
 import numpy as np
 
 from cdjax.errors import UserError, require
+from cdjax.imagery.classes import BINARY, NUMBER_OR_COLOR, Classes
 from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Label, Mask, Raw, Valid
 
 _STRAY_SHARE = 0.02
@@ -66,15 +67,16 @@ class Encoding:
     """Every value means what the nearest of these does."""
 
     meanings: tuple[tuple[str, int], ...]
+    classes: Classes = BINARY
 
     @functools.lru_cache(maxsize=16)  # noqa: B019  An encoding is a few bytes, so keeping it alive is harmless.
-    def classes(self, names: tuple[str, ...]) -> np.ndarray:
+    def _table(self, names: tuple[str, ...]) -> np.ndarray:
         anchors, meanings = zip(*self.meanings, strict=True)
         return np.array(meanings, np.uint8)[_distances(names, anchors).argmin(1)]
 
     def decode(self, mask: Mask) -> Label:
         names, index = _distinct(mask.values)
-        label = cv2.LUT(index, self.classes(names)) if names is _BYTES else self.classes(names)[index]
+        label = cv2.LUT(index, self._table(names)) if names is _BYTES else self._table(names)[index]
         if mask.known is not None:
             label[~mask.known] = IGNORED
         return label
@@ -86,22 +88,19 @@ class Encoding:
             label[~raw.valid] = IGNORED
         return label
 
-    def totals(self, histogram: dict[str, int]) -> Counter[int]:
-        """The number of pixels of each meaning."""
+    def totals(self, histogram: dict[str, int], by_class: bool = False) -> Counter[int]:
+        """The number of pixels of each meaning. Unless `by_class`, all classes count as `CHANGED`."""
         totals: Counter[int] = Counter()
-        if histogram:
-            for meaning, count in zip(
-                self.classes(tuple(histogram)).tolist(), histogram.values(), strict=True
-            ):
-                totals[meaning] += count
+        for meaning, count in zip(
+            self._table(tuple(histogram)).tolist() if histogram else [], histogram.values(), strict=True
+        ):
+            totals[meaning if by_class or meaning == IGNORED else min(meaning, CHANGED)] += count
         return totals
 
     def __str__(self) -> str:
-        words = {UNCHANGED: "unchanged", CHANGED: "changed", IGNORED: "ignored"}
-        listed = {
-            word: [name for name, its in self.meanings if its == meaning] for meaning, word in words.items()
-        }
-        return ", ".join(f"{'/'.join(names)} {word}" for word, names in listed.items() if names)
+        words = {**dict(enumerate(["unchanged", *(self.classes.names or ["changed"])])), IGNORED: "ignored"}
+        listed = {number: [name for name, its in self.meanings if its == number] for number in words}
+        return ", ".join(f"{'/'.join(names)} {words[number]}" for number, names in listed.items() if names)
 
 
 def parse_values(key: str, text: str) -> list[str]:
@@ -118,22 +117,56 @@ def parse_values(key: str, text: str) -> list[str]:
         ) from None
 
 
-def infer_encoding(histogram: Counter[str], change: list[str], ignore: list[str]) -> Encoding:
+def infer_encoding(
+    histogram: Counter[str], change: list[str], ignore: list[str], classes: Classes = BINARY
+) -> Encoding:
     """From how often each value occurs, and from the values that the user has named."""
     rest = Counter({name: count for name, count in histogram.items() if name not in ignore})
     require(rest, "Every pixel of the labels is ignored or nodata. Check that they lie on the images.")
-    if change:
+    if classes:
+        meanings = _of_named_classes(rest, classes)
+    elif change:
         others = _classes(rest) if _is_noisy(rest) else rest
         meanings = {**dict.fromkeys(others, UNCHANGED), **dict.fromkeys(change, CHANGED)}
     else:
         unchanged, changed = _two_classes(rest)
         meanings = {unchanged: UNCHANGED, changed: CHANGED}
-    encoding = Encoding(tuple({**meanings, **dict.fromkeys(ignore, IGNORED)}.items()))
+    encoding = Encoding(tuple({**meanings, **dict.fromkeys(ignore, IGNORED)}.items()), classes)
     require(
         encoding.totals(histogram)[CHANGED],
-        f"No label has a changed pixel: they hold {_describe(histogram)}. Check data.change_values.",
+        f"No label has a changed pixel: they hold {_describe(histogram)}. "
+        f"Check data.{'classes' if classes else 'change_values'}.",
     )
     return encoding
+
+
+def _of_named_classes(histogram: Counter[str], classes: Classes) -> dict[str, int]:
+    """Polygons and prepared data arrive as the classes' codes. Any other value must be noise."""
+    meanings = dict.fromkeys(("0", *classes.background), UNCHANGED)
+    meanings |= {value: number for number, each in enumerate(classes, 1) for value in each.values}
+    meanings = {value: number for value, number in meanings.items() if NUMBER_OR_COLOR.fullmatch(value)}
+    if len(histogram.keys() - meanings.keys()) <= max(_MANY_VALUES, len(classes)):
+        meanings |= {str(code): n for n, code in enumerate(classes.codes, 1) if str(code) in histogram}
+        others = Counter({name: count for name, count in histogram.items() if name not in meanings})
+    else:
+        reach = _NOISE_REACH * _distances(["0"], ["255"]).item()
+        is_far = _distances(histogram, meanings).min(1) > reach
+        least = _STRAY_SHARE * (histogram.total() - max(histogram.values()))
+        others = Counter(
+            {
+                n: histogram[n]
+                for n, far in zip(histogram, is_far, strict=True)
+                if far and histogram[n] > least
+            }
+        )
+    if others:
+        value = others.most_common(1)[0][0]
+        raise UserError(
+            f"The labels hold {_describe(others)}, which data.classes does not name. Add NAME:{value} to it, "
+            f"or background:0+{value} for unmarked ground, or set data.ignore_values={value}.",
+            "unknown_class",
+        )
+    return meanings
 
 
 def _is_noisy(histogram: Counter[str]) -> bool:
@@ -171,7 +204,8 @@ def _two_classes(histogram: Counter[str]) -> tuple[str, str]:
     require(
         len(classes) == 2 and (is_black or classes == ["1", "2"]),
         f"The labels are ambiguous: they hold {_describe(histogram)}. Say which mean change with "
-        "--config.data.change_values=V,V and which to ignore with --config.data.ignore_values=V.",
+        "--config.data.change_values=V,V and which to ignore with --config.data.ignore_values=V, "
+        "or name them with --config.data.classes=NAME:V,NAME:V.",
     )
     return low, high
 

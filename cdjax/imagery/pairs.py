@@ -14,6 +14,7 @@ UNCHANGED, CHANGED, IGNORED = 0, 1, 255
 
 Image = Num[np.ndarray, "height width bands"]
 Label = UInt8[np.ndarray, "height width"]
+"""With classes of change, their numbers from 1 stand in place of `CHANGED`."""
 Valid = Bool[np.ndarray, "height width"] | None
 """Where there is data. None means everywhere."""
 
@@ -154,3 +155,8 @@ class Pair:
 
 def both_valid(one: Valid, other: Valid) -> Valid:
     return other if one is None else one if other is None else one & other
+
+
+def is_marked(label: np.ndarray) -> np.ndarray:
+    """Where a label has change, or any of its classes."""
+    return (label != UNCHANGED) & (label != IGNORED)

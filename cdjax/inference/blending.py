@@ -26,10 +26,12 @@ class Tiling:
         for top, left in itertools.product(self._starts(self.height), self._starts(self.width)):
             yield Window(top, left, min(self.size, self.height - top), min(self.size, self.width - left))
 
-    def blend(self, tiles: Iterable[tuple[Window, np.ndarray]]) -> Iterator[Strip]:
+    def blend(
+        self, tiles: Iterable[tuple[Window, np.ndarray]], planes: tuple[int, ...] = ()
+    ) -> Iterator[Strip]:
         """The weighted mean of tiles that come in order, each strip once no later tile can touch it.
 
-        It is NaN where a tile is, and where all tiles were left out.
+        It is NaN where a tile is, and where all tiles were left out. `planes` are the tiles' leading axes.
         """
         rows, columns = self._weights(self.height), self._weights(self.width)
         waiting = collections.deque(range(0, self.height, STRIP_HEIGHT))
@@ -37,7 +39,9 @@ class Tiling:
 
         def strip(top: int) -> np.ndarray:
             if top not in sums:
-                sums[top] = np.full((min(STRIP_HEIGHT, self.height - top), self.width), np.nan, np.float32)
+                sums[top] = np.full(
+                    (*planes, min(STRIP_HEIGHT, self.height - top), self.width), np.nan, np.float32
+                )
             return sums[top]
 
         def finish(top: int) -> Strip:
@@ -48,13 +52,14 @@ class Tiling:
         for window, values in tiles:
             while waiting[0] + STRIP_HEIGHT <= window.top:
                 yield finish(waiting.popleft())
-            weighted = values * rows[window.top][:, None] * columns[window.left]
+            weighted = values * (rows[window.top][:, None] * columns[window.left])
             for top in range(
                 window.top - window.top % STRIP_HEIGHT, window.top + window.height, STRIP_HEIGHT
             ):
-                share = weighted[max(top - window.top, 0) : top + STRIP_HEIGHT - window.top]
-                part = strip(top)[max(window.top - top, 0) :][: len(share), window.slices[1]]
-                part[:] = np.fmax(part, 0) + share
+                share = weighted[..., max(top - window.top, 0) : top + STRIP_HEIGHT - window.top, :]
+                first = max(window.top - top, 0)
+                part = strip(top)[..., first : first + share.shape[-2], window.slices[1]]
+                np.add(np.fmax(part, 0, out=part), share, out=part)
         yield from map(finish, waiting)
 
     def _starts(self, length: int) -> list[int]:

@@ -9,20 +9,24 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypedDict, Unpack
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, UInt8
 
 from cdjax.errors import require
 from cdjax.files import replacing_all
 from cdjax.findings import Finding
+from cdjax.imagery.aoi import misses
 from cdjax.imagery.dates import ReadOptions
-from cdjax.imagery.pairs import CHANGED
+from cdjax.imagery.pairs import IGNORED
+from cdjax.imagery.readers.polygons import only_layer
+from cdjax.inference.decisions import of_change
 from cdjax.inference.engine import Predictions
 from cdjax.inference.jobs import Job, Targets, plan_jobs
 from cdjax.inference.mapping import Mapper
 from cdjax.inference.objects import ObjectFinder
+from cdjax.inference.outlines import Drawing
 from cdjax.inference.saved import SavedModel, checked_threshold
 from cdjax.inference.scene import ImageSource, Scene, open_scene
-from cdjax.inference.sinks import Summary, blended, gathered, total, write_map
+from cdjax.inference.sinks import Summary, blended, gathered, mapped, total, write_map
 from cdjax.outputs.rasters import Strip
 from cdjax.outputs.replaceable import require_replaceable
 
@@ -56,6 +60,8 @@ class Options(TypedDict, total=False):
     """Moves the later date onto the earlier one."""
     resample: bool
     """Maps at the pixel size of the model's training data, and so on another grid."""
+    aoi: File | None
+    """A file of polygons. Outside them nothing is read, and the map has no data."""
 
 
 class Written(NamedTuple):
@@ -90,6 +96,12 @@ class Detector:
         """The one saved with the model, or the mean of an ensemble's."""
         return statistics.fmean(model.threshold for model in self._models)
 
+    @property
+    def classes(self) -> dict[str, int]:
+        """The value of each class in a map, by its name. It is empty for a binary model."""
+        classes = self._models[0].predictor.classes
+        return dict(zip(classes.names, classes.codes, strict=True))
+
     def probability(
         self,
         before: ImageSource,
@@ -102,9 +114,12 @@ class Detector:
         mapper, read_options = self._split(options)
 
         def sink(scene: Scene, tiles: Predictions) -> np.ndarray:
-            return gathered(blended(mapper, scene, tiles), scene.grid, np.float32)
+            strips = (
+                Strip(top, of_change(values, mapper.classes)) for top, values in blended(mapper, scene, tiles)
+            )
+            return gathered(strips, scene.grid, np.float32)
 
-        return mapper.run([open_scene(before, after, bbox, read_options)], sink)[0]
+        return mapper.run(_of_interest([open_scene(before, after, bbox, read_options)]), sink)[0]
 
     def predict(
         self,
@@ -117,14 +132,41 @@ class Detector:
         **options: Unpack[Options],
     ) -> Bool[np.ndarray, "height width"]:
         """Where the scene has changed. False where either date has no data."""
-        (mapper, read_options), decision = self._split(options), self._decision(threshold, min_area)
+        changes = self._models[0].predictor.classes.changes
+        return self._looked_up(changes, before, after, self._drawing(threshold, min_area), bbox, options)
+
+    def classify(
+        self,
+        before: ImageSource,
+        after: ImageSource,
+        *,
+        threshold: float | None = None,
+        min_area: float = 0,
+        bbox: Sequence[float] | None = None,
+        **options: Unpack[Options],
+    ) -> UInt8[np.ndarray, "height width"]:
+        """The values of `classes`, or 1 for binary change. 0 elsewhere, and where either date has no data."""
+        values = self._models[0].predictor.classes.coding * (np.arange(256) != IGNORED)
+        return self._looked_up(values, before, after, self._drawing(threshold, min_area), bbox, options)
+
+    def _looked_up(
+        self,
+        table: np.ndarray,
+        before: ImageSource,
+        after: ImageSource,
+        drawing: Drawing,
+        bbox: Sequence[float] | None,
+        options: Options,
+    ) -> np.ndarray:
+        """The scene's label, as that table translates it."""
+        mapper, read_options = self._split(options)
 
         def sink(scene: Scene, tiles: Predictions) -> np.ndarray:
-            finder = ObjectFinder(scene.grid, *decision, with_outlines=False)
-            masks = (mask for strip in blended(mapper, scene, tiles) for mask in finder.add(strip)[0])
-            return gathered((Strip(top, values == CHANGED) for top, values in masks), scene.grid, bool)
+            steps = mapped(blended(mapper, scene, tiles), ObjectFinder(scene.grid, drawing.min_area), drawing)
+            strips = (Strip(top, table[values]) for _, masks, _ in steps for top, values in masks)
+            return gathered(strips, scene.grid, table.dtype.type)
 
-        return mapper.run([open_scene(before, after, bbox, read_options)], sink)[0]
+        return mapper.run(_of_interest([open_scene(before, after, bbox, read_options)]), sink)[0]
 
     def write(
         self,
@@ -138,31 +180,47 @@ class Detector:
         threshold: float | None = None,
         min_area: float = 0,
         bbox: Sequence[float] | None = None,
+        simplify: float = 0,
+        regularize: bool = False,
+        split: bool = False,
         **options: Unpack[Options],
     ) -> Summary:
         """Maps a pair of any size, or two folders, into files. Either all of them appear or none."""
         named = {"out": out, "probability": probability, "polygons": polygons, "preview": preview}
         wanted = {option: Path(path).expanduser() for option, path in named.items() if path is not None}
-        write = self._writer(threshold, min_area, bbox, **options)
-        return write(plan_jobs(before, after, wanted)).summary
+        require(
+            polygons or not (simplify or regularize),
+            "--simplify and --regularize redraw polygons. Add --polygons.",
+        )
+        write = self._writer(threshold, min_area, bbox, simplify, regularize, split, **options)
+        return write(plan_jobs(before, after, wanted, options.get("aoi"))).summary
 
     def _writer(
         self,
         threshold: float | None,
         min_area: float,
         bbox: Sequence[float] | None,
+        simplify: float = 0,
+        regularize: bool = False,
+        split: bool = False,
         **options: Unpack[Options],
     ) -> Callable[[list[Job]], Written]:
         """Checks the options now. What it returns writes the files of all its jobs, or of none."""
-        (mapper, read_options), decision = self._split(options), self._decision(threshold, min_area)
+        require(0 <= simplify < math.inf, f"--simplify is {simplify}. Give 0 or more metres.")
+        mapper, read_options = self._split(options)
+        drawing = self._drawing(threshold, min_area)._replace(
+            simplify=simplify, regularize=regularize, split=split
+        )
 
         def write(jobs: list[Job]) -> Written:
             targets: dict[Scene, Targets] = dict(job.open(bbox, read_options) for job in jobs)
+            if len(jobs) > 1 or not jobs[0].name:  # A worker gets one pair of many, which may lie outside.
+                _of_interest(list(targets))
             files = [path for its in targets.values() for path in its.values()]
 
             def sink(scene: Scene, tiles: Predictions) -> Summary:
                 scratch = {option: stage(path) for option, path in reversed(targets[scene].items())}
-                return write_map(mapper, scene, tiles, scratch, *decision)
+                return write_map(mapper, scene, tiles, scratch, drawing)
 
             with replacing_all() as stage:
                 summary = total(mapper.run(list(targets), sink))
@@ -172,15 +230,23 @@ class Detector:
 
         return write
 
-    def _decision(self, threshold: float | None, min_area: float) -> tuple[float, float]:
+    def _drawing(self, threshold: float | None, min_area: float) -> Drawing:
         require(0 <= min_area < math.inf, f"The minimum area is {min_area}. Give 0 or more.")
-        return checked_threshold(self.threshold if threshold is None else threshold), min_area
+        return Drawing(checked_threshold(self.threshold if threshold is None else threshold), min_area)
 
     def _split(self, options: Options) -> tuple[Mapper, ReadOptions]:
         rest: dict[str, Any] = dict(options)
         read_options = {name: rest.pop(name) for name in _OF_READING if name in rest}
+        if aoi := rest.pop("aoi", None):
+            read_options["aoi"] = only_layer(os.fspath(aoi), "--aoi")
         if rest.pop("resample", False):
             known = self._models[0].predictor.bands.metadata
             read_options["pixel_size"] = size = known and known.pixel_size
             require(size, "This model does not record its pixel size. Leave out --resample.")
         return Mapper(self._models, **rest), ReadOptions(**read_options, bands=tuple(rest.get("bands") or ()))
+
+
+def _of_interest(scenes: list[Scene]) -> list[Scene]:
+    if (layer := scenes[0].options.aoi) and not any(scene.touches(scene.grid.whole) for scene in scenes):
+        raise misses(layer, scenes[0].name if len(scenes) == 1 else "every pair")
+    return scenes

@@ -39,11 +39,13 @@ class Ensemble:
             for probability, (tile, axes) in predictor.stream(
                 model.variables, views, devices.tiles_at_once()
             ):
-                yield tile, np.flip(probability, axes)
+                yield tile, np.flip(probability, [axis - 2 for axis in axes])
 
         members = [opinions(*each) for each in enumerate(_copies(tiles, len(self.models)))]
         for of_one_tile in zip(*(member for member in members for _ in flips), strict=True):
-            tile, mean = of_one_tile[0][0], np.mean([each for _, each in of_one_tile], axis=0)
+            tile, mean = of_one_tile[0]
+            if len(of_one_tile) > 1:
+                mean = np.mean([each for _, each in of_one_tile], axis=0)
             yield tile, mean if tile.valid is None else np.where(tile.valid, mean, np.float32(np.nan))
 
 

@@ -55,13 +55,15 @@ class Job(NamedTuple):
         return scene, targets
 
 
-def plan_jobs(before: ImageSource, after: ImageSource, wanted: Targets) -> list[Job]:
+def plan_jobs(
+    before: ImageSource, after: ImageSource, wanted: Targets, aoi: str | os.PathLike | None = None
+) -> list[Job]:
     """One for two images, and one for each pair of two folders. No image is opened."""
     paths = [Path(each).expanduser() for each in (before, after) if isinstance(each, str | os.PathLike)]
     are_folders = any(map(is_folder_of_images, paths))
     inputs = paths if are_folders else [*paths, *(file for path in paths for file in files_read(path))]
     for option, path in wanted.items():
-        require_output(path, inputs, are_folders)
+        require_output(path, [*inputs, *([Path(aoi)] if aoi else [])], are_folders)
         suffixes = ", ".join(_SUFFIXES[option])
         remedy = (
             "With two folders of images, name a folder." if are_folders else f"End it in one of {suffixes}."

@@ -45,7 +45,11 @@ class Mapper:
         )
         self._ensemble, self._bands, self._scale = Ensemble(models, size, flips, precision), bands, scale
         self.findings: list[Finding] = []
-        self.shown_bands = models[0].predictor.bands
+        self.shown_bands, self.classes = models[0].predictor.bands, models[0].predictor.classes
+        require(
+            all(model.predictor.classes.names == self.classes.names for model in models),
+            "The models differ in their classes. Average only those that have the same.",
+        )
 
     def tiling(self, scene: Scene) -> Tiling:
         return Tiling(*scene.grid[:2], self._ensemble.tile_size, self._overlap)

@@ -1,31 +1,35 @@
-"""Turns strips of P(change) into a mask and its objects, which are whole across the strips' borders."""
+"""Finds the objects of a map that comes in strips. They are whole across the strips' borders."""
 
 import collections
 import dataclasses
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 import rasterio.features
 import scipy.sparse
 import shapely
 from rasterio import Affine
 
-from cdjax.imagery.pairs import IGNORED, UNCHANGED
+from cdjax.imagery.pairs import UNCHANGED, is_marked
 from cdjax.imagery.readers.areas import pixel_areas
 from cdjax.imagery.readers.grid import Grid
 from cdjax.outputs.rasters import Strip
 
+_PIXELS, _AREA, _CONFIDENCE, _COLUMN, _ROW, _CLASS = range(6)
+
 
 class Objects(NamedTuple):
-    """Changed pixels that are joined by their sides."""
+    """Pixels of one class that are joined by their sides."""
 
     pixels: np.ndarray
     area: np.ndarray
     confidence: np.ndarray
-    """The mean P(change)."""
+    """The mean probability."""
+    numbers: np.ndarray
+    """Of their classes."""
+    centres: np.ndarray
     outlines: list[shapely.Geometry]
-    """In columns and rows, if they were asked for."""
+    """If they were asked for. These two are in columns and rows."""
 
 
 @dataclasses.dataclass
@@ -41,65 +45,109 @@ class _Held:
 class ObjectFinder:
     """Keeps only the open objects: those that reach the latest row. Number 0 is always the background."""
 
-    def __init__(self, grid: Grid, threshold: float, min_area: float, with_outlines: bool) -> None:
-        self._grid, self._threshold, self._min_area = grid, threshold, min_area
-        self._with_outlines = with_outlines
-        self._last_row = np.zeros(grid.width, int)
-        self._totals = np.zeros((1, 3))
-        """Pixels, area and the sum of P(change)."""
+    def __init__(self, grid: Grid, min_area: float = 0, with_outlines: bool = False) -> None:
+        self._grid, self._min_area, self._with_outlines = grid, min_area, with_outlines
+        self._last_row, self._last_kinds = np.zeros((2, grid.width), int)
+        self._totals = np.zeros((1, 6))
+        """Each object's sums over its pixels."""
         self._pieces: list[tuple[int, shapely.Geometry]] = []
         self._held: collections.deque[_Held] = collections.deque()
 
-    def add(self, strip: Strip) -> tuple[list[Strip], Objects]:
-        """The strips of the mask that are now final, and the objects that are now whole."""
-        mask = (strip.values > self._threshold).view(np.uint8)
-        parts, part_totals = self._parts(strip, mask)
-        of_open, of_part = self._join(parts[0], len(part_totals))
-        totals = np.zeros((max(of_open.max(), of_part.max()) + 1, 3))
+    def add(
+        self, mask: Strip, probability: np.ndarray | None = None, basins: np.ndarray | None = None
+    ) -> tuple[list[Strip], Objects]:
+        """The strips of the mask that are now final, and the objects that are now whole.
+
+        The mask is a label. Pixels in different `basins` are of different objects.
+        """
+        kinds = mask.values * is_marked(mask.values)
+        kinds = kinds if basins is None else kinds + 256 * basins * (kinds > 0)
+        parts, part_totals = self._parts(mask.top, kinds, probability)
+        of_open, of_part = self._join(parts[0], kinds[0], len(part_totals))
+        totals = np.zeros((max(of_open.max(), of_part.max()) + 1, 6))
         np.add.at(totals, np.concatenate([of_open, of_part]), np.concatenate([self._totals, part_totals]))
 
         is_open = np.arange(len(totals)) == 0
-        is_open[of_part[parts[-1]]] |= strip.top + len(mask) < self._grid.height
-        is_small = totals[:, 1] < self._min_area
+        is_open[of_part[parts[-1]]] |= mask.top + len(kinds) < self._grid.height
+        is_small = totals[:, _AREA] < self._min_area
         is_whole = ~is_open & ~is_small
         new_number = np.where(is_open, is_open.cumsum() - 1, 0)
-        self._last_row, self._totals = new_number[of_part[parts[-1]]], totals[is_open]
+        self._last_row, self._last_kinds = new_number[of_part[parts[-1]]], kinds[-1]
+        self._totals = totals[is_open]
 
         pieces = [(of_open[number], piece) for number, piece in self._pieces]
-        pieces += [(of_part[part], piece) for part, piece in self._outlines(strip.top, parts, mask)]
+        pieces += [(of_part[part], piece) for part, piece in self._outlines(mask.top, parts)]
         self._pieces = [(new_number[number], piece) for number, piece in pieces if is_open[number]]
         outlines = _united([(number, piece) for number, piece in pieces if is_whole[number]])
 
-        mask[np.isnan(strip.values)] = IGNORED
         for held in self._held:
             held.owners = of_open[held.owners]
-        self._held.append(_Held(Strip(strip.top, mask), parts, of_part))
+        self._held.append(_Held(mask, parts, of_part))
         final = self._release(erased=is_small & ~is_open, undecided=new_number * is_small)
-        pixels, area, confidence = totals[is_whole].T
-        return final, Objects(pixels.astype(np.int64), area, confidence / pixels, outlines)
-
-    def _parts(self, strip: Strip, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each pixel's part of an object within this strip, and each part's totals."""
-        count, parts, boxes, centres = cv2.connectedComponentsWithStats(mask, connectivity=4)
-        totals, changed = np.zeros((count, 3)), mask.view(bool)
-        totals[1:, 0] = boxes[1:, cv2.CC_STAT_AREA]
-        totals[1:, 1] = totals[1:, 0] * pixel_areas(
-            self._grid, centres[1:] + np.array((0.5, strip.top + 0.5))
+        sums = totals[is_whole]
+        means = sums / sums[:, [_PIXELS]]
+        return final, Objects(
+            sums[:, _PIXELS].astype(np.int64),
+            sums[:, _AREA],
+            means[:, _CONFIDENCE],
+            means[:, _CLASS].round().astype(int),
+            means[:, [_COLUMN, _ROW]],
+            outlines,
         )
-        totals[:, 2] = np.bincount(parts[changed], strip.values[changed], count)
+
+    def first_open_row(self) -> float:
+        """No object that is still to come reaches above it. It needs outlines."""
+        return min((piece.bounds[1] for _, piece in self._pieces), default=np.inf)
+
+    def _parts(
+        self, top: int, kinds: np.ndarray, probability: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each pixel's part of an object within this strip, and each part's totals.
+
+        It works on runs of equal pixels along the rows, which are far fewer than the pixels.
+        """
+        width, is_start = kinds.shape[1], np.ones(kinds.shape, bool)
+        np.not_equal(kinds[:, 1:], kinds[:, :-1], out=is_start[:, 1:])
+        starts = np.flatnonzero(is_start)
+        lengths, kind = np.diff(starts, append=kinds.size), kinds.ravel()[starts]
+
+        # Of two runs that touch, one starts beside the other. Node 0 gathers the background.
+        nodes = np.arange(1, len(starts) + 1)
+        links = [np.stack([nodes, 0 * nodes])[:, kind == 0]]
+        for beside in (starts - width, starts + width):
+            other = np.searchsorted(starts, beside, "right") - 1
+            links.append(
+                np.stack([nodes, other + 1])[:, (beside >= 0) & (beside < kinds.size) & (kind[other] == kind)]
+            )
+        of_run = components(*np.concatenate(links, 1), len(starts) + 1)[1:]
+
+        rows, columns = np.divmod(starts, width)
+        totals = np.zeros((of_run.max() + 1, 6))
+        for index, mean in {
+            _PIXELS: 1,
+            _COLUMN: columns + lengths / 2,
+            _ROW: top + rows + 0.5,
+            _CLASS: kind % 256,
+        }.items():
+            totals[:, index] = np.bincount(of_run, lengths * mean * (kind > 0))
+        totals[1:, _AREA] = totals[1:, _PIXELS] * pixel_areas(
+            self._grid, totals[1:, [_COLUMN, _ROW]] / totals[1:, [_PIXELS]]
+        )
+        parts = np.repeat(of_run, lengths).reshape(kinds.shape)
+        if probability is not None:
+            totals[:, _CONFIDENCE] = np.bincount(parts[marked := kinds > 0], probability[marked], len(totals))
         return parts, totals
 
-    def _join(self, first_row: np.ndarray, count: int) -> list[np.ndarray]:
+    def _join(self, first_row: np.ndarray, first_kinds: np.ndarray, count: int) -> list[np.ndarray]:
         """Numbers the objects anew. Returns the number of each open one, and that of each part."""
-        opened, touching = len(self._totals), (self._last_row > 0) & (first_row > 0)
+        opened, touching = len(self._totals), (self._last_kinds == first_kinds) & (first_row > 0)
         links = np.append(self._last_row[touching], 0), opened + np.append(first_row[touching], 0)
-        graph = scipy.sparse.coo_array((np.ones(len(links[0])), links), shape=(opened + count,) * 2)
-        return np.split(scipy.sparse.csgraph.connected_components(graph, directed=False)[1], [opened])
+        return np.split(components(*links, opened + count), [opened])
 
-    def _outlines(self, top: int, parts: np.ndarray, mask: np.ndarray) -> list[tuple[int, shapely.Geometry]]:
-        if not (self._with_outlines and mask.any()):
+    def _outlines(self, top: int, parts: np.ndarray) -> list[tuple[int, shapely.Geometry]]:
+        if not (self._with_outlines and parts.any()):
             return []
-        shapes = rasterio.features.shapes(parts, mask, transform=Affine.translation(0, top))
+        shapes = rasterio.features.shapes(parts, parts > 0, transform=Affine.translation(0, top))
         return [(int(part), shapely.geometry.shape(shape)) for shape, part in shapes]
 
     def _release(self, erased: np.ndarray, undecided: np.ndarray) -> list[Strip]:
@@ -111,6 +159,12 @@ class ObjectFinder:
         while self._held and not self._held[0].owners.any():
             final.append(self._held.popleft().mask)
         return final
+
+
+def components(one: np.ndarray, other: np.ndarray, count: int) -> np.ndarray:
+    """For each of `count` nodes with those links, its connected component, numbered in the nodes' order."""
+    graph = scipy.sparse.coo_array((np.ones(len(one)), (one, other)), shape=(count, count))
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
 def _united(pieces: list[tuple[int, shapely.Geometry]]) -> list[shapely.Geometry]:

@@ -7,15 +7,18 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Num
 
 from cdjax.errors import require
 from cdjax.imagery.bands import Bands
+from cdjax.imagery.classes import BINARY, Classes
 from cdjax.imagery.pairs import Image
 from cdjax.inference.hoisting import hoist
 from cdjax.methods.model import Model, View
-from cdjax.models.network import Network, Variables, variable_shapes
+from cdjax.models.class_head import class_logits, shapes_with_classes
+from cdjax.models.network import Network, Variables
 from cdjax.models.normalization import Normalization
 from cdjax.ops import pooling, resize
 from cdjax.ops.lowering import true_precision
@@ -37,6 +40,9 @@ class Predictor:
     """In the pixels of the files."""
     precision: str = "float32"
     """Of the maps inside the network. It is not saved with a model."""
+    classes: Classes = BINARY
+    gives_classes: bool = True
+    """Or else a model with classes gives P(change) alone."""
 
     def require_tile_size(self, size: int) -> None:
         least, most = _SMALLEST_TILE * self.downscale, _LARGEST_TILE * self.downscale
@@ -47,7 +53,8 @@ class Predictor:
 
     def probability(
         self, variables: Variables, before: Num[Array, "n h w bands"], after: Num[Array, "n h w bands"]
-    ) -> Float[Array, "n h w"]:
+    ) -> Float[Array, "n *planes h w"]:
+        """P(change) or, with classes, P(marked) and then P(class | marked) for each."""
         normalize = Normalization(self.bands.mean, self.bands.std)
         view = View(
             *(
@@ -57,9 +64,19 @@ class Predictor:
         )
         with true_precision(self.precision):
             output = Model(self.network, variables).predict(view)
+            logits = class_logits(variables, output)
         if self.downscale > 1:
             output = dataclasses.replace(output, logits=resize.bilinear(output.logits, before.shape[1:3]))
-        return output.probability
+        if logits is None:
+            return output.probability
+        # On the coarse grid, since the exponentials of every pixel would cost more than the head.
+        shares = jnp.moveaxis(resize.bilinear(jax.nn.softmax(logits), before.shape[1:3]), -1, 1)
+        planes = jnp.concatenate([jnp.expand_dims(output.probability, 1), shares], 1)
+        return planes if self.gives_classes else self.of_change(planes)
+
+    def of_change(self, planes: Float[Array, "n planes h w"]) -> Float[Array, "n h w"]:
+        marked, shares = (jax.lax.slice_in_dim(planes, *span, axis=1) for span in ((0, 1), (1, None)))
+        return (marked * shares * np.float32([each.is_change for each in self.classes])[:, None, None]).sum(1)
 
     def with_weights(self, variables: Variables) -> Callable[..., Array]:
         """`probability` on this host's devices, for tiles that come from `devices.split`."""
@@ -89,7 +106,7 @@ class Predictor:
         with devices.explaining_failures("Lower --tile-size, or in training eval.tile_size."):
             for probabilities, batch in devices.one_ahead(map(start, batches)):
                 for probability, (before, _, tag) in zip(devices.gather(probabilities), batch, strict=False):
-                    yield probability[: before.shape[0], : before.shape[1]], tag
+                    yield probability[..., : before.shape[0], : before.shape[1]], tag
 
 
 def stack_padded(
@@ -107,5 +124,5 @@ def stack_padded(
 
 @functools.lru_cache(maxsize=8)
 def _launched(predictor: Predictor, dates: tuple[jax.ShapeDtypeStruct, ...]) -> list[Callable]:
-    weights = variable_shapes(predictor.network, len(predictor.bands))
+    weights = shapes_with_classes(predictor.network, len(predictor.bands), len(predictor.classes))
     return list(map(devices.launch_here, hoist(predictor.probability, weights, *dates)))

@@ -15,13 +15,16 @@ from cdjax.buckets.bucket import Bucket, is_remote
 from cdjax.errors import UserError, require, unknown
 from cdjax.files import read_json, replacing, write_json
 from cdjax.imagery.bands import Bands
+from cdjax.imagery.classes import Classes
 from cdjax.imagery.metadata import Metadata
 from cdjax.inference.predictor import Predictor
 from cdjax.models import NETWORKS
-from cdjax.models.network import Network, Variables, variable_shapes
+from cdjax.models.class_head import shapes_with_classes
+from cdjax.models.network import Network, Variables
 from cdjax.weights.names import fill
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds classes. A model without them is written as version 1."""
 FILES = ("model.json", "weights.safetensors")
 
 
@@ -32,9 +35,9 @@ class SavedModel:
     threshold: float
 
     def save(self, folder: Path) -> None:
-        network, bands = self.predictor.network, self.predictor.bands
+        network, bands, classes = self.predictor.network, self.predictor.bands, self.predictor.classes
         record = {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if classes else 1,
             "network": {"name": network_name(network), "options": network.options()},
             "bands": len(bands),
             "source": {"bands": bands.numbers, "available": bands.available, "dtype": bands.dtype},
@@ -43,6 +46,7 @@ class SavedModel:
             "downscale": self.predictor.downscale,
             "tile_size": self.predictor.tile_size,
             "threshold": self.threshold,
+            **({"classes": classes.to_json()} if classes else {}),
         }
         flat = traverse_util.flatten_dict(self.variables, sep=".")
         tensors = {path: np.ascontiguousarray(tensor) for path, tensor in flat.items()}
@@ -106,9 +110,12 @@ def _load(folder: Path) -> SavedModel:
             **statistics,
             metadata=Metadata.from_json(record.get("imagery")),
         )
-        predictor = Predictor(network, bands, record["downscale"], record["tile_size"])
+        classes = Classes.from_json(record.get("classes"))
+        predictor = Predictor(network, bands, record["downscale"], record["tile_size"], classes=classes)
         tensors = safetensors.numpy.load_file(folder / "weights.safetensors")
-        variables = fill(variable_shapes(network, record["bands"]), tensors, f"{folder} is damaged.")
+        variables = fill(
+            shapes_with_classes(network, record["bands"], len(classes)), tensors, f"{folder} is damaged."
+        )
         numbers = (*tensors.values(), bands.mean, bands.std, record["threshold"])
         spreads = [each for name, each in tensors.items() if name.endswith(".var")]
         require(

@@ -15,6 +15,7 @@ from rasterio import Affine
 from cdjax.errors import require
 from cdjax.findings import Finding
 from cdjax.imagery.alignment import Shift
+from cdjax.imagery.aoi import AreaOfInterest
 from cdjax.imagery.dates import ReadOptions, open_dates, shift_note
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Raw, Window
@@ -44,17 +45,24 @@ class Scene:
     has_alpha: bool
     row_bytes: int
     notes: tuple[Finding, ...]
+    aoi: AreaOfInterest | None = None
+
+    def touches(self, window: Window) -> bool:
+        """Whether it reaches into the area of interest."""
+        return not self.aoi or self.aoi.touches(self._in_the_file(window))
+
+    def _in_the_file(self, window: Window) -> Window:
+        return window._replace(top=window.top + self.window.top, left=window.left + self.window.left)
 
     @contextlib.contextmanager
     def reader(self) -> Iterator[Callable[[Window], Raw]]:
         with open_dates(*self.dates, self.options) as dates:
             dates.remove(self.shift)
-            top, left = self.window[:2]
-            yield lambda window: dates.read(window._replace(top=window.top + top, left=window.left + left))
+            yield lambda window: dates.read(self._in_the_file(window))
 
     def samples(self) -> list[Raw]:
         """Patches with data from all over the scene."""
-        windows = self.grid.whole.tiles(_SAMPLE_SIZE, merge_remainder=True)
+        windows = list(filter(self.touches, self.grid.whole.tiles(_SAMPLE_SIZE, merge_remainder=True)))
         order = np.random.default_rng(0).permutation(len(windows))[:_MOST_TRIES]
         count = int(np.clip(3 * _SAMPLES // self.metadata.count, 4, _SAMPLES))  # Each band costs a block.
         with rasterio.Env(GDAL_CACHEMAX=_CACHE_FOR_SAMPLES), self.reader() as read:
@@ -101,6 +109,7 @@ def open_scene(
                     ),
                 )
             ),
+            dates.aoi,
         )
 
 

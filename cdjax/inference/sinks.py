@@ -9,10 +9,13 @@ import numpy as np
 
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers.grid import Grid
+from cdjax.inference.decisions import decided, marked, of_change
 from cdjax.inference.engine import Predictions
 from cdjax.inference.jobs import Targets
 from cdjax.inference.mapping import Mapper
-from cdjax.inference.objects import ObjectFinder
+from cdjax.inference.objects import ObjectFinder, Objects
+from cdjax.inference.outlines import Drawing, Features
+from cdjax.inference.parting import with_basins
 from cdjax.inference.scene import Scene
 from cdjax.outputs.preview import Preview
 from cdjax.outputs.rasters import Strip, mask_writer, probability_writer
@@ -23,6 +26,7 @@ class Summary(NamedTuple):
     pairs: int
     objects: int
     changed_pixels: int
+    """These leave out the classes that are no change."""
     changed_m2: float | None
     """None unless every pair is georeferenced."""
 
@@ -54,33 +58,41 @@ def blended(
                 preview.add_dates(tile.window, tile.dates[0], tile.valid)
             yield tile.window, probability
 
-    return mapper.tiling(scene).blend(shown())
+    return mapper.tiling(scene).blend(shown(), (1 + len(mapper.classes),) if mapper.classes else ())
 
 
-def write_map(
-    mapper: Mapper, scene: Scene, tiles: Predictions, paths: Targets, threshold: float, min_area: float
-) -> Summary:
+def mapped(
+    strips: Iterable[Strip], finder: ObjectFinder, drawing: Drawing
+) -> Iterator[tuple[Strip, list[Strip], Objects]]:
+    """Each strip of probabilities, with the strips of the label and the objects that it completes."""
+    parted = with_basins(strips, drawing.threshold) if drawing.split else ((strip, None) for strip in strips)
+    for strip, basins in parted:
+        label = Strip(strip.top, decided(strip.values, drawing.threshold))
+        yield strip, *finder.add(label, marked(strip.values), basins)
+
+
+def write_map(mapper: Mapper, scene: Scene, tiles: Predictions, paths: Targets, drawing: Drawing) -> Summary:
     """Writes every file of one scene in one pass."""
-    grid, totals = scene.grid, []
-    finder = ObjectFinder(grid, threshold, min_area, with_outlines="polygons" in paths)
-    preview = Preview(grid, mapper.shown_bands) if "preview" in paths else None
+    grid, classes, totals = scene.grid, mapper.classes, []
+    features = Features(grid, classes, drawing)
+    finder = ObjectFinder(grid, drawing.min_area, with_outlines="polygons" in paths)
+    preview = Preview(grid, mapper.shown_bands, classes) if "preview" in paths else None
     with contextlib.ExitStack() as stack:
-        write_mask = stack.enter_context(mask_writer(paths["out"], grid))
+        write_mask = stack.enter_context(mask_writer(paths["out"], grid, classes))
         if "probability" in paths:
             write_probability = stack.enter_context(probability_writer(paths["probability"], grid))
         if "polygons" in paths:
             write_polygons = stack.enter_context(polygon_writer(paths["polygons"], grid))
-        for strip in blended(mapper, scene, tiles, preview):
-            masks, (pixels, area, confidence, outlines) = finder.add(strip)
+        for strip, masks, objects in mapped(blended(mapper, scene, tiles, preview), finder, drawing):
             for mask in masks:
                 write_mask(mask)
                 if preview:
                     preview.add_mask(mask)
             if "probability" in paths:
-                write_probability(strip)
+                write_probability(Strip(strip.top, of_change(strip.values, classes)))
             if "polygons" in paths:
-                fields = {"area_m2": area} if grid.crs else {}
-                write_polygons(outlines, fields | {"confidence": confidence, "pixels": pixels})
+                write_polygons(*features.add(objects, finder.first_open_row()))
+            pixels, area = (each[classes.changes[objects.numbers]] for each in objects[:2])
             totals.append(Summary(0, len(pixels), int(pixels.sum()), float(area.sum()) if grid.crs else None))
     if preview:
         preview.save(paths["preview"])

@@ -34,7 +34,7 @@ def scene_source(
                 fits = inputs(scene)
                 with scene.reader() as read:
                     for window in tiling:
-                        if has_data(raw := read(window)):
+                        if scene.touches(window) and has_data(raw := read(window)):
                             say(raw.notes)
                             yield Tile(index, window, [fit(raw) for fit in fits], raw.valid)
                         show(next(done), "")

@@ -15,6 +15,7 @@ from cdjax.ops.conv import conv
 Logits = Float[Array, "batch height width 2"]
 Label = Integer[Array, "batch height width"]
 Scalar = Float[Array, ""]
+IGNORED = 255
 
 
 def masked_mean(values: Array, mask: Bool[Array, "..."]) -> Scalar:
@@ -67,3 +68,15 @@ def contrastive(distance: Float[Array, "batch height width 1"], label: Label) ->
     """(The mean of d^2 over unchanged pixels + the mean of max(2 - d, 0)^2 over changed ones) / 2."""
     together, apart = jnp.square(distance[..., 0]), jnp.square(jax.nn.relu(2 - distance[..., 0]))
     return (masked_mean(together, label == 0) + masked_mean(apart, label == 1)) / 2
+
+
+def is_marked(label: Label) -> Bool[Array, "batch height width"]:
+    """Of a batch's label, which has 255 where it is ignored, and may number classes of change from 1."""
+    return (label > 0) & (label < IGNORED)
+
+
+def class_cross_entropy(logits: Float[Array, "batch height width classes"], label: Label) -> Scalar:
+    """Over the marked pixels alone."""
+    by_class = jnp.moveaxis(logits, -1, 0)
+    own = sum(jnp.where(label == number, each, 0) for number, each in enumerate(by_class, 1))
+    return masked_mean(jax.nn.logsumexp(by_class, 0) - own, is_marked(label))

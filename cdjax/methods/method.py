@@ -19,6 +19,7 @@ class Batch(NamedTuple):
 
     labeled: View
     label: Integer[Array, "batch height width"]
+    """0 is unchanged, and 255 ignored. Change is 1 or, with classes, the class's number."""
     views: dict[str, View]
     """The views of the unlabelled pairs that the method asked for. They are aligned pixel for pixel."""
     valid: Bool[Array, "unlabeled height width"]

@@ -10,10 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from cdjax.losses import LOSSES
+from cdjax.losses.pixel import class_cross_entropy, is_marked
+from cdjax.models.class_head import class_logits
 from cdjax.models.network import Images, Network, Output, Perturb, Variables, unperturbed
 from cdjax.ops import resize
 from cdjax.ops.collectives import example_keys
 
+_CLASS_WEIGHT = 0.5
 _FROZEN = 2**16
 """Sets a frozen model's draws apart from those of any view."""
 
@@ -76,7 +79,11 @@ class Model:
         return Model(self.network, jax.lax.stop_gradient(self.variables), key=key)
 
     def supervised_loss(self, output: Output, label: Array) -> Float[Array, ""]:
+        """The network's own terms and, if the model has classes, their cross-entropy."""
         total = jnp.zeros(())
+        if (classes := class_logits(self.variables, output)) is not None:
+            total += _CLASS_WEIGHT * class_cross_entropy(resize.bilinear(classes, label.shape[1:]), label)
+            label = jnp.where(is_marked(label), 1, label)
         for term in self.network.loss_terms:
             judged = output.auxiliary[term.auxiliary] if term.auxiliary else output.logits
             size = judged.shape[1:3]

@@ -36,7 +36,8 @@ class Counts(NamedTuple):
     def updated(self, batch: Batch, change: Map, decay: float) -> "Counts":
         change, valid = change[_EVERY_FOURTH], batch.valid[_EVERY_FOURTH]
         above = ((change[..., None] > _LEVELS) & valid[..., None]).sum((0, 1, 2))
-        new = global_sum(Counts((batch.label == 1).sum(), (batch.label <= 1).sum(), above, valid.sum()))
+        truth = Target.from_label(batch.labeled, batch.label)
+        new = global_sum(Counts(truth.changed.sum(), truth.valid.sum(), above, valid.sum()))
         return Counts(
             *(kept * old + its for kept, old, its in zip((1, 1, decay, decay), self, new, strict=True))
         )

@@ -155,7 +155,8 @@ class TeacherStudent(WithTeacher):
         return (confidence(change) >= by_class(self.thresholds(state), change)).astype(jnp.float32)
 
     def _uncertainty(self, change: Map, batch: Batch) -> Map:
-        share = masked_mean(batch.label == 1, batch.label <= 1) if self.class_rebalancing else 0.5
+        truth = Target.from_label(batch.labeled, batch.label)
+        share = masked_mean(truth.changed, truth.valid) if self.class_rebalancing else 0.5
         return uncertainty(change, share, self.confusion_amplification)
 
     def _augment(

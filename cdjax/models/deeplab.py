@@ -41,4 +41,6 @@ class DeepLab(OnResNet):
         for name in ("fuse1", "fuse2"):
             features = ConvNorm(_WIDTH, 3, name=name)(features, train)
         logits = Conv(2, use_bias=True, name="classifier")(features).astype(jnp.float32)
-        return Output(resize.bilinear(logits, before.shape[-3:-1], align_corners=True), features)
+        return Output(
+            resize.bilinear(logits, before.shape[-3:-1], align_corners=True), features, dates=stages[-1]
+        )

@@ -77,4 +77,4 @@ class DPT(OnDINOv2):
         logits = _Conv(2, name="classifier")(features).astype(jnp.float32)
         logits = _resize(logits, tuple(PATCH * length for length in grid))
         is_whole = logits.shape[-3:-1] == before.shape[-3:-1]
-        return Output(logits if is_whole else _resize(logits, before.shape[-3:-1]), features)
+        return Output(logits if is_whole else _resize(logits, before.shape[-3:-1]), features, dates=taps[-1])

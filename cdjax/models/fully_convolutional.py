@@ -15,6 +15,7 @@ from cdjax.ops.pooling import halve_by_maximum
 
 _WIDTHS, _DEPTHS = (16, 32, 64, 128), (2, 2, 3, 3)
 
+Dates = tuple[Images, ...]
 Dropout = Callable[[Images, int], Images]
 """Takes a map, and a number that no other layer has."""
 
@@ -36,7 +37,7 @@ class Encoder(nn.Module):
 
 class Decoder(nn.Module):
     @nn.compact
-    def __call__(self, levels: list[Images], train: bool, dropout: Dropout) -> Output:
+    def __call__(self, levels: list[Images], dates: Dates, train: bool, dropout: Dropout) -> Output:
         *skips, images = levels
         for stage, skip in reversed(list(enumerate(skips, 1))):
             images = TransposedConv(images.shape[-1], stride=2, name=f"up{stage}")(images)
@@ -45,7 +46,7 @@ class Decoder(nn.Module):
                 width = _WIDTHS[stage - 2 if layer % 10 == 1 else stage - 1]
                 images = TransposedConv(width, name=f"conv{layer}")(images)
                 images = dropout(nn.relu(BatchNorm(name=f"norm{layer}")(images, train)), 100 + layer)
-        return Output(TransposedConv(2, name="conv11")(images).astype(jnp.float32), images)
+        return Output(TransposedConv(2, name="conv11")(images).astype(jnp.float32), images, dates=dates)
 
 
 def _repeat_edges(images: Images, size: tuple[int, ...]) -> Images:
@@ -77,7 +78,10 @@ class FullyConvolutional(Network):
         super().__post_init__()
 
     @nn.nowrap
-    def levels(self, encode: Callable[[Images], list[Images]], before: Images, after: Images) -> list[Images]:
+    def levels(
+        self, encode: Callable[[Images], list[Images]], before: Images, after: Images
+    ) -> tuple[list[Images], Dates]:
+        """What the decoder gets, and the deepest maps of the dates."""
         raise NotImplementedError
 
     @nn.compact
@@ -86,25 +90,32 @@ class FullyConvolutional(Network):
     ) -> Output:
         dropout = functools.partial(_drop_channels, self.get_variable("draws", "keys"), self.dropout)
         encoder = Encoder(name="backbone")
-        levels = self.levels(lambda images: encoder(images, train, dropout), before, after)
-        return Decoder(name="decoder")([perturb(level) for level in levels], train, dropout)
+        levels, dates = self.levels(lambda images: encoder(images, train, dropout), before, after)
+        return Decoder(name="decoder")([perturb(level) for level in levels], dates, train, dropout)
 
 
 class FCEarlyFusion(FullyConvolutional):
     @nn.nowrap
-    def levels(self, encode: Callable[[Images], list[Images]], before: Images, after: Images) -> list[Images]:
-        return encode(jnp.concatenate([before, after], axis=-1))
+    def levels(
+        self, encode: Callable[[Images], list[Images]], before: Images, after: Images
+    ) -> tuple[list[Images], Dates]:
+        levels = encode(jnp.concatenate([before, after], axis=-1))
+        return levels, (levels[-1],)
 
 
 class FCSiamConc(FullyConvolutional):
     @nn.nowrap
-    def levels(self, encode: Callable[[Images], list[Images]], before: Images, after: Images) -> list[Images]:
-        *skips, (_, later) = siamese(encode, before, after)
-        return [*(jnp.concatenate(dates, axis=-1) for dates in skips), later]
+    def levels(
+        self, encode: Callable[[Images], list[Images]], before: Images, after: Images
+    ) -> tuple[list[Images], Dates]:
+        *skips, deepest = siamese(encode, before, after)
+        return [*(jnp.concatenate(dates, axis=-1) for dates in skips), deepest[1]], deepest
 
 
 class FCSiamDiff(FullyConvolutional):
     @nn.nowrap
-    def levels(self, encode: Callable[[Images], list[Images]], before: Images, after: Images) -> list[Images]:
-        *skips, (_, later) = siamese(encode, before, after)
-        return [*(absolute_difference(*dates) for dates in skips), later]
+    def levels(
+        self, encode: Callable[[Images], list[Images]], before: Images, after: Images
+    ) -> tuple[list[Images], Dates]:
+        *skips, deepest = siamese(encode, before, after)
+        return [*(absolute_difference(*dates) for dates in skips), deepest[1]], deepest

@@ -90,7 +90,12 @@ class Separating(Network):
 
     @nn.nowrap
     def decode(
-        self, levels: list[Images], size: tuple[int, ...], train: bool, is_wide: bool = False
+        self,
+        levels: list[Images],
+        dates: tuple[Images, Images],
+        size: tuple[int, ...],
+        train: bool,
+        is_wide: bool = False,
     ) -> Output:
         """From maps at strides 4, 8 and 16."""
         *finer, features = levels
@@ -101,7 +106,11 @@ class Separating(Network):
         hidden = ConvNorm(64 if is_wide else 8, 3, use_bias=True, name="classifier")(hidden, train)
         if is_wide:
             hidden = Conv(8, use_bias=True, name="narrow")(hidden)
-        return Output(crop(Upsample(self.upsampling, name="up4")(hidden), size).astype(jnp.float32), features)
+        return Output(
+            crop(Upsample(self.upsampling, name="up4")(hidden), size).astype(jnp.float32),
+            features,
+            dates=dates,
+        )
 
 
 class ISNet(Separating):
@@ -127,7 +136,9 @@ class ISNet(Separating):
         )
         halved = Conv(third.shape[-1], use_bias=True, name="halve")(fourth)
         levels = [*finer, jnp.concatenate([third, halved], axis=-1)]
-        return self.decode(levels, before.shape[-3:-1], train, is_wide=DESIGNS[self.backbone].bottleneck > 0)
+        return self.decode(
+            levels, stages[-1], before.shape[-3:-1], train, is_wide=DESIGNS[self.backbone].bottleneck > 0
+        )
 
 
 class FourLayers(nn.Module):
@@ -171,4 +182,4 @@ class ISNetLW(Separating):
 
         stages = siamese(lambda images: backbone(images, train, after_stage), before, after)
         levels = [perturb(self.refine(stage, *dates, train)) for stage, dates in enumerate(stages, 2)]
-        return self.decode(levels, before.shape[-3:-1], train)
+        return self.decode(levels, stages[-1], before.shape[-3:-1], train)

@@ -81,4 +81,4 @@ def decode(
 ) -> Output:
     features = feature_pyramid(compared, width, train, context)
     logits = Conv(2, use_bias=True, name="classifier")(features).astype(jnp.float32)
-    return Output(resize.bilinear(logits, size), features)
+    return Output(resize.bilinear(logits, size), features, dates=(compared[max(compared)],))

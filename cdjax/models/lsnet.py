@@ -87,4 +87,5 @@ def lsnet(first: Images, second: Images, train: bool, perturb: Perturb) -> Outpu
     stages = joint(lambda images: Backbone(name="backbone")(images, train), first, second)
     features = DifferencePyramid(name="pyramid")([perturb(_joined(*dates)) for dates in stages], train)
     features = CoordinateAttention(name="attention")(features, train)
-    return Output(Conv(2, use_bias=True, name="classifier")(features).astype(jnp.float32), features)
+    logits = Conv(2, use_bias=True, name="classifier")(features).astype(jnp.float32)
+    return Output(logits, features, dates=stages[-1])

@@ -101,10 +101,11 @@ class MAFNet(Network):
                 path.append(Fusion(width, name=f"fusion{4 - index}")(path[-1], stages[3 - index], train))
             return [path[self.fusion_modules // 2], path[-1]]
 
-        differences = [perturb(earlier - later) for earlier, later in siamese(embed, before, after)]
+        levels = siamese(embed, before, after)
+        differences = [perturb(earlier - later) for earlier, later in levels]
         middle, final = (_distance(difference, before.shape[-3:-1]) for difference in differences)
         logits = jnp.concatenate([jnp.zeros_like(final), _LOG_ODDS_PER_DISTANCE * (final - 1)], axis=-1)
-        return Output(logits, jnp.abs(differences[-1]), {"middle": middle, "final": final})
+        return Output(logits, jnp.abs(differences[-1]), {"middle": middle, "final": final}, levels[0])
 
 
 def _distance(difference: Images, size: tuple[int, ...]) -> Images:

@@ -45,6 +45,8 @@ class Output:
     """The change features, for methods that align or perturb them."""
     auxiliary: dict[str, Array] = flax.struct.field(default_factory=dict)
     """Further outputs, which only the network's own loss reads."""
+    dates: tuple[Images, ...] = ()
+    """Deep maps of one size that show both dates in order. Classes of change need them."""
 
     @property
     def probability(self) -> Float[Array, "*passes batch height width"]:
@@ -129,25 +131,39 @@ class Network(nn.Module):
 
 
 def initialize(network: Network, seed: int, bands: int) -> Variables:
-    """Random variables. The images give only shapes, so nothing is computed on them."""
+    return initial_variables(network, seed, *_any_pair(bands))
+
+
+def initial_variables(module: nn.Module, seed: int, *inputs: Any) -> Variables:
+    """Random ones. The inputs give only shapes, so nothing is computed on them."""
     variables: Variables = {}
 
-    def trace(images: Images) -> None:
+    def trace(*inputs: Any) -> None:
         # Flax's `lazy_init` would compile an empty program for each layer.
         with jax.ensure_compile_time_eval():
-            variables.update(network.init(jax.random.key(seed), images, images))
+            variables.update(module.init(jax.random.key(seed), *inputs))
 
-    _shapes_of(trace, bands)
+    _shapes_of(trace, *inputs)
     return variables
 
 
 def variable_shapes(network: Network, bands: int) -> Variables:
-    return _shapes_of(lambda images: dict(network.init(jax.random.key(0), images, images)), bands)
+    return _shapes_of(lambda *dates: dict(network.init(jax.random.key(0), *dates)), *_any_pair(bands))
 
 
-def _shapes_of(function: Callable[[Images], Any], bands: int) -> Any:
+def output_shapes(network: Network, bands: int) -> Output:
+    return _shapes_of(
+        lambda *dates: network.init_with_output(jax.random.key(0), *dates)[0], *_any_pair(bands)
+    )
+
+
+def _any_pair(bands: int) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct((1, 64, 64, bands), jnp.float32)] * 2
+
+
+def _shapes_of(function: Callable[..., Any], *inputs: Any) -> Any:
     with lowering("accelerator"):  # The quickest to trace.
-        return jax.eval_shape(function, jax.ShapeDtypeStruct((1, 64, 64, bands), jnp.float32))
+        return jax.eval_shape(function, *inputs)
 
 
 def stacked(*passes: Images) -> Images:

@@ -50,4 +50,4 @@ class PSPNet(OnResNet):
         backbone = ResNet(f"resnet{self.depth}", self.stem, output_stride=8, name="backbone")
         deepest = siamese(lambda images: backbone(images, train), before, after)[-1]
         features = PyramidPooling(name="pyramid")(perturb(absolute_difference(*deepest)), train)
-        return Output(Decoder(name="decoder")(features, before.shape[-3:-1]), features)
+        return Output(Decoder(name="decoder")(features, before.shape[-3:-1]), features, dates=deepest)

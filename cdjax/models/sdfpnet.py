@@ -84,4 +84,7 @@ class SDFPNet(Restyling):
         both = lsnet(stacked(*kept), stacked(*moved), train, perturb)
         first, second = (index_in_dim(both.logits, index, -5, keepdims=False) for index in range(2))
         union = jnp.where(jnp.diff(first) >= jnp.diff(second), first, second)
-        return Output(union, both.features.mean(-5), dict(zip(DIRECTIONS, (first, second), strict=True)))
+        dates = tuple(jax.lax.index_in_dim(each, 0, -5, keepdims=False) for each in both.dates)
+        return Output(
+            union, both.features.mean(-5), dict(zip(DIRECTIONS, (first, second), strict=True)), dates
+        )

@@ -104,4 +104,4 @@ class SeMaskCD(Network):
             levels[32] = jnp.concatenate([levels[32], aligned], axis=-1)
         features = feature_pyramid(levels, self.width, train)
         logits = Conv(2, use_bias=True, name="classifier")(features).astype(jnp.float32)
-        return Output(resize.bilinear(logits, before.shape[-3:-1]), features, guides)
+        return Output(resize.bilinear(logits, before.shape[-3:-1]), features, guides, stages[-2])

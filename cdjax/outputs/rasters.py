@@ -3,11 +3,13 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
+import cv2
 import numpy as np
 import PIL.Image
 import PIL.PngImagePlugin
@@ -18,15 +20,17 @@ from rasterio._err import CPLE_BaseError
 from rasterio.enums import Resampling
 
 from cdjax.files import plain_path
+from cdjax.imagery.classes import BINARY, Classes
 from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Window
 from cdjax.imagery.readers.grid import Grid
-from cdjax.imagery.readers.provenance import MARK
-from cdjax.reports.pictures import CHANGE_COLOR
+from cdjax.imagery.readers.provenance import CLASS_TAG, MARK, UNCHANGED_TAG
+from cdjax.reports.pictures import CHANGE_COLOR, Color
 
 STRIP_HEIGHT = 256
 """Also the side of a GeoTIFF's blocks, so that each is compressed once."""
 
-_COLORS = {UNCHANGED: (0, 0, 0, 255), CHANGED: (*CHANGE_COLOR, 255), IGNORED: (0, 0, 0, 0)}
+_CLASS_COLORS = ["#009e73", "#f0e442", "#e69f00", "#ff3c3c", "#56b4e9", "#cc79a7", "#0072b2", "#d55e00"]
+"""Mostly Okabe and Ito's. The first four suit rising grades of damage."""
 _LAYOUT = {
     "driver": "GTiff",
     "count": 1,
@@ -47,37 +51,87 @@ class Strip(NamedTuple):
 
     @property
     def window(self) -> Window:
-        return Window(self.top, 0, *self.values.shape)
+        return Window(self.top, 0, *self.values.shape[-2:])
 
 
 Writer = contextlib.AbstractContextManager[Callable[[Strip], None]]
 
 
-def mask_writer(path: Path, grid: Grid) -> Writer:
-    if path.suffix.lower() == ".png":
-        return _png(path, grid)
-    return _geotiff(path, grid, Resampling.nearest, _COLORS, dtype="uint8", nodata=IGNORED)
+def with_neighbours(
+    strips: Iterable[Strip], plane: Callable[[np.ndarray], np.ndarray], rows: int
+) -> Iterator[tuple[Strip, np.ndarray, slice]]:
+    """Each strip, its plane with up to that many rows above and below, and where its own rows lie in that."""
+    above: list[np.ndarray] = []
+    for strip, following in itertools.pairwise(itertools.chain(strips, [None])):
+        assert strip
+        own, below = plane(strip.values), [plane(following.values)[:rows]] if following else []
+        first = sum(map(len, above))
+        yield strip, np.concatenate([*above, own, *below]), slice(first, first + len(own))
+        above = [own[-rows:]]
 
 
-def probability_writer(path: Path, grid: Grid) -> Writer:
-    return _geotiff(path, grid, Resampling.average, None, dtype="float32", nodata=np.nan, predictor=3)
+def class_colors(classes: Classes) -> list[Color]:
+    """A class keeps the colour that it has in the labels."""
+    usual = itertools.cycle(_CLASS_COLORS if len(classes) > 3 else _CLASS_COLORS[3:])
+    own = [each.values[0] if re.fullmatch("#[0-9a-f]{6}", each.values[0]) else None for each in classes]
+    return [tuple(bytes.fromhex((its or other)[1:])) for its, other in zip(own, usual, strict=False)]
 
 
 @contextlib.contextmanager
-def _png(path: Path, grid: Grid) -> Iterator[Callable[[Strip], None]]:
+def mask_writer(path: Path, grid: Grid, classes: Classes = BINARY) -> Iterator[Callable[[Strip], None]]:
+    """Takes labels, and writes the classes' own values, with their colours and names."""
+    colors = dict(zip(classes.codes, class_colors(classes), strict=True)) or {CHANGED: CHANGE_COLOR}
+    names = dict(zip(classes.codes, classes.names, strict=True))
+    tags = {f"{CLASS_TAG}{code}": name for code, name in names.items()}
+    if unchanged := [str(code) for code, each in zip(names, classes, strict=True) if not each.is_change]:
+        tags[UNCHANGED_TAG] = ",".join(unchanged)
+    if path.suffix.lower() == ".png":
+        coding = np.where(np.arange(256) == IGNORED, 0, classes.coding * (1 if classes else 255)).astype(
+            np.uint8
+        )
+        writer = _png(path, grid, colors if classes else {}, tags)
+    else:
+        palette = {UNCHANGED: (0, 0, 0, 255), classes.nodata: (0, 0, 0, 0)} | {
+            code: (*its, 255) for code, its in colors.items()
+        }
+        coding = classes.coding
+        writer = _geotiff(path, grid, Resampling.nearest, palette, tags, dtype="uint8", nodata=classes.nodata)
+    with writer as write:
+        yield lambda strip: write(Strip(strip.top, cv2.LUT(strip.values, coding)))
+    if classes:  # A GeoTIFF has no place for the names that QGIS shows.
+        band = ElementTree.SubElement(sidecar := ElementTree.Element("PAMDataset"), "PAMRasterBand", band="1")
+        categories = ElementTree.SubElement(band, "CategoryNames")
+        for code in range(max(names) + 1):
+            ElementTree.SubElement(categories, "Category").text = names.get(code, "")
+        ElementTree.ElementTree(sidecar).write(f"{path}.aux.xml", "utf-8")
+
+
+def probability_writer(path: Path, grid: Grid) -> Writer:
+    return _geotiff(path, grid, Resampling.average, {}, {}, dtype="float32", nodata=np.nan, predictor=3)
+
+
+@contextlib.contextmanager
+def _png(
+    path: Path, grid: Grid, colors: dict[int, Color], tags: dict[str, str]
+) -> Iterator[Callable[[Strip], None]]:
     pixels = np.zeros((grid.height, grid.width), np.uint8)
+    yield lambda strip: np.copyto(pixels[strip.window.slices], strip.values)
+    image = PIL.Image.fromarray(pixels)
+    if colors:
+        image.putpalette([level for code in range(256) for level in colors.get(code, (0, 0, 0))])
+    _save(image, path, tags)
 
-    def write(strip: Strip) -> None:
-        pixels[strip.window.slices][strip.values == CHANGED] = 255
 
-    yield write
-    write_picture(path, pixels)
+def _save(image: PIL.Image.Image, path: Path, tags: dict[str, str]) -> None:
+    text = PIL.PngImagePlugin.PngInfo()
+    for key, value in {"Software": MARK, **tags}.items():
+        text.add_text(key, value)
+    image.save(path, pnginfo=text, comment=MARK, quality=90)
 
 
 def write_picture(path: Path, pixels: np.ndarray, grid: Grid | None = None) -> None:
     """A PNG or a JPEG. The grid's position goes into a sidecar, which GDAL and so QGIS read."""
-    (text := PIL.PngImagePlugin.PngInfo()).add_text("Software", MARK)
-    PIL.Image.fromarray(pixels).save(path, pnginfo=text, comment=MARK, quality=90)
+    _save(PIL.Image.fromarray(pixels), path, {})
     if grid and grid.is_placed and grid.transform:
         tags = ElementTree.Element("PAMDataset")
         ElementTree.SubElement(tags, "SRS").text = grid.crs.to_wkt() if grid.crs else ""
@@ -87,7 +141,7 @@ def write_picture(path: Path, pixels: np.ndarray, grid: Grid | None = None) -> N
 
 @contextlib.contextmanager
 def _geotiff(
-    path: Path, grid: Grid, resampling: Resampling, colors: dict | None, **profile: Any
+    path: Path, grid: Grid, resampling: Resampling, colors: dict, tags: dict[str, str], **profile: Any
 ) -> Iterator[Callable[[Strip], None]]:
     def write(strip: Strip) -> None:
         file.write(strip.values[None], window=rasterio.windows.Window.from_slices(*strip.window.slices))
@@ -95,7 +149,7 @@ def _geotiff(
     path, levels = plain_path(path), max(math.ceil(math.log2(max(grid.height, grid.width) / STRIP_HEIGHT)), 0)
     try:
         with rasterio.open(path, "w", **grid.profile(), **_LAYOUT, **profile) as file:
-            file.update_tags(TIFFTAG_SOFTWARE=MARK)
+            file.update_tags(TIFFTAG_SOFTWARE=MARK, **tags)
             if colors:
                 file.write_colormap(1, colors)
             yield write

@@ -17,7 +17,7 @@ from cdjax.imagery.bands import Bands
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers.grid import Grid
 from cdjax.outputs.replaceable import require_output
-from cdjax.outputs.vectors import write_layer
+from cdjax.outputs.vectors import offer_choices, write_layer
 from cdjax.reports import pages, pictures
 
 Chosen = Sequence[tuple[FilePair, str]]
@@ -53,7 +53,7 @@ def require_possible(out: Sequence[Path], tiles: Sequence[FilePair], lists: Sequ
                 )
 
 
-def write(out: Sequence[Path], root: str, chosen: Chosen, bands: Bands) -> None:
+def write(out: Sequence[Path], root: str, chosen: Chosen, bands: Bands, classes: Sequence[str]) -> None:
     by_kind, folder = {path.suffix.lower(): path for path in out}, Path(root)
     held_out = [(tile.scene, tile.window, split) for tile, split in chosen if split != "train"]
     with replacing_all() as stage:
@@ -62,7 +62,7 @@ def write(out: Sequence[Path], root: str, chosen: Chosen, bands: Bands) -> None:
         if path := by_kind.get(".txt"):
             write_utf8(stage(path), "".join(f"{tile.name}\n" for tile, _ in chosen))
         if path := by_kind.get(".gpkg"):
-            _write_worksheet(stage(path), chosen)
+            _write_worksheet(stage(path), chosen, classes)
             if not path.resolve().is_relative_to(folder):
                 progress.say(f"Move {path.name} into {folder} before you train.")
         elif held_out and ".txt" in by_kind:
@@ -88,7 +88,7 @@ def _sheet(title: str, chosen: Chosen, bands: Bands) -> str:
     )
 
 
-def _write_worksheet(path: Path, chosen: Chosen) -> None:
+def _write_worksheet(path: Path, chosen: Chosen, classes: Sequence[str]) -> None:
     grids = [tile.grid() for tile, _ in chosen]
     footprints = [
         _footprint(grid.cut(tile.window or grid.whole), grids[0])
@@ -103,7 +103,16 @@ def _write_worksheet(path: Path, chosen: Chosen) -> None:
     }
     marked: dict = {"layer_options": {"DESCRIPTION": worksheets.DESCRIPTION}}
     write_layer(path, worksheets.TILES, np.array(footprints), columns, grids[0].crs, **marked)
-    write_layer(path, worksheets.CHANGE, np.array([], object), {}, grids[0].crs, **marked)
+    write_layer(
+        path,
+        worksheets.CHANGE,
+        np.array([], object),
+        {"class": np.array([], object)} if classes else {},
+        grids[0].crs,
+        **marked,
+    )
+    if classes:
+        offer_choices(path, worksheets.CHANGE, "class", {name: name for name in classes})
 
 
 def _footprint(tile: Grid, first: Grid) -> shapely.Geometry:

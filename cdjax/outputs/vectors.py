@@ -1,6 +1,7 @@
 """The one writer of polygons, into a GeoPackage or GeoJSON."""
 
 import contextlib
+import sqlite3
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -26,6 +27,19 @@ _LONGEST_SIDE = 256
 _DECIMALS = 9
 _POINTS_HELD = 200_000
 _WGS84 = CRS.from_epsg(4326)
+_SCHEMA = """
+create table gpkg_data_columns (
+    table_name text not null, column_name text not null, name text, title text, description text,
+    mime_type text, constraint_name text, primary key (table_name, column_name)
+);
+create table gpkg_data_column_constraints (
+    constraint_name text not null, constraint_type text not null, value text, min numeric,
+    min_is_inclusive boolean, max numeric, max_is_inclusive boolean, description text
+);
+insert into gpkg_extensions
+    select name, null, 'gpkg_schema', 'http://www.geopackage.org/spec121/#extension_schema', 'read-write'
+    from sqlite_master where name in ('gpkg_data_columns', 'gpkg_data_column_constraints');
+"""
 
 
 def require_possible(path: Path, grid: Grid) -> None:
@@ -50,7 +64,7 @@ def write_layer(
         options |= {"driver": "GPKG", "VERSION": "1.2"}  # Older GDALs warn of newer versions.
     else:
         options |= {"driver": "GeoJSON", "RFC7946": "YES", "COORDINATE_PRECISION": str(_DECIMALS)}
-    options |= {"layer": name, "geometry_type": "Polygon", "crs": crs and crs.to_wkt()}
+    options = {"layer": name, "geometry_type": "Polygon", "crs": crs and crs.to_wkt()} | options
     try:
         with warnings.catch_warnings(action="ignore"):  # Of the missing CRS of a plain image.
             columns = list(fields.values()), list(fields)
@@ -63,6 +77,24 @@ def write_layer(
             raise OSError("it was cut short")
     except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
         raise OSError(str(error).rpartition(": ")[2]) from None
+
+
+def offer_choices(path: Path, layer: str, column: str, choices: dict[str, str]) -> None:
+    """Has a GIS offer those values in a list, each with its text, by the GeoPackage's Schema extension."""
+    try:
+        with contextlib.closing(sqlite3.connect(path)) as file, file:
+            file.executescript(_SCHEMA)
+            file.execute(
+                "insert into gpkg_data_columns (table_name, column_name, constraint_name) values (?, ?, ?)",
+                (layer, column, column),
+            )
+            file.executemany(
+                "insert into gpkg_data_column_constraints "
+                "(constraint_name, constraint_type, value, description) values (?, 'enum', ?, ?)",
+                [(column, *choice) for choice in choices.items()],
+            )
+    except sqlite3.Error as error:
+        raise OSError(str(error)) from None
 
 
 @contextlib.contextmanager

@@ -2,10 +2,12 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from cdjax.data.prior_files import PriorFolder
 from cdjax.data.settings import DataSettings
 from cdjax.data.splits.labeled import open_split
-from cdjax.imagery.pairs import CHANGED, IGNORED
+from cdjax.imagery.pairs import CHANGED, IGNORED, is_marked
 from cdjax.scores.counts import Tally
 
 
@@ -14,6 +16,6 @@ def score_priors(settings: DataSettings, folder: Path, split: str | None) -> dic
     labeled, tally, unsure = open_split(settings, split), Tally([0.5]), 0
     for pair in labeled.pairs:
         truth, prior = labeled.encoding.label(pair.read()), PriorFolder(folder).read(pair, "prior")
-        tally.add((prior == CHANGED).astype("float32"), truth)
+        tally.add((prior == CHANGED).astype("float32"), np.where(is_marked(truth), CHANGED, truth))
         unsure += int(((prior == IGNORED) & (truth != IGNORED)).sum())
     return tally.at(0.5).scores() | {"unsure": unsure / max(sum(tally.at(0.5)), 1)}

@@ -19,6 +19,8 @@ SCORES = {
 METRICS = {
     **SCORES,
     **{f"val.{key}": f"Val {name}" for key, name in SCORES.items()},
+    "mean_class_iou": "Mean class IoU",
+    "xview2": "xView2",
     "parameters": "Parameters (M)",
     "pairs_per_second": "Pairs a second",
 }
@@ -99,4 +101,6 @@ def _value(results: dict[str, Any], metric: str) -> float | None:
     split, _, score = metric.rpartition(".")
     if score in SCORES:
         return 100 * results[split or "test"][score]
+    if metric in results["test"]:
+        return 100 * results["test"][metric]
     return results[metric] / (1e6 if metric == "parameters" else 1) if metric in results else None

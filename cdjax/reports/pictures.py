@@ -1,6 +1,7 @@
 """Pairs, labels and errors as pictures."""
 
 import io
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from matplotlib import colormaps
 from numpy.lib.stride_tricks import sliding_window_view
 
 from cdjax.reports.pages import data_uri
+
+Color = tuple[int, ...]
 
 # Told apart with any kind of colour blindness (Okabe and Ito's palette).
 ERROR_COLORS = {
@@ -43,25 +46,33 @@ class PseudoLabelExample(NamedTuple):
 
 
 def error_map(label: np.ndarray, prediction: np.ndarray) -> np.ndarray:
-    outcome = np.where(label > 1, 4, 2 * (label == 1) + prediction)
+    """Both number any classes from 1. The label has 255 where it is ignored."""
+    outcome = np.where(label == 255, 4, 2 * (label > 0) + (prediction > 0))
     return np.array(list(ERROR_COLORS.values()), np.uint8)[outcome]
 
 
-def triptych(before: np.ndarray, after: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """Both dates, and the share of change in each pixel over a dim later date. Wide scenes are stacked."""
-    cover = np.sqrt(change)[..., None]  # So that objects smaller than a pixel still show.
-    marked = (1 - cover) * 0.6 * after.mean(-1, keepdims=True) + cover * CHANGE_COLOR
+def class_map(label: np.ndarray, colors: Sequence[Color]) -> np.ndarray:
+    palette = [ERROR_COLORS["unchanged"], *colors, *[ERROR_COLORS["ignored"]] * (255 - len(colors))]
+    return np.array(palette, np.uint8)[label]
+
+
+def triptych(before: np.ndarray, after: np.ndarray, share: np.ndarray, color: np.ndarray) -> np.ndarray:
+    """Both dates, and each pixel's share of change over a dim later date. Wide scenes are stacked."""
+    cover = np.sqrt(share)[..., None]  # So that objects smaller than a pixel still show.
+    marked = (1 - cover) * 0.6 * after.mean(-1, keepdims=True) + cover * color
     axis = 0 if before.shape[1] > 1.5 * before.shape[0] else 1
     gap = np.full_like(before.take([0] * 8, axis), 255)
     return np.concatenate([before, gap, after, gap, marked.astype(np.uint8)], axis)
 
 
-def sample_pictures(sample: Sample) -> dict[str, str]:
+def sample_pictures(sample: Sample, colors: Sequence[Color]) -> dict[str, str]:
+    """`colors` has one for each class."""
+    found = class_map(sample.prediction, colors) if colors else error_map(sample.label, sample.prediction)
     return {
         "Before": embedded(sample.before, "jpeg"),
         "After": embedded(sample.after, "jpeg"),
-        "Label": embedded(error_map(sample.label, sample.label == 1), "png"),
-        "Errors": embedded(error_map(sample.label, sample.prediction), "png"),
+        "Label": embedded(class_map(sample.label, colors or [ERROR_COLORS["found"]]), "png"),
+        "Map" if colors else "Errors": embedded(found, "png"),
     }
 
 

@@ -1,6 +1,7 @@
 """report.html: one page about a run, which needs no other file."""
 
 import json
+from collections.abc import Sequence
 from typing import Any
 
 from cdjax.reports import pages, pictures
@@ -29,6 +30,7 @@ def render_report(
     log: list[dict[str, float]],
     samples: list[pictures.Sample],
     pseudo_label_examples: list[pictures.PseudoLabelExample],
+    class_colors: Sequence[pictures.Color] = (),
 ) -> str:
     last = next((line for line in reversed(log) if "loss" in line), {})
     losses = [name for name in last if name not in _NOT_LOSSES and not name.startswith("time_in_")]
@@ -54,7 +56,8 @@ def render_report(
         charts=charts({"Training loss": losses}) | charts({"Validation": _SCORES}, results["step"]),
         pseudo_label_charts=charts(_PSEUDO_LABEL_CHARTS),
         pseudo_label_examples=[pictures.pseudo_label_pictures(example) for example in pseudo_label_examples],
-        samples=[(sample.name, pictures.sample_pictures(sample)) for sample in samples],
-        legend=pictures.ERROR_COLORS,
+        samples=[(sample.name, pictures.sample_pictures(sample, class_colors)) for sample in samples],
+        legend=dict(zip(results["test"].get("classes", ()), class_colors, strict=True))
+        or pictures.ERROR_COLORS,
         config=json.dumps(config, indent=2, ensure_ascii=False),
     )

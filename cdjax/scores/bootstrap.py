@@ -7,12 +7,15 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.special
 from jaxtyping import Float, Integer
 
+from cdjax.imagery.classes import BINARY, Classes
 from cdjax.imagery.pairs import Pair
+from cdjax.inference.decisions import Probability
 from cdjax.scores.counts import Confusion, Tally
 
 _DRAWS = 1000
@@ -31,21 +34,19 @@ def block_side(pairs: Sequence[Pair], size: Callable[[Pair], Sequence[int]]) -> 
 class Blocks:
     """A tally for each block."""
 
-    def __init__(self, thresholds: Sequence[float]) -> None:
-        self._thresholds = thresholds
+    def __init__(self, thresholds: Sequence[float], classes: Classes = BINARY) -> None:
+        self._thresholds, self._classes = thresholds, classes
         self._tallies: dict[tuple, Tally] = {}
 
-    def add(
-        self, block: tuple, probability: Float[np.ndarray, "*shape"], label: Integer[np.ndarray, "*shape"]
-    ) -> None:
-        self._tallies.setdefault(block, Tally(self._thresholds)).add(probability, label)
+    def add(self, block: tuple, probability: Probability, label: Integer[np.ndarray, "*shape"]) -> None:
+        self._tallies.setdefault(block, Tally(self._thresholds, self._classes)).add(probability, label)
 
     def add_part(
         self,
         pair: Pair,
         corner: Sequence[int],
         side: int | None,
-        probability: Float[np.ndarray, "h w"],
+        probability: Probability,
         label: Integer[np.ndarray, "h w"],
     ) -> None:
         """From that row and column of the pair. The squares are laid over its whole scene."""
@@ -61,22 +62,22 @@ class Blocks:
         )
         for row, column in itertools.product(rows, columns):
             part = rows[row], columns[column]
-            self.add((pair.scene, row, column), probability[part], label[part])
+            self.add((pair.scene, row, column), probability[..., *part], label[part])
 
     def __add__(self, other: "Blocks") -> "Blocks":
-        both = Blocks(self._thresholds)
+        both = Blocks(self._thresholds, self._classes)
         for block, tally in (*self._tallies.items(), *other._tallies.items()):
-            both._tallies[block] = tally + both._tallies.get(block, Tally(self._thresholds))
+            both._tallies[block] = tally + both._tallies.get(block, Tally(self._thresholds, self._classes))
         return both
 
     def total(self) -> Tally:
-        return sum(self._tallies.values(), Tally(self._thresholds))
+        return sum(self._tallies.values(), Tally(self._thresholds, self._classes))
 
-    def scores(self, threshold: float) -> dict[str, float]:
+    def scores(self, threshold: float) -> dict[str, Any]:
         """With a 95% interval of the IoU, and the number of blocks on which that rests."""
         low, high = np.percentile(self._redrawn(threshold, "iou"), [2.5, 97.5]).tolist()
         spread = {"iou_low": low, "iou_high": high, "effective_blocks": self.effective_count()}
-        return self.total().at(threshold).scores() | spread
+        return self.total().at(threshold).scores() | spread | self.total().class_scores(threshold)
 
     def effective_count(self) -> float:
         """How many blocks with equal amounts of true change would be worth as much (Kish's formula)."""

@@ -1,10 +1,14 @@
-"""Scores of the change class, from exact pixel counts."""
+"""Scores of change and of its classes, from exact pixel counts."""
 
+import statistics
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Integer
+from jaxtyping import Integer
+
+from cdjax.imagery.classes import BINARY, Classes
+from cdjax.inference.decisions import Probability
 
 
 class Confusion(NamedTuple):
@@ -12,6 +16,13 @@ class Confusion(NamedTuple):
     fp: int
     fn: int
     tn: int
+
+    @classmethod
+    def of(cls, matrix: Integer[np.ndarray, "true predicted"], members: np.ndarray) -> "Confusion":
+        """Of those classes together, against the others."""
+        sides = np.stack([~members, members]).astype(np.int64)
+        (tn, fp), (fn, tp) = (sides @ matrix @ sides.T).tolist()
+        return cls(tp, fp, fn, tn)
 
     def scores(self) -> dict[str, float]:
         """Fractions, then the counts. A score whose denominator is zero is 0."""
@@ -33,28 +44,65 @@ class Confusion(NamedTuple):
 
 
 class Tally:
-    """Counts pixels for several thresholds at once. Change is predicted where P(change) > threshold."""
+    """Counts pixels for several thresholds at once. A pixel is marked where its probability is above one."""
 
-    def __init__(self, thresholds: Sequence[float]) -> None:
-        self.thresholds = sorted(set(thresholds))
-        # By true class, and by how many thresholds the probability exceeds.
-        self._counts = np.zeros((2, len(self.thresholds) + 1), np.int64)
+    def __init__(self, thresholds: Sequence[float], classes: Classes = BINARY) -> None:
+        self.thresholds, self.classes, count = sorted(set(thresholds)), classes, len(classes) or 1
+        # By label, by likeliest class, and by how many thresholds the probability exceeds.
+        self._counts = np.zeros((1 + count, count, len(self.thresholds) + 1), np.int64)
 
-    def add(self, probability: Float[np.ndarray, "*shape"], label: Integer[np.ndarray, "*shape"]) -> None:
-        """Labels other than 0 and 1 are ignored."""
+    def add(self, probability: Probability, label: Integer[np.ndarray, "*shape"]) -> None:
+        """Labels other than 0 and the classes' numbers are ignored."""
+        marked = probability[0] if self.classes else probability
         edges = np.array(self.thresholds, probability.dtype)
         for truth, counts in enumerate(self._counts):
-            counts += np.bincount(np.searchsorted(edges, probability[label == truth]), minlength=len(counts))
+            cells = np.searchsorted(edges, marked[where := label == truth])
+            if self.classes:
+                cells[cells > 0] += counts.shape[1] * probability[1:, where & (marked > edges[0])].argmax(0)
+            counts += np.bincount(cells, minlength=counts.size).reshape(counts.shape)
 
     def __add__(self, other: "Tally") -> "Tally":
-        both = Tally(self.thresholds)
+        both = Tally(self.thresholds, self.classes)
         both._counts = self._counts + other._counts
         return both
 
-    def at(self, threshold: float) -> Confusion:
+    def matrix(self, threshold: float) -> Integer[np.ndarray, "true predicted"]:
+        """The confusion matrix, with unmarked ground first."""
         cut = self.thresholds.index(threshold) + 1
-        (tn, fn), (fp, tp) = self._counts[:, :cut].sum(1).tolist(), self._counts[:, cut:].sum(1).tolist()
-        return Confusion(tp, fp, fn, tn)
+        return np.column_stack([self._counts[..., :cut].sum((1, 2)), self._counts[..., cut:].sum(2)])
+
+    def at(self, threshold: float) -> Confusion:
+        """Of all marked pixels."""
+        return Confusion.of(matrix := self.matrix(threshold), np.arange(len(matrix)) > 0)
+
+    def class_scores(self, threshold: float) -> dict[str, Any]:
+        """The means leave out a class that is neither in the labels nor in the map.
+
+        xView2's score is 0.3 x the F1 of all marked pixels + 0.7 x the harmonic mean of the classes' F1 over
+        the truly marked ones (Gupta et al., "xBD: A Dataset for Assessing Building Damage").
+        """
+        if not self.classes:
+            return {}
+        matrix = self.matrix(threshold)
+        each_class = np.eye(len(matrix), dtype=bool)[1:]
+
+        def present(matrix: np.ndarray, score: str) -> list[float]:
+            each = (Confusion.of(matrix, members) for members in each_class)
+            return [its.scores()[score] for its in each if sum(its[:3])] or [0]
+
+        on_marked = present(matrix * (np.arange(len(matrix)) > 0)[:, None], "f1")
+        scores = {
+            "classes": {
+                name: Confusion.of(matrix, members).scores()
+                for name, members in zip(self.classes.names, each_class, strict=True)
+            },
+            "confusion": {"names": ["unmarked", *self.classes.names], "pixels": matrix.tolist()},
+            "mean_class_iou": statistics.fmean(present(matrix, "iou")),
+            "xview2": 0.3 * self.at(threshold).scores()["f1"] + 0.7 * statistics.harmonic_mean(on_marked),
+        }
+        if not all(each.is_change for each in self.classes):
+            scores["changed"] = Confusion.of(matrix, self.classes.changes[: len(matrix)]).scores()
+        return scores
 
     def best_threshold(self, candidates: Sequence[float], metric: str = "iou") -> float:
         """The one with the highest score and, among equals, the nearest to 0.5."""

@@ -1,6 +1,7 @@
 """Scores a model, or another tool's masks, on the labelled pairs of a split."""
 
 import collections
+import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,8 +13,10 @@ from cdjax.data.settings import DataSettings
 from cdjax.data.splits.labeled import LabeledSplit, open_split
 from cdjax.errors import require
 from cdjax.files import path_within, read_json, replacing_all
-from cdjax.imagery.pairs import CHANGED, Pair, Pixels
+from cdjax.imagery.classes import BINARY, Classes
+from cdjax.imagery.pairs import Pair, Pixels, is_marked
 from cdjax.inference import engine
+from cdjax.inference.decisions import decided
 from cdjax.inference.ensemble import Ensemble
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel
@@ -26,6 +29,7 @@ from cdjax.reports.pictures import error_map
 from cdjax.reports.tables import write_csv
 from cdjax.scores.bootstrap import Blocks, block_side
 from cdjax.scores.counts import Tally
+from cdjax.scores.objects import ObjectTally
 
 _CURVE = (0.001, 0.002, 0.005, *(step / 100 for step in range(1, 100)), 0.995, 0.998, 0.999)
 _LARGEST_PAIR = 4096
@@ -48,16 +52,28 @@ class Details(NamedTuple):
 
 
 def split_to_score(
-    root: str, keys: dict[str, Any], split: str | None, workdir: Path | None = None
+    root: str, keys: dict[str, Any], split: str | None, workdir: Path | None = None, classes: Classes = BINARY
 ) -> LabeledSplit:
-    """`keys` are those of `data`. The data of the workdir's own run is read and split as that run did."""
+    """`keys` are those of `data`. The data of the workdir's own run is read and split as that run did.
+
+    Other labels are read as those of the model's `classes`, unless `keys` say what they mean.
+    """
+    is_binary = bool(keys.get("change_values"))
     if workdir and (workdir / "splits.json").is_file():
         config = read_json(workdir / "config.json", 1)
         if config["data"]["root"] == roots.resolve(root):
             return open_split(
-                DataSettings(**config["data"] | keys | {"unlabeled_root": ""}), split, config["seed"]
+                DataSettings(
+                    **config["data"]
+                    | (BINARY.keys() | {"class_field": ""} if is_binary and classes else {})
+                    | keys
+                    | {"unlabeled_root": ""}
+                ),
+                split,
+                config["seed"],
             )
-    return open_split(DataSettings(root, **keys), split)
+    known = {} if is_binary or "classes" in keys else classes.keys()
+    return open_split(DataSettings(root, **known | keys), split)
 
 
 def tile_protocol(predictor: Predictor) -> dict[str, int]:
@@ -73,6 +89,7 @@ def score_model(
     precision: str,
 ) -> dict[str, Any]:
     """By the tiles that training scored its test split on."""
+    model = _for_labels(model, split.encoding.classes)
     fit = checked_input(split.pairs, f"the {split.name} pairs", model.predictor.bands, bands, scale)
 
     def read(pair: Pair) -> Pixels:
@@ -85,8 +102,23 @@ def score_model(
         Ensemble([model], size, precision=precision),
         model.threshold,
         details,
+        split.encoding.classes,
     )
     return result | {"threshold": model.threshold, "tiles": tile_protocol(model.predictor)}
+
+
+def _for_labels(model: SavedModel, classes: Classes) -> SavedModel:
+    """Against binary labels, a model with classes is scored by its P(change)."""
+    own = model.predictor.classes
+    require(
+        classes.names in ([], own.names),
+        f"The model's classes are {', '.join(own.names) or 'none'}, "
+        f"and the labels' are {', '.join(classes.names)}. "
+        "Name the same in data.classes, or score binary change with data.change_values.",
+    )
+    return dataclasses.replace(
+        model, predictor=dataclasses.replace(model.predictor, gives_classes=bool(classes))
+    )
 
 
 def score_masks(masks: LabeledSplit, split: LabeledSplit, details: Details) -> dict[str, Any]:
@@ -94,20 +126,34 @@ def score_masks(masks: LabeledSplit, split: LabeledSplit, details: Details) -> d
     mask_of = dict(zip(split.pairs, masks.pairs, strict=True))
 
     def read(pair: Pair) -> Pixels:
-        changed = (masks.encoding.label(mask_of[pair].read()) == CHANGED).astype(np.float32)
-        return Pixels(changed, changed, split.encoding.label(pair.read()))
+        mask = masks.encoding.label(mask_of[pair].read())
+        return Pixels(mask, mask, split.encoding.label(pair.read()))
 
-    source = pair_source(split.pairs, read, _LARGEST_PAIR)
-    return _score(source, lambda tiles: ((each, each.dates[0][0]) for each in tiles), 0.5, details)
+    def certain(mask: np.ndarray) -> np.ndarray:
+        by_class = [mask == number for number in range(1, len(classes) + 1)]
+        return np.array([is_marked(mask), *by_class] if classes else is_marked(mask), np.float32)
+
+    source, classes = pair_source(split.pairs, read, _LARGEST_PAIR), split.encoding.classes
+    return _score(
+        source, lambda tiles: ((each, certain(each.dates[0][0])) for each in tiles), 0.5, details, classes
+    )
 
 
 def _score(
-    source: engine.Source[Pair], predict: engine.TilePredictor, threshold: float, details: Details
+    source: engine.Source[Pair],
+    predict: engine.TilePredictor,
+    threshold: float,
+    details: Details,
+    classes: Classes,
 ) -> dict[str, Any]:
     """The scores of all pixels together, and the number of pairs."""
-    total, blocks = Tally([threshold, *(_CURVE if details.curve else ())]), Blocks([threshold])
+    total, blocks = (
+        Tally([threshold, *(_CURVE if details.curve else ())], classes),
+        Blocks([threshold], classes),
+    )
+    objects = ObjectTally()
     side = block_side(source.pairs, lambda pair: pair.window[2:] if pair.window else pair.header()[:2])
-    by_scene: dict[str, Tally] = collections.defaultdict(lambda: Tally([threshold]))
+    by_scene: dict[str, Tally] = collections.defaultdict(lambda: Tally([threshold], classes))
 
     def sink(pair: Pair, tiles: engine.Predictions) -> None:
         parts = list(tiles)
@@ -116,8 +162,9 @@ def _score(
         total.add(probability, label)
         by_scene[pair.scene].add(probability, label)
         blocks.add_part(pair, (0, 0), side, probability, label)
+        objects.add(pair, label, predicted := decided(probability, threshold))
         if details.errors:
-            picture = error_map(label, probability > threshold)
+            picture = error_map(label, predicted)
             require_replaceable(path := path_within(details.errors, f"{pair.name}.png"))
             write_picture(stage(path), picture)
 
@@ -132,4 +179,4 @@ def _score(
                 write_csv(stage(details.curve), points)
             else:
                 precision_recall(points, threshold).savefig(stage(details.curve), dpi=180)
-    return {**blocks.scores(threshold), "pairs": len(by_scene)}
+    return {**blocks.scores(threshold), "objects": objects.scores(), "pairs": len(by_scene)}

@@ -14,6 +14,7 @@ from cdjax.imagery.bands import Bands
 from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.pairs import IGNORED, Pair, Pixels
 from cdjax.inference import engine
+from cdjax.inference.decisions import marked
 from cdjax.inference.embedding import Embedding, seen_size
 from cdjax.inference.ensemble import Ensemble
 from cdjax.inference.saved import SavedModel
@@ -72,7 +73,7 @@ def doubts(
         return Pixels(*fit(raw), np.full(raw.before.shape[:2], IGNORED, np.uint8))
 
     def sink(_: Pair, parts: engine.Predictions) -> np.ndarray:
-        change = joined((part.window, probability) for part, probability in parts)
+        change = joined((part.window, marked(probability)) for part, probability in parts)
         return _shrunk(np.minimum(change / threshold, (1 - change) / (1 - threshold)), grid)
 
     unit = 32 * model.predictor.downscale

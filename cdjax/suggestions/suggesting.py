@@ -81,7 +81,13 @@ def suggest(
     )
     chosen = covering.cover(kinds, np.flatnonzero(is_labeled).tolist(), free, count - len(held_out))
     splits = dict.fromkeys(chosen, "train") | held_out
-    outputs.write(out, layout.root, [(tiles[index], split) for index, split in splits.items()], bands)
+    outputs.write(
+        out,
+        layout.root,
+        [(tiles[index], split) for index, split in splits.items()],
+        bands,
+        settings.named_classes().names,
+    )
     return [Suggestion(tiles[index].name, split) for index, split in splits.items()]
 
 

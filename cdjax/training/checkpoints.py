@@ -23,8 +23,8 @@ class ValidatedModel:
 
     step: int
     threshold: float
-    val: dict[str, float]
-    val_at_half: dict[str, float]
+    val: dict[str, Any]
+    val_at_half: dict[str, Any]
     variables: Variables
 
 

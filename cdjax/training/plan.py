@@ -68,7 +68,8 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
         tile_size = math.ceil(min(settings.eval.tile_size, max(map(max, sizes))) / unit) * unit
 
     crop = RandomCrop.from_settings(data, fill=bands.mean)
-    learner = settings.learner(bands, steps, jax.default_backend())
+    classes = dataset.encoding.classes  # Prepared data brings its own.
+    learner = dataclasses.replace(settings.learner(bands, steps, jax.default_backend()), classes=len(classes))
     method, priors = settings.method, PriorFolder(Path(data.priors)) if data.priors else None
     require(
         priors or not method.hints,
@@ -94,6 +95,6 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
             seek_change=data.seek_change,
         ),
         learner,
-        Predictor(learner.network, bands, downscale, tile_size),
+        Predictor(learner.network, bands, downscale, tile_size, classes=classes),
         settings.eval.every or settings.eval.every_epochs * steps_per_epoch,
     )

@@ -14,9 +14,11 @@ import numpy as np
 from cdjax import progress
 from cdjax.data import synthetic
 from cdjax.files import write_text
-from cdjax.imagery.pairs import CHANGED, Pair
+from cdjax.imagery.pairs import Pair, is_marked
+from cdjax.inference.decisions import decided
 from cdjax.inference.engine import Tile
 from cdjax.inference.saved import SavedModel
+from cdjax.outputs.rasters import class_colors
 from cdjax.reports.pictures import PseudoLabelExample, Sample
 from cdjax.reports.run_report import render_report
 from cdjax.runtime import devices, hosts
@@ -45,7 +47,7 @@ def conclude(
 
     def draw(pair: Pair, tile: Tile, probability: np.ndarray) -> None:
         # The pictures are drawn by lot, so that they do not flatter the model. Tiles with change go first.
-        lot = (CHANGED in tile.label, random.random(), pair, tile, probability > best.threshold)
+        lot = (is_marked(tile.label).any(), random.random(), pair, tile, decided(probability, best.threshold))
         shown[:] = heapq.nlargest(_SAMPLES, [*shown, lot])
 
     test = validation.count(plan, best.variables, splits.test, [best.threshold], watch=draw)
@@ -83,16 +85,18 @@ def conclude(
     for warning in results["warnings"]:
         progress.say(f"Warning: {warning}")
     samples = [
-        Sample(pair.name, picture(tile.dates[0][0]), picture(tile.dates[0][1]), tile.label, changed)
-        for *_, pair, tile, changed in shown
+        Sample(pair.name, picture(tile.dates[0][0]), picture(tile.dates[0][1]), tile.label, found)
+        for *_, pair, tile, found in shown
     ]
+
+    colors = class_colors(plan.predictor.classes)
 
     def write() -> None:
         SavedModel(plan.predictor, best.variables, best.threshold).save(workdir / "model")
         name, log = Path(str(workdir)).name, read_log(workdir / "metrics.jsonl")
         write_text(
             workdir / "report.html",
-            render_report(name, results, settings.record, log, samples, pseudo_label_examples),
+            render_report(name, results, settings.record, log, samples, pseudo_label_examples, colors),
         )
         workdir.write("results.json", results)  # Last, because it marks the run as finished.
         workdir.sync()

@@ -8,6 +8,7 @@ from cdjax.errors import require, unknown
 from cdjax.imagery.bands import Bands
 from cdjax.methods import Method
 from cdjax.models import Network
+from cdjax.models.class_head import require_dates
 from cdjax.models.normalization import Normalization
 from cdjax.ops.lowering import PRECISIONS, chosen_precision
 from cdjax.runtime import devices
@@ -127,6 +128,8 @@ class Settings:
             crop >= least,
             f"data.crop_size is {crop}, too small for this network's patches. Give {least} or more.",
         )
+        if self.data.classes:
+            require_dates(self.network)
 
     @property
     def unlabeled_batch_size(self) -> int:
@@ -149,4 +152,6 @@ class Settings:
         execution = self.train.execution(platform)
         if not (is_saved_model(self.pretrained) or is_backbone(network, self.pretrained)):
             execution = execution._replace(fixed_statistics="none")  # A random start needs the batches' own.
-        return Learner(network, self.method, optimizer, normalization, steps, execution)
+        return Learner(
+            network, self.method, optimizer, normalization, steps, execution, len(self.data.named_classes())
+        )

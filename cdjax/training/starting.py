@@ -6,6 +6,7 @@ from pathlib import Path
 from cdjax.data.dataset import Dataset
 from cdjax.errors import require
 from cdjax.inference.saved import SavedModel, load_model, network_name
+from cdjax.models import class_head
 from cdjax.models.network import Variables, variable_shapes
 from cdjax.models.sdfpnet import Restyling
 from cdjax.training.settings import Settings
@@ -73,9 +74,12 @@ def _fine_tune(
     terms = {each.metadata.terms for each in (trained, bands) if each.metadata}
     if trained.dtype == bands.dtype and len(terms) < 2 and network.unit_range == settings.network.unit_range:
         bands = dataclasses.replace(bands, mean=trained.mean, std=trained.std)
+    params = dict(model.variables["params"])
+    if model.predictor.classes.names != dataset.encoding.classes.names:
+        params.pop(class_head.NAME, None)
     data = dataclasses.replace(settings.data, downscale=settings.data.downscale or model.predictor.downscale)
     return (
         dataclasses.replace(settings, data=data),
         dataclasses.replace(dataset, bands=bands),
-        model.variables,
+        model.variables | {"params": params},
     )

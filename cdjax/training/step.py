@@ -19,8 +19,9 @@ from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import Target
 from cdjax.methods.supervised import Supervised
 from cdjax.models import execution
+from cdjax.models.class_head import shapes_with_classes, with_class_head
 from cdjax.models.layers import update_batch_stats
-from cdjax.models.network import Network, Variables, variable_shapes
+from cdjax.models.network import Network, Variables
 from cdjax.models.normalization import Normalization
 from cdjax.ops.collectives import global_mean
 from cdjax.ops.lowering import lowering, true_precision
@@ -74,8 +75,11 @@ class Learner:
     normalization: Normalization
     steps: int
     execution: Execution = dataclasses.field(default_factory=Execution)
+    classes: int = 0
+    """How many classes of change there are, or 0 for binary change."""
 
     def initial_state(self, student: Variables, seed: int) -> State:
+        student = with_class_head(self.network, student, len(self.normalization.mean), self.classes, seed)
         images = np.zeros((1, 64, 64, len(self.normalization.mean)), np.float32)
         with lowering("accelerator"):  # The quickest to trace.
             features = jax.eval_shape(Model(self.network, student).predict, View(images, images)).features
@@ -89,7 +93,9 @@ class Learner:
 
     def state_shapes(self) -> State:
         return jax.eval_shape(
-            self.initial_state, variable_shapes(self.network, len(self.normalization.mean)), 0
+            self.initial_state,
+            shapes_with_classes(self.network, len(self.normalization.mean), self.classes),
+            0,
         )
 
     def step(self, state: State, pixels: dict[str, Any]) -> tuple[State, dict[str, Array]]:

@@ -39,7 +39,8 @@ def count(
     watch: Callable[[Pair, engine.Tile, np.ndarray], None] | None = None,
 ) -> Blocks:
     """The pixel counts of those pairs. Each host predicts a share, and `watch` sees its tiles."""
-    blocks, side, size = Blocks([*thresholds, 0.5]), block_side(plan, pairs), plan.predictor.tile_size
+    blocks = Blocks([*thresholds, 0.5], plan.predictor.classes)
+    side, size = block_side(plan, pairs), plan.predictor.tile_size
 
     def sink(pair: Pair, tiles: engine.Predictions) -> None:
         for tile, probability in tiles:

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from cdjax.data.settings import DataSettings
-from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Image, Pixels
+from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Image, Pixels, is_marked
 
 _RESIZE_GAIN = 6
 """For each pixel, `resize` is at least this many times as fast as a warp. But it cannot crop."""
@@ -41,10 +41,15 @@ def shrink(pixels: Pixels, factor: int) -> Pixels:
             array[: height * factor, : width * factor], (width, height), interpolation=cv2.INTER_AREA
         )
 
-    changed, unchanged = (
-        block_means((pixels.label == each).astype(np.float32)) for each in (CHANGED, UNCHANGED)
-    )
+    def share(where: np.ndarray) -> np.ndarray:
+        return block_means(where.astype(np.float32))
+
+    marked = is_marked(pixels.label)
+    changed, unchanged = share(marked), share(pixels.label == UNCHANGED)
     label = np.where(changed + unchanged > 0, changed >= unchanged, np.uint8(IGNORED))
+    if (last := pixels.label.max(where=marked, initial=0)) > CHANGED:
+        commonest = np.argmax([share(pixels.label == number) for number in range(1, last + 1)], axis=0) + 1
+        label = np.where(label == CHANGED, commonest.astype(np.uint8), label)
     return Pixels(
         _by_four_bands(block_means, pixels.before), _by_four_bands(block_means, pixels.after), label
     )
@@ -77,14 +82,19 @@ class RandomCrop:
             max_shift=data.max_shift,
         )
 
-    def __call__(self, pixels: Pixels, random: np.random.Generator) -> Pixels:
-        return self.with_maps(pixels, [], random)[0]
+    def __call__(self, pixels: Pixels, random: np.random.Generator, holding: int | None = None) -> Pixels:
+        return self.with_maps(pixels, [], random, holding)[0]
 
     def with_maps(
-        self, pixels: Pixels, maps: list[tuple[np.ndarray, int]], random: np.random.Generator
+        self,
+        pixels: Pixels,
+        maps: list[tuple[np.ndarray, int]],
+        random: np.random.Generator,
+        holding: int | None = None,
     ) -> tuple[Pixels, list[np.ndarray]]:
         """The maps move as the label does, and each comes with the value that pads it.
 
+        The crop holds a pixel of the class `holding`, if one is given.
         Of a large image, only the pixels that are kept are computed.
         """
         original = np.array(pixels.label.shape)
@@ -92,7 +102,10 @@ class RandomCrop:
             int
         )
         corner = random.integers(0, np.maximum(scaled - self.size, 0), endpoint=True)
-        if pixels.label.max() == IGNORED and len(known := np.argwhere(pixels.label != IGNORED)):
+        is_sparse = holding or pixels.label.max() == IGNORED
+        if is_sparse and len(
+            known := np.argwhere(pixels.label == holding if holding else pixels.label != IGNORED)
+        ):
             # Labels may be sparse, so the crop moves as far as it must to hold one of them.
             target = ((random.choice(known) + 0.5) * scaled / original).astype(int)
             corner = np.clip(corner, target - self.size + 1, target)

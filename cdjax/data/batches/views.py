@@ -54,8 +54,18 @@ class Examples:
 
         pixels = self.crop(self._read(pair), random)
         if self.seek_change and random.random() < self.seek_change:
-            pixels = self._with_change(pixels, random)
+            pixels = (
+                self._of_any_class(random) if self.dataset.by_class else self._with_change(pixels, random)
+            )
         return {**self._recolor(pixels, vary), "label": pixels.label}
+
+    def _of_any_class(self, random: np.random.Generator) -> Pixels:
+        """Each class is as likely as the others, so that a rare one is seen often."""
+        number = sorted(self.dataset.by_class)[random.integers(len(self.dataset.by_class))]
+        pairs, counts = zip(*self.dataset.by_class[number].items(), strict=True)
+        return self.crop(
+            self._read(pairs[random.choice(len(pairs), p=np.divide(counts, sum(counts)))]), random, number
+        )
 
     def _with_change(self, pixels: Pixels, random: np.random.Generator) -> Pixels:
         """That crop or else the first of any labelled pair with enough change, or else the one with most."""

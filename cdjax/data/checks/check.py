@@ -34,7 +34,7 @@ def check(settings: SourceSettings) -> dict[str, Any]:
     layout, bands, encoding = Layout(settings.root, {}), None, None
     with noting_errors():
         layout = open_layout(settings)
-    settings = settings.for_source(layout.is_prepared)
+        settings = settings.for_source(layout)
     summary = examine(layout.splits, settings)
     errors += summary.errors
     if summary.extents:
@@ -78,10 +78,13 @@ def _count(split: str, pairs: list[Pair], summary: DataSummary, encoding: Encodi
     labeled = [extents[pair.name] for pair in pairs if pair.labeled and pair.name in extents]
     totals = encoding.totals(summary.values[split]) if encoding else Counter()
     known = totals[CHANGED] + totals[UNCHANGED]
+    by_class = encoding.totals(summary.values[split], by_class=True) if encoding else Counter()
+    classes = {name: by_class[n] for n, name in enumerate(encoding.classes.names if encoding else (), 1)}
     return {
         "pairs": len(pairs),
         "labeled": sum(pair.labeled for pair in pairs),
         "changed_pixels": totals[CHANGED],
+        **({"classes": classes} if classes else {}),
         "ignored_pixels": sum(extent.height * extent.width for extent in labeled) - known if encoding else 0,
         "change_share": totals[CHANGED] / known if known else 0.0,
         "tiles": sum(

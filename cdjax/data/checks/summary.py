@@ -27,7 +27,12 @@ class Extent(NamedTuple):
     height: int
     width: int
     valid_pixels: int
-    labeled_pixels: int
+    values: dict[str, int]
+    """How often each occurs in the label."""
+
+    @property
+    def labeled_pixels(self) -> int:
+        return sum(self.values.values())
 
 
 class _Kind(NamedTuple):
@@ -67,7 +72,7 @@ class DataSummary:
 
     def add(self, split: str, name: str, facts: Facts) -> None:
         valid_pixels = facts.dates[0].moments.pixels
-        self.extents[split][name] = Extent(*facts.header[:2], valid_pixels, sum(facts.values.values()))
+        self.extents[split][name] = Extent(*facts.header[:2], valid_pixels, facts.values)
         self.values[split].update(facts.values)
         self.remark(name, facts.notes)
         self.differing_pairs += facts.dates[0] != facts.dates[1]
@@ -117,7 +122,7 @@ class DataSummary:
         return dataclasses.replace(bands, metadata=self.metadata and self.metadata.select(numbers))
 
     def encoding(self) -> masks.Encoding:
-        return masks.infer_encoding(self._all_values(), *self.settings.named_values())
+        return self.settings.encoding(self._all_values())
 
     def _all_values(self) -> Counter[str]:
         return sum(self.values.values(), Counter())
@@ -139,7 +144,13 @@ class DataSummary:
             values = self._all_values()
             if strays := masks.stray_values(values, encoding):
                 found.append(warning("stray_values", strays))
-            totals = encoding.totals(values)
+            totals, by_class = encoding.totals(values), encoding.totals(values, by_class=True)
+            if absent := [name for n, name in enumerate(encoding.classes.names, 1) if not by_class[n]]:
+                found.append(
+                    warning(
+                        "absent_class", f"No label has a pixel of {name_some(absent)}.", "Check data.classes."
+                    )
+                )
             if totals[CHANGED] > 2 * totals[UNCHANGED]:
                 remedy = "If the masks are inverted, set data.change_values. "
                 remedy += "If their nodata means unchanged, set data.mask_nodata=unchanged."

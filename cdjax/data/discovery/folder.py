@@ -18,9 +18,11 @@ from cdjax.data.discovery.worksheets import is_worksheet
 from cdjax.data.settings import SourceSettings
 from cdjax.errors import UserError, name_some, require
 from cdjax.findings import Finding, warning
+from cdjax.imagery import aoi
 from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.readers import vrt
+from cdjax.imagery.readers import polygons, vrt
 from cdjax.imagery.readers.images import ARCHIVES, TO_CONVERT
+from cdjax.imagery.readers.polygons import Layer, only_layer
 from cdjax.imagery.readers.provenance import is_own_map
 
 _MANIFEST = "manifest.csv"
@@ -30,6 +32,7 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
     """`root` is a folder or a manifest."""
     warnings: list[Finding] = []
     patterns = {role: pattern for role in words.ROLES if (pattern := getattr(settings, role))}
+    area = only_layer(settings.aoi, "data.aoi") if settings.aoi else None
     manifest = root if root.is_file() else root / _MANIFEST
     if root.is_file() or (manifest.is_file() and not patterns):
         root, found = manifest.parent, read_manifest(manifest)
@@ -37,14 +40,14 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
     elif not patterns and (found := oscd_pairs(root)):
         worksheets = []
     else:
-        found, worksheets = _find_pairs(root, patterns, warnings)
+        found, worksheets = _find_pairs(root, patterns, warnings, area)
     require(
         found,
         f"{root} holds no image pairs. Put the dates in folders such as A and B, and masks in label. "
         "For other names, set data.before, data.after and data.label, or write a manifest.csv.",
     )
 
-    found = _with_reading(found, settings)
+    found = _with_reading(found, settings, area)
     has_splits = any(split in ("train", "val", "test") for split, _ in found)
     found, waiting = marks.apply_marks(found, root, worksheets, warnings)
     is_marked = any(split in ("train", "val", "test") for split, _ in found)
@@ -68,6 +71,10 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
         _split_by_lists(splits, listed, warnings)
     if is_marked:
         splits["train"] += splits.pop(ALL, [])
+    if area:
+        splits = {split: list(filter(_touches_its_area, pairs)) for split, pairs in splits.items()}
+        if not any(splits.values()):
+            raise aoi.misses(area, f"every pair of {root}")
     subsets = {
         name: functools.partial(_names, index, path)
         for name, path in list_files.items()
@@ -76,7 +83,7 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
     example = _describe(next((pair for _, pair in found if pair.labeled), found[0][1]), root)
     return Layout(
         str(root),
-        {split: splits[split] for split in SPLITS if splits[split]},
+        {split: splits[split] for split in SPLITS if splits.get(split)},
         subsets,
         [each for each in warnings if each.severity != "note"],
         [Finding("first_pair", example), *(each for each in warnings if each.severity == "note")],
@@ -85,9 +92,15 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
     )
 
 
-def _with_reading(found: marks.Found, settings: SourceSettings) -> marks.Found:
+def _touches_its_area(pair: FilePair) -> bool:
+    assert pair.options.aoi
+    grid = pair.grid()
+    return aoi.area_of_interest(pair.options.aoi, grid, pair.before).touches(pair.window or grid.whole)
+
+
+def _with_reading(found: marks.Found, settings: SourceSettings, area: Layer | None) -> marks.Found:
     """All pairs are read in the bands and units of the first."""
-    options, of_labels = settings.read_options(), settings.label_options()
+    options, of_labels = dataclasses.replace(settings.read_options(), aoi=area), settings.label_options()
     with contextlib.suppress(UserError):  # The survey of all the pairs reports it.
         options = dataclasses.replace(
             options, like=dataclasses.replace(found[0][1], options=options).describe()
@@ -129,10 +142,14 @@ def _split_by_lists(
 
 
 def _find_pairs(
-    root: Path, patterns: dict[str, str], warnings: list[Finding]
+    root: Path, patterns: dict[str, str], warnings: list[Finding], area: Layer | None
 ) -> tuple[marks.Found, list[Path]]:
     """The pairs, and the GeoPackages of `suggest`, which are no pair's alone."""
     entries, unread = _entries(root, patterns)
+    if area and len(polygons.layers(area.path)) == 1:  # It may lie among the data, and is no label.
+        entries = [
+            entry for entry in entries if not (entry.is_vector and entry.under(root).samefile(area.path))
+        ]
     worksheets = [entry for entry in entries if entry.is_vector and is_worksheet(entry.under(root))]
     if words.LABEL not in patterns:
         entries = [entry for entry in entries if entry not in worksheets]

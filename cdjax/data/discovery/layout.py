@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from cdjax.findings import Finding
+from cdjax.imagery.classes import BINARY, Classes
 from cdjax.imagery.pairs import Pair, Window
 
 ALL = "all"
@@ -25,6 +26,8 @@ class Layout:
     """By scene, the tiles that a worksheet has proposed and that are not done."""
     lists: tuple[Path, ...] = ()
     """The manifest and the lists that it was read from."""
+    classes: Classes = BINARY
+    """Those with which it was prepared."""
 
     def published_subset(self, fraction: float) -> tuple[list[str], list[str] | None] | None:
         """The labelled scenes and, if they too are listed, the unlabelled ones."""

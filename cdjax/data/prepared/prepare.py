@@ -27,7 +27,7 @@ MAX_TILE_SIZE = 1024
 class ChangePairs(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type: ignore[call-arg]
     """Tiles of two dates, in the number type of their files."""
 
-    VERSION = tfds.core.Version(f"{records.FORMAT_VERSION}.0.0")
+    VERSION = tfds.core.Version("1.0.0")
 
     def __init__(self, dataset: Dataset, splits: dict[str, list[Pair]], folder: Path) -> None:
         self._dataset, self._splits = dataset, splits
@@ -45,7 +45,7 @@ class ChangePairs(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # t
             "name": tfds.features.Text(),
             "before": array(bands.dtype, len(bands)),
             "after": array(bands.dtype, len(bands)),
-            "label": array(np.uint8, doc="0 unchanged, 1 changed, 255 unlabelled"),
+            "label": array(np.uint8, doc="0 unchanged, 1 changed or from 1 the class, 255 unlabelled"),
             "valid": array(np.uint8, doc="0 where either date has no data"),
         }
         # In order, so that the index can say which record is which tile.
@@ -86,7 +86,8 @@ def prepare(settings: SourceSettings, out: Path, tile_size: int, seed: int) -> d
         if pairs
     }
     index = {
-        "format_version": records.FORMAT_VERSION,
+        "format_version": records.FORMAT_VERSION if (classes := dataset.encoding.classes) else 1,
+        **({"classes": classes.to_json()} if classes else {}),
         "id": uuid.uuid4().hex,
         "seed": seed,
         "imagery": dataset.bands.metadata and dataset.bands.metadata._asdict(),

@@ -14,10 +14,12 @@ from cdjax.buckets.copies import local_copy
 from cdjax.data.discovery.layout import Layout
 from cdjax.errors import UserError, first_line, require
 from cdjax.files import cache_folder, read_json
+from cdjax.imagery.classes import BINARY, Classes
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import IGNORED, Header, Mask, Pair, Raw, Window
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 adds classes. Data without them is written as version 1."""
 INDEX = "cdjax.json"
 
 _one_import_at_a_time = threading.Lock()
@@ -35,6 +37,7 @@ class RecordPair(Pair):
     shards: str
     """The sizes and times of its split's files."""
     metadata: Metadata | None = dataclasses.field(default=None, repr=False)
+    classes: Classes = BINARY
 
     def describe(self) -> Metadata | None:
         return self.metadata
@@ -55,7 +58,7 @@ class RecordPair(Pair):
                 f"The {self.split} shards in {self.root} are damaged ({cause}). Prepare them again."
             ) from None
         valid, label = record["valid"] > 0, record["label"]
-        mask = Mask(label[..., None], label != IGNORED) if self.labeled else None
+        mask = Mask(self.classes.coding[label][..., None], label != IGNORED) if self.labeled else None
         return Raw(record["before"], record["after"], None if valid.all() else valid, mask)
 
     def stamp(self) -> str:
@@ -94,7 +97,7 @@ def open_records(root: str) -> Layout:
 
 def _layout(root: str, index: dict[str, Any], files: dict[str, Stored]) -> Layout:
     splits: dict[str, list[Pair]] = {}
-    metadata = Metadata.from_json(index.get("imagery"))
+    metadata, classes = Metadata.from_json(index.get("imagery")), Classes.from_json(index.get("classes"))
     for split, tiles in index["splits"].items():
         shards = (
             f"{index['id']} {[files[name] for name in sorted(files) if f'-{split}.array_record-' in name]}"
@@ -111,8 +114,9 @@ def _layout(root: str, index: dict[str, Any], files: dict[str, Stored]) -> Layou
                 width=width,
                 shards=shards,
                 metadata=metadata,
+                classes=classes,
             )
             for position, (scene, window, height, width) in enumerate(tiles)
         ]
     subsets = {name: scenes.copy for name, scenes in index["subsets"].items()}
-    return Layout(root, splits, subsets, is_prepared=True)
+    return Layout(root, splits, subsets, is_prepared=True, classes=classes)

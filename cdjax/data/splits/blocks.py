@@ -8,7 +8,6 @@ import numpy as np
 from cdjax.data.checks.survey import headers, survey
 from cdjax.data.settings import SourceSettings
 from cdjax.errors import UserError, or_raise
-from cdjax.imagery import masks
 from cdjax.imagery.pairs import CHANGED, IGNORED, Pair, Window
 
 _BLOCKS = 36
@@ -61,7 +60,7 @@ def split_by_blocks(
 def _by_content(blocks: list[Pair], settings: SourceSettings) -> tuple[list[Pair], list[Pair]]:
     """The blocks with change, and those with labels but no change."""
     histograms = [Counter(or_raise(facts).values) for facts in survey(blocks)]
-    encoding = masks.infer_encoding(sum(histograms, Counter()), *settings.named_values())
+    encoding = settings.encoding(sum(histograms, Counter()))
     changed, quiet = [], []
     for block, totals in zip(blocks, map(encoding.totals, histograms), strict=True):
         if totals[CHANGED]:

@@ -1,6 +1,7 @@
 """The labelled pairs of one split, checked and ready to be scored."""
 
 import dataclasses
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -38,7 +39,7 @@ class _LabelAlone(FilePair):
 def open_split(settings: DataSettings, split: str | None, seed: int | None = None) -> LabeledSplit:
     """By default test, or every pair where there is none. With a run's seed, the splits of that run."""
     layout = open_layout(settings)
-    source = settings.for_source(layout.is_prepared)
+    source = settings.for_source(layout)
     if seed is None:
         splits = _on_disk(layout)
     else:
@@ -58,7 +59,14 @@ def open_labels(settings: SourceSettings) -> LabeledSplit:
     folder = Path(settings.root).expanduser()
     paths = {each.name: each.entry.under(folder) for each in named.members(folder, words.LABEL)}
     pairs = [
-        _LabelAlone(scene=name, labeled=True, before=path, after=path, label=path)
+        _LabelAlone(
+            scene=name,
+            labeled=True,
+            before=path,
+            after=path,
+            label=path,
+            label_options=LabelOptions(classes=settings.named_classes()),
+        )
         for name, path in paths.items()
     ]
     return _checked(ALL, cut_tiles(pairs, None), settings)
@@ -68,18 +76,21 @@ def predicted_masks(split: LabeledSplit, folder: Path) -> LabeledSplit:
     """The same pairs with the masks of that folder in place of their labels."""
     files = [pair for pair in split.pairs if isinstance(pair, FilePair)]
     require(files, "Prepared data has no files to lay masks on. Name the folder that it was made from.")
-    found = named.namesakes(files, folder)
+    found, classes = named.namesakes(files, folder), split.encoding.classes
     pairs: list[Pair] = [
         dataclasses.replace(
             pair,
             label=found[pair.scene],
             unchanged=None,
             inspected=None,
-            label_options=LabelOptions(labels_on="before"),
+            label_options=LabelOptions(labels_on="before", classes=classes),
         )
         for pair in files
     ]
     values = _examined(split.name, pairs, SourceSettings(str(folder))).values[split.name]
+    if classes:
+        source = SourceSettings(str(folder), **classes.keys())  # type: ignore[arg-type]
+        return LabeledSplit(split.name, pairs, source.encoding(values + Counter([str(classes.codes[0])])))
     if len(values) < 2:  # A tool may well find nothing, or everything.
         return LabeledSplit(split.name, pairs, Encoding((("0", UNCHANGED), ("1", CHANGED))))
     try:
@@ -105,8 +116,12 @@ def _examined(name: str, pairs: list[Pair], settings: SourceSettings) -> DataSum
 def _checked(name: str, pairs: list[Pair], settings: SourceSettings) -> LabeledSplit:
     summary = _examined(name, pairs, settings)
     # Ground without any change is a fair test of false alarms.
-    is_blank = summary.values[name].keys() == {"0"} and not any(settings.named_values())
-    encoding = Encoding((("0", UNCHANGED),)) if is_blank else summary.encoding()
+    is_blank = (
+        summary.values[name].keys() == {"0"}
+        and not settings.change_values
+        and "0" not in settings.named_values()[1]
+    )
+    encoding = Encoding((("0", UNCHANGED),), settings.named_classes()) if is_blank else summary.encoding()
     progress.say(*summary.findings(encoding))
     progress.say(f"Scoring {len({pair.scene for pair in pairs}):,} pairs of '{name}'. Labels: {encoding}.")
     return LabeledSplit(

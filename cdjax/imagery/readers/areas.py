@@ -44,6 +44,16 @@ def pixel_size(grid: Grid) -> float | None:
     return float(area[0] ** 0.5) if _is_off(area, side**2) else side
 
 
+def in_metres(grid: Grid) -> Float[np.ndarray, "2 2"]:
+    """A step of one column and one of a row, east and north at the scene's centre. Without a CRS, pixels."""
+    if not (grid.transform and (size := pixel_size(grid))):
+        return np.eye(2)
+    steps = np.array(grid.transform.column_vectors[:2])
+    if grid.crs and grid.crs.is_geographic:
+        steps[:, 0] *= np.cos(np.radians((grid.transform @ (grid.width / 2, grid.height / 2))[1]))
+    return steps * size / abs(np.linalg.det(steps)) ** 0.5
+
+
 def _is_off(on_the_ground: np.ndarray, on_the_map: float) -> bool:
     return bool((np.abs(on_the_ground / on_the_map - 1) > _TOLERATED_DISTORTION).any())
 

@@ -22,6 +22,8 @@ class Drawing(NamedTuple):
 
 
 _XBD_DAMAGE = "subtype=minor-damage,major-damage,destroyed"
+_XBD_GRADES = {"no-damage": 1, "minor-damage": 2, "major-damage": 3, "destroyed": 4}
+"""As in its masks."""
 
 
 def read_drawing(path: Path) -> Drawing:
@@ -51,7 +53,10 @@ def _of_xbd(content: dict[str, Any]) -> Drawing:
     subtypes = np.array([each["properties"]["subtype"] for each in buildings], object)
     shapes = np.array([shapely.from_wkt(each["wkt"]) for each in buildings], object)
     size = metadata["height"], metadata["width"]
-    return Drawing(shapes, {"subtype": subtypes}, size, subtypes == "un-classified", _XBD_DAMAGE)
+    grades = np.array([_XBD_GRADES.get(subtype, 0) for subtype in subtypes], int)
+    return Drawing(
+        shapes, {"subtype": subtypes, "damage": grades}, size, subtypes == "un-classified", _XBD_DAMAGE
+    )
 
 
 def _of_labelme(path: Path, content: dict[str, Any]) -> Drawing:

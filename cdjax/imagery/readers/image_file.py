@@ -34,6 +34,10 @@ class ImageFile:
     def read_mask(self, window: Window) -> tuple[Image, Valid]:
         return self.read(window)
 
+    def read_numbers(self, window: Window) -> tuple[Image, Valid]:
+        """As `read_mask`, but a palette of colours gives its indices."""
+        return self.read_mask(window)
+
 
 def kept_type(dtype: str) -> str:
     return dtype if dtype in KEPT_TYPES else "float32"

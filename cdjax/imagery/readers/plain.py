@@ -90,12 +90,20 @@ class PlainImage(ImageFile):
     def read_mask(self, window: Window) -> tuple[Image, Valid]:
         """A palette gives its colours, as writers order them freely. An all-black one gives its indices."""
         if self._image.mode == "P" and not any(self._decoded().getpalette() or ()):
-            return _oriented(np.asarray(self._image)[..., None], self.orientation)[window.slices], None
+            return self._indices(window), None
         pixels = self._part(window)
         # A mask's transparent pixels are its background.
         return (
             pixels[..., :-1] * (pixels[..., -1:] > 0) if self._image.mode in ("LA", "RGBA") else pixels
         ), None
+
+    def read_numbers(self, window: Window) -> tuple[Image, Valid]:
+        colors, known = self.read_mask(window)
+        is_colored = self._image.mode == "P" and (colors != colors[..., :1]).any()
+        return self._indices(window) if is_colored else colors, known
+
+    def _indices(self, window: Window) -> Image:
+        return _oriented(np.asarray(self._image)[..., None], self.orientation)[window.slices]
 
     def _decoded(self) -> PIL.Image.Image:
         try:

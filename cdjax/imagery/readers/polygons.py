@@ -21,7 +21,8 @@ from rasterio.crs import CRS
 from cdjax.errors import UserError, name_some, require, unknown
 from cdjax.files import plain_path
 from cdjax.findings import Finding, warning
-from cdjax.imagery.pairs import Valid, Window
+from cdjax.imagery.classes import BINARY, Classes, canonical
+from cdjax.imagery.pairs import Valid, Window, both_valid
 from cdjax.imagery.readers import drawings
 from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid
 from cdjax.imagery.readers.image_file import ImageFile
@@ -33,8 +34,9 @@ DRAWING = "labelme"
 """The kind of file whose shapes are in pixels: LabelMe's, and xBD's."""
 
 _FAULTS = (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, pyogrio.errors.GeometryError)
-_CLASS_COLUMN = re.compile("class|type|change|label|categ|status|code", re.IGNORECASE)
+_CLASS_COLUMN = re.compile("class|type|change|label|categ|status|code|damage", re.IGNORECASE)
 _MOST_CLASSES = 12
+_BENDS = 256
 
 
 class Layer(NamedTuple):
@@ -45,9 +47,20 @@ class Layer(NamedTuple):
         return f"{self.path}:{self.name}"
 
 
+class Selection(NamedTuple):
+    """What a label's columns mean."""
+
+    where: str = ""
+    """Keeps some polygons, as "COLUMN=VALUE,VALUE"."""
+    classes: Classes = BINARY
+    class_field: str = ""
+
+
 class _Shapes(NamedTuple):
     shapes: np.ndarray
     crs: str | None
+    values: np.ndarray
+    """What is burnt for each."""
     warnings: tuple[Finding, ...]
     drawn_on: tuple[int, int] | None = None
     ignored: tuple[shapely.Geometry, ...] = ()
@@ -94,15 +107,43 @@ def layers(path: Path) -> list[Layer]:
         raise _damaged(path, error) from None
 
 
-def burn(
-    layer: Layer, onto: ImageFile, window: Window, where: str | None = None
-) -> tuple[np.ndarray, Valid, tuple[Finding, ...]]:
-    """1 where a pixel's centre lies in a polygon and 0 elsewhere, where that is known, and any warnings.
+def only_layer(text: str, option: str) -> Layer:
+    """The one that FILE or FILE:LAYER means."""
+    path, name = Path(text).expanduser(), ""
+    if not path.exists() and ":" in text:
+        path, name = Path(text.rpartition(":")[0]).expanduser(), text.rpartition(":")[2]
+    require(path.is_file(), f"There is no file {path} for {option}. Check the path.")
+    found = {layer.name: layer for layer in layers(path)}
+    if name and name not in found:
+        raise unknown(f"layer of {path}:", name, found)
+    require(found, f"{path} holds no shapes. Give {option} a GeoPackage, GeoJSON or Shapefile.")
+    require(
+        name or len(found) == 1, f"{path} has the layers {', '.join(found)}. Name one, as in {path}:LAYER."
+    )
+    return found[name or next(iter(found))]
 
-    `where` keeps some polygons, as "COLUMN=VALUE,VALUE". With None, the columns are of no interest.
+
+def in_pixels(layer: Layer, grid: Grid, image: object) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Its shapes in the columns and rows of that image, and its columns. Missing shapes are None."""
+    shapes, columns, crs = read_features(layer)
+    require(grid.crs, f"{image} is not georeferenced, so {layer} cannot be laid on it. Use a GeoTIFF.")
+    assert grid.crs
+    if CRS.from_user_input(crs) != grid.crs:  # A long straight side bends in another CRS.
+        shapes = shapely.segmentize(shapes, np.fmax(shapely.length(shapes) / _BENDS, 1e-9))
+    shapes[shapely.is_empty(shapes)] = None
+    placed = shapely.transform(reprojected(layer, shapes, crs, grid.crs.to_wkt()), grid.to_pixels)
+    return shapely.make_valid(placed, method="structure", keep_collapsed=False), columns
+
+
+def burn(
+    layer: Layer, onto: ImageFile, window: Window, selection: Selection | None = None
+) -> tuple[np.ndarray, Valid, tuple[Finding, ...]]:
+    """1 or its class's code where a pixel's centre lies in a polygon, where that is known, and any warnings.
+
+    Without a selection, the columns are of no interest.
     """
     grid, stamp = onto.grid, modified(layer.path)
-    found = _read(layer, where, stamp)
+    found = _read(layer, selection, stamp)
     if found.crs is None:
         require(
             found.drawn_on in (None, grid[:2]),
@@ -113,17 +154,25 @@ def burn(
         raise UserError(
             f"{layer} holds polygons, and {onto.path} is not georeferenced. Use GeoTIFFs, or masks."
         )
-    tree = _tree(layer, where, stamp, grid.crs and grid.crs.to_wkt())
-    part, near = grid.cut(window), tree.geometries[tree.query(shapely.box(*grid.bounds(window)))]
-    burnt = np.zeros((window.height, window.width), np.uint8)
-    if len(near) and grid.control:
-        rasterio.features.rasterize(shapely.transform(near, part.to_pixels), out=burnt)
-    elif len(near):
-        rasterio.features.rasterize(near, out=burnt, transform=part.transform)
-    if not found.ignored:
-        return burnt, None, found.warnings
-    ignored = rasterio.features.rasterize(found.ignored, burnt.shape, transform=part.transform)
-    return burnt, ignored == 0, found.warnings
+    tree = _tree(layer, selection, stamp, grid.crs and grid.crs.to_wkt())
+    part, near = grid.cut(window), np.sort(tree.query(shapely.box(*grid.bounds(window))))
+    burnt, known = np.zeros((window.height, window.width), np.uint8), None
+    if len(near):
+        shapes = (
+            shapely.transform(tree.geometries[near], part.to_pixels)
+            if grid.control
+            else tree.geometries[near]
+        )
+        transform = Affine.identity() if grid.control else part.transform
+        rasterio.features.rasterize(
+            zip(shapes, found.values[near], strict=True), out=burnt, transform=transform
+        )
+    if selection and selection.classes:
+        known = burnt != selection.classes.nodata
+    if found.ignored:
+        ignored = rasterio.features.rasterize(found.ignored, burnt.shape, transform=part.transform)
+        known = both_valid(known, ignored == 0)
+    return burnt, known, found.warnings
 
 
 def modified(path: Path) -> tuple[int, ...]:
@@ -148,14 +197,15 @@ def read_features(layer: Layer) -> tuple[np.ndarray, dict[str, np.ndarray], str]
 
 
 @functools.lru_cache(maxsize=8)
-def _read(layer: Layer, where: str | None, stamp: tuple) -> _Shapes:
+def _read(layer: Layer, selection: Selection | None, stamp: tuple) -> _Shapes:
+    where, classes, class_field = selection or Selection()
     crs = drawn_on = None
     ignored, notes = np.array([]), []
     if layer.name == DRAWING and layer.path.suffix.lower() == ".json":
         shapes, columns, drawn_on, is_ignored, usual = drawings.read_drawing(layer.path)
         ignored, shapes = shapes[is_ignored & ~shapely.is_empty(shapes)], shapes[~is_ignored]
         columns = {name: column[~is_ignored] for name, column in columns.items()}
-        if usual and not where:
+        if usual and not (where or classes):
             where = usual
             notes.append(Finding("classes", f"Change is {usual}.", "data.where chooses other classes."))
     else:
@@ -167,12 +217,47 @@ def _read(layer: Layer, where: str | None, stamp: tuple) -> _Shapes:
         (shapely.get_dimensions(shapes[kept]) == 2).all(),
         f"{layer} holds points or lines. Keep only polygons.",
     )
-    return _Shapes(
-        shapes[kept], crs, _of_classes(columns) if where == "" else tuple(notes), drawn_on, tuple(ignored)
+    values = np.ones(kept.sum(), int)
+    if classes and kept.any():
+        values = _codes(layer, {name: column[kept] for name, column in columns.items()}, classes, class_field)
+    elif selection and not (where or classes):
+        notes += _of_classes(columns)
+    return _Shapes(shapes[kept], crs, values, tuple(notes), drawn_on, tuple(ignored))
+
+
+def _codes(layer: Layer, columns: dict[str, np.ndarray], classes: Classes, field: str) -> np.ndarray:
+    """Of each polygon's class. Unless the column is named, it is the one that holds classes."""
+    codes = dict.fromkeys(("0", *classes.background), 0) | dict.fromkeys(classes.ignored, classes.nodata)
+    codes |= {canonical(name): code for name, code in zip(classes.names, classes.codes, strict=True)}
+    codes |= {value: code for each, code in zip(classes, classes.codes, strict=True) for value in each.values}
+    likely = [
+        name
+        for name in columns
+        if (name.casefold() == field.casefold() if field else _CLASS_COLUMN.search(name))
+    ]
+    if field and not likely:
+        raise unknown(f"column of {layer} in data.class_field:", field, columns)
+    held = {name: [canonical(text) for text in texts(columns[name])] for name in likely}
+    fitting = [name for name in likely if codes.keys() >= set(held[name])]
+    require(
+        likely and len({tuple(map(codes.get, held[name])) for name in fitting}) < 2,
+        f"Cannot tell which column of {layer} holds the class. Name it with --config.data.class_field.",
+    )
+    if fitting:
+        return np.array([codes[value] for value in held[fitting[0]]])
+    name = max(likely, key=lambda name: sum(value in codes for value in held[name]))
+    others = [value for value in held[name] if value not in codes]
+    blank = sum(value in ("none", "nan", "") for value in others)
+    require(not blank, f"{blank:,} polygons of {layer} have no class in the column {name}. Fill it in.")
+    raise UserError(
+        f"The column {name} of {layer} holds {name_some(sorted(set(others)))}, which data.classes does not "
+        "name. Add it there, or leave those polygons out with data.where.",
+        "unknown_class",
+        layer.path,
     )
 
 
-def _texts(column: np.ndarray) -> list[str]:
+def texts(column: np.ndarray) -> list[str]:
     def text(value: object) -> str:
         return (
             f"{value:g}"
@@ -189,12 +274,12 @@ def _matching(layer: Layer, columns: dict[str, np.ndarray], where: str) -> np.nd
         raise unknown(f"column of {layer} in data.where:", name, columns)
     wanted = [value.strip(" '\"").lower() for value in listed.split(",")]
     wanted += [number for word, number in {"true": "1", "false": "0"}.items() if word in wanted]
-    return np.isin([text.lower() for text in _texts(columns[name])], wanted)
+    return np.isin([text.lower() for text in texts(columns[name])], wanted)
 
 
 def _of_classes(columns: dict[str, np.ndarray]) -> tuple[Finding, ...]:
     for name, column in columns.items():
-        values = sorted(set(_texts(column)) - {"None", "nan", ""})
+        values = sorted(set(texts(column)) - {"None", "nan", ""})
         repeats = column.dtype.kind in "Oiub" and 2 * len(values) <= len(column)
         if 1 < len(values) <= _MOST_CLASSES and (repeats or _CLASS_COLUMN.search(name)):
             cause = f"Every polygon counts as change, though the column {name} seems to hold classes"
@@ -204,8 +289,8 @@ def _of_classes(columns: dict[str, np.ndarray]) -> tuple[Finding, ...]:
 
 
 @functools.lru_cache(maxsize=8)
-def _tree(layer: Layer, where: str | None, stamp: tuple, target_crs: str | None) -> shapely.STRtree:
-    shapes, crs, *_ = _read(layer, where, stamp)
+def _tree(layer: Layer, selection: Selection | None, stamp: tuple, target_crs: str | None) -> shapely.STRtree:
+    shapes, crs, *_ = _read(layer, selection, stamp)
     return shapely.STRtree(reprojected(layer, shapes, crs, target_crs) if crs and target_crs else shapes)
 
 
@@ -215,7 +300,7 @@ def reprojected(layer: Layer, shapes: np.ndarray, crs: str, target_crs: str) -> 
     if source == target or not len(shapes):
         return shapes
     if source.is_geographic:
-        west, south, east, north = np.abs(shapely.total_bounds(shapes))
+        west, south, east, north = np.nan_to_num(np.abs(shapely.total_bounds(shapes)))
         require(
             max(west, south, east, north) <= 360,
             f"{layer} claims to be in degrees, and its coordinates are not. Assign it its true CRS.",

@@ -14,7 +14,13 @@ from cdjax.files import plain_path
 
 MARK = "cdjax"
 """The software that a raster's header names."""
-MAP_COLUMNS = ({"confidence", "pixels"}, {"area_m2", "confidence", "pixels"})
+MAP_COLUMNS = tuple(
+    {"confidence", "pixels", *area, *classes}
+    for area in ((), ("area_m2",))
+    for classes in ((), ("class", "value"))
+)
+CLASS_TAG, UNCHANGED_TAG = "CLASS_", "UNCHANGED_CLASSES"
+"""A mask's tags CLASS_1, CLASS_2 and so on name its values. The other lists those that are no change."""
 
 _GDAL_NODATA = 42113
 _RED_OF_CHANGE = (255, 60, 60)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
-from cdjax.losses.pixel import dice, masked_mean, pixel_cross_entropy
+from cdjax.losses.pixel import IGNORED, dice, is_marked, masked_mean, pixel_cross_entropy
 from cdjax.methods.model import View
 from cdjax.models.network import Output
 from cdjax.ops import resize
@@ -28,7 +28,7 @@ class Target(NamedTuple):
 
     @classmethod
     def from_label(cls, view: View, label: Integer[Array, "batch height width"]) -> "Target":
-        return cls(view, label == 1, (label <= 1).astype(jnp.float32), label <= 1)
+        return cls(view, is_marked(label), (label != IGNORED).astype(jnp.float32), label != IGNORED)
 
     @classmethod
     def from_confident(cls, view: View, change: Map, valid: Mask, threshold: float) -> "Target":

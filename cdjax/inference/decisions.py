@@ -1,0 +1,34 @@
+"""From a model's probabilities to a label."""
+
+import numpy as np
+from jaxtyping import Float
+
+from cdjax.imagery.classes import Classes
+from cdjax.imagery.pairs import IGNORED, Label
+
+Probability = Float[np.ndarray, "*planes height width"]
+"""P(change) or, of a model with classes, planes: P(marked), and then P(class | marked) for each class."""
+
+
+def marked(probability: Probability) -> Float[np.ndarray, "height width"]:
+    return probability[0] if probability.ndim == 3 else probability
+
+
+def of_change(probability: Probability, classes: Classes) -> Float[np.ndarray, "height width"]:
+    """P(change), which leaves out the classes that are no change."""
+    if all(each.is_change for each in classes):
+        return marked(probability)
+    share = sum(plane for each, plane in zip(classes, probability[1:], strict=True) if each.is_change)
+    return probability[0] * np.minimum(share, 1)
+
+
+def decided(probability: Probability, threshold: float) -> Label:
+    """The likeliest class where the probability is above the threshold, and `IGNORED` where it is NaN."""
+    label = (marked(probability) > threshold).view(np.uint8)
+    if probability.ndim == 3:
+        places = np.flatnonzero(label)
+        label.ravel()[places] = (
+            probability[1:].reshape(len(probability) - 1, -1).take(places, 1).argmax(0) + 1
+        )
+    label[np.isnan(marked(probability))] = IGNORED
+    return label

@@ -1,0 +1,80 @@
+"""Turns objects into the features of a layer, with outlines that are simplified or squared on request."""
+
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from cdjax.imagery.classes import Classes
+from cdjax.imagery.readers.areas import in_metres
+from cdjax.imagery.readers.grid import Grid
+from cdjax.inference.objects import Objects, components
+from cdjax.outputs.squaring import squared
+from cdjax.outputs.vectors import Fields
+
+_OF_UNSQUARED = 2
+"""The pixels by which `regularize` simplifies a shape that is no building."""
+
+
+class Drawing(NamedTuple):
+    """How a map becomes objects. Lengths are in metres, or in pixels without a CRS."""
+
+    threshold: float
+    min_area: float = 0
+    simplify: float = 0
+    regularize: bool = False
+    split: bool = False
+
+
+class Features:
+    """Objects that touch are redrawn together, so each waits until its neighbours are whole."""
+
+    def __init__(self, grid: Grid, classes: Classes, drawing: Drawing) -> None:
+        self._grid, self._classes, self._drawing = grid, classes, drawing
+        self._waiting: Fields = {}
+
+    def add(self, objects: Objects, finished_rows: float) -> tuple[list[shapely.Geometry], Fields]:
+        """Outlines in pixels, and their columns. No object that is still to come reaches those first rows."""
+        fields = {"area_m2": objects.area} if self._grid.crs else {}
+        fields |= {"confidence": objects.confidence, "pixels": objects.pixels}
+        if self._classes:
+            fields["class"] = np.array(self._classes.names, object)[objects.numbers - 1]
+            fields["value"] = self._classes.coding[objects.numbers].astype(np.int32)
+        if not (self._drawing.simplify or self._drawing.regularize):
+            return objects.outlines, fields
+
+        fields["outline"] = np.array(objects.outlines, object)
+        fields = {
+            name: np.concatenate([self._waiting.get(name, new[:0]), new]) for name, new in fields.items()
+        }
+        outlines = fields["outline"]
+        groups = components(*shapely.STRtree(outlines).query(outlines, "intersects"), len(outlines))
+        waits = np.isin(groups, groups[shapely.bounds(outlines)[:, 3] >= finished_rows])
+        self._waiting = {name: column[waits] for name, column in fields.items()}
+        fields = {name: column[~waits] for name, column in fields.items()}
+        redrawn = self._redrawn(fields.pop("outline"))
+        if self._grid.crs:
+            fields["area_m2"] *= shapely.area(redrawn) / fields["pixels"]
+        return list(redrawn), fields
+
+    def _redrawn(self, outlines: np.ndarray) -> np.ndarray:
+        if not len(outlines):
+            return outlines
+        scale = in_metres(self._grid)
+        pixel = np.linalg.norm(scale, axis=1).max()
+        # With a vertex at every pixel's corner, neighbours have the same ones along their border.
+        shapes = shapely.transform(shapely.segmentize(outlines, 1), lambda xy: xy.round() @ scale)
+        simple = shapely.coverage_simplify(shapes, self._drawing.simplify or _OF_UNSQUARED * pixel)
+        if self._drawing.regularize:
+            square = [squared(shape, pixel, self._drawing.simplify) for shape in shapes]
+            simple = _without_overlaps(np.where(shapely.is_missing(square), simple, square))
+        return shapely.transform(simple, lambda xy: xy @ np.linalg.inv(scale))
+
+
+def _without_overlaps(shapes: np.ndarray) -> np.ndarray:
+    """The smaller of two keeps the ground that they share."""
+    order = np.argsort(np.argsort(shapely.area(shapes)))
+    for one, other in shapely.STRtree(shapes).query(shapes, "intersects").T:
+        if order[one] > order[other] and not (rest := shapes[one].difference(shapes[other])).is_empty:
+            shapes[one] = max(shapely.get_parts(rest), key=shapely.area)
+    return shapes

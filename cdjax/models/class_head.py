@@ -1,0 +1,62 @@
+"""Tells the classes of change apart, on top of any network. Its parameters lie beside the network's."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from cdjax.errors import require
+from cdjax.models.layers import Conv, standardize
+from cdjax.models.network import Network, Output, Variables, initial_variables, output_shapes, variable_shapes
+from cdjax.ops import resize
+
+NAME = "class_head"
+_WIDTH = 32
+
+
+class ClassHead(nn.Module):
+    """The change features give the outlines. They may be blind to order, so it sees both dates too."""
+
+    count: int
+
+    @nn.compact
+    def __call__(self, output: Output) -> Float[Array, "batch h w classes"]:
+        dates = standardize(jnp.concatenate(output.dates, -1), (-1,))
+        context = nn.relu(Conv(2 * _WIDTH, use_bias=True, name="reduce")(dates))
+        context = Conv(_WIDTH, 3, name="context")(context)
+        detail = Conv(_WIDTH, use_bias=True, name="detail")(output.features)
+        hidden = nn.relu(detail + resize.bilinear(context, detail.shape[-3:-1]))
+        return Conv(self.count, use_bias=True, name="classifier")(hidden).astype(jnp.float32)
+
+
+def class_logits(variables: Variables, output: Output) -> Float[Array, "batch h w classes"] | None:
+    """On the grid of the change features. None for a model without classes."""
+    if (params := variables["params"].get(NAME)) is None:
+        return None
+    return ClassHead(len(params["classifier"]["bias"])).apply({"params": params}, output)  # type: ignore[return-value]
+
+
+def with_class_head(
+    network: Network, variables: Variables, bands: int, count: int, seed: int = 0
+) -> Variables:
+    """Adds a random one for `count` classes, unless there are none or it is there."""
+    if not count or NAME in variables["params"]:
+        return variables
+    head = initial_variables(ClassHead(count), seed, require_dates(network, bands))
+    return variables | {"params": variables["params"] | {NAME: head["params"]}}
+
+
+def require_dates(network: Network, bands: int = 3) -> Output:
+    output = output_shapes(network, bands)
+    require(
+        output.dates,
+        f"The network {type(network).__name__} gives no `dates` in its Output, which data.classes needs. "
+        "Add them, or choose another network.",
+    )
+    return output
+
+
+def shapes_with_classes(network: Network, bands: int, count: int) -> Variables:
+    """Of the variables, with the head's."""
+    shapes = with_class_head(network, variable_shapes(network, bands), bands, count)
+    return jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape, each.dtype), shapes)
