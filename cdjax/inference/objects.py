@@ -109,7 +109,7 @@ class ObjectFinder:
         width, is_start = kinds.shape[1], np.ones(kinds.shape, bool)
         np.not_equal(kinds[:, 1:], kinds[:, :-1], out=is_start[:, 1:])
         starts = np.flatnonzero(is_start)
-        lengths, kind = np.diff(starts, append=kinds.size), kinds.ravel()[starts]
+        lengths, kind = np.diff(starts, append=kinds.size), kinds.ravel()[starts].astype(int)
 
         # Of two runs that touch, one starts beside the other. Node 0 gathers the background.
         nodes = np.arange(1, len(starts) + 1)
