@@ -106,3 +106,17 @@ def priors(scenes, tmp_path_factory) -> Path:
         prior.regions[:] = [column // 5 for column in range(48)]
         write_prior(folder, f"train/{index}", prior)
     return folder.path
+
+
+@pytest.fixture(scope="session")
+def model():
+    from tests.inference.support import tiny_model
+
+    return tiny_model()
+
+
+@pytest.fixture(scope="session")
+def detector(model):
+    from cdjax.inference.detector import Detector
+
+    return Detector((model,))

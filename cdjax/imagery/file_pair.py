@@ -108,7 +108,7 @@ def _stamp(source: Source | None) -> object:
     try:
         files = files_read(path)
         if isinstance(source, polygons.Layer):
-            files += filter(Path.exists, (Path(f"{path}-wal"), path.with_suffix(".dbf")))
+            files += filter(os.path.lexists, (Path(f"{path}-wal"), path.with_suffix(".dbf")))
         return str(source), [
             (status.st_size, status.st_mtime_ns, status.st_ctime_ns) for status in map(os.stat, files)
         ]

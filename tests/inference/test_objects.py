@@ -9,6 +9,7 @@ from rasterio.crs import CRS
 
 from cdjax.imagery.readers.areas import pixel_areas
 from cdjax.imagery.readers.grid import Grid
+from cdjax.inference.decisions import decided
 from cdjax.inference.objects import ObjectFinder
 from cdjax.outputs.rasters import Strip
 
@@ -18,22 +19,22 @@ from cdjax.outputs.rasters import Strip
 def test_strips_give_the_objects_of_the_whole_scene(height, width, strip_height, threshold, min_area):
     probability = np.random.default_rng([height, width]).random((height, width), np.float32)
     probability[probability < 0.05] = np.nan
-    finder = ObjectFinder(Grid(height, width), threshold, min_area, with_outlines=True)
-    steps = [
-        finder.add(Strip(top, probability[top:][:strip_height])) for top in range(0, height, strip_height)
-    ]
+    finder = ObjectFinder(Grid(height, width), min_area, with_outlines=True)
+    strips = {top: probability[top:][:strip_height] for top in range(0, height, strip_height)}
+    steps = [finder.add(Strip(top, decided(values, threshold)), values) for top, values in strips.items()]
 
     labels, count = scipy.ndimage.label(probability > threshold)
     kept = {number for number in range(1, count + 1) if (labels == number).sum() >= min_area}
     mask = np.concatenate([strip.values for strips, _ in steps for strip in strips])
     np.testing.assert_array_equal(mask, np.where(np.isnan(probability), 255, np.isin(labels, list(kept))))
     for _, objects in steps:
-        for pixels, area, confidence, outline in zip(*objects, strict=True):
+        for pixels, area, confidence, number, centre, outline in zip(*objects, strict=True):
             inside = rasterio.features.rasterize([outline], (height, width)) > 0
             kept.remove(labels[inside][0])
             np.testing.assert_array_equal(inside, labels == labels[inside][0])
             assert (outline.geom_type, outline.is_valid) == ("Polygon", True)
             assert pixels == area == outline.area == inside.sum()
+            assert (number, *centre) == pytest.approx((1, *outline.centroid.coords[0]))
             assert confidence == pytest.approx(probability[inside].mean())
     assert not kept
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import re
 import warnings
 import zipfile
@@ -177,7 +178,7 @@ def burn(
 
 def modified(path: Path) -> tuple[int, ...]:
     """While QGIS has a GeoPackage open, its edits are in a file beside it."""
-    return tuple(each.stat().st_mtime_ns for each in (path, Path(f"{path}-wal")) if each.exists())
+    return tuple(each.stat().st_mtime_ns for each in filter(os.path.lexists, (path, Path(f"{path}-wal"))))
 
 
 def read_features(layer: Layer) -> tuple[np.ndarray, dict[str, np.ndarray], str]:
