@@ -6,6 +6,7 @@ A command that takes `--config.KEY=VALUE` gives `overrides` a default, and then 
 from types import ModuleType
 
 from cdjax.commands import (
+    area,
     check,
     compile,
     download,
@@ -26,6 +27,7 @@ COMMANDS: dict[str, ModuleType] = {
     "train": train,
     "predict": predict,
     "evaluate": evaluate,
+    "area": area,
     "import": import_,
     "export": export,
     "check": check,

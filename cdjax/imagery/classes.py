@@ -100,7 +100,7 @@ def canonical(value: object) -> str:
         return text
     if text[0] == "#":
         return str(int(text[1:3], 16)) if text[1:] == text[1:3] * 3 else text
-    return f"{float(text) + 0:g}"
+    return f"{float(text) + 0:.15g}"
 
 
 def parse_classes(text: str, unchanged: str = "", ignored: tuple[str, ...] = ()) -> Classes:

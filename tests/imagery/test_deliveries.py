@@ -202,7 +202,7 @@ def test_labelme_paints_its_shapes_in_order(tmp_path):
 
 
 def test_masks_one_folder_down_and_a_background_that_is_not_black(tmp_path):
-    write_pairs(tmp_path / "plain", "ab", ("A", "B", "label/export_3"))
+    write_pairs(tmp_path / "plain", "xy", ("A", "B", "label/export_3"))
     assert (
         verdict(tmp_path / "plain")[0]
         == verdict(tmp_path / "plain", label="label/export_3")[0]

@@ -248,7 +248,7 @@ def _codes(layer: Layer, columns: dict[str, np.ndarray], classes: Classes, field
         return np.array([codes[value] for value in held[fitting[0]]])
     name = max(likely, key=lambda name: sum(value in codes for value in held[name]))
     others = [value for value in held[name] if value not in codes]
-    blank = sum(value in ("none", "nan", "") for value in others)
+    blank = others.count("")
     require(not blank, f"{blank:,} polygons of {layer} have no class in the column {name}. Fill it in.")
     raise UserError(
         f"The column {name} of {layer} holds {name_some(sorted(set(others)))}, which data.classes does not "
@@ -259,12 +259,12 @@ def _codes(layer: Layer, columns: dict[str, np.ndarray], classes: Classes, field
 
 
 def texts(column: np.ndarray) -> list[str]:
+    """A missing value is empty."""
+
     def text(value: object) -> str:
-        return (
-            f"{value:g}"
-            if isinstance(value, float)
-            else str(int(value) if isinstance(value, bool) else value)
-        )
+        if isinstance(value, float):
+            return "" if np.isnan(value) else f"{value:.15g}" if column.itemsize > 4 else f"{value:.7g}"
+        return "" if value is None else str(int(value) if isinstance(value, bool) else value)
 
     return [text(value).strip() for value in column.tolist()]
 
@@ -280,7 +280,7 @@ def _matching(layer: Layer, columns: dict[str, np.ndarray], where: str) -> np.nd
 
 def _of_classes(columns: dict[str, np.ndarray]) -> tuple[Finding, ...]:
     for name, column in columns.items():
-        values = sorted(set(texts(column)) - {"None", "nan", ""})
+        values = sorted(set(texts(column)) - {""})
         repeats = column.dtype.kind in "Oiub" and 2 * len(values) <= len(column)
         if 1 < len(values) <= _MOST_CLASSES and (repeats or _CLASS_COLUMN.search(name)):
             cause = f"Every polygon counts as change, though the column {name} seems to hold classes"

@@ -8,6 +8,8 @@ import PIL.JpegImagePlugin
 import PIL.PngImagePlugin
 import PIL.TiffImagePlugin
 import pyogrio.errors
+import rasterio
+import rasterio.errors
 from PIL.TiffImagePlugin import COLORMAP, PREDICTOR, SOFTWARE, TILEWIDTH
 
 from cdjax.files import plain_path
@@ -47,3 +49,13 @@ def is_own_map(path: Path) -> bool:
             is_probability = (tags.get(PREDICTOR), tags.get(_GDAL_NODATA)) == (3, "nan")
             return tags.get(SOFTWARE) == MARK or (tags.get(TILEWIDTH) == 256 and (is_mask or is_probability))
     return False
+
+
+def tags_of(path: Path) -> dict[str, str]:
+    """A raster's metadata. GDAL reads a PNG's texts as that too."""
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            with rasterio.open(plain_path(path)) as file:
+                return file.tags()
+        except rasterio.errors.RasterioIOError:
+            return {}

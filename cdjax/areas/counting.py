@@ -1,0 +1,96 @@
+"""One pass over a map, for the area and the objects of each class, in all and by zone."""
+
+from typing import NamedTuple
+
+import exactextract
+import numpy as np
+import shapely
+from exactextract.raster import NumPyRasterSource
+from jaxtyping import Float, Int
+
+from cdjax.areas.maps import ChangeMap
+from cdjax.areas.zones import Zones
+from cdjax.imagery.pairs import IGNORED, Window
+from cdjax.imagery.readers.areas import pixel_areas
+from cdjax.imagery.readers.grid import Grid
+from cdjax.inference.objects import ObjectFinder
+from cdjax.outputs.rasters import Strip
+
+_COLUMNS = 1024
+"""So many pixels of a row are taken to have the same area."""
+
+
+class Counts(NamedTuple):
+    """By the numbers of a label, or of its strata. Region 0 is the whole map, and the zones follow."""
+
+    areas: Float[np.ndarray, "regions 256"]
+    objects: Int[np.ndarray, "regions 256"]
+    """An object belongs to the zone that holds its centre."""
+    pixels: Int[np.ndarray, "256"]
+    at_places: Int[np.ndarray, "places"]
+
+
+def count(mapped: ChangeMap, zones: Zones, places: Float[np.ndarray, "places 2"] | None = None) -> Counts:
+    """With `places`, which are columns and rows, it counts strata and notes the one at each place."""
+    grid, shape, finder = mapped.grid, (1 + len(zones.names), 256), ObjectFinder(mapped.grid)
+    columns, rows = np.floor(np.empty((0, 2)) if places is None else places).T
+    counts = Counts(np.zeros(shape), np.zeros(shape, int), np.zeros(256, int), np.full(len(rows), IGNORED))
+    for label, strata in (
+        ((each, each.values) for each in mapped.labels()) if places is None else mapped.strata()
+    ):
+        strip, weights = Strip(label.top, strata), _weights(grid, label.window)
+        by_row = np.arange(len(strata), dtype=np.int32)[:, None] * 256
+        for left, its in zip(range(0, grid.width, _COLUMNS), weights.T, strict=True):
+            pixels = np.bincount(
+                (by_row + strata[:, left : left + _COLUMNS]).ravel(), minlength=256 * len(its)
+            )
+            counts.pixels[:] += pixels.reshape(-1, 256).sum(0)
+            counts.areas[0] += its @ pixels.reshape(-1, 256)
+        counts.areas[1:] += _by_zone(strip, weights, zones)
+        here = (
+            (rows >= strip.top) & (rows < strip.top + len(strata)) & (columns >= 0) & (columns < grid.width)
+        )
+        counts.at_places[here] = strata[rows[here].astype(int) - strip.top, columns[here].astype(int)]
+        _, objects = finder.add(label)
+        np.add.at(counts.objects[0], objects.numbers, 1)
+        if zones.names:
+            zone, held = zones.holding(objects.centres)
+            np.add.at(counts.objects, (zone + 1, objects.numbers[held]), 1)
+
+    beyond = shapely.difference(zones.shapes, shapely.box(0, 0, grid.width, grid.height))
+    (reaching,) = np.nonzero(shapely.area(beyond))
+    centres = shapely.get_coordinates(shapely.centroid(beyond[reaching]))
+    counts.areas[1 + reaching, IGNORED] += shapely.area(beyond[reaching]) * pixel_areas(grid, centres)
+    return counts
+
+
+def _weights(grid: Grid, window: Window) -> Float[np.ndarray, "rows blocks"]:
+    """A pixel's area, in each row and each block of `_COLUMNS`."""
+    lefts = np.arange(0, grid.width, _COLUMNS)
+    middles = (lefts + np.minimum(lefts + _COLUMNS, grid.width)) / 2
+    places = np.stack(np.meshgrid(middles, window.top + 0.5 + np.arange(window.height)), -1)
+    return pixel_areas(grid, places.reshape(-1, 2)).reshape(places.shape[:2])
+
+
+def _by_zone(strip: Strip, weights: np.ndarray, zones: Zones) -> Float[np.ndarray, "zones 256"]:
+    """A pixel counts by the share of it that a zone covers."""
+    top, _, height, width = strip.window
+    areas, box = np.zeros((len(zones.names), 256)), shapely.box(0, top, width, top + height)
+    (near,) = np.nonzero(shapely.intersects(zones.shapes, box))
+    parts, owners = shapely.get_parts(shapely.intersection(zones.shapes[near], box), return_index=True)
+    is_area = shapely.area(parts) > 0
+    if is_area.any():
+        northward = shapely.transform(parts[is_area], lambda xy: xy * (1, -1) + (0, top + height))
+        found = exactextract.exact_extract(
+            NumPyRasterSource(strip.values + np.int16(1), 0, 0, width, height),
+            [{"type": "Feature", "geometry": each.__geo_interface__} for each in northward],
+            ["unique", "weighted_frac", "weighted_sum"],
+            weights=NumPyRasterSource(weights, 0, 0, _COLUMNS * weights.shape[1], height),
+        )
+        for zone, feature in zip(near[owners[is_area]], found, strict=True):
+            numbers, shares, total = map(
+                feature["properties"].get, ("unique", "weighted_frac", "weighted_sum")
+            )
+            if total:  # It has no sum of the weights alone, so that comes from values that are never 0.
+                areas[zone, numbers - 1] += shares * total / (numbers @ shares)
+    return areas
