@@ -6,9 +6,34 @@ from cdjax.errors import Interrupted, UserError
 from cdjax.version import __version__
 
 if TYPE_CHECKING:
-    from cdjax.api import Detector, load, load_config, suggest, train
+    from cdjax.api import (
+        Detector,
+        batches,
+        evaluate,
+        load,
+        load_config,
+        questions,
+        register_method,
+        register_network,
+        suggest,
+        train,
+    )
 
-__all__ = ["Detector", "Interrupted", "UserError", "__version__", "load", "load_config", "suggest", "train"]
+__all__ = [
+    "Detector",
+    "Interrupted",
+    "UserError",
+    "__version__",
+    "batches",
+    "evaluate",
+    "load",
+    "load_config",
+    "questions",
+    "register_method",
+    "register_network",
+    "suggest",
+    "train",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,23 +1,34 @@
 """The functions that `import cdjax` offers."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ml_collections import ConfigDict
 
+from cdjax.asking.session import Questions
 from cdjax.config.loading import override, read_config
 from cdjax.config.resuming import resumed
 from cdjax.config.schema import to_settings
 from cdjax.config.values import source_values
+from cdjax.data import arrays
+from cdjax.data.arrays import Arrays
 from cdjax.data.settings import SourceSettings
+from cdjax.errors import require
+from cdjax.imagery.bands import parse_numbers
 from cdjax.inference.detector import Detector
 from cdjax.inference.saved import load_model
 from cdjax.outputs.suggestions import Suggestion
+from cdjax.plugins import register_method as register_method
+from cdjax.plugins import register_network as register_network
 from cdjax.runtime import devices
+from cdjax.scores import evaluation
 from cdjax.suggestions import suggesting
+from cdjax.training.inputs import each_batch
+from cdjax.training.log import Callback
 from cdjax.training.run import run
+from cdjax.training.settings import Settings
 
 
 def load_config(name: str | os.PathLike, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
@@ -27,11 +38,61 @@ def load_config(name: str | os.PathLike, overrides: Mapping[str, Any] | None = N
     return config
 
 
-def train(config: ConfigDict | str | os.PathLike, workdir: str | os.PathLike) -> dict[str, Any]:
-    """Trains, or resumes the run in `workdir`, and returns what it wrote to results.json."""
-    if not isinstance(config, ConfigDict):
-        config = load_config(config)
-    return run(to_settings(config), os.fspath(workdir), resumed)
+def train(
+    config: ConfigDict | str | os.PathLike,
+    workdir: str | os.PathLike,
+    *,
+    data: Arrays | str | os.PathLike | None = None,
+    callbacks: Sequence[Callback] = (),
+) -> dict[str, Any]:
+    """Trains, or resumes the run in `workdir`, and returns what it wrote to results.json.
+
+    `data` stands in for `data.root`. Each callback gets each line of metrics.jsonl, as a dict.
+    """
+    require(
+        isinstance(callbacks, Sequence) and all(map(callable, callbacks)),
+        "callbacks is no list of functions. Give one, such as [print].",
+    )
+    root, in_memory = _source(data)
+    return run(_settings(config, root), os.fspath(workdir), resumed, in_memory, callbacks)
+
+
+def batches(
+    config: ConfigDict | str | os.PathLike, *, data: Arrays | str | os.PathLike | None = None
+) -> Iterator[dict[str, Any]]:
+    """The augmented batches that `train` would learn from, one for each step."""
+    root, in_memory = _source(data)
+    return each_batch(_settings(config, root), in_memory)
+
+
+def evaluate(
+    model: str | os.PathLike,
+    data: Arrays | str | os.PathLike,
+    *,
+    split: str | None = None,
+    threshold: float | None = None,
+    bands: Sequence[int] | None = None,
+    scale: float | None = None,
+    precision: str = "float32",
+    overrides: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """What `cdjax evaluate` prints. `overrides` has the keys of `data` that say how to read."""
+    root, in_memory = _source(data)
+    saved, labeled = evaluation.open_both(
+        model, root, source_values(overrides or {}), split, threshold, in_memory
+    )
+    bands = bands or parse_numbers("data.bands", source_values(overrides or {}).get("bands", ""))
+    return evaluation.score_model(saved, labeled, evaluation.Details(), bands, scale, precision)
+
+
+def _source(data: Arrays | str | os.PathLike | None) -> tuple[str, Arrays | None]:
+    if data is None or isinstance(data, str | os.PathLike):
+        return os.fspath(data or ""), None
+    return arrays.ROOT, data
+
+
+def _settings(config: ConfigDict | str | os.PathLike, root: str) -> Settings:
+    return to_settings(config if isinstance(config, ConfigDict) else load_config(config), root)
 
 
 def load(path: str | os.PathLike, *others: str | os.PathLike) -> Detector:
@@ -57,3 +118,10 @@ def suggest(
     return suggesting.suggest(
         settings, count, paths, load_model(model) if model else None, tile_size, dinov2, seed
     )
+
+
+def questions(
+    root: str | os.PathLike, *, seed: int = 0, overrides: Mapping[str, Any] | None = None
+) -> Questions:
+    """The questions of `cdjax label` about a data folder. It carries on from the answers saved there."""
+    return Questions(SourceSettings(os.fspath(root), **source_values(overrides or {})), seed)

@@ -1,7 +1,10 @@
 """The file of sample points, whose column `reference` the user fills in."""
 
+import contextlib
 import hashlib
+import json
 import re
+import sqlite3
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,13 +14,14 @@ from jaxtyping import Float
 
 from cdjax.areas.maps import ChangeMap
 from cdjax.errors import UserError, name_some, require
-from cdjax.files import replacing, require_version
+from cdjax.files import replacing, require_version, write_text
 from cdjax.imagery.classes import canonical
 from cdjax.imagery.readers import polygons
+from cdjax.imagery.readers.provenance import SAMPLE_LAYER
 from cdjax.outputs.vectors import offer_choices, write_layer
 
 FORMAT_VERSION = 1
-LAYER, REFERENCE, UNSURE = "sample", "reference", "unsure"
+REFERENCE, UNSURE = "reference", "unsure"
 _STAMP = re.compile(r"v(\d+)-[0-9a-f]{8}")
 _BLANK = ("", UNSURE, "?", "-", "na", "n/a", "null")
 
@@ -45,10 +49,10 @@ def write_points(path: Path, mapped: ChangeMap, places: np.ndarray, its_stamps: 
     fields = {"stratum": np.array(its_stamps, object), REFERENCE: np.full(len(places), None)}
     with replacing(path) as scratch:
         shapes = shapely.points(mapped.grid.to_ground(places))
-        write_layer(scratch, LAYER, shapes, fields, mapped.grid.crs, geometry_type="Point")
+        write_layer(scratch, SAMPLE_LAYER, shapes, fields, mapped.grid.crs, geometry_type="Point")
         if path.suffix.lower() == ".gpkg":
             choices = {str(value): mapped.name(value) for value in sorted(mapped.values)}
-            offer_choices(scratch, LAYER, REFERENCE, choices | {UNSURE: UNSURE})
+            offer_choices(scratch, SAMPLE_LAYER, REFERENCE, choices | {UNSURE: UNSURE})
 
 
 def read_points(layer: polygons.Layer, mapped: ChangeMap) -> Points:
@@ -60,6 +64,44 @@ def read_points(layer: polygons.Layer, mapped: ChangeMap) -> Points:
     places = shapely.bounds(shapely.centroid(shapes))[:, :2]
     answers = ["" if (answer := canonical(text)) in _BLANK else answer for text in texts[REFERENCE]]
     return Points(layer, places, answers, texts["stratum"] if versions else [])
+
+
+def read_own(layer: polygons.Layer, mapped: ChangeMap) -> Points:
+    """Points that `write_answer` can fill in."""
+    points = read_points(layer, mapped)
+    require(
+        points.stamps and layer.path.suffix.lower() in (".gpkg", ".geojson"),
+        f"{layer} is no sample of cdjax's. Draw one with `cdjax area MAP --sample=300 --out=points.gpkg`.",
+    )
+    return points
+
+
+def read_answers(layer: polygons.Layer) -> list[str]:
+    """As they were typed. A blank is empty."""
+    return [text.strip() for text in polygons.texts(polygons.read_features(layer)[1][REFERENCE])]
+
+
+def write_answer(layer: polygons.Layer, index: int, answer: str | None) -> None:
+    """Changes one cell, and keeps whatever else the user has put in the file."""
+    if layer.path.suffix.lower() == ".geojson":
+        content = json.loads(layer.path.read_bytes())
+        content["features"][index]["properties"][REFERENCE] = answer
+        return write_text(layer.path, json.dumps(content, ensure_ascii=False))
+    table = '"{}"'.format(layer.name.replace('"', '""'))
+    try:
+        with contextlib.closing(sqlite3.connect(layer.path)) as file, file:
+            for name in (
+                "IsEmpty",
+                "MinX",
+                "MaxX",
+                "MinY",
+                "MaxY",
+            ):  # Named by triggers that do not fire here.
+                file.create_function(f"ST_{name}", 1, lambda geometry: None)
+            row = f"select rowid from {table} order by rowid limit 1 offset ?"
+            file.execute(f"update {table} set {REFERENCE} = ? where rowid = ({row})", (answer, index))
+    except sqlite3.Error as error:
+        raise UserError(f"Cannot write {layer.path}: {error}. Close it in other programs.") from None
 
 
 def true_classes(points: Points, mapped: ChangeMap) -> np.ndarray:

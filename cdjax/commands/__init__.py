@@ -13,6 +13,7 @@ from cdjax.commands import (
     evaluate,
     export,
     import_,
+    label,
     predict,
     prepare,
     priors,
@@ -21,11 +22,14 @@ from cdjax.commands import (
     sweep,
     table,
     train,
+    view,
 )
 
 COMMANDS: dict[str, ModuleType] = {
+    "label": label,
     "train": train,
     "predict": predict,
+    "view": view,
     "evaluate": evaluate,
     "area": area,
     "import": import_,

@@ -1,7 +1,6 @@
 """Score a model, or the masks of any other tool, against labels."""
 
 import argparse
-import dataclasses
 import json
 from pathlib import Path
 
@@ -32,9 +31,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(flags: argparse.Namespace) -> int:
     from cdjax.data.splits.labeled import open_labels, predicted_masks
     from cdjax.imagery.bands import parse_numbers
-    from cdjax.inference.saved import checked_threshold, load_model, model_folder, on_disk
-    from cdjax.runtime import devices
-    from cdjax.scores.evaluation import Details, score_masks, score_model, split_to_score
+    from cdjax.scores.evaluation import Details, open_both, score_masks, score_model, split_to_score
 
     for name in ("threshold", "bands", "scale", "curve") if flags.masks else ("labels",):
         require(getattr(flags, name) is None, f"--{name} needs {'a MODEL' if flags.masks else '--masks'}.")
@@ -50,15 +47,8 @@ def run(flags: argparse.Namespace) -> int:
         )
         result = score_masks(predicted_masks(split, flags.masks), split, details)
     else:
-        devices.enable_compile_cache()
-        with on_disk(flags.model) as path:
-            model = load_model(path)
-            if flags.threshold is not None:
-                model = dataclasses.replace(model, threshold=checked_threshold(flags.threshold))
-            split = split_to_score(
-                flags.root, keys, flags.split, model_folder(path).resolve().parent, model.predictor.classes
-            )
+        model, split = open_both(flags.model, flags.root, keys, flags.split, flags.threshold)
         bands = flags.bands or parse_numbers("data.bands", keys.get("bands", ""))
         result = score_model(model, split, details, bands, flags.scale, flags.precision)
-    print(json.dumps({**result, "split": split.name}, indent=2))
+    print(json.dumps(result, indent=2))
     return 0

@@ -27,7 +27,10 @@ def run(flags: argparse.Namespace) -> int:
         hosts.join(hosts.Cluster(*cluster))
     workdir = flags.workdir or str(Path("runs", Path(flags.config).stem))
     results = train(config, workdir)
-    if hosts.is_lead():
+    if hosts.is_lead() and not results["test"]:
+        print("No drawn test labels, so no score. `cdjax area --sample` measures a map's accuracy.")
+        print(f"Report: {workdir.rstrip('/')}/report.html")
+    elif hosts.is_lead():
         scores = f"Test IoU {results['test']['iou']:.3f}, F1 {results['test']['f1']:.3f}"
         caveat = " on synthetic scenes" if results["synthetic"] else ""
         print(f"{scores}{caveat}, at threshold {results['threshold']:g}.")

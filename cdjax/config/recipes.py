@@ -4,6 +4,7 @@ from ml_collections import ConfigDict
 
 from cdjax.config.schema import default_config
 from cdjax.methods import METHODS
+from cdjax.methods.parts.teacher import WithTeacher
 
 
 def thesis_recipe(root: str) -> ConfigDict:
@@ -39,8 +40,10 @@ def laptop_recipe(teacher_decay: float = 0.97) -> ConfigDict:
     config.data.ignore_padding = True
     config.model.name = "lite_fpn"
     config.method.name = "share_matching"
-    for name in METHODS:
-        if "decay" in config.method[name]:  # The papers' decay would outlast the run.
+    for name, method in METHODS.items():
+        if (
+            issubclass(method, WithTeacher) and "decay" in config.method[name]
+        ):  # The papers' decay would outlast the run.
             config.method[name].decay = teacher_decay
     config.optimizer.update(name="adamw", learning_rate=2e-3, weight_decay=0.01, warmup_share=0.03)
     config.train.update(steps=500, batch_size=4, checkpoint_every=50, log_every=10)

@@ -15,7 +15,7 @@ from cdjax.training.workdir import CANNOT_CHANGE_THE_RESULT, require_same_config
 
 def resumed(settings: Settings, stored: dict[str, Any], workdir: str) -> Settings:
     """Refuses another config, unless only the new defaults of a shipped one set the two apart."""
-    kept, asked = _flat(stored), _flat(settings.record)
+    kept, asked = _flat(stored), _flat(json.loads(json.dumps(settings.record)))
     del kept["format_version"]
     # A key that the stored run lacks is of a later release, and its default does what the earlier ones did.
     defaults = _flat(default_config().to_dict())

@@ -1,18 +1,18 @@
 """The config's keys, which are the fields of typed settings, and the way from one to the other."""
 
 import dataclasses
-import typing
-from collections.abc import Iterable
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from ml_collections import ConfigDict, config_dict
 
+from cdjax import plugins
 from cdjax.data import roots, synthetic
 from cdjax.data.settings import DataSettings
 from cdjax.errors import unknown
 from cdjax.methods import METHODS
-from cdjax.models import NETWORKS
+from cdjax.models import NETWORKS, Network
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.settings import EvalSettings, Settings, TrainSettings
 from cdjax.weights import hub
@@ -32,32 +32,37 @@ def default_config() -> ConfigDict:
     Each network and method has a section of its own, such as `method.fpa`. So changing `method.name`
     alone brings the other method's defaults, and none of the first one's values.
     """
-    networks = {name: _section(network.option_fields()) for name, network in NETWORKS.items()}
-    methods = {name: _section(dataclasses.fields(method)) for name, method in METHODS.items()}
+    plugins.load_installed()
+    networks, methods = ({name: _section(kind) for name, kind in each.items()} for each in _FAMILIES.values())
     return ConfigDict(
         {
             "seed": 0,
             "model": {"name": "pspnet", "pretrained": "imagenet", "generators": "", **networks},
             "method": {"name": "supervised", **methods},
-            **{name: _section(dataclasses.fields(kind)) for name, kind in _SECTIONS.items()},
+            **{name: _section(kind) for name, kind in _SECTIONS.items()},
         }
     ).lock()
 
 
-def _section(fields: Iterable[dataclasses.Field]) -> dict[str, Any]:
-    def entry(field: dataclasses.Field) -> Any:
-        kinds = typing.get_args(field.type)
-        return config_dict.FieldReference(field.default, kinds[0]) if type(None) in kinds else field.default
+def fields_of(kind: Any) -> Sequence[dataclasses.Field]:
+    return kind.option_fields() if issubclass(kind, Network) else dataclasses.fields(kind)
 
-    return {field.name: entry(field) for field in fields}
+
+def _section(kind: type) -> dict[str, Any]:
+    def entry(field: dataclasses.Field) -> Any:
+        its_kind, optional = plugins.option_kind(field)
+        return config_dict.FieldReference(field.default, its_kind) if optional else its_kind(field.default)
+
+    return {field.name: entry(field) for field in fields_of(kind)}
 
 
 def is_optional(key: str) -> bool:
     """Whether a key may be None."""
     *path, leaf = key.split(".")
     kind = _SECTIONS.get(path[0]) if len(path) == 1 else _FAMILIES[path[0]][path[1]] if path else None
-    fields = dataclasses.fields(kind) if kind else ()
-    return any(field.name == leaf and type(None) in typing.get_args(field.type) for field in fields)
+    return any(
+        field.name == leaf and plugins.option_kind(field)[1] for field in (fields_of(kind) if kind else ())
+    )
 
 
 def chosen_values(config: ConfigDict) -> dict[str, Any]:
@@ -67,15 +72,18 @@ def chosen_values(config: ConfigDict) -> dict[str, Any]:
         name = values[family]["name"]
         if name not in members:
             raise unknown(f"{family}.name", name, members)
+        values[family].setdefault(name, ConfigDict(_section(members[name])).to_dict())  # If registered since.
         values[family] = {
             key: value for key, value in values[family].items() if key == name or key not in members
         }
     return values
 
 
-def to_settings(config: ConfigDict) -> Settings:
+def to_settings(config: ConfigDict, root: str = "") -> Settings:
+    """`root` stands in for `data.root`."""
     values = chosen_values(config)
     data, model = values["data"], values["model"]
+    data["root"] = root or data["root"]
     # Absolute, so that a run resumes from any directory.
     for key in ("root", "unlabeled_root"):
         if data[key] not in ("", synthetic.ROOT):
@@ -95,10 +103,10 @@ def from_record(values: dict[str, Any]) -> Settings:
     model, method = values["model"], values["method"]
     return Settings(
         seed=values["seed"],
-        network=NETWORKS[model["name"]](**model.get(model["name"], {})),
+        network=plugins.with_options(NETWORKS[model["name"]], model.get(model["name"], {})),
         pretrained=model["pretrained"],
         generators=model.get("generators", ""),
-        method=METHODS[method["name"]](**method.get(method["name"], {})),
+        method=plugins.with_options(METHODS[method["name"]], method.get(method["name"], {})),
         record=values,
         **{name: kind(**values[name]) for name, kind in _SECTIONS.items()},
     )

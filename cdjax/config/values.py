@@ -1,5 +1,6 @@
 """A key's value, from the command line or from Python."""
 
+import ast
 import dataclasses
 import numbers
 import typing
@@ -12,7 +13,13 @@ from cdjax.errors import UserError, unknown
 
 _BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 _NUMBERS: dict[type, type] = {int: numbers.Integral, float: numbers.Real}
-_KINDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
+_KINDS = {
+    int: "a whole number",
+    float: "a number",
+    bool: "true or false",
+    str: "text",
+    tuple: "values with commas",
+}
 
 
 def parse(key: str, value: Any, kind: type, optional: bool) -> Any:
@@ -20,11 +27,13 @@ def parse(key: str, value: Any, kind: type, optional: bool) -> Any:
     if optional and value in (None, "None", "none", ""):
         return None
     try:
+        if kind is tuple:
+            return tuple(ast.literal_eval(f"[{value.strip('()[]')}]") if isinstance(value, str) else value)
         if isinstance(value, str | Path):
             return _BOOLEANS[str(value).lower()] if kind is bool else kind(str(value))
         if isinstance(value, _NUMBERS.get(kind, kind)):
             return kind(value)
-    except (ValueError, KeyError):
+    except (ValueError, KeyError, SyntaxError, TypeError):
         pass
     raise UserError(f"{key} takes {_KINDS[kind]}, not {value!r}.")
 

@@ -1,9 +1,15 @@
 """The pairs of a run, all checked and ready to be read."""
 
 import dataclasses
+import hashlib
+from collections import Counter
+
+import numpy as np
 
 from cdjax import progress
 from cdjax.buckets.bucket import is_remote
+from cdjax.data import answers
+from cdjax.data.cell_maps import CellMap
 from cdjax.data.checks.summary import examine
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.prepared.records import RecordPair
@@ -14,6 +20,9 @@ from cdjax.errors import require
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.masks import Encoding
 from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Pair, Pixels
+
+_DOUBTFUL = 0.5
+"""A probe's pixels are not learnt where its log-odds lie this near to 0."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +38,8 @@ class Dataset:
     """By split, how often each value occurs in the labels."""
     by_class: dict[int, dict[Pair, int]] = dataclasses.field(default_factory=dict)
     """For each class that training sees, its pixels in each labelled pair."""
+    probed: dict[Pair, CellMap] = dataclasses.field(default_factory=dict)
+    """Tiles that are labelled by the map of a user's answers. They are in no split."""
 
     @property
     def is_remote(self) -> bool:
@@ -41,16 +52,32 @@ class Dataset:
     def read(self, pair: Pair) -> Pixels:
         raw = pair.read()
         before, after = (self.bands.select(image, raw.valid) for image in (raw.before, raw.after))
-        return Pixels(before, after, self.encoding.label(raw))
+        label = self.encoding.label(raw)
+        if pair in self.probed:
+            label = np.maximum(label, self.probed[pair].label(*label.shape, _DOUBTFUL))
+        return Pixels(before, after, label)
+
+    def of_probe(self) -> "Dataset":
+        """With the probed tiles in place of the labelled pairs."""
+        by_class: dict[int, dict[Pair, int]] = {}
+        for tile, (lead, classes) in self.probed.items() if self.encoding.classes else ():
+            for number, count in Counter(classes[lead > _DOUBTFUL].tolist()).items():
+                by_class.setdefault(number, {})[tile] = count
+        splits = self.splits._replace(labeled=list(self.probed))
+        return dataclasses.replace(self, splits=splits, by_class=by_class)
 
 
-def open_dataset(settings: DataSettings, seed: int, with_unlabeled: bool) -> Dataset:
-    layout = open_layout(settings)
+def open_dataset(
+    settings: DataSettings, seed: int, with_unlabeled: bool, layout: Layout | None = None
+) -> Dataset:
+    layout = layout or open_layout(settings)
     splits = choose_splits(
         layout, settings.for_source(layout), settings.tile_size, settings.seed_of_splits(seed)
     )
     splits = hide_labels(splits, layout, settings.labeled_fraction, seed)
-    dataset = checked(layout, splits if with_unlabeled else splits._replace(unlabeled=[]), settings)
+    dataset = checked(
+        layout, splits if with_unlabeled or not splits.labeled else splits._replace(unlabeled=[]), settings
+    )
     # With no other pairs, a semi-supervised method still has the labelled ones' images to learn from.
     splits = dataset.splits
     unlabeled = [
@@ -63,9 +90,11 @@ def checked(layout: Layout, splits: Splits, settings: SourceSettings) -> Dataset
     """Reads every file that will be used, so that a fault is found now. Says what it makes of them."""
     summary = examine(splits._asdict(), settings.for_source(layout))
     summary.require_readable()
-    bands, encoding = summary.bands(), summary.encoding()
+    is_drawn = bool(splits.labeled or splits.val or splits.test)
+    bands = summary.bands()
+    encoding = summary.encoding() if is_drawn else Encoding((("0", UNCHANGED),), settings.named_classes())
     require(
-        encoding.totals(summary.values["labeled"])[CHANGED],
+        not splits.labeled or encoding.totals(summary.values["labeled"])[CHANGED],
         f"None of the {len(splits.labeled)} labelled training pairs has a changed pixel. "
         "Raise data.labeled_fraction, or label some change.",
     )
@@ -76,7 +105,8 @@ def checked(layout: Layout, splits: Splits, settings: SourceSettings) -> Dataset
         for pairs in (splits.labeled, splits.val, splits.test)
     )
     require(
-        val and test, f"val or test in {layout.root} has no labelled pixel. Label some, or try another seed."
+        (val and test) or not labeled,
+        f"val or test in {layout.root} has no labelled pixel. Label some, or try another seed.",
     )
     blank = [pair.without_label() for pair in splits.labeled if not extents[pair.name].labeled_pixels]
     unlabeled = [
@@ -86,10 +116,17 @@ def checked(layout: Layout, splits: Splits, settings: SourceSettings) -> Dataset
     ]
     partly = [pair for pair in labeled if extents[pair.name].labeled_pixels < extents[pair.name].valid_pixels]
 
-    progress.say(*layout.warnings, *layout.notes, f"Images: {bands}. Labels: {encoding}.")
+    progress.say(
+        *layout.warnings,
+        *layout.notes,
+        f"Images: {bands}. Labels: {encoding if is_drawn else 'answers alone'}.",
+    )
     progress.say(*summary.findings(encoding))
     sizes = {name: (extent.height, extent.width) for name, extent in extents.items()}
     values = {split: dict(summary.values[split]) for split in ("labeled", "val", "test")}
+    if layout.answers:
+        features = answers.read_features(layout.answers)
+        values["answers"] = {hashlib.sha256(ascii(features).encode()).hexdigest()[:16]: len(features)}
     by_class: dict[int, dict[Pair, int]] = {}
     for pair in labeled if encoding.classes else ():
         for number, count in encoding.totals(extents[pair.name].values, by_class=True).items():

@@ -4,6 +4,7 @@ import dataclasses
 from pathlib import Path
 
 from cdjax.buckets.bucket import is_remote
+from cdjax.data import arrays
 from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.folder import discover
 from cdjax.data.discovery.layout import Layout
@@ -15,7 +16,7 @@ from cdjax.imagery.file_pair import FilePair
 
 def resolve(root: str) -> str:
     """An absolute path or a URL. A catalogue name that is no path here means its folder under `data`."""
-    if is_remote(root):
+    if is_remote(root) or root == arrays.ROOT:
         return root.rstrip("/")
     path, entry = Path(root).expanduser(), catalogue.find(root)
     if entry and root == path.name and not path.exists():
@@ -23,8 +24,9 @@ def resolve(root: str) -> str:
     return str(path.resolve())
 
 
-def open_layout(settings: SourceSettings) -> Layout:
-    layout = _open(resolve(settings.root), settings)
+def open_layout(settings: SourceSettings, data: arrays.Arrays | None = None) -> Layout:
+    """`data` stands in for the root."""
+    layout = _open(resolve(settings.root), settings) if data is None else arrays.array_layout(data, settings)
     if not settings.unlabeled_root:
         return layout
     other = _open(resolve(settings.unlabeled_root), SourceSettings(settings.unlabeled_root))

@@ -13,8 +13,9 @@ from cdjax.errors import UserError, first_line
 from cdjax.exchange.deepness import adapt_to_deepness
 from cdjax.exchange.onnx_rewrites import name_activations
 from cdjax.files import replacing
-from cdjax.inference.saved import SavedModel, network_name
+from cdjax.inference.saved import SavedModel
 from cdjax.ops.lowering import lowering
+from cdjax.plugins import network_name
 
 _INPUTS, _OUTPUTS = ["before", "after"], ["probability", "classes"]
 _OPSET, _OPSET_OF_QGIS, _IR_OF_QGIS = 23, 19, 9

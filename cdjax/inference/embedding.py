@@ -41,8 +41,12 @@ class Embedding:
         return cls(DINOv2(), DPT(), hub.address(weights) or weights or "imagenet")
 
     def __call__(self, picture: Image) -> Float[np.ndarray, "h w channels"]:
-        """Of 8-bit RGB, on the grid of the finest level."""
-        return np.asarray(_features(self._backbone, self._variables, picture))
+        """The levels side by side. The cosine of two such features is the mean of the levels' cosines."""
+        return np.concatenate(self.levels(picture), -1)
+
+    def levels(self, picture: Image) -> list[Float[np.ndarray, "h w channels"]]:
+        """Of 8-bit RGB. Each has unit length, and lies on the grid of the finest."""
+        return jax.device_get(_levels(self._backbone, self._variables, picture))
 
 
 def seen_size(width: int, height: int) -> list[int]:
@@ -52,10 +56,7 @@ def seen_size(width: int, height: int) -> list[int]:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _features(backbone: nn.Module, variables: Variables, picture: jax.Array) -> jax.Array:
-    """Each level's have unit length, so that the cosine of all is the mean of the levels' cosines."""
+def _levels(backbone: nn.Module, variables: Variables, picture: jax.Array) -> list[jax.Array]:
     levels: list = backbone.apply(variables, Normalization(RGB.mean, RGB.std)(picture[None]))  # type: ignore[assignment]
     aligned = [resize.bilinear(level[0], levels[0].shape[1:3]) for level in levels]
-    return jnp.concatenate(
-        [each / (jnp.linalg.norm(each, axis=-1, keepdims=True) + 1e-12) for each in aligned], -1
-    )
+    return [each / (jnp.linalg.norm(each, axis=-1, keepdims=True) + 1e-12) for each in aligned]

@@ -12,15 +12,15 @@ import safetensors.numpy
 from flax import traverse_util
 
 from cdjax.buckets.bucket import Bucket, is_remote
-from cdjax.errors import UserError, require, unknown
+from cdjax.errors import UserError, require
 from cdjax.files import read_json, replacing, write_json
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.classes import Classes
 from cdjax.imagery.metadata import Metadata
 from cdjax.inference.predictor import Predictor
-from cdjax.models import NETWORKS
 from cdjax.models.class_head import shapes_with_classes
-from cdjax.models.network import Network, Variables
+from cdjax.models.network import Variables
+from cdjax.plugins import network_name, network_origin, saved_network
 from cdjax.weights.names import fill
 
 FORMAT_VERSION = 2
@@ -38,7 +38,11 @@ class SavedModel:
         network, bands, classes = self.predictor.network, self.predictor.bands, self.predictor.classes
         record = {
             "format_version": FORMAT_VERSION if classes else 1,
-            "network": {"name": network_name(network), "options": network.options()},
+            "network": {
+                "name": network_name(network),
+                "options": network.options(),
+                **network_origin(network),
+            },
             "bands": len(bands),
             "source": {"bands": bands.numbers, "available": bands.available, "dtype": bands.dtype},
             "normalization": {"mean": bands.mean, "std": bands.std, "low": bands.low, "high": bands.high},
@@ -53,10 +57,6 @@ class SavedModel:
         with replacing(folder) as scratch:
             write_json(scratch / "model.json", record)
             (scratch / "weights.safetensors").write_bytes(safetensors.numpy.save(tensors))
-
-
-def network_name(network: Network) -> str:
-    return next(name for name, kind in NETWORKS.items() if kind is type(network))
 
 
 def model_folder(path: Path) -> Path:
@@ -97,10 +97,7 @@ def load_model(address: str | os.PathLike) -> SavedModel:
 def _load(folder: Path) -> SavedModel:
     record = read_json(folder / "model.json", FORMAT_VERSION)
     try:
-        name = record["network"]["name"]
-        if name not in NETWORKS:
-            raise unknown(f"network in {folder}:", name, NETWORKS)
-        network = NETWORKS[name](**record["network"]["options"])
+        network = saved_network(record["network"], folder)
         source = record["source"]
         statistics = {key: tuple(each) for key, each in record["normalization"].items()}
         bands = Bands(

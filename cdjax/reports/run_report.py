@@ -52,12 +52,12 @@ def render_report(
         "run.html",
         title=title,
         results=results,
-        rows=rows,
+        rows=[row for row in rows if row[2]],
         charts=charts({"Training loss": losses}) | charts({"Validation": _SCORES}, results["step"]),
         pseudo_label_charts=charts(_PSEUDO_LABEL_CHARTS),
         pseudo_label_examples=[pictures.pseudo_label_pictures(example) for example in pseudo_label_examples],
         samples=[(sample.name, pictures.sample_pictures(sample, class_colors)) for sample in samples],
-        legend=dict(zip(results["test"].get("classes", ()), class_colors, strict=True))
+        legend=dict(zip((results["test"] or {}).get("classes", ()), class_colors, strict=False))
         or pictures.ERROR_COLORS,
         config=json.dumps(config, indent=2, ensure_ascii=False),
     )

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cdjax.data import roots
+from cdjax.data.arrays import Arrays
 from cdjax.data.settings import DataSettings
 from cdjax.data.splits.labeled import LabeledSplit, open_split
 from cdjax.errors import require
@@ -19,7 +21,7 @@ from cdjax.inference import engine
 from cdjax.inference.decisions import decided
 from cdjax.inference.ensemble import Ensemble
 from cdjax.inference.predictor import Predictor
-from cdjax.inference.saved import SavedModel
+from cdjax.inference.saved import SavedModel, checked_threshold, load_model, model_folder, on_disk
 from cdjax.inference.sinks import joined
 from cdjax.inference.sources import checked_input, pair_source
 from cdjax.outputs.rasters import write_picture
@@ -27,6 +29,7 @@ from cdjax.outputs.replaceable import require_output, require_replaceable
 from cdjax.reports.charts import precision_recall
 from cdjax.reports.pictures import error_map
 from cdjax.reports.tables import write_csv
+from cdjax.runtime import devices
 from cdjax.scores.bootstrap import Blocks, block_side
 from cdjax.scores.counts import Tally
 from cdjax.scores.objects import ObjectTally
@@ -52,7 +55,12 @@ class Details(NamedTuple):
 
 
 def split_to_score(
-    root: str, keys: dict[str, Any], split: str | None, workdir: Path | None = None, classes: Classes = BINARY
+    root: str,
+    keys: dict[str, Any],
+    split: str | None,
+    workdir: Path | None = None,
+    classes: Classes = BINARY,
+    arrays: Arrays | None = None,
 ) -> LabeledSplit:
     """`keys` are those of `data`. The data of the workdir's own run is read and split as that run did.
 
@@ -73,7 +81,25 @@ def split_to_score(
                 config["seed"],
             )
     known = {} if is_binary or "classes" in keys else classes.keys()
-    return open_split(DataSettings(root, **known | keys), split)
+    return open_split(DataSettings(root, **known | keys), split, arrays=arrays)
+
+
+def open_both(
+    address: str | os.PathLike,
+    root: str,
+    keys: dict[str, Any],
+    split: str | None,
+    threshold: float | None,
+    arrays: Arrays | None = None,
+) -> tuple[SavedModel, LabeledSplit]:
+    """A model, and the pairs to score it on."""
+    devices.enable_compile_cache()
+    with on_disk(address) as path:
+        model = load_model(path)
+        if threshold is not None:
+            model = dataclasses.replace(model, threshold=checked_threshold(threshold))
+        workdir = model_folder(path).resolve().parent if arrays is None else None
+        return model, split_to_score(root, keys, split, workdir, model.predictor.classes, arrays)
 
 
 def tile_protocol(predictor: Predictor) -> dict[str, int]:
@@ -104,7 +130,11 @@ def score_model(
         details,
         split.encoding.classes,
     )
-    return result | {"threshold": model.threshold, "tiles": tile_protocol(model.predictor)}
+    return result | {
+        "threshold": model.threshold,
+        "tiles": tile_protocol(model.predictor),
+        "split": split.name,
+    }
 
 
 def _for_labels(model: SavedModel, classes: Classes) -> SavedModel:
@@ -134,9 +164,10 @@ def score_masks(masks: LabeledSplit, split: LabeledSplit, details: Details) -> d
         return np.array([is_marked(mask), *by_class] if classes else is_marked(mask), np.float32)
 
     source, classes = pair_source(split.pairs, read, _LARGEST_PAIR), split.encoding.classes
-    return _score(
+    result = _score(
         source, lambda tiles: ((each, certain(each.dates[0][0])) for each in tiles), 0.5, details, classes
     )
+    return result | {"split": split.name}
 
 
 def _score(

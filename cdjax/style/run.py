@@ -127,7 +127,7 @@ def _write_preview(gan: Gan, params: dict[str, Any], dataset: Dataset, size: int
     """For some val pairs: before, before in after's style, after, and after in before's style."""
     bands, crop = dataset.bands, RandomCrop(size, 1, 1, False, dataset.bands.mean)
     redraw, rows = jax.jit(gan.generator.apply), []
-    for pair in dataset.splits.val[:_PREVIEWED]:
+    for pair in (dataset.splits.val or dataset.splits.unlabeled)[:_PREVIEWED]:
         pixels, row = crop(dataset.read(pair), np.random.default_rng(0)), []
         for image, direction in ((pixels.before, "to_after"), (pixels.after, "to_before")):
             drawn, _ = redraw({"params": params[direction]}, gan.normalization(jnp.asarray(image[None])))

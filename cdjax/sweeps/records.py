@@ -74,6 +74,9 @@ def _read_folders(finished: list[Path]) -> list[Run]:
         except UserError as error:
             progress.say(f"Left out: {error}")
             continue
+        if not results["test"]:
+            progress.say(f"Left out: {folder} has no test split.")
+            continue
         names = json.dumps([sorted(splits["val"]), sorted(splits["test"])]).encode()
         runs.append(Run(_dotted(config), results, f" (split {hashlib.sha256(names).hexdigest()[:6]})"))
     return runs
@@ -86,7 +89,9 @@ def _read_lines(path: Path) -> list[Run]:
         ]
         for line in lines:
             require_version(path, line["results"]["format_version"], workdir.FORMAT_VERSION)
-        return [Run(_dotted(line["config"]), line["results"], "") for line in lines]
+        return [
+            Run(_dotted(line["config"]), line["results"], "") for line in lines if line["results"]["test"]
+        ]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise UserError(f"{path} is no list of runs ({first_line(error)}). Name a folder of runs.") from None
 

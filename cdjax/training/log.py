@@ -2,6 +2,7 @@
 
 import json
 import time
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,8 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from cdjax.files import write_text, writing
+
+Callback = Callable[[dict[str, Any]], object]
 
 
 def read_log(path: Path) -> list[dict[str, Any]]:
@@ -22,8 +25,8 @@ def read_log(path: Path) -> list[dict[str, Any]]:
 class Log:
     """Opens the log of a run that goes on from `step`, and cuts off what came after that checkpoint."""
 
-    def __init__(self, folder: Path, step: int) -> None:
-        path = folder / "metrics.jsonl"
+    def __init__(self, folder: Path, step: int, callbacks: Sequence[Callback] = ()) -> None:
+        path, self._callbacks = folder / "metrics.jsonl", callbacks
         # A step's validation follows its checkpoint, so it will be repeated.
         kept = [
             line
@@ -41,6 +44,8 @@ class Log:
             file.write(json.dumps({"step": step, **scalars}) + "\n")
         values = [Summary.Value(tag=name, simple_value=value) for name, value in scalars.items()]
         self._write_event(step=step, summary=Summary(value=values))
+        for callback in self._callbacks:
+            callback({"step": step, **scalars})
 
     def _write_event(self, **fields: Any) -> None:
         with writing(self._events):

@@ -6,7 +6,7 @@ import itertools
 import math
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -22,7 +22,7 @@ from cdjax.signals import stop_requests, stopped
 from cdjax.training import validation
 from cdjax.training.background import Background
 from cdjax.training.checkpoints import Checkpoint, Checkpoints, ValidatedModel
-from cdjax.training.log import Log
+from cdjax.training.log import Callback, Log
 from cdjax.training.plan import Plan
 from cdjax.training.step import State
 from cdjax.training.timing import Stopwatch, tracing
@@ -45,12 +45,12 @@ class Loop:
         self.train_steps: dict[int, Callable] = {}
         """The compiled programs, by the first step that each takes."""
 
-    def run(self) -> ValidatedModel:
-        """Trains to the last step, and returns the model that was best on val."""
+    def run(self, callbacks: Sequence[Callback] = ()) -> ValidatedModel:
+        """Trains to the last step, and returns the model that was best on val, or the last without val."""
         settings, steps = self.plan.settings, self.plan.learner.steps
         self.stream = self.plan.batches()
         with contextlib.ExitStack() as stack:
-            self.log = Log(self.workdir.path, self.step)
+            self.log = Log(self.workdir.path, self.step, callbacks)
             if self.step < steps:
                 batches = stack.enter_context(
                     pipeline.prefetching(
@@ -87,7 +87,8 @@ class Loop:
             if not devices.compiles_side_by_side():
                 return self.train_steps.update((first, train_step(first)) for first in firsts)
             programs = pool.map(train_step, firsts)
-            validation_step()
+            if plan.dataset.splits.val:
+                validation_step()
             self.train_steps.update(zip(firsts, programs, strict=True))
 
     def train(self, batches: Iterator[Any]) -> None:
@@ -188,6 +189,8 @@ class Loop:
         plan, state = self.plan, self.fetch_state()
         method, choosing = plan.settings.method, plan.settings.eval
         variables = method.scored_variables(state.student, state.method)
+        if not plan.dataset.splits.val:
+            return self.prefer(ValidatedModel(self.step, choosing.threshold or 0.5, {}, {}, variables))
         bounds = validation.pseudo_label_bounds(method, state.method)
         val, thresholds = plan.dataset.splits.val, [*validation.candidates(choosing.threshold), *bounds]
         blocks = validation.count(plan, variables, val, thresholds, choosing.precision, self.wants_to_stop)
@@ -204,6 +207,8 @@ class Loop:
         self.log.write(self.step, {**line, "threshold": latest.threshold})
         progress.say(f"Step {self.step}: val IoU {latest.val['iou']:.3f} at threshold {latest.threshold:g}")
         if self.best is None or latest.val[choosing.metric] >= self.best.val[choosing.metric]:
-            self.best = latest
-            model = SavedModel(plan.predictor, variables, latest.threshold)
-            self.keep(lambda: model.save(self.workdir / "model"))
+            self.prefer(latest)
+
+    def prefer(self, best: ValidatedModel) -> None:
+        self.best, model = best, SavedModel(self.plan.predictor, best.variables, best.threshold)
+        self.keep(lambda: model.save(self.workdir / "model"))

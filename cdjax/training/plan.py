@@ -20,6 +20,8 @@ from cdjax.training.settings import Settings
 from cdjax.training.step import Learner
 
 _COARSEST_STRIDE = 32
+_PROBED_SHARE = 0.4
+"""Beside drawn labels, which are better, a probe's map fills every other batch of this first part."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,13 +46,20 @@ class Plan:
     def batches(self) -> grain.MapDataset:
         """This host's part of each."""
         sizes = self.settings.train.batch_size, self.settings.unlabeled_batch_size
-        return pipeline.batches(
-            self.examples, *sizes, self.settings.seed, hosts.own_share(), self.labels_alone
+        seed, share, steps = self.settings.seed, hosts.own_share(), self.learner.steps
+        batches = pipeline.batches(self.examples, *sizes, seed, share, self.labels_alone)
+        if not (self.dataset.probed and self.dataset.splits.labeled):
+            return batches
+        examples = dataclasses.replace(self.examples, dataset=self.dataset.of_probe(), views=())
+        probed = pipeline.batches(examples, *sizes, seed, share)
+        return batches.map_with_index(
+            lambda step, batch: batch | probed[step] if step % 2 and step < _PROBED_SHARE * steps else batch
         )
 
 
 def make_plan(settings: Settings, dataset: Dataset) -> Plan:
-    data, splits, bands = settings.data, dataset.splits, dataset.bands
+    taught = dataset if dataset.splits.labeled else dataset.of_probe()
+    data, splits, bands = settings.data, taught.splits, dataset.bands
     if settings.method.views:
         steps_per_epoch = math.ceil(len(splits.unlabeled) / settings.unlabeled_batch_size)
     else:
@@ -58,7 +67,10 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
     steps = settings.train.steps or settings.train.epochs * steps_per_epoch
 
     # Of the pairs that every method reads, so that all methods see a data set alike.
-    sizes = [dataset.sizes[pair.name] for pair in (*splits.labeled, *splits.val, *splits.test)]
+    if dataset.splits.labeled:
+        sizes = [dataset.sizes[pair.name] for pair in (*splits.labeled, *splits.val, *splits.test)]
+    else:
+        sizes = [tile.window[2:] for tile in dataset.probed if tile.window]
     # Multispectral imagery is mostly too coarse to lose half of its resolution.
     can_halve = bands.is_photograph and statistics.median(map(min, sizes)) >= 4 * data.crop_size
     downscale = data.downscale or (2 if can_halve else 1)
@@ -83,7 +95,7 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
         settings,
         dataset,
         Examples(
-            dataset,
+            taught,
             downscale,
             crop,
             data.color_jitter,

@@ -22,6 +22,8 @@ def pseudo_label_examples(plan: Plan, replicated: State) -> list[PseudoLabelExam
     with progress.waiting("Picturing pseudo-labels"):
         batch = devices.split(plan.batches()[plan.learner.steps])
         insight = jax.tree.map(devices.gather, devices.launch(plan.learner.insight)(replicated, batch))
+    if insight is None:  # A user's method need not make pseudo-labels.
+        return []
     most_change_first = np.argsort(-insight.pseudo.changed.sum((1, 2)), kind="stable")
     return [
         _example(plan, jax.tree.map(operator.itemgetter(index), insight))

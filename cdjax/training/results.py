@@ -27,7 +27,7 @@ from cdjax.training import validation
 from cdjax.training.checkpoints import ValidatedModel
 from cdjax.training.log import read_log
 from cdjax.training.plan import Plan
-from cdjax.training.workdir import Workdir
+from cdjax.training.workdir import FORMAT_VERSION, Workdir
 from cdjax.version import __version__
 
 _SAMPLES = 6
@@ -50,14 +50,18 @@ def conclude(
         lot = (is_marked(tile.label).any(), random.random(), pair, tile, decided(probability, best.threshold))
         shown[:] = heapq.nlargest(_SAMPLES, [*shown, lot])
 
-    test = validation.count(plan, best.variables, splits.test, [best.threshold], watch=draw)
-    by_val = f"highest val {settings.eval.metric}"
+    test = (
+        validation.count(plan, best.variables, splits.test, [best.threshold], watch=draw)
+        if splits.test
+        else None
+    )
+    by_val = f"highest val {settings.eval.metric}" if splits.val else "end of training"
     results: dict[str, Any] = {
-        "val": best.val,
-        "test": test.scores(best.threshold),
-        "at_threshold_0.5": {"val": best.val_at_half, "test": test.scores(0.5)},
+        "val": best.val or None,
+        "test": test and test.scores(best.threshold),
+        "at_threshold_0.5": {"val": best.val_at_half or None, "test": test and test.scores(0.5)},
         "threshold": best.threshold,
-        "threshold_chosen_by": "config" if settings.eval.threshold else by_val,
+        "threshold_chosen_by": by_val if splits.val and not settings.eval.threshold else "config",
         "step": best.step,
         "step_chosen_by": by_val,
         "steps": plan.learner.steps,
@@ -66,6 +70,7 @@ def conclude(
         "resampled": {
             name: {"block_side": validation.block_side(plan, getattr(splits, name))}
             for name in ("val", "test")
+            if getattr(splits, name)
         },
         "network": settings.record["model"]["name"],
         "method": settings.record["method"]["name"],
@@ -81,7 +86,12 @@ def conclude(
         "precision": plan.learner.execution.precision,
         "pairs_per_second": pairs_per_second,
     }
-    results["warnings"] = [line for split in ("val", "test") for line in _doubts(split, results[split])]
+    if plan.dataset.probed:
+        results["answers"] = {
+            "places": sum(plan.dataset.label_values["answers"].values()),
+            "tiles": len(plan.dataset.probed),
+        }
+    results["warnings"] = [line for split in ("val", "test") for line in _doubts(split, results[split] or {})]
     for warning in results["warnings"]:
         progress.say(f"Warning: {warning}")
     samples = [
@@ -98,7 +108,8 @@ def conclude(
             workdir / "report.html",
             render_report(name, results, settings.record, log, samples, pseudo_label_examples, colors),
         )
-        workdir.write("results.json", results)  # Last, because it marks the run as finished.
+        # Last, because it marks the run as finished.
+        workdir.write("results.json", results, 1 if splits.val and splits.test else FORMAT_VERSION)
         workdir.sync()
 
     hosts.by_lead(write)
@@ -109,7 +120,7 @@ def _verdict(plan: Plan, workdir: Workdir, best: ValidatedModel) -> dict[str, An
 
     The later model has also trained for longer, so this says which was kept, and not why it is better.
     """
-    if not 0 < plan.labels_alone < plan.learner.steps:
+    if not (best.val and 0 < plan.labels_alone < plan.learner.steps):
         return None
     metric = f"val_{plan.settings.eval.metric}"
     lines = hosts.by_lead(lambda: [line for line in read_log(workdir / "metrics.jsonl") if metric in line])

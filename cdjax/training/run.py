@@ -1,10 +1,9 @@
 """A whole run, from settings to results. Every mistake of the user's is found before anything compiles."""
 
 import contextlib
-import dataclasses
 import hashlib
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +12,16 @@ import numpy as np
 
 from cdjax import progress
 from cdjax.buckets.bucket import is_remote
-from cdjax.data import synthetic
+from cdjax.data.arrays import Arrays
 from cdjax.data.dataset import open_dataset
+from cdjax.data.roots import open_layout
 from cdjax.errors import require
 from cdjax.models.network import Variables, initialize
 from cdjax.runtime import devices, hosts
 from cdjax.training.checkpoints import Checkpoint, Checkpoints
 from cdjax.training.first_statistics import with_first_statistics
+from cdjax.training.inputs import open_inputs
+from cdjax.training.log import Callback
 from cdjax.training.loop import Loop
 from cdjax.training.plan import Plan, make_plan
 from cdjax.training.pseudo_labels import pseudo_label_examples
@@ -30,7 +32,11 @@ from cdjax.training.workdir import Workdir, opened
 
 
 def run(
-    settings: Settings, address: str, resumed: Callable[[Settings, dict[str, Any], str], Settings]
+    settings: Settings,
+    address: str,
+    resumed: Callable[[Settings, dict[str, Any], str], Settings],
+    arrays: Arrays | None = None,
+    callbacks: Sequence[Callback] = (),
 ) -> dict[str, Any]:
     """Starts or resumes the run in that folder or bucket, and returns its results.json.
 
@@ -47,10 +53,10 @@ def run(
         if hosts.count() > 1 and not is_remote(address):
             _require_held_by_lead(address)
         if hosts.by_lead((workdir / "results.json").exists):
-            hosts.by_lead(lambda: _require_same_data(settings, workdir))
+            hosts.by_lead(lambda: _require_same_data(settings, arrays, workdir))
             progress.say(f"The run in {workdir} has already finished.")
         else:
-            _train(*hosts.together(lambda: _prepare(settings, workdir)), workdir)
+            _train(*hosts.together(lambda: _prepare(settings, arrays, workdir)), workdir, callbacks)
         return hosts.by_lead(lambda: workdir.read("results.json"))
 
 
@@ -68,22 +74,15 @@ def _require_held_by_lead(address: str) -> None:
     progress.say(f"The lead is {lead}, which keeps {address}.")
 
 
-def _require_same_data(settings: Settings, workdir: Workdir) -> None:
+def _require_same_data(settings: Settings, arrays: Arrays | None, workdir: Workdir) -> None:
     """Results outlive their data, so a folder that is gone is no fault."""
-    if Path(settings.data.root).exists() and (workdir / "splits.json").exists():
-        workdir.record_data(open_dataset(settings.data, settings.seed, bool(settings.method.views)))
+    if (arrays is not None or Path(settings.data.root).exists()) and (workdir / "splits.json").exists():
+        layout = open_layout(settings.data, arrays)
+        workdir.record_data(open_dataset(settings.data, settings.seed, bool(settings.method.views), layout))
 
 
-def _prepare(settings: Settings, workdir: Workdir) -> tuple[Plan, Variables]:
-    data = settings.data
-    if data.root == synthetic.ROOT:
-        scenes = workdir / "synthetic-scenes"
-        if not scenes.exists():
-            with progress.waiting("Drawing synthetic scenes"):
-                synthetic.write_scenes(scenes)
-        data = dataclasses.replace(data, root=str(scenes))
-    dataset = open_dataset(data, settings.seed, with_unlabeled=bool(settings.method.views))
-    settings, dataset, learnt = prepare_start(settings, dataset)
+def _prepare(settings: Settings, arrays: Arrays | None, workdir: Workdir) -> tuple[Plan, Variables]:
+    settings, dataset, learnt = prepare_start(settings, open_inputs(settings, arrays, workdir.path))
     plan = make_plan(settings, dataset)
     workdir.write("config.json", settings.record)
     workdir.record_data(dataset)
@@ -91,7 +90,7 @@ def _prepare(settings: Settings, workdir: Workdir) -> tuple[Plan, Variables]:
     return plan, learnt
 
 
-def _train(plan: Plan, learnt: Variables, workdir: Workdir) -> None:
+def _train(plan: Plan, learnt: Variables, workdir: Workdir, callbacks: Sequence[Callback]) -> None:
     names = [[pair.name for pair in pairs] for pairs in plan.dataset.splits]
     essence = repr((plan.learner, plan.settings.seed, plan.settings.train, plan.examples.crop, names))
     require(
@@ -106,7 +105,7 @@ def _train(plan: Plan, learnt: Variables, workdir: Workdir) -> None:
             plan, workdir, checkpoints, hosts.by_lead(lambda: _starting_point(plan, checkpoints, learnt))
         )
         learnt.clear()  # It would hold on to a copy of the backbone.
-        best = loop.run()
+        best = loop.run(callbacks)
     conclude(plan, workdir, best, loop.pairs_per_second(), pseudo_label_examples(plan, loop.state))
 
 

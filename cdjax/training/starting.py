@@ -5,10 +5,11 @@ from pathlib import Path
 
 from cdjax.data.dataset import Dataset
 from cdjax.errors import require
-from cdjax.inference.saved import SavedModel, load_model, network_name
+from cdjax.inference.saved import SavedModel, load_model
 from cdjax.models import class_head
 from cdjax.models.network import Variables, variable_shapes
 from cdjax.models.sdfpnet import Restyling
+from cdjax.plugins import network_name
 from cdjax.training.settings import Settings
 from cdjax.weights import pretrained
 from cdjax.weights.generators import load_generators
@@ -16,8 +17,6 @@ from cdjax.weights.generators import load_generators
 
 def prepare_start(settings: Settings, dataset: Dataset) -> tuple[Settings, Dataset, Variables]:
     """The run's settings and data as those weights need them, and as much of the variables as they give."""
-    if settings.network.unit_range:
-        dataset = dataclasses.replace(dataset, bands=dataset.bands.in_unit_range())
     settings, generators = _with_generators(settings, len(dataset.bands))
     learnt: Variables = {}
     if pretrained.is_saved_model(settings.pretrained):
@@ -65,7 +64,7 @@ def _fine_tune(
     name = network_name(network)
     options = [f"--config.model.{name}.{key}={value}" for key, value in network.options().items()]
     require(
-        type(network) is type(settings.network)
+        name == network_name(settings.network)
         and variable_shapes(network, len(bands)) == variable_shapes(settings.network, len(bands)),
         f"{settings.pretrained} is another network than the config's. "
         f"Add --config.model.name={name} {' '.join(options)}",

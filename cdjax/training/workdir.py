@@ -16,8 +16,8 @@ from cdjax.errors import UserError, require
 from cdjax.files import read_json, write_json
 from cdjax.runtime import hosts
 
-FORMAT_VERSION = 1
-"""Of config.json, splits.json and results.json."""
+FORMAT_VERSION = 2
+"""Of config.json, splits.json and results.json. Only results without val or test are written as 2."""
 
 CANNOT_CHANGE_THE_RESULT = {
     "data.workers",
@@ -72,7 +72,7 @@ class Workdir:
             self.write("splits.json", names | {"label_values": dataset.label_values})
         was = self.read("splits.json")
         changed = [f"{split} pairs" for split in names if was[split] != names[split]]
-        changed = changed or ["labels"] * (
+        changed = changed or ["labels or answers" if "answers" in dataset.label_values else "labels"] * (
             was.get("label_values", dataset.label_values) != dataset.label_values
         )
         require(
@@ -84,8 +84,8 @@ class Workdir:
     def read(self, name: str) -> dict[str, Any]:
         return read_json(self / name, FORMAT_VERSION)
 
-    def write(self, name: str, content: dict[str, Any]) -> None:
-        write_json(self / name, {"format_version": FORMAT_VERSION, **content})
+    def write(self, name: str, content: dict[str, Any], version: int = 1) -> None:
+        write_json(self / name, {"format_version": version, **content})
 
     def sync(self) -> None:
         """Brings the bucket up to date, if the workdir is in one."""

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
+from cdjax.data import answers
 from cdjax.data.checks.summary import DataSummary, examine
 from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.layout import Layout
@@ -55,6 +56,11 @@ def check(settings: SourceSettings) -> dict[str, Any]:
     if tiles and entry and (mismatch := entry.mismatch(tiles)):
         found.append(Finding("not_as_published", mismatch))
     found += layout.notes
+    if layout.answers:
+        count = len(answers.read_features(layout.answers))
+        found.append(
+            Finding("answers", f"{answers.FILE} holds {count:,} answered places, which training learns from.")
+        )
     return {
         "ok": not errors,
         "splits": splits,

@@ -7,6 +7,7 @@ import functools
 import os
 from pathlib import Path
 
+from cdjax.data import answers
 from cdjax.data.discovery import lists, marks, roles, words
 from cdjax.data.discovery.layout import ALL, SPLITS, Layout
 from cdjax.data.discovery.manifest import read_manifest
@@ -23,7 +24,7 @@ from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers import polygons, vrt
 from cdjax.imagery.readers.images import ARCHIVES, TO_CONVERT
 from cdjax.imagery.readers.polygons import Layer, only_layer
-from cdjax.imagery.readers.provenance import is_own_map
+from cdjax.imagery.readers.provenance import is_own_map, is_sample
 
 _MANIFEST = "manifest.csv"
 
@@ -89,6 +90,7 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
         [Finding("first_pair", example), *(each for each in warnings if each.severity == "note")],
         waiting=waiting,
         lists=(manifest, *list_files.values()),
+        answers=root / answers.FILE if answers.read_features(root / answers.FILE) else None,
     )
 
 
@@ -146,6 +148,14 @@ def _find_pairs(
 ) -> tuple[marks.Found, list[Path]]:
     """The pairs, and the GeoPackages of `suggest`, which are no pair's alone."""
     entries, unread = _entries(root, patterns)
+    if inner := [str(entry) for entry in entries if entry.name == answers.FILE and entry.folders]:
+        cause = f"The answers in {name_some(inner)} are of that folder, and are not used."
+        warnings.append(warning("inner_answers", cause, "To learn from them, name that folder."))
+    entries = [
+        entry
+        for entry in entries
+        if not (entry.is_vector and (entry.name == answers.FILE or is_sample(entry.under(root))))
+    ]
     if area and len(polygons.layers(area.path)) == 1:  # It may lie among the data, and is no label.
         entries = [
             entry for entry in entries if not (entry.is_vector and entry.under(root).samefile(area.path))

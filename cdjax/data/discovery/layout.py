@@ -28,6 +28,8 @@ class Layout:
     """The manifest and the lists that it was read from."""
     classes: Classes = BINARY
     """Those with which it was prepared."""
+    answers: Path | None = None
+    """The file of `cdjax label`, if that holds any."""
 
     def published_subset(self, fraction: float) -> tuple[list[str], list[str] | None] | None:
         """The labelled scenes and, if they too are listed, the unlabelled ones."""

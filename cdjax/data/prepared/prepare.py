@@ -1,6 +1,7 @@
 """Writes a data folder as prepared data, which `records` reads."""
 
 import contextlib
+import dataclasses
 import io
 import shutil
 import uuid
@@ -19,6 +20,7 @@ from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import choose_splits
 from cdjax.errors import require
 from cdjax.files import replacing, write_json
+from cdjax.findings import warning
 from cdjax.imagery.pairs import Pair
 
 MAX_TILE_SIZE = 1024
@@ -79,6 +81,11 @@ def prepare(settings: SourceSettings, out: Path, tile_size: int, seed: int) -> d
     )
     layout = open_layout(settings)
     require(not layout.is_prepared, f"{layout.root} is prepared already. Name the folder of images.")
+    if layout.answers:
+        progress.say(
+            warning("answers_left_out", "Prepared data holds no answers.", "Train on the folder to use them.")
+        )
+        layout = dataclasses.replace(layout, answers=None)
     dataset = checked(layout, choose_splits(layout, settings, tile_size, seed), settings)
     splits = {
         "train" if name == "labeled" else name: pairs

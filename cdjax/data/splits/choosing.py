@@ -45,10 +45,12 @@ def hold_out(layout: Layout, settings: SourceSettings, seed: int) -> Splits:
         if pair not in scored
     ]
     labeled, unlabeled = ([pair for pair in train if pair.labeled == wanted] for wanted in (True, False))
+    if layout.answers and not labeled:
+        return Splits([], unlabeled, **held_out)
     require(
         labeled,
-        f"{layout.root} has no labelled pair to train on. Put masks in a folder named label, under the names "
-        "of their images, or set data.label. "
+        f"{layout.root} has no labelled pair to train on. Answer questions with `cdjax label`, put masks in "
+        "a folder named label, under the names of their images, or set data.label. "
         "In a GeoPackage of `cdjax suggest`, tick `done` for finished tiles.",
     )
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cdjax import progress
+from cdjax.data.arrays import Arrays
 from cdjax.data.checks.summary import DataSummary, examine
 from cdjax.data.discovery import named, words
 from cdjax.data.discovery.layout import ALL, Layout
@@ -36,15 +37,18 @@ class _LabelAlone(FilePair):
         return []
 
 
-def open_split(settings: DataSettings, split: str | None, seed: int | None = None) -> LabeledSplit:
+def open_split(
+    settings: DataSettings, split: str | None, seed: int | None = None, arrays: Arrays | None = None
+) -> LabeledSplit:
     """By default test, or every pair where there is none. With a run's seed, the splits of that run."""
-    layout = open_layout(settings)
+    layout = open_layout(settings, arrays)
     source = settings.for_source(layout)
     if seed is None:
         splits = _on_disk(layout)
     else:
         train, _, val, test = choose_splits(layout, source, settings.tile_size, settings.seed_of_splits(seed))
         splits = {"train": train, "val": val, "test": test, ALL: [*train, *val, *test]}
+        splits = {name: pairs for name, pairs in splits.items() if pairs}
     require(splits, f"{layout.root} has no labelled pair. Put masks in a folder named label.")
     split = split or ("test" if "test" in splits else ALL)
     require(

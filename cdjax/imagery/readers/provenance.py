@@ -24,6 +24,8 @@ MAP_COLUMNS = tuple(
 CLASS_TAG, UNCHANGED_TAG = "CLASS_", "UNCHANGED_CLASSES"
 """A mask's tags CLASS_1, CLASS_2 and so on name its values. The other lists those that are no change."""
 
+SAMPLE_LAYER = "sample"
+_FAULTS = (OSError, ValueError, SyntaxError, pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError)
 _GDAL_NODATA = 42113
 _RED_OF_CHANGE = (255, 60, 60)
 
@@ -31,8 +33,7 @@ _RED_OF_CHANGE = (255, 60, 60)
 def is_own_map(path: Path) -> bool:
     """From the header alone. Earlier releases left no mark, so their GeoTIFFs are known by their layout."""
     suffix = path.suffix.lower()
-    faults = (OSError, ValueError, SyntaxError, pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError)
-    with contextlib.suppress(*faults), warnings.catch_warnings(action="ignore"):
+    with contextlib.suppress(*_FAULTS), warnings.catch_warnings(action="ignore"):
         if suffix in (".gpkg", ".geojson"):
             layers = pyogrio.list_layers(plain_path(path))[:, 0]
             layer = pyogrio.read_info(plain_path(path), layer="change" if "change" in layers else 0)
@@ -48,6 +49,16 @@ def is_own_map(path: Path) -> bool:
             is_mask = tuple(level >> 8 for level in tags.get(COLORMAP, ())[1::256]) == _RED_OF_CHANGE
             is_probability = (tags.get(PREDICTOR), tags.get(_GDAL_NODATA)) == (3, "nan")
             return tags.get(SOFTWARE) == MARK or (tags.get(TILEWIDTH) == 256 and (is_mask or is_probability))
+    return False
+
+
+def is_sample(path: Path) -> bool:
+    """Whether it holds the points of `cdjax area --sample`, which measure a map and are no label."""
+    with contextlib.suppress(*_FAULTS), warnings.catch_warnings(action="ignore"):
+        layers = (
+            pyogrio.list_layers(plain_path(path)).tolist() if path.suffix in (".gpkg", ".geojson") else []
+        )
+        return [SAMPLE_LAYER, "Point"] in layers and not any("Polygon" in str(kind) for _, kind in layers)
     return False
 
 

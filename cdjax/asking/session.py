@@ -1,0 +1,108 @@
+"""What `cdjax.questions` returns."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from cdjax import progress
+from cdjax.asking import probe
+from cdjax.asking.features import CELLS
+from cdjax.asking.mapping import FIRST_TILES, MOST_TILES, AnswerMap, cell_window
+from cdjax.asking.tiles import cut, window_of
+from cdjax.data import answers
+from cdjax.data.answers import Answer
+from cdjax.data.roots import open_layout
+from cdjax.data.settings import SourceSettings
+from cdjax.errors import require, unknown
+from cdjax.imagery.file_pair import FilePair
+
+_MORE_TILES = 2
+"""Each answer brings this many more into play, so that the first question need not wait for all."""
+
+
+class Question(NamedTuple):
+    pair: str
+    row: int
+    column: int
+    """The place's centre, in that pair's pixels."""
+    size: int
+    """The place's side."""
+
+
+class Questions:
+    """Asks about one place at a time. Each answer is saved at once, and changes the map."""
+
+    def __init__(self, settings: SourceSettings, seed: int = 0) -> None:
+        require(seed >= 0, f"--seed is {seed}. Give 0 or more.")
+        self._layout, self._seed = open_layout(settings), seed
+        self._path = Path(self._layout.root, answers.FILE)
+        features = answers.read_features(self._path)
+        self._map = AnswerMap(self._layout, settings)
+        progress.say(*self._layout.warnings, *self._map.summary.findings(None))
+        self._answers = self._map.located(features)
+        self._map.fit(self._answers)
+
+    def __len__(self) -> int:
+        """How many answers there are. A brush stroke counts as one."""
+        return len({each.action or each for each in self._answers})
+
+    def __bool__(self) -> bool:
+        return True
+
+    def next(self) -> Question | None:
+        """The place whose answer would teach most. It stays the same until an answer is given or undone."""
+        tiles = self._map.tiles[: min(FIRST_TILES + _MORE_TILES * len(self), MOST_TILES)]
+        leads = np.stack([self._map.open_leads(tile) for tile in tiles])
+        chosen = probe.candidates(leads.ravel(), np.random.default_rng([self._seed, len(self)]))
+        if not len(chosen):
+            return None
+        places = [(tiles[index // CELLS**2], divmod(index % CELLS**2, CELLS)) for index in chosen.tolist()]
+        cells = np.array([self._map.cells(tile)[cell] for tile, cell in places])
+        tile, cell = places[self._map.fitted.probe.most_telling(cells)]
+        top, left, height, width = cell_window(tile, cell)
+        return Question(tile.scene, top + (height - 1) // 2, left + (width - 1) // 2, max(height, width))
+
+    def answer(self, question: Question, answer: bool | str | None) -> None:
+        """True for change, False for none, None for unsure, or the name of a class."""
+        self.mark(question.pair, [(question.row, question.column)], answer)
+
+    def mark(self, pair: str, pixels: Iterable[tuple[int, int]], answer: bool | str | None) -> None:
+        """Gives one answer for those rows and columns, as a click or a brush stroke does."""
+        words = {True: answers.CHANGE, False: answers.NO_CHANGE, None: answers.UNSURE}
+        self._map.meaning(text := words.get(answer, str(answer)))  # type: ignore[arg-type]
+        by_place = {
+            self._map.place(pair, int(row), int(column)): (int(row), int(column)) for row, column in pixels
+        }
+        by_place.pop(None, None)
+        require(
+            by_place,
+            f"That place in {pair} is not asked about. Choose unlabelled ground outside val and test.",
+        )
+        with answers.editing(self._path) as features:
+            action = max(map(answers.action, features), default=0) + 1
+            given = [Answer(pair, *pixel, text, action) for pixel in by_place.values()]
+            features += answers.to_features(given, self._map.grid(pair))
+        self._answers += given
+        self._map.fit(self._answers)
+
+    def undo(self) -> None:
+        """Takes back the latest answer or stroke, if there is one."""
+        if last := max((each.action for each in self._answers), default=0):
+            with answers.editing(self._path) as features:
+                features[:] = [each for each in features if answers.action(each) != last]
+            self._answers = [each for each in self._answers if each.action != last]
+            self._map.fit(self._answers)
+
+    def predict(self, pair: str) -> Bool[np.ndarray, "height width"]:
+        """The probe's map of any pair in the folder. It is coarse, and training draws a better one."""
+        parts = [each for its in self._layout.splits.values() for each in its if isinstance(each, FilePair)]
+        if not (own := [each for each in parts if each.scene == pair]):
+            raise unknown("pair", pair, {each.scene for each in parts})
+        changed = np.zeros(own[0].grid()[:2], bool)
+        for tile in cut(own):
+            window = window_of(tile)
+            changed[window.slices] = self._map.classes.changes[self._map.cell_map(tile).label(*window[2:])]
+        return changed

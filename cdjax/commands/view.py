@@ -1,0 +1,29 @@
+"""Look at a map over both dates in the browser, or answer the sample points that measure it."""
+
+import argparse
+from pathlib import Path
+
+from cdjax.commands.serving import add_page_flags
+from cdjax.commands.source import source_keys
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("before", metavar="BEFORE", type=Path, help="the earlier image, or a folder of them")
+    parser.add_argument("after", metavar="AFTER", type=Path, help="the later one")
+    parser.add_argument("map", metavar="MAP", type=Path, help="a mask or a probability, or a folder of them")
+    parser.add_argument("--points", metavar="FILE", help="asks about these points of `area --sample`")
+    add_page_flags(parser)
+    parser.set_defaults(overrides={}, align=False, aoi=None)
+    parser.epilog = "The keys that say how to read the images are as in training: --config.data.bands=4,3,2."
+
+
+def run(flags: argparse.Namespace) -> int:
+    from cdjax.data.settings import SourceSettings
+    from cdjax.page.server import serve
+    from cdjax.page.viewing import Checking, Viewing, open_pairs
+
+    before, after, path = (each.expanduser() for each in (flags.before, flags.after, flags.map))
+    pairs, bands = open_pairs(before, after, SourceSettings(str(before), **source_keys(flags)))
+    subject = Checking(pairs, bands, path, flags.points) if flags.points else Viewing(pairs, bands, path)
+    serve(subject, flags.port, not flags.no_browser)
+    return 0

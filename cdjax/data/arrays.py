@@ -1,0 +1,99 @@
+"""Pairs that a Python caller holds as arrays, or makes when they are asked for."""
+
+import contextlib
+import dataclasses
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cdjax.data.discovery.layout import ALL, SPLITS, Layout
+from cdjax.data.settings import SourceSettings
+from cdjax.errors import UserError, require, unknown
+from cdjax.imagery.dates import Dates, ReadOptions, open_dates
+from cdjax.imagery.metadata import Metadata
+from cdjax.imagery.pairs import Header, Mask, Pair, Raw
+from cdjax.imagery.readers.arrays import ArrayImage
+
+ROOT = "arrays:"
+"""Stands for them as `data.root`."""
+_MOST_BANDS_FIRST = 16
+_PAIR = "Give (before, after, label), or (before, after) without a label."
+
+Pairs = Sequence[Sequence[Any]]
+Arrays = Pairs | Mapping[str, Pairs]
+
+
+@dataclasses.dataclass(frozen=True, slots=True, kw_only=True)
+class ArrayPair(Pair):
+    """It keeps its place in the sequence and not its pixels, so that a sequence may exceed the memory."""
+
+    pairs: Pairs = dataclasses.field(compare=False, repr=False)
+    index: int
+    digest: str
+    options: ReadOptions
+
+    @contextlib.contextmanager
+    def _opened(self) -> Iterator[tuple[Dates, list[np.ndarray]]]:
+        before, after, *label = _arrays(self.pairs[self.index], self.scene)
+        with open_dates(before, after, self.options) as dates:
+            yield dates, label
+
+    def header(self) -> Header:
+        with self._opened() as (dates, _):
+            return Header(*dates.grid[:2])
+
+    def describe(self) -> Metadata:
+        with self._opened() as (dates, _):
+            return dates.metadata
+
+    def read(self) -> Raw:
+        with self._opened() as (dates, label):
+            window = self.window or dates.grid.whole
+            raw = dates.read(window)
+        return raw._replace(mask=Mask(*ArrayImage(label[0]).read(window))) if self.labeled else raw
+
+    def stamp(self) -> str:
+        return repr((self.digest, self.window, self.labeled, self.options))
+
+
+def array_layout(arrays: Arrays, settings: SourceSettings) -> Layout:
+    for key in ("align", "aoi", "where", "before", "after", "label", "unchanged", "inspected"):
+        require(not getattr(settings, key), f"data.{key} is for files, and the data is arrays. Leave it out.")
+    splits: dict[str, list[Pair]] = {}
+    for given, pairs in arrays.items() if isinstance(arrays, Mapping) else [(ALL, arrays)]:
+        if (split := given.replace("unlabelled", "unlabeled")) not in SPLITS:
+            raise unknown("split", given, SPLITS)
+        require(
+            hasattr(pairs, "__len__") and hasattr(pairs, "__getitem__"),
+            f"The data is a {type(pairs).__name__}. Give a sequence of pairs, such as a list.",
+        )
+        for index in range(len(pairs)):
+            name, digest = f"{index}" if split == ALL else f"{split}/{index}", hashlib.sha256()
+            for array in (its := _arrays(pairs[index], name)):
+                digest.update(repr((array.shape, array.dtype)).encode() + np.asarray(array).tobytes())
+                digest.update(np.packbits(np.ma.getmask(array)).tobytes())
+            is_labeled = len(its) == 3 and split != "unlabeled"
+            place = {"pairs": pairs, "index": index, "digest": digest.hexdigest()}
+            splits.setdefault(split, []).append(
+                ArrayPair(scene=name, labeled=is_labeled, options=settings.read_options(), **place)  # type: ignore[arg-type]
+            )
+    require(splits, f"The data holds no pair. {_PAIR}")
+    return Layout(ROOT, splits)
+
+
+def _arrays(pair: Any, name: str) -> list[np.ndarray]:
+    if isinstance(pair, Mapping | str) or not hasattr(pair, "__len__") or len(pair) not in (2, 3):
+        raise UserError(f"Pair {name} is no tuple of two or three arrays. {_PAIR}")
+    before, after, *label = (np.asanyarray(each) for each in pair if each is not None)
+    arrays = [before, after, *(each.astype(np.uint8) if each.dtype == bool else each for each in label)]
+    shapes = " and ".join(str(each.shape) for each in arrays)
+    require(
+        all(each.ndim in (2, 3) and each.dtype.kind in "uif" for each in arrays)
+        and len({each.shape[:2] for each in arrays}) == 1
+        and not (before.ndim == 3 and len(before) <= _MOST_BANDS_FIRST < min(before.shape[1:])),
+        f"Pair {name} has the shapes {shapes}. Give images of numbers as (height, width, bands), "
+        "and the label as (height, width), all of one size.",
+    )
+    return arrays

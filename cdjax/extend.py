@@ -1,0 +1,52 @@
+"""What a method or a network of your own imports. docs/extending.md has an example of each."""
+
+from cdjax.losses.pixel import cross_entropy, dice, masked_mean
+from cdjax.methods.method import Batch, Clock, LossOutput, Method
+from cdjax.methods.model import Model, Pass, View
+from cdjax.methods.parts.boxes import cutmix_box
+from cdjax.methods.parts.diagnostics import Diagnostics
+from cdjax.methods.parts.target import Target
+from cdjax.methods.parts.teacher import WithTeacher
+from cdjax.models.layers import Conv, ConvNorm
+from cdjax.models.network import (
+    Images,
+    Network,
+    Output,
+    Perturb,
+    Term,
+    absolute_difference,
+    siamese,
+    unperturbed,
+)
+from cdjax.ops.collectives import example_keys, global_mean
+from cdjax.ops.resize import bilinear
+
+__all__ = [
+    "Batch",
+    "Clock",
+    "Conv",
+    "ConvNorm",
+    "Diagnostics",
+    "Images",
+    "LossOutput",
+    "Method",
+    "Model",
+    "Network",
+    "Output",
+    "Pass",
+    "Perturb",
+    "Target",
+    "Term",
+    "View",
+    "WithTeacher",
+    "absolute_difference",
+    "bilinear",
+    "cross_entropy",
+    "cutmix_box",
+    "dice",
+    "example_keys",
+    "global_mean",
+    "masked_mean",
+    "siamese",
+    "unperturbed",
+]

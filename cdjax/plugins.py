@@ -1,0 +1,138 @@
+"""Methods and networks of users' own, registered by a call or by an installed package's entry point."""
+
+import dataclasses
+import functools
+import importlib.metadata
+import re
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from cdjax import progress
+from cdjax.errors import UserError, first_line, require
+from cdjax.findings import warning
+from cdjax.methods import METHODS, Method
+from cdjax.models import NETWORKS, Network
+
+_BUILT_IN = {*(("method", name) for name in METHODS), *(("network", name) for name in NETWORKS)}
+_KEYS_OF_THE_SECTIONS = ("name", "pretrained", "generators")
+_KINDS = {kind.__name__: kind for kind in (bool, int, float, str, tuple)}
+
+
+def register_method(name: str, method: type[Method]) -> None:
+    """Makes it a choice for `method.name`. Its fields become the keys under `method.NAME`."""
+    _require_subclass(method, Method)
+    require(
+        "__dataclass_fields__" in vars(method) or not getattr(method, "__annotations__", None),
+        f"The options of {method.__name__} are no fields. Add @dataclasses.dataclass(frozen=True).",
+    )
+    _require_usable("method", name, dataclasses.fields(method))
+    METHODS[name] = method
+
+
+def register_network(name: str, network: type[Network]) -> None:
+    """Makes it a choice for `model.name`, and lets its saved models load."""
+    _require_subclass(network, Network)
+    _require_usable("network", name, network.option_fields())
+    NETWORKS[name] = network
+
+
+def _require_subclass(kind: Any, base: type) -> None:
+    require(
+        isinstance(kind, type) and issubclass(kind, base),
+        f"{kind!r} is no subclass of cdjax.extend.{base.__name__}. Give the class itself.",
+    )
+
+
+def _require_usable(family: str, name: str, fields: Any) -> None:
+    require(
+        re.fullmatch(r"[a-z]\w*", name, re.IGNORECASE),
+        f"'{name}' cannot be a config key. Name the {family} with letters, digits and underscores.",
+    )
+    require(
+        (family, name) not in _BUILT_IN
+        and name not in _KEYS_OF_THE_SECTIONS
+        and not hasattr(ConfigDict, name),
+        f"The name '{name}' is taken. Choose another for your {family}.",
+    )
+    for field in fields:
+        require(
+            _is_plain(field.default),
+            f"The option {field.name} of {name} cannot be stored in a config. "
+            "Give it a default that is a number, text, a boolean, None or a tuple of those.",
+        )
+
+
+def _is_plain(value: Any) -> bool:
+    return (
+        all(map(_is_plain, value))
+        if isinstance(value, tuple)
+        else isinstance(value, int | float | str | None)
+    )
+
+
+def option_kind(field: dataclasses.Field) -> tuple[type, bool]:
+    """A key's type, and whether it may be None. By the annotation's words, since that may be a string."""
+    words = re.findall(r"\w+", str(field.type))
+    named = [_KINDS[word] for word in words if word in _KINDS]
+    kind = type(field.default) if isinstance(field.default, tuple | bool) or not named else named[0]
+    return kind if kind in _KINDS.values() else str, field.default is None or not {
+        "None",
+        "Optional",
+    }.isdisjoint(words)
+
+
+def with_options(kind: Any, options: dict[str, Any]) -> Any:
+    """An instance. JSON has made lists of its tuples, which could not be hashed."""
+
+    def restored(value: Any) -> Any:
+        return tuple(map(restored, value)) if isinstance(value, list) else value
+
+    return kind(**{key: restored(value) for key, value in options.items()})
+
+
+@functools.cache
+def load_installed() -> None:
+    """A broken package must not stop those who do not use it."""
+    for group, register in {"cdjax.methods": register_method, "cdjax.networks": register_network}.items():
+        for entry in importlib.metadata.entry_points(group=group):
+            try:
+                register(entry.name, entry.load())  # type: ignore[operator]
+            except Exception as error:
+                cause = f"The plug-in '{entry.name}' ({entry.value}) cannot be loaded: {first_line(error)}."
+                progress.say(warning("plug_in", cause, "Mend or uninstall its package."))
+
+
+def network_name(network: Network) -> str:
+    """By where its class was defined too, since a config file defines it anew each time that it is read."""
+    own = type(network)
+    same = [name for name, kind in NETWORKS.items() if kind is own]
+    return (same or [name for name, kind in NETWORKS.items() if _path(kind) == _path(own)])[0]
+
+
+def network_origin(network: Network) -> dict[str, str]:
+    """What a saved model records of a user's network, so that an error can say where to get it."""
+    if ("network", name := network_name(network)) in _BUILT_IN:
+        return {}
+    entries = importlib.metadata.entry_points(group="cdjax.networks", name=name)
+    packages = [("package", each.dist.name) for each in entries if each.dist]
+    return dict([("class", _path(type(network))), *packages])
+
+
+def saved_network(record: dict[str, Any], folder: object) -> Network:
+    load_installed()
+    if (name := record["name"]) not in NETWORKS:
+        call = f"call cdjax.register_network('{name}', ...) with {record.get('class')} before loading it"
+        remedy = (
+            f"Install the package {record['package']}."
+            if "package" in record
+            else f"Install a package that has it in the entry points cdjax.networks, or {call}."
+            if "class" in record
+            else "Upgrade cdjax, or install the package that has it."
+        )
+        raise UserError(f"{folder} needs the network '{name}', which is not registered. {remedy}", "plug_in")
+    return with_options(NETWORKS[name], record["options"])
+
+
+def _path(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__qualname__}"
