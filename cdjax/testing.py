@@ -39,7 +39,7 @@ from cdjax.training.step import Execution, Learner, State
 
 __all__ = ["check_method", "check_network"]
 
-BANDS = Bands((1, 2, 3, 4), 4, "uint16", *((value,) * 4 for value in (8000, 8000, 0, 32000)))
+BANDS = Bands((1, 2, 3, 4), 4, "uint16", (8000,) * 4, (8000,) * 4, (0,) * 4, (32000,) * 4)
 _ODD_SIZE = (35, 41)
 _QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
 
@@ -80,7 +80,7 @@ def check_method(method: Method, network: Network | None = None) -> None:
     learner = _learner(network or _Small(), method)
     start = learner.initial_state(initialize(learner.network, 0, len(BANDS)), 0)
     # Half way, where most ramps have risen.
-    start, batch = start._replace(step=np.int32(learner.steps // 2)), _batch(method, 4, (32, 32))
+    start, batch = start._replace(step=start.step + learner.steps // 2), _batch(method, 4, (32, 32))
     step = jax.jit(learner.step, compiler_options=_QUICK_TO_COMPILE)
     state, logs = step(start, batch)
     assert _shapes(state) == _shapes(start), "A step changes the shapes or number types of the state."
@@ -125,8 +125,8 @@ def random_variables(shapes: Variables, scale: float = 0.3) -> Variables:
             return values / np.sqrt(np.prod(shape[:-1]), dtype="f")
         return np.exp(scale * values) if name in ("var", "scale") else scale * values
 
-    return structure.unflatten(
-        [draw(seed, path[-1].key, leaf.shape) for seed, (path, leaf) in enumerate(leaves)]
+    return jax.tree.unflatten(
+        structure, [draw(seed, path[-1].key, leaf.shape) for seed, (path, leaf) in enumerate(leaves)]
     )
 
 

@@ -1,23 +1,25 @@
-"""A site to practise the guide on, made of the demo's scenes, and a stand-in for drawing in QGIS.
+"""A site to practise the guide on, made of the demo's scenes, and a stand-in for the guide's user.
 
-python -m experiments.guide site                      # writes before.tif and after.tif
+python -m experiments.guide site                      # writes the dates, and districts.gpkg beside it
+python -m experiments.guide site --answer 200         # answers so many questions truly
 python -m experiments.guide site --draw round1.gpkg   # draws the true change, and ticks every tile
-python -m experiments.guide site --pictures DIR       # the guide's pictures of the first round
+python -m experiments.guide site --points points.gpkg # fills in the sample
 """
 
 import argparse
 from pathlib import Path
 
-import cv2
 import numpy as np
-import PIL.Image
 import pyogrio.raw
 import rasterio
 import rasterio.features
 import shapely
 
+import cdjax
+from cdjax.areas import points
 from cdjax.data import synthetic
-from cdjax.data.discovery import marks
+from cdjax.data.discovery import worksheets
+from cdjax.imagery.readers import polygons
 
 _SCENE, _ACROSS, _CHANGED_SHARE = 256, 10, 0.5
 _CRS, _TRANSFORM = "EPSG:32633", rasterio.Affine(0.5, 0, 500_000, 0, -0.5, 5_000_000)
@@ -44,10 +46,29 @@ def write_site(site: Path) -> None:
             site / f"{name}.tif", "w", "GTiff", *image.shape, _CRS, _TRANSFORM, "uint8", tiled=True
         ) as file:
             file.write(image.transpose(2, 0, 1))
+    west, north, side = _TRANSFORM.c, _TRANSFORM.f, _TRANSFORM.a * _SCENE * _ACROSS
+    halves = [
+        shapely.box(west, north - side * (row + 1) / 2, west + side, north - side * row / 2) for row in (0, 1)
+    ]
+    names, options = np.array(["North", "South"], object), {"crs": _CRS, "geometry_type": "Polygon"}
+    pyogrio.raw.write(site.parent / "districts.gpkg", shapely.to_wkb(halves), [names], ["name"], **options)
+
+
+def answer(site: Path, count: int) -> None:
+    session, truth = cdjax.questions(site), mosaic()[2]
+    while len(session) < count and (question := session.next()):
+        session.answer(question, bool(truth[question.row, question.column]))
+
+
+def fill_in(path: Path) -> None:
+    layer, truth = polygons.only_layer(str(path), "--points"), mosaic()[2]
+    for index, place in enumerate(shapely.get_coordinates(polygons.read_features(layer)[0])):
+        column, row = ~_TRANSFORM @ tuple(place)
+        points.write_answer(layer, index, str(truth[int(row), int(column)]))
 
 
 def draw(worksheet: Path) -> None:
-    layer, _, tiles, columns = pyogrio.raw.read(worksheet, layer=marks.TILES)
+    layer, _, tiles, columns = pyogrio.raw.read(worksheet, layer=worksheets.TILES)
     truth, names = mosaic()[2], layer["fields"].tolist()
     found = rasterio.features.shapes(truth, truth > 0, transform=_TRANSFORM)
     objects = np.array([shapely.geometry.shape(each) for each, _ in found])
@@ -55,43 +76,26 @@ def draw(worksheet: Path) -> None:
         shapely.area(shapely.intersection(shapely.union_all(shapely.from_wkb(tiles)), objects)) > 0
     ]
     options = {"crs": _CRS, "geometry_type": "Polygon"}
-    pyogrio.raw.write(worksheet, shapely.to_wkb(inside), [], [], layer=marks.CHANGE, append=True, **options)
-    columns[names.index("done")][:] = True
-    pyogrio.raw.write(worksheet, tiles, columns, names, layer=marks.TILES, **options)
-
-
-def write_pictures(worksheet: Path, folder: Path) -> None:
-    layer, _, tiles, columns = pyogrio.raw.read(worksheet, layer=marks.TILES)
-    splits, (before, after, truth) = columns[layer["fields"].tolist().index("split")], mosaic()
-    boxes = [
-        [round(each) for each in (*(~_TRANSFORM @ (west, north)), *(~_TRANSFORM @ (east, south)))]
-        for west, south, east, north in shapely.bounds(shapely.from_wkb(tiles))
-    ]
-    outlined = after.copy()
-    for box, split in zip(boxes, splits, strict=True):
-        cv2.rectangle(outlined, box[:2], box[2:], (255, 220, 0) if split == "train" else (0, 160, 255), 14)
-    PIL.Image.fromarray(outlined).reduce(4).save(folder / "guide_tiles.jpg", quality=75)
-
-    left, top, right, bottom = boxes[0]
-    before, after, truth = (each[top:bottom, left:right] for each in (before, after, truth))
-    headers, _ = cv2.findContours(truth.copy(), cv2.RETR_LIST, cv2.CHAIN_APPROX_SIMPLE)
-    drawn = cv2.drawContours(after.copy(), headers, -1, (255, 0, 255), 2)
-    gap = np.full_like(before[:, :6], 255)
-    PIL.Image.fromarray(np.hstack([before, gap, after, gap, drawn])).save(
-        folder / "guide_drawing.jpg", quality=80
+    pyogrio.raw.write(
+        worksheet, shapely.to_wkb(inside), [], [], layer=worksheets.CHANGE, append=True, **options
     )
+    columns[names.index("done")][:] = True
+    pyogrio.raw.write(worksheet, tiles, columns, names, layer=worksheets.TILES, **options)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m experiments.guide", description=__doc__)
     parser.add_argument("site", type=Path)
     parser.add_argument("--draw", metavar="WORKSHEET")
-    parser.add_argument("--pictures", metavar="DIR", type=Path)
+    parser.add_argument("--answer", metavar="COUNT", type=int)
+    parser.add_argument("--points", metavar="FILE", type=Path)
     flags = parser.parse_args()
     if flags.draw:
         draw(flags.site / flags.draw)
-    elif flags.pictures:
-        write_pictures(flags.site / "round1.gpkg", flags.pictures)
+    elif flags.answer:
+        answer(flags.site, flags.answer)
+    elif flags.points:
+        fill_in(flags.points)
     else:
         write_site(flags.site)
 

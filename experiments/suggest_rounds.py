@@ -3,7 +3,7 @@
     python -m experiments.suggest_rounds data/CL-CD runs/rounds_clcd --count=36
     python -m experiments.suggest_rounds data/LEVIR-50 runs/rounds_levir --count=28 --tile-size=256
 
-The data needs val and test folders. As in the guide, the first round's model is a short run of `quick`.
+The data needs val and test folders. The first round's model is a short run of `quick`.
 The same command resumes.
 """
 

@@ -36,3 +36,12 @@ env/bin/cdjax train --config=quick --config.data.root=synthetic: --config.data.l
 env/bin/cdjax predict run run/synthetic-scenes/test/{A,B} --out=maps
 env/bin/cdjax evaluate --masks=maps --data=run/synthetic-scenes |
   env/bin/python -c 'import json, sys; iou = json.load(sys.stdin)["iou"]; print("IoU", iou); sys.exit(iou < 0.4)'
+
+# The example plug-in, as a package of its own.
+cp -r "$checkout/examples/plugin" plugin
+env/bin/pip install --quiet --no-compile ./plugin pytest "${checkout}[onnx]"
+env/bin/python -m pytest -q plugin
+env/bin/cdjax train --config=quick --config.data.root=run/synthetic-scenes --config.data.crop_size=64 --config.train.steps=20 \
+  --config.model.name=shallow --config.method.name=entropy --config.data.workers=1 --workdir=own
+env/bin/cdjax predict own run/synthetic-scenes/test/{A,B} --out=own-maps
+env/bin/cdjax export own --out=own.onnx

@@ -1,8 +1,10 @@
 """Classes of change, from labels to maps. What grows brighter is built, and what fades is demolished."""
 
+import dataclasses
 import json
 import sqlite3
 
+import jax
 import numpy as np
 import onnxruntime
 import PIL.Image
@@ -12,11 +14,16 @@ import rasterio
 import shapely
 
 import cdjax
+from cdjax import testing
 from cdjax.errors import UserError
 from cdjax.imagery.classes import parse_classes
+from cdjax.imagery.pairs import Pair
 from cdjax.main import main
-from cdjax.models import NETWORKS
+from cdjax.methods import METHODS
+from cdjax.models import NETWORKS, class_head
 from cdjax.models.class_head import require_dates
+from cdjax.ops.lowering import lowering
+from cdjax.scores.bootstrap import Blocks
 from tests import support
 from tests.support import checked, save_image, save_raster
 from tests.tiny import Tiny
@@ -279,3 +286,32 @@ def test_xbd_has_the_published_counts(shared):
     (by_class,) = (split["classes"] for split in checked(sample, classes=grades)["splits"].values())
     (damaged,) = (split["changed_pixels"] for split in checked(sample)["splits"].values())
     assert all(by_class.values()) and sum(by_class.values()) - by_class["intact"] == damaged
+
+
+def test_the_scores_of_classes_by_hand():
+    label, found = np.uint8([[0, 0, 1, 1, 1, 2, 2, 2, 255]]), np.array([[0, 1, 1, 1, 2, 2, 2, 0, 1]])
+    blocks = Blocks([0.5], parse_classes("a:1,b:2"))
+    blocks.add_part(
+        Pair(scene="x", labeled=True), (0, 0), None, np.float32([found > 0, found == 1, found == 2]), label
+    )
+    scores = blocks.scores(0.5)
+    assert scores["confusion"]["pixels"] == [[1, 1, 0], [0, 2, 1], [1, 0, 2]]
+    assert scores["mean_class_iou"] == pytest.approx((2 / 4 + 2 / 4) / 2)
+    # On truly marked pixels, a has an F1 of 4/5 and b of 4/6.
+    assert scores["xview2"] == pytest.approx(0.3 * 10 / 12 + 0.7 * 2 / (5 / 4 + 6 / 4))
+
+
+@pytest.mark.parametrize(
+    ("network", "method"),
+    [
+        *((name, "supervised") for name in sorted(NETWORKS.keys() - {"tiny"})),
+        *(("tiny", name) for name in METHODS),
+    ],
+)
+def test_every_network_and_method_takes_classes(network, method):
+    learner = dataclasses.replace(testing._learner(NETWORKS[network](), METHODS[method]()), classes=3)
+    with lowering("accelerator"):
+        state, _ = jax.eval_shape(
+            learner.step, learner.state_shapes(), testing._batch(learner.method, 2, (32, 32))
+        )
+    assert class_head.NAME in state.student["params"]

@@ -2,6 +2,7 @@
 
 import flax.linen as nn
 
+import cdjax
 from cdjax.config.schema import default_config
 from cdjax.methods import METHODS
 from cdjax.models import NETWORKS
@@ -25,7 +26,8 @@ class Tiny(Network):
 
 
 def register():
-    NETWORKS.setdefault("tiny", Tiny)
+    if "tiny" not in NETWORKS:
+        cdjax.register_network("tiny", Tiny)
 
 
 def get_config():

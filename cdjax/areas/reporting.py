@@ -50,14 +50,15 @@ def measure(
     mapped = ChangeMap(path)
     zones = read_zones(only_layer(zone_file, "--zones"), zone_field, mapped) if zone_file else NO_ZONES
     points = read_points(only_layer(reference, "--reference"), mapped) if reference else None
-    counts, found = count(mapped, zones, points and points.places), []
+    counts = count(mapped, zones, points and points.places)
+    found: list[Finding] = []
     report = {"format_version": FORMAT_VERSION, **_as_mapped(mapped, counts, 0)}
     by_zone = [
         {"name": name, **_as_mapped(mapped, counts, index)} for index, name in enumerate(zones.names, 1)
     ]
     if points:
         sample, is_used = _sample_of(points, mapped, counts, found)
-        _correct(report, mapped, sample, found)
+        _correct(report, mapped, sample)
         blank = points.answers.count("")
         report["points"] = {
             "used": len(sample.truth),
@@ -168,7 +169,7 @@ def _of_crowding(points: Points, strata: np.ndarray, pixels: np.ndarray) -> Iter
         yield warning("not_random", cause, "Draw them at random within each class, or restore `stratum`.")
 
 
-def _correct(report: dict[str, Any], mapped: ChangeMap, sample: Sample, found: list[Finding]) -> None:
+def _correct(report: dict[str, Any], mapped: ChangeMap, sample: Sample) -> None:
     def with_margin(name: str, estimate: Estimate | None) -> dict[str, float | None]:
         return dict(zip((name, f"{name}_margin"), estimate or (None, None), strict=True))
 

@@ -27,7 +27,7 @@ def allocate(pixels: Int[np.ndarray, "256"], count: int) -> Int[np.ndarray, "256
         least <= count <= sizes.sum(),
         f"--sample is {count}. Give {least} to {sizes.sum():,} points, such as 300.",
     )
-    spreads = np.array([[_SPREADS.get(each, _SPREAD)] for each in strata])
+    spreads = np.array([[_SPREADS.get(each, _SPREAD)] for each in strata.tolist()])
     fewest = np.where(np.isin(strata, list(_SPREADS)), _FEWEST_OF_GROUND, FEWEST_OF_A_CLASS)[:, None]
     gain = sizes / sizes.sum() * spreads / np.sqrt(np.maximum(had * (had + 1), 1))
     urgency = np.select([had >= sizes, had < 2, had < fewest], [-1, 3, 2 - had / fewest], gain)

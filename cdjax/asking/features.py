@@ -52,7 +52,7 @@ class Describer:
 
     def __call__(self, tile: Pair) -> Description:
         def reduce() -> Description:
-            dates, angles, valid = self._embedded.pop(tile, None) or self._embed(tile)
+            dates, angles, valid = self._embedded.pop(tile) if tile in self._embedded else self._embed(tile)
             return Description(((dates - self._mean) @ self._axes).astype(np.float16), angles, valid)
 
         return self._kept(tile.stamp(), reduce)

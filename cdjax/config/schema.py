@@ -17,7 +17,7 @@ from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.settings import EvalSettings, Settings, TrainSettings
 from cdjax.weights import hub
 
-_SECTIONS = {
+SECTIONS = {
     "data": DataSettings,
     "optimizer": OptimizerSettings,
     "train": TrainSettings,
@@ -39,7 +39,7 @@ def default_config() -> ConfigDict:
             "seed": 0,
             "model": {"name": "pspnet", "pretrained": "imagenet", "generators": "", **networks},
             "method": {"name": "supervised", **methods},
-            **{name: _section(kind) for name, kind in _SECTIONS.items()},
+            **{name: _section(kind) for name, kind in SECTIONS.items()},
         }
     ).lock()
 
@@ -59,7 +59,7 @@ def _section(kind: type) -> dict[str, Any]:
 def is_optional(key: str) -> bool:
     """Whether a key may be None."""
     *path, leaf = key.split(".")
-    kind = _SECTIONS.get(path[0]) if len(path) == 1 else _FAMILIES[path[0]][path[1]] if path else None
+    kind = SECTIONS.get(path[0]) if len(path) == 1 else _FAMILIES[path[0]][path[1]] if path else None
     return any(
         field.name == leaf and plugins.option_kind(field)[1] for field in (fields_of(kind) if kind else ())
     )
@@ -108,5 +108,5 @@ def from_record(values: dict[str, Any]) -> Settings:
         generators=model.get("generators", ""),
         method=plugins.with_options(METHODS[method["name"]], method.get(method["name"], {})),
         record=values,
-        **{name: kind(**values[name]) for name, kind in _SECTIONS.items()},
+        **{name: kind(**values[name]) for name, kind in SECTIONS.items()},
     )

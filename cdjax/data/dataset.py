@@ -54,7 +54,7 @@ class Dataset:
         before, after = (self.bands.select(image, raw.valid) for image in (raw.before, raw.after))
         label = self.encoding.label(raw)
         if pair in self.probed:
-            label = np.maximum(label, self.probed[pair].label(*label.shape, _DOUBTFUL))
+            label = np.maximum(label, self.probed[pair].label(label.shape[0], label.shape[1], _DOUBTFUL))
         return Pixels(before, after, label)
 
     def of_probe(self) -> "Dataset":

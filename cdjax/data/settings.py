@@ -18,28 +18,45 @@ class SourceSettings:
     """Where the data is, and how to read it. An empty key means: find out."""
 
     root: str = ""
+    """A folder, a manifest, prepared data, the name of a public data set, or "synthetic:"."""
     unlabeled_root: str = ""
+    """Further unlabelled pairs, even of another data set. Its val and test are left out."""
     before: str = ""
+    """A pattern for the earlier date's files, as in "*/spring/*.tif"."""
     after: str = ""
+    """A pattern for the later date's files."""
     label: str = ""
+    """A pattern for the masks or polygons of change. FILE:LAYER picks a layer."""
     unchanged: str = ""
+    """A pattern for masks of what is known to be unchanged. Pixels in neither mask are unlabelled."""
     inspected: str = ""
-    """These five are patterns for the files of that role."""
+    """A pattern for the areas that were inspected. Everything outside them is unlabelled."""
     bands: str = ""
+    """The bands to use, counted from 1, as in "4,3,2". Empty means all but transparency."""
     change_values: str = ""
+    """The mask values or colours that mean change, as in "1,2" or "#ff0000"."""
     ignore_values: str = ""
+    """The mask values or colours that are neither learnt nor scored."""
     where: str = ""
     """Keeps the polygons with one of some values in a column, as in "class=new,demolished"."""
     mask_nodata: str = "ignored"
+    """What a mask's nodata means: "ignored" or "unchanged"."""
     nodata: float | None = None
+    """A value that marks pixels without data, where the files have no tag for it."""
     keep_clouds: bool = False
+    """Also uses what a product marks as cloud or its shadow."""
     before_scale: float | None = None
+    """Multiplies the earlier date's values. Both dates' scale tags are then ignored."""
     after_scale: float | None = None
+    """Multiplies the later date's values. Both dates' scale tags are then ignored."""
     align: bool = False
+    """Measures the shift between the dates, and moves the later one onto the earlier."""
     labels_on: str = "after"
-    """The date on which the labels were drawn, which matters once `align` moves the later one."""
+    """The date on which the labels were drawn, "after" or "before". It matters with `align`."""
     before_offset: float = 0.0
+    """Is added to the earlier date's values, before any scale."""
     after_offset: float = 0.0
+    """Is added to the later date's values, before any scale."""
     classes: str = ""
     """Names the labels' values or colours, as in "intact:1,damaged:2+3". Empty means binary change."""
     unchanged_classes: str = ""
@@ -116,23 +133,27 @@ class DataSettings(SourceSettings):
     priors: str = ""
     """The folder that `cdjax priors` made, for the methods that use one."""
     crop_size: int = 256
-    """In the pixels that the network sees, that is after `downscale`."""
+    """The side of a training crop, in the pixels that the network sees after `downscale`."""
     downscale: int | None = 1
     """The network sees images this many times smaller. None halves photographs of four crops a side."""
     min_scale: float = 0.5
+    """The smallest factor by which a pair is rescaled before it is cropped."""
     max_scale: float = 2.0
+    """The largest factor by which a pair is rescaled before it is cropped."""
     quarter_turns: bool = False
+    """Turns crops by random multiples of 90 degrees."""
     vertical_flips: bool = False
+    """Also flips crops upside down. They are always flipped left to right."""
     max_rotation: float = 0.0
-    """In degrees."""
+    """Rotates crops by up to this many degrees. Mirrored ground fills the corners."""
     max_shift: float = 0.0
-    """As a share of the crop's side."""
+    """Shifts crops by up to this share of their side."""
     ignore_padding: bool = False
-    """The papers' code labels the padding of a small image as unchanged instead."""
+    """Leaves a small image's padding out of the loss. The papers' code labels it unchanged."""
     color_jitter: float = 0.0
     """How far the brightness, contrast and colour of each labelled image may move."""
     blur_chance: float = 0.0
-    """That a labelled image is blurred, with a sigma of up to 1 px."""
+    """The chance that a labelled image is blurred, with a sigma of up to 1 px."""
     band_jitter: float = 0.0
     """How far the brightness of each band of a labelled image may move on its own."""
     seek_change: float = 0.0

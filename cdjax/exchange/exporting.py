@@ -51,7 +51,9 @@ def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None, dee
         result = predictor.probability(model.variables, before, after)
         if not predictor.classes:
             return [result]
-        marked, shares = (jax.lax.slice_in_dim(result, *span, axis=1) for span in ((0, 1), (1, None)))
+        marked, shares = (
+            jax.lax.slice_in_dim(result, start, end, axis=1) for start, end in ((0, 1), (1, None))
+        )
         if deepness:  # It takes the highest channel, so unmarked ground competes with the threshold.
             rivals = 0 * marked + model.threshold, marked * shares / shares.max(1, keepdims=True)
             return [jax.lax.concatenate(rivals, 1)]

@@ -156,7 +156,7 @@ class Dates:
         else:
             notes += nodata.collar_notes(pixels[..., : image.metadata.count], valid, window, self.grid.whole)
         if offset := (self._options.before_offset, self._options.after_offset)[date]:
-            shifted = pixels + np.float32([offset] * image.metadata.count + [0] * image.has_alpha)
+            shifted = pixels + np.array([offset] * image.metadata.count + [0] * image.has_alpha, np.float32)
             limits = np.finfo(pixels.dtype) if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype)
             pixels = np.clip(shifted, limits.min, limits.max).astype(pixels.dtype)
         if any(self._factors):

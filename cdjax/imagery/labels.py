@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import cv2
 import numpy as np
@@ -33,7 +33,7 @@ class ClassMaps(NamedTuple):
         return f"{self.before} and {self.after.parent.name}/{self.after.name}"
 
 
-Source = Path | polygons.Layer | ClassMaps | shapely.Geometry
+Source: TypeAlias = Path | polygons.Layer | ClassMaps | shapely.Geometry
 """A geometry is in the earlier date's pixels."""
 
 

@@ -39,7 +39,7 @@ class Ensemble:
             for probability, (tile, axes) in predictor.stream(
                 model.variables, views, devices.tiles_at_once()
             ):
-                yield tile, np.flip(probability, [axis - 2 for axis in axes])
+                yield tile, np.flip(probability, tuple(axis - 2 for axis in axes))
 
         members = [opinions(*each) for each in enumerate(_copies(tiles, len(self.models)))]
         for of_one_tile in zip(*(member for member in members for _ in flips), strict=True):

@@ -119,7 +119,8 @@ class ObjectFinder:
             links.append(
                 np.stack([nodes, other + 1])[:, (beside >= 0) & (beside < kinds.size) & (kind[other] == kind)]
             )
-        of_run = components(*np.concatenate(links, 1), len(starts) + 1)[1:]
+        one, other = np.concatenate(links, 1)
+        of_run = components(one, other, len(starts) + 1)[1:]
 
         rows, columns = np.divmod(starts, width)
         totals = np.zeros((of_run.max() + 1, 6))

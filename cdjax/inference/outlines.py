@@ -48,7 +48,8 @@ class Features:
             name: np.concatenate([self._waiting.get(name, new[:0]), new]) for name, new in fields.items()
         }
         outlines = fields["outline"]
-        groups = components(*shapely.STRtree(outlines).query(outlines, "intersects"), len(outlines))
+        one, other = shapely.STRtree(outlines).query(outlines, "intersects")
+        groups = components(one, other, len(outlines))
         waits = np.isin(groups, groups[shapely.bounds(outlines)[:, 3] >= finished_rows])
         self._waiting = {name: column[waits] for name, column in fields.items()}
         fields = {name: column[~waits] for name, column in fields.items()}
@@ -67,7 +68,7 @@ class Features:
         simple = shapely.coverage_simplify(shapes, self._drawing.simplify or _OF_UNSQUARED * pixel)
         if self._drawing.regularize:
             square = [squared(shape, pixel, self._drawing.simplify) for shape in shapes]
-            simple = _without_overlaps(np.where(shapely.is_missing(square), simple, square))
+            simple = _without_overlaps(np.where(shapely.is_missing(square), simple, np.array(square, object)))
         return shapely.transform(simple, lambda xy: xy @ np.linalg.inv(scale))
 
 

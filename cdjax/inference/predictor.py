@@ -75,8 +75,12 @@ class Predictor:
         return planes if self.gives_classes else self.of_change(planes)
 
     def of_change(self, planes: Float[Array, "n planes h w"]) -> Float[Array, "n h w"]:
-        marked, shares = (jax.lax.slice_in_dim(planes, *span, axis=1) for span in ((0, 1), (1, None)))
-        return (marked * shares * np.float32([each.is_change for each in self.classes])[:, None, None]).sum(1)
+        marked, shares = (
+            jax.lax.slice_in_dim(planes, start, end, axis=1) for start, end in ((0, 1), (1, None))
+        )
+        return (
+            marked * shares * np.array([each.is_change for each in self.classes], np.float32)[:, None, None]
+        ).sum(1)
 
     def with_weights(self, variables: Variables) -> Callable[..., Array]:
         """`probability` on this host's devices, for tiles that come from `devices.split`."""

@@ -113,11 +113,12 @@ def _load(folder: Path) -> SavedModel:
         variables = fill(
             shapes_with_classes(network, record["bands"], len(classes)), tensors, f"{folder} is damaged."
         )
-        numbers = (*tensors.values(), bands.mean, bands.std, record["threshold"])
+        numbers = map(np.asarray, (*tensors.values(), bands.mean, bands.std, record["threshold"]))
         spreads = [each for name, each in tensors.items() if name.endswith(".var")]
         require(
             all(np.isfinite(each).all() for each in numbers)
-            and all(map(np.all, (bands.std, *(each >= 0 for each in spreads)))),
+            and all(bands.std)
+            and all((each >= 0).all() for each in spreads),
             f"{folder} holds numbers that are not finite, or a negative variance. Train or copy it again.",
         )
         return SavedModel(predictor, variables, record["threshold"])

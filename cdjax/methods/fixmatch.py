@@ -16,7 +16,9 @@ class FixMatch(Method):
     """Where the weak view's prediction is confident, the strong view must predict the same."""
 
     confidence: float = 0.95
+    """The probability from which a pseudo-label counts."""
     weight: float = 1.0
+    """The weight of the loss on unlabelled pairs."""
 
     views = ("weak", "strong")
     shares: ClassVar[tuple[str, ...]] = ("confidence",)

@@ -18,6 +18,7 @@ class FPA(FixMatch):
     """
 
     feature_weight: float = 1.0
+    """The weight of the loss that aligns each class's features across the batch."""
 
     def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> LossOutput:
         lesson = super().loss(student, state, batch, clock)

@@ -23,7 +23,9 @@ class MeanTeacher(WithTeacher):
 
     decay: float = 0.996
     weight: float = 1.0
+    """The weight of the loss on unlabelled pairs."""
     ramp_share: float = 0.1
+    """The share of the run over which the unlabelled loss rises to its full weight."""
 
     views = ("weak", "strong")
     shares = ("decay", "ramp_share")

@@ -26,12 +26,13 @@ class PriorGuided(FixMatch):
     """FixMatch with CutMix. A second head learns the priors, so that their errors reach only the features."""
 
     cutmix_chance: float = 0.5
+    """The chance that a box of another pair is pasted into an unlabelled one."""
     prior_weight: float = 0.1
-    """At the start. It falls to 0 in a straight line."""
+    """The weight of learning the priors at the start. It falls to 0 in a straight line."""
     feature_weight: float = 0.0
-    """Of FPA's alignment among the unlabelled pairs."""
+    """The weight of FPA's feature alignment among the unlabelled pairs."""
     source_weight: float = 0.0
-    """Of their alignment with the labelled pairs' classes, and with the priors'."""
+    """The weight of aligning their features with the labelled pairs' classes and the priors'."""
 
     shares = ("confidence", "cutmix_chance")
 

@@ -29,15 +29,23 @@ class RCR(Method):
     """Auxiliary decoders see perturbed change features, and must predict what the main decoder does."""
 
     weight: float = 30.0
+    """The weight of the loss on unlabelled pairs."""
     ramp_share: float = 0.1
+    """The share of the run over which the unlabelled loss rises to its full weight."""
     adversarial: int = 2
+    """How many auxiliary decoders see the features after an adversarial step."""
     dropout: int = 5
+    """How many auxiliary decoders see the features with channels dropped."""
     cutout: int = 5
+    """How many auxiliary decoders see the features with a box cut out of each object."""
     object_masking: int = 2
+    """How many auxiliary decoders see the features without the predicted change."""
     context_masking: int = 2
+    """How many auxiliary decoders see the features without the predicted background."""
     feature_drop: int = 5
+    """How many auxiliary decoders see the features without their strongest places."""
     feature_noise: int = 5
-    """These seven count the decoders that get each perturbation."""
+    """How many auxiliary decoders see the features with noise."""
 
     views = ("weak",)
     shares = ("ramp_share",)

@@ -33,11 +33,15 @@ class SelfTraining(WithTeacher):
 
     decay: float = 0.99
     weight: float = 1.0
+    """The weight of the loss on unlabelled pairs."""
     margin: float = 1.0
+    """Pixels whose log-odds lie this near to the teacher's threshold are not learnt."""
     lowest_threshold: float = 0.1
+    """The teacher's threshold is val's best, but no lower than this."""
     highest_threshold: float = 0.5
-    """Val's best threshold is kept within these two."""
+    """The teacher's threshold is val's best, but no higher than this. It starts here."""
     cutmix_chance: float = 0.5
+    """The chance that a box of a labelled pair is pasted into an unlabelled one."""
 
     views = ("weak", "tinted")
     teacher_field = "variables"

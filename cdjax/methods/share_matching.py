@@ -62,12 +62,17 @@ class ShareMatching(WithTeacher):
 
     decay: float = 0.97
     weight: float = 1.0
+    """The weight of the loss on unlabelled pairs."""
     start_share: float = 0.3
+    """The unlabelled loss starts after this share of the run."""
     ramp_share: float = 0.1
+    """The share of the run over which the unlabelled loss rises to its full weight."""
     sure_change: float = 0.65
+    """The top pixels count as changed, up to this multiple of the labels' share of change."""
     possible_change: float = 1.1
-    """These two are multiples of the labels' share of change."""
+    """Pixels that rank below this multiple of the labels' share of change count as unchanged."""
     cutmix_chance: float = 1.0
+    """The chance that a box of a labelled pair is pasted into an unlabelled one."""
 
     views = ("weak", "mild")
     teacher_field = "teacher"

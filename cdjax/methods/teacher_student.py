@@ -44,35 +44,55 @@ class TeacherStudent(WithTeacher):
 
     decay: float = 0.996
     weight: float = 1.0
+    """The weight of the loss on unlabelled pairs."""
     ramp_share: float = 0.1
+    """The share of the run over which the unlabelled loss rises to its full weight."""
     confidence: float = 0.95
+    """The probability from which a pseudo-label counts."""
 
     # How pixels are weighted.
     self_adaptive_threshold: bool = False
+    """Each class's threshold is the teacher's mean confidence in it."""
     gaussian_weights: bool = False
+    """Below the threshold, a pixel's weight falls as a Gaussian instead of to 0."""
     fairness_weight: float = 0.0
+    """The weight of FreeMatch's penalty on predictions that favour one class."""
     per_class_statistics: bool = True
+    """Keeps the teacher's mean confidence for each class, and not one for all."""
     threshold_floor: float = 0.6
+    """The lowest that an adaptive threshold may go."""
     memory_share: float = 0.02
-    """The statistics remember this share of the run."""
+    """The share of the run that the confidence statistics remember."""
     snapping: bool = False
+    """Gives the teacher's labels the outlines of the regions of `cdjax priors`."""
     fill_share: float = 0.5
+    """A region has changed throughout if the teacher marks more than this share of it."""
     erase_share: float = 0.5
+    """A region is unchanged throughout if the teacher marks at most this share of it."""
 
     # How views are made and mixed.
     adaptive_operations: bool = False
+    """The easier half of the batch gets harsh operations, and the rest mild ones."""
     adaptive_strength: bool = False
+    """Blends the strong view with the weak one by how easy the pair is."""
     adaptive_cutmix: bool = False
+    """Pastes a box from a hard pair into each easy one."""
     fusion: bool = False
+    """Replaces each pair's most uncertain box, from a labelled or a more certain pair."""
     fusion_side: float = 0.5
+    """The side of the box that `fusion` replaces, as a share of the crop's."""
 
     # When the teacher moves.
     adaptive_ema: bool = False
+    """Moves the teacher only when the student is no less certain, or by chance."""
     worse_student_chance: float = 0.1
+    """The chance that a less certain student still moves the teacher. It falls to 0."""
 
     # The uncertainty that `fusion` and `adaptive_ema` go by.
     class_rebalancing: bool = True
+    """In the uncertainty, weights each class's entropy by the other's share of the labels."""
     confusion_amplification: bool = True
+    """Raises the uncertainty where the two classes' probabilities are close."""
 
     teacher_field = "teacher"
     shares = (

@@ -23,10 +23,13 @@ class UniMatch(Method):
     """The weak view's confident predictions teach two strong views, and itself under feature dropout."""
 
     confidence: float = 0.95
+    """The probability from which a pseudo-label counts."""
     strong_weight: float = 0.25
-    """Of each of the two."""
+    """The weight of the loss on each of the two strong views."""
     dropout_weight: float = 0.5
+    """The weight of the loss on the weak view under channel dropout."""
     cutmix_chance: float = 0.5
+    """The chance that a box of another pair is pasted into an unlabelled one."""
 
     views = ("weak", "jittered", "jittered_again")
     shares = ("confidence", "cutmix_chance")

@@ -22,10 +22,13 @@ class UniMatchV2(Method):
     """The student's confident predictions teach two strong views, each of which sees half of the channels."""
 
     confidence: float = 0.95
+    """The probability from which a pseudo-label counts."""
     cutmix_chance: float = 0.5
+    """The chance that a box of another pair is pasted into an unlabelled one."""
     averaged: bool = False
     """Whether the student's moving average is validated and saved instead. It labels nothing."""
     decay: float = 0.996
+    """The share of itself that the moving average keeps at each step."""
 
     views = ("weak", "jittered", "jittered_again")
     shares = ("confidence", "cutmix_chance", "decay")

@@ -17,8 +17,9 @@ _REDUCED = 96
 class DinoFPN(OnDINOv2):
     frozen_blocks: int = DEPTH
     width: int = 48
+    """The channels of the feature pyramid."""
     frozen_small_blocks: int = 3
-    """Of EfficientNet-Lite0, which gives the outlines."""
+    """How many blocks of EfficientNet-Lite0, which gives the outlines, stay as pretrained."""
     zoom: float = 1.0
     """Both backbones see the images this many times larger, since a small house is smaller than a patch."""
 

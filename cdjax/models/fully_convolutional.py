@@ -72,6 +72,7 @@ class FullyConvolutional(Network):
     """A U-Net. Its three kinds differ in where the dates meet."""
 
     dropout: float = 0.2
+    """The chance that a channel is dropped in training."""
 
     def __post_init__(self) -> None:
         require(0 <= self.dropout < 1, f"The network's dropout is {self.dropout}. Give 0 to under 1.")

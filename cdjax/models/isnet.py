@@ -54,9 +54,13 @@ class Separating(Network):
     """What ISNet and ISNet-lw share: all but the backbone."""
 
     margin_maximization: bool = True
+    """Uses the paper's deformable convolutions, which widen the gap between the dates."""
     channel_attention: str = "ca"
+    """The kind of channel attention: "ca", "eca", "se", "cam" or "none"."""
     spatial_attention: str = "sa"
+    """The kind of spatial attention: "sa", "da", "sse", "pam" or "none"."""
     upsampling: str = "pixel_shuffle"
+    """How the decoder enlarges: "pixel_shuffle", "bicubic", "bilinear" or "deconvolution"."""
 
     def __post_init__(self) -> None:
         self.require_choice("channel_attention", [*BY_CHANNEL, "none"])
@@ -115,6 +119,7 @@ class Separating(Network):
 
 class ISNet(Separating):
     backbone: str = "resnet18"
+    """One of resnet18, resnet34, resnet50, resnet101, resnext50_32x4d or wide_resnet50_2."""
 
     def __post_init__(self) -> None:
         self.require_choice("backbone", DESIGNS)
@@ -160,8 +165,9 @@ class FourLayers(nn.Module):
 
 class ISNetLW(Separating):
     width: int = 128
+    """The backbone's channels, a multiple of 32. The paper has 128, 192, 256 and 384."""
     apply_channel_attention: bool = False
-    """The authors' code holds those blocks' parameters, and never uses them."""
+    """Uses channel attention. The authors' code holds its parameters, and never uses them."""
 
     def __post_init__(self) -> None:
         require(

@@ -62,7 +62,7 @@ class Conv(nn.Module):
         """`gain` multiplies each output channel, before the bias."""
         shape = (self.size, self.size, images.shape[-1] // self.groups, self.features)
         kernel = self.param("kernel", zeros if self.starts_at_zero else kernel_init, shape)
-        kernel = kernel if gain is None else kernel * gain
+        kernel = kernel if gain is None else kernel * gain  # type: ignore[operator]
         images = conv(images, kernel, self.stride, self.dilation, self.padding)
         return add_bias(self, images) if self.use_bias else images
 

@@ -23,8 +23,9 @@ _LAST_BLOCK_AT_STRIDE = {4: 2, 8: 4, 16: 10}
 
 class LiteFPN(Network):
     width: int = 48
+    """The channels of the feature pyramid."""
     frozen_blocks: int = 3
-    """The first blocks work on the largest maps, so leaving them as pretrained nearly halves a step."""
+    """How many first blocks stay as pretrained. They have the largest maps, so this saves time."""
 
     exports_whole_batches = True
 

@@ -69,9 +69,13 @@ class Fusion(nn.Module):
 
 class MAFNet(Network):
     pyramid_attention: bool = True
+    """Uses the paper's pyramid attention on the deepest features."""
     fusion_modules: int = 4
+    """How many fusion modules the decoder has, up to 4."""
     middle_weight: float = 1.0
+    """The weight of the loss on the deeply supervised output."""
     final_weight: float = 1.0
+    """The weight of the loss on the final output."""
 
     def __post_init__(self) -> None:
         self.require_choice("fusion_modules", range(5))

@@ -7,7 +7,9 @@ from cdjax.models.network import Network
 
 class OnDINOv2(Network):
     size: str = "small"
+    """Which DINOv2: "small" or "base"."""
     frozen_blocks: int = 0
+    """How many of DINOv2's 12 blocks stay as pretrained."""
 
     smallest_crop = 2 * dinov2.PATCH
 

@@ -6,7 +6,9 @@ from cdjax.models.network import Network
 
 class OnResNet(Network):
     depth: int = 50
+    """The ResNet's layers: 50 or 101."""
     stem: str = "deep"
+    """Three 3x3 convolutions ("deep"), as in the papers, or torchvision's 7x7 ("plain")."""
 
     exports_whole_batches = True
 

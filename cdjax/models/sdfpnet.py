@@ -1,6 +1,7 @@
 """SDFPNet, the symmetrical difference feature pyramid network: LSNet on dates that are given one style."""
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jax.lax import index_in_dim
 
@@ -14,9 +15,11 @@ DIRECTIONS = ("to_before", "to_after")
 
 class Restyling(Network):
     style: str = "lab"
+    """How one date is redrawn in the other's style: "lab", "cut" or "none"."""
     generator_width: int = 64
+    """The channels of CUT's generators. It is taken from `model.generators`."""
     generator_blocks: int = 9
-    """These two follow the generators that `model.generators` names."""
+    """The residual blocks of CUT's generators. It is taken from `model.generators`."""
 
     def __post_init__(self) -> None:
         self.require_choice("style", ("lab", "cut", "none"))
@@ -48,6 +51,7 @@ class DFPNet(Restyling):
     """One of SDFPNet's two branches. With no style transfer, it is LSNet."""
 
     direction: str = "to_before"
+    """Which date's style the other is redrawn in: "to_before" or "to_after"."""
 
     def __post_init__(self) -> None:
         self.require_choice("direction", DIRECTIONS)
@@ -64,6 +68,7 @@ class SDFPNet(Restyling):
     """Both directions pass through one LSNet, and change is where either finds it."""
 
     symmetry_weight: float = 1.0
+    """The weight of the two branches' own cross-entropy, beside the loss of their union."""
 
     def __post_init__(self) -> None:
         self.require_at_least(0, "symmetry_weight")

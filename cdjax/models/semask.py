@@ -60,11 +60,17 @@ def exchange_even_channels(dates: Images) -> Images:
 
 class SeMaskCD(Network):
     width: int = 128
+    """The channels of the feature pyramid."""
     change_guidance: bool = True
+    """Uses the layer that guides each stage's features by a coarse change map."""
     channel_exchange: bool = True
+    """Lets the dates exchange channels of their features."""
     flow_alignment: bool = True
+    """Aligns the dates' deepest features by a learnt flow."""
     guidance_weight: float = 0.4
+    """The weight of the loss on the coarse change maps."""
     edge_weight: float = 1.0
+    """The weight of the loss on the edges of change."""
 
     def __post_init__(self) -> None:
         self.require_at_least(1, "width")

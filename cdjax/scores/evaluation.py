@@ -80,7 +80,7 @@ def split_to_score(
                 split,
                 config["seed"],
             )
-    known = {} if is_binary or "classes" in keys else classes.keys()
+    known: dict[str, Any] = {} if is_binary or "classes" in keys else classes.keys()
     return open_split(DataSettings(root, **known | keys), split, arrays=arrays)
 
 

@@ -43,7 +43,7 @@ class ObjectTally:
             corner = windows[:, :2].min(0)
             maps = np.zeros((2, *((windows[:, :2] + windows[:, 2:]).max(0) - corner)), np.uint8)
             for window, both in tiles:
-                maps[:, *Window(*(window[:2] - corner), *window[2:]).slices] = both
+                maps[:, *Window._make([*(window[:2] - corner), *window[2:]]).slices] = both
             true, found = (skimage.measure.label(each, connectivity=1) for each in maps)
             self.counts.update(
                 true=int(true.max()), found=int(found.max()), matched=matches(true, found, maps[0] == maps[1])

@@ -127,7 +127,7 @@ def _is_waiting(tile: Pair, layout: Layout) -> bool:
 
 def _within_areas(tiles: list[Pair]) -> list[Pair]:
     """Beside a label, `inspected` says what is done. Without one, it can only be the area of interest."""
-    files = [
+    files: list[FilePair] = [
         tile for tile in tiles if isinstance(tile, FilePair) and isinstance(tile.inspected, Path | Layer)
     ]
     areas = {

@@ -15,20 +15,25 @@ class OptimizerSettings:
     """The config's `optimizer` section."""
 
     name: str = "sgd"
+    """The update rule, "sgd" or "adamw", as PyTorch has them."""
     learning_rate: float = 0.01
+    """The highest learning rate, which warm-up rises to and decay falls from."""
     backbone_factor: float = 1.0
     """The backbone's rate, as a multiple of the others'."""
     momentum: float = 0.9
-    """Also Adam's first beta."""
+    """SGD's momentum, or Adam's first beta."""
     weight_decay: float = 1e-4
+    """Pulls the weights towards 0. With "adamw" it is decoupled from the gradient."""
     warmup_share: float = 0.0
+    """The rate rises in a straight line over this first share of the run."""
     decay_power: float = 0.9
     """The rate is multiplied by the share of its decay that is left, to this power. 0 keeps it constant."""
     constant_share: float = 0.0
     """The share of the run before that decay starts."""
     drop_share: float = 0.0
+    """After this share of the run, the rate is multiplied by `drop_factor`."""
     drop_factor: float = 1.0
-    """The rate is multiplied by this once that share of the run has passed."""
+    """Multiplies the rate once `drop_share` of the run has passed."""
     tuned_batch_size: int | None = None
     """The batch that `learning_rate` is meant for. With it, the rate follows `train.batch_size`."""
     max_gradient_norm: float | None = None

@@ -47,7 +47,13 @@ def conclude(
 
     def draw(pair: Pair, tile: Tile, probability: np.ndarray) -> None:
         # The pictures are drawn by lot, so that they do not flatter the model. Tiles with change go first.
-        lot = (is_marked(tile.label).any(), random.random(), pair, tile, decided(probability, best.threshold))
+        lot = (
+            bool(is_marked(tile.label).any()),
+            random.random(),
+            pair,
+            tile,
+            decided(probability, best.threshold),
+        )
         shown[:] = heapq.nlargest(_SAMPLES, [*shown, lot])
 
     test = (

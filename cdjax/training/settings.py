@@ -34,24 +34,27 @@ class TrainSettings:
     """The config's `train` section."""
 
     epochs: int = 80
-    """Of the unlabelled pairs, or of the labelled ones where the method uses no others."""
+    """Passes over the unlabelled pairs, or over the labelled ones if the method uses no others."""
     steps: int | None = None
-    """Overrides `epochs`."""
+    """The length of the run in steps. It overrides `epochs`."""
     batch_size: int = 8
     """Labelled pairs in a step, over all devices."""
     unlabeled_batch_size: int | None = None
-    """None means as many as labelled."""
+    """Unlabelled pairs in a step, over all devices. None means as many as labelled."""
     checkpoint_every: int = 1000
+    """Steps between checkpoints. The last step always gets one."""
     log_every: int = 20
+    """Steps between lines of the log. The last step always gets one."""
     precision: str = "auto"
-    """Of the maps inside the network. Parameters, statistics, logits and losses stay in float32."""
+    """Of the network's maps: "bfloat16", "float32", or "auto" for bfloat16 where hardware has it."""
     remat: bool = False
-    """The backbone's blocks are computed again for the gradient, instead of being kept."""
+    """Saves memory by computing the backbone's blocks again for the gradient."""
     micro_batches: int = 1
-    """A step sums the gradients of this many parts of its batch, which changes the result."""
+    """Saves memory by summing the gradients of this many parts of a batch. It changes the result."""
     norm_devices: int | None = None
     """BatchNorm spans groups of this many devices instead of all, which changes the result."""
     profile: bool = False
+    """Records the third to fifth step in tensorboard/, for XProf or Perfetto."""
     fixed_statistics: str = "none"
     """Which BatchNorm layers keep the statistics that they start with: "none", the "backbone"'s, or "all"."""
     labels_alone_share: float = 0.0
@@ -78,18 +81,19 @@ class EvalSettings:
     """The config's `eval` section."""
 
     every_epochs: int = 5
+    """Epochs between validations."""
     every: int | None = None
     """Steps between validations. Overrides `every_epochs`."""
     tile_size: int | None = None
-    """In the pixels of the files. None means the ground that a training crop covers."""
+    """The side of a scored tile, in the files' pixels. None means the ground of a training crop."""
     threshold: float | None = 0.5
     """Change is where P(change) is above it. None chooses it on val."""
     metric: str = "iou"
-    """The score on val by which the step, and the threshold, are chosen."""
+    """The score on val that chooses the step and the threshold: "iou", "f1", "f2" or "kappa"."""
     threshold_confidence: float = 0.0
     """How sure val must make a gain over 0.5 for the threshold to move. 0 takes val's best as it is."""
     precision: str = "float32"
-    """Of validation during training. Test is always scored in float32, as `predict` maps."""
+    """The number type of validation, "float32" or "bfloat16". Test is always scored in float32."""
 
     def __post_init__(self) -> None:
         if self.metric not in _METRICS:
@@ -110,11 +114,16 @@ class EvalSettings:
 @dataclasses.dataclass(frozen=True)
 class Settings:
     seed: int
+    """Fixes the labelled subset, the initial weights, the order of the data and its augmentation."""
     data: DataSettings
     network: Network
+    """The network, which `model.name` names. Its options are in the section of that name."""
     pretrained: str
+    """The start: "imagenet", a hub's OWNER/NAME, a file, a saved model, or empty for random."""
     generators: str
+    """The folder that `cdjax style` made, for the networks that redraw a date by CUT."""
     method: Method
+    """The method, which `method.name` names. Its options are in the section of that name."""
     optimizer: OptimizerSettings
     train: TrainSettings
     eval: EvalSettings

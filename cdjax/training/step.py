@@ -80,7 +80,7 @@ class Learner:
 
     def initial_state(self, student: Variables, seed: int) -> State:
         student = with_class_head(self.network, student, len(self.normalization.mean), self.classes, seed)
-        images = np.zeros((1, 64, 64, len(self.normalization.mean)), np.float32)
+        images: Any = np.zeros((1, 64, 64, len(self.normalization.mean)), np.float32)
         with lowering("accelerator"):  # The quickest to trace.
             features = jax.eval_shape(Model(self.network, student).predict, View(images, images)).features
         heads = self.method.initial_heads(jnp.zeros(features.shape), jax.random.key(seed))

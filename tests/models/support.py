@@ -3,22 +3,7 @@
 import jax
 import numpy as np
 
-from tests.support import normal
-
-
-def random_variables(shapes, scale=0.3):
-    """Nothing is zero, so that no branch is hidden. Kernels keep their inputs' size."""
-    leaves, structure = jax.tree.flatten_with_path(shapes)
-
-    def draw(seed, name, shape):
-        values = normal(*shape, seed=seed)
-        if name == "kernel":
-            return values / np.sqrt(np.prod(shape[:-1]), dtype="f")
-        return np.exp(scale * values) if name in ("var", "scale") else scale * values
-
-    return structure.unflatten(
-        [draw(seed, path[-1].key, leaf.shape) for seed, (path, leaf) in enumerate(leaves)]
-    )
+from cdjax.testing import random_variables
 
 
 def applied(layer, *arguments, **options):

@@ -14,8 +14,8 @@ from cdjax.models.mafnet import MAFNet
 from cdjax.models.network import initialize, variable_shapes
 from cdjax.models.pspnet import PSPNet
 from cdjax.ops.lowering import lowering
+from cdjax.testing import random_variables
 from cdjax.weights.pretrained import SOURCES
-from tests.models.support import random_variables
 from tests.support import assert_close, normal
 
 ABLATIONS = {

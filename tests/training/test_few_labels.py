@@ -19,6 +19,7 @@ from cdjax.methods.mean_teacher import MeanTeacher
 from cdjax.methods.model import Model, View
 from cdjax.models import execution
 from cdjax.models.network import initialize
+from cdjax.testing import random_variables
 from cdjax.training.compiling import batch_shapes
 from cdjax.training.first_statistics import with_first_statistics
 from cdjax.training.log import read_log
@@ -26,7 +27,6 @@ from cdjax.training.loop import Loop
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.plan import make_plan
 from tests import support
-from tests.models.support import random_variables
 from tests.tiny import Tiny
 
 STAGED = {

@@ -69,6 +69,6 @@ def _on_the_ground(grid: Grid, places: Float[np.ndarray, "n 2"]) -> Float[np.nda
         in_space = np.transpose(rasterio.warp.transform(grid.crs, _EARTH_CENTRED, xs, ys, np.zeros(len(xs))))
     except CANNOT_TRANSFORM:
         halves = np.array_split(places, 2) if len(places) > 1 else []
-        return np.concatenate([_on_the_ground(grid, half) for half in halves] or [[np.nan]])
+        return np.concatenate([_on_the_ground(grid, half) for half in halves] or [np.array([np.nan])])
     right, left, below, above = np.where(np.isfinite(in_space), in_space, np.nan).reshape(4, -1, 3)
     return np.linalg.norm(np.cross(right - left, below - above), axis=-1)

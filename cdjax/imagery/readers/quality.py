@@ -85,7 +85,7 @@ def unclear(meaning: str, layer: np.ndarray) -> np.ndarray:
         case "fmask_classes":  # Cloud shadow, cloud, no data.
             return np.isin(codes, (2, 4, 255))
         case "udm2":  # Neither clear nor snow.
-            return ~layer[..., :2].any(-1)
+            return np.asarray(~layer[..., :2].any(-1))
         case "msk_classi":  # Opaque cloud, or cirrus.
             return np.asarray(layer[..., :2].any(-1))
         case "qa60":  # The same.

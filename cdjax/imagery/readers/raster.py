@@ -82,7 +82,7 @@ class Raster(ImageFile):
         self.metadata = (
             Metadata(3, "uint8")
             if self._has_palette
-            else Metadata(count, kept_type(file.dtypes[0]), names, *units, tags=tags)
+            else Metadata(count, kept_type(file.dtypes[0]), names, *units)._replace(tags=tags)
         )
         colors = zip(self.metadata.colors, tags, strict=False)
         if any(named != tag and {named, tag} <= set(band_names.RGB) for named, tag in colors):

@@ -21,6 +21,7 @@ class WithTeacher(Method):
     """A method that keeps a teacher in its state, moves it after each step, and is scored by it."""
 
     decay: float
+    """The share of itself that the teacher keeps at each step. The rest is the student's."""
     scored = "teacher"
     teacher_field: ClassVar[str] = ""
     """Of the state. Empty where the teacher is the whole state."""

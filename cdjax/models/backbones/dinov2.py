@@ -63,18 +63,17 @@ class Stem(nn.Module):
             # Meta's code adds 0.1 to each side against rounding, which moves the samples too.
             of_patches = resize.bicubic(of_patches.reshape(_GRID, _GRID, -1), grid, overshoot=0.1)
         tokens += of_patches.reshape(-1, self.width).astype(tokens.dtype)
-        first = jnp.broadcast_to((first + of_first).astype(tokens.dtype), (*batch, 1, 1, self.width))
-        return jnp.concatenate([first, tokens], axis=-2)
+        leading = jnp.broadcast_to((first + of_first).astype(tokens.dtype), (*batch, 1, 1, self.width))
+        return jnp.concatenate([leading, tokens], axis=-2)
 
 
 class LayerScale(nn.Module):
     @nn.compact
     def __call__(self, layer: Linear, tokens: Images) -> Images:
         scale = self.param("scale", ones, (layer.features,))
-        if (
-            lowering.target() == "gpu"
-        ):  # Scaling the kernel instead spares the gradient two passes over the tokens.
-            return layer(tokens, scale)
+        if lowering.target() == "gpu":
+            # Scaling the kernel instead spares the gradient two passes over the tokens.
+            return layer(tokens, jnp.asarray(scale))
         return layer(tokens) * scale.astype(tokens.dtype)
 
 

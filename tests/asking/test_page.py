@@ -1,0 +1,183 @@
+"""The page, in Debian's Chromium. Its server is the real command, on loopback."""
+
+import contextlib
+import io
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+
+import numpy as np
+import PIL.Image
+import pyogrio.raw
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+import cdjax
+from cdjax.data.settings import SourceSettings
+from cdjax.main import main
+from cdjax.page.labeling import Labeling
+from cdjax.page.pictures import pyramid
+from cdjax.page.server import make_app
+from cdjax.page.viewing import Checking, Viewing, open_pairs
+from tests import support
+from tests.asking.support import draw, write_site
+
+NAME = "<script>window.ran=1<x><img src=x onerror=window.ran=1>"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (chromium := shutil.which("chromium")):
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs Chromium: apt-get install chromium")
+    expect.set_options(timeout=60_000)
+    with sync_playwright() as playwright:
+        # The browser's own services must find no other host.
+        alone = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+        yield playwright.chromium.launch(executable_path=chromium, args=[alone, "--no-proxy-server"])
+
+
+@contextlib.contextmanager
+def opened(browser, *arguments):
+    process, page, faults = support.start_cdjax(*arguments, "--no-browser"), browser.new_page(), []
+    try:
+        address = re.search(r"http://\S+", process.stdout.readline() or process.stderr.read())[0]
+        page.on("pageerror", faults.append)
+        page.on("response", lambda response: response.ok or faults.append(response.url))
+        page.on("request", lambda request: request.url.startswith(address) or faults.append(request.url))
+        page.goto(address)
+        settle(page)
+        yield page
+        assert not faults and page.evaluate("window.ran") is None
+    finally:
+        page.close()
+        process.send_signal(signal.SIGINT)
+        try:
+            assert "Traceback" not in process.communicate(timeout=60)[1]
+        except subprocess.TimeoutExpired:
+            process.kill()
+            raise
+
+
+def settle(page):
+    expect(page.locator("body")).to_have_attribute("aria-busy", "false")
+    expect(page.locator("#error")).to_be_empty()
+
+
+def press(page, key, progress):
+    page.keyboard.press(key)
+    expect(page.locator("#progress")).to_have_text(progress)
+    settle(page)
+
+
+def saved(root):
+    return [each["properties"] for each in json.loads((root / "answers.geojson").read_text())["features"]]
+
+
+def test_answering_undoing_painting_and_a_restart(browser, tmp_path):
+    write_site(root := tmp_path / NAME, [NAME])
+    first = cdjax.questions(root).next()
+    with opened(browser, "label", root) as page:
+        assert page.locator("#pair").inner_text() == page.title() == NAME
+        for count, key in enumerate("ynu", 1):
+            press(page, key, f"Answers: {count}")
+        press(page, "z", "Answers: 2")
+        assert [each["answer"] for each in saved(root)] == ["change", "no change"]
+        assert tuple(saved(root)[0].values())[:3] == first[:3]
+    with opened(browser, "label", root) as page:
+        expect(page.locator("#progress")).to_have_text("Answers: 2")
+        third, box = cdjax.questions(root).next(), page.locator("#scene").bounding_box()
+        page.select_option("#brush", "change")
+        page.mouse.click(box["width"] / 2, box["height"] / 2)
+        expect(page.locator("#progress")).to_have_text("Answers: 3")
+        assert tuple(saved(root)[-1].values())[:4] == (*third[:3], "change")
+        settle(page)
+        press(page, "z", "Answers: 2")
+
+
+@pytest.fixture
+def result(tmp_path):
+    before, after, mask = draw(0)
+    arrays = {"before": before, "after": after, "map": mask.astype(np.uint8)}
+    return [support.save_raster(tmp_path / f"{name}.tif", array) for name, array in arrays.items()]
+
+
+def test_the_swipe_shows_each_date_under_the_map(browser, result):
+    def white_and_red(swipe):
+        page.locator("#swipe").fill(str(swipe))
+        page.wait_for_function("() => [...document.images].every((each) => each.complete)")
+        pixels = np.asarray(PIL.Image.open(io.BytesIO(page.locator("#scene").screenshot())), int)[100:-100]
+        return (pixels[..., :3] == 235).all(-1).sum(), (pixels[..., 0] > pixels[..., 1] + 40)[
+            pixels[..., 2] > 150
+        ].sum()
+
+    with opened(browser, "view", *result) as page:
+        roof = (4 * 40) ** 2
+        assert white_and_red(0)[1] > roof / 2
+        page.keyboard.press("m")
+        assert white_and_red(100)[0] < roof / 100 < roof / 2 < white_and_red(0)[0]
+
+
+@pytest.mark.parametrize("suffix", ["gpkg", "geojson"])
+def test_answered_points_give_the_area(result, tmp_path, suffix, capsys):
+    points, mask = tmp_path / f"points.{suffix}", draw(0)[2]
+    assert main(["area", str(result[2]), "--sample=12", f"--out={points}"]) == 0
+    subject = Checking(*open_pairs(*result[:2], SourceSettings("x")), result[2], str(points))
+    client = make_app(subject, "token").test_client()
+    assert not subject.overlay("after.tif", 0, 0, 0)
+    client.post(
+        "/token/answer", json={"question": client.get("/token/state").json["question"], "answer": "unsure"}
+    )
+    client.post("/token/undo", json={})
+    while question := client.get("/token/state").json["question"]:
+        answer = str(int(mask[question["row"], question["column"]]))
+        assert client.post("/token/answer", json={"question": question, "answer": answer}).status_code == 200
+    assert set(pyogrio.raw.read(points)[3][1]) == {"0", "1"}
+    capsys.readouterr()
+    assert main(["area", str(result[2]), f"--reference={points}", "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert (report["overall_accuracy"], report["points"]["used"]) == (pytest.approx(1), 12)
+    result[2].unlink()
+    assert support.checked(tmp_path)["splits"]["all"]["labeled"] == 0
+
+
+def test_the_server_answers_only_its_own_page(tmp_path):
+    write_site(tmp_path, "a")
+    client = make_app(Labeling(cdjax.questions(tmp_path), "site"), "token").test_client()
+    stroke = {"pair": "a", "pixels": [[1, 1]], "answer": "change"}
+    refused = [
+        client.get("/"),
+        client.get("/other/state"),
+        client.get("/token/state", headers={"Host": "rebound.example"}),
+        client.get("/token/../server.py"),
+        client.get("/token/pairs/1/before/0/0/0"),
+        client.post("/token/mark", json=stroke, headers={"Origin": "http://localhost:1"}),
+        client.post("/token/mark", data=json.dumps(stroke), content_type="text/plain"),
+        client.post("/token/mark", json=stroke | {"pixels": 3}),
+        client.post("/token/mark", json=stroke | {"pair": "../a"}),
+    ]
+    assert [each.status_code for each in refused] == [403, 403, 400, 404, 404, 403, 415, 400, 400]
+    assert not (tmp_path / "answers.geojson").exists()
+    assert client.post("/token/mark", json=stroke, headers={"Origin": "http://localhost"}).status_code == 200
+    drawn = np.asarray(PIL.Image.open(io.BytesIO(client.get("/token/pairs/0/map/0/0/0").data)))
+    np.testing.assert_array_equal(drawn[:144, :144, 3] > 0, cdjax.questions(tmp_path).predict("a"))
+
+
+def test_a_coarse_square_is_the_mean_of_its_pixels():
+    scene = (
+        np.random.default_rng(0)
+        .integers(256, size=(1, 138, 140, 4), dtype=np.uint8)
+        .repeat(8, 1)
+        .repeat(8, 2)
+    )
+    shown = pyramid(lambda pair, window: scene[:, *window.slices], lambda pair: scene.shape[1:3])
+    np.testing.assert_array_equal(shown("x", 3, 0, 0)[:, :138, :140], scene[:, ::8, ::8])
+    assert not shown("x", 3, 0, 0)[:, 138:].any() and shown("x", 3, 0, 1) is None
+
+
+def test_a_map_of_other_ground_is_refused(result, tmp_path):
+    support.save_image(tmp_path / "other.png", np.zeros((9, 9), np.uint8))
+    with pytest.raises(cdjax.UserError, match=r"other\.png"):
+        Viewing(*open_pairs(*result[:2], SourceSettings("x")), tmp_path / "other.png")
