@@ -150,10 +150,11 @@ def _learner(network: Network, method: Method) -> Learner:
 
 def _batch(method: Method, count: int, size: tuple[int, int]) -> dict[str, Any]:
     random, shape = np.random.default_rng(0), (count, *size)
+    brightest = np.linspace(4000, 32000, count, dtype=int).reshape(-1, 1, 1, 1)  # So that devices differ.
 
     def dates() -> dict[str, np.ndarray]:
         return {
-            date: random.integers(16000, size=(*shape, 4), dtype="uint16") for date in ("before", "after")
+            date: random.integers(brightest, size=(*shape, 4), dtype="uint16") for date in ("before", "after")
         }
 
     stripes = (np.indices(shape).sum(0) // 16 % 2).astype(np.uint8)
@@ -162,7 +163,7 @@ def _batch(method: Method, count: int, size: tuple[int, int]) -> dict[str, Any]:
 
 
 def _shapes(tree: Any) -> Any:
-    return [(path, np.shape(leaf), np.result_type(leaf)) for path, leaf in jax.tree.leaves_with_path(tree)]
+    return [(path, np.shape(leaf), jax.typeof(leaf).dtype) for path, leaf in jax.tree.leaves_with_path(tree)]
 
 
 def _is_finite(tree: Any) -> bool:

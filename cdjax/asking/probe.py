@@ -16,16 +16,16 @@ from cdjax.asking.features import Description
 Design = Float[np.ndarray, "*cells features"]
 """What the probe sees of each cell: 1, the dates' distance, and then the features."""
 
-_COMPONENTS, _BLUR, _BLUR_OF_DISTANCE = 48, 0.7, 0.8
+_COMPONENTS, _BLUR, _BLUR_OF_DISTANCE = 48, 0.5, 0.8
 _USUAL_CHANGE = 0.08
 _TILE_WIDE = 0.25
 """This share of a tile's usual distance is put down to light and season."""
 _SLOPE, _SPREADS = 1.5, (1.0, 0.5)
 """The weight of the distance before any answer. Then how far the first two weights may move."""
-_SPREAD_OF_DATES, _SPREAD_OF_DIFFERENCE, _SPREAD_OF_ANGLES = 0.2, 0.2, 0.2
+_SPREAD_OF_DATES, _SPREAD_OF_DIFFERENCE, _SPREAD_OF_ANGLES = 0.2, 0.1, 0.2
 _CUT = -0.7
 """The log-odds from which a cell is mapped. Few answers leave the probe timid about what is rare."""
-_CANDIDATES, _NEAR_SHARE = 400, 0.1
+_CANDIDATES, _NEAR_SHARE = 400, 0.06
 
 
 class Scaling(NamedTuple):
@@ -100,7 +100,7 @@ class Probe(NamedTuple):
 def candidates(leads: Float[np.ndarray, "cells"], random: np.random.Generator) -> np.ndarray:
     """Some of the cells that lie nearest to the map's edge. NaN marks those that are out of the question."""
     (free,) = np.nonzero(np.isfinite(leads))
-    near = free[np.argsort(np.abs(leads[free]), kind="stable")[: int(np.ceil(_NEAR_SHARE * len(free)))]]
+    near = free[np.abs(leads[free]) <= np.quantile(np.abs(leads[free]), _NEAR_SHARE)] if len(free) else free
     return random.permutation(near)[:_CANDIDATES]
 
 

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -34,24 +35,28 @@ def iou(predict, masks):
 
 @pytest.fixture(scope="module")
 def answered(tmp_path_factory):
-    """A site with 40 answers, its true masks, and the IoU before them."""
     masks = write_site(root := tmp_path_factory.mktemp("site"))
-    session = cdjax.questions(root)
-    unaided = iou(session.predict, masks)
-    play(session, masks, 40)
-    return root, masks, unaided
+    play(cdjax.questions(root), masks, 40)
+    return root
 
 
 @pytest.fixture
 def site(answered, tmp_path):
-    return shutil.copytree(answered[0], tmp_path / "site")
+    return shutil.copytree(answered, tmp_path / "site")
 
 
-def test_answers_correct_the_map_and_outlast_the_session(answered):
-    root, masks, unaided = answered
-    session = cdjax.questions(root)
+def test_answers_turn_the_map_from_roofs_to_fields_and_outlast_the_session(tmp_path):
+    roofs, pairs = write_site(tmp_path), map(draw, range(4))
+    fields = {
+        name: (before != after).any(-1) & ~roof
+        for name, (before, after, roof) in zip(roofs, pairs, strict=True)
+    }
+    session = cdjax.questions(tmp_path)
+    assert iou(session.predict, roofs) > 0.5 > iou(session.predict, fields)
+    play(session, fields, 40)
+    session = cdjax.questions(tmp_path)
     assert len(session) == 40
-    assert iou(session.predict, masks) > max(0.6, unaided + 0.1)
+    assert iou(session.predict, fields) > 0.6
 
 
 def test_undo_restores_the_file_the_question_and_the_map(site):
@@ -131,11 +136,13 @@ def test_val_and_test_are_never_asked_about_and_every_place_only_once(tmp_path):
         session.mark("val/x", [(1, 1)], True)
 
 
-def test_training_on_answers_alone_shows_no_score(answered, site, tmp_path, capsys):
+def test_training_on_answers_alone_shows_no_score(site, tmp_path, capsys):
     keys = {"train__steps": 60, "data__seek_change": 0.5, "eval__every": 40, "method__name": "self_training"}
     assert support.checked(site)["ok"]
     assert main(["train", *support.tiny_flags(site, tmp_path / "run", **keys)]) == 0
-    assert "IoU" not in capsys.readouterr().out + (tmp_path / "run/report.html").read_text()
+    assert "IoU" not in capsys.readouterr().out + re.sub(
+        'src="[^"]*"', "", (tmp_path / "run/report.html").read_text()
+    )
     results = json.loads((tmp_path / "run/results.json").read_text())
     assert (results["val"], results["test"], results["format_version"]) == (None, None, 2)
     assert (results["pairs"]["labeled"], results["answers"]) == (0, {"places": 40, "tiles": 4})
@@ -192,7 +199,7 @@ def test_the_probe_finds_the_optimum_that_scipy_finds():
             + sum((weights - start) ** 2) / 2
         )
 
-    expected = scipy.optimize.minimize(loss, start).x
+    expected = scipy.optimize.minimize(loss, start.astype(float)).x
     np.testing.assert_allclose(probe.Probe.fit(cells, changed, counts).weights, expected, atol=1e-3)
 
 
