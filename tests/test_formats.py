@@ -1,6 +1,6 @@
 """What users have stored must open in every later release. tests/formats keeps a tiny run of each version.
 
-Never remake a folder there. To add one: python -m tests.test_formats tests/formats/v2
+Never remake a folder there. To add a whole run: python -m tests.test_formats tests/formats/vNUMBER
 """
 
 import contextlib
@@ -10,6 +10,7 @@ import shutil
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -17,12 +18,16 @@ import PIL.Image
 import pytest
 
 import cdjax
+from cdjax import progress
+from cdjax.areas.reporting import measure
+from cdjax.cluster import worker
 from cdjax.config.schema import to_settings
 from cdjax.data.prepared.prepare import prepare
 from cdjax.data.prior_files import PriorFolder
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.files import read_json, write_json
+from cdjax.inference.jobs import plan_jobs
 from cdjax.models import NETWORKS
 from cdjax.models.cut import Generator
 from cdjax.models.network import variable_shapes
@@ -34,8 +39,10 @@ from cdjax.sweeps.running import Sweep
 from cdjax.training.workdir import Workdir
 from cdjax.weights.generators import Generators, load_generators
 from tests import support
+from tests.test_classes import draw as draw_classes
 
-STORED = sorted((Path(__file__).parent / "formats").glob("v*"))
+FORMATS = Path(__file__).parent / "formats"
+STORED = sorted(FORMATS.glob("v*"))
 OVERRIDES = {"train.steps": 60, "train.checkpoint_every": 50, "train.log_every": 20, "eval.every": 40}
 DIGESTS = {
     "deeplab": "97ffce33be9e",
@@ -135,7 +142,7 @@ def test_a_stored_sweep_gives_its_table(stored, tmp_path):
 
 
 def test_stored_suggestions_keep_their_marks(tmp_path):
-    site = shutil.copytree(Path(__file__).parent / "formats/suggestions/v1", tmp_path / "site")
+    site = shutil.copytree(FORMATS / "suggestions/v1", tmp_path / "site")
     for name, image in zip(("before", "after"), support.draw_pair(0, 64, 96), strict=False):
         support.save_raster(site / f"{name}.tif", image)
     splits = open_layout(SourceSettings(str(site))).splits
@@ -144,6 +151,41 @@ def test_stored_suggestions_keep_their_marks(tmp_path):
     assert names["test"] == [("scene@32,64", False)]
     (drawn,) = (pair for pair in splits["train"] if pair.labeled)
     assert (drawn.name, drawn.read().mask.values.sum()) == ("scene@0,0", 4 * 6)
+
+
+def test_a_stored_model_and_prepared_data_keep_their_classes():
+    stored, matrix = FORMATS / "classes/v2", np.zeros((8, 8), int)
+    for *dates, mask in map(draw_classes, range(13, 16)):
+        np.add.at(matrix, (mask, cdjax.load(stored).classify(*dates, overlap=0)), 1)
+    expected = Workdir(stored).read("results.json")["test"]["confusion"]["pixels"]
+    np.testing.assert_allclose(matrix[np.ix_([0, 3, 7], [0, 3, 7])], expected, atol=2)
+    dataset = support.dataset(stored / "prepared")
+    label = dataset.read(dataset.splits.test[0]).label
+    np.testing.assert_array_equal(dataset.encoding.classes.coding[label], draw_classes(2, 16, 16)[2])
+
+
+def test_a_stored_run_without_scores_is_left_out_of_a_table(tmp_path, capsys):
+    shutil.copytree(FORMATS / "unscored/v2", tmp_path / "unscored")
+    shutil.copytree(STORED[0], tmp_path / "scored")
+    (section,) = read_comparison(tmp_path, []).sections
+    assert len(section.rows) == 1
+    assert "unscored has no test split" in capsys.readouterr().err
+
+
+def test_stored_sample_points_still_belong_to_their_map(tmp_path):
+    mask = support.save_raster(tmp_path / "m.tif", support.draw_pair(0)[2] // 255)
+    report = measure(mask, None, None, str(FORMATS / "points/v1/points.geojson"))
+    assert report["classes"]["1"]["area_m2"] == pytest.approx(40 * 48 * 100)  # Every point says change.
+
+
+def test_a_stored_record_of_a_map_from_other_files_is_replaced(tmp_path):
+    (record,) = shutil.copytree(FORMATS / "maps/v1", tmp_path / "maps" / worker.RECORDS).iterdir()
+    stored, models = read_json(record, 1), (str(STORED[0]),)
+    (job,) = plan_jobs(write_small_scenes(tmp_path) / "val/A", tmp_path / "val/B", {"out": tmp_path / "maps"})
+    recipe = worker.Recipe(models, worker.digest_of(models), {"threshold": None, "min_area": 0, "bbox": None})
+    with mock.patch.object(progress, "set_quiet"):
+        assert [worker.map_pair(recipe, job).was_finished for _ in range(2)] == [False, True]
+    assert read_json(record, 1).keys() == stored.keys()
 
 
 def store_priors(folder: Path) -> None:

@@ -51,11 +51,11 @@ class Describer:
         self._mean, self._axes = self._kept("components", self._find_components)
 
     def __call__(self, tile: Pair) -> Description:
-        def reduce() -> Description:
+        def reduce() -> tuple[np.ndarray, ...]:
             dates, angles, valid = self._embedded.pop(tile) if tile in self._embedded else self._embed(tile)
-            return Description(((dates - self._mean) @ self._axes).astype(np.float16), angles, valid)
+            return ((dates - self._mean) @ self._axes).astype(np.float16), angles, valid
 
-        return self._kept(tile.stamp(), reduce)
+        return Description(*self._kept(tile.stamp(), reduce))
 
     def _kept(self, name: str, compute: Callable[[], T]) -> T:
         key = hashlib.sha256(ascii((self._recipe, name)).encode()).digest()
