@@ -71,6 +71,7 @@ def main() -> None:
     scores = {
         split: {key: its[key] for key in ("iou", "precision", "recall")} for split, its in trained.items()
     }
+    scores["threshold"] = cdjax.load(flags.workdir / "run").threshold
     record = {"data": Path(flags.data).name, "seed": flags.seed, "wrong": flags.wrong}
     print(json.dumps(record | {"probe_iou": probe, "trained": scores}))
 

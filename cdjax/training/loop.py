@@ -190,7 +190,11 @@ class Loop:
         method, choosing = plan.settings.method, plan.settings.eval
         variables = method.scored_variables(state.student, state.method)
         if not plan.dataset.splits.val:
-            return self.prefer(ValidatedModel(self.step, choosing.threshold or 0.5, {}, {}, variables))
+            threshold = choosing.threshold or 0.5
+            if not choosing.threshold and self.step == plan.learner.steps:
+                threshold = validation.threshold_without_val(plan, variables, self.wants_to_stop)
+                self.stop_if_asked()
+            return self.prefer(ValidatedModel(self.step, threshold, {}, {}, variables))
         bounds = validation.pseudo_label_bounds(method, state.method)
         val, thresholds = plan.dataset.splits.val, [*validation.candidates(choosing.threshold), *bounds]
         blocks = validation.count(plan, variables, val, thresholds, choosing.precision, self.wants_to_stop)

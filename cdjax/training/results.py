@@ -67,7 +67,11 @@ def conclude(
         "test": test and test.scores(best.threshold),
         "at_threshold_0.5": {"val": best.val_at_half or None, "test": test and test.scores(0.5)},
         "threshold": best.threshold,
-        "threshold_chosen_by": by_val if splits.val and not settings.eval.threshold else "config",
+        "threshold_chosen_by": "config"
+        if settings.eval.threshold
+        else by_val
+        if splits.val
+        else "the answers' map",
         "step": best.step,
         "step_chosen_by": by_val,
         "steps": plan.learner.steps,

@@ -23,10 +23,11 @@ from cdjax.training.settings import EvalSettings
 # Finer near 0, since a model that has seen few labels is often far too sure that nothing changed.
 _NEAR_ZERO = (0.001, 0.002, 0.005, 0.01, 0.02, 0.03)
 _CANDIDATE_THRESHOLDS = (*_NEAR_ZERO, *(step / 20 for step in range(1, 20)), 0.98, 0.99)
+_PROBED_TILES = 96
 
 
 def block_side(plan: Plan, pairs: list[Pair]) -> int | None:
-    return bootstrap.block_side(pairs, lambda pair: plan.dataset.sizes[pair.name])
+    return bootstrap.block_side(pairs, lambda pair: plan.dataset.sizes.get(pair.name) or pair.header()[:2])
 
 
 def count(
@@ -73,6 +74,16 @@ def judge(blocks: Blocks, settings: EvalSettings, step: int, variables: Variable
     else:
         threshold = best_threshold(blocks.total(), settings)
     return ValidatedModel(step, threshold, blocks.scores(threshold), blocks.scores(0.5), variables)
+
+
+def threshold_without_val(plan: Plan, variables: Variables, stop: Callable[[], bool]) -> float:
+    """The one that agrees best with the probe's map.
+
+    That map lacks the rims of objects, and a network that learns it shrinks them further. Hence F2.
+    """
+    tiles = list(plan.dataset.probed)[:_PROBED_TILES]
+    tally = count(plan, variables, tiles, _CANDIDATE_THRESHOLDS, stop=stop).total()
+    return tally.best_threshold(_CANDIDATE_THRESHOLDS, "f2")
 
 
 def pseudo_label_bounds(method: Method, state: Any) -> tuple[float, ...]:
