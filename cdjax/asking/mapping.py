@@ -11,7 +11,7 @@ from jaxtyping import Float
 from cdjax import progress
 from cdjax.asking.features import CELLS, Describer
 from cdjax.asking.probe import Design, Probe, Scaling, fit_classes
-from cdjax.asking.tiles import open_tiles, window_of
+from cdjax.asking.tiles import Ground, open_tiles, pairs_to_ask_about, window_of
 from cdjax.data import answers
 from cdjax.data.answers import Answer
 from cdjax.data.cell_maps import CellMap
@@ -21,7 +21,7 @@ from cdjax.errors import UserError, name_some
 from cdjax.findings import warning
 from cdjax.imagery.classes import canonical
 from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Window
+from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED
 from cdjax.imagery.readers.grid import Grid
 
 FIRST_TILES, MOST_TILES = 96, 1024
@@ -49,7 +49,8 @@ class Fitted(NamedTuple):
 
 class AnswerMap:
     def __init__(self, layout: Layout, settings: SourceSettings) -> None:
-        self.tiles, self.summary = open_tiles(layout, settings)
+        pairs = pairs_to_ask_about(layout)
+        self.ground, (self.tiles, self.summary) = Ground(pairs), open_tiles(pairs, settings)
         self.bands, self.classes = self.summary.bands(), settings.named_classes()
         self.by_scene: dict[str, list[FilePair]] = collections.defaultdict(list)
         for tile in self.tiles:
@@ -66,10 +67,16 @@ class AnswerMap:
     def _read_grid(self, scene: str) -> Grid:
         return self.by_scene[scene][0].grid()
 
-    def _read_cells(self, tile: FilePair) -> tuple[Design, np.ndarray]:
-        description = self._describe(tile)
+    def _read_cells(self, tile: FilePair) -> tuple[Design, np.ndarray, np.ndarray]:
+        """With where it has data, and where it may be asked about."""
+        description, diagonal = self._describe(tile), [cell_centre(tile, (n, n)) for n in range(CELLS)]
+        rows, columns = np.transpose(diagonal)
         self.described.add(tile)
-        return self._scaling(description), description.valid
+        return (
+            self._scaling(description),
+            description.valid,
+            self.ground.holds(tile.scene, rows[:, None], columns),
+        )
 
     def cells(self, tile: FilePair) -> Design:
         return self._cells(tile)[0]
@@ -131,14 +138,14 @@ class AnswerMap:
 
     def open_leads(self, tile: FilePair) -> Float[np.ndarray, "cells cells"]:
         """The probe's log-odds, and NaN where there is nothing to ask."""
-        cells, valid = self._cells(tile)
-        leads = np.where(valid, self.fitted.probe.lead(cells), np.nan)
+        cells, valid, is_open = self._cells(tile)
+        leads = np.where(valid & is_open, self.fitted.probe.lead(cells), np.nan)
         for cell in self.fitted.answered.get(tile, ()):
             leads[cell] = np.nan
         return leads
 
     def cell_map(self, tile: FilePair) -> CellMap:
-        (cells, valid), (probe, class_weights, answered) = self._cells(tile), self.fitted
+        (cells, valid, _), (probe, class_weights, answered) = self._cells(tile), self.fitted
         lead = np.where(valid, probe.lead(cells), -_CERTAIN).astype(np.float32)
         classes = np.nan_to_num(cells @ class_weights, nan=-np.inf).argmax(-1).astype(np.uint8) + CHANGED
         for cell, meaning in answered.get(tile, {}).items():
@@ -148,10 +155,12 @@ class AnswerMap:
         return CellMap(lead, classes)
 
 
-def cell_window(tile: FilePair, cell: Cell) -> Window:
+def cell_centre(tile: FilePair, cell: Cell) -> tuple[int, int]:
+    """As a row and a column of the scene."""
     top, left, height, width = window_of(tile)
-    rows, columns = (
-        [start + round(edge * length / CELLS) for edge in (index, index + 1)]
-        for start, length, index in zip((top, left), (height, width), cell, strict=True)
-    )
-    return Window(rows[0], columns[0], max(rows[1] - rows[0], 1), max(columns[1] - columns[0], 1))
+
+    def middle(index: int, length: int) -> int:
+        first, end = (round(edge * length / CELLS) for edge in (index, index + 1))
+        return first + max(end - first - 1, 0) // 2
+
+    return top + middle(cell[0], height), left + middle(cell[1], width)

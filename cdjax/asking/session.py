@@ -1,5 +1,6 @@
 """What `cdjax.questions` returns."""
 
+import math
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from jaxtyping import Bool
 from cdjax import progress
 from cdjax.asking import probe
 from cdjax.asking.features import CELLS
-from cdjax.asking.mapping import FIRST_TILES, MOST_TILES, AnswerMap, cell_window
+from cdjax.asking.mapping import FIRST_TILES, MOST_TILES, AnswerMap, cell_centre
 from cdjax.asking.tiles import cut, window_of
 from cdjax.data import answers
 from cdjax.data.answers import Answer
@@ -62,8 +63,7 @@ class Questions:
         places = [(tiles[index // CELLS**2], divmod(index % CELLS**2, CELLS)) for index in chosen.tolist()]
         cells = np.array([self._map.cells(tile)[cell] for tile, cell in places])
         tile, cell = places[self._map.fitted.probe.most_telling(cells)]
-        top, left, height, width = cell_window(tile, cell)
-        return Question(tile.scene, top + (height - 1) // 2, left + (width - 1) // 2, max(height, width))
+        return Question(tile.scene, *cell_centre(tile, cell), math.ceil(max(window_of(tile)[2:]) / CELLS))
 
     def answer(self, question: Question, answer: bool | str | None) -> None:
         """True for change, False for none, None for unsure, or the name of a class."""
@@ -74,7 +74,9 @@ class Questions:
         words = {True: answers.CHANGE, False: answers.NO_CHANGE, None: answers.UNSURE}
         self._map.meaning(text := words.get(answer, str(answer)))  # type: ignore[arg-type]
         by_place = {
-            self._map.place(pair, int(row), int(column)): (int(row), int(column)) for row, column in pixels
+            self._map.place(pair, int(row), int(column)): (int(row), int(column))
+            for row, column in pixels
+            if self._map.ground.holds(pair, row, column)
         }
         by_place.pop(None, None)
         require(

@@ -1,35 +1,34 @@
 """Turns a folder's answers into labels that a network learns from."""
 
-import collections
 import dataclasses
 
 from cdjax import progress
 from cdjax.asking.mapping import MOST_TILES, AnswerMap
-from cdjax.asking.tiles import window_of
+from cdjax.asking.tiles import Ground
 from cdjax.data import answers
 from cdjax.data.dataset import Dataset
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.settings import SourceSettings
 from cdjax.errors import require
-from cdjax.imagery.pairs import IGNORED, UNCHANGED, Pair, Window
+from cdjax.imagery.pairs import IGNORED, UNCHANGED
 
 
 def with_answers(dataset: Dataset, layout: Layout, settings: SourceSettings) -> Dataset:
     """Adds the probe's map of the ground that has no drawn label. Answers in val and test are unused."""
     assert layout.answers
     mapped, splits = AnswerMap(layout, settings), dataset.splits
-    held_out, drawn = _Ground([*splits.val, *splits.test]), _Ground(splits.labeled)
+    held_out, drawn = Ground([*splits.val, *splits.test]), Ground(splits.labeled)
     given = [
         each
         for each in mapped.located(answers.read_features(layout.answers))
-        if not held_out.meets(each.pair, Window(each.row, each.column, 1, 1))
+        if not held_out.holds(*each[:3])
     ]
     mapped.fit(given)
     marked = {mapped.meaning(each.answer) for each in given} - {UNCHANGED, IGNORED}
     tiles = [
         tile
         for tile in dict.fromkeys([*mapped.fitted.answered, *mapped.tiles[:MOST_TILES]])
-        if not any(ground.meets(tile.scene, window_of(tile)) for ground in (held_out, drawn))
+        if not (held_out.meets(tile) or drawn.meets(tile))
     ]
     if not (tiles and marked and (max(marked) > 0 or not mapped.classes)):
         what = "a class" if mapped.classes else "change"
@@ -44,13 +43,3 @@ def with_answers(dataset: Dataset, layout: Layout, settings: SourceSettings) -> 
         for tile in progress.track(tiles, "Mapping by the answers", len(tiles))
     }
     return dataclasses.replace(dataset, probed=probed)  # type: ignore[arg-type]
-
-
-class _Ground:
-    def __init__(self, pairs: list[Pair]) -> None:
-        self._windows = collections.defaultdict(list)
-        for pair in pairs:
-            self._windows[pair.scene].append(pair.window)
-
-    def meets(self, scene: str, window: Window) -> bool:
-        return any(each is None or each.overlaps(window) for each in self._windows.get(scene, ()))

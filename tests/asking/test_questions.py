@@ -136,6 +136,19 @@ def test_val_and_test_are_never_asked_about_and_every_place_only_once(tmp_path):
         session.mark("val/x", [(1, 1)], True)
 
 
+def test_in_a_scene_only_ground_without_a_worksheets_mark_is_asked_about(tmp_path):
+    site = shutil.copytree(Path(__file__).parents[1] / "formats/suggestions/v1", tmp_path / "site")
+    for name, image in zip(("before", "after"), support.draw_pair(0, 64, 96), strict=False):
+        support.save_raster(site / f"{name}.tif", image)
+    session, is_taken = cdjax.questions(site), np.zeros((64, 96), bool)
+    is_taken[:32, :64] = is_taken[32:, 64:] = True  # A drawn tile, val and test.
+    for _ in range(40):
+        session.answer(question := session.next(), False)
+        assert not is_taken[question.row, question.column]
+    with pytest.raises(UserError, match="not asked about"):
+        session.mark("scene", [(40, 70)], True)
+
+
 def test_training_on_answers_alone_shows_no_score(site, tmp_path, capsys):
     keys = {"train__steps": 60, "data__seek_change": 0.5, "eval__every": 40, "method__name": "self_training"}
     assert support.checked(site)["ok"]
