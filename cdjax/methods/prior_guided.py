@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from cdjax.losses.alignment import feature_alignment, source_alignment
+from cdjax.losses.pixel import IGNORED
 from cdjax.methods.fixmatch import FixMatch
 from cdjax.methods.method import Batch, Clock, LossOutput
 from cdjax.methods.model import Model
@@ -62,7 +63,7 @@ class PriorGuided(FixMatch):
         loss = logs["supervised"] + self.weight * logs["consistency"]
         if self.hints:
             prior = strong_and_mixed(
-                Target.from_label(pseudo.view, jnp.where(batch.valid, batch.hints["prior"], 2))
+                Target.from_label(pseudo.view, jnp.where(batch.valid, batch.hints["prior"], IGNORED))
             )
             logits: Any = _HEAD.apply(student.heads, features.astype(jnp.float32))
             logs["guidance"] = prior.cross_entropy(Output(resize.bilinear(logits, box.shape[1:]), features))

@@ -41,7 +41,7 @@ class Target(NamedTuple):
 
     def dice(self, output: Output) -> Float[Array, ""]:
         """Over the pixels that are trusted in full."""
-        return dice(output.logits, jnp.where(self.valid & (self.weight == 1), self.changed, 2))
+        return dice(output.logits, jnp.where(self.valid & (self.weight == 1), self.changed, IGNORED))
 
     def members(self, size: tuple[int, ...]) -> Bool[Array, "batch h w 2"]:
         """The trusted pixels of each class, on a grid of that size."""
