@@ -2,6 +2,7 @@ import json
 import os
 import re
 import resource
+import shutil
 import subprocess
 import sys
 
@@ -16,7 +17,7 @@ import shapely
 import cdjax
 from cdjax.main import main
 from tests.inference.support import brightening_model
-from tests.support import REPOSITORY, TINY_CONFIG, UTM, listing, save_image, save_raster
+from tests.support import REPOSITORY, TINY_CONFIG, UTM, draw_pair, listing, save_image, save_raster
 
 # One spans the border of two strips and of many tiles.
 BOXES = [np.s_[200:300, 20:120], np.s_[40:60, 140:170], np.s_[500:506, 50:56]]
@@ -256,10 +257,18 @@ def test_a_disk_that_fills_at_any_point_leaves_nothing(site, name):
         assert listing(site) == files
 
 
-def test_the_examples_in_the_manual_run(site, scenes):
-    (site / "my-pairs").symlink_to(scenes)
+def test_the_examples_in_the_manual_run(site, scenes, monkeypatch):
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(site / "hub"))  # DINOv2 is slow.
+    for name in ("my-pairs", "other-pairs", "my-data"):
+        shutil.copytree(scenes, site / name)
+    dataset = [
+        {"image": np.stack([before, after]).transpose(0, 3, 1, 2), "mask": mask[None] > 0}
+        for before, after, mask in map(draw_pair, range(12))
+    ]
     examples = re.findall(r"```python\n(.*?)```", (REPOSITORY / "docs" / "api.md").read_text(), re.DOTALL)
-    names = {"__name__": "__main__"}
+    names = {"__name__": "__main__", "dataset": dataset}
     exec("\n".join(examples).replace('"quick"', repr(str(TINY_CONFIG))), names)
     assert names["changed"].shape == (540, 200)
     assert names["summary"].objects == pyogrio.read_info("change.gpkg")["features"]
+    assert (site / "runs/arrays/model").is_dir()
+    assert len(names["session"]) == 1
