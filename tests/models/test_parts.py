@@ -192,4 +192,5 @@ def test_a_small_output_is_judged_by_the_shrunken_label():
 
     label = np.array([[[1, 0], [0, 0]]], np.uint8)
     output = Output(np.zeros((1, 2, 2, 2)), None, {"guide": np.log([[[[1.0, 3.0]]]])})
-    assert Model(Guided, {}).supervised_loss(output, label) == pytest.approx(np.log(2) - 0.4 * np.log(0.75))
+    loss = Model(Guided, {"params": {}}).supervised_loss(output, label)
+    assert loss == pytest.approx(np.log(2) - 0.4 * np.log(0.75))

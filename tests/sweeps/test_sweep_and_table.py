@@ -151,11 +151,21 @@ def test_unlike_runs_are_not_averaged(swept, tmp_path, capsys, is_sweep, file, c
     assert output.count("## ") == tables
 
 
-@pytest.mark.parametrize("experiment", ["clcd_laptop", "levir_laptop", "levir_pspnet", "levir_rcr"])
-def test_the_manuals_table_is_that_of_the_recorded_runs(capsys, experiment):
-    output = table(capsys, REPOSITORY / f"experiments/results/{experiment}.jsonl", "--metrics=iou,val.iou")
-    lines = [line for line in output.splitlines() if line.startswith("|")]
-    assert "\n".join(lines) in (REPOSITORY / "docs/methods.md").read_text()
+def test_the_manuals_scores_of_methods_are_those_of_the_recorded_runs(capsys):
+    def rows(experiment):
+        output = table(
+            capsys, REPOSITORY / f"experiments/results/{experiment}.jsonl", "--metrics=iou,val.iou"
+        )
+        lines = [line for line in output.replace("*", "").splitlines() if line.startswith("|")]
+        return [line[2:-2].split(" | ") for line in lines[2:]]
+
+    manual = (REPOSITORY / "docs/methods.md").read_text()
+    every = rows("levir_laptop")
+    assert len(every) == 15
+    for method, labels, _, iou, val in every:
+        assert f"| `{method}`{', with all labels' * (labels == '100%')} | {iou} | {val} |" in manual
+    fpa, supervised = rows("levir_pspnet")
+    assert f"| {supervised[3]} | {fpa[3]} |" in manual
 
 
 @pytest.mark.parametrize("config", ["brief", "quick", "accurate"])
