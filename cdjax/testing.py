@@ -58,7 +58,8 @@ def check_network(network: Network, unused: Sequence[str] = ()) -> None:
         gradients = first_step(network, METHODS["supervised"](), variables, "bfloat16")[1]
         for method in (METHODS[name]() for name in ("fpa", "unimatch")):
             learner = _learner(network, method)
-            jax.eval_shape(learner.step, learner.state_shapes(), _batch(method, 2, _ODD_SIZE))
+            # This traces the loss without its gradient, which would take three times as long.
+            jax.eval_shape(learner.insight, learner.state_shapes(), _batch(method, 2, _ODD_SIZE))
     names = flatten_dict(variables["params"], sep=".")
     idle = {name for name in names if not np.any(gradients.get(name, 0))}
     wrong = idle ^ {name for name in names if name.startswith(tuple(unused))}

@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 from pathlib import Path
@@ -16,6 +17,7 @@ if ON_GPU:
 os.environ["HF_HUB_OFFLINE"] = "1"
 os.environ["CDJAX_CACHE"] = str(support.REPOSITORY / ".pytest_cache" / "cdjax")
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+gc.set_threshold(50_000)  # Tracing makes millions of objects, which the collector would keep walking.
 
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
