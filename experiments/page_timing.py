@@ -21,7 +21,7 @@ from playwright.sync_api import Page, sync_playwright
 from cdjax.imagery.pairs import Pixels
 from experiments.map_scaling import read_scenes, write_mosaic
 
-_ANSWERS = 40
+_ANSWERS, _SECONDS_TO_THINK = 40, 2
 _ALONE = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server"]
 
 
@@ -39,6 +39,7 @@ def answer(page: Page, scenes: list[Pixels], side: int, count: int) -> float:
     question, size = page.request.get(f"{page.url}state").json()["question"], len(scenes[0].label)
     (down, row), (across, column) = divmod(question["row"], size), divmod(question["column"], size)
     truth = scenes[(down * math.ceil(side / size) + across) % len(scenes)].label[row, column]
+    time.sleep(_SECONDS_TO_THINK)
     started = time.perf_counter()
     page.keyboard.press("y" if truth == 1 else "n")
     wait_for_map(page, count)

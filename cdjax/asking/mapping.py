@@ -26,6 +26,8 @@ from cdjax.imagery.readers.grid import Grid
 
 FIRST_TILES, MOST_TILES = 96, 1024
 """How many the first question is chosen from, and how many the last one is, and training learns from."""
+_MORE_TILES = 2
+"""Each answer brings this many more into play, so that the first question need not wait for all."""
 _CERTAIN = 4
 """The log-odds of a cell that was answered."""
 _ANY_CLASS = -1
@@ -77,6 +79,10 @@ class AnswerMap:
             description.valid,
             self.ground.holds(tile.scene, rows[:, None], columns),
         )
+
+    def in_play(self, answered: int) -> list[FilePair]:
+        """The tiles that a question is chosen from, after so many answers."""
+        return self.tiles[: min(FIRST_TILES + _MORE_TILES * answered, MOST_TILES)]
 
     def cells(self, tile: FilePair) -> Design:
         return self._cells(tile)[0]

@@ -11,7 +11,7 @@ from jaxtyping import Bool
 from cdjax import progress
 from cdjax.asking import probe
 from cdjax.asking.features import CELLS
-from cdjax.asking.mapping import FIRST_TILES, MOST_TILES, AnswerMap, cell_centre
+from cdjax.asking.mapping import AnswerMap, cell_centre
 from cdjax.asking.tiles import cut, window_of
 from cdjax.data import answers
 from cdjax.data.answers import Answer
@@ -19,9 +19,6 @@ from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.errors import require, unknown
 from cdjax.imagery.file_pair import FilePair
-
-_MORE_TILES = 2
-"""Each answer brings this many more into play, so that the first question need not wait for all."""
 
 
 class Question(NamedTuple):
@@ -55,7 +52,7 @@ class Questions:
 
     def next(self) -> Question | None:
         """The place whose answer would teach most. It stays the same until an answer is given or undone."""
-        tiles = self._map.tiles[: min(FIRST_TILES + _MORE_TILES * len(self), MOST_TILES)]
+        tiles = self._map.in_play(len(self))
         leads = np.stack([self._map.open_leads(tile) for tile in tiles])
         chosen = probe.candidates(leads.ravel(), np.random.default_rng([self._seed, len(self)]))
         if not len(chosen):

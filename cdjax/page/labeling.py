@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import threading
 from collections.abc import Iterator
 from typing import Any
@@ -13,10 +14,14 @@ from cdjax.asking.session import Question, Questions
 from cdjax.asking.tiles import window_of
 from cdjax.data import answers
 from cdjax.errors import UserError
+from cdjax.imagery.file_pair import FilePair
 from cdjax.outputs.rasters import class_colors
 from cdjax.page import pictures
 from cdjax.page.subject import Subject, choices
 from cdjax.reports.pictures import CHANGE_COLOR
+
+_HAZE = (255, 255, 255, 200)
+"""Over a tile whose map is still to come."""
 
 
 class Labeling(Subject):
@@ -24,7 +29,8 @@ class Labeling(Subject):
         self._questions, self._map, self._is_drawing = questions, questions._map, False
         self._names = self._map.classes.names or [answers.CHANGE]
         colors = class_colors(self._map.classes) or [CHANGE_COLOR]
-        self._palette = np.array([(0, 0, 0, 0), *((*color, 255) for color in colors)], np.uint8)
+        self._palette = np.array([(0, 0, 0, 0), *((*color, 255) for color in colors), _HAZE], np.uint8)
+        self._in_view: list[FilePair] = []
         scenes = sorted(self._map.by_scene.items())
         pairs = {name: dataclasses.replace(tiles[0], window=None) for name, tiles in scenes}
         super().__init__(title, pairs, self._map.bands, dict(zip(self._names, colors, strict=True)))
@@ -48,20 +54,23 @@ class Labeling(Subject):
         self._questions.undo()
 
     def overlay(self, pair: str, level: int, row: int, column: int) -> np.ndarray:
-        """From afar it shows only the tiles that are described already, so that it never takes long."""
+        """It never waits for a tile to be described. Those seen from close by get their turn sooner."""
         shown, label = pictures.square(level, row, column), np.zeros((pictures.SIDE,) * 2, np.uint8)
         for tile in self._map.by_scene[pair]:
-            if (own := window_of(tile)).overlaps(shown) and (level == 0 or tile in self._map.described):
-                top, left = (own.top - shown.top) >> level, (own.left - shown.left) >> level
-                bottom, right = (
-                    (part.stop - start) >> level for part, start in zip(own.slices, shown[:2], strict=True)
-                )
-                if bottom > top and right > left:
-                    part = self._map.cell_map(tile).label(bottom - top, right - left)[
-                        max(-top, 0) :, max(-left, 0) :
-                    ]
-                    canvas = label[max(top, 0) : bottom, max(left, 0) : right]
-                    canvas[:] = part[: canvas.shape[0], : canvas.shape[1]]
+            if not (own := window_of(tile)).overlaps(shown):
+                continue
+            top, left = (own.top - shown.top) >> level, (own.left - shown.left) >> level
+            bottom, right = (
+                (part.stop - start) >> level for part, start in zip(own.slices, shown[:2], strict=True)
+            )
+            canvas = label[max(top, 0) : bottom, max(left, 0) : right]
+            if tile not in self._map.described:
+                canvas[:] = len(self._palette) - 1
+                if level == 0:
+                    self._in_view.append(tile)
+            elif canvas.size:
+                whole = self._map.cell_map(tile).label(bottom - top, right - left)
+                canvas[:] = whole[max(-top, 0) :, max(-left, 0) :][: canvas.shape[0], : canvas.shape[1]]
         return self._palette[label]
 
     def is_drawing(self) -> bool:
@@ -69,15 +78,20 @@ class Labeling(Subject):
 
     @contextlib.contextmanager
     def describing(self) -> Iterator[None]:
-        """Meanwhile describes the other tiles, in the order in which the questions will need them."""
+        """Meanwhile describes the other tiles: the next question's, those seen last, and then the rest."""
 
         def describe() -> None:
-            for tile in self._map.tiles:
-                if self._is_drawing:
-                    try:
-                        self._map.cells(tile)
-                    except UserError as error:
-                        progress.say(error.finding)
+            tried, rest = set(), iter(self._map.tiles)
+            while self._is_drawing:
+                needed = self._map.in_play(len(self._questions) + 1)
+                by_urgency = itertools.chain(needed, reversed(self._in_view), rest)
+                if (tile := next((each for each in by_urgency if each not in tried), None)) is None:
+                    break
+                tried.add(tile)
+                try:
+                    self._map.cells(tile)
+                except UserError as error:
+                    progress.say(error.finding)
             self._is_drawing = False
 
         self._is_drawing, thread = True, threading.Thread(target=describe)

@@ -8,6 +8,7 @@ import re
 import shutil
 import signal
 import subprocess
+import time
 
 import numpy as np
 import PIL.Image
@@ -163,6 +164,16 @@ def test_the_server_answers_only_its_own_page(tmp_path):
     assert client.post("/token/mark", json=stroke, headers={"Origin": "http://localhost"}).status_code == 200
     drawn = np.asarray(PIL.Image.open(io.BytesIO(client.get("/token/pairs/0/map/0/0/0").data)))
     np.testing.assert_array_equal(drawn[:144, :144, 3] > 0, cdjax.questions(tmp_path).predict("a"))
+
+
+def test_a_tile_is_hazy_until_it_is_described(tmp_path):
+    write_site(tmp_path, "a")
+    labeling = Labeling(questions := cdjax.questions(tmp_path), "site")
+    assert (labeling.overlay("a", 0, 0, 0)[:144, :144, :3] == 255).all()
+    with labeling.describing():
+        while labeling.is_drawing():
+            time.sleep(0.01)
+    np.testing.assert_array_equal(labeling.overlay("a", 0, 0, 0)[:144, :144, 3] > 0, questions.predict("a"))
 
 
 def test_a_coarse_square_is_the_mean_of_its_pixels():

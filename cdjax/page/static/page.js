@@ -57,9 +57,10 @@ function showMap() {
   overlay.setOpacity($("show").checked ? 0.4 : 0);
 }
 
+// Each picture stays until its successor has come, so nothing flickers.
 function redraw() {
   edition += 1;
-  overlay.redraw();
+  for (const picture of overlay.getContainer().querySelectorAll("img")) picture.src = picture.src.replace(/\d+$/, edition);
 }
 
 function swipe() {
@@ -169,7 +170,8 @@ async function start() {
 
 async function keepDrawing() {
   const { drawing } = await ask("drawing").catch(() => ({}));
-  if (drawing) setTimeout(() => { if (scene.getZoom() < 0) redraw(); keepDrawing(); }, 5000);
+  if (drawing) setTimeout(keepDrawing, scene.getZoom() < 0 ? 5000 : 1000);
+  if (drawing !== undefined) redraw();
 }
 
 // Undoing a stroke leaves the view where it is.
