@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from cdjax.areas.maps import ChangeMap
 from cdjax.areas.zones import Zones
-from cdjax.imagery.pairs import IGNORED, Window
+from cdjax.imagery.pairs import IGNORED, UNCHANGED, Window
 from cdjax.imagery.readers.areas import pixel_areas
 from cdjax.imagery.readers.grid import Grid
 from cdjax.inference.objects import ObjectFinder
@@ -18,6 +18,7 @@ from cdjax.outputs.rasters import Strip
 
 _COLUMNS = 1024
 """So many pixels of a row are taken to have the same area."""
+_STATISTICS = ["unique", "weighted_frac", "weighted_sum"]
 
 
 class Counts(NamedTuple):
@@ -81,16 +82,16 @@ def _by_zone(strip: Strip, weights: np.ndarray, zones: Zones) -> Float[np.ndarra
     is_area = shapely.area(parts) > 0
     if is_area.any():
         northward = shapely.transform(parts[is_area], lambda xy: xy * (1, -1) + (0, top + height))
-        found = exactextract.exact_extract(
-            NumPyRasterSource(strip.values + np.int16(1), 0, 0, width, height),
-            [{"type": "Feature", "geometry": each.__geo_interface__} for each in northward],
-            ["unique", "weighted_frac", "weighted_sum"],
-            weights=NumPyRasterSource(weights, 0, 0, _COLUMNS * weights.shape[1], height),
-        )
-        for zone, feature in zip(near[owners[is_area]], found, strict=True):
-            numbers, shares, total = map(
-                feature["properties"].get, ("unique", "weighted_frac", "weighted_sum")
-            )
-            if total:  # It has no sum of the weights alone, so that comes from values that are never 0.
-                areas[zone, numbers - 1] += shares * total / (numbers @ shares)
+        features = [{"type": "Feature", "geometry": each.__geo_interface__} for each in northward]
+        by_block = NumPyRasterSource(weights, 0, 0, _COLUMNS * weights.shape[1], height)
+        # Most pixels are unchanged. Skipping them, and taking them as the rest, halves the time.
+        others = NumPyRasterSource(strip.values, 0, 0, width, height, nodata=UNCHANGED)
+        wholes = exactextract.exact_extract(by_block, features, ["sum"])
+        found = exactextract.exact_extract(others, features, _STATISTICS, weights=by_block)
+        for zone, whole, feature in zip(near[owners[is_area]], wholes, found, strict=True):
+            numbers, shares, total = map(feature["properties"].get, _STATISTICS)
+            # It has no sum of the weights alone, so that comes from the values, which are never 0.
+            area = total / (numbers @ shares) if total else 0
+            areas[zone, numbers.astype(int)] += shares * area
+            areas[zone, UNCHANGED] += max(whole["properties"]["sum"] * _COLUMNS - area, 0)
     return areas

@@ -63,16 +63,6 @@ class Sample(NamedTuple):
         value = np.clip(mapped + own.value, 0, areas[:IGNORED].sum())
         return Estimate(float(value), max(own.margin, _Z * math.sqrt(self._weights() @ spread)))
 
-    def unseen(self, members: list[int]) -> float:
-        """The area that the map could have wrong in strata whose points all agree, at 95% confidence."""
-        _, variances = self._moments(np.isin(self.truth, members))
-        points = np.bincount(self.strata, minlength=256)
-        return float(
-            (self.areas * (1 - 0.05 ** (1 / np.maximum(points, 1))))[(variances == 0) & (points > 1)].max(
-                initial=0
-            )
-        )
-
     def _moments(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         points = np.bincount(self.strata, minlength=256)
         means = np.bincount(self.strata, values, 256) / np.maximum(points, 1)
