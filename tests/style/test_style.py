@@ -14,6 +14,7 @@ from cdjax.models.cut import Generator
 from cdjax.models.normalization import Normalization
 from cdjax.style import run
 from cdjax.style.step import Gan, Samples
+from cdjax.training.inputs import open_inputs
 from cdjax.training.starting import prepare_start
 from cdjax.weights.generators import load_generators
 from tests import support
@@ -32,7 +33,8 @@ def trained(scenes, tmp_path_factory):
 
 def start(scenes, **overrides):
     keys = {"data.root": scenes, "model.name": "dfpnet", **overrides}
-    return prepare_start(to_settings(cdjax.load_config("sdfpnet_cdd", keys)), support.dataset(scenes))
+    settings = to_settings(cdjax.load_config("sdfpnet_cdd", keys))
+    return prepare_start(settings, open_inputs(settings, None, None))
 
 
 @pytest.mark.slow
