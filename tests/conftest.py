@@ -15,6 +15,8 @@ os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
 if ON_GPU:
     os.environ["JAX_DEFAULT_MATMUL_PRECISION"] = "highest"
 os.environ["HF_HUB_OFFLINE"] = "1"
+# It stays empty, so that no test depends on the models that this machine, or an earlier test, has fetched.
+os.environ["HF_HUB_CACHE"] = str(support.REPOSITORY / ".pytest_cache" / "no-models")
 os.environ["CDJAX_CACHE"] = str(support.REPOSITORY / ".pytest_cache" / "cdjax")
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 gc.set_threshold(50_000)  # Tracing makes millions of objects, which the collector would keep walking.
@@ -75,6 +77,7 @@ def dinov2_file():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", False)
+        patch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(support.REPOSITORY / ".pytest_cache/hub"))
         try:
             return hub.get("facebook/dinov2-small")
         except UserError as error:

@@ -258,7 +258,6 @@ def test_a_disk_that_fills_at_any_point_leaves_nothing(site, name):
 
 
 def test_the_examples_in_the_manual_run(site, scenes, monkeypatch):
-    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(site / "hub"))  # DINOv2 is slow.
     for name in ("my-pairs", "other-pairs", "my-data"):
         shutil.copytree(scenes, site / name)
     dataset = [

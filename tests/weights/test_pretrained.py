@@ -64,5 +64,5 @@ def test_dinov2s_faults_are_named_before_a_run_starts(scenes, tmp_path, monkeypa
     monkeypatch.chdir(tmp_path)
     (tmp_path / "cut.safetensors").write_bytes(safetensors.numpy.save({"a": np.ones(99)})[:-8])
     with pytest.raises(UserError, match=remedy):
-        cdjax.train(cdjax.load_config("accurate", {"data.root": scenes, **keys}), "run")
+        cdjax.train(cdjax.load_config("accurate", {"data.root": scenes, "train.steps": 1, **keys}), "run")
     assert not (tmp_path / "run" / "config.json").exists()
