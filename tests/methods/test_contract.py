@@ -130,27 +130,28 @@ def test_a_resumed_run_is_exact_and_blind_to_hidden_labels(finished, scenes, key
     np.testing.assert_equal(weights(resumed), weights(original))
 
 
-@pytest.fixture(scope="module")
-def on_two_devices(scenes, keys, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("two")
+MOST_PARTS = ("every_part", "fpa", "rcr", "self_training")
+
+
+@pytest.mark.parametrize(
+    "runs",
+    [MOST_PARTS, pytest.param([run for run in RUNS if run not in MOST_PARTS], marks=pytest.mark.slow)],
+    ids=["most parts", "the others"],
+)
+def test_two_devices_train_the_model_of_one(finished, scenes, keys, runs, tmp_path):
     program = (
         "import json, sys; from tests.support import train\n"
         "for run, keys in json.loads(sys.argv[3]).items(): train(sys.argv[1], f'{sys.argv[2]}/{run}', **keys)"
     )
-    runs = json.dumps(keys)
+    command = [sys.executable, "-c", program, scenes, tmp_path, json.dumps({run: keys[run] for run in runs})]
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "2"}
-    command = [sys.executable, "-c", program, scenes, folder, runs]
     subprocess.run(command, cwd=support.REPOSITORY, env=environment, check=True, timeout=1500)
-    return folder
-
-
-@each_run
-def test_two_devices_train_the_model_of_one(finished, on_two_devices, run):
-    one, two = finished(run)[0], on_two_devices / run
-    assert json.loads((two / "results.json").read_text())["devices"]["count"] == 2
-    np.testing.assert_allclose(support.losses(two), support.losses(one), rtol=1e-4)
-    for name, tensor in weights(one).items():
-        np.testing.assert_allclose(weights(two)[name], tensor, atol=1e-4)
+    for run in runs:
+        one, two = finished(run)[0], tmp_path / run
+        assert json.loads((two / "results.json").read_text())["devices"]["count"] == 2
+        np.testing.assert_allclose(support.losses(two), support.losses(one), rtol=1e-4, err_msg=run)
+        for name, tensor in weights(one).items():
+            np.testing.assert_allclose(weights(two)[name], tensor, atol=1e-4, err_msg=f"{run}: {name}")
 
 
 @each_run

@@ -59,7 +59,7 @@ def test_a_signal_to_the_process_group_saves_the_current_step(scenes, unbroken, 
     assert_same_run(tmp_path, unbroken)
 
 
-@pytest.mark.parametrize("method", ["fpa", "mean_teacher"])
+@pytest.mark.parametrize("method", ["fpa", pytest.param("mean_teacher", marks=pytest.mark.slow)])
 def test_two_and_four_devices_train_the_model_of_one(scenes, tmp_path, method):
     runs = []
     for devices in (1, 2, 4):
