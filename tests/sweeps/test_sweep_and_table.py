@@ -99,7 +99,7 @@ def test_a_dry_run_lists_cells_and_what_they_lack(experiment, swept, tmp_path, c
     output = capsys.readouterr().out
     for words in (
         "18 cells.",
-        "Get WHU-CD with `cdjax download`",
+        "Get WHU-CD with `cdjax download --config=CONFIG --config.data.root=",
         "resnet50_deep are missing",
         "cdjax priors",
     ):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import shlex
 from pathlib import Path, PurePath
 
 TILE_SIZE = 256
@@ -33,7 +34,8 @@ class Entry:
 
     def how_to_get(self, root: Path) -> str:
         if self.archive:
-            return f"Get {self.name} with `cdjax download` and the same flags, or set --config.data.root=DIR."
+            command = f"cdjax download --config=CONFIG --config.data.root={shlex.quote(str(root))}"
+            return f"Get {self.name} with `{command}`, or set --config.data.root=DIR."
         return (
             f"Get {self.name} from its publisher ({self.publisher}) and unpack it so that {root} "
             f"holds {self.layout}."
