@@ -1,0 +1,22 @@
+"""`accurate` for one GPU: DINOv2 itself is trained, on larger crops and batches.
+
+    cdjax train --config=best --config.data.root=DIR
+
+It has not been tuned, timed or scored on a GPU. Compare it with `accurate` on val.
+"""
+
+from ml_collections import ConfigDict
+
+from cdjax.config.recipes import few_label_recipe
+
+
+def get_config() -> ConfigDict:
+    config = few_label_recipe()
+    config.model.name = "dino_fpn"
+    config.model.dino_fpn.update(zoom=1.5, frozen_blocks=0)
+    config.data.crop_size = 168  # Enlarged, it is 18 whole patches.
+    # As in UniMatch V2, the backbones learn at a fortieth of the head's rate.
+    config.optimizer.update(learning_rate=5e-4, backbone_factor=0.025)
+    config.train.update(steps=4000, batch_size=8, checkpoint_every=1000)
+    config.eval.every = 400
+    return config
