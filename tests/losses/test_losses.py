@@ -26,6 +26,13 @@ def test_dice_by_hand():
     assert pixel.dice(logits, np.array([[[0, 1, 255]]])) == pytest.approx(1 - (1.5 + 1) / (1.25 + 1 + 1))
 
 
+def test_the_loss_of_classes_by_hand():
+    # P(class 1) is 0.5 and 0.25 on the marked pixels. The unmarked one and the ignored one do not count.
+    logits = np.array([[[[0, 0], [0, math.log(3)], [5, 0], [0, 5]]]], "f")
+    label = np.uint8([[[1, 2, 0, 255]]])
+    assert pixel.class_cross_entropy(logits, label) == pytest.approx(-math.log(0.5 * 0.75) / 2)
+
+
 def test_the_contrastive_loss_by_hand():
     distance, label = np.array([[[[1], [3], [0.5], [2.5], [9]]]], "f"), np.array([[[0, 0, 1, 1, 255]]])
     assert pixel.contrastive(distance, label) == pytest.approx(((1 + 9) / 2 + (1.5**2 + 0) / 2) / 2)
