@@ -84,7 +84,7 @@ def dinov2_file():
             pytest.skip(f"needs the real weights: {error}")
 
 
-@pytest.fixture(params=["gpu" if ON_GPU else "cpu", "accelerator"])
+@pytest.fixture(params=["gpu", "accelerator"] if ON_GPU else ["cpu", "gpu", "accelerator"])
 def each_lowering(request):
     from cdjax.ops.lowering import lowering
 

@@ -12,6 +12,7 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
+from cdjax.ops import lowering
 from cdjax.ops.collectives import device_count, from_each_device, global_mean
 
 Maps = Float[Array, "n h w c"]
@@ -78,8 +79,8 @@ def _backward(passes: int, epsilon: float, group: int, saved: tuple, gradients: 
     # Two reductions and one collective, where autodiff makes four and two.
     images, mean, inverse_std, gain = saved
     gradient, precise = gradients[0].astype(jnp.float32), images.astype(jnp.float32)
-    of_bias, count = _sum(gradient, passes), images[..., 0].size // passes
-    of_scale = (_sum(gradient * precise, passes) - mean * of_bias) * inverse_std
+    of_bias, of_products = _sum_both(gradient, gradient * precise, passes)
+    of_scale, count = (of_products - mean * of_bias) * inverse_std, images[..., 0].size // passes
     shift, slope = global_mean((of_bias / count, of_scale * inverse_std / count), group)
     of_images = gradient - precise * _spread(slope, images) + _spread(mean * slope - shift, images)
     return (of_images * _spread(gain, images)).astype(images.dtype), of_scale.sum(0), of_bias.sum(0)
@@ -90,6 +91,14 @@ _normalize.defvjp(_forward, _backward)
 
 def _sum(images: Maps, passes: int) -> ByPass:
     return images.sum((1, 2)).reshape(passes, -1, images.shape[-1]).sum(1)
+
+
+def _sum_both(one: Maps, other: Maps, passes: int) -> tuple[ByPass, ByPass]:
+    if lowering.target() != "gpu":
+        return _sum(one, passes), _sum(other, passes)
+    # As one reduction they share a kernel with a ReLU's gradient. For two, XLA would store that first.
+    both = _sum(lax.complex(one, other), passes)
+    return both.real, both.imag
 
 
 def _spread(values: ByPass, images: Maps) -> Float[Array, "n 1 1 c"]:

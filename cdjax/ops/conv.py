@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from cdjax.ops import lowering, windows
 from cdjax.ops.depthwise import depthwise_conv
 from cdjax.ops.pointwise import pointwise_conv
-from cdjax.ops.rearrange import depth_to_space
+from cdjax.ops.rearrange import depth_to_space, from_sub_images, to_sub_images
 from cdjax.ops.winograd import winograd_conv
 
 # With fewer input channels, Winograd's transforms cost more than the products that they save.
@@ -44,6 +44,8 @@ def conv(
     if lowering.target() == "cpu":
         # Accelerators too sum in float32, and Winograd's transforms would leave bfloat16 no digit.
         lowered, operands = _for_cpu, [each.astype(jnp.promote_types(each, "float32")) for each in operands]
+    elif lowering.target() == "gpu" and stride == 1 < dilation and not any(np.mod(flat.shape[1:3], dilation)):
+        lowered = _dilated
     result = lowered(operands[0], operands[1], stride, dilation, (rows, columns)).astype(images.dtype)
     return result.reshape(*images.shape[:-3], *result.shape[1:])
 
@@ -81,6 +83,24 @@ def _native(images: Array, kernel: Array, stride: int, dilation: int, padding: w
         dimension_numbers=("NHWC", "HWIO", "NHWC"),
         feature_group_count=images.shape[-1] // kernel.shape[2],
     )
+
+
+_dilated = jax.custom_jvp(_native, nondiff_argnums=(2, 3, 4))
+
+
+@_dilated.defjvp
+def _dilated_jvp(
+    stride: int, dilation: int, padding: windows.Padding, primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
+    """As a plain convolution of the sub-images that interleave to make the image.
+
+    XLA would give cuDNN a dilated kernel's gradient as a convolution with a window as large as the map.
+    """
+
+    def of_sub_images(images: Array, kernel: Array) -> Array:
+        return from_sub_images(conv(to_sub_images(images, dilation), kernel))
+
+    return jax.jvp(of_sub_images, primals, tangents)
 
 
 def _for_cpu(images: Array, kernel: Array, stride: int, dilation: int, padding: windows.Padding) -> Array:

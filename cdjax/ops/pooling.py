@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from cdjax.ops import lowering
+from cdjax.ops import lowering, windows
 
 
 def max_pool(images: Float[Array, "*batch h w c"], size: int, stride: int) -> Float[Array, "*batch H W c"]:
@@ -18,8 +18,28 @@ def max_pool(images: Float[Array, "*batch h w c"], size: int, stride: int) -> Fl
     if lowering.target() in ("cpu", "onnx"):
         return _running_max(_running_max(images, size, stride, -2), size, stride, -3)
     flat = images.reshape(-1, *images.shape[-3:])
-    pooled = nn.max_pool(flat, (size, size), (stride, stride), [(size // 2, size // 2)] * 2)
+    pooled = (_by_place if lowering.target() == "gpu" else _native)(flat, size, stride)
     return pooled.reshape(*images.shape[:-3], *pooled.shape[1:])
+
+
+def _native(images: Array, size: int, stride: int) -> Array:
+    return nn.max_pool(images, (size, size), (stride, stride), [(size // 2, size // 2)] * 2)
+
+
+_by_place = jax.custom_jvp(_native, nondiff_argnums=(1, 2))
+
+
+@_by_place.defjvp
+def _by_place_jvp(size: int, stride: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple:
+    """A byte marks each maximum's place. On a GPU, XLA would store four int32 and scatter by them."""
+
+    def taps(images: Array, fill: float) -> list[Array]:
+        return windows.taps(windows.pad(images, ((size // 2, size // 2),) * 2, fill), size, stride, 1)
+
+    (best, *others), place = taps(primals[0], -jnp.inf), jnp.uint8(0)
+    for index, tap in enumerate(others, 1):
+        best, place = jnp.maximum(best, tap), jnp.where(tap > best, index, place)
+    return best, sum(jnp.where(place == index, tap, 0) for index, tap in enumerate(taps(tangents[0], 0)))
 
 
 def _running_max(images: Array, size: int, stride: int, axis: int) -> Array:

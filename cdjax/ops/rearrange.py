@@ -41,3 +41,14 @@ def from_windows(windows: Float[Array, "images windows pixels c"], size: int, li
     height, width = like.shape[-3:-1]
     squares = windows.reshape(-1, height // size, width // size, size, size * windows.shape[-1])
     return squares.swapaxes(2, 3).reshape(*like.shape[:-1], windows.shape[-1])
+
+
+def to_sub_images(images: Float[Array, "n h w c"], step: int) -> Float[Array, "n step step H W c"]:
+    """Every `step`-th row and column, from each start. The step must divide the images."""
+    count, height, width, _ = images.shape
+    return images.reshape(count, height // step, step, width // step, step, -1).transpose(0, 2, 4, 1, 3, 5)
+
+
+def from_sub_images(parts: Float[Array, "n step step H W c"]) -> Float[Array, "n h w c"]:
+    count, step, _, height, width, _ = parts.shape
+    return parts.transpose(0, 3, 1, 4, 2, 5).reshape(count, height * step, width * step, -1)

@@ -8,8 +8,8 @@ Padding = tuple[tuple[int, int], tuple[int, int]]
 """(top, bottom), (left, right)."""
 
 
-def pad(images: Float[Array, "n h w c"], padding: Padding) -> Float[Array, "n H W c"]:
-    return jnp.pad(images, ((0, 0), *padding, (0, 0)))
+def pad(images: Float[Array, "n h w c"], padding: Padding, fill: float = 0) -> Float[Array, "n H W c"]:
+    return jnp.pad(images, ((0, 0), *padding, (0, 0)), constant_values=fill)
 
 
 def patches(padded: Float[Array, "n H W c"], size: int, stride: int, dilation: int) -> Array:

@@ -9,9 +9,11 @@ import pytest
 import rasterio
 
 import cdjax
-from cdjax.models.backbones import dinov2, swin
+from cdjax.models.backbones import dinov2, resnet, swin
+from cdjax.models.layers import ConvNorm
 from cdjax.ops import lowering
 from cdjax.ops.attention import padded
+from cdjax.ops.pooling import max_pool
 from cdjax.runtime import devices
 from cdjax.runtime.costs import kernel_bytes
 from tests import support
@@ -52,6 +54,47 @@ def test_a_block_of_dinov2(count, precision, tolerance):
 def test_a_block_of_swin(precision, tolerance):
     block, images = swin.Block(shifted=True), normal(2, 9, 7, 32)
     assert_as_plain(block.init(jax.random.key(0), images), block.apply, images, precision, tolerance)
+
+
+@pytest.mark.parametrize("precision", ["float32", "bfloat16"])
+@pytest.mark.parametrize(("size", "stride"), [(3, 2), (5, 1)])
+def test_the_first_of_equal_maxima_gets_the_gradient(size, stride, precision):
+    images = np.round(normal(2, 2, 9, 8, 3) - 2)  # Below zero, so that zeros for padding would win.
+
+    def run(images):
+        output, backward = jax.vjp(lambda each: max_pool(each, size, stride), images.astype(precision))
+        weights = np.round(4 * normal(*output.shape, seed=1)).astype(precision)
+        return output.astype("float32"), backward(weights)[0].astype("float32")
+
+    def results(target):
+        with lowering.lowering(target):
+            return jax.device_get(jax.jit(run)(images))
+
+    np.testing.assert_equal(results("gpu"), results("accelerator"))
+
+
+@pytest.mark.parametrize(("precision", "tolerance"), [("float32", 1e-4), ("bfloat16", 0.05)])
+def test_a_dilated_convolution_with_batch_norm(precision, tolerance):
+    layer, images = ConvNorm(8, 3, dilation=2, activation=None), normal(2, 3, 8, 6, 8)
+
+    def apply(params, images):
+        return layer.apply(variables | {"params": params}, images, True, mutable="moments")[0]
+
+    variables = layer.init(jax.random.key(0), images, True)
+    assert_as_plain(variables["params"], apply, images, precision, tolerance)
+
+
+def test_a_resnets_gradient_has_none_of_the_forms_that_are_slow_on_a_gpu():
+    network, images = resnet.ResNet(output_stride=8), jax.ShapeDtypeStruct((1, 32, 32, 3), "float32")
+    variables = jax.eval_shape(network.init, jax.random.key(0), images)
+
+    def loss(variables, images):
+        return network.apply(variables, images, True, mutable="moments")[0][-1].sum()
+
+    for target, is_there in [("accelerator", True), ("gpu", False)]:
+        with lowering.lowering(target):
+            program = jax.jit(jax.grad(loss)).lower(variables, images).as_text()
+        assert ("select_and_scatter" in program, "rhs_dilate = [4, 4]" in program) == (is_there, is_there)
 
 
 @pytest.mark.parametrize(

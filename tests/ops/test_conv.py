@@ -38,6 +38,8 @@ CHANNELS = [(3, 3, 5), (16, 16, 7), (6, 1, 6), (4, 2, 6)]
 )
 @example((13, 18), CHANNELS[1], 3, 1, 1, "torch")
 @example((9, 21), CHANNELS[1], 3, 1, 4, "torch")
+@example((12, 8), CHANNELS[1], 3, 1, 4, "torch")
+@example((6, 9), CHANNELS[3], 5, 1, 3, "same")
 @example((1, 2), CHANNELS[1], 3, 1, 2, "same")
 @example((10, 7), CHANNELS[2], 5, 2, 1, "same")
 @example((8, 11), CHANNELS[2], 3, 2, 2, "torch")
@@ -56,7 +58,7 @@ def test_every_lowering_gives_pytorchs_values_and_gradients(
         output, backward = jax.vjp(lambda *inputs: conv(*inputs, stride, dilation, padding), images, kernel)
         return output, *backward(cotangent)
 
-    for choice in ("cpu", "accelerator"):
+    for choice in ("cpu", "gpu", "accelerator"):
         with lowering(choice):
             for actual, wanted in zip(ours(images, kernel, cotangent), expected, strict=True):
                 assert_close(actual, wanted.numpy(), 4e-5)
