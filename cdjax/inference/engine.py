@@ -43,8 +43,8 @@ def run(
     Reading has a thread. With `ahead`, so has the predictor, which then leads the sink by that many tiles.
     """
     with (
-        _in_a_thread(source.tiles, 2 * devices.tiles_at_once()) as tiles,
-        _in_a_thread(predict(tiles), ahead) if ahead else contextlib.closing(predict(tiles)) as predictions,
+        in_a_thread(source.tiles, 2 * devices.tiles_at_once()) as tiles,
+        in_a_thread(predict(tiles), ahead) as predictions,
     ):
         upcoming = next(predictions, None)
 
@@ -58,8 +58,12 @@ def run(
 
 
 @contextlib.contextmanager
-def _in_a_thread(items: Generator[T, None, None], ahead: int) -> Iterator[Iterator[T]]:
-    """Runs a generator some items ahead of its consumer, who gets its errors too."""
+def in_a_thread(items: Generator[T, None, None], ahead: int) -> Iterator[Iterator[T]]:
+    """Runs a generator some items ahead of its consumer, who gets its errors too. 0 takes no thread."""
+    if not ahead:
+        with contextlib.closing(items):
+            yield items
+        return
 
     def results() -> Iterator[T]:
         while (item := pending.popleft().result()) is not None:

@@ -62,11 +62,11 @@ class Mapper:
             for fit in self._inputs(scene):
                 fit.require_range(samples, scene.name)
                 self._say(fit.notes())
-        size = self._ensemble.tile_size
-        source = scene_source(scenes, list(map(self.tiling, scenes)), self._inputs, self._say)
+        size, readers = self._ensemble.tile_size, devices.readers()
+        source = scene_source(scenes, list(map(self.tiling, scenes)), self._inputs, self._say, readers)
         ahead = max(_VALUES_AHEAD // (len(self.shown_bands) * size**2), devices.tiles_at_once())
         # By default GDAL fills a twentieth of the memory. It need only hold a row of tiles, if that.
-        cache = _GDAL_CACHE_BYTES + 5 * size * max(scene.row_bytes for scene in scenes) // 4
+        cache = readers * _GDAL_CACHE_BYTES + 5 * size * max(scene.row_bytes for scene in scenes) // 4
         with rasterio.Env(GDAL_CACHEMAX=cache):
             return engine.run(source, self._ensemble, sink, ahead)
 

@@ -19,7 +19,7 @@ from cdjax.imagery.aoi import AreaOfInterest
 from cdjax.imagery.dates import ReadOptions, open_dates, shift_note
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Raw, Window
-from cdjax.imagery.readers import products
+from cdjax.imagery.readers import plain, products
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile
 
@@ -46,6 +46,12 @@ class Scene:
     row_bytes: int
     notes: tuple[Finding, ...]
     aoi: AreaOfInterest | None = None
+
+    @property
+    def decodes_by_window(self) -> bool:
+        """Rather than whole, or in strips or large blocks, which several readers would each decode."""
+        is_picture = (isinstance(date, Path) and date.suffix.lower() in plain.SUFFIXES for date in self.dates)
+        return not (self.row_bytes or any(is_picture))
 
     def touches(self, window: Window) -> bool:
         """Whether it reaches into the area of interest."""

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 
 import grain
 
@@ -11,12 +11,14 @@ from cdjax.cores import usable_cores
 from cdjax.findings import Finding
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.model_input import ModelInput
-from cdjax.imagery.pairs import Pair, Pixels, Window
+from cdjax.imagery.pairs import Pair, Pixels, Raw, Window
 from cdjax.inference.blending import Tiling
-from cdjax.inference.engine import Source, Tile
+from cdjax.inference.engine import Source, Tile, in_a_thread
 from cdjax.inference.scene import Scene, has_data
 
 _SAMPLES = 8
+_FEWEST_COLUMNS = 4
+"""Of tiles, for each reader. Neighbours both decode the blocks between them."""
 
 
 def scene_source(
@@ -24,6 +26,7 @@ def scene_source(
     tilings: Sequence[Tiling],
     inputs: Callable[[Scene], list[ModelInput]],
     say: Callable[[Sequence[Finding]], None],
+    readers: int,
 ) -> Source[Scene]:
     """Overlapping tiles, without those that hold no data. `say` hears what reading assumed."""
 
@@ -32,14 +35,36 @@ def scene_source(
         with progress.bar("Mapping", sum(map(len, tilings))) as show:
             for index, (scene, tiling) in enumerate(zip(scenes, tilings, strict=True)):
                 fits = inputs(scene)
-                with scene.reader() as read:
-                    for window in tiling:
-                        if scene.touches(window) and has_data(raw := read(window)):
+                with _reading(scene, tiling, readers) as raws:
+                    for window, raw in raws:
+                        if raw and has_data(raw):
                             say(raw.notes)
                             yield Tile(index, window, [fit(raw) for fit in fits], raw.valid)
                         show(next(done), "")
 
     return Source(scenes, tiles())
+
+
+@contextlib.contextmanager
+def _reading(scene: Scene, tiling: Tiling, most: int) -> Iterator[Iterator[tuple[Window, Raw | None]]]:
+    """The windows in order. Each of several readers has its own columns, thread and open files."""
+    columns = tiling.width // (tiling.size - tiling.overlap)
+    count = max(min(most, columns // _FEWEST_COLUMNS), 1) if scene.decodes_by_window else 1
+
+    def reader_of(window: Window) -> int:
+        return window.left * count // tiling.width
+
+    def share(reader: int) -> Generator[tuple[Window, Raw | None], None, None]:
+        with scene.reader() as read:
+            for window in tiling:
+                if reader_of(window) == reader:
+                    yield window, read(window) if scene.touches(window) else None
+
+    # Each must hold its part of a row, to work while the others' parts are taken.
+    ahead = columns // count + 1 if count > 1 else 0
+    with contextlib.ExitStack() as stack:
+        shares = [stack.enter_context(in_a_thread(share(reader), ahead)) for reader in range(count)]
+        yield (next(shares[reader_of(window)]) for window in tiling)
 
 
 def pair_source(

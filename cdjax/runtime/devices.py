@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from cdjax.cores import usable_cores
 from cdjax.errors import UserError, first_line, require
 from cdjax.files import cache_folder
 from cdjax.ops.collectives import AXIS
@@ -22,6 +23,7 @@ from cdjax.runtime.compiler import compile_for
 T = TypeVar("T")
 
 _LARGE_STATE = 2**28
+_MOST_READERS = 8
 
 
 def enable_compile_cache() -> None:
@@ -62,6 +64,11 @@ def describe() -> dict[str, Any]:
 def tiles_at_once() -> int:
     """A CPU is fastest on one tile, which stays in its caches. An accelerator needs more to be busy."""
     return jax.local_device_count() * (1 if jax.default_backend() == "cpu" else 8)
+
+
+def readers() -> int:
+    """How many threads may read a scene. One keeps a CPU busy, and an accelerator outruns it."""
+    return 1 if jax.default_backend() == "cpu" else min(usable_cores(), _MOST_READERS)
 
 
 def compiles_side_by_side() -> bool:

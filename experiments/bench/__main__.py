@@ -12,10 +12,10 @@ from cdjax.cores import usable_cores
 from cdjax.data import synthetic
 from cdjax.runtime import devices
 from cdjax.runtime.allocator import restart_with_huge_pages
-from experiments.bench import ceiling, exported, loaders, networks, runs, turns
+from experiments.bench import ceiling, exported, loaders, networks, reading, runs, turns
 from experiments.bench.workloads import WORKLOADS
 
-PARTS = [*WORKLOADS, "onnx", "loader", "ceiling", "fpa_run", "quick_run"]
+PARTS = [*WORKLOADS, "onnx", "loader", "reading", "ceiling", "fpa_run", "quick_run"]
 
 
 def main() -> None:
@@ -42,6 +42,8 @@ def main() -> None:
             ceiling.measure(scenes, scratch)
         if "loader" in flags.only:
             loaders.compare(scenes, flags.repeats)
+        if "reading" in flags.only:
+            reading.compare(scenes, scratch, flags.repeats)
 
     peak = networks.matmul_peak()
     print(f"\nThe peak of a matrix product: {peak / 1e9:.0f} GFLOP/s")

@@ -5,6 +5,7 @@ import resource
 import shutil
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import PIL.Image
@@ -15,6 +16,7 @@ import rasterio.warp
 import shapely
 
 import cdjax
+from cdjax.inference.scene import Scene
 from cdjax.main import main
 from tests.inference.support import brightening_model
 from tests.support import REPOSITORY, TINY_CONFIG, UTM, draw_pair, listing, save_image, save_raster
@@ -155,6 +157,49 @@ def test_all_devices_give_the_map_of_one(site):
         subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
         == "(3, 3, 360)\n"
     )
+
+
+def in_blocks(site, **profile):
+    """Other dates, which differ everywhere and are stored in small blocks. `profile` is the later one's."""
+    (before, after, *_), blocks = draw_pair(0, 100, 400), {"tiled": True, "blockxsize": 16, "blockysize": 16}
+    save_raster(site / "before.tif", before, **blocks)
+    save_raster(site / "after.tif", after, **blocks | profile)
+
+
+@pytest.mark.parametrize(
+    ("profile", "flags", "threads"),
+    [
+        ({}, [], 3),
+        ({"nodata": 100}, ["--overlap=0"], 3),
+        ({"transform": UTM["transform"] @ rasterio.Affine.translation(3.5, 0.5)}, [], 3),
+        ({"tiled": False}, [], 1),
+    ],
+)
+def test_several_readers_give_the_map_of_one(site, monkeypatch, profile, flags, threads):
+    in_blocks(site, **profile)
+    assert predict("--out=one.tif", "--probability=p_one.tif", *flags) == 0
+
+    seen, reader = set(), Scene.reader
+    monkeypatch.setattr(Scene, "reader", lambda scene: seen.add(threading.current_thread()) or reader(scene))
+    monkeypatch.setattr("cdjax.runtime.devices.readers", lambda: 3)
+    assert predict("--out=many.tif", "--probability=p_many.tif", *flags) == 0
+    assert len(seen - {threading.current_thread()}) == threads
+    with rasterio.open("p_one.tif") as one, rasterio.open("p_many.tif") as many:
+        assert np.nanstd(one.read()) > 0.01
+        np.testing.assert_array_equal(one.read(), many.read())
+
+
+def test_damage_that_one_of_several_readers_meets_stops_them_all(site, monkeypatch):
+    in_blocks(site, compress="deflate")
+    os.truncate("after.tif", (site / "after.tif").stat().st_size - 100)
+    monkeypatch.setattr("cdjax.runtime.devices.readers", lambda: 3)
+    monkeypatch.setattr("cdjax.imagery.dates.Dates.measure_shift", lambda *_: None)
+    model, files, threads = cdjax.load("model"), listing(site), set(threading.enumerate())
+    monkeypatch.setattr(Scene, "samples", lambda _: [])
+    with pytest.raises(cdjax.UserError, match="damaged"):
+        model.write("before.tif", "after.tif", "map.tif")
+    assert listing(site) == files
+    assert set(threading.enumerate()) <= threads
 
 
 def spoil(site, fault):

@@ -166,7 +166,9 @@ def _part(window: Window) -> rasterio.windows.Window:
 
 
 def _pixels(file: rasterio.DatasetReader, window: Window) -> Image:
-    return np.ascontiguousarray(file.read(window=_part(window)).transpose(1, 2, 0))
+    pixels = np.empty((window.height, window.width, file.count), file.dtypes[0])
+    file.read(window=_part(window), out=pixels.transpose(2, 0, 1))  # GDAL interleaves faster than NumPy.
+    return pixels
 
 
 def _samples(file: rasterio.DatasetReader) -> Iterator[Image]:
