@@ -166,8 +166,9 @@ def _part(window: Window) -> rasterio.windows.Window:
 
 
 def _pixels(file: rasterio.DatasetReader, window: Window) -> Image:
-    pixels = np.empty((window.height, window.width, file.count), file.dtypes[0])
-    file.read(window=_part(window), out=pixels.transpose(2, 0, 1))  # GDAL interleaves faster than NumPy.
+    part = _part(window).crop(*file.shape)  # Or else GDAL would stretch what there is.
+    pixels = np.empty((part.height, part.width, file.count), file.dtypes[0])
+    file.read(window=part, out=pixels.transpose(2, 0, 1))  # GDAL interleaves faster than NumPy.
     return pixels
 
 
