@@ -2,7 +2,8 @@
 
     cdjax train --config=best --config.data.root=DIR
 
-It has not been tuned, timed or scored on a GPU. Compare it with `accurate` on val.
+It has not been tuned, timed or scored on a GPU. docs/methods.md has a cut-down form's scores.
+Compare it with `accurate` on val.
 """
 
 from ml_collections import ConfigDict
