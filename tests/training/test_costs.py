@@ -27,6 +27,16 @@ def settings(**keys):
     return to_settings(cdjax.load_config(TINY_CONFIG, {"data.root": "none", **keys}))
 
 
+def on_four_devices(its, target, platforms):
+    learner, mesh = its.learner(RGB, 10, "tpu"), jax.sharding.AbstractMesh((4,), (AXIS,))
+    step = jax.shard_map(
+        learner.step, mesh=mesh, in_specs=(jax.P(), jax.P(AXIS)), out_specs=jax.P(), check_vma=False
+    )
+    with lowering(target):
+        traced = jax.jit(step).trace(learner.state_shapes(), batch_shapes(its, 1))
+        return traced.lower(lowering_platforms=platforms).as_text()
+
+
 @pytest.mark.parametrize(
     ("network", "method"),
     [("tiny", method) for method in sorted(METHODS)]
@@ -37,16 +47,22 @@ def settings(**keys):
 )
 def test_the_step_lowers_for_tpu_and_cuda_without_calling_the_host(network, method):
     its = settings(model__name=network, method__name=method, train__batch_size=8, train__remat=True)
-    learner, mesh = its.learner(RGB, 10, "tpu"), jax.sharding.AbstractMesh((4,), (AXIS,))
-    step = jax.shard_map(
-        learner.step, mesh=mesh, in_specs=(jax.P(), jax.P(AXIS)), out_specs=jax.P(), check_vma=False
-    )
-    with lowering("accelerator"):
-        traced = jax.jit(step).trace(learner.state_shapes(), batch_shapes(its, 1))
-        program = traced.lower(lowering_platforms=("tpu", "cuda")).as_text()
+    program = on_four_devices(its, "accelerator", ("tpu", "cuda"))
     assert re.search(r"stablehlo.convolution.*xbf16>", program)
     assert "stablehlo.all_reduce" in program
     assert not re.search("callback|stablehlo.(send|recv|infeed|outfeed)", program)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("network", sorted(NETWORKS.keys() - {"tiny"}))
+def test_the_gpus_own_path_lowers_for_cuda(network):
+    """In float32, since cuDNN's attention can only be traced beside cuDNN."""
+    keys = {"train__batch_size": 8, "train__remat": True, "train__precision": "float32"}
+    program = on_four_devices(
+        settings(model__name=network, method__name="supervised", **keys), "gpu", ("cuda",)
+    )
+    assert "stablehlo.convolution" in program
+    assert not re.search("callback|select_and_scatter", program)
 
 
 def test_costs_grow_with_the_batch():
