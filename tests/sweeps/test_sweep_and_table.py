@@ -164,8 +164,10 @@ def test_the_manuals_scores_of_methods_are_those_of_the_recorded_runs(capsys):
     assert len(every) == 15
     for method, labels, _, iou, val in every:
         assert f"| `{method}`{', with all labels' * (labels == '100%')} | {iou} | {val} |" in manual
-    fpa, supervised = rows("levir_pspnet")
-    assert f"| {supervised[3]} | {fpa[3]} |" in manual
+    fpa, supervised, bfloat16, statistics = (row[3] for row in rows("levir_pspnet"))
+    assert f"| {supervised} | {fpa} |" in manual
+    assert f"In bfloat16 it scores {bfloat16}," in manual
+    assert f"its IoU falls to {statistics}." in manual
 
 
 @pytest.mark.parametrize("config", ["brief", "quick", "accurate"])
