@@ -1,6 +1,7 @@
 """The command line: `cdjax COMMAND ...`. With flags and no command, it trains."""
 
 import argparse
+import importlib.util
 import io
 import os
 import signal
@@ -88,9 +89,16 @@ def _overrides(parser: argparse.ArgumentParser, rest: list[str]) -> dict[str, st
     return overrides
 
 
+def xla_log_level() -> str:
+    """Returns "2", which shows XLA's errors, where JAX has a GPU's plug-in, and else "3", which hides them.
+
+    Only that log says why cuDNN did not load. Elsewhere its errors are slow compiles, or reach us as exceptions.
+    """
+    return "2" if importlib.util.find_spec("jax_plugins") else "3"
+
+
 def run() -> None:
-    # XLA reports slow trial kernels and the like as errors. Real ones reach us as exceptions.
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", xla_log_level())
     restart_with_huge_pages("cdjax", "cdjax.main")
     if parse(sys.argv[1:]).command in ("train", "sweep"):
         from cdjax.runtime.devices import (

@@ -14,7 +14,10 @@ ended_by_slurm=false
 trap 'ended_by_slurm=true' TERM
 
 # --wait=0: the other tasks may take their time to save once the first has ended.
-srun --wait=0 --kill-on-bad-exit=0 cdjax train "$@"
+# --gpu-bind=none: NCCL must see a task's peers, which --gpus-per-task would hide. cdjax deals out the GPUs.
+# --cpus-per-task: since Slurm 22.05, srun may not inherit it from sbatch.
+srun --wait=0 --kill-on-bad-exit=0 --gpu-bind=none ${SLURM_CPUS_PER_TASK:+--cpus-per-task=$SLURM_CPUS_PER_TASK} \
+  cdjax train "$@"
 status=$?
 
 if ((status == 143)) && ! $ended_by_slurm; then

@@ -17,7 +17,7 @@ case $ending in preempted | cancelled) exit 143 ;; *) exit "$ending" ;; esac
 """
 FAKES = {
     "cdjax": CDJAX,
-    "srun": 'echo $PPID > "$PLACE/shell"; while [[ $1 == --* ]]; do shift; done; "$@"',
+    "srun": 'echo $PPID > "$PLACE/shell"; while [[ $1 == --* ]]; do echo $1; shift; done > srun; "$@"',
     "scontrol": 'echo "$@" >> "$PLACE/scontrol"',
     "sudo": 'echo "$@" >> "$PLACE/sudo"',
     "python3": '[[ $* != *" venv "* ]] || { mkdir -p cdjax-env/bin; cp "$PLACE/bin/cdjax" cdjax-env/bin; }',
@@ -47,6 +47,7 @@ def launch(tmp_path):
             "PATH": f"{tmp_path / 'bin'}:{os.environ['PATH']}",
             "PLACE": str(tmp_path),
             "SLURM_JOB_ID": "7",
+            "SLURM_CPUS_PER_TASK": "6",
             "POLL_SECONDS": "0.1",
             "FAILURES": "1",
             "RECREATE": 'sleep 0.2; rm -r "$PLACE"/vm/*; echo READY > "$PLACE/state"',
@@ -67,6 +68,11 @@ def launch(tmp_path):
 def test_slurm_requeues_at_the_time_limit_alone(launch, tmp_path, ending, status, requeued):
     assert launch("slurm.sh", FLAGS, ending) == (status, [f"train|{'|'.join(FLAGS)}|"])
     assert [path.read_text() for path in tmp_path.glob("scontrol")] == ["requeue 7\n"] * requeued
+
+
+def test_slurms_tasks_get_their_cores_and_see_their_peers(launch, tmp_path):
+    launch("slurm.sh", FLAGS, "0")
+    assert {"--cpus-per-task=6", "--gpu-bind=none"} <= set((tmp_path / "srun").read_text().split())
 
 
 def test_a_pod_is_set_up_anew_after_each_preemption(launch, tmp_path):

@@ -7,7 +7,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from cdjax.models.layers import Conv, ConvNorm, kernel_init
+from cdjax.models.layers import Conv, ConvNorm, kernel_init, spread
 from cdjax.models.network import Images
 from cdjax.ops.attention import Tokens, attend
 from cdjax.ops.conv import conv
@@ -126,7 +126,7 @@ class CoordinateAttention(nn.Module):
 
 def add_gradually(layer: nn.Module, images: Images, branch: Images) -> Images:
     """images + gamma x branch, with a learnt gamma that starts at 0."""
-    return images + layer.param("gamma", nn.initializers.zeros, (1,)).astype(images.dtype) * branch
+    return images + spread(layer.param("gamma", nn.initializers.zeros, (1,)), branch) * branch
 
 
 BY_CHANNEL: dict[str, type[nn.Module]] = {

@@ -78,7 +78,8 @@ class Linear(nn.Module):
         kernel = self.param("kernel", kernel_init, (1, 1, tokens.shape[-1], self.features))
         bias = self.param("bias", zeros, (self.features,))
         kernel, bias = (kernel, bias) if gain is None else (kernel * gain, bias * gain)
-        return linear(tokens, kernel) + bias.astype(tokens.dtype)
+        product = linear(tokens, kernel)
+        return product + spread(bias, product)
 
 
 class TransposedConv(nn.Module):
@@ -94,8 +95,18 @@ class TransposedConv(nn.Module):
         return add_bias(self, transposed_conv(images, kernel, self.stride))
 
 
+def spread(parameter: Array, images: Images) -> Array:
+    """Returns a parameter in the number type of the images that it is added to or multiplies.
+
+    It is broadcast before it is rounded, so that its gradient is summed over the pixels in float32.
+    """
+    if parameter.dtype == images.dtype:
+        return parameter
+    return jnp.broadcast_to(parameter, images.shape).astype(images.dtype)
+
+
 def add_bias(layer: nn.Module, images: Images) -> Images:
-    return images + layer.param("bias", zeros, images.shape[-1:]).astype(images.dtype)
+    return images + spread(layer.param("bias", zeros, images.shape[-1:]), images)
 
 
 def gelu(values: Images) -> Images:
@@ -110,7 +121,7 @@ class PReLU(nn.Module):
     @nn.compact
     def __call__(self, images: Images) -> Images:
         scale = self.param("scale", nn.initializers.constant(0.25), images.shape[-1:])
-        return jnp.where(images > 0, images, images * scale.astype(images.dtype))
+        return jnp.where(images > 0, images, images * spread(scale, images))
 
 
 class LayerNorm(nn.Module):
@@ -121,7 +132,7 @@ class LayerNorm(nn.Module):
     @nn.compact
     def __call__(self, images: Images) -> Images:
         scale = self.param("scale", ones, images.shape[-1:])
-        return add_bias(self, standardize(images, (-1,), self.epsilon) * scale.astype(images.dtype))
+        return add_bias(self, standardize(images, (-1,), self.epsilon) * spread(scale, images))
 
 
 def standardize(images: Images, axes: tuple[int, ...] = (-3, -2), epsilon: float = 1e-5) -> Images:

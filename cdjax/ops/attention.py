@@ -39,8 +39,17 @@ def self_attention(qkv: Tokens, heads: int, count: int) -> Tokens:
             implementation="cudnn" if qkv.dtype == jnp.bfloat16 else "xla",  # It takes half precision only.
         )
     elif target == "accelerator":
-        mixed = jax.nn.dot_product_attention(*jnp.split(by_head, 3, axis=2))
+        # For bfloat16, JAX demands an algorithm that NVIDIA's GPUs before Ampere lack.
+        mixed = jax.lax.platform_dependent(by_head, cuda=_in_float32, default=_plain)
     else:
         parts = jnp.split(by_head.swapaxes(1, 2), 3, axis=1)
         mixed = attend(*parts, scale=(width // heads) ** -0.5).swapaxes(1, 2)
     return mixed.reshape(*qkv.shape[:-1], width)
+
+
+def _plain(by_head: Array) -> Array:
+    return jax.nn.dot_product_attention(*jnp.split(by_head, 3, axis=2))
+
+
+def _in_float32(by_head: Array) -> Array:
+    return _plain(by_head.astype(jnp.float32)).astype(by_head.dtype)

@@ -34,6 +34,7 @@ def learner_and_batch(**keys):
     [
         ("0,1,2,3", "4(x2)", 2, "", [2]),  # --gpus-per-node=4 --ntasks-per-node=4
         ("0", "4(x2)", 3, "1", [0]),  # --gpus-per-task=1
+        ("0,1,2,3", "4(x2)", 3, "1", [3]),  # The same with --gpu-bind=none
         ("0,1", "2(x2)", 1, "a100:2", [0, 1]),
         ("0,1,2,3", "1(x2)", 0, "", [0, 1, 2, 3]),  # One task a node.
         ("4,5,6,7", "4,2", 1, "", [2, 3]),

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from cdjax.models import execution
-from cdjax.models.layers import LayerNorm, Linear, add_bias, gelu, kernel_init, ones, zeros
+from cdjax.models.layers import LayerNorm, Linear, add_bias, gelu, kernel_init, ones, spread, zeros
 from cdjax.models.network import Images
 from cdjax.ops import lowering, resize
 from cdjax.ops.attention import padded, self_attention
@@ -62,8 +62,8 @@ class Stem(nn.Module):
         if (grid := (height // PATCH, width // PATCH)) != (_GRID, _GRID):
             # Meta's code adds 0.1 to each side against rounding, which moves the samples too.
             of_patches = resize.bicubic(of_patches.reshape(_GRID, _GRID, -1), grid, overshoot=0.1)
-        tokens += of_patches.reshape(-1, self.width).astype(tokens.dtype)
-        leading = jnp.broadcast_to((first + of_first).astype(tokens.dtype), (*batch, 1, 1, self.width))
+        tokens += spread(of_patches.reshape(-1, self.width), tokens)
+        leading = jnp.broadcast_to(first + of_first, (*batch, 1, 1, self.width)).astype(tokens.dtype)
         return jnp.concatenate([leading, tokens], axis=-2)
 
 
@@ -74,7 +74,8 @@ class LayerScale(nn.Module):
         if lowering.target() == "gpu":
             # Scaling the kernel instead spares the gradient two passes over the tokens.
             return layer(tokens, jnp.asarray(scale))
-        return layer(tokens) * scale.astype(tokens.dtype)
+        branch = layer(tokens)
+        return branch * spread(scale, branch)
 
 
 class Block(nn.Module):
