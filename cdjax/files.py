@@ -8,12 +8,16 @@ import hashlib
 import json
 import os
 import re
+import secrets
 import shutil
+import socket
 import tempfile
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import psutil
 from etils import epath
 
 from cdjax import signals
@@ -22,6 +26,7 @@ from cdjax.errors import UserError, require
 _MISREAD = re.compile("[!;?\t\r\n\udc80-\udcff]")
 """pyogrio takes the first few for parts of a URI, and GDAL takes no name but in UTF-8."""
 _NEW = "new"
+_WEEK = 7 * 24 * 3600
 
 
 def cache_folder() -> Path:
@@ -89,23 +94,29 @@ def replacing(path: Path) -> Iterator[Path]:
 def replacing_all() -> Iterator[Callable[[Path], Path]]:
     """Yields a function that gives a scratch path for each output. All are put in place at the end, or none.
 
-    The first is put in place last. A file's sidecars go with it.
+    The first is put in place last. A file's sidecars go with it. Runs that overlap each finish whole.
     """
     staged: dict[Path, Path] = {}
     new_folders: list[Path] = []
+    run = f"{_host()}-{os.getpid()}-{secrets.token_hex(4)}"
 
     def stage(path: Path) -> Path:
-        # The same for the same path, so that what a killed process has left is cleared away.
-        staged[path] = scratch = path.with_name(f".partial.{_digest(path.name)}") / f"{_NEW}{path.suffix}"
+        shared = path.with_name(f".partial.{_digest(path.name)}")
+        staged[path] = scratch = shared / run / f"{_NEW}{path.suffix}"
         new_folders.extend(folder for folder in reversed(path.parents) if not folder.exists())
-        _remove(scratch.parent)
-        scratch.parent.mkdir(parents=True)
+        with contextlib.suppress(OSError):
+            for leftover in filter(_is_abandoned, shared.iterdir()):
+                _remove(leftover)
+        with contextlib.suppress(FileNotFoundError):  # Another run has just tidied up.
+            scratch.parent.mkdir(parents=True, exist_ok=True)
+        scratch.parent.mkdir(parents=True, exist_ok=True)
         return scratch
 
     def clean_up() -> None:
         for scratch in staged.values():
             with contextlib.suppress(OSError):
                 _remove(scratch.parent)
+                scratch.parent.parent.rmdir()
         for folder in reversed(new_folders):
             with contextlib.suppress(OSError):
                 folder.rmdir()
@@ -125,6 +136,19 @@ def replacing_all() -> Iterator[Callable[[Path], Path]]:
         if isinstance(error, OSError) and staged:
             raise _unwritable([*staged][-1], error) from error
         raise
+
+
+def _host() -> str:
+    return _digest(socket.gethostname())[:8]
+
+
+def _is_abandoned(scratch: Path) -> bool:
+    """Whether a killed process has left it. Of another machine's, only the age can tell."""
+    if not (found := re.fullmatch(r"(\w+)-(\d+)-\w+", scratch.name)):
+        return True
+    if found[1] == _host():
+        return not psutil.pid_exists(int(found[2]))
+    return time.time() - scratch.stat().st_mtime > _WEEK
 
 
 def _put_in_place(scratch: Path, path: Path, undo: contextlib.ExitStack) -> None:
@@ -166,7 +190,7 @@ def _remove(path: Path) -> None:
 
 def write_utf8(path: Path, text: str) -> None:
     """A file's name in another encoding is escaped, as JSON would do it."""
-    path.write_text(text, encoding="utf-8", errors="backslashreplace")
+    path.write_text(text, encoding="utf-8", errors="backslashreplace", newline="\n")
 
 
 def write_text(path: Path, text: str) -> None:

@@ -40,8 +40,10 @@ def map_folders(
 ) -> tuple[Summary, dict[str, str]]:
     """The total of the maps, and why each of the other pairs has none. Workers see the same paths."""
     require(scheduler or (workers or 0) >= 1, f"--workers is {workers}. Give 1 or more.")
+    options = dict(options)
+    wanted = {key: _absolute(path) for key, path in wanted.items()}
     jobs = plan_jobs(
-        _absolute(before), _absolute(after), {key: _absolute(path) for key, path in wanted.items()}
+        _absolute(before), _absolute(after), wanted, options.get("aoi"), options.pop("overwrite", False)
     )
     require(jobs[0].name, "--workers and --scheduler share out two folders of images. Leave them out here.")
     if options.get("aoi"):

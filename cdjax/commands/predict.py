@@ -5,6 +5,7 @@ import importlib.util
 from pathlib import Path
 
 from cdjax.commands.model_flags import add_model_flags, numbers
+from cdjax.commands.output_flags import add_overwrite_flag
 from cdjax.errors import require
 
 
@@ -24,6 +25,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     outputs.add_argument(
         "--preview", metavar="FILE", type=Path, help="before, after and change: .jpg or .png"
     )
+    add_overwrite_flag(parser)
     add_model_flags(parser)
     parser.add_argument(
         "--min-area", metavar="M2", type=float, default=0, help="drop smaller objects (pixels, without a CRS)"
@@ -66,7 +68,7 @@ def run(flags: argparse.Namespace) -> int:
     given = {name: value for name, value in vars(flags).items() if name in Options.__annotations__}
     options = given | {
         name: getattr(flags, name)
-        for name in ("threshold", "min_area", "bbox", "simplify", "regularize", "split")
+        for name in ("threshold", "min_area", "bbox", "simplify", "regularize", "split", "overwrite")
     }
     wanted = {
         name: path for name in ("out", "probability", "polygons", "preview") if (path := getattr(flags, name))

@@ -3,6 +3,11 @@
 import argparse
 from pathlib import Path
 
+from cdjax.commands.output_flags import add_overwrite_flag
+from cdjax.errors import require
+
+_RECORDS = ("sweep.json", "config.json", "results.json", "splits.json")
+
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("runs", metavar="DIR", type=Path, help="a sweep's workdir, or a folder of workdirs")
@@ -15,21 +20,27 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "html": "with a chart",
     }.items():
         parser.add_argument(f"--{name}", metavar="FILE", type=Path, help=meaning)
+    add_overwrite_flag(parser)
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax.files import replacing_all, write_utf8
-    from cdjax.outputs.replaceable import require_output
+    from cdjax.files import write_utf8
+    from cdjax.outputs.replaceable import require_output, sealing
     from cdjax.reports import comparison_formats as formats
     from cdjax.reports.comparison import require_metrics
     from cdjax.reports.tables import write_csv
     from cdjax.sweeps.records import read_comparison
 
-    for path in filter(None, (flags.csv, flags.latex, flags.html)):
-        require_output(path, [flags.runs] if flags.runs.is_file() else [])
+    outputs = [path for path in (flags.csv, flags.latex, flags.html) if path]
+    require(
+        len({*map(Path.resolve, outputs)}) == len(outputs), "Two outputs have one name. Give each its own."
+    )
+    for output in outputs:
+        records = [file for name in _RECORDS for file in flags.runs.rglob(name)]
+        require_output(output, [flags.runs] if flags.runs.is_file() else records, overwrite=flags.overwrite)
     comparison = read_comparison(flags.runs, flags.metrics.replace(",", " ").split())
     require_metrics(comparison.metrics)
-    with replacing_all() as stage:
+    with sealing(flags.overwrite) as stage:
         if flags.csv:
             write_csv(stage(flags.csv), formats.records(comparison))
         for path, render in ((flags.latex, formats.latex), (flags.html, formats.html)):

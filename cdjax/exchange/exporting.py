@@ -12,7 +12,6 @@ from jax.extend.core import jaxpr_as_fun
 from cdjax.errors import UserError, first_line
 from cdjax.exchange.deepness import adapt_to_deepness
 from cdjax.exchange.onnx_rewrites import name_activations
-from cdjax.files import replacing
 from cdjax.inference.saved import SavedModel
 from cdjax.ops.lowering import lowering
 from cdjax.plugins import network_name
@@ -78,8 +77,7 @@ def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None, dee
     if deepness:
         adapt_to_deepness(graph, model, size)
         graph.ir_version = _IR_OF_QGIS
-    with replacing(path) as scratch:
-        scratch.write_bytes(graph.SerializeToString())
+    path.write_bytes(graph.SerializeToString())
 
 
 def _whole_batch(outputs: Callable, tile: jax.ShapeDtypeStruct, opset: int, names: list[str]) -> Any:

@@ -9,24 +9,29 @@ from cdjax.errors import require
 from cdjax.imagery.bands import RGB
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import FILES, SavedModel
-from cdjax.outputs.replaceable import require_output
+from cdjax.outputs.replaceable import require_output, require_replaceable, sealing
 from cdjax.weights.authors import Imported, read_checkpoint
 
 _TILE_SIZE = 256
 
 
-def import_checkpoint(checkpoint: Path, folder: Path, averaged: bool = False) -> Imported:
+def import_checkpoint(
+    checkpoint: Path, folder: Path, averaged: bool = False, overwrite: bool = False
+) -> Imported:
     """The authors all use 8-bit tiles of 256 px and the likelier class."""
     require_output(folder, [checkpoint], is_folder=True)
     require(
         not folder.exists() or {each.name for each in folder.iterdir()} <= set(FILES),
         f"{folder} holds other files than a model's, which would be lost. Name a new folder.",
     )
+    require_replaceable(folder, overwrite)
     imported = read_checkpoint(checkpoint, averaged)
     require(
         all(np.isfinite(tensor).all() for tensor in jax.tree.leaves(imported.variables)),
         f"{checkpoint} holds weights that are not finite. Import an earlier checkpoint.",
     )
     bands = RGB.in_unit_range() if imported.network.unit_range else RGB
-    SavedModel(Predictor(imported.network, bands, 1, _TILE_SIZE), imported.variables, 0.5).save(folder)
+    model = SavedModel(Predictor(imported.network, bands, 1, _TILE_SIZE), imported.variables, 0.5)
+    with sealing(overwrite) as stage:
+        model.save(stage(folder))
     return imported

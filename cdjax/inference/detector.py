@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
 from cdjax.errors import require
-from cdjax.files import replacing_all
 from cdjax.findings import Finding
 from cdjax.imagery.aoi import misses
 from cdjax.imagery.dates import ReadOptions
@@ -28,7 +27,7 @@ from cdjax.inference.saved import SavedModel, checked_threshold
 from cdjax.inference.scene import ImageSource, Scene, open_scene
 from cdjax.inference.sinks import Summary, blended, gathered, mapped, total, write_map
 from cdjax.outputs.rasters import Strip
-from cdjax.outputs.replaceable import require_replaceable
+from cdjax.outputs.replaceable import sealing
 
 File = str | os.PathLike
 
@@ -183,9 +182,13 @@ class Detector:
         simplify: float = 0,
         regularize: bool = False,
         split: bool = False,
+        overwrite: bool = False,
         **options: Unpack[Options],
     ) -> Summary:
-        """Maps a pair of any size, or two folders, into files. Either all of them appear or none."""
+        """Maps a pair of any size, or two folders, into files. Either all of them appear or none.
+
+        A file that cdjax did not write, or that was edited since, is replaced only with `overwrite`.
+        """
         named = {"out": out, "probability": probability, "polygons": polygons, "preview": preview}
         wanted = {option: Path(path).expanduser() for option, path in named.items() if path is not None}
         require(
@@ -193,7 +196,7 @@ class Detector:
             "--simplify and --regularize redraw polygons. Add --polygons.",
         )
         write = self._writer(threshold, min_area, bbox, simplify, regularize, split, **options)
-        return write(plan_jobs(before, after, wanted, options.get("aoi"))).summary
+        return write(plan_jobs(before, after, wanted, options.get("aoi"), overwrite)).summary
 
     def _writer(
         self,
@@ -222,10 +225,8 @@ class Detector:
                 scratch = {option: stage(path) for option, path in reversed(targets[scene].items())}
                 return write_map(mapper, scene, tiles, scratch, drawing)
 
-            with replacing_all() as stage:
+            with sealing(jobs[0].overwrite) as stage:
                 summary = total(mapper.run(list(targets), sink))
-                for path in files:
-                    require_replaceable(path)
             return Written(summary, files, mapper.findings)
 
         return write

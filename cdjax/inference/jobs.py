@@ -1,7 +1,6 @@
 """Which scenes a call means, and where each one's files go."""
 
 import itertools
-import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,7 +17,6 @@ from cdjax.outputs.replaceable import require_output, require_replaceable
 Targets = dict[str, Path]
 """By the option that names them."""
 
-_SHIFTS_CHECKED = 8
 _SUFFIXES = {
     "out": (".tif", ".tiff", ".png"),
     "probability": (".tif", ".tiff"),
@@ -35,11 +33,11 @@ class Job(NamedTuple):
     wanted: Targets
     name: str = ""
     """Of a pair from two folders. `wanted` then names folders too."""
-    checks_shift: bool = True
+    overwrite: bool = False
 
     def open(self, bbox: Sequence[float] | None, options: ReadOptions) -> tuple[Scene, Targets]:
         """The scene, and its files. Each of those may be written."""
-        scene, targets = open_scene(self.before, self.after, bbox, options, self.checks_shift), self.wanted
+        scene, targets = open_scene(self.before, self.after, bbox, options), self.wanted
         if self.name:
             suffixes = {option: its[0] for option, its in _SUFFIXES.items()}
             suffixes["out"] = ".tif" if scene.grid.is_placed else ".png"
@@ -49,28 +47,33 @@ class Job(NamedTuple):
         paths = [path.resolve() for path in targets.values()]
         for path in paths:
             require(paths.count(path) == 1, f"Two outputs would both be {path}. Give each a name of its own.")
-            require_replaceable(path)
+            if self.name:
+                require_replaceable(path, self.overwrite)
         if "polygons" in targets:
             vectors.require_possible(targets["polygons"], scene.grid)
         return scene, targets
 
 
 def plan_jobs(
-    before: ImageSource, after: ImageSource, wanted: Targets, aoi: str | os.PathLike | None = None
+    before: ImageSource,
+    after: ImageSource,
+    wanted: Targets,
+    aoi: str | os.PathLike | None = None,
+    overwrite: bool = False,
 ) -> list[Job]:
     """One for two images, and one for each pair of two folders. No image is opened."""
     paths = [Path(each).expanduser() for each in (before, after) if isinstance(each, str | os.PathLike)]
     are_folders = any(map(is_folder_of_images, paths))
     inputs = paths if are_folders else [*paths, *(file for path in paths for file in files_read(path))]
     for option, path in wanted.items():
-        require_output(path, [*inputs, *([Path(aoi)] if aoi else [])], are_folders)
+        require_output(path, [*inputs, *([Path(aoi)] if aoi else [])], are_folders, overwrite)
         suffixes = ", ".join(_SUFFIXES[option])
         remedy = (
             "With two folders of images, name a folder." if are_folders else f"End it in one of {suffixes}."
         )
         require((path.suffix.lower() in _SUFFIXES[option]) != are_folders, f"--{option} is {path}. {remedy}")
     if not are_folders:
-        return [Job(before, after, wanted)]
+        return [Job(before, after, wanted, overwrite=overwrite)]
     require(
         len(paths) == 2 and all(map(is_folder_of_images, paths)),
         "One date is a folder of images and the other is not. Give two images, or two folders.",
@@ -80,7 +83,4 @@ def plan_jobs(
     for name, (option, folder) in itertools.product(pairs, wanted.items()):
         for path in (folder / f"{name}{suffix}" for suffix in _SUFFIXES[option]):
             require(path.resolve() not in images, f"{path} would overwrite an input. Name another folder.")
-    every = math.ceil(len(pairs) / _SHIFTS_CHECKED)
-    return [
-        Job(*dates, wanted, name, number % every == 0) for number, (name, dates) in enumerate(pairs.items())
-    ]
+    return [Job(*dates, wanted, name, overwrite) for name, dates in pairs.items()]

@@ -1,6 +1,5 @@
 """Suggestions as a list, as a GeoPackage to draw in, and as a sheet of pictures."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -16,7 +15,7 @@ from cdjax.files import replacing_all, write_json, write_utf8
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers.grid import Grid
-from cdjax.outputs.replaceable import require_output
+from cdjax.outputs.replaceable import require_output, sealing
 from cdjax.outputs.vectors import offer_choices, write_layer
 from cdjax.reports import pages, pictures
 
@@ -30,7 +29,9 @@ class Suggestion(NamedTuple):
     split: str
 
 
-def require_possible(out: Sequence[Path], tiles: Sequence[FilePair], lists: Sequence[Path]) -> None:
+def require_possible(
+    out: Sequence[Path], tiles: Sequence[FilePair], lists: Sequence[Path], overwrite: bool = False
+) -> None:
     require(
         len({path.suffix.lower() for path in out}) == len(out),
         "Two outputs are of one kind. Give one of each.",
@@ -40,23 +41,25 @@ def require_possible(out: Sequence[Path], tiles: Sequence[FilePair], lists: Sequ
             path.suffix.lower() in (".txt", ".gpkg", ".html"),
             f"--out is {path}. End it in .txt, .gpkg or .html.",
         )
-        is_worksheet = path.suffix.lower() == ".gpkg"
-        require(
-            not (is_worksheet and os.path.lexists(path)),
-            f"{path} exists, and may hold someone's drawing. Name a new file for this round.",
-        )
-        require_output(path, lists)
-        if is_worksheet:
+        require_output(path, lists, overwrite=overwrite)
+        if path.suffix.lower() == ".gpkg":
             for tile in {tile.scene: tile for tile in tiles}.values():
                 require(
                     tile.grid().crs, f"{tile.before} is not georeferenced. Ask for .txt or .html instead."
                 )
 
 
-def write(out: Sequence[Path], root: str, chosen: Chosen, bands: Bands, classes: Sequence[str]) -> None:
+def write(
+    out: Sequence[Path],
+    root: str,
+    chosen: Chosen,
+    bands: Bands,
+    classes: Sequence[str],
+    overwrite: bool = False,
+) -> None:
     by_kind, folder = {path.suffix.lower(): path for path in out}, Path(root)
     held_out = [(tile.scene, tile.window, split) for tile, split in chosen if split != "train"]
-    with replacing_all() as stage:
+    with replacing_all() as update, sealing(overwrite) as stage:
         if path := by_kind.get(".html"):
             write_utf8(stage(path), _sheet(folder.name, chosen, bands))
         if path := by_kind.get(".txt"):
@@ -69,7 +72,7 @@ def write(out: Sequence[Path], root: str, chosen: Chosen, bands: Bands, classes:
             record = folder / marks.HELD_OUT_FILE
             earlier = marks.read_held_out(record)
             write_json(
-                stage(record), {"format_version": marks.FORMAT_VERSION, "held_out": [*earlier, *held_out]}
+                update(record), {"format_version": marks.FORMAT_VERSION, "held_out": [*earlier, *held_out]}
             )
             progress.say(
                 f"The last {len(held_out)} are drawn at random for val and test. {record} tells training so."

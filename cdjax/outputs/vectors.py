@@ -18,6 +18,7 @@ from rasterio.crs import CRS
 from cdjax.errors import UserError, require
 from cdjax.files import plain_path
 from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid
+from cdjax.outputs import seals
 
 Fields = dict[str, np.ndarray]
 
@@ -62,6 +63,7 @@ def write_layer(
     """Makes that layer, or adds to the `earlier` polygons that it has."""
     if path.suffix.lower() == ".gpkg":
         options |= {"driver": "GPKG", "VERSION": "1.2"}  # Older GDALs warn of newer versions.
+        options["dataset_metadata"] = {seals.KEY: seals.BLANK}
     else:
         options |= {"driver": "GeoJSON", "RFC7946": "YES", "COORDINATE_PRECISION": str(_DECIMALS)}
     options = {"layer": name, "geometry_type": "Polygon", "crs": crs and crs.to_wkt()} | options

@@ -57,6 +57,16 @@ FOREIGN = {
     ),
     "drawn GeoJSON": ("--polygons=x.geojson", lambda: draw("x.geojson", "change")),
     "an image": ("--probability=x.tif", lambda: shutil.copy("site/before.tif", "x.tif")),
+    "a polygon deleted": (
+        "--polygons=x.gpkg",
+        lambda: with_own("--polygons=x.gpkg", lambda path: edit_geopackage(path, "delete from change")),
+    ),
+    "a drawing in the map's GeoJSON": (
+        "--polygons=x.geojson",
+        lambda: with_own("--polygons=x.geojson", lambda path: draw(path, "change", append=True)),
+    ),
+    "a photograph": ("--preview=x.jpg", lambda: save_image(Path("x.jpg"), np.zeros((9, 9, 3), np.uint8))),
+    "what cannot be read": ("--out=x.png", lambda: Path("x.png").write_text("notes")),
     "a label": (
         "--out=site/label.png",
         lambda: save_image(Path("site/label.png"), np.zeros((128, 128), np.uint8)),
@@ -72,6 +82,7 @@ def test_what_cdjax_did_not_write_is_kept(site, capsys, name):
     assert predict(flag) == 1
     assert "would be lost" in capsys.readouterr().err
     assert listing(site.parent) == files
+    assert predict(flag, "--overwrite") == predict(flag) == 0
 
 
 @pytest.mark.parametrize("threshold", ["0.5", "1"])
@@ -80,14 +91,6 @@ def test_what_cdjax_did_not_write_is_kept(site, capsys, name):
 )
 def test_its_own_outputs_are_replaced(site, flags, threshold):
     assert predict(*flags.split(), f"--threshold={threshold}") == predict(*flags.split()) == 0
-
-
-def test_a_mask_of_an_earlier_release_is_known_without_a_mark(site):
-    layout = {"tiled": True, "blockxsize": 256, "blockysize": 256, "nodata": 255}
-    with rasterio.open(save_raster(site / "change.tif", np.eye(128, dtype=np.uint8), **layout), "r+") as file:
-        file.write_colormap(1, {0: (0, 0, 0, 255), 1: (255, 60, 60, 255)})
-    assert counts(checked(site)) == {"all": (1, 0, 0)}
-    assert predict("--out=site/change.tif") == 0
 
 
 def test_a_geopackage_that_is_open_is_refused(site, capsys):
@@ -145,7 +148,7 @@ def test_sidecars_go_with_their_file(site):
     )
     for name in ("m.tif.ovr", "m.tfw", "m.prj"):
         Path(name).write_text("old")
-    assert predict() == 0
+    assert (predict(), predict("--overwrite")) == (1, 0)
     assert sorted(path.name for path in Path().glob("m.*")) == [
         "m.prj",
         "m.tif",

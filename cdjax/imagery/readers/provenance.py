@@ -1,4 +1,4 @@
-"""Tells cdjax's own maps from other files, so that none is taken for a label and no other is replaced."""
+"""Tells cdjax's own maps from other files, so that none is taken for a label."""
 
 import contextlib
 import warnings
@@ -10,7 +10,7 @@ import PIL.TiffImagePlugin
 import pyogrio.errors
 import rasterio
 import rasterio.errors
-from PIL.TiffImagePlugin import COLORMAP, PREDICTOR, SOFTWARE, TILEWIDTH
+from PIL.TiffImagePlugin import SOFTWARE
 
 from cdjax.files import plain_path
 
@@ -26,12 +26,10 @@ CLASS_TAG, UNCHANGED_TAG = "CLASS_", "UNCHANGED_CLASSES"
 
 SAMPLE_LAYER = "sample"
 _FAULTS = (OSError, ValueError, SyntaxError, pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError)
-_GDAL_NODATA = 42113
-_RED_OF_CHANGE = (255, 60, 60)
 
 
 def is_own_map(path: Path) -> bool:
-    """From the header alone. Earlier releases left no mark, so their GeoTIFFs are known by their layout."""
+    """Whether it is a prediction, edited or not: a raster by its header, and polygons by their columns."""
     suffix = path.suffix.lower()
     with contextlib.suppress(*_FAULTS), warnings.catch_warnings(action="ignore"):
         if suffix in (".gpkg", ".geojson"):
@@ -45,10 +43,7 @@ def is_own_map(path: Path) -> bool:
                 return PIL.PngImagePlugin.PngImageFile(file).info.get("Software") == MARK
             if suffix in (".jpg", ".jpeg"):
                 return PIL.JpegImagePlugin.JpegImageFile(file).info.get("comment") == MARK.encode()
-            tags = PIL.TiffImagePlugin.TiffImageFile(file).tag_v2
-            is_mask = tuple(level >> 8 for level in tags.get(COLORMAP, ())[1::256]) == _RED_OF_CHANGE
-            is_probability = (tags.get(PREDICTOR), tags.get(_GDAL_NODATA)) == (3, "nan")
-            return tags.get(SOFTWARE) == MARK or (tags.get(TILEWIDTH) == 256 and (is_mask or is_probability))
+            return PIL.TiffImagePlugin.TiffImageFile(file).tag_v2.get(SOFTWARE) == MARK
     return False
 
 

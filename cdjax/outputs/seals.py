@@ -1,0 +1,175 @@
+"""A seal is a digest of an output, which tells later that cdjax wrote it and nobody has changed it since.
+
+It lies within the file, and so survives copying. A folder, or a file with no place for one, such as a CSV,
+has its digest noted in the cache instead.
+"""
+
+import contextlib
+import hashlib
+import os
+import re
+import sqlite3
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from xml.etree import ElementTree
+
+from cdjax.files import cache_folder
+
+KEY = "cdjax_seal"
+BLANK = f"sha256:{'0' * 32}"
+"""Keeps the seal's place in a GeoPackage's metadata."""
+
+_SEAL = re.compile("sha256:[0-9a-f]{32}")
+_CHUNK = 2**20
+
+
+def _png_text(seal: str) -> bytes:
+    chunk = f"tEXt{KEY}\0{seal}".encode()
+    return (len(chunk) - 4).to_bytes(4) + chunk + zlib.crc32(chunk).to_bytes(4)
+
+
+def _jpeg_comment(seal: str) -> bytes:
+    text = f"{KEY} {seal}".encode()
+    return b"\xff\xfe" + (len(text) + 2).to_bytes(2) + text
+
+
+def _onnx_property(seal: str) -> bytes:
+    def field(number: int, content: bytes) -> bytes:
+        return bytes([number << 3 | 2, len(content)]) + content
+
+    return field(14, field(1, KEY.encode()) + field(2, seal.encode()))
+
+
+def _text(template: str) -> Callable[[str], bytes]:
+    return lambda seal: template.format(KEY, seal).encode()
+
+
+_PLACES: dict[str, tuple[Callable[[str], bytes], bytes]] = {
+    suffix: (encode, closing)
+    for suffixes, encode, closing in (
+        (".tif .tiff", _text("{} {}"), b""),
+        (".png", _png_text, b"\0\0\0\0IEND\xaeB`\x82"),
+        (".jpg .jpeg", _jpeg_comment, b"\xff\xd9"),
+        (".json .geojson", _text(',\n  "{}": "{}"'), b"\n}\n"),
+        (".html .svg", _text("<!-- {} {} -->\n"), b""),
+        (".tex .pdf", _text("% {} {}\n"), b""),
+        (".onnx", _onnx_property, b""),
+    )
+    for suffix in suffixes.split()
+}
+"""By suffix, how a seal is encoded, and the bytes that close the file after it."""
+
+
+def seal(path: Path) -> None:
+    """Seals a finished file or folder, and the sidecar that cdjax has written for it."""
+    if (sidecar := Path(f"{path}.aux.xml")).exists():
+        tags = ElementTree.parse(sidecar).getroot()
+        item = ElementTree.SubElement(ElementTree.SubElement(tags, "Metadata"), "MDI", key=KEY)
+        item.text = _digest(_statements(tags))
+        ElementTree.ElementTree(tags).write(sidecar, "utf-8")
+    if path.is_file() and path.suffix.lower() == ".gpkg":
+        try:
+            with contextlib.closing(sqlite3.connect(path)) as file, file:
+                filled = BLANK, _digest(_cells(file))
+                file.execute("update gpkg_metadata set metadata = replace(metadata, ?, ?)", filled)
+        except sqlite3.Error as error:
+            raise OSError(str(error)) from None
+    elif place := _place(path):
+        encode, closing = place
+        length = path.stat().st_size - len(closing)
+        ending = encode(_digest(_chunks(path, length))) + closing
+        with path.open("r+b") as file:
+            file.seek(length)
+            file.write(ending)
+    else:
+        with contextlib.suppress(OSError):  # Without the note, replacing it takes --overwrite.
+            (note := _note(path)).parent.mkdir(parents=True, exist_ok=True)
+            note.touch()
+
+
+def is_sealed(path: Path) -> bool:
+    """Whether cdjax wrote that file or folder, and it is still as it was then."""
+    with contextlib.suppress(OSError, sqlite3.Error):
+        if path.is_file() and path.suffix.lower() == ".gpkg":  # Merely opening it may change its bytes.
+            address = f"{path.resolve().as_uri()}?immutable=1"
+            with contextlib.closing(sqlite3.connect(address, uri=True)) as file:
+                found = _SEAL.search(str(file.execute("select metadata from gpkg_metadata").fetchall()))
+                return bool(found and found[0] == _digest(_cells(file)))
+        if place := _place(path):
+            encode, closing = place
+            ending = _last_bytes(path, len(encode(BLANK) + closing))
+            body = _chunks(path, path.stat().st_size - len(ending))
+            return KEY.encode() in ending and ending == encode(_digest(body)) + closing
+        return _note(path).exists()
+    return False
+
+
+def is_disposable(sidecar: Path) -> bool:
+    """Whether a raster's sidecar holds only what cdjax wrote, or what a GIS computes again by itself."""
+    if sidecar.name.endswith(".aux.xml"):
+        with contextlib.suppress(OSError, ElementTree.ParseError):
+            tags = ElementTree.parse(sidecar).getroot()
+            statements = _statements(tags)
+            return not statements or tags.findtext(f".//MDI[@key='{KEY}']") == _digest(statements)
+    return sidecar.suffix == ".ovr"
+
+
+def _place(path: Path) -> tuple[Callable[[str], bytes], bytes] | None:
+    place = _PLACES.get(path.suffix.lower())
+    return place if place and path.is_file() and _last_bytes(path, len(place[1])) == place[1] else None
+
+
+def _note(path: Path) -> Path:
+    def content() -> Iterator[bytes]:
+        for file in filter(Path.is_file, [path, *sorted(path.rglob("*"))]):
+            yield os.fsencode(file.relative_to(path))
+            yield from _chunks(file, file.stat().st_size)
+
+    return cache_folder() / "seals" / _digest(content()).partition(":")[2]
+
+
+def _digest(parts: Iterable[bytes]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part)
+    return f"sha256:{digest.hexdigest()[:32]}"
+
+
+def _chunks(path: Path, length: int) -> Iterator[bytes]:
+    with path.open("rb") as file:
+        for start in range(0, length, _CHUNK):
+            yield file.read(min(_CHUNK, length - start))
+
+
+def _last_bytes(path: Path, count: int) -> bytes:
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - count, 0))
+        return file.read()
+
+
+def _cells(file: sqlite3.Connection) -> Iterator[bytes]:
+    """Yields a GeoPackage's content, without the indexes, counts and extents that a GIS keeps up."""
+    tables = file.execute("select name, sql from sqlite_master where type in ('table', 'view') order by name")
+    for name, definition in tables.fetchall():
+        if not name.startswith(("rtree_", "sqlite_", "gpkg_contents", "gpkg_ogr_contents")):
+            yield definition.encode()
+            for row in file.execute('select * from "{}"'.format(name.replace('"', '""'))):
+                if name == "gpkg_metadata":
+                    row = (_SEAL.sub(BLANK, repr(row)),)
+                yield b"\0".join(cell if isinstance(cell, bytes) else repr(cell).encode() for cell in row)
+
+
+def _statements(tags: ElementTree.Element) -> list[bytes]:
+    """Lists what an `.aux.xml` says, without statistics, and however GDAL lays it out."""
+    computed = {each for histograms in tags.iter("Histograms") for each in histograms.iter()}
+    computed.update(tags.findall(".//Metadata[@domain='IMAGE_STRUCTURE']/MDI"))
+    computed.update(tags.findall(".//Metadata[@domain='Esri']/MDI"))
+    statements = []
+    for each in tags.iter():
+        text, key = (each.text or "").strip(), each.get("key", "")
+        if text and each not in computed and not key.startswith(("STATISTICS_", KEY)):
+            with contextlib.suppress(ValueError):
+                text = repr([float(number) for number in text.split(",")])
+            statements.append(f"{each.tag} {key} {text}\n".encode())
+    return sorted(statements)
