@@ -13,6 +13,7 @@ from cdjax.errors import UserError, require
 from cdjax.imagery.pairs import Valid, Window
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery.readers.reprojection import Extent, Shapes
 
 
 class AreaOfInterest(NamedTuple):
@@ -41,7 +42,9 @@ class AreaOfInterest(NamedTuple):
 
 def area_of_interest(layer: polygons.Layer, grid: Grid, image: object) -> AreaOfInterest:
     require(grid.crs, f"{image} is not georeferenced, so {layer} cannot be laid on it. Use GeoTIFFs.")
-    shape = shapely.transform(_on_the_map(layer, polygons.modified(layer.path), grid.crs), grid.to_pixels)
+    shape = shapely.transform(
+        _on_the_map(layer, polygons.modified(layer.path), Extent.of(grid)), grid.to_pixels
+    )
     return AreaOfInterest(shape if shape.is_valid else shape.buffer(0))
 
 
@@ -51,11 +54,17 @@ def misses(layer: polygons.Layer, images: object) -> UserError:
 
 
 @functools.lru_cache(maxsize=8)
-def _on_the_map(layer: polygons.Layer, stamp: tuple, crs: rasterio.CRS) -> shapely.Geometry:
-    shapes, _ = polygons.in_pixels(layer, Grid(1, 1, crs, Affine.identity()), "")
-    areas = shapes[shapely.area(shapes) > 0]
+def _on_the_map(layer: polygons.Layer, stamp: tuple, extent: Extent) -> shapely.Geometry:
+    _, parts = _read(layer, stamp).onto(extent)
+    return shapely.union_all(shapely.make_valid(parts, method="structure", keep_collapsed=False))
+
+
+@functools.lru_cache(maxsize=8)
+def _read(layer: polygons.Layer, stamp: tuple) -> Shapes:
+    shapes, _, crs = polygons.read_features(layer)
+    areas = shapes[(shapely.get_dimensions(shapes) == 2) & ~shapely.is_empty(shapes)]
     require(len(areas), f"{layer} holds no polygon. Draw the area of interest as one.")
-    return shapely.union_all(areas)
+    return Shapes(areas, crs, layer)
 
 
 def _centres(window: Window) -> shapely.Geometry:

@@ -14,6 +14,7 @@ import shapely
 from cdjax.errors import require, unknown
 from cdjax.findings import Finding
 from cdjax.imagery.alignment import Shift
+from cdjax.imagery.burning import Selection, burn
 from cdjax.imagery.classes import BINARY, Classes
 from cdjax.imagery.pairs import DifferentSizes, Image, Mask, Valid, Window, both_valid
 from cdjax.imagery.readers import plain, polygons
@@ -74,7 +75,7 @@ def read_labels(
     def read(window: Window) -> tuple[Image, Valid]:
         source = functools.partial(_read_source, onto=onto, window=window, notes=notes)
         values, known = source(
-            label, selection=polygons.Selection(options.where, options.classes, options.class_field)
+            label, selection=Selection(options.where, options.classes, options.class_field)
         )
         if options.mask_nodata == "unchanged" and known is not None:
             values, known = np.where(known[..., None], values, 0), None
@@ -97,7 +98,7 @@ def _read_source(
     onto: ImageFile,
     window: Window,
     notes: list[Finding],
-    selection: polygons.Selection | None = None,
+    selection: Selection | None = None,
 ) -> tuple[Image, Valid]:
     classes = selection.classes if selection else BINARY
     if isinstance(source, ClassMaps):
@@ -112,7 +113,7 @@ def _read_source(
         corner = rasterio.Affine.translation(window.left, window.top)
         return rasterio.features.rasterize([source], window[2:], transform=corner)[..., None], None
     if isinstance(source, polygons.Layer):
-        burnt, known, warnings = polygons.burn(source, onto, window, selection)
+        burnt, known, warnings = burn(source, onto, window, selection)
         notes += warnings
         return burnt[..., None], known
     try:

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import statistics
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -18,6 +19,7 @@ from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery.readers.reprojection import Shapes
 
 FORMAT_VERSION = 1
 HELD_OUT_FILE = "suggested.json"
@@ -82,13 +84,15 @@ def _without(pair: FilePair, sheets: list[Path]) -> FilePair:
 def _marks_of(path: Path, grids: dict[str, Grid], warnings: list[Finding]) -> Iterator[tuple[str, Mark]]:
     rows, crs = worksheets.read_rows(path, warnings)
     layer, drawing = (polygons.Layer(path, name) for name in (worksheets.TILES, worksheets.CHANGE))
-    for row in rows:
+    footprints = Shapes(np.array([row.footprint for row in rows], object), crs, layer)
+    placed = functools.cache(lambda name: footprints.in_pixels(grids[name]))
+    for number, row in enumerate(rows):
         # By its place where the name is gone, or where the user has drawn a tile of their own.
         for name in [row.scene] if row.scene in grids else grids:
             if not (grid := grids[name]).crs:
                 continue
-            (placed,) = polygons.reprojected(layer, np.array([row.footprint]), crs, grid.crs.to_wkt())
-            shape = shapely.make_valid(shapely.transform(placed, grid.to_pixels))
+            if (shape := placed(name)[number]) is None:
+                continue
             left, top, right, bottom = (
                 np.clip(np.round(shape.bounds), 0, grid[1::-1] * 2).astype(int).tolist()
             )

@@ -1,0 +1,175 @@
+"""Burns the polygons of a label onto a grid, each as change or as its class."""
+
+import functools
+import re
+from typing import NamedTuple
+
+import numpy as np
+import rasterio.features
+import shapely
+from rasterio import Affine
+
+from cdjax.errors import UserError, name_some, require, unknown
+from cdjax.findings import Finding, warning
+from cdjax.imagery.classes import BINARY, Classes, canonical
+from cdjax.imagery.pairs import Valid, Window, both_valid
+from cdjax.imagery.readers import drawings
+from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery.readers.image_file import ImageFile
+from cdjax.imagery.readers.polygons import DRAWING, Layer, modified, read_features, texts
+from cdjax.imagery.readers.reprojection import Extent, Shapes
+
+_CLASS_COLUMN = re.compile("class|type|change|label|categ|status|code|damage", re.IGNORECASE)
+_MOST_CLASSES = 12
+
+
+class Selection(NamedTuple):
+    """What a label's columns mean."""
+
+    where: str = ""
+    """Keeps some polygons, as "COLUMN=VALUE,VALUE"."""
+    classes: Classes = BINARY
+    class_field: str = ""
+
+
+class _Shapes(NamedTuple):
+    shapes: np.ndarray
+    on_earth: Shapes | None
+    """None for a drawing, whose shapes are in pixels."""
+    values: np.ndarray
+    """What is burnt for each."""
+    warnings: tuple[Finding, ...]
+    drawn_on: tuple[int, int] | None = None
+    ignored: tuple[shapely.Geometry, ...] = ()
+
+
+def burn(
+    layer: Layer, onto: ImageFile, window: Window, selection: Selection | None = None
+) -> tuple[np.ndarray, Valid, tuple[Finding, ...]]:
+    """Returns 1 or a class's code where a pixel's centre is in a polygon, where that is known, and notes.
+
+    Without a selection, the columns are of no interest.
+    """
+    grid, stamp = onto.grid, modified(layer.path)
+    found = _read(layer, selection, stamp)
+    if found.on_earth is None:
+        require(
+            found.drawn_on in (None, grid[:2]),
+            f"{layer.path} was drawn on an image of another size than {onto.path}. Draw it on that one.",
+        )
+        grid = Grid(grid.height, grid.width, transform=Affine.identity())
+    elif not (grid.crs and grid.transform):
+        raise UserError(
+            f"{layer} holds polygons, and {onto.path} is not georeferenced. Use GeoTIFFs, or masks."
+        )
+    tree, values = _tree(layer, selection, stamp, Extent.of(grid) if grid.crs else None)
+    part, near = grid.cut(window), np.sort(tree.query(shapely.box(*grid.bounds(window))))
+    burnt, known = np.zeros((window.height, window.width), np.uint8), None
+    if len(near):
+        shapes = (
+            shapely.transform(tree.geometries[near], part.to_pixels)
+            if grid.control
+            else tree.geometries[near]
+        )
+        transform = Affine.identity() if grid.control else part.transform
+        rasterio.features.rasterize(zip(shapes, values[near], strict=True), out=burnt, transform=transform)
+    if selection and selection.classes:
+        known = burnt != selection.classes.nodata
+    if found.ignored:
+        ignored = rasterio.features.rasterize(found.ignored, burnt.shape, transform=part.transform)
+        known = both_valid(known, ignored == 0)
+    return burnt, known, found.warnings
+
+
+@functools.lru_cache(maxsize=8)
+def _read(layer: Layer, selection: Selection | None, stamp: tuple) -> _Shapes:
+    where, classes, class_field = selection or Selection()
+    crs = drawn_on = None
+    ignored, notes = np.array([]), []
+    if layer.name == DRAWING and layer.path.suffix.lower() == ".json":
+        shapes, columns, drawn_on, is_ignored, usual = drawings.read_drawing(layer.path)
+        ignored, shapes = shapes[is_ignored & ~shapely.is_empty(shapes)], shapes[~is_ignored]
+        columns = {name: column[~is_ignored] for name, column in columns.items()}
+        if usual and not (where or classes):
+            where = usual
+            notes.append(Finding("classes", f"Change is {usual}.", "data.where chooses other classes."))
+    else:
+        shapes, columns, crs = read_features(layer)
+    kept = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
+    if where and len(shapes):
+        kept &= _matching(layer, columns, where)
+    require(
+        (shapely.get_dimensions(shapes[kept]) == 2).all(),
+        f"{layer} holds points or lines. Keep only polygons.",
+    )
+    values = np.ones(kept.sum(), int)
+    if classes and kept.any():
+        values = _codes(layer, {name: column[kept] for name, column in columns.items()}, classes, class_field)
+    elif selection and not (where or classes):
+        notes += _of_classes(columns)
+    on_earth = Shapes(shapes[kept], crs, layer) if crs else None
+    return _Shapes(shapes[kept], on_earth, values, tuple(notes), drawn_on, tuple(ignored))
+
+
+def _codes(layer: Layer, columns: dict[str, np.ndarray], classes: Classes, field: str) -> np.ndarray:
+    """Of each polygon's class. Unless the column is named, it is the one that holds classes."""
+    codes = dict.fromkeys(("0", *classes.background), 0) | dict.fromkeys(classes.ignored, classes.nodata)
+    codes |= {canonical(name): code for name, code in zip(classes.names, classes.codes, strict=True)}
+    codes |= {value: code for each, code in zip(classes, classes.codes, strict=True) for value in each.values}
+    likely = [
+        name
+        for name in columns
+        if (name.casefold() == field.casefold() if field else _CLASS_COLUMN.search(name))
+    ]
+    if field and not likely:
+        raise unknown(f"column of {layer} in data.class_field:", field, columns)
+    held = {name: [canonical(text) for text in texts(columns[name])] for name in likely}
+    fitting = [name for name in likely if codes.keys() >= set(held[name])]
+    require(
+        likely and len({tuple(map(codes.get, held[name])) for name in fitting}) < 2,
+        f"Cannot tell which column of {layer} holds the class. Name it with --config.data.class_field.",
+    )
+    if fitting:
+        return np.array([codes[value] for value in held[fitting[0]]])
+    name = max(likely, key=lambda name: sum(value in codes for value in held[name]))
+    others = [value for value in held[name] if value not in codes]
+    blank = others.count("")
+    require(not blank, f"{blank:,} polygons of {layer} have no class in the column {name}. Fill it in.")
+    raise UserError(
+        f"The column {name} of {layer} holds {name_some(sorted(set(others)))}, which data.classes does not "
+        "name. Add it there, or leave those polygons out with data.where.",
+        "unknown_class",
+        layer.path,
+    )
+
+
+def _matching(layer: Layer, columns: dict[str, np.ndarray], where: str) -> np.ndarray:
+    name, _, listed = (part.strip() for part in where.partition("="))
+    if name not in columns:
+        raise unknown(f"column of {layer} in data.where:", name, columns)
+    wanted = [value.strip(" '\"").lower() for value in listed.split(",")]
+    wanted += [number for word, number in {"true": "1", "false": "0"}.items() if word in wanted]
+    return np.isin([text.lower() for text in texts(columns[name])], wanted)
+
+
+def _of_classes(columns: dict[str, np.ndarray]) -> tuple[Finding, ...]:
+    for name, column in columns.items():
+        values = sorted(set(texts(column)) - {""})
+        repeats = column.dtype.kind in "Oiub" and 2 * len(values) <= len(column)
+        if 1 < len(values) <= _MOST_CLASSES and (repeats or _CLASS_COLUMN.search(name)):
+            cause = f"Every polygon counts as change, though the column {name} seems to hold classes"
+            remedy = f"Keep some with --config.data.where='{name}=VALUE'."
+            return (warning("classes", f"{cause}: {name_some(values)}.", remedy),)
+    return ()
+
+
+@functools.lru_cache(maxsize=32)
+def _tree(
+    layer: Layer, selection: Selection | None, stamp: tuple, extent: Extent | None
+) -> tuple[shapely.STRtree, np.ndarray]:
+    """Returns the shapes on the grid's map, and what is burnt for each."""
+    found = _read(layer, selection, stamp)
+    if not (found.on_earth and extent):
+        return shapely.STRtree(found.shapes), found.values
+    near, shapes = found.on_earth.onto(extent)
+    return shapely.STRtree(shapes), found.values[near]
