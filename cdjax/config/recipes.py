@@ -3,6 +3,7 @@
 from ml_collections import ConfigDict
 
 from cdjax.config.schema import default_config
+from cdjax.data.settings import AS_PUBLISHED
 from cdjax.methods import METHODS
 from cdjax.methods.parts.teacher import WithTeacher
 
@@ -10,6 +11,7 @@ from cdjax.methods.parts.teacher import WithTeacher
 def thesis_recipe(root: str) -> ConfigDict:
     """The network and schedule of RCR, FPA and AdaSemiCD, from their authors' code, with 5% of the labels."""
     config = default_config()
+    config.data.update(AS_PUBLISHED)
     config.data.update(
         root=root, labeled_fraction=0.05, tile_size=256, crop_size=256, min_scale=0.5, max_scale=2.0
     )
@@ -67,6 +69,7 @@ def few_label_recipe() -> ConfigDict:
 def supervised_recipe(root: str, network: str, rate: float, epochs: int, batch_size: int = 8) -> ConfigDict:
     """All labels, whole tiles of 256 px, and Adam at a constant rate."""
     config = default_config()
+    config.data.update(AS_PUBLISHED)
     config.data.update(root=root, tile_size=256, crop_size=256, min_scale=1.0, max_scale=1.0)
     config.model.name = network
     config.optimizer.update(name="adamw", learning_rate=rate, weight_decay=0.0, decay_power=0.0)

@@ -8,6 +8,7 @@ from flax import traverse_util
 from cdjax import progress
 from cdjax.config.loading import read_config, shipped, shipped_configs
 from cdjax.config.schema import default_config, from_record
+from cdjax.data.settings import OF_EARLIER_RUNS
 from cdjax.errors import name_some
 from cdjax.training.settings import Settings
 from cdjax.training.workdir import CANNOT_CHANGE_THE_RESULT, require_same_config
@@ -17,8 +18,9 @@ def resumed(settings: Settings, stored: dict[str, Any], workdir: str) -> Setting
     """Refuses another config, unless only the new defaults of a shipped one set the two apart."""
     kept, asked = _flat(stored), _flat(json.loads(json.dumps(settings.record)))
     del kept["format_version"]
-    # A key that the stored run lacks is of a later release, and its default does what the earlier ones did.
-    defaults = _flat(default_config().to_dict())
+    # A key that the stored run lacks is of a later release, and this value does what the earlier ones did.
+    today, earlier = _flat(default_config().to_dict()), _flat({"data": OF_EARLIER_RUNS})
+    defaults = today | earlier
     was = {key: defaults[key] for key in asked} | kept
     differing = [key for key in sorted(asked.keys() - CANNOT_CHANGE_THE_RESULT) if was[key] != asked[key]]
     for family in ("model", "method"):
@@ -28,6 +30,11 @@ def resumed(settings: Settings, stored: dict[str, Any], workdir: str) -> Setting
         return settings
 
     now, then = _shipped_values(asked, kept)
+    if (earlier | kept)[
+        "data.accept"
+    ] == "all":  # Whatever its config, it was begun before pairs were mended.
+        then = then | earlier
+        now = now | {key: asked[key] for key in earlier if asked[key] == today[key]}
     superseded = [key for key in differing if (was[key], asked[key]) == (then.get(key), now.get(key))]
     require_same_config(workdir, {key: was[key] for key in differing if key not in superseded}, asked)
     progress.say(
@@ -35,7 +42,7 @@ def resumed(settings: Settings, stored: dict[str, Any], workdir: str) -> Setting
         f"changed since: {name_some(superseded, 3)}. Another --workdir gets the new ones."
     )
     free = {key: asked[key] for key in CANNOT_CHANGE_THE_RESULT}
-    return from_record(traverse_util.unflatten_dict(kept | free, sep="."))
+    return from_record(traverse_util.unflatten_dict(earlier | kept | free, sep="."))
 
 
 def _shipped_values(asked: dict[str, Any], kept: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import Counter
-from typing import Self
+from typing import Any, Self
 
 from cdjax.data.discovery.layout import Layout
 from cdjax.errors import require
@@ -11,6 +11,11 @@ from cdjax.imagery.classes import Classes, parse_classes
 from cdjax.imagery.dates import ReadOptions
 from cdjax.imagery.labels import LabelOptions
 from cdjax.imagery.masks import Encoding, infer_encoding, parse_values
+
+AS_PUBLISHED: dict[str, Any] = {"align": False, "keep_collars": True}
+"""The keys with which no pixel is moved or left out, as in the papers and in `evaluate`."""
+OF_EARLIER_RUNS = AS_PUBLISHED | {"accept": "all"}
+"""What a stored run did that lacks these keys."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,8 +54,8 @@ class SourceSettings:
     """Multiplies the earlier date's values. Both dates' scale tags are then ignored."""
     after_scale: float | None = None
     """Multiplies the later date's values. Both dates' scale tags are then ignored."""
-    align: bool = False
-    """Measures the shift between the dates, and moves the later one onto the earlier."""
+    align: bool | None = None
+    """Moves the later date onto the earlier. None removes only a clear shift, and true any that is found."""
     labels_on: str = "after"
     """The date on which the labels were drawn, "after" or "before". It matters with `align`."""
     before_offset: float = 0.0
@@ -65,6 +70,10 @@ class SourceSettings:
     """The column of the polygons that holds their class."""
     aoi: str = ""
     """A file of polygons. Outside them nothing is read, trained on or suggested."""
+    keep_collars: bool = False
+    """Takes an untagged collar of one value for ground, and not for nodata."""
+    accept: str = ""
+    """Goes on despite the doubts that a refusal names, as in "levels_differ,swapped_dates", or "all"."""
 
     def __post_init__(self) -> None:
         require(self.root, "data.root is empty. Name your data folder with --config.data.root=DIR.")
@@ -77,16 +86,7 @@ class SourceSettings:
         )
 
     def read_options(self) -> ReadOptions:
-        return ReadOptions(
-            self.nodata,
-            self.keep_clouds,
-            self.before_scale,
-            self.after_scale,
-            self.align,
-            self.band_numbers(),
-            before_offset=self.before_offset,
-            after_offset=self.after_offset,
-        )
+        return ReadOptions(**ReadOptions.among(vars(self)) | {"bands": self.band_numbers(), "aoi": None})
 
     def label_options(self) -> LabelOptions:
         return LabelOptions(

@@ -3,13 +3,14 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from rasterio import Affine
 
-from cdjax.errors import require
+from cdjax.errors import UserError, require, unknown
 from cdjax.findings import Finding, warning
 from cdjax.imagery import alignment, nodata, units
 from cdjax.imagery.aoi import area_of_interest
@@ -22,6 +23,9 @@ from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.polygons import Layer
 from cdjax.imagery.readers.remapping import Remapped
 
+DOUBTS = ("swapped_dates", "levels_differ", "offset", "amplitude", "colors_disagree")
+"""The codes of findings for which a pair is refused, unless the user accepts them."""
+
 
 @dataclasses.dataclass(frozen=True)
 class ReadOptions:
@@ -31,11 +35,17 @@ class ReadOptions:
     keep_clouds: bool = False
     before_scale: float | None = None
     after_scale: float | None = None
-    align: bool = False
+    align: bool | None = None
+    """None removes a clear shift, True any that is found, and False none."""
     bands: tuple[int, ...] = ()
     """Of the earlier date. Where given, the later one need have no others."""
     pixel_size: float | None = None
-    """In metres, to resample both dates to."""
+    """The model's, in metres."""
+    resample: bool | None = None
+    """None resamples pixels of a clearly other size, True any, and False none."""
+    keep_collars: bool = False
+    accept: str = ""
+    """Those of `DOUBTS` that are no reason to refuse a pair, with commas, or "all"."""
     before_offset: float = 0
     after_offset: float = 0
     like: Metadata | None = None
@@ -51,6 +61,25 @@ class ReadOptions:
         require(
             math.isfinite(self.before_offset + self.after_offset), "A date's offset is no number. Give one."
         )
+        for code in self.accept.replace(",", " ").split():
+            if code not in (*DOUBTS, "all"):
+                raise unknown("doubt to accept", code, (*DOUBTS, "all"))
+
+    @classmethod
+    def among(cls, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of the values that are options of reading."""
+        return {field.name: values[field.name] for field in dataclasses.fields(cls) if field.name in values}
+
+    def accepts(self, code: str) -> bool:
+        return bool({code, "all"} & set(self.accept.replace(",", " ").split()))
+
+    def judged(self, notes: Sequence[Finding], name: str) -> Sequence[Finding]:
+        """Refuses the pair of that name for a doubt that is not accepted."""
+        for code, cause, remedy, _, severity in notes:
+            if code in DOUBTS and severity == "warning" and not self.accepts(code):
+                anyway = f"To go on as it is, say --accept={code} or data.accept={code}."
+                raise UserError(f"In {name}: {cause} {remedy} {anyway}", code)
+        return notes
 
 
 class Dates:
