@@ -1,8 +1,10 @@
-"""FPA's weak and strong views from PNG files: cdjax's pipeline, and one written the usual way in Pillow."""
+"""The loader's speed on one core: FPA's views beside the usual ones in Pillow, and `quick`'s batches."""
 
 import dataclasses
+import functools
 import itertools
 import random
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from unittest import mock
@@ -11,14 +13,19 @@ import cv2
 import numpy as np
 from PIL import Image, ImageDraw, ImageEnhance, ImageOps
 
-from cdjax.data.batches import views
-from cdjax.data.dataset import open_dataset
+import cdjax
+from cdjax.config.schema import to_settings
+from cdjax.data import synthetic
+from cdjax.data.batches import cache
+from cdjax.data.dataset import Dataset, open_dataset
 from cdjax.imagery.bands import RGB
-from cdjax.training.plan import make_plan
+from cdjax.training.plan import Plan, make_plan
+from cdjax.training.settings import Settings
 from experiments.bench.turns import Contender, race
 from experiments.bench.workloads import WORKLOADS
 
-_SIZE, _PAIRS = 256, 200
+_SIZE, _PAIRS, _BATCHES = 256, 200, 200
+_CACHES = {"decoded pairs in memory": 2**40, "decoded pairs in mapped files": 0}
 _ENHANCERS = (ImageEnhance.Brightness, ImageEnhance.Color, ImageEnhance.Contrast, ImageEnhance.Sharpness)
 _OPERATIONS = [
     lambda image, level: image,
@@ -61,21 +68,33 @@ def compare(root: Path, repeats: int) -> None:
     def some(items: list) -> Iterator:
         return itertools.islice(itertools.cycle(items), _PAIRS)
 
-    def ours(cache_bytes: int) -> Contender:
-        examples, draws = make_plan(settings, dataset).examples, np.random.default_rng(0)
+    def ours(memory: int) -> Contender:
+        examples, draws = _plan(settings, dataset, memory).examples, np.random.default_rng(0)
+        return Contender(lambda: [examples.unlabeled(pair, draws) for pair in some(dataset.splits.unlabeled)])
 
-        def run() -> None:
-            with mock.patch.object(views, "_CACHE_BYTES", cache_bytes):
-                for pair in some(dataset.splits.unlabeled):
-                    examples.unlabeled(pair, draws)
-
-        return Contender(run)
-
-    makers = {
-        "Pillow": lambda: Contender(lambda: [pillow_views(paths) for paths in some(files)]),
-        "cdjax, decoding every time": lambda: ours(0),
-        "cdjax, where the decoded pairs fit its cache": lambda: ours(views._CACHE_BYTES),
-    }
+    makers = {"Pillow": lambda: Contender(lambda: [pillow_views(paths) for paths in some(files)])}
+    makers |= {f"cdjax, {where}": functools.partial(ours, memory) for where, memory in _CACHES.items()}
     race(
         f"Weak and strong views of {_PAIRS} pairs of {_SIZE} px from PNG files, on one core", makers, repeats
     )
+    with tempfile.TemporaryDirectory() as folder:
+        synthetic.write_scenes(Path(folder, "scenes"), size=512)
+        _quick_batches({"data.root": f"{folder}/scenes", "data.downscale": 1}, repeats)
+
+
+def _quick_batches(overrides: dict, repeats: int) -> None:
+    settings = to_settings(cdjax.load_config("quick", overrides))
+    dataset = open_dataset(settings.data, 0, with_unlabeled=True)
+
+    def ours(memory: int) -> Contender:
+        plan = _plan(settings, dataset, memory)
+        batches = plan.batches()
+        return Contender(lambda: all(batches[plan.labels_alone + step] for step in range(_BATCHES)))
+
+    makers = {where: functools.partial(ours, memory) for where, memory in _CACHES.items()}
+    race(f"{_BATCHES} of quick's batches of 4 + 4 pairs, on one core", makers, repeats)
+
+
+def _plan(settings: Settings, dataset: Dataset, memory: int) -> Plan:
+    with mock.patch.object(cache, "_MEMORY_BYTES", memory):
+        return make_plan(settings, dataset)

@@ -96,3 +96,17 @@ def test_a_rotated_and_shifted_line_keeps_its_label_and_its_limits():
         shifts.append(np.hypot(rows.mean() - 32, columns.mean() - 32))
     assert 12 < max(angles) < 16
     assert 5 < max(shifts) < 6.5 * 2**0.5
+
+
+@given(st.integers(20, 700), st.floats(0.3, 3), st.integers(0, 10**6))
+def test_a_crop_of_a_large_ramp_has_the_drawn_scale_and_its_label_in_place(side, scale, seed):
+    """Each pixel holds its own column, so the crop shows where it was read."""
+    columns = np.tile(np.arange(side, dtype=np.float32), (side, 1))
+    recipe = RandomCrop(32, scale, scale, False, (np.nan,))
+    crop = recipe.draw(columns.shape, np.empty((0, 2)), np.random.default_rng(seed))._replace(flips=False)
+    read, label = crop.image(columns[..., None], recipe.fill)[0, :, 0], crop.map(columns, np.nan)[0]
+    assert np.nanmax(np.abs(read - label)) < 0.65
+    inner = read[(read > 1) & (read < side - 2)]
+    np.testing.assert_allclose(
+        np.polyfit(range(len(inner)), inner, 1)[0], side / round(side * scale), rtol=0.03
+    )

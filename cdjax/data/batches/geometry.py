@@ -1,24 +1,33 @@
 """The weak view: rescale, pad, crop and flip, alike for both dates and the label."""
 
 import dataclasses
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import cv2
 import numpy as np
+from jaxtyping import Int
 
 from cdjax.data.settings import DataSettings
 from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Image, Pixels, is_marked
 
-_RESIZE_GAIN = 6
-"""For each pixel, `resize` is at least this many times as fast as a warp. But it cannot crop."""
+Anchors = Int[np.ndarray, "count 2"]
+"""Rows and columns, of which a crop must hold one."""
+
+_MOST_ANCHORS = 2048
+_REACH = 3
+"""In pixels: what cubic interpolation reads beyond a crop's edge, and one for rounding."""
 
 
 def _by_four_bands(operation: Callable[[np.ndarray], np.ndarray], image: Image) -> Image:
     """OpenCV's warps take at most four bands, and drop the axis of a single one."""
+    if 1 < image.shape[-1] <= 4:
+        return operation(image)
     parts = [
         np.atleast_3d(operation(image[..., first : first + 4])) for first in range(0, image.shape[-1], 4)
     ]
-    return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+    return np.concatenate(parts, axis=-1)
 
 
 def thin_out(array: np.ndarray, factor: int) -> np.ndarray:
@@ -55,6 +64,90 @@ def shrink(pixels: Pixels, factor: int) -> Pixels:
     )
 
 
+def anchors_in(where: np.ndarray) -> Anchors:
+    """Returns the positions of a mask's pixels, evenly thinned out where they are many."""
+    found = np.flatnonzero(where)
+    return np.stack(np.divmod(found[:: len(found) // _MOST_ANCHORS + 1], where.shape[1]), axis=1)
+
+
+def anchors_of_sparse(label: np.ndarray) -> Anchors:
+    """Returns the labelled pixels of a label that has unlabelled ones, and else none."""
+    return anchors_in(label != IGNORED) if label.max() == IGNORED else np.empty((0, 2), int)
+
+
+class Span(NamedTuple):
+    """One axis of a crop: `source` is resized to `length` pixels, of which `kept` are the crop."""
+
+    source: slice
+    length: int
+    kept: slice
+
+    @classmethod
+    def of(cls, original: int, scaled: int, corner: int, size: int) -> "Span":
+        """Covers `size` pixels from `corner`, to within half a pixel, of an axis resized to `scaled`."""
+        scale, size = scaled / original, min(size, scaled)
+        start = max(math.floor(corner / scale) - _REACH, 0)
+        stop = min(math.ceil((corner + size) / scale) + _REACH, original)
+        length = max(round((stop - start) * scale), size)
+        first = min(max(round(corner - start * scale), 0), length - size)
+        return cls(slice(start, stop), length, slice(first, first + size))
+
+    @property
+    def to_source(self) -> tuple[float, float]:
+        """The step and the origin that take a pixel of the crop to its place in the source."""
+        step = (self.source.stop - self.source.start) / self.length
+        return step, self.source.start + (self.kept.start + 0.5) * step - 0.5
+
+
+class Crop(NamedTuple):
+    """One drawn crop. It cuts each array of a pair alike, and computes only the pixels that it keeps."""
+
+    size: int
+    rows: Span
+    columns: Span
+    turns: int
+    flips: bool
+    wobble: np.ndarray | None
+    """A rotation and a shift, as a 3x3 matrix."""
+
+    def image(self, image: Image, fill: tuple[float, ...]) -> Image:
+        rescaled = _by_four_bands(self._resized if self.wobble is None else self._warped, image)
+        return _by_four_bands(self._turned, self._padded(rescaled, fill))
+
+    def map(self, values: np.ndarray, fill: int) -> np.ndarray:
+        """Cuts a label, or another map whose values cannot be interpolated."""
+        return self._turned(self._padded(self._warped(values, cv2.INTER_NEAREST), fill))
+
+    def _resized(self, image: Image) -> np.ndarray:
+        """Is six times as fast as `_warped`, but cannot rotate."""
+        rows, columns = self.rows, self.columns
+        part = image[rows.source, columns.source]
+        resized = cv2.resize(part, (columns.length, rows.length), interpolation=cv2.INTER_CUBIC)
+        return resized[rows.kept, columns.kept]
+
+    def _warped(self, array: np.ndarray, interpolation: int = cv2.INTER_CUBIC) -> np.ndarray:
+        (down, top), (across, left) = self.rows.to_source, self.columns.to_source
+        to_source, border = np.array([[across, 0, left], [0, down, top]]), cv2.BORDER_REPLICATE
+        if self.wobble is not None:
+            # The ground that comes into view from beyond the image is its mirror image, label and all.
+            to_source, border = to_source @ self.wobble, cv2.BORDER_REFLECT
+        extent = [span.kept.stop - span.kept.start for span in (self.columns, self.rows)]
+        flags = interpolation | cv2.WARP_INVERSE_MAP
+        return cv2.warpAffine(array, to_source, extent, flags=flags, borderMode=border)
+
+    def _padded(self, array: np.ndarray, fill: object) -> np.ndarray:
+        height, width, *bands = array.shape
+        if height == width == self.size:
+            return array
+        canvas = np.repeat(np.full((1, self.size, *bands), fill, array.dtype), self.size, axis=0)
+        canvas[:height, :width] = array
+        return canvas
+
+    def _turned(self, array: np.ndarray) -> np.ndarray:
+        array = cv2.rotate(array, self.turns - 1) if self.turns else array
+        return cv2.flip(array, 1) if self.flips else array
+
+
 @dataclasses.dataclass(frozen=True)
 class RandomCrop:
     size: int
@@ -82,74 +175,28 @@ class RandomCrop:
             max_shift=data.max_shift,
         )
 
-    def __call__(self, pixels: Pixels, random: np.random.Generator, holding: int | None = None) -> Pixels:
-        return self.with_maps(pixels, [], random, holding)[0]
+    def __call__(self, pixels: Pixels, random: np.random.Generator) -> Pixels:
+        crop = self.draw(pixels.label.shape, anchors_of_sparse(pixels.label), random)
+        before, after = (crop.image(date, self.fill) for date in pixels[:2])
+        return Pixels(before, after, crop.map(pixels.label, self.fill_label))
 
-    def with_maps(
-        self,
-        pixels: Pixels,
-        maps: list[tuple[np.ndarray, int]],
-        random: np.random.Generator,
-        holding: int | None = None,
-    ) -> tuple[Pixels, list[np.ndarray]]:
-        """The maps move as the label does, and each comes with the value that pads it.
-
-        The crop holds a pixel of the class `holding`, if one is given.
-        Of a large image, only the pixels that are kept are computed.
-        """
-        original = np.array(pixels.label.shape)
-        scaled = np.maximum(np.round(original * random.uniform(self.min_scale, self.max_scale)), 1).astype(
-            int
-        )
-        corner = random.integers(0, np.maximum(scaled - self.size, 0), endpoint=True)
-        is_sparse = holding or pixels.label.max() == IGNORED
-        if is_sparse and len(
-            known := np.argwhere(pixels.label == holding if holding else pixels.label != IGNORED)
-        ):
-            # Labels may be sparse, so the crop moves as far as it must to hold one of them.
-            target = ((random.choice(known) + 0.5) * scaled / original).astype(int)
-            corner = np.clip(corner, target - self.size + 1, target)
-        flip, turns = random.random() < 0.5, random.integers(4) if self.quarter_turns else 0
+    def draw(self, shape: tuple[int, ...], anchors: Anchors, random: np.random.Generator) -> Crop:
+        """Draws a crop of an image of that shape. It holds one of the anchors, if there are any."""
+        scale = random.uniform(self.min_scale, self.max_scale)
+        scaled = [max(round(length * scale), 1) for length in shape]
+        corner = [int(random.integers(max(length - self.size, 0) + 1)) for length in scaled]
+        if len(anchors):  # The crop moves as far as it must to hold one.
+            for axis, place in enumerate(anchors[random.integers(len(anchors))].tolist()):
+                target = int((place + 0.5) * scaled[axis] / shape[axis])
+                corner[axis] = min(max(corner[axis], target - self.size + 1), target)
+        flips, turns = random.random() < 0.5, random.integers(4) if self.quarter_turns else 0
         if self.vertical_flips:  # Half a turn is both flips.
             turns = (turns + 2 * random.integers(2)) % 4
-
-        step = original / scaled
-        origin = (corner + 0.5) * step - 0.5
-        to_source = np.array([[step[1], 0, origin[1]], [0, step[0], origin[0]]])
-        height, width = np.minimum(scaled, self.size).tolist()
-        border = cv2.BORDER_REPLICATE
+        rows, columns = (Span.of(*axis, self.size) for axis in zip(shape, scaled, corner, strict=True))
+        wobble = None
         if self.max_rotation or self.max_shift:
-            # The ground that comes into view from beyond the image is its mirror image, label and all.
-            to_source, border = to_source @ self._wobble(height, width, random), cv2.BORDER_REFLECT
-
-        def warp(array: np.ndarray, interpolation: int = cv2.INTER_CUBIC) -> np.ndarray:
-            flags = interpolation | cv2.WARP_INVERSE_MAP
-            return cv2.warpAffine(array, to_source, (width, height), flags=flags, borderMode=border)
-
-        def rescale(image: np.ndarray) -> np.ndarray:
-            if self.max_rotation or self.max_shift or scaled.prod() > _RESIZE_GAIN * height * width:
-                return warp(image)
-            whole = cv2.resize(image, scaled[::-1].tolist(), interpolation=cv2.INTER_CUBIC)
-            return whole[corner[0] : corner[0] + height, corner[1] : corner[1] + width]
-
-        def turn(array: np.ndarray) -> np.ndarray:
-            array = cv2.rotate(array, int(turns) - 1) if turns else array
-            return cv2.flip(array, 1) if flip else array
-
-        def pad_and_turn(array: np.ndarray, fill: object) -> np.ndarray:
-            shape = (self.size, self.size, *array.shape[2:])
-            if array.shape != shape:
-                canvas = np.repeat(np.full((1, *shape[1:]), fill, array.dtype), self.size, axis=0)
-                canvas[:height, :width] = array
-                array = canvas
-            return turn(array) if array.ndim == 2 else _by_four_bands(turn, array)
-
-        before, after = (pad_and_turn(_by_four_bands(rescale, date), self.fill) for date in pixels[:2])
-        label, *moved = (
-            pad_and_turn(warp(array, cv2.INTER_NEAREST), fill)
-            for array, fill in [(pixels.label, self.fill_label), *maps]
-        )
-        return Pixels(before, after, label), moved
+            wobble = self._wobble(min(scaled[0], self.size), min(scaled[1], self.size), random)
+        return Crop(self.size, rows, columns, int(turns), flips, wobble)
 
     def _wobble(self, height: int, width: int, random: np.random.Generator) -> np.ndarray:
         """A rotation about the crop's centre and a shift, as a 3x3 matrix."""

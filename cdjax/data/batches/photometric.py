@@ -28,6 +28,14 @@ def _histograms(image: Image) -> list[np.ndarray]:
     return [cv2.calcHist([image], [band], None, [256], [0, 256]).ravel().astype(int) for band in bands]
 
 
+def _scaled(image: Image, gains: float | np.ndarray, offset: float = 0) -> Image:
+    """Multiplies the bands and adds the offset. It rounds down, as Pillow does."""
+    count = image.shape[-1]
+    matrix = np.zeros((count, count + 1))
+    matrix.flat[:: count + 2], matrix[:, count] = gains, offset - 0.499
+    return cv2.transform(image, matrix).reshape(image.shape)
+
+
 def _blend(base: Image, image: Image, factor: float) -> Image:
     return cv2.addWeighted(base, 1 - factor, image, factor, -0.499).reshape(
         image.shape
@@ -70,7 +78,7 @@ def equalize(image: Image) -> Image:
 
 
 def brightness(image: Image, factor: float) -> Image:
-    return _look_up(image, _VALUES * factor)
+    return _scaled(image, factor)
 
 
 def color(image: Image, factor: float) -> Image:
@@ -79,7 +87,7 @@ def color(image: Image, factor: float) -> Image:
 
 def contrast(image: Image, factor: float) -> Image:
     grey = round(cv2.mean(_grey(image))[0])
-    return _look_up(image, grey + (_VALUES - grey) * factor)
+    return _scaled(image, factor, grey * (1 - factor))
 
 
 def sharpness(image: Image, factor: float) -> Image:
@@ -134,7 +142,7 @@ def tint(image: Image, strength: float, random: np.random.Generator) -> Image:
     """Scales each band by a factor of its own, within 1 +- `strength`."""
     if not strength:
         return image
-    return _look_up(image, _VALUES[:, None] * random.uniform(1 - strength, 1 + strength, image.shape[-1]))
+    return _scaled(image, random.uniform(1 - strength, 1 + strength, image.shape[-1]))
 
 
 def hue(image: Image, turn: float) -> Image:

@@ -3,15 +3,24 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cdjax.data.batches import photometric
-from cdjax.data.batches.geometry import RandomCrop, shrink, thin_out
+from cdjax.data.batches.cache import DecodedCache
+from cdjax.data.batches.geometry import (
+    Anchors,
+    Crop,
+    RandomCrop,
+    anchors_in,
+    anchors_of_sparse,
+    shrink,
+    thin_out,
+)
 from cdjax.data.dataset import Dataset
 from cdjax.data.prior_files import PriorFolder, renumbered
-from cdjax.imagery.pairs import CHANGED, IGNORED, Image, Pair, Pixels
+from cdjax.imagery.pairs import CHANGED, IGNORED, Image, Label, Pair, Pixels
 
 VIEWS: dict[str, Callable[..., Image]] = {
     "weak": lambda image, random: image,
@@ -25,8 +34,26 @@ VIEWS: dict[str, Callable[..., Image]] = {
 """The views that a method may ask for. Each is drawn from the weak one, for each date on its own."""
 
 _PADDING = {"prior": IGNORED, "regions": 0}
-_CACHE_BYTES = 256 * 2**20
 _ENOUGH_CHANGE, _REDRAWS = 0.01, 10
+
+
+class _Decoded(NamedTuple):
+    """A pair at the scale of training, with all that takes a pass over its whole label."""
+
+    pixels: Pixels
+    anchors: Anchors
+    by_class: dict[int, Anchors]
+
+
+class _Drawn(NamedTuple):
+    """A crop whose label is cut. Its images cost far more, and are cut only if it is kept."""
+
+    crop: Crop
+    label: Label
+    source: Pixels
+
+    def change(self) -> float:
+        return np.count_nonzero(self.label == CHANGED) / self.label.size
 
 
 @dataclasses.dataclass
@@ -42,8 +69,7 @@ class Examples:
     """What unlabelled pairs bring from `priors`."""
     band_jitter: float = 0.0
     seek_change: float = 0.0
-    _cache: dict[tuple[Pair, str], Any] = dataclasses.field(default_factory=dict, init=False)
-    _cached_bytes: int = dataclasses.field(default=0, init=False)
+    cache: DecodedCache = dataclasses.field(default_factory=DecodedCache, init=False)
 
     def labeled(self, pair: Pair, random: np.random.Generator) -> dict[str, Any]:
         def vary(image: Image) -> Image:
@@ -52,68 +78,59 @@ class Examples:
             blurs = self.blur_chance and random.random() < self.blur_chance
             return photometric.blur(image, random.uniform(0.1, 1)) if blurs else image
 
-        pixels = self.crop(self._read(pair), random)
+        drawn = self._draw(pair, random)
         if self.seek_change and random.random() < self.seek_change:
-            pixels = (
-                self._of_any_class(random) if self.dataset.by_class else self._with_change(pixels, random)
-            )
-        return {**self._recolor(pixels, vary), "label": pixels.label}
+            drawn = self._of_any_class(random) if self.dataset.by_class else self._with_change(drawn, random)
+        return {**self._recolor(self._dates(drawn), vary), "label": drawn.label}
 
-    def _of_any_class(self, random: np.random.Generator) -> Pixels:
-        """Each class is as likely as the others, so that a rare one is seen often."""
+    def _of_any_class(self, random: np.random.Generator) -> _Drawn:
+        """Draws a crop of a class. All classes are equally likely, so that a rare one is seen often."""
         number = sorted(self.dataset.by_class)[random.integers(len(self.dataset.by_class))]
         pairs, counts = zip(*self.dataset.by_class[number].items(), strict=True)
-        return self.crop(
-            self._read(pairs[random.choice(len(pairs), p=np.divide(counts, sum(counts)))]), random, number
-        )
+        return self._draw(pairs[random.choice(len(pairs), p=np.divide(counts, sum(counts)))], random, number)
 
-    def _with_change(self, pixels: Pixels, random: np.random.Generator) -> Pixels:
-        """That crop or else the first of any labelled pair with enough change, or else the one with most."""
-
-        def change(crop: Pixels) -> float:
-            return float(np.mean(crop.label == CHANGED))
-
+    def _with_change(self, drawn: _Drawn, random: np.random.Generator) -> _Drawn:
+        """Draws from any labelled pair until a crop has enough change, and else keeps the one with most."""
         pairs = self.dataset.splits.labeled
         for _ in range(_REDRAWS):
-            if change(pixels) > _ENOUGH_CHANGE:
+            if drawn.change() > _ENOUGH_CHANGE:
                 break
-            pixels = max(
-                pixels, self.crop(self._read(pairs[random.integers(len(pairs))]), random), key=change
-            )
-        return pixels
+            drawn = max(drawn, self._draw(pairs[random.integers(len(pairs))], random), key=_Drawn.change)
+        return drawn
 
     def unlabeled(self, pair: Pair, random: np.random.Generator) -> dict[str, Any]:
-        maps = [(self._read_hint(pair, name), _PADDING[name]) for name in self.hints]
-        pixels, moved = self.crop.with_maps(self._read(pair), maps, random)
-        hints = dict(zip(self.hints, moved, strict=True))
+        drawn = self._draw(pair, random)
+        hints = {name: drawn.crop.map(self._read_hint(pair, name), _PADDING[name]) for name in self.hints}
         if "regions" in hints:
             hints["regions"] = renumbered(hints["regions"])
+        dates = self._dates(drawn)
         views = {
-            name: self._recolor(pixels, functools.partial(VIEWS[name], random=random)) for name in self.views
+            name: self._recolor(dates, functools.partial(VIEWS[name], random=random)) for name in self.views
         }
-        return {**views, **hints, "valid": pixels.label != IGNORED}
+        return {**views, **hints, "valid": drawn.label != IGNORED}
 
-    def _recolor(self, pixels: Pixels, operation: Callable[[Image], Image]) -> dict[str, Image]:
-        dates = {"before": pixels.before, "after": pixels.after}
+    def _draw(self, pair: Pair, random: np.random.Generator, holding: int | None = None) -> _Drawn:
+        """Draws a crop, with a pixel of the class `holding` if one is given."""
+        pixels, anchors, by_class = self.cache.get(pair, lambda: self._decode(pair))
+        crop = self.crop.draw(pixels.label.shape, by_class.get(holding, anchors), random)
+        return _Drawn(crop, crop.map(pixels.label, self.crop.fill_label), pixels)
+
+    def _dates(self, drawn: _Drawn) -> dict[str, Image]:
+        dates = {"before": drawn.source.before, "after": drawn.source.after}
+        return {date: drawn.crop.image(image, self.crop.fill) for date, image in dates.items()}
+
+    def _recolor(self, dates: dict[str, Image], operation: Callable[[Image], Image]) -> dict[str, Image]:
         return {
             date: photometric.in_bytes(operation, image, self.dataset.bands) for date, image in dates.items()
         }
 
-    def _read(self, pair: Pair) -> Pixels:
-        return self._cached(pair, "pixels", lambda: shrink(self.dataset.read(pair), self.downscale))
+    def _decode(self, pair: Pair) -> _Decoded:
+        pixels = Pixels(*map(np.ascontiguousarray, shrink(self.dataset.read(pair), self.downscale)))
+        classes = [number for number, pairs in self.dataset.by_class.items() if pair in pairs]
+        by_class = {number: anchors_in(pixels.label == number) for number in classes}
+        return _Decoded(pixels, anchors_of_sparse(pixels.label), by_class)
 
     def _read_hint(self, pair: Pair, name: str) -> np.ndarray:
         assert self.priors
         read = self.priors.read
-        return self._cached(pair, name, lambda: (thin_out(read(pair, name), self.downscale),))[0]
-
-    def _cached(self, pair: Pair, name: str, read: Callable[[], tuple[np.ndarray, ...]]) -> Any:
-        # The cache keeps what came first: under shuffled epochs, evicting would gain nothing.
-        if (pair, name) in self._cache:
-            return self._cache[pair, name]
-        arrays = read()
-        size = sum(array.nbytes for array in arrays)
-        if self._cached_bytes + size <= _CACHE_BYTES:
-            self._cache[pair, name] = arrays
-            self._cached_bytes += size
-        return arrays
+        return self.cache.get((pair, name), lambda: thin_out(read(pair, name), self.downscale))
