@@ -1,12 +1,20 @@
 """The errors that reach the user as a line rather than as a traceback."""
 
 import difflib
+import re
 from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
-from cdjax.findings import Finding
+from cdjax.findings import Finding, is_users
 
 T = TypeVar("T")
+
+_BEFORE_ADVICE = re.compile(
+    r"(?<=\.) (?=(Add|Answer|Ask|Assign|Check|Choose|Close|Convert|Copy|Delete|Did|Download|Draw|End|Export"
+    r"|Fill|Georeference|Get|Give|If|Install|Keep|Label|Leave|Lower|Make|Mend|Move|Multiply|Name|Prepare|Put"
+    r"|Raise|Remove|Rename|Replace|Restore|Run|Save|Say|Set|Swap|Train|Try|Unpack|Upgrade|Use|Wait)\b)"
+)
+"""A full stop alone does not end a cause, since a name such as St. Louis has one."""
 
 
 class UserError(Exception):
@@ -14,8 +22,10 @@ class UserError(Exception):
 
     def __init__(self, message: str = "", code: str = "refused", file: object = "") -> None:
         super().__init__(message)
-        cause, stop, remedy = str(message).partition(". ")
-        self.finding = Finding(code, cause + stop.strip(), remedy, str(file), "error")
+        text = str(message)
+        ends = (match.start() for match in _BEFORE_ADVICE.finditer(text))
+        end = next((each for each in ends if not is_users(text, each)), len(text))
+        self.finding = Finding(code, text[:end], text[end + 1 :], str(file), "error")
 
     def __str__(self) -> str:
         return str(self.finding)
@@ -41,7 +51,7 @@ def or_raise(result: T | UserError) -> T:
 
 
 def unknown(kind: str, name: str, known: Iterable[str]) -> UserError:
-    """The error for a name that is not among `known`, with the nearest one or else all of them."""
+    """Returns the error for a name that is not among `known`, with the nearest one or else all of them."""
     choices = sorted(known)
     near = difflib.get_close_matches(name, choices, n=1)
     remedy = f"Did you mean '{near[0]}'?" if near else f"Choose from: {', '.join(choices)}."
@@ -49,10 +59,10 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> UserError:
 
 
 def name_some(names: Sequence[str], most: int = 5) -> str:
-    """The first few, and how many more there are."""
+    """Lists the first few names, and says how many more there are."""
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
 def first_line(error: Exception) -> str:
-    """What a library's error says, to be quoted within a sentence."""
+    """Returns what a library's error says, to be quoted within a sentence."""
     return str(error).partition("\n")[0].rstrip(". ")

@@ -1,28 +1,51 @@
-"""What cdjax has to say of an input, and its wording for the command line and for Python."""
+"""What cdjax has to say of an input, and its wording for each command and for Python.
+
+A message names an option by its flag, such as `--nodata=0`. `worded` respells that for whoever reads it.
+"""
 
 import contextlib
+import functools
+import os
 import re
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple, ParamSpec, TypeVar
 
-_COMMAND_OR_FLAG = re.compile(
-    r"`[^`]*`|(?<!\S)--(config\.)?([a-z][\w-]*(?(1)[\w.]*\w))(?!\.?\w)(=\d+(?:,\d+)+)?"
+P = ParamSpec("P")
+T = TypeVar("T")
+
+Spelling = Callable[[str, str], str]
+"""Gives the reader's words for a flag and its `=VALUE`, which may be empty."""
+
+_OPTION = re.compile(
+    r"`[^`]*`|(?<![^\s(])(?P<flag>--[a-z][\w-]*(?:\.[\w.]*\w)?)(?![\w/-]|\.\w)"
+    r"(?P<value>='[^']*'|=\S*[^\s.,;)])?(?P<key> or data\.\w+(?:=\S*[^\s.,;)])?)?"
 )
-_on_command_line = False
+_ARGUMENTS = re.compile(
+    "--(no-)?(after-offset|after-scale|align|aoi|bands|bbox|before-offset|before-scale|count|dinov2|flips"
+    "|keep-clouds|min-area|model|nodata|out|overlap|overwrite|polygons|precision|preview|probability"
+    "|regularize|resample|scale|seed|simplify|split|threshold|tile-size|workdir)"
+)
+"""The flags that are also arguments in Python."""
+
+_spelling: Spelling | None = None
+_users_words: set[str] = set()
+"""The parts of users' paths and text that look like a flag or the end of a sentence."""
 
 
 class Finding(NamedTuple):
-    """Its text names an option by its flag. `worded` makes that an argument for a Python caller."""
-
     code: str
     cause: str
     remedy: str = ""
     file: str = ""
     severity: str = "note"
-    """Or "warning", or "error"."""
+    """One of "note", "warning" and "error"."""
 
     def __str__(self) -> str:
-        return worded(f"{self.cause} {self.remedy}".strip())
+        return worded(f"{self.cause} {self.remedy}" if self.remedy else self.cause)
+
+    def record(self) -> dict[str, str]:
+        """Returns the fields for JSON, worded as the text is."""
+        return self._replace(cause=worded(self.cause), remedy=worded(self.remedy))._asdict()
 
 
 def warning(code: str, cause: str, remedy: str = "", file: object = "") -> Finding:
@@ -30,21 +53,65 @@ def warning(code: str, cause: str, remedy: str = "", file: object = "") -> Findi
 
 
 @contextlib.contextmanager
-def on_command_line() -> Iterator[None]:
-    global _on_command_line
-    was, _on_command_line = _on_command_line, True
+def on_command_line(spelling: Spelling | None = None) -> Iterator[None]:
+    """Words messages for a command. By default that is the one that runs, or else they stay as they are."""
+    global _spelling
+    was, _spelling = _spelling, spelling or _spelling or _unchanged
     try:
         yield
     finally:
-        _on_command_line = was
+        _spelling = was
 
 
 def worded(text: str) -> str:
-    """In Python, `--tile-size` is `tile_size` and `--config.data.bands` is `data.bands`. Commands stay."""
+    """Respells the options that the text names. Users' words, and commands in backticks, stay as they are."""
 
-    def argument(match: re.Match) -> str:
-        is_key, name, numbers = match.groups("")
-        listed = f"=[{numbers[1:]}]" if numbers and not is_key else numbers
-        return name.replace("-", "_") + listed if name else match[0]
+    def respelt(match: re.Match) -> str:
+        flag, value, key = match.groups("")
+        if not flag or is_users(text, match.start()):
+            return match[0]
+        if not _spelling:
+            return _in_python(flag, value) + key
+        is_same_option = f"data.{flag[2:].removeprefix('no-').replace('-', '_')}" in key
+        return _spelling(flag, value) + ("" if is_same_option else key)
 
-    return text if _on_command_line else _COMMAND_OR_FLAG.sub(argument, text)
+    return text if _spelling is _unchanged else _OPTION.sub(respelt, text)
+
+
+def _unchanged(flag: str, value: str) -> str:
+    return flag + value
+
+
+def _in_python(flag: str, value: str) -> str:
+    if flag.startswith("--config."):
+        return flag.removeprefix("--config.") + value
+    if not (match := _ARGUMENTS.fullmatch(flag)):
+        return flag + value
+    if re.fullmatch(r"=\d+(,\d+)+", value):
+        value = f"=[{value[1:]}]"
+    return match[2].replace("-", "_") + ("=False" if match[1] else value)
+
+
+def keep_verbatim(given: object) -> None:
+    """Notes the paths and text that a user gave, so that no message takes them for its own words."""
+    if isinstance(given, str | os.PathLike):
+        _users_words.update(part for part in os.fsdecode(given).split("/") if re.search(r" --|^--|\. ", part))
+    elif isinstance(given, Mapping | list | tuple):
+        for each in given.values() if isinstance(given, Mapping) else given:
+            keep_verbatim(each)
+
+
+def quoting_arguments(function: Callable[P, T]) -> Callable[P, T]:
+    """Makes a public function's arguments come through its messages verbatim."""
+
+    @functools.wraps(function)
+    def quoting(*arguments: P.args, **named: P.kwargs) -> T:
+        keep_verbatim([arguments, named])
+        return function(*arguments, **named)
+
+    return quoting
+
+
+def is_users(text: str, index: int) -> bool:
+    """Tells whether that character of a message lies in what a user gave."""
+    return any(word in text[max(index + 1 - len(word), 0) : index + len(word)] for word in [*_users_words])

@@ -54,7 +54,8 @@ def discard(stream: IO[str]) -> None:
 def say(*messages: str | Finding) -> None:
     for each in messages:
         is_warning = isinstance(each, Finding) and each.severity == "warning"
-        _console.print("Warning: " * is_warning + worded(str(each)), soft_wrap=True)
+        text = str(each) if isinstance(each, Finding) else worded(each)
+        _console.print(f"Warning: {text}" if is_warning else text, soft_wrap=True)
 
 
 def say_on_any_host(message: str) -> None:
