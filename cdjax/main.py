@@ -92,7 +92,7 @@ def _overrides(parser: argparse.ArgumentParser, rest: list[str]) -> dict[str, st
 def xla_log_level() -> str:
     """Returns "2", which shows XLA's errors, where JAX has a GPU's plug-in, and else "3", which hides them.
 
-    Only that log says why cuDNN did not load. Elsewhere its errors are slow compiles, or reach us as exceptions.
+    Only that log says why cuDNN did not load. Elsewhere, the errors that matter reach us as exceptions.
     """
     return "2" if importlib.util.find_spec("jax_plugins") else "3"
 
