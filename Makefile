@@ -5,6 +5,9 @@ BIN := .venv/bin
 unexport PYTHONDONTWRITEBYTECODE
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile
 PYTEST := $(BIN)/python -m pytest
+# A GPU's machine may have no network, so test-gpu and bench install nothing. They take PYTHON if it is
+# given, else .venv if the other targets have filled it, and else python3.
+PRESENT := $(if $(and $(filter file,$(origin PYTHON)),$(wildcard .venv/installed-dev)),$(BIN)/python,$(PYTHON))
 # The real cloud clients are tested where they can reach nothing else, if the system allows that.
 LOOPBACK_ONLY = $(shell unshare -rn ip link set lo up 2>/dev/null && echo 'unshare -rn sh -c '\''ip link set lo up && exec "$$@"'\'' sh')
 
@@ -24,9 +27,9 @@ test-full: .venv/installed-dev
 	$(PYTEST) -n 2 --dist=loadfile --ignore=tests/buckets
 	$(LOOPBACK_ONLY) $(PYTEST) tests/buckets
 
-# It fails without a GPU. First install JAX's libraries for it: .venv/bin/pip install ".[cuda13]"
-test-gpu: .venv/installed-dev
-	CDJAX_TEST_GPU=1 $(PYTEST) tests/gpu tests/parity
+# It fails without a GPU, and where a test would skip. The Python needs cdjax[dev,cuda13]'s packages.
+test-gpu:
+	CDJAX_TEST_GPU=1 $(PRESENT) -m pytest tests/gpu tests/parity
 
 # Outside the checkout and without its pinned versions, as a user installs it.
 test-newest:
@@ -38,8 +41,8 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/installed-dev
-	$(BIN)/python -m experiments.bench$(if $(shell nvidia-smi -L 2>/dev/null),.gpu)
+bench:
+	$(PRESENT) -m experiments.bench$(if $(shell nvidia-smi -L 2>/dev/null),.gpu) $(FLAGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

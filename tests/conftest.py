@@ -10,10 +10,9 @@ from tests import support
 
 # Set before JAX loads, and inherited by subprocesses.
 ON_GPU = "CDJAX_TEST_GPU" in os.environ
-os.environ["JAX_PLATFORMS"] = "cuda,cpu" if ON_GPU else "cpu"
+REHEARSES = os.environ.get("CDJAX_TEST_GPU") == "rehearsal"
+os.environ["JAX_PLATFORMS"] = "cuda,cpu" if ON_GPU and not REHEARSES else "cpu"
 os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
-if ON_GPU:
-    os.environ["JAX_DEFAULT_MATMUL_PRECISION"] = "highest"
 os.environ["HF_HUB_OFFLINE"] = "1"
 # It stays empty, so that no test depends on the models that this machine, or an earlier test, has fetched.
 os.environ["HF_HUB_CACHE"] = str(support.REPOSITORY / ".pytest_cache" / "no-models")
@@ -28,17 +27,42 @@ hypothesis.settings.load_profile("seeded")
 
 
 def pytest_sessionstart(session):
-    if ON_GPU:
+    if REHEARSES:
+        from experiments.bench.gpu.rehearsal import pretend_gpu
+
+        pretend_gpu()
+    elif ON_GPU:
         import jax
 
         try:
             jax.devices("cuda")
-        except RuntimeError as error:
+        except (RuntimeError, AssertionError) as error:
             pytest.exit(f"There is no GPU for JAX: {error}", 1)
 
 
 def pytest_collection_modifyitems(items):
     items[:] = [item for item in items if ON_GPU or not item.get_closest_marker("gpu")]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    """A GPU is rare, so a test that it skips has failed."""
+    report = yield
+    if ON_GPU and report.skipped:
+        report.outcome, report.longrepr = "failed", f"No test may skip on a GPU. {report.longrepr[-1]}"
+    return report
+
+
+@pytest.fixture(autouse=True)
+def _parity_is_in_true_float32(request):
+    """The authors' outputs are. Every other test gets the device's default precision, as a user does."""
+    if not request.node.get_closest_marker("parity"):
+        yield
+        return
+    from cdjax.ops.lowering import true_precision
+
+    with true_precision("float32"):
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -52,7 +76,7 @@ def _process():
 
 @pytest.fixture(scope="session")
 def shared() -> Path:
-    folder = support.REPOSITORY.parent / "shared"
+    folder = Path(os.environ.get("CDJAX_TEST_SHARED", support.REPOSITORY.parent / "shared"))
     if not (folder / "parity").is_dir():
         (pytest.fail if os.environ.get("CI") else pytest.skip)(
             "needs the real imagery and parity cases in ../shared"
@@ -71,10 +95,12 @@ def cases(shared):
 
 @pytest.fixture(scope="session")
 def dinov2_file():
-    """The real weights of DINOv2-S. They are the one thing that the tests download."""
+    """The real weights of DINOv2-S. They are the one thing that the tests download, unless given."""
     from cdjax.errors import UserError
     from cdjax.weights import hub
 
+    if given := os.environ.get("CDJAX_TEST_DINOV2"):
+        return Path(given)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", False)
         patch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(support.REPOSITORY / ".pytest_cache/hub"))

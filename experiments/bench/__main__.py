@@ -1,6 +1,7 @@
 """Times cdjax beside PyTorch, onnxruntime and Pillow on the devices that are here, and prints Markdown."""
 
 import argparse
+import importlib.util
 import os
 import tempfile
 from pathlib import Path
@@ -12,7 +13,7 @@ from cdjax.cores import usable_cores
 from cdjax.data import synthetic
 from cdjax.runtime import devices
 from cdjax.runtime.allocator import restart_with_huge_pages
-from experiments.bench import ceiling, exported, loaders, networks, reading, runs, turns
+from experiments.bench import ceiling, loaders, networks, reading, runs, turns
 from experiments.bench.workloads import WORKLOADS
 
 PARTS = [*WORKLOADS, "onnx", "loader", "reading", "ceiling", "fpa_run", "quick_run"]
@@ -47,7 +48,13 @@ def main() -> None:
 
     peak = networks.matmul_peak()
     print(f"\nThe peak of a matrix product: {peak / 1e9:.0f} GFLOP/s")
-    lines = exported.compare(flags.repeats * 50) if "onnx" in flags.only else []
+    lines = []
+    if "onnx" in flags.only and not all(map(importlib.util.find_spec, ("jax2onnx", "onnxruntime"))):
+        print("\nThe part `onnx` is left out. It needs the extra cdjax[bench].")
+    elif "onnx" in flags.only:
+        from experiments.bench import exported
+
+        lines += exported.compare(flags.repeats * 50)
     for name, workload in WORKLOADS.items():
         if name in flags.only:
             repeats = flags.repeats * (1 if name == "fpa" else 5)

@@ -42,6 +42,24 @@ class Block(nn.Module):
         return tokens + self.gain2["weight"] * self.project(functional.gelu(self.expand(self.norm2(tokens))))
 
 
+class DINOv2(nn.ModuleDict):
+    def __init__(self) -> None:
+        blocks = {f"block{index}": Block() for index in range(12)}
+        super().__init__({"stem": Stem(), **blocks, "norm": nn.LayerNorm(_WIDTH, eps=1e-6)})
+
+    def forward(self, images: Tensor) -> list[Tensor]:
+        grid = [int(length / _PATCH + 0.5) for length in images.shape[2:]]
+        if list(images.shape[2:]) != (whole_patches := [length * _PATCH for length in grid]):
+            images = _resize(images, whole_patches)
+        stem, *blocks, norm = self.values()
+        tokens, maps = stem(images), []
+        for number, block in enumerate(blocks):
+            tokens = block(tokens)
+            if number in _TAPS:
+                maps.append(norm(tokens)[:, 1:].mT.unflatten(2, grid))
+        return maps
+
+
 class ResidualUnit(nn.Module):
     def __init__(self) -> None:
         super().__init__()
@@ -68,8 +86,7 @@ class DPT(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        blocks = {f"block{index}": Block() for index in range(12)}
-        self.backbone = nn.ModuleDict({"stem": Stem(), **blocks, "norm": nn.LayerNorm(_WIDTH, eps=1e-6)})
+        self.backbone = DINOv2()
         for index, width in enumerate((48, 96, 192, 384)):
             self.add_module(f"project{index}", nn.Conv2d(_WIDTH, width, 1))
             self.add_module(f"lateral{index + 1}", nn.Conv2d(width, _HEAD_WIDTH, 3, padding=1, bias=False))
@@ -82,19 +99,12 @@ class DPT(nn.Module):
         )
 
     def forward(self, before: Tensor, after: Tensor) -> Tensor:
-        (stem, *blocks, norm), grid = (
-            self.backbone.values(),
-            [length // _PATCH for length in before.shape[2:]],
-        )
-        tokens, levels = stem(torch.cat([before, after])), []
-        for number, block in enumerate(blocks):
-            tokens = block(tokens)
-            if number in _TAPS:
-                first, second = norm(tokens)[:, 1:].mT.unflatten(2, grid).chunk(2)
-                level, index = (first - second).abs(), len(levels)
-                for name in (f"project{index}", f"resize{index}", f"lateral{index + 1}"):
-                    level = self.get_submodule(name)(level)
-                levels.append(level)
+        grid, levels = [length // _PATCH for length in before.shape[2:]], []
+        for index, tap in enumerate(self.backbone(torch.cat([before, after]))):
+            level = torch.sub(*tap.chunk(2)).abs()
+            for name in (f"project{index}", f"resize{index}", f"lateral{index + 1}"):
+                level = self.get_submodule(name)(level)
+            levels.append(level)
         features, sizes = None, [[8 * length for length in grid], *(level.shape[2:] for level in levels)]
         for index in (3, 2, 1, 0):
             features = self.get_submodule(f"fusion{index + 1}")(levels[index], features, sizes[index])

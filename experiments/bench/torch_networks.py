@@ -1,4 +1,6 @@
-"""`lite_fpn` and `isnet` in PyTorch, with cdjax's names for the layers, so that they take its weights."""
+"""`lite_fpn`, `dino_fpn` and `isnet` in PyTorch. Their layers have cdjax's names, to take its weights."""
+
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -8,6 +10,7 @@ from torch.nn import functional
 
 from cdjax.models.backbones.efficientnet_lite import BLOCKS
 from cdjax.models.network import Variables
+from experiments.bench.torch_dpt import DINOv2
 
 _TENSORS = {
     "kernel": "weight",
@@ -70,25 +73,46 @@ class LiteFPN(nn.Module):
             frozen.eval().requires_grad_(False)
 
     def forward(self, before: Tensor, after: Tensor) -> Tensor:
-        stem, *blocks = self.backbone.values()
-        images, levels = functional.relu6(stem(torch.cat([before, after])), inplace=True), []
+        return _resize(self.decode(self.backbone, torch.cat([before, after])), before.shape[2:])
+
+    def decode(self, backbone: nn.ModuleDict, dates: Tensor, context: Tensor | None = None) -> Tensor:
+        stem, *blocks = backbone.values()
+        images, levels = functional.relu6(stem(dates), inplace=True), []
         for index, block in enumerate(blocks):
             images = block(images)
             if index in (2, 4, 10):
                 first, second = images.chunk(2)
                 levels.append(torch.cat([first, second, (first - second).abs()], 1))
         features = self.lateral16(levels[2]).relu_()
+        if context is not None:
+            features = features + _resize(context, features.shape[2:])
         for level, lateral, smooth in (
             (levels[1], self.lateral8, self.smooth8),
             (levels[0], self.lateral4, self.smooth4),
         ):
-            enlarged = functional.interpolate(features, level.shape[2:], mode="bilinear")
-            features = smooth(lateral(level).relu_() + enlarged).relu_()
-        return functional.interpolate(self.classifier(features), before.shape[2:], mode="bilinear")
+            features = smooth(lateral(level).relu_() + _resize(features, level.shape[2:])).relu_()
+        return self.classifier(features)
 
     @staticmethod
     def loss(logits: Tensor, label: Tensor) -> Tensor:
         return functional.cross_entropy(logits, label) + _dice(logits.softmax(1)[:, 1], label, 1)
+
+
+class DinoFPN(LiteFPN):
+    def __init__(self, zoom: float) -> None:
+        super().__init__()
+        self.zoom, self.small_backbone, self.backbone = zoom, self.backbone, DINOv2()
+        self.reduce = nn.Conv2d(4 * 384, 96, 1)
+        self.compare, self.context = ConvNorm(3 * 96 + 4, 48), ConvNorm(48, 48, 3)
+
+    def forward(self, before: Tensor, after: Tensor) -> Tensor:
+        dates = _resize(torch.cat([before, after]), [round(self.zoom * side) for side in before.shape[2:]])
+        taps = self.backbone(dates)
+        first, second = functional.gelu(self.reduce(torch.cat(taps, 1))).chunk(2)
+        cosines = [functional.cosine_similarity(*tap.chunk(2))[:, None] for tap in taps]
+        compared = self.compare(torch.cat([first, second, (first - second).abs(), *cosines], 1)).relu_()
+        logits = self.decode(self.small_backbone, dates, self.context(compared).relu_())
+        return _resize(logits, before.shape[2:])
 
 
 class BasicBlock(nn.Module):
@@ -180,6 +204,10 @@ class ISNet(nn.Module):
         unchanged, changed = logits.softmax(1).unbind(1)
         dice = _dice(changed, label, 1e-7) + _dice(unchanged, 1 - label, 1e-7)
         return functional.cross_entropy(logits, label) + dice / 2
+
+
+def _resize(images: Tensor, size: Sequence[int]) -> Tensor:
+    return functional.interpolate(images, tuple(size), mode="bilinear")
 
 
 def _dice(probability: Tensor, members: Tensor, smoothing: float) -> Tensor:

@@ -1,4 +1,4 @@
-"""Each path that is tuned for a GPU, against the plain one. In float32, a CPU can run them too."""
+"""Each path that is tuned for a GPU, against the plain one. A CPU can run all but cuDNN's."""
 
 import types
 
@@ -20,7 +20,7 @@ from tests import support
 from tests.inference.support import tiny_model
 from tests.support import assert_close, normal
 
-PRECISIONS = [("float32", 1e-4), pytest.param("bfloat16", 0.05, marks=pytest.mark.gpu)]
+PRECISIONS = [("float32", 1e-4), ("bfloat16", 0.05)]
 
 
 def assert_as_plain(module, apply, inputs, precision, tolerance):
@@ -31,7 +31,7 @@ def assert_as_plain(module, apply, inputs, precision, tolerance):
             output, backward = jax.vjp(lambda *both: apply(both[0], both[1].astype(dtype)), variables, inputs)
             return output.astype(jnp.float32), backward(normal(*output.shape, seed=1).astype(dtype))
 
-        with lowering.lowering(target):
+        with lowering.lowering(target), lowering.true_precision(dtype):
             return jax.tree.leaves(jax.jit(run)(variables, inputs))
 
     variables = jax.tree.map(lambda leaf: leaf + 0.05 * normal(*leaf.shape), module)
@@ -39,8 +39,10 @@ def assert_as_plain(module, apply, inputs, precision, tolerance):
         assert_close(tuned, plain, tolerance)
 
 
-@pytest.mark.parametrize(("precision", "tolerance"), PRECISIONS)
-@pytest.mark.parametrize("count", [13, 16])
+@pytest.mark.parametrize(
+    ("precision", "tolerance"), [PRECISIONS[0], pytest.param(*PRECISIONS[1], marks=pytest.mark.gpu)]
+)
+@pytest.mark.parametrize("count", [16, 325])  # A crop of 252 px has 325 tokens, which are padded.
 def test_a_block_of_dinov2(count, precision, tolerance):
     block, tokens = dinov2.Block(heads=2), normal(3, 1, count, 128)
 
@@ -73,7 +75,7 @@ def test_the_first_of_equal_maxima_gets_the_gradient(size, stride, precision):
     np.testing.assert_equal(results("gpu"), results("accelerator"))
 
 
-@pytest.mark.parametrize(("precision", "tolerance"), [("float32", 1e-4), ("bfloat16", 0.05)])
+@pytest.mark.parametrize(("precision", "tolerance"), PRECISIONS)
 def test_a_dilated_convolution_with_batch_norm(precision, tolerance):
     layer, images = ConvNorm(8, 3, dilation=2, activation=None), normal(2, 3, 8, 6, 8)
 

@@ -7,11 +7,13 @@ import safetensors.numpy
 import torch
 
 from cdjax.methods.model import Model, View
+from cdjax.models.dino_fpn import DinoFPN
 from cdjax.models.lite_fpn import LiteFPN
-from cdjax.models.network import initialize
+from cdjax.models.network import initialize, variable_shapes
+from cdjax.testing import random_variables
 from cdjax.weights.authors import read_checkpoint
 from experiments.bench import torch_dpt, torch_networks
-from tests.support import assert_close
+from tests.support import assert_close, normal
 
 pytestmark = [pytest.mark.parity, pytest.mark.slow]
 
@@ -54,3 +56,12 @@ def test_dpt_meets_the_parity_case(cases, tmp_path):
     torch_networks.load_variables(network, read_checkpoint(tmp_path / "dpt.safetensors").variables)
     dates = [torch.tensor(cases.images(n, 3, 80, 112)[:, :70, :98]).permute(0, 3, 1, 2) for n in (1, 2)]
     assert_close(network(*dates).detach().permute(0, 2, 3, 1), cases.expected("unimatch_v2")["logits"], 1e-3)
+
+
+def test_dino_fpn_has_our_logits():
+    ours, network = DinoFPN(zoom=1.5), torch_networks.DinoFPN(zoom=1.5)
+    variables, dates = random_variables(variable_shapes(ours, 3), 0.3), normal(2, 1, 32, 64, 3)
+    torch_networks.load_variables(network, variables)
+    logits = jax.jit(ours.apply)(variables, *dates).logits
+    theirs = network.eval()(*torch.tensor(dates).permute(0, 1, 4, 2, 3)).detach().permute(0, 2, 3, 1)
+    assert_close(theirs - theirs.mean((1, 2)), logits - logits.mean((1, 2)), 1e-3)

@@ -1,1 +1,1 @@
-"""The benchmark for one GPU."""
+"""Checks and times cdjax on one GPU, beside PyTorch."""

@@ -3,7 +3,7 @@
 import dataclasses
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,7 +13,8 @@ from cdjax.imagery.bands import RGB
 from cdjax.models.network import initialize
 from cdjax.runtime import devices
 from experiments.bench import torch_dpt, torch_fpa, torch_networks
-from experiments.bench.gpu.commands import Setting
+from experiments.bench.gpu.results import Figures
+from experiments.bench.gpu.setting import Setting
 from experiments.bench.workloads import Workload
 
 WORKLOADS = {
@@ -21,22 +22,29 @@ WORKLOADS = {
     "dpt": (Workload("unimatch_v2_levir", "supervised", 16), torch_dpt.DPT),
     "isnet": (Workload("isnet_levir", "supervised", 8), torch_networks.ISNet),
 }
-CONTENDERS = ("cdjax", "authors", "best")
-"""The authors' PyTorch is eager float32. The best is bfloat16, channels-last, compiled and a CUDA graph."""
-
 Step = tuple[Callable[[], object], Callable[[], object]]
 """What queues a step, and what waits for all of them."""
 
 
-def device_name() -> str:
-    return torch.cuda.get_device_name() if torch.cuda.is_available() else "cpu"
+def in_cdjax(setting: Setting, work: str) -> Iterator[Figures]:
+    yield _measure(setting, lambda: _in_cdjax(_workload(setting, work)))
 
 
-def measure(work: str, who: str, setting: Setting) -> dict[str, Any]:
-    (workload, network), started = WORKLOADS[work], time.perf_counter()
-    if setting.tiny:
-        workload = dataclasses.replace(workload, batch_size=2, crop_size=56 if work == "dpt" else 64)
-    queue, wait = _in_cdjax(workload) if who == "cdjax" else _in_torch(workload, network(), who == "best")
+def in_torch(setting: Setting, work: str, at_its_best: bool = True) -> Iterator[Figures]:
+    """At its best is bfloat16, channels-last, compiled and a CUDA graph. The authors run eager float32."""
+    workload, network = _workload(setting, work), WORKLOADS[work][1]()
+    yield _measure(setting, lambda: _in_torch(workload, network, at_its_best, not setting.rehearses))
+
+
+def _workload(setting: Setting, work: str) -> Workload:
+    small = {"batch_size": 2, "crop_size": 28 if work == "dpt" else 32} if setting.rehearses else {}
+    return dataclasses.replace(WORKLOADS[work][0], **small)
+
+
+def _measure(setting: Setting, build: Callable[[], Step]) -> Figures:
+    """Times the first step, and takes the median of 5 rounds of 10 more after one to warm up."""
+    started = time.perf_counter()
+    queue, wait = build()
 
     def milliseconds(count: int) -> float:
         began = time.perf_counter()
@@ -47,13 +55,9 @@ def measure(work: str, who: str, setting: Setting) -> dict[str, Any]:
 
     milliseconds(1)
     to_first_step = time.perf_counter() - started
-    rounds = [milliseconds(1 if setting.tiny else 10) for _ in range(6)][1:]
-    return {
-        "work": str(workload),
-        "ms": statistics.median(rounds),
-        "rounds": rounds,
-        "first_step_s": to_first_step,
-    }
+    rounds = [milliseconds(1)] if setting.rehearses else [milliseconds(10) for _ in range(6)][1:]
+    spread = {"least_ms": min(rounds), "most_ms": max(rounds)}
+    return {"ms": statistics.median(rounds), **spread, "first_step_s": to_first_step}
 
 
 def _in_cdjax(workload: Workload) -> Step:
@@ -70,8 +74,7 @@ def _in_cdjax(workload: Workload) -> Step:
     return queue, lambda: state.step.block_until_ready()
 
 
-def _in_torch(workload: Workload, network: Any, at_its_best: bool) -> Step:
-    on_gpu = torch.cuda.is_available()
+def _in_torch(workload: Workload, network: Any, at_its_best: bool, on_gpu: bool) -> Step:
     device, layout = (
         "cuda" if on_gpu else "cpu",
         torch.channels_last if at_its_best else torch.contiguous_format,
@@ -82,11 +85,15 @@ def _in_torch(workload: Workload, network: Any, at_its_best: bool) -> Step:
     batch = {name: [date.to(device, memory_format=layout) for date in view] for name, view in views.items()}
     tuned = at_its_best and on_gpu
     if "weak" in batch:
-        optimizer: Any = torch.optim.SGD(network.parameters(), 1e-4, 0.9, weight_decay=1e-4, fused=tuned)
+        optimizer: Any = torch.optim.SGD(
+            network.parameters(), 1e-4, 0.9, weight_decay=1e-4, fused=at_its_best
+        )
     else:
-        optimizer = torch.optim.AdamW(network.parameters(), 1e-5, fused=tuned or None, capturable=tuned)
+        optimizer = torch.optim.AdamW(network.parameters(), 1e-5, fused=at_its_best or None, capturable=tuned)
+    # A rehearsal traces the network, but spares the minutes that its kernels would take to compile.
+    compiled = torch.compile(network, backend="inductor" if on_gpu else "eager")
     forward = torch.autocast(device, torch.bfloat16, at_its_best, cache_enabled=False)(
-        torch.compile(network) if tuned else network.forward
+        compiled if at_its_best else network.forward
     )
 
     def in_float32(*dates: torch.Tensor) -> Any:
