@@ -10,18 +10,22 @@ from collections.abc import Sequence
 
 from cdjax import signals
 from cdjax.commands import COMMANDS
+from cdjax.commands.wording import addressing
 from cdjax.errors import Interrupted, UserError
-from cdjax.findings import on_command_line
 from cdjax.runtime.allocator import keep_freed_memory, restart_with_huge_pages
 from cdjax.version import __version__
 
 _OVERRIDE = "--config."
 
 
-@on_command_line()
 def main(arguments: Sequence[str]) -> int:
     """Runs a command and returns its exit status."""
     flags = parse(arguments)
+    with addressing(flags):
+        return _run(flags)
+
+
+def _run(flags: argparse.Namespace) -> int:
     from cdjax import progress
 
     try:
