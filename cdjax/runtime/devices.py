@@ -94,6 +94,11 @@ def explaining_failures(to_save_memory: str) -> Iterator[None]:
         if "RESOURCE_EXHAUSTED" in cause or "Out of memory" in cause:
             cause = cause.rpartition("RESOURCE_EXHAUSTED: ")[2]
             raise UserError(f"A device has too little memory ({cause}). {to_save_memory}") from error
+        if "DNN library initialization failed" in str(error):
+            raise UserError(
+                "cuDNN did not load, and XLA's log above says why. If two versions clash, install "
+                "cdjax[cuda13] or cdjax[cuda12] in an environment of its own, and unset LD_LIBRARY_PATH."
+            ) from error
         if jax.process_count() > 1:
             time.sleep(2)  # If another host has died, `lifeline` says so meanwhile.
         raise
