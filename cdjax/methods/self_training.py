@@ -1,6 +1,7 @@
 """A teacher whose pseudo-labels are cut where validation says that it is best. The recipe is our own."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -55,7 +56,7 @@ class SelfTraining(WithTeacher):
         )
 
     def initial_state(self, student: Variables) -> Teacher:
-        return Teacher(student, jnp.float32(self.highest_threshold))
+        return Teacher(student, np.array(self.highest_threshold, np.float32))
 
     def loss(self, student: Model, state: Teacher, batch: Batch, clock: Clock) -> LossOutput:
         logits = Model(student.network, state.variables).predict(batch.views["weak"]).logits
@@ -83,4 +84,6 @@ class SelfTraining(WithTeacher):
         return state._replace(threshold=np.array(kept, np.float32))
 
     def thresholds(self, state: Teacher) -> ByClass:
-        return jax.nn.sigmoid(self.margin + jnp.array([-1, 1]) * logit(state.threshold))
+        # The margin multiplies the odds. In this form validation needs no compiled program for it.
+        chances = np.float32([1, 0]) + np.float32([-1, 1]) * state.threshold
+        return 1 / (1 + (1 / chances - 1) * math.exp(-self.margin))

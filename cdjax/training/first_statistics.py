@@ -31,7 +31,7 @@ def with_first_statistics(plan: Plan, variables: Variables, learnt: Variables) -
     measured = {
         path: np.concatenate([np.reshape(call, (-1, call.shape[-1])) for call in calls]).mean(0)
         for path, calls in traverse_util.flatten_dict(
-            moments(variables, crops["before"], crops["after"])
+            jax.device_get(moments(variables, crops["before"], crops["after"]))
         ).items()
     }
     # A layer that starts at zero shows no variance, and dividing by that would blow up its first updates.

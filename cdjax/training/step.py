@@ -83,20 +83,18 @@ class Learner:
         images: Any = np.zeros((1, 64, 64, len(self.normalization.mean)), np.float32)
         with lowering("accelerator"):  # The quickest to trace.
             features = jax.eval_shape(Model(self.network, student).predict, View(images, images)).features
-        heads = self.method.initial_heads(jnp.zeros(features.shape), jax.random.key(seed))
+        # These are made on the host, since JAX would compile a program for each. The key is `key(seed)`.
+        key = jax.random.wrap_key_data(jax.device_put(np.uint32([0, seed])), impl="threefry2x32")
+        heads = self.method.initial_heads(jax.device_put(np.zeros(features.shape, np.float32)), key)
         # Every rule starts from zeros, which optax would make with a program for each shape.
         shapes = jax.eval_shape(self.optimizer.build(self.steps).init, self._trainable(student, heads))
         moments = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
-        return State(
-            jnp.int32(0), jnp.uint32(seed), student, moments, self.method.initial_state(student), heads
-        )
+        step_and_seed = jax.device_put((np.int32(0), np.uint32(seed)))
+        return State(*step_and_seed, student, moments, self.method.initial_state(student), heads)
 
     def state_shapes(self) -> State:
-        return jax.eval_shape(
-            self.initial_state,
-            shapes_with_classes(self.network, len(self.normalization.mean), self.classes),
-            0,
-        )
+        student = shapes_with_classes(self.network, len(self.normalization.mean), self.classes)
+        return jax.eval_shape(functools.partial(self.initial_state, seed=0), student)
 
     def step(self, state: State, pixels: dict[str, Any]) -> tuple[State, dict[str, Array]]:
         """Learns from a batch of `cdjax.data.batches.pipeline`. Returns the new state and the scalars to log.
