@@ -1,5 +1,7 @@
 """A finished map of any tool, read strip by strip as a label."""
 
+import contextlib
+import functools
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -8,51 +10,79 @@ import numpy as np
 import rasterio
 
 from cdjax import progress
-from cdjax.errors import require
-from cdjax.imagery.pairs import IGNORED, UNCHANGED, Label, Window, is_marked
+from cdjax.areas.values import Legend, NotAMask, Stated, legend_of
+from cdjax.errors import UserError, require
+from cdjax.files import plain_path
+from cdjax.imagery.pairs import IGNORED, UNCHANGED, Image, Label, Valid, Window, is_marked
 from cdjax.imagery.readers.images import open_image
-from cdjax.imagery.readers.provenance import CLASS_TAG, UNCHANGED_TAG, tags_of
+from cdjax.imagery.readers.raster import open_raster
 from cdjax.outputs.rasters import STRIP_HEIGHT, Strip, with_neighbours
 
 RINGS = {253: 24, 254: 4}
 """The strata of unmarked ground beside marked pixels, where most missed change lies, and their reach."""
 _MOST_CLASSES = 250
+_WIDEST = 500_000
 _GDAL_CACHE_BYTES = 64 * 2**20
 
 
 class ChangeMap:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, stated: Stated | None = None) -> None:
         require(path.is_file(), f"There is no map {path}. Check the path.")
         with open_image(path) as (image, _):
-            self.path, self.grid = path, image.grid
-        tags = tags_of(path)
-        self._names = {
-            int(value): name
-            for key, name in tags.items()
-            if (value := key.removeprefix(CLASS_TAG)).isdecimal()
-        }
-        self._unchanged = ["0", *tags.get(UNCHANGED_TAG, "").split(",")]
-        self.values = [0, *sorted(self._names.keys() - {0})]
-        """By a label's number, the value in the file. It grows as the strips are read."""
+            self.path, self.grid, self._stated = path, image.grid, stated or Stated()
+        self._zero_is_tagged = False
+        with (
+            contextlib.suppress(UserError),
+            open_raster(path) as raster,
+            rasterio.open(plain_path(path)) as file,
+        ):
+            self._zero_is_tagged = file.nodata == 0
+            if raster.grid.is_placed:  # Only GDAL reads the position beside a PNG of cdjax's.
+                self.grid = raster.grid
+        require(
+            self.grid.width <= _WIDEST,
+            f"{path} is {self.grid.width:,} px wide, and the limit is {_WIDEST:,}. Cut it into parts.",
+        )
 
-    def name(self, value: int) -> str:
-        is_binary = len(self.values) <= 2
-        return self._names.get(value, "unchanged" if value == 0 else "change" if is_binary else str(value))
+    @functools.cached_property
+    def legend(self) -> Legend:
+        """What the values mean, which takes a pass over the whole map."""
+        found: set[int] = set()
+        for _, pixels, valid in self._strips("Looking at the map"):
+            values = np.unique(_runs(pixels[..., 0] if valid is None else pixels[..., 0][valid])[0])
+            found.update(map(int, values[: _MOST_CLASSES + 1]))
+            for fault, is_so in {
+                "has several bands": (pixels[..., 1:] != pixels[..., :1]).any(),
+                "holds fractions, as a probability does": (values % 1).any(),
+                f"has over {_MOST_CLASSES} values": len(found) > _MOST_CLASSES,
+            }.items():
+                if is_so:
+                    raise NotAMask(
+                        f"{self.path} {fault}. Give a mask of classes, such as the --out of `cdjax predict`."
+                    )
+        return legend_of(self.path, found, self._stated, self._zero_is_tagged)
 
-    def is_change(self, value: int) -> bool:
-        return str(value) not in self._unchanged
+    @property
+    def values(self) -> list[int]:
+        """By a label's number, the value in the file."""
+        return list(self.legend.names)
+
+    def largest(self) -> float:
+        strips = self._strips("Looking at the map")
+        return max(
+            float((pixels if valid is None else pixels[valid]).max(initial=0)) for _, pixels, valid in strips
+        )
 
     def labels(self) -> Iterator[Strip]:
+        assert self.legend  # Its pass must end before this one begins.
+        return (Strip(top, self.label(*read)) for top, *read in self._strips("Reading the map"))
+
+    def _strips(self, title: str) -> Iterator[tuple[int, Image, Valid]]:
         height, width = self.grid[:2]
         tops = range(0, height, STRIP_HEIGHT)
         with rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES), open_image(self.path) as (image, _):
-            for top in progress.track(tops, "Reading the map", len(tops)):
-                yield Strip(
-                    top,
-                    self.label(*image.read_numbers(Window(top, 0, min(STRIP_HEIGHT, height - top), width))),
-                )
-        if len(self.values) == 1:  # Points may yet find the change that it lacks.
-            self.values.append(1)
+            for top in progress.track(tops, title, len(tops)):
+                yield top, *image.read_numbers(Window(top, 0, min(STRIP_HEIGHT, height - top), width))
 
     def strata(self) -> Iterator[tuple[Strip, Label]]:
         """Each strip of the label, and the same with `RINGS` drawn in."""
@@ -63,20 +93,29 @@ class ChangeMap:
                 np.copyto(strata, number, where=near.view(bool) & is_unmarked)
             yield strip, strata
 
-    def label(self, pixels: np.ndarray, valid: np.ndarray | None) -> Label:
-        """Of a window of the file. It looks up runs of equal pixels, which are far fewer than the pixels."""
-        remedy = "Give a mask of classes, such as the --out of `cdjax predict`."
-        require((pixels[..., 1:] == pixels[..., :1]).all(), f"{self.path} has several bands. {remedy}")
-        flat = (pixels[..., 0] if valid is None else np.where(valid, pixels[..., 0], 0)).ravel()
-        starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
-        found, of_run = np.unique(flat[starts], return_inverse=True)
-        require((found % 1 == 0).all(), f"{self.path} holds fractions, as a probability does. {remedy}")
-        self.values += sorted(set(map(int, found)).difference(self.values))
-        require(len(self.values) <= _MOST_CLASSES, f"{self.path} has over {_MOST_CLASSES} values. {remedy}")
-        numbers = np.array([self.values.index(value) for value in found], np.uint8)
-        label = np.repeat(numbers[of_run], np.diff(starts, append=flat.size)).reshape(pixels.shape[:2])
+    def label(self, pixels: Image, valid: Valid) -> Label:
+        """Decodes a window of the file."""
+        known = {
+            value: number for number, value in enumerate(self.values) if value not in self._stated.ignored
+        }
+        values, lengths = _runs(pixels[..., 0])
+        found, of_run = np.unique(values, return_inverse=True)
+        numbers = np.array([known.get(value, IGNORED) for value in found.tolist()], np.uint8)
+        label = np.repeat(numbers[of_run], lengths).reshape(pixels.shape[:2])
         return label if valid is None else np.where(valid, label, np.uint8(IGNORED))
+
+
+def _runs(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the value and length of each run of equal pixels. Runs are far fewer than pixels."""
+    flat = pixels.ravel()
+    starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)[: flat.size]
+    return flat[starts], np.diff(starts, append=flat.size)
 
 
 def class_of(strata: np.ndarray) -> np.ndarray:
     return np.where(np.isin(strata, list(RINGS)), UNCHANGED, strata)
+
+
+def merged(totals: np.ndarray) -> np.ndarray:
+    """Turns totals by stratum, along the last axis, into totals by class."""
+    return totals @ np.eye(256, dtype=int)[class_of(np.arange(256))]

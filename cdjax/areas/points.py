@@ -1,29 +1,35 @@
 """The file of sample points, whose column `reference` the user fills in."""
 
+import collections
 import contextlib
 import hashlib
+import itertools
 import json
 import re
+import shutil
 import sqlite3
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import rasterio.warp
 import shapely
 from jaxtyping import Float
 
 from cdjax.areas.maps import ChangeMap
-from cdjax.errors import UserError, name_some, require
+from cdjax.errors import UserError, require
 from cdjax.files import replacing, require_version, write_text
 from cdjax.imagery.classes import canonical
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.provenance import SAMPLE_LAYER
+from cdjax.outputs.replaceable import require_replaceable, sealing
 from cdjax.outputs.vectors import offer_choices, write_layer
 
 FORMAT_VERSION = 1
-REFERENCE, UNSURE = "reference", "unsure"
+REFERENCE, STRATUM, UNSURE = "reference", "stratum", "unsure"
 _STAMP = re.compile(r"v(\d+)-[0-9a-f]{8}")
-_BLANK = ("", UNSURE, "?", "-", "na", "n/a", "null")
+_SPELLINGS = dict.fromkeys(("na", "null"), "") | dict.fromkeys(("?", "-", "n/a"), UNSURE)
 
 
 class Points(NamedTuple):
@@ -33,6 +39,15 @@ class Points(NamedTuple):
     answers: list[str]
     stamps: list[str]
     """Empty unless cdjax drew the points."""
+
+    def copies(self) -> list[list[int]]:
+        """Returns the rows of each distinct point, in the file's order. Merged files repeat points."""
+        rows = collections.defaultdict(list)
+        for index, place in enumerate(
+            (np.floor(self.places) if self.stamps else self.places.round(2)).tolist()
+        ):
+            rows[tuple(place)].append(index)
+        return list(rows.values())
 
 
 def stamps(places: np.ndarray, strata: np.ndarray, pixels: np.ndarray) -> list[str]:
@@ -45,13 +60,16 @@ def stamps(places: np.ndarray, strata: np.ndarray, pixels: np.ndarray) -> list[s
     return [f"v{FORMAT_VERSION}-{hashlib.sha256(key.encode()).hexdigest()[:8]}" for key in keys]
 
 
-def write_points(path: Path, mapped: ChangeMap, places: np.ndarray, its_stamps: list[str]) -> None:
-    fields = {"stratum": np.array(its_stamps, object), REFERENCE: np.full(len(places), None)}
-    with replacing(path) as scratch:
+def write_points(
+    path: Path, mapped: ChangeMap, places: np.ndarray, its_stamps: list[str], overwrite: bool
+) -> None:
+    fields = {STRATUM: np.array(its_stamps, object), REFERENCE: np.full(len(places), None)}
+    with sealing(overwrite) as stage:
+        scratch = stage(path)
         shapes = shapely.points(mapped.grid.to_ground(places))
         write_layer(scratch, SAMPLE_LAYER, shapes, fields, mapped.grid.crs, geometry_type="Point")
         if path.suffix.lower() == ".gpkg":
-            choices = {str(value): mapped.name(value) for value in sorted(mapped.values)}
+            choices = {str(value): name for value, name in mapped.legend.names.items()}
             offer_choices(scratch, SAMPLE_LAYER, REFERENCE, choices | {UNSURE: UNSURE})
 
 
@@ -59,11 +77,11 @@ def read_points(layer: polygons.Layer, mapped: ChangeMap) -> Points:
     shapes, columns = polygons.in_pixels(layer, mapped.grid, mapped.path)
     texts = {name.casefold(): polygons.texts(column) for name, column in columns.items()}
     require(REFERENCE in texts, f"{layer} has no column `{REFERENCE}`. Add it, with each point's true class.")
-    versions = [int(found[1]) for found in map(_STAMP.fullmatch, texts.get("stratum", [])) if found]
+    versions = [int(found[1]) for found in map(_STAMP.fullmatch, texts.get(STRATUM, [])) if found]
     require_version(layer.path, max(versions, default=1), FORMAT_VERSION)
     places = shapely.bounds(shapely.centroid(shapes))[:, :2]
-    answers = ["" if (answer := canonical(text)) in _BLANK else answer for text in texts[REFERENCE]]
-    return Points(layer, places, answers, texts["stratum"] if versions else [])
+    answers = [_SPELLINGS.get(answer, answer) for answer in map(canonical, texts[REFERENCE])]
+    return Points(layer, places, answers, texts[STRATUM] if versions else [])
 
 
 def read_own(layer: polygons.Layer, mapped: ChangeMap) -> Points:
@@ -76,47 +94,57 @@ def read_own(layer: polygons.Layer, mapped: ChangeMap) -> Points:
     return points
 
 
-def read_answers(layer: polygons.Layer) -> list[str]:
-    """As they were typed. A blank is empty."""
-    return [text.strip() for text in polygons.texts(polygons.read_features(layer)[1][REFERENCE])]
-
-
-def write_answer(layer: polygons.Layer, index: int, answer: str | None) -> None:
-    """Changes one cell, and keeps whatever else the user has put in the file."""
+def add_points(layer: polygons.Layer, mapped: ChangeMap, places: np.ndarray, its_stamps: list[str]) -> None:
+    """Appends unanswered points, and keeps whatever the user has put in the file."""
+    require_replaceable(layer.path, overwrite=True)  # A GIS must not have it open.
+    _, columns, crs = polygons.read_features(layer)
+    xs, ys = rasterio.warp.transform(mapped.grid.crs, crs, *mapped.grid.to_ground(places).T)
+    column = _spelling(columns, STRATUM)
     if layer.path.suffix.lower() == ".geojson":
         content = json.loads(layer.path.read_bytes())
-        content["features"][index]["properties"][REFERENCE] = answer
+        for x, y, stamp in zip(xs, ys, its_stamps, strict=True):
+            cells = dict.fromkeys(columns) | {column: stamp}
+            point = {"type": "Point", "coordinates": [x, y]}
+            content["features"].append({"type": "Feature", "properties": cells, "geometry": point})
+        return write_text(layer.path, json.dumps(content, ensure_ascii=False))
+    with replacing(layer.path) as scratch:
+        shutil.copy(layer.path, scratch)
+        shapes, fields = shapely.points(xs, ys), {column: np.array(its_stamps, object)}
+        write_layer(scratch, layer.name, shapes, fields, None, len(columns[column]), geometry_type="Point")
+
+
+def _spelling(columns: Iterable[str], name: str) -> str:
+    return next((each for each in columns if each.casefold() == name), name)
+
+
+def write_answer(layer: polygons.Layer, index: int, answer: str | None, stamp: str | None = None) -> None:
+    """Changes one cell, and keeps whatever else the user has put in the file.
+
+    It refuses if that row no longer has the `stamp`.
+    """
+    changed = f"{layer} has changed meanwhile, so nothing was saved. Reload the page."
+    if layer.path.suffix.lower() == ".geojson":
+        content = json.loads(layer.path.read_bytes())
+        rows = [each["properties"] or {} for each in content["features"]]
+        require(
+            index < len(rows) and stamp in (None, rows[index].get(_spelling(rows[index], STRATUM))), changed
+        )
+        rows[index][_spelling(itertools.chain(*rows), REFERENCE)] = answer
         return write_text(layer.path, json.dumps(content, ensure_ascii=False))
     table = '"{}"'.format(layer.name.replace('"', '""'))
     try:
         with contextlib.closing(sqlite3.connect(layer.path)) as file, file:
-            for name in (
-                "IsEmpty",
-                "MinX",
-                "MaxX",
-                "MinY",
-                "MaxY",
-            ):  # Named by triggers that do not fire here.
+            for name in ("IsEmpty", "MinX", "MaxX", "MinY", "MaxY"):  # Triggers name them, and do not fire.
                 file.create_function(f"ST_{name}", 1, lambda geometry: None)
-            row = f"select rowid from {table} order by rowid limit 1 offset ?"
-            file.execute(f"update {table} set {REFERENCE} = ? where rowid = ({row})", (answer, index))
+            kinds = {
+                name.casefold(): kind for _, name, kind, *_ in file.execute(f"pragma table_info({table})")
+            }
+            require(  # GDAL would read it as 0.
+                answer != UNSURE or kinds[REFERENCE].upper().startswith("TEXT"),
+                f"The column `{REFERENCE}` of {layer} takes only numbers. Make it text, to answer {UNSURE}.",
+            )
+            row = f"rowid = (select rowid from {table} order by rowid limit 1 offset ?)"
+            update = f"update {table} set {REFERENCE} = ? where {row} and {STRATUM} = coalesce(?, {STRATUM})"
+            require(file.execute(update, (answer, index, stamp)).rowcount, changed)
     except sqlite3.Error as error:
         raise UserError(f"Cannot write {layer.path}: {error}. Close it in other programs.") from None
-
-
-def true_classes(points: Points, mapped: ChangeMap) -> np.ndarray:
-    """Each answer as the number of a label, and -1 for a blank. The map must have been read."""
-    known = dict.fromkeys(("no", "no change", "false"), 0)
-    if len(mapped.values) == 2:
-        known |= dict.fromkeys(("1", "yes", "change", "changed", "true"), 1)
-    known |= {canonical(mapped.name(value)): number for number, value in enumerate(mapped.values)}
-    known |= {str(value): number for number, value in enumerate(mapped.values)} | {"": -1}
-    if others := sorted(set(points.answers) - known.keys()):
-        choices = ", ".join(f"{value} ({mapped.name(value)})" for value in sorted(mapped.values))
-        raise UserError(
-            f"The column `{REFERENCE}` of {points.layer} holds {name_some(others)}, "
-            f"which is no class of the map. Use {choices}, or leave it blank.",
-            "unknown_class",
-            points.layer.path,
-        )
-    return np.array([known[answer] for answer in points.answers], int)

@@ -5,103 +5,107 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.stats
 
 from cdjax import progress
-from cdjax.areas import sampling
+from cdjax.areas import reference, sampling
 from cdjax.areas.counting import Counts, count
 from cdjax.areas.estimating import Estimate, Sample
-from cdjax.areas.maps import RINGS, ChangeMap, class_of
-from cdjax.areas.points import REFERENCE, Points, read_points, stamps, true_classes, write_points
+from cdjax.areas.maps import RINGS, ChangeMap, merged
+from cdjax.areas.points import add_points, read_own, read_points, stamps, write_points
+from cdjax.areas.values import Stated
 from cdjax.areas.zones import NO_ZONES, read_zones
 from cdjax.errors import name_some, require
 from cdjax.findings import Finding, warning
-from cdjax.imagery.aoi import misses
 from cdjax.imagery.pairs import IGNORED, UNCHANGED
 from cdjax.imagery.readers.polygons import only_layer
-from cdjax.outputs.replaceable import require_output
 from cdjax.outputs.vectors import require_possible
 
 FORMAT_VERSION = 1
-_FEWEST_IN_A_STRATUM, _FEWEST_IN_A_ZONE = 20, 30
+_FEWEST_IN_A_ZONE = 30
+_NO_PLACES = np.empty((0, 2))
 
 
-def write_sample(path: Path, size: int, out: Path, seed: int) -> None:
-    mapped = ChangeMap(path)
+def write_sample(mapped: ChangeMap, size: int, out: Path, seed: int, overwrite: bool = False) -> None:
     require(out.suffix.lower() in (".gpkg", ".geojson"), f"End {out} in .gpkg or .geojson, for the points.")
-    require(mapped.grid.crs, f"{path} is not georeferenced, so points cannot be placed on it. Use a GeoTIFF.")
-    require(0 < size <= 100_000, f"--sample is {size}. Give up to 100,000 points, such as 300.")
-    require(seed >= 0, f"--seed is {seed}. Give 0 or more.")
+    require(
+        mapped.grid.crs, f"{mapped.path} is not georeferenced, so it has no place for points. Use a GeoTIFF."
+    )
     require_possible(out, mapped.grid)
-    require_output(out, [path])
-    pixels = count(mapped, NO_ZONES, np.empty((0, 2))).pixels
-    places, strata = sampling.draw(mapped, pixels, size, np.random.default_rng(seed))
-    write_points(out, mapped, places, stamps(places, strata, pixels))
-    wanted = np.minimum(pixels, sampling.FEWEST_OF_A_CLASS)[1 : len(mapped.values)]
+    counts = count(mapped, NO_ZONES, _NO_PLACES)
+    places, strata = sampling.draw(mapped, counts, size, seed, _NO_PLACES)
+    write_points(out, mapped, places, stamps(places, strata, counts.pixels), overwrite)
+    progress.say(*mapped.legend.findings)
+    wanted = np.minimum(counts.pixels, sampling.FEWEST_OF_A_CLASS)[1 : len(mapped.values)]
     if (np.bincount(strata, minlength=256)[1 : len(mapped.values)] < wanted).any():
         cause = f"{size} points are too few to give each class {sampling.FEWEST_OF_A_CLASS}."
         progress.say(warning("small_sample", cause, f"Ask for {wanted.sum() + 100} or more."))
 
 
+def extend_sample(mapped: ChangeMap, size: int, file: str, seed: int) -> None:
+    """Adds points to a sample, and keeps its answers."""
+    points = read_own(only_layer(file, "--extend"), mapped)
+    counts = count(mapped, NO_ZONES, points.places)
+    require(
+        reference.is_of_map(points, counts.at_places, counts.pixels), reference.of_other_map(points, mapped)
+    )
+    firsts = [rows[0] for rows in points.copies()]
+    counts = counts._replace(at_places=counts.at_places[firsts])
+    places, strata = sampling.draw(mapped, counts, size, seed, points.places[firsts])
+    add_points(points.layer, mapped, places, stamps(places, strata, counts.pixels))
+
+
 def measure(
-    path: Path, zone_file: str | None, zone_field: str | None, reference: str | None
+    path: Path,
+    zone_file: str | None,
+    zone_field: str | None,
+    point_file: str | None,
+    stated: Stated | None = None,
 ) -> dict[str, Any]:
-    """The JSON of `cdjax area`."""
-    mapped = ChangeMap(path)
-    zones = read_zones(only_layer(zone_file, "--zones"), zone_field, mapped) if zone_file else NO_ZONES
-    points = read_points(only_layer(reference, "--reference"), mapped) if reference else None
-    counts = count(mapped, zones, points and points.places)
+    """Returns the JSON of `cdjax area`."""
+    mapped = ChangeMap(path, stated)
     found: list[Finding] = []
+    zones = read_zones(only_layer(zone_file, "--zones"), zone_field, mapped, found) if zone_file else NO_ZONES
+    points = read_points(only_layer(point_file, "--reference"), mapped) if point_file else None
+    counts = count(mapped, zones, points and points.places)
+    found += mapped.legend.findings
     report = {"format_version": FORMAT_VERSION, **_as_mapped(mapped, counts, 0)}
     by_zone = [
         {"name": name, **_as_mapped(mapped, counts, index)} for index, name in enumerate(zones.names, 1)
     ]
     if points:
-        sample, is_used = _sample_of(points, mapped, counts, found)
-        _correct(report, mapped, sample)
-        blank = points.answers.count("")
-        report["points"] = {
-            "used": len(sample.truth),
-            "blank": blank,
-            "outside": int((~is_used).sum()) - blank,
-        }
-        zone, held = zones.holding(points.places[is_used])
+        checked = reference.check(points, mapped, counts, found)
+        _correct(report, mapped, checked)
+        zone, held = zones.holding(checked.places)
         for index, region in enumerate(by_zone):
-            inside = np.isin(np.arange(len(sample.truth)), held[zone == index])
-            _correct_zone(
-                region,
-                mapped,
-                sample,
-                counts.areas[index + 1] if points.stamps else _merged(counts.areas[index + 1]),
-                inside,
-            )
+            inside = np.isin(np.arange(len(checked.places)), held[zone == index])
+            _correct_zone(region, mapped, checked.sample, checked.counts.areas[index + 1], inside)
         if few := [region["name"] for region in by_zone if region["points"] < _FEWEST_IN_A_ZONE]:
-            cause = f"Zones with under {_FEWEST_IN_A_ZONE} points are left as mapped: {name_some(few)}."
-            found.append(warning("small_zone", cause, "Draw a larger sample, or join zones."))
+            cause = f"Zones with under {_FEWEST_IN_A_ZONE} points keep their mapped area: {name_some(few)}."
+            found.append(warning("small_zone", cause, "Their intervals hold, and more points narrow them."))
     progress.say(*found)
     return report | ({"zones": by_zone} if by_zone else {}) | {"warnings": list(map(str, found))}
 
 
 def _entries(region: dict[str, Any], mapped: ChangeMap) -> Iterator[tuple[dict[str, Any], list[int]]]:
-    """Those of each class and of all change, with the numbers that they stand for."""
+    """Yields the entry of each class and of all change, with the label's numbers that it stands for."""
     for value, entry in region["classes"].items():
         yield entry, [mapped.values.index(int(value))]
-    yield region["changed"], [number for number, value in enumerate(mapped.values) if mapped.is_change(value)]
+    if mapped.legend.change is not None:
+        yield region["changed"], _changes(mapped)
 
 
-def _merged(areas: np.ndarray) -> np.ndarray:
-    """By class, of those by stratum."""
-    return np.bincount(class_of(np.arange(256)), areas, 256)
+def _changes(mapped: ChangeMap) -> list[int]:
+    return [number for number, value in enumerate(mapped.values) if value in (mapped.legend.change or ())]
 
 
 def _as_mapped(mapped: ChangeMap, counts: Counts, index: int) -> dict[str, Any]:
-    areas, unit = _merged(counts.areas[index]), "m2" if mapped.grid.crs else "px"
+    areas, unit = merged(counts.areas[index]), "m2" if mapped.grid.crs else "px"
     with_data = float(areas[:IGNORED].sum())
     region: dict[str, Any] = {
         f"with_data_{unit}": with_data,
         f"no_data_{unit}": float(areas[IGNORED]),
-        "classes": {str(value): {"name": mapped.name(value)} for value in sorted(mapped.values)},
-        "changed": {"name": "all change"},
+        "classes": {str(value): {"name": name} for value, name in sorted(mapped.legend.names.items())},
+        "changed": {"name": "all change", f"area_{unit}": None, "share": None, "objects": None},
     }
     for entry, members in _entries(region, mapped):
         area = float(areas[members].sum())
@@ -113,91 +117,54 @@ def _as_mapped(mapped: ChangeMap, counts: Counts, index: int) -> dict[str, Any]:
     return region
 
 
-def _sample_of(
-    points: Points, mapped: ChangeMap, counts: Counts, found: list[Finding]
-) -> tuple[Sample, np.ndarray]:
-    """Of the points that are answered and lie on the map's data, and which those are."""
-    layer, strata, truth = points.layer, counts.at_places, true_classes(points, mapped)
-    if (strata == IGNORED).all():
-        raise misses(layer, mapped.path)
-    areas, pixels = counts.areas[0], counts.pixels
-    if points.stamps:
-        strays = np.not_equal(points.stamps, stamps(points.places, strata, pixels)).sum()
-        require(
-            not strays,
-            f"{strays} points of {layer} were moved or added, or are of another map than {mapped.path}. "
-            "Give their own map, or draw a new sample.",
-        )
-    else:
-        found += _of_crowding(points, strata, pixels)
-        strata, areas, pixels = class_of(strata), _merged(areas), _merged(pixels)
-    is_used = (truth >= 0) & (strata != IGNORED)
-    blank, outside = (truth < 0).sum(), ((truth >= 0) & ~is_used).sum()
-    require(blank < len(truth), f"No point of {layer} is answered. Fill in its column `{REFERENCE}`.")
+def _correct(report: dict[str, Any], mapped: ChangeMap, checked: reference.Checked) -> None:
+    def fields(name: str, estimate: Estimate | None) -> dict[str, float | None]:
+        parts = {name: "value"} | {
+            f"{name}_{each}": each for each in ("margin", "low", "high", "standard_error")
+        }
+        return {key: estimate and getattr(estimate, part) for key, part in parts.items()}
 
-    def names(where: np.ndarray) -> str:
-        numbers = np.flatnonzero(where[:IGNORED])
-        return name_some(list(dict.fromkeys(mapped.name(mapped.values[each]) for each in class_of(numbers))))
-
-    used = np.bincount(strata[is_used], minlength=256)
-    require(
-        not (lacking := names(used < np.minimum(pixels, 2))),
-        f"{layer} has too few answered points where the map says {lacking} ({blank} are blank). Answer more.",
-    )
-    if blank:
-        cause = f"{blank} of {len(truth)} points are blank or unsure, and are left out."
-        found.append(
-            warning("blank_points", cause, "If they are the hard ones, that biases the areas.", layer.path)
-        )
-    if outside:
-        found.append(warning("outside", f"{outside} points lie where the map has no data, and are left out."))
-    if few := names(used < np.minimum(pixels, _FEWEST_IN_A_STRATUM)):
-        cause = f"The sample is too small for a true 95% interval where the map says {few}."
-        found.append(warning("small_sample", cause, "Answer more points."))
-    return Sample(np.append(areas[:IGNORED], 0), strata[is_used], truth[is_used]), is_used
-
-
-def _of_crowding(points: Points, strata: np.ndarray, pixels: np.ndarray) -> Iterator[Finding]:
-    """Points of cdjax's that have lost their `stratum` are no even sample of the unmarked ground."""
-    near, unmarked = list(RINGS), [UNCHANGED, *RINGS]
-    expected = pixels[near].sum() / max(pixels[unmarked].sum(), 1)
-    if (
-        scipy.stats.binom.sf(np.isin(strata, near).sum() - 1, np.isin(strata, unmarked).sum(), expected)
-        < 1e-6
-    ):
-        cause = f"The points of {points.layer} crowd beside mapped change, which biases the areas."
-        yield warning("not_random", cause, "Draw them at random within each class, or restore `stratum`.")
-
-
-def _correct(report: dict[str, Any], mapped: ChangeMap, sample: Sample) -> None:
-    def with_margin(name: str, estimate: Estimate | None) -> dict[str, float | None]:
-        return dict(zip((name, f"{name}_margin"), estimate or (None, None), strict=True))
-
-    said = class_of(sample.strata)
+    sample = checked.sample
     for entry, members in _entries(report, mapped):
         _put(entry, sample.area(members), report)
-        is_said, is_true = np.isin(said, members), np.isin(sample.truth, members)
-        entry |= with_margin("users_accuracy", sample.ratio(is_said & is_true, is_said))
-        entry |= with_margin("producers_accuracy", sample.ratio(is_said & is_true, is_true))
-    report |= with_margin("overall_accuracy", sample.total(said == sample.truth))
-    for key in ("overall_accuracy", "overall_accuracy_margin"):
-        report[key] /= report["with_data_m2"]
+        entry |= fields("users_accuracy", sample.users_accuracy(members))
+        entry |= fields("producers_accuracy", sample.producers_accuracy(members))
+    report |= fields("overall_accuracy", sample.overall_accuracy()) | {"points": checked.tally}
+    if members := _changes(mapped):
+        stratum = sample.widest(members)
+        report["changed"] |= {
+            "widened_by": _ground(stratum, mapped, has_rings=sample.areas[list(RINGS)].any()),
+            "points_to_halve": sample.points_to_halve(members, checked.counts.pixels),
+        }
+
+
+def _ground(stratum: int, mapped: ChangeMap, has_rings: bool) -> str:
+    """Describes a stratum to the user."""
+    if stratum in RINGS:
+        return f"the unchanged ground within {RINGS[stratum]} px of mapped change"
+    if stratum == UNCHANGED and has_rings:
+        return "the unchanged ground far from mapped change"
+    return f"the ground mapped as {mapped.legend.names[mapped.values[stratum]]}"
 
 
 def _correct_zone(
     region: dict[str, Any], mapped: ChangeMap, sample: Sample, areas: np.ndarray, inside: np.ndarray
 ) -> None:
-    region["points"] = int(inside.sum())
+    region["points"] = int((inside & (sample.truth >= 0)).sum())
     for entry, members in _entries(region, mapped):
-        is_enough = region["points"] >= _FEWEST_IN_A_ZONE
-        _put(entry, sample.area_within(members, areas, inside) if is_enough else None, region)
+        estimate = sample.area(members, areas, inside)
+        if region["points"] < _FEWEST_IN_A_ZONE:  # A single point would sway it.
+            estimate = estimate.moved_to(entry["area_m2"])
+        _put(entry, estimate, region)
 
 
-def _put(entry: dict[str, Any], estimate: Estimate | None, region: dict[str, Any]) -> None:
-    entry |= {"mapped_m2": entry["area_m2"], "margin_m2": None}
-    if estimate:
-        entry |= {
-            "area_m2": estimate.value,
-            "margin_m2": estimate.margin,
-            "share": estimate.value / region["with_data_m2"],
-        }
+def _put(entry: dict[str, Any], estimate: Estimate, region: dict[str, Any]) -> None:
+    entry |= {
+        "mapped_m2": entry["area_m2"],
+        "area_m2": estimate.value,
+        "margin_m2": estimate.margin,
+        "low_m2": estimate.low,
+        "high_m2": estimate.high,
+        "standard_error_m2": estimate.standard_error,
+        "share": estimate.value / region["with_data_m2"] if region["with_data_m2"] else None,
+    }

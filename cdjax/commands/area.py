@@ -4,6 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
+from cdjax.commands.output_flags import add_overwrite_flag
 from cdjax.errors import require
 
 
@@ -14,38 +15,70 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     either = parser.add_mutually_exclusive_group()
     either.add_argument("--sample", metavar="N", type=int, help="draw so many points to be checked")
     either.add_argument("--reference", metavar="FILE", help="points whose column `reference` is filled in")
+    parser.add_argument("--extend", metavar="FILE", help="adds the points of --sample to this earlier sample")
     parser.add_argument("--seed", type=int, default=0, help="of the sample")
     parser.add_argument(
         "--out", metavar="FILE", type=Path, help="the table: .csv or .json; or the sample: .gpkg or .geojson"
     )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
+    add_overwrite_flag(parser)
+    add_value_flags(parser)
+
+
+def add_value_flags(parser: argparse.ArgumentParser) -> None:
+    def numbers(text: str) -> tuple[int, ...]:
+        return tuple(map(int, text.split(",")))
+
+    for name, meaning in {"change": "change", "ignore": "nodata"}.items():
+        text = f"the values that are {meaning}, in another tool's map"
+        parser.add_argument(f"--{name}-values", metavar="V,V", type=numbers, default=(), help=text)
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax.areas import reporting, tables
-    from cdjax.files import replacing, write_json
-    from cdjax.outputs.replaceable import require_output
+    from cdjax.areas import reporting, sampling, tables
+    from cdjax.areas.maps import ChangeMap
+    from cdjax.areas.values import Stated
+    from cdjax.files import write_json
+    from cdjax.imagery.readers.polygons import only_layer
+    from cdjax.outputs.replaceable import require_output, sealing
     from cdjax.reports.tables import write_csv
 
     path, out = flags.map.expanduser(), flags.out and flags.out.expanduser()
-    if flags.sample is not None:
-        require(out, "--sample needs a file for its points. Add --out=points.gpkg.")
+    stated = Stated(flags.change_values, flags.ignore_values)
+    if (size := flags.sample) is not None:
+        require(
+            bool(out) != bool(flags.extend),
+            "--sample needs one file for its points. Give --out=points.gpkg, or --extend.",
+        )
         require(not flags.zones, "One sample serves all zones. Give --zones later, with --reference.")
-        reporting.write_sample(path, flags.sample, out, flags.seed)
-        done = f"Drew {flags.sample} points into {out}. Fill in their column `reference`."
-        print(json.dumps({"points": flags.sample, "file": str(out)}) if flags.json else done)
+        require(
+            0 < size <= sampling.MOST_POINTS,
+            f"--sample is {size}. Give up to {sampling.MOST_POINTS:,} points, such as 300.",
+        )
+        require(flags.seed >= 0, f"--seed is {flags.seed}. Give 0 or more.")
+        if out:
+            require_output(out, [path], overwrite=flags.overwrite)
+            reporting.write_sample(ChangeMap(path, stated), size, out, flags.seed, flags.overwrite)
+        else:
+            reporting.extend_sample(ChangeMap(path, stated), size, flags.extend, flags.seed)
+        done = f"Drew {size} points into {out or flags.extend}. Fill in their column `reference`."
+        print(json.dumps({"points": size, "file": str(out or flags.extend)}) if flags.json else done)
         return 0
 
+    require(not flags.extend, "--extend needs the number of points to add. Give --sample=N too.")
     require(flags.zones or not flags.zone_field, "--zone-field needs --zones. Add that.")
     if out:
         require(out.suffix.lower() in (".csv", ".json"), f"End {out} in .csv or .json, for the table.")
-        require_output(out, [path, *(Path(each) for each in (flags.zones, flags.reference) if each)])
-    report = reporting.measure(path, flags.zones, flags.zone_field, flags.reference)
-    if out and out.suffix.lower() == ".json":
-        write_json(out, report)
-    elif out:
-        with replacing(out) as scratch:
-            write_csv(scratch, tables.rows(report))
+        layers = {"--zones": flags.zones, "--reference": flags.reference}
+        inputs = [path, *(only_layer(file, flag).path for flag, file in layers.items() if file)]
+        require_output(out, inputs, overwrite=flags.overwrite)
+    report = reporting.measure(path, flags.zones, flags.zone_field, flags.reference, stated)
+    if out:
+        with sealing(flags.overwrite) as stage:
+            if out.suffix.lower() == ".json":
+                write_json(stage(out), report)
+            else:
+                write_csv(stage(out), tables.rows(report))
     if flags.json:
         print(json.dumps(report, indent=2, ensure_ascii=False))
     else:

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+from cdjax.commands.area import add_value_flags
 from cdjax.commands.serving import add_page_flags
 from cdjax.commands.source import source_keys
 
@@ -12,18 +13,25 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("after", metavar="AFTER", type=Path, help="the later one")
     parser.add_argument("map", metavar="MAP", type=Path, help="a mask or a probability, or a folder of them")
     parser.add_argument("--points", metavar="FILE", help="asks about these points of `area --sample`")
+    add_value_flags(parser)
     add_page_flags(parser)
     parser.set_defaults(overrides={}, align=False, aoi=None)
     parser.epilog = "The keys that say how to read the images are as in training: --config.data.bands=4,3,2."
 
 
 def run(flags: argparse.Namespace) -> int:
+    from cdjax.areas.values import Stated
     from cdjax.data.settings import SourceSettings
     from cdjax.page.server import serve
     from cdjax.page.viewing import Checking, Viewing, open_pairs
 
     before, after, path = (each.expanduser() for each in (flags.before, flags.after, flags.map))
     pairs, bands = open_pairs(before, after, SourceSettings(str(before), **source_keys(flags)))
-    subject = Checking(pairs, bands, path, flags.points) if flags.points else Viewing(pairs, bands, path)
+    stated = Stated(flags.change_values, flags.ignore_values)
+    subject = (
+        Checking(pairs, bands, path, flags.points, stated)
+        if flags.points
+        else Viewing(pairs, bands, path, stated)
+    )
     serve(subject, flags.port, not flags.no_browser)
     return 0

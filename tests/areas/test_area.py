@@ -1,5 +1,4 @@
 import csv
-import json
 
 import numpy as np
 import pyogrio.raw
@@ -11,33 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cdjax.areas.counting import count
-from cdjax.areas.estimating import Sample
 from cdjax.areas.maps import ChangeMap
 from cdjax.areas.sampling import allocate
 from cdjax.areas.zones import Zones
-from cdjax.imagery.classes import parse_classes
-from cdjax.imagery.readers.grid import Grid
 from cdjax.main import main
-from cdjax.outputs.rasters import Strip, mask_writer
-from tests.support import UTM, edit_geopackage, ground_box, save_image, save_raster, save_shapes
-
-
-@pytest.fixture
-def area(capsys):
-    """The command's JSON or, where it refuses, its one line."""
-
-    def run(*arguments):
-        capsys.readouterr()
-        status = main(["area", *map(str, arguments), "--json"])
-        output, errors = capsys.readouterr()
-        assert not status or errors.count("\n") == 1
-        return errors if status else json.loads(output)
-
-    return run
-
-
-def at(columns, rows, transform=UTM["transform"]):
-    return shapely.points(*transform @ (np.add(columns, 0.5), np.add(rows, 0.5)))
+from tests.areas.support import answer, at
+from tests.support import edit_geopackage, ground_box, save_image, save_raster, save_shapes
 
 
 def test_the_example_of_olofsson_et_al(tmp_path, area):
@@ -51,9 +29,11 @@ def test_the_example_of_olofsson_et_al(tmp_path, area):
     )
     report = area(save_raster(tmp_path / "m.tif", mask, transform=transform), f"--reference={points}")
     found = [report["classes"][value] for value in "1234"]
-    hectares = [(round(each["area_m2"] / 1e4), round(each["margin_m2"] / 1e4)) for each in found]
+    hectares = [
+        (round(each["area_m2"] / 1e4), round(1.96 * each["standard_error_m2"] / 1e4)) for each in found
+    ]
     assert hectares == [(21_158, 6_158), (11_686, 3_756), (285_770, 15_510), (581_386, 16_282)]
-    assert (report["overall_accuracy"], report["overall_accuracy_margin"]) == pytest.approx(
+    assert (report["overall_accuracy"], 1.96 * report["overall_accuracy_standard_error"]) == pytest.approx(
         (0.9465, 0.0185), abs=5e-5
     )
     expected = [
@@ -62,8 +42,10 @@ def test_the_example_of_olofsson_et_al(tmp_path, area):
         (0.93, 0.04, 0.93, 0.03),
         (0.96, 0.02, 0.96, 0.02),
     ]
-    keys = [f"{who}_accuracy{end}" for who in ("users", "producers") for end in ("", "_margin")]
-    assert [tuple(round(each[key], 2) for key in keys) for each in found] == expected
+    scales = {"": 1, "_standard_error": 1.96}
+    keys = [(f"{who}_accuracy{end}", by) for who in ("users", "producers") for end, by in scales.items()]
+    assert [tuple(round(by * each[key], 2) for key, by in keys) for each in found] == expected
+    assert report["changed"]["area_m2"] is None and "has no 0" in report["warnings"][0]
 
 
 @settings(max_examples=15)
@@ -90,36 +72,6 @@ def test_zones_have_the_areas_that_geometry_gives(tmp_path_factory, seed, dtype)
         assert counts.areas[zone].sum() == pytest.approx(100 * shape.area, abs=0.05)
 
 
-@pytest.fixture
-def town(tmp_path):
-    """A map whose houses are 2 px too wide, and the truth."""
-    truth, label = np.zeros((2, 600, 400), np.uint8)
-    for number, (top, left) in enumerate(np.mgrid[20:580:70, 20:380:90].reshape(2, -1).T):
-        truth[top : top + 14, left : left + 14] = (3, 7)[number % 4 == 0]
-        label[top : top + 14, left : left + 16] = 1 + (number % 4 == 0)
-    label[590:] = 255
-    grid = Grid(600, 400, rasterio.CRS.from_string(UTM["crs"]), UTM["transform"])
-    with mask_writer(tmp_path / "map.tif", grid, parse_classes("new house:3,barn:7", "barn")) as write:
-        write(Strip(0, label))
-    halves = [ground_box(0, 0, 400, 100), ground_box(0, 290, 400, 700), ground_box(0, 100, 400, 290)]
-    save_shapes(tmp_path / "zones.geojson", halves, "EPSG:4326", NAME=["=north", "süd", "=north"])
-    return tmp_path / "map.tif", truth
-
-
-def answer(path, truth, words=str):
-    _, fids, shapes, _ = pyogrio.raw.read(path, return_fids=True)
-    columns, rows = ~UTM["transform"] @ tuple(shapely.get_coordinates(shapely.from_wkb(shapes)).T)
-    values = truth[rows.astype(int), columns.astype(int)]
-    edit_geopackage(
-        path,
-        *(
-            f"update sample set reference = '{words(value)}' where fid = {fid}"
-            for fid, value in zip(fids, values, strict=True)
-        ),
-    )
-    return values
-
-
 def test_a_table_by_district(town, tmp_path, area):
     report = area(town[0], f"--zones={tmp_path / 'zones.geojson'}", f"--out={tmp_path / 'a.csv'}")
     assert report["changed"]["area_m2"] == 24 * 14 * 16 * 100 and report["no_data_m2"] == 400_000
@@ -142,7 +94,9 @@ def test_a_sample_corrects_the_map(town, tmp_path, area, capsys):
     report = area(*flags)
     for region, houses in ((report, 24), (report["zones"][0], 12)):
         its = region["classes"]["3"]
-        assert abs(its["area_m2"] - houses * 19_600) < its["margin_m2"] < 0.5 * its["mapped_m2"]
+        assert 0.5 * its["mapped_m2"] < its["low_m2"] < houses * 19_600 < its["high_m2"]
+        assert its["margin_m2"] == max(its["high_m2"] - its["area_m2"], its["area_m2"] - its["low_m2"])
+        assert 1.96 * its["standard_error_m2"] < 0.5 * its["mapped_m2"]
     assert report["classes"]["3"]["area_m2"] < report["classes"]["3"]["mapped_m2"]
     assert main(["area", *map(str, flags)]) == 0 and "süd" in capsys.readouterr().out
     assert "would be lost" in area(path, "--sample=300", f"--out={points}")
@@ -151,7 +105,8 @@ def test_a_sample_corrects_the_map(town, tmp_path, area, capsys):
     half = area(*flags)
     assert half["points"] == {"used": 450, "blank": 450, "outside": 0} and "450 of 900" in half["warnings"][0]
     edit_geopackage(points, "alter table sample drop column stratum")
-    assert "crowd" in area(*flags)["warnings"][0]
+    assert "crowd" in (bare := area(*flags))["warnings"][0]
+    assert bare["changed"]["area_m2"] == half["changed"]["area_m2"]
     edit_geopackage(points, "update sample set reference = 'shed' where fid = 1")
     assert "holds shed" in area(*flags)
     edit_geopackage(points, "update sample set reference = iif(fid < 4, 0, null)")
@@ -192,15 +147,3 @@ def test_a_rare_class_gets_fifty_points(sizes, total):
     points = allocate(pixels, total)
     assert points.sum() == total and not points[255] and (points <= pixels).all()
     assert (points[1:5] >= np.minimum(pixels[1:5], 50)).all()
-
-
-def test_the_estimate_of_a_zone_is_unbiased_and_its_interval_holds():
-    random, strata = np.random.default_rng(0), np.repeat([0, 1], [9000, 1000])
-    truth, inside = strata ^ (random.random(10_000) < np.where(strata, 0.3, 0.05)), np.arange(10_000) % 3 == 0
-    areas, its = (np.bincount(strata[where], minlength=256) * 1.0 for where in (slice(None), inside))
-    draws = np.hstack([random.integers(9000, size=(500, 200)), random.integers(9000, 10_000, (500, 100))])
-    values, margins = np.transpose(
-        [Sample(areas, strata[each], truth[each]).area_within([1], its, inside[each]) for each in draws]
-    )
-    assert values.mean() == pytest.approx(truth[inside].sum(), rel=0.03)
-    assert 0.92 < np.mean(abs(values - truth[inside].sum()) < margins) < 0.995

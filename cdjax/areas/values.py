@@ -1,0 +1,85 @@
+"""Decides what the values of a finished map mean, or refuses a map that leaves it open."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from cdjax.errors import UserError, name_some
+from cdjax.findings import Finding, warning
+from cdjax.imagery import nodata
+from cdjax.imagery.readers.provenance import CLASS_TAG, UNCHANGED_TAG, tags_of
+
+_MOST_UNNAMED = 12
+_SELDOM_CLASSES = {-999, -128, -99, 99, 100, 127, 255, 999, 9999, 32767, 65535, 2**31 - 1, 2**32 - 1}
+"""Beside other classes, these are mostly fill or the top of a probability."""
+
+
+class NotAMask(UserError):
+    """The map's values are no classes. It may be a probability."""
+
+
+class Stated(NamedTuple):
+    """What the user has said of a map's values."""
+
+    change: tuple[int, ...] = ()
+    ignored: tuple[int, ...] = ()
+
+
+class Legend(NamedTuple):
+    names: dict[int, str]
+    """By value, in the order of a label's numbers. So the first is the unmarked ground."""
+    change: set[int] | None
+    """None if it is not known which classes are change."""
+    findings: list[Finding]
+    """What was assumed."""
+
+
+def legend_of(path: Path, found: set[int], stated: Stated, zero_is_tagged: bool) -> Legend:
+    """Reads the values `found` in a map as a label's are read.
+
+    A value that the legend lacks is nodata. `zero_is_tagged` says that the file calls 0 its nodata.
+    """
+    tags = tags_of(path)
+    named = {
+        int(code): name for key, name in tags.items() if (code := key.removeprefix(CLASS_TAG)).isdecimal()
+    }
+    fill = {value for value in found if nodata.is_fill(np.array([float(value)])) is not None}
+    notes = [nodata.fill_note(value) for value in sorted(fill)]
+    if 255 in found and path.suffix == ".png" and path.with_suffix(".npz").exists():
+        notes.append(Finding("unsure", f"{path} is a prior, so its 255 is unsure and counts as nodata."))
+        fill.add(255)
+    found = {*found, *named, *stated.change} - fill - set(stated.ignored)
+    listed = name_some([str(value) for value in sorted(found)], 8)
+    if stated.change:
+        change = set(stated.change)
+    elif named:
+        change = {value for value in found - {0} if str(value) not in tags.get(UNCHANGED_TAG, "").split(",")}
+    elif found == {1, 2}:
+        notes.append(Finding("values", f"{path} holds 1 and 2, so 1 is unchanged and 2 is change."))
+        change = {2}
+    elif len(change := found - {0}) > 1:
+        remedy = "Say which are change with --change-values=V,V, and which are nodata with --ignore-values=V."
+        if len(change) > _MOST_UNNAMED:
+            raise NotAMask(
+                f"{path} has {len(found)} values, as a probability does. "
+                "Give a mask or, if they are classes, name those of change with --change-values=V,V."
+            )
+        if change & _SELDOM_CLASSES or (zero_is_tagged and 0 in found):
+            raise UserError(f"{path} holds {listed}, which may not all be classes. {remedy}")
+        meaning = "All but 0 count as change" if 0 in found else "It has no 0, so no total of change is given"
+        notes.append(warning("values", f"{path} holds {listed}. {meaning}.", remedy))
+        if 0 not in found:
+            return Legend({0: "unchanged"} | {value: str(value) for value in sorted(found)}, None, notes)
+
+    ground = min(found - change) if len(found - change) == 1 and not named else 0
+    marked = sorted(found - {ground})
+    if not marked:  # Points may yet find the change that it lacks.
+        marked, change = [ground + 1], {ground + 1}
+    is_binary = len(marked) == 1 and marked[0] in change
+    names = {value: "change" if is_binary else str(value) for value in marked}
+    return Legend(
+        {value: named.get(value, name) for value, name in ({ground: "unchanged"} | names).items()},
+        change,
+        notes,
+    )
