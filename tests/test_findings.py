@@ -100,7 +100,7 @@ def test_every_flag_that_any_message_names_exists_in_the_command_that_prints_it(
     assert len(messages()) > 50
     for message in messages():
         said = in_command(command, message)
-        quoted = re.findall(r"`cdjax (\w+)([^`]*)", said)
+        quoted = re.findall(r"`cdjax (?!after)(\w+)([^`]*)", said)
         for its_command, text in [(command, re.sub("`[^`]*`?", "", said)), *quoted]:
             usage = help_of(its_command)
             for flag in re.findall(FLAG, text):

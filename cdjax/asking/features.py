@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from cdjax import progress
-from cdjax.asking.tiles import SIDE
+from cdjax.data.ground import SIDE
 from cdjax.errors import UserError
 from cdjax.files import cache_folder
 from cdjax.findings import warning

@@ -2,7 +2,6 @@
 
 import collections
 import functools
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,18 +10,12 @@ from jaxtyping import Float
 from cdjax import progress
 from cdjax.asking.features import CELLS, Describer
 from cdjax.asking.probe import Design, Probe, Scaling, fit_classes
-from cdjax.asking.tiles import Ground, open_tiles, pairs_to_ask_about, window_of
-from cdjax.data import answers
 from cdjax.data.answers import Answer
 from cdjax.data.cell_maps import CellMap
-from cdjax.data.discovery.layout import Layout
-from cdjax.data.settings import SourceSettings
-from cdjax.errors import UserError, name_some
-from cdjax.findings import warning
-from cdjax.imagery.classes import canonical
+from cdjax.data.ground import in_area, window_of
+from cdjax.data.placing import Places
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED
-from cdjax.imagery.readers.grid import Grid
 
 FIRST_TILES, MOST_TILES = 96, 1024
 """How many the first question is chosen from, and how many the last one is, and training learns from."""
@@ -30,12 +23,6 @@ _MORE_TILES = 2
 """Each answer brings this many more into play, so that the first question need not wait for all."""
 _CERTAIN = 4
 """The log-odds of a cell that was answered."""
-_ANY_CLASS = -1
-_WORDS = {
-    **dict.fromkeys((answers.NO_CHANGE, "no", "unchanged", "false", "0"), UNCHANGED),
-    **dict.fromkeys((answers.CHANGE, "yes", "changed", "true", "1"), _ANY_CLASS),
-    **dict.fromkeys((answers.UNSURE, ""), IGNORED),
-}
 
 Cell = tuple[int, int]
 
@@ -50,35 +37,25 @@ class Fitted(NamedTuple):
 
 
 class AnswerMap:
-    def __init__(self, layout: Layout, settings: SourceSettings) -> None:
-        pairs = pairs_to_ask_about(layout)
-        self.ground, (self.tiles, self.summary) = Ground(pairs), open_tiles(pairs, settings)
-        self.bands, self.classes = self.summary.bands(), settings.named_classes()
-        self.by_scene: dict[str, list[FilePair]] = collections.defaultdict(list)
-        for tile in self.tiles:
-            self.by_scene[tile.scene].append(tile)
+    def __init__(self, places: Places) -> None:
+        self.places, self.tiles, self.classes = places, places.tiles, places.classes
+        self.bands = places.summary.bands()
         self.described: set[FilePair] = set()
         self._describe = Describer(self.tiles, self.bands)
         self._cells = functools.lru_cache(2 * MOST_TILES)(self._read_cells)
-        self.grid = functools.cache(self._read_grid)
         first = self.tiles[:FIRST_TILES]
         self._scaling = Scaling.of(list(map(self._describe, progress.track(first, "Looking", len(first)))))
-        self._meanings = _WORDS | {canonical(name): n for n, name in enumerate(self.classes.names, 1)}
         self.fit([])
 
-    def _read_grid(self, scene: str) -> Grid:
-        return self.by_scene[scene][0].grid()
-
     def _read_cells(self, tile: FilePair) -> tuple[Design, np.ndarray, np.ndarray]:
-        """With where it has data, and where it may be asked about."""
+        """Returns a tile's cells, which of them have data, and which may be asked about."""
         description, diagonal = self._describe(tile), [cell_centre(tile, (n, n)) for n in range(CELLS)]
         rows, columns = np.transpose(diagonal)
+        is_open = self.places.ground.holds(tile.scene, rows[:, None], columns)
+        if (inside := in_area(tile)) is not None:
+            is_open &= inside[np.ix_(rows - window_of(tile).top, columns - window_of(tile).left)]
         self.described.add(tile)
-        return (
-            self._scaling(description),
-            description.valid,
-            self.ground.holds(tile.scene, rows[:, None], columns),
-        )
+        return self._scaling(description), description.valid, is_open
 
     def in_play(self, answered: int) -> list[FilePair]:
         """The tiles that a question is chosen from, after so many answers."""
@@ -87,48 +64,17 @@ class AnswerMap:
     def cells(self, tile: FilePair) -> Design:
         return self._cells(tile)[0]
 
-    def located(self, features: Iterable[answers.Feature]) -> list[Answer]:
-        """Those of the file's points that lie on a tile. It warns of the others."""
-        found, strays = [], []
-        for feature in features:
-            scene = str(feature["properties"]["pair"])
-            answer = answers.from_feature(feature, self.grid(scene)) if scene in self.by_scene else None
-            if answer and self.place(*answer[:3]):
-                found.append(answer)
-            else:
-                strays.append(scene)
-        if strays:
-            cause = (
-                f"{len(strays)} answers lie on no unlabelled ground outside val and test, and are not used"
-            )
-            progress.say(warning("stray_answers", f"{cause}: {name_some(sorted(set(strays)))}."))
-        return found
-
     def place(self, scene: str, row: int, column: int) -> tuple[FilePair, Cell] | None:
-        for tile in self.by_scene.get(scene, ()):
-            top, left, height, width = window_of(tile)
-            if top <= row < top + height and left <= column < left + width:
-                return tile, (
-                    int((row - top + 0.5) * CELLS / height),
-                    int((column - left + 0.5) * CELLS / width),
-                )
-        return None
-
-    def meaning(self, answer: str) -> int:
-        if canonical(answer) not in self._meanings:
-            choices = [*(self.classes.names or [answers.CHANGE]), answers.NO_CHANGE, answers.UNSURE]
-            raise UserError(
-                f"The answer '{answer}' is none of {', '.join(choices)}. "
-                "If it is a class, name all classes with --config.data.classes=NAME,NAME.",
-                "unknown_class",
-            )
-        return self._meanings[canonical(answer)]
+        if not (tile := self.places.tile_at(scene, row, column)):
+            return None
+        top, left, height, width = window_of(tile)
+        return tile, (int((row - top + 0.5) * CELLS / height), int((column - left + 0.5) * CELLS / width))
 
     def fit(self, given: list[Answer]) -> None:
         """The n points of a stroke are much alike, and are together worth the root of n answers."""
-        sizes = collections.Counter(each.action for each in given if each.action)
+        sizes = collections.Counter(each.stroke for each in given if each.action)
         latest = {
-            place: (self.meaning(each.answer), max(sizes[each.action], 1) ** -0.5)
+            place: (self.places.meaning(each.answer), max(sizes[each.stroke], 1) ** -0.5)
             for each in given
             if (place := self.place(*each[:3]))
         }

@@ -1,8 +1,8 @@
 """What `cdjax.questions` returns."""
 
 import math
+import secrets
 from collections.abc import Iterable
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,10 @@ from cdjax import progress
 from cdjax.asking import probe
 from cdjax.asking.features import CELLS
 from cdjax.asking.mapping import AnswerMap, cell_centre
-from cdjax.asking.tiles import cut, window_of
 from cdjax.data import answers
 from cdjax.data.answers import Answer
+from cdjax.data.ground import cut, window_of
+from cdjax.data.placing import Places
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.errors import require, unknown
@@ -36,16 +37,15 @@ class Questions:
     def __init__(self, settings: SourceSettings, seed: int = 0) -> None:
         require(seed >= 0, f"--seed is {seed}. Give 0 or more.")
         self._layout, self._seed = open_layout(settings), seed
-        self._path = Path(self._layout.root, answers.FILE)
-        features = answers.read_features(self._path)
-        self._map = AnswerMap(self._layout, settings)
-        progress.say(*self._layout.warnings, *self._map.summary.findings(None))
-        self._answers = self._map.located(features)
+        self._places, self._session = Places(self._layout, settings), secrets.token_hex(4)
+        self._answers, warnings = self._places.read()
+        progress.say(*self._layout.warnings, *self._places.summary.findings(None), *warnings)
+        self._map = AnswerMap(self._places)
         self._map.fit(self._answers)
 
     def __len__(self) -> int:
         """How many answers there are. A brush stroke counts as one."""
-        return len({each.action or each for each in self._answers})
+        return len({each.stroke if each.action else each for each in self._answers})
 
     def __bool__(self) -> bool:
         return True
@@ -69,30 +69,32 @@ class Questions:
     def mark(self, pair: str, pixels: Iterable[tuple[int, int]], answer: bool | str | None) -> None:
         """Gives one answer for those rows and columns, as a click or a brush stroke does."""
         words = {True: answers.CHANGE, False: answers.NO_CHANGE, None: answers.UNSURE}
-        self._map.meaning(text := words.get(answer, str(answer)))  # type: ignore[arg-type]
+        self._places.meaning(text := words.get(answer, str(answer)))  # type: ignore[arg-type]
         by_place = {
             self._map.place(pair, int(row), int(column)): (int(row), int(column))
             for row, column in pixels
-            if self._map.ground.holds(pair, row, column)
+            if self._places.ground.holds(pair, row, column)
         }
         by_place.pop(None, None)
         require(
             by_place,
             f"That place in {pair} is not asked about. Choose unlabelled ground outside val and test.",
         )
-        with answers.editing(self._path) as features:
-            action = max(map(answers.action, features), default=0) + 1
-            given = [Answer(pair, *pixel, text, action) for pixel in by_place.values()]
-            features += answers.to_features(given, self._map.grid(pair))
+        grid, images = self._places.grid(pair), self._places.images(pair)
+        with answers.editing(self._places.path) as features:
+            strokes = [*map(answers.stroke, features), *(each.stroke for each in self._answers)]
+            action = max((number for number, _ in strokes), default=0) + 1
+            given = [Answer(pair, *pixel, text, action, self._session) for pixel in by_place.values()]
+            features += answers.to_features(given, grid, images)
         self._answers += given
         self._map.fit(self._answers)
 
     def undo(self) -> None:
-        """Takes back the latest answer or stroke, if there is one."""
-        if last := max((each.action for each in self._answers), default=0):
-            with answers.editing(self._path) as features:
-                features[:] = [each for each in features if answers.action(each) != last]
-            self._answers = [each for each in self._answers if each.action != last]
+        """Takes back the latest answer or stroke that this session knows of, if there is one."""
+        if last := max((each.stroke for each in self._answers if each.action), default=None):
+            with answers.editing(self._places.path) as features:
+                features[:] = [each for each in features if answers.stroke(each) != last]
+            self._answers = [each for each in self._answers if each.stroke != last]
             self._map.fit(self._answers)
 
     def predict(self, pair: str) -> Bool[np.ndarray, "height width"]:

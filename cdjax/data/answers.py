@@ -1,7 +1,7 @@
 """answers.geojson: what a user has said of single places, as points that a GIS opens."""
 
 import contextlib
-import hashlib
+import functools
 import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -10,14 +10,16 @@ from typing import Any, NamedTuple
 import filelock
 import numpy as np
 import rasterio.warp
+from rasterio.crs import CRS
 
 from cdjax.errors import UserError, first_line, require
-from cdjax.files import cache_folder, require_version, write_text
+from cdjax.files import require_version, write_text, writing
 from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid
 
 FILE, FORMAT_VERSION = "answers.geojson", 1
 CHANGE, NO_CHANGE, UNSURE = "change", "no change", "unsure"
 _DEGREES = "EPSG:4326"
+_MALFORMED = (KeyError, TypeError, ValueError, AttributeError, OverflowError, *CANNOT_TRANSFORM)
 
 Feature = dict[str, Any]
 
@@ -29,39 +31,59 @@ class Answer(NamedTuple):
     answer: str
     """`CHANGE`, `NO_CHANGE`, `UNSURE`, or the name of a class."""
     action: int
-    """The points of one brush stroke share a number."""
+    """The points of one brush stroke share a number. A point that was added in a GIS has 0."""
+    session: str
+    """Tells apart two actions of one number, since a number is free again after an undo."""
+
+    @property
+    def stroke(self) -> tuple[int, str]:
+        return self.action, self.session
 
 
 def read_features(path: Path) -> list[Feature]:
-    """As they are in the file, so that columns which the user has added are written back."""
+    """Returns the file's features in degrees, with any columns that the user has added."""
+    return _read(path)["features"]
+
+
+def _read(path: Path) -> dict[str, Any]:
     if not path.exists():
-        return []
+        return {"type": "FeatureCollection", "features": []}
     try:
-        features = json.loads(path.read_bytes())["features"]
+        content = json.loads(path.read_bytes())
+        features, named_crs = content["features"], content.pop("crs", None)
+        crs = CRS.from_user_input(named_crs["properties"]["name"] if named_crs else _DEGREES)
+        for each in features:
+            each["properties"] = each.get("properties") or {}
+            if each.get("geometry") and crs.to_string() not in (_DEGREES, "OGC:CRS84"):
+                each["geometry"] = rasterio.warp.transform_geom(crs, _DEGREES, each["geometry"])
         versions = [int(each["properties"].get("format_version") or 1) for each in features]
-        are_ours = all(each["properties"].keys() >= {"pair", "answer"} for each in features)
-    except (ValueError, KeyError, TypeError, AttributeError) as error:
+    except _MALFORMED as error:
         raise UserError(
             f"{path} is damaged ({first_line(error)}). Restore it, or move it away.", "damaged", path
         ) from None
     require_version(path, max(versions, default=1), FORMAT_VERSION)
-    require(are_ours, f"{path} lacks the column `pair` or `answer`. Restore it, or move the file away.")
-    return features
+    require(
+        not features or any("answer" in each["properties"] for each in features),
+        f"{path} lacks the column `answer`. Restore it, or move the file away.",
+    )
+    return content
 
 
 @contextlib.contextmanager
 def editing(path: Path) -> Iterator[list[Feature]]:
-    """Yields the features, and then saves them. Two pages on one folder take turns."""
-    lock = cache_folder() / "locks" / hashlib.sha256(bytes(path.resolve())).hexdigest()[:16]
-    with filelock.FileLock(lock):
-        features = read_features(path)
-        yield features
+    """Yields the features, and then saves them. All processes that edit one file take turns."""
+    path = path.resolve()
+    with writing(path), filelock.FileLock(path.with_name(f".{path.name}.lock"), mode=0o666):
+        content = _read(path)
+        content.pop("bbox", None)
+        yield (features := content.pop("features"))
         lines = ",\n".join(json.dumps(each, ensure_ascii=False) for each in features)
-        write_text(path, f'{{"type": "FeatureCollection", "features": [\n{lines}\n]}}\n')
+        head = json.dumps(content | {"features": []}, ensure_ascii=False).removesuffix("]}")
+        write_text(path, f"{head}\n{lines}\n]}}\n")
 
 
-def to_features(answers: Sequence[Answer], grid: Grid) -> list[Feature]:
-    """Of one pair. Where that has no place on Earth, the points have no geometry."""
+def to_features(answers: Sequence[Answer], grid: Grid, images: str) -> list[Feature]:
+    """Turns one pair's answers into points, which have no geometry unless it has a place on Earth."""
     points: list[Feature | None] = [None] * len(answers)
     if _is_on_earth(grid):
         ground = grid.to_ground(np.array([(each.column, each.row) for each in answers]) + 0.5)
@@ -70,33 +92,48 @@ def to_features(answers: Sequence[Answer], grid: Grid) -> list[Feature]:
     return [
         {
             "type": "Feature",
-            "properties": each._asdict() | {"format_version": FORMAT_VERSION},
+            "properties": each._asdict() | {"images": images, "format_version": FORMAT_VERSION},
             "geometry": point,
         }
         for each, point in zip(answers, points, strict=True)
     ]
 
 
-def from_feature(feature: Feature, grid: Grid) -> Answer | None:
-    """The geometry counts before `row` and `column`, since a GIS moves only that. None without a place."""
-    columns = feature["properties"]
-    with contextlib.suppress(KeyError, TypeError, ValueError, OverflowError, *CANNOT_TRANSFORM):
-        if feature.get("geometry") and _is_on_earth(grid):
-            longitude, latitude = np.ravel(feature["geometry"]["coordinates"])[:2]
-            ground = rasterio.warp.transform(_DEGREES, grid.crs, [longitude], [latitude])
-            column, row = np.floor(grid.to_pixels(np.column_stack(ground))[0])
-        else:
-            column, row = columns["column"], columns["row"]
-        return Answer(
-            str(columns["pair"]), int(row), int(column), str(columns["answer"] or ""), action(feature)
-        )
+def pixel_by_geometry(feature: Feature, grid: Grid) -> tuple[int, int] | None:
+    """Returns the row and column of a feature's one point, if both it and the grid have a place."""
+    with contextlib.suppress(*_MALFORMED):
+        ((x, y, *_),) = np.atleast_2d(feature["geometry"]["coordinates"]).astype(float).tolist()
+        if _is_on_earth(grid):
+            # Metres are left where a GIS saved the file in a CRS that GeoJSON cannot name.
+            ground = _from_degrees(x, y, grid.crs) if abs(x) <= 360 and abs(y) <= 90 else [x, y]
+            column, row = np.floor(grid.to_pixels(np.array([ground]))[0])
+            return int(row), int(column)
     return None
 
 
-def action(feature: Feature) -> int:
-    """0 for a point that was added in a GIS."""
-    text = str(feature["properties"].get("action")).removesuffix(".0")
-    return int(text) if text.isdecimal() else 0
+def pixel(feature: Feature, grid: Grid) -> tuple[int, int] | None:
+    """Returns a feature's row and column. Its geometry counts first, since a GIS moves only that."""
+    if feature.get("geometry") and _is_on_earth(grid):
+        return pixel_by_geometry(feature, grid)
+    with contextlib.suppress(*_MALFORMED):
+        return int(feature["properties"]["row"]), int(feature["properties"]["column"])
+    return None
+
+
+def text(feature: Feature, column: str) -> str:
+    value = feature["properties"].get(column)
+    return "" if value is None else str(value)
+
+
+def stroke(feature: Feature) -> tuple[int, str]:
+    """Returns a feature's `Answer.action` and `Answer.session`."""
+    number = text(feature, "action").removesuffix(".0")
+    return int(number) if number.isdecimal() else 0, text(feature, "session")
+
+
+@functools.lru_cache(maxsize=64)
+def _from_degrees(longitude: float, latitude: float, crs: CRS) -> list[float]:
+    return np.ravel(rasterio.warp.transform(_DEGREES, crs, [longitude], [latitude])).tolist()
 
 
 def _is_on_earth(grid: Grid) -> bool:

@@ -11,8 +11,8 @@ import numpy as np
 
 from cdjax import progress
 from cdjax.asking.session import Question, Questions
-from cdjax.asking.tiles import window_of
 from cdjax.data import answers
+from cdjax.data.ground import window_of
 from cdjax.errors import UserError
 from cdjax.imagery.file_pair import FilePair
 from cdjax.outputs.rasters import class_colors
@@ -31,7 +31,7 @@ class Labeling(Subject):
         colors = class_colors(self._map.classes) or [CHANGE_COLOR]
         self._palette = np.array([(0, 0, 0, 0), *((*color, 255) for color in colors), _HAZE], np.uint8)
         self._in_view: list[FilePair] = []
-        scenes = sorted(self._map.by_scene.items())
+        scenes = sorted(self._map.places.by_scene.items())
         pairs = {name: dataclasses.replace(tiles[0], window=None) for name, tiles in scenes}
         super().__init__(title, pairs, self._map.bands, dict(zip(self._names, colors, strict=True)))
 
@@ -56,7 +56,7 @@ class Labeling(Subject):
     def overlay(self, pair: str, level: int, row: int, column: int) -> np.ndarray:
         """It never waits for a tile to be described. Those seen from close by get their turn sooner."""
         shown, label = pictures.square(level, row, column), np.zeros((pictures.SIDE,) * 2, np.uint8)
-        for tile in self._map.by_scene[pair]:
+        for tile in self._map.places.by_scene[pair]:
             if not (own := window_of(tile)).overlaps(shown):
                 continue
             top, left = (own.top - shown.top) >> level, (own.left - shown.left) >> level

@@ -1,6 +1,5 @@
 """From a data folder to the tiles that are most worth labelling."""
 
-import dataclasses
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,15 +8,15 @@ import numpy as np
 
 from cdjax import progress
 from cdjax.data.checks.summary import HELD_OUT, DataSummary, examine
-from cdjax.data.checks.survey import survey
 from cdjax.data.discovery.layout import Layout
+from cdjax.data.discovery.worksheets import is_worksheet
+from cdjax.data.ground import free_pairs, within_areas
+from cdjax.data.read_files import files_of
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import cut_tiles
-from cdjax.errors import UserError, or_raise, require
+from cdjax.errors import require
 from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.labels import LabelOptions
-from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.pairs import Pair, Window
 from cdjax.imagery.readers.polygons import Layer
 from cdjax.inference.embedding import Embedding
@@ -41,29 +40,26 @@ def suggest(
     tile_size: int | None,
     dinov2: bool,
     seed: int,
+    overwrite: bool = False,
 ) -> list[Suggestion]:
     require(count >= 1, f"--count is {count}. Give 1 or more.")
     require(tile_size is None or 32 <= tile_size <= 1024, f"--tile-size is {tile_size}. Give 32 to 1024.")
     require(seed >= 0, f"--seed is {seed}. Give 0 or more.")
     layout = open_layout(settings)
-    require(not layout.is_prepared, f"{layout.root} is prepared data. Name the folder that it was made from.")
     tiles, is_labeled, summary = _tiles(layout, settings, tile_size)
-    if waiting := [
-        not labeled and _is_waiting(tile, layout) for tile, labeled in zip(tiles, is_labeled, strict=True)
-    ]:
-        progress.say(
-            *[f"{sum(waiting):,} tiles of an earlier round are not done, and are skipped."] * any(waiting)
-        )
-        is_labeled |= waiting
+    waiting = ~is_labeled & np.array([_is_waiting(tile, layout) for tile in tiles], bool)
+    if waiting.any():
+        progress.say(f"{waiting.sum():,} tiles of an earlier round are not done, and are skipped.")
+    is_labeled |= waiting
     left = int((~is_labeled).sum())
     require(
         left,
         f"{layout.root} has nothing unlabelled outside val and test. Add pairs, or an `inspected` layer.",
     )
     require(count <= left, f"--count is {count}, and only {left:,} tiles are left to label. Ask for no more.")
-    outputs.require_possible(out, tiles, layout.lists)
+    outputs.require_possible(out, tiles, _inputs(layout, out), overwrite)
     bands, sizes = summary.bands(), [summary.extents["train"][tile.name][:2] for tile in tiles]
-    fit = model and _model_input(model, tiles, settings)
+    fit = model and checked_input(tiles, settings.root, model.predictor.bands, settings.band_numbers())
 
     devices.enable_compile_cache()
     embedding = Embedding.dinov2() if dinov2 else Embedding.installed(_BLOCKS)
@@ -87,6 +83,7 @@ def suggest(
         [(tiles[index], split) for index, split in splits.items()],
         bands,
         settings.named_classes().names,
+        overwrite,
     )
     return [Suggestion(tiles[index].name, split) for index, split in splits.items()]
 
@@ -95,9 +92,12 @@ def _tiles(
     layout: Layout, settings: SourceSettings, tile_size: int | None
 ) -> tuple[list[FilePair], np.ndarray, DataSummary]:
     """Those outside val and test that have data, and which of them have any label."""
-    pairs = [pair for split, its in layout.splits.items() if split not in HELD_OUT for pair in its]
+    pairs = free_pairs(layout)
     tiles = [tile for pair in pairs for tile in _cut(pair, tile_size)] if tile_size else _default_tiles(pairs)
-    tiles = _within_areas(tiles)
+    tiles = within_areas(tiles)
+    done = (tile.inspected for tile in tiles if isinstance(tile, FilePair) and tile.labeled)
+    if file := next((each for each in done if isinstance(each, Path | Layer)), None):
+        progress.say(f"{file} is the ground that has been labelled, so tiles are proposed outside it.")
     # A label is opened only where it may leave a part of its pair out.
     partly = {
         tile
@@ -121,30 +121,14 @@ def _tiles(
     return usable, np.array(is_labeled, bool), summary
 
 
+def _inputs(layout: Layout, out: Sequence[Path]) -> list[Path]:
+    """A worksheet in the folder is an input even if it is untouched, since it says what is val and test."""
+    rounds = [path for path in out if path.resolve().is_relative_to(layout.root) and is_worksheet(path)]
+    return [*layout.lists, *rounds, *files_of(pair for its in layout.splits.values() for pair in its)]
+
+
 def _is_waiting(tile: Pair, layout: Layout) -> bool:
     return any(not tile.window or tile.window.overlaps(each) for each in layout.waiting.get(tile.scene, ()))
-
-
-def _within_areas(tiles: list[Pair]) -> list[Pair]:
-    """Beside a label, `inspected` says what is done. Without one, it can only be the area of interest."""
-    files: list[FilePair] = [
-        tile for tile in tiles if isinstance(tile, FilePair) and isinstance(tile.inspected, Path | Layer)
-    ]
-    areas = {
-        tile: dataclasses.replace(tile, labeled=True, label=tile.inspected, label_options=LabelOptions())
-        for tile in files
-        if not tile.labeled
-    }
-    outside = {
-        tile
-        for tile, facts in zip(areas, survey(list(areas.values())), strict=True)
-        if not or_raise(facts).values
-    }
-    for is_done, its in {tile.labeled: tile.inspected for tile in files}.items():
-        done = "is the ground that has been labelled, so tiles are proposed outside it"
-        progress.say(f"{its} {done if is_done else 'is the area within which tiles are proposed'}.")
-    require(len(outside) < len(tiles), "No tile is left within the area of interest. Widen it, or remove it.")
-    return [tile for tile in tiles if tile not in outside]
 
 
 def _cut(pair: Pair, size: int) -> list[Pair]:
@@ -163,13 +147,6 @@ def _default_tiles(pairs: list[Pair]) -> list[Pair]:
         for pair in pairs
         for tile in (_cut(pair, _TILE_OF_A_SCENE) if pair.scene in large or len(pairs) < 5 else [pair])
     ]
-
-
-def _model_input(model: SavedModel, tiles: list[FilePair], settings: SourceSettings) -> ModelInput:
-    try:
-        return checked_input(tiles, settings.root, model.predictor.bands, settings.band_numbers())
-    except UserError as error:
-        raise UserError(error.args[0].replace("--bands=", "--config.data.bands=")) from None
 
 
 def _draw_held_out(

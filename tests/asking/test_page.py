@@ -17,6 +17,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import cdjax
+from cdjax.data import answers
 from cdjax.data.settings import SourceSettings
 from cdjax.main import main
 from cdjax.page.labeling import Labeling
@@ -192,3 +193,21 @@ def test_a_map_of_other_ground_is_refused(result, tmp_path):
     support.save_image(tmp_path / "other.png", np.zeros((9, 9), np.uint8))
     with pytest.raises(cdjax.UserError, match=r"other\.png"):
         Viewing(*open_pairs(*result[:2], SourceSettings("x")), tmp_path / "other.png")
+
+
+def test_strokes_and_an_undo_wait_their_turn_while_the_server_is_slow(browser, tmp_path):
+    write_site(tmp_path, "a")
+    with opened(browser, "label", tmp_path) as page:
+        box = page.locator("#scene").bounding_box()
+        with answers.editing(tmp_path / "answers.geojson"):  # The server waits for the file meanwhile.
+            for offset, brush in enumerate(["change", "no change", "change", "change"]):
+                page.select_option("#brush", brush)
+                page.mouse.move(box["width"] / 2 + offset, box["height"] / 2)
+                page.mouse.down()
+                page.mouse.move(box["width"] / 2 + offset, box["height"] / 2 + 9)
+                page.mouse.up()
+            page.keyboard.press("z")
+            page.keyboard.press("y")  # Which would answer a question that is not shown.
+        settle(page)
+        strokes = {each["action"]: each["answer"] for each in saved(tmp_path)}
+        assert strokes == {1: "change", 2: "no change", 3: "change"}

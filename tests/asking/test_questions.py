@@ -14,7 +14,7 @@ import shapely
 
 import cdjax
 from cdjax.asking import probe
-from cdjax.asking.tiles import _windows
+from cdjax.data.ground import _windows
 from cdjax.errors import UserError
 from cdjax.imagery.pairs import Window
 from cdjax.main import main

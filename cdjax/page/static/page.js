@@ -9,7 +9,7 @@ const scene = L.map("scene", OPTIONS);
 const crops = { before: L.map("before", STILL), after: L.map("after", STILL) };
 const afterPane = scene.createPane("after");
 afterPane.style.zIndex = 250;
-let names = [], state = {}, shown = -1, overlay, marks = [], edition = 0, isBusy = false, isPaused = false;
+let names = [], state = {}, shown = -1, overlay, marks = [], edition = 0, waiting = 0, queue = Promise.resolve(), isPaused = false;
 
 async function ask(path, body) {
   const post = { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
@@ -21,17 +21,15 @@ async function ask(path, body) {
   return content;
 }
 
-// One action at a time, so that a key never answers a question that was not seen.
-async function act(action) {
-  if (isBusy) return;
-  document.body.ariaBusy = isBusy = true;
-  try {
-    await action();
-    $("error").textContent = "";
-  } catch (error) {
+// Actions run one at a time, in order. An error stays shown until the user acts again after all have run.
+function act(action) {
+  if (!waiting++) $("error").textContent = "";
+  document.body.ariaBusy = true;
+  queue = queue.then(action).catch((error) => {
     $("error").textContent = error.message;
-  }
-  document.body.ariaBusy = isBusy = false;
+  }).then(() => {
+    document.body.ariaBusy = --waiting > 0;
+  });
 }
 
 function squares(layer, bounds, options) {
@@ -92,16 +90,15 @@ async function refresh() {
   if (state.question) await showQuestion(state.question);
 }
 
-const change = (path, body) => act(async () => {
-  await ask(path, body);
-  redraw();
-  await refresh();
-});
-
 // After a stroke or a look at another pair, the question is shown again before it can be answered.
 function answer(choice) {
+  if (waiting) return; // A key must never answer a question that was not seen.
   if (isPaused) act(refresh);
-  else if (state.question) change("answer", { question: state.question, answer: choice.answer });
+  else if (state.question) act(async () => {
+    await ask("answer", { question: state.question, answer: choice.answer });
+    redraw();
+    await refresh();
+  });
 }
 
 function pause() {
@@ -113,6 +110,7 @@ function pause() {
 
 function paint(start) {
   if (!$("brush").value) return;
+  const pair = names[shown], answer = $("brush").value;
   const pixels = [], stroke = L.polyline([], { color: "white", weight: 2 * BRUSH_RADIUS, opacity: 0.6 }).addTo(scene);
   let last = start.containerPoint;
   function extend({ latlng, containerPoint }) {
@@ -126,12 +124,13 @@ function paint(start) {
     last = containerPoint;
   }
   extend(start);
-  scene.on("mousemove", extend);
+  // The view may jump to the next question in mid-stroke, and the rest would land on other ground.
+  const finish = () => scene.off("mousemove", extend).off("movestart", finish);
+  scene.on("mousemove", extend).on("movestart", finish);
   document.addEventListener("mouseup", () => {
-    scene.off("mousemove", extend);
-    stroke.remove();
+    finish();
     act(async () => {
-      await ask("mark", { pair: names[shown], pixels, answer: $("brush").value });
+      await ask("mark", { pair, pixels, answer }).finally(() => stroke.remove());
       redraw();
       pause();
       $("progress").textContent = (await ask("state")).progress;
@@ -175,24 +174,25 @@ async function keepDrawing() {
 }
 
 // Undoing a stroke leaves the view where it is.
-function undo() {
-  if (!isPaused) return change("undo", {});
-  act(async () => {
-    await ask("undo", {});
-    redraw();
-    $("progress").textContent = (await ask("state")).progress;
-  });
-}
+const undo = () => act(async () => {
+  await ask("undo", {});
+  redraw();
+  if (isPaused) $("progress").textContent = (await ask("state")).progress;
+  else await refresh();
+});
 
 scene.on("move zoom resize viewreset", swipe).on("mousedown", paint);
 $("swipe").oninput = swipe;
 $("show").onchange = showMap;
 $("undo").onclick = undo;
-$("pair").onchange = ({ target }) => act(async () => {
+$("pair").onchange = ({ target }) => {
+  const index = Number(target.value);
   target.blur();
-  if (state.choices.length) pause();
-  await showPair(Number(target.value));
-});
+  act(async () => {
+    if (state.choices.length) pause();
+    await showPair(index);
+  });
+};
 $("brush").onchange = ({ target }) => {
   target.blur();
   scene.dragging[target.value ? "disable" : "enable"]();
@@ -205,4 +205,5 @@ document.onkeydown = (event) => {
   if (key === "z" && state.choices?.length) undo();
   if (key === "m") $("show").click();
 };
+window.onbeforeunload = (event) => waiting ? event.preventDefault() : undefined;
 act(start);

@@ -1,21 +1,28 @@
-"""The ground that is asked about, cut into tiles of about one size."""
+"""The ground that `label` and `suggest` choose from, and its tiles of about one size."""
 
 import collections
 import dataclasses
 import itertools
 from collections.abc import Sequence
+from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 
+from cdjax import progress
 from cdjax.data.checks.summary import HELD_OUT, DataSummary, examine
-from cdjax.data.checks.survey import headers
+from cdjax.data.checks.survey import headers, survey
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.settings import SourceSettings
 from cdjax.errors import or_raise, require
 from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.pairs import DifferentSizes, Pair, Window
+from cdjax.imagery.labels import LabelOptions
+from cdjax.imagery.pairs import DifferentSizes, Pair, Valid, Window
+from cdjax.imagery.readers.polygons import Layer
+
+P = TypeVar("P", bound=Pair)
 
 SIDE = 256
 _EVERYWHERE = Window(0, 0, 2**31, 2**31)
@@ -45,17 +52,51 @@ def _box(window: Window, inset: float = 0) -> shapely.Polygon:
     return shapely.box(columns.start + inset, rows.start + inset, columns.stop - inset, rows.stop - inset)
 
 
-def pairs_to_ask_about(layout: Layout) -> list[Pair]:
-    """The unlabelled ones outside val and test, or else the labelled ones."""
+def free_pairs(layout: Layout) -> list[Pair]:
+    """Returns the pairs outside val and test."""
     require(not layout.is_prepared, f"{layout.root} is prepared data. Name the folder that it was made from.")
     pairs = [pair for split, its in layout.splits.items() if split not in HELD_OUT for pair in its]
     require(pairs, f"{layout.root} has only val and test pairs, which are never asked about. Add others.")
+    return pairs
+
+
+def pairs_to_ask_about(layout: Layout) -> list[Pair]:
+    """Returns the unlabelled pairs outside val and test, or else the labelled ones."""
+    pairs = free_pairs(layout)
     return [pair for pair in pairs if not pair.labeled] or pairs
 
 
+def within_areas(tiles: Sequence[P]) -> list[P]:
+    """Leaves out the tiles that lie outside their area of interest."""
+    areas = {tile: area for tile in tiles if (area := _as_area(tile))}
+    facts = survey(list(areas.values()))
+    outside = {tile for tile, its in zip(areas, facts, strict=True) if not or_raise(its).values}
+    require(
+        not outside or len(outside) < len(tiles),
+        "No tile is left within the area of interest. Widen it, or remove it.",
+    )
+    for file in dict.fromkeys(area.inspected for area in areas.values() if isinstance(area.inspected, Layer)):
+        progress.say(f"{file} is the area within which tiles are proposed.")
+    return [tile for tile in tiles if tile not in outside]
+
+
+def in_area(tile: FilePair) -> Valid:
+    """Returns the pixels of a tile that lie in its area of interest."""
+    mask = area.read().mask if (area := _as_area(tile)) else None
+    return mask.known if mask else None
+
+
+def _as_area(tile: Pair) -> FilePair | None:
+    """Beside a label, `inspected` says what is done. Without one, it can only be the area of interest."""
+    if not isinstance(tile, FilePair) or tile.labeled or not isinstance(tile.inspected, Path | Layer):
+        return None
+    options = LabelOptions(labels_on="before")
+    return dataclasses.replace(tile, labeled=True, label=tile.inspected, label_options=options)
+
+
 def open_tiles(pairs: Sequence[Pair], settings: SourceSettings) -> tuple[list[FilePair], DataSummary]:
-    """Those with data. Their order is random and always the same, so that the first few stand for all."""
-    tiles = list(filter(Ground(pairs).meets, cut(pairs)))
+    """Returns the tiles with data, in a fixed random order, so that the first few stand for all."""
+    tiles = within_areas(list(filter(Ground(pairs).meets, cut(pairs))))
     summary = examine({"train": tiles}, settings)
     summary.require_readable()
     extents = summary.extents["train"]
@@ -65,19 +106,23 @@ def open_tiles(pairs: Sequence[Pair], settings: SourceSettings) -> tuple[list[Fi
 
 
 def cut(pairs: Sequence[Pair]) -> list[FilePair]:
-    """The tiles of their whole scenes, which so stay the same when some ground gets labels.
+    """Cuts the pairs' whole scenes into tiles, which so stay the same when some ground gets labels.
 
     Scenes whose dates differ in size are left out, as in training.
     """
-    scenes = list(
-        {pair.scene: dataclasses.replace(pair, window=None, labeled=False) for pair in pairs}.values()
-    )
+    scenes = list({pair.scene: _whole_scene(pair) for pair in pairs}.values())
     return [
         scene.cut(window)
         for scene, header in zip(scenes, headers(scenes), strict=True)
         if isinstance(scene, FilePair) and not isinstance(header, DifferentSizes)
         for window in _windows(Window(0, 0, *or_raise(header)[:2]))
     ]
+
+
+def _whole_scene(pair: Pair) -> Pair:
+    if pair.labeled and isinstance(pair, FilePair):
+        pair = dataclasses.replace(pair, inspected=None)  # Which is no area of interest.
+    return dataclasses.replace(pair, window=None, labeled=False)
 
 
 def window_of(tile: FilePair) -> Window:

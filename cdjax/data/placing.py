@@ -1,0 +1,184 @@
+"""Places a folder's answers on its pairs. `label`, `check` and training all judge them here."""
+
+import collections
+import dataclasses
+import functools
+import hashlib
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from cdjax.data import answers
+from cdjax.data.answers import Answer, Feature
+from cdjax.data.checks.cache import cached_map
+from cdjax.data.discovery.layout import Layout
+from cdjax.data.ground import Ground, open_tiles, pairs_to_ask_about, window_of
+from cdjax.data.settings import SourceSettings
+from cdjax.data.splits.choosing import Splits
+from cdjax.errors import UserError, name_some, or_raise, require
+from cdjax.findings import Finding, warning
+from cdjax.imagery.classes import canonical
+from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.pairs import IGNORED, UNCHANGED, Pair, Window
+from cdjax.imagery.readers.images import open_image
+
+_ANY_CLASS = -1
+_WORDS = {
+    **dict.fromkeys((answers.NO_CHANGE, "no", "unchanged", "false", "0"), UNCHANGED),
+    **dict.fromkeys((answers.CHANGE, "yes", "changed", "true", "1"), _ANY_CLASS),
+    **dict.fromkeys((answers.UNSURE, ""), IGNORED),
+}
+_LEFT_OUT = {
+    "stray_answers": ("lie on no unlabelled ground outside val and test", ""),
+    "ambiguous_answers": ("lie where several pairs overlap", "Name the pair in their column `pair`."),
+    "replaced_images": (
+        "were given on images that have since been replaced or removed",
+        "Answer anew or, if they still hold, empty their column `images`.",
+    ),
+}
+
+
+class Places:
+    """The tiles of a folder that may be asked about, and the answers that lie on them."""
+
+    def __init__(self, layout: Layout, settings: SourceSettings) -> None:
+        pairs = pairs_to_ask_about(layout)
+        self.ground, (self.tiles, self.summary) = Ground(pairs), open_tiles(pairs, settings)
+        self.path, self.classes = Path(layout.root, answers.FILE), settings.named_classes()
+        self.by_scene: dict[str, list[FilePair]] = collections.defaultdict(list)
+        for tile in self.tiles:
+            self.by_scene[tile.scene].append(tile)
+        self._scenes = {
+            pair.scene: dataclasses.replace(pair, window=None, labeled=False)
+            for its in layout.splits.values()
+            for pair in its
+            if isinstance(pair, FilePair)
+        }
+        self.grid = functools.cache(lambda scene: self._scenes[scene].grid())
+        self._digest = functools.cache(lambda scene: or_raise(*_digests([self._scenes[scene]])))
+        self._meanings = _WORDS | {canonical(name): n for n, name in enumerate(self.classes.names, 1)}
+
+    def tile_at(self, scene: str, row: int, column: int) -> FilePair | None:
+        pixel = Window(row, column, 1, 1)
+        return next((tile for tile in self.by_scene.get(scene, ()) if window_of(tile).overlaps(pixel)), None)
+
+    def meaning(self, answer: str) -> int:
+        """Returns the number of the label that an answer stands for, or -1 for change of any class."""
+        if canonical(answer) not in self._meanings:
+            choices = [*(self.classes.names or [answers.CHANGE]), answers.NO_CHANGE, answers.UNSURE]
+            raise UserError(
+                f"The answer '{answer}' is none of {', '.join(choices)}. "
+                "If it is a class, name all classes with --config.data.classes=NAME,NAME.",
+                "unknown_class",
+            )
+        return self._meanings[canonical(answer)]
+
+    def images(self, scene: str) -> str:
+        """Returns the column `images` of a new answer: a digest of both dates, and the pair's name."""
+        return f"{self._digest(scene)} {scene}"
+
+    def read(self) -> tuple[list[Answer], list[Finding]]:
+        """Returns the stored answers that lie on a tile, and a warning for each kind of the others."""
+        found, left_out = [], collections.defaultdict(list)
+        for feature in answers.read_features(self.path):
+            if isinstance(placed := self._placed(feature), Answer):
+                found.append(placed)
+            else:
+                left_out[placed].append(answers.text(feature, "pair") or "no pair")
+        warnings = []
+        for code, names in left_out.items():
+            why, remedy = _LEFT_OUT[code]
+            cause = f"{len(names):,} answers {why}, and are not used: {name_some(sorted(set(names)))}."
+            warnings.append(warning(code, cause, remedy, self.path))
+        return found, warnings
+
+    def _placed(self, feature: Feature) -> Answer | str:
+        """Returns a feature's answer, or the code of the reason why it is left out."""
+        name = answers.text(feature, "pair")
+        digest, _, name_then = answers.text(feature, "images").partition(" ")
+        scenes = [name] if name in self._scenes else self._by_letters[_letters(name)]
+        # The images tell a renamed pair, unless the user has since put another name in the column.
+        if digest and _letters(name_then) == _letters(name):
+            scenes = [each for each in scenes if self._digest(each) == digest] or self._by_digest[digest]
+            if not scenes:
+                return "replaced_images"
+        pixels = self._within({each: answers.pixel(feature, self.grid(each)) for each in scenes})
+        if not pixels and feature.get("geometry"):
+            pixels = self._within(
+                {each: answers.pixel_by_geometry(feature, self.grid(each)) for each in self._scenes}
+            )
+        if len(pixels) > 1:
+            return "ambiguous_answers"
+        for scene, pixel in pixels.items():
+            if self.tile_at(scene, *pixel):
+                return Answer(scene, *pixel, answers.text(feature, "answer"), *answers.stroke(feature))
+        return "stray_answers"
+
+    def _within(self, pixels: dict[str, tuple[int, int] | None]) -> dict[str, tuple[int, int]]:
+        return {
+            scene: pixel
+            for scene, pixel in pixels.items()
+            if pixel and self.grid(scene).whole.overlaps(Window(*pixel, 1, 1))
+        }
+
+    @functools.cached_property
+    def _by_letters(self) -> dict[object, list[str]]:
+        return _grouped(self._scenes, map(_letters, self._scenes))
+
+    @functools.cached_property
+    def _by_digest(self) -> dict[object, list[str]]:
+        return _grouped(self._scenes, _digests(list(self._scenes.values())))
+
+    def for_training(self, splits: Splits, findings: list[Finding]) -> tuple[list[Answer], list[FilePair]]:
+        """Returns the answers that training learns, and the tiles that their map may label.
+
+        Both are empty if they would teach nothing, which is refused unless there are drawn labels.
+        """
+        held_out, drawn = Ground([*splits.val, *splits.test]), Ground(splits.labeled)
+        stored, warnings = self.read()
+        findings += warnings
+        given = [each for each in stored if not held_out.holds(*each[:3])]
+        marked = {self.meaning(each.answer) for each in given} - {UNCHANGED, IGNORED}
+        tiles = [tile for tile in self.tiles if not (held_out.meets(tile) or drawn.meets(tile))]
+        if tiles and marked and (max(marked) > 0 or not self.classes):
+            cause = f"{answers.FILE} holds {len(given):,} answered places, which training learns from."
+            findings.append(Finding("answers", cause))
+            return given, tiles
+        what = "a class" if self.classes else "change"
+        cause = f"No answer in {self.path} marks {what} on unlabelled ground"
+        reason = f"\n{warnings[0]}" if warnings else ""
+        require(splits.labeled, f"{cause}. Answer more with `cdjax label`.{reason}")
+        findings.append(Finding("answers", f"{cause}, so only the drawn labels are learnt."))
+        return [], []
+
+
+def _letters(name: str) -> tuple[str, ...]:
+    """Drops a name's punctuation, since GDAL saves the name 2021/05/03 as the date 2021-05-03."""
+    return tuple(re.findall(r"[^\W_]+", name))
+
+
+def _grouped(scenes: Iterable[str], keys: Iterable[object]) -> dict[object, list[str]]:
+    groups = collections.defaultdict(list)
+    for scene, key in zip(scenes, keys, strict=True):
+        groups[key].append(scene)
+    return groups
+
+
+def _digests(scenes: list[FilePair]) -> Iterable[str | UserError]:
+    """Digests the stored pixels, which outlast a copy, a new name and any option of reading.
+
+    A scene of over 2,048 px a side is sampled. Answers store the result, so it must never change.
+    """
+
+    def digest(pair: Pair) -> str:
+        assert isinstance(pair, FilePair)
+        pixels = hashlib.sha256()
+        for path in (pair.before, pair.after):
+            with open_image(path) as (image, _):
+                for window in image.grid.whole.spread(256, 8):
+                    pixels.update(np.ascontiguousarray(image.read(window)[0]).data)
+        return pixels.hexdigest()[:12]
+
+    return cached_map("Comparing with the answers", digest, scenes)
