@@ -8,7 +8,9 @@ if TYPE_CHECKING:
 
 
 def accept_source_keys(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--align", action="store_true", help="the same as --config.data.align=true")
+    parser.add_argument(
+        "--align", action=argparse.BooleanOptionalAction, help="default: remove only a clear shift"
+    )
     parser.add_argument("--aoi", metavar="FILE", help="the same as --config.data.aoi=FILE")
     parser.set_defaults(overrides={})
     parser.epilog = "The keys that say how to read the data are as in training: --config.data.bands=4,3,2."
@@ -29,5 +31,7 @@ def source_keys(flags: argparse.Namespace) -> dict[str, Any]:
     """The fields of `SourceSettings` that the flags set."""
     from cdjax.config.values import source_values
 
-    short = {f"data.{name}": value for name in ("align", "aoi") if (value := getattr(flags, name))}
+    short = {
+        f"data.{name}": value for name in ("align", "aoi") if (value := getattr(flags, name)) is not None
+    }
     return source_values(flags.overrides | short)

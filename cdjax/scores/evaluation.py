@@ -11,10 +11,11 @@ import numpy as np
 
 from cdjax.data import roots
 from cdjax.data.arrays import Arrays
+from cdjax.data.read_files import files_of
 from cdjax.data.settings import DataSettings
 from cdjax.data.splits.labeled import LabeledSplit, open_split
 from cdjax.errors import require
-from cdjax.files import path_within, read_json, replacing_all
+from cdjax.files import path_within, read_json
 from cdjax.imagery.classes import BINARY, Classes
 from cdjax.imagery.pairs import Pair, Pixels, is_marked
 from cdjax.inference import engine
@@ -25,7 +26,7 @@ from cdjax.inference.saved import SavedModel, checked_threshold, load_model, mod
 from cdjax.inference.sinks import joined
 from cdjax.inference.sources import checked_input, pair_source
 from cdjax.outputs.rasters import write_picture
-from cdjax.outputs.replaceable import require_output, require_replaceable
+from cdjax.outputs.replaceable import identity, require_output, require_replaceable, sealing
 from cdjax.reports.charts import precision_recall
 from cdjax.reports.pictures import error_map
 from cdjax.reports.tables import write_csv
@@ -44,14 +45,28 @@ class Details(NamedTuple):
     per_pair: Path | None = None
     curve: Path | None = None
     errors: Path | None = None
+    overwrite: bool = False
 
     def require_writable(self, inputs: Sequence[Path]) -> None:
-        for path, suffixes in zip(self, ((".csv",), (".csv", ".png", ".svg", ".pdf"), ()), strict=True):
+        for path, suffixes in zip(self[:3], ((".csv",), (".csv", ".png", ".svg", ".pdf"), ()), strict=True):
             if path:
-                require_output(path, inputs, is_folder=not suffixes)
+                require_output(path, inputs, not suffixes, self.overwrite)
                 require(not suffixes or path.suffix in suffixes, f"End {path} in {' or '.join(suffixes)}.")
-        named = [path.resolve() for path in self if path]
+        named = [path.resolve() for path in self[:3] if path]
         require(len(set(named)) == len(named), "Two outputs have the same name. Give each its own.")
+
+    def error_maps(self, pairs: Sequence[Pair], inputs: Sequence[Pair]) -> dict[Pair, Path]:
+        """Returns where each pair's error map goes, once no output is found to replace what must be kept."""
+        files = files_of(inputs) if any(self[:3]) else []
+        self.require_writable(files)
+        if not self.errors:
+            return {}
+        paths = {pair: path_within(self.errors, f"{pair.name}.png") for pair in pairs}
+        kept = set(map(identity, files)) - {None}
+        for path in paths.values():
+            require(identity(path) not in kept, f"{path} is an input. Name another folder for --errors.")
+            require_replaceable(path, self.overwrite)
+        return paths
 
 
 def split_to_score(
@@ -129,6 +144,7 @@ def score_model(
         model.threshold,
         details,
         split.encoding.classes,
+        split.pairs,
     )
     return result | {
         "threshold": model.threshold,
@@ -165,7 +181,12 @@ def score_masks(masks: LabeledSplit, split: LabeledSplit, details: Details) -> d
 
     source, classes = pair_source(split.pairs, read, _LARGEST_PAIR), split.encoding.classes
     result = _score(
-        source, lambda tiles: ((each, certain(each.dates[0][0])) for each in tiles), 0.5, details, classes
+        source,
+        lambda tiles: ((each, certain(each.dates[0][0])) for each in tiles),
+        0.5,
+        details,
+        classes,
+        [*split.pairs, *masks.pairs],
     )
     return result | {"split": split.name}
 
@@ -176,8 +197,10 @@ def _score(
     threshold: float,
     details: Details,
     classes: Classes,
+    inputs: Sequence[Pair],
 ) -> dict[str, Any]:
-    """The scores of all pixels together, and the number of pairs."""
+    """Returns the scores of all pixels together, and the number of pairs."""
+    error_maps = details.error_maps(source.pairs, inputs)
     total, blocks = (
         Tally([threshold, *(_CURVE if details.curve else ())], classes),
         Blocks([threshold], classes),
@@ -194,12 +217,10 @@ def _score(
         by_scene[pair.scene].add(probability, label)
         blocks.add_part(pair, (0, 0), side, probability, label)
         objects.add(pair, label, predicted := decided(probability, threshold))
-        if details.errors:
-            picture = error_map(label, predicted)
-            require_replaceable(path := path_within(details.errors, f"{pair.name}.png"))
-            write_picture(stage(path), picture)
+        if error_maps:
+            write_picture(stage(error_maps[pair]), error_map(label, predicted))
 
-    with replacing_all() as stage:
+    with sealing(details.overwrite) as stage:
         engine.run(source, predict, sink)
         if details.per_pair:
             rows = [{"pair": scene, **tally.at(threshold).scores()} for scene, tally in by_scene.items()]
