@@ -29,7 +29,7 @@ test-full: .venv/installed-dev
 
 # It fails without a GPU, and where a test would skip. The Python needs cdjax[dev,cuda13]'s packages.
 test-gpu:
-	CDJAX_TEST_GPU=1 $(PRESENT) -m pytest tests/gpu tests/parity
+	$(PRESENT) -m experiments.bench.gpu --only tests parity $(FLAGS)
 
 # Outside the checkout and without its pinned versions, as a user installs it.
 test-newest:

@@ -46,8 +46,8 @@ def main(arguments: list[str]) -> int:
     waiting = [name for name in PARTS if name in flags.only and results.state(name) != "done"]
     needs.require_inputs(setting, waiting)
 
-    # A part that failed before must not use up the time of those that have not been tried.
-    waiting.sort(key=lambda name: results.state(name) == "failed")
+    # A part that fails or hangs must not use up the time of the others, call after call.
+    waiting.sort(key=lambda name: results.state(name) == "failed" or results.attempts(name) > 1)
     for name in waiting:
         seconds = deadline - time.monotonic()
         if seconds > (0 if name == waiting[0] else 60 * PARTS[name].minutes):
@@ -79,7 +79,7 @@ def run_part(name: str, setting: Setting, results: Results, seconds: float) -> N
             start_new_session=True,
         ) as worker:
             try:
-                pickle.dump((name, setting, results), worker.stdin)
+                pickle.dump((name, PARTS[name], setting, results), worker.stdin)
                 worker.stdin.flush()
                 status = worker.wait(seconds if math.isfinite(seconds) else None)
             except subprocess.TimeoutExpired:

@@ -14,6 +14,7 @@ class Part(NamedTuple):
     arguments: tuple = ()
     folders: tuple[str, ...] = ()
     weights: tuple[str, ...] = ()
+    package: str = "experiments.bench.gpu"
 
 
 PARTS = {

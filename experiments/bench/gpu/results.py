@@ -36,19 +36,24 @@ class Results:
             file.flush()
             os.fsync(file.fileno())
 
+    def attempts(self, part: str) -> int:
+        return sum(line["event"] == "begun" for line in self._lines(part))
+
     def state(self, part: str) -> str:
         """Returns "done", "failed" or "left"."""
-        events = [line["event"] for line in self._last_attempt(part)]
+        events = [line["event"] for line in self._lines(part)]
         return events[-1] if events and events[-1] in ("done", "failed") else "left"
 
     def figures(self, part: str) -> Figures:
-        return {name: value for line in self._last_attempt(part) for name, value in line["figures"].items()}
+        """Returns those of the last attempt, even if it did not end."""
+        figures: Figures = {}
+        for line in self._lines(part):
+            figures = {} if line["event"] == "begun" else figures | line["figures"]
+        return figures
 
-    def _last_attempt(self, part: str) -> list[dict[str, Any]]:
+    def _lines(self, part: str) -> list[dict[str, Any]]:
         lines = []
         for text in self.path.read_text().splitlines() if self.path.exists() else []:
             with contextlib.suppress(json.JSONDecodeError):
-                line = json.loads(text)
-                if (line["part"], line["key"]) == (part, self.key):
-                    lines = [line] if line["event"] == "begun" else [*lines, line]
-        return lines
+                lines.append(json.loads(text))
+        return [line for line in lines if (line["part"], line["key"]) == (part, self.key)]

@@ -96,7 +96,9 @@ def best(setting: Setting) -> Iterator[Figures]:
 
     with concurrent.futures.ThreadPoolExecutor() as pool:
         runs = pool.submit(train, "levir", LEVIR), pool.submit(train, "clcd", CLCD)
-        yield from (run.result() for run in sorted(runs, key=lambda run: run.exception() is not None))
+        yield from (run.result() for run in concurrent.futures.as_completed(runs) if not run.exception())
+    for run in runs:
+        run.result()
 
 
 def write_scene(setting: Setting, folder: Path, side: int) -> int:

@@ -7,8 +7,6 @@ import signal
 import sys
 import threading
 
-from experiments.bench.gpu.parts import PARTS
-
 
 def end_with_parent() -> None:
     """Ends this process and its children once the pipe closes. Left running, they would spoil timings."""
@@ -17,14 +15,13 @@ def end_with_parent() -> None:
 
 
 def main() -> None:
-    name, setting, results = pickle.load(sys.stdin.buffer)
+    name, part, setting, results = pickle.load(sys.stdin.buffer)
     threading.Thread(target=end_with_parent, daemon=True).start()
     if setting.rehearses:
         from experiments.bench.gpu.rehearsal import pretend_gpu
 
         pretend_gpu()
-    part = PARTS[name]
-    for figures in pkgutil.resolve_name(f"{__package__}.{part.function}")(setting, *part.arguments):
+    for figures in pkgutil.resolve_name(f"{part.package}.{part.function}")(setting, *part.arguments):
         results.add(name, "measured", figures)
 
 
