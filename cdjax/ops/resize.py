@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -10,6 +11,8 @@ from cdjax.ops.lowering import materialize
 
 _FEW_CHANNELS = 4
 """So few are resized as planes. A copy of the matrix for each row would be far larger than the images."""
+_matmul = functools.partial(jnp.matmul, precision="highest")
+"""By default accelerators round float32 products to 8 or 11 bits, which would show in the logits."""
 
 
 def bilinear(
@@ -78,20 +81,21 @@ def _averaging(length: int, cells: int) -> Float[np.ndarray, "cells length"]:
 
 
 def _along_axes(images: Array, rows: np.ndarray, columns: np.ndarray) -> Array:
-    # By default accelerators round float32 products to 8 or 11 bits, which would show in the logits.
-    matmul = functools.partial(jnp.matmul, precision="highest")
-
-    def along(images: Array, matrix: np.ndarray, axis: int) -> Array:
-        # As a batch of products the images need no transposing, which would cost more than the products.
-        batch = images.shape[:axis]
-        matrices = jnp.broadcast_to(jnp.asarray(matrix, images.dtype), (*batch, *matrix.shape))
-        product = matmul(matrices, images.reshape(*batch, images.shape[axis], -1))
-        return product.reshape(*batch, len(matrix), *images.shape[axis + 1 :])
-
+    rows, columns = rows.astype(images.dtype), columns.astype(images.dtype)
     if images.shape[-1] <= _FEW_CHANNELS:
-        planes = matmul(jnp.moveaxis(materialize(images), -1, 0), jnp.asarray(columns.T, images.dtype))
-        return materialize(jnp.moveaxis(along(planes, rows, -2), 0, -1))
+        planes = _matmul(jnp.moveaxis(materialize(images), -1, 0), columns.T)
+        return materialize(jnp.moveaxis(_along(planes, rows, -2), 0, -1))
     # The columns' products are the small, slow ones, so they get the images with fewer rows.
     if len(rows) < images.shape[-3]:
-        return along(along(images, rows, -3), columns, -2)
-    return along(along(images, columns, -2), rows, -3)
+        return _along(_along(images, rows, -3), columns, -2)
+    return _along(_along(images, columns, -2), rows, -3)
+
+
+# Jitted, or else initialising a network would compile a program to broadcast each matrix.
+@functools.partial(jax.jit, static_argnums=2, inline=True)
+def _along(images: Array, matrix: Array, axis: int) -> Array:
+    # As a batch of products the images need no transposing, which would cost more than the products.
+    batch = images.shape[:axis]
+    matrices = jnp.broadcast_to(matrix, (*batch, *matrix.shape))
+    product = _matmul(matrices, images.reshape(*batch, images.shape[axis], -1))
+    return product.reshape(*batch, len(matrix), *images.shape[axis + 1 :])
