@@ -30,9 +30,7 @@ def resumed(settings: Settings, stored: dict[str, Any], workdir: str) -> Setting
         return settings
 
     now, then = _shipped_values(asked, kept)
-    if (earlier | kept)[
-        "data.accept"
-    ] == "all":  # Whatever its config, it was begun before pairs were mended.
+    if (earlier | kept)["data.accept"] == "all":  # It began before pairs were corrected by default.
         then = then | earlier
         now = now | {key: asked[key] for key in earlier if asked[key] == today[key]}
     superseded = [key for key in differing if (was[key], asked[key]) == (then.get(key), now.get(key))]

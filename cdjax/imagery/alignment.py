@@ -3,6 +3,7 @@
 A squared gradient is the same whichever side of an edge is brighter, so it survives another season or sensor.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,13 +13,15 @@ import numpy as np
 import scipy.fft
 from jaxtyping import Float
 
-from cdjax.imagery.pairs import Image, Valid, Window
+from cdjax.imagery.pairs import Image, Raw, Valid, Window
 from cdjax.imagery.readers.grid import Points
 
-REACH, NOTICEABLE = 32, 8
-"""In pixels: the largest shift that is found, and the smallest that gets a warning."""
+REACH = 32
+"""The largest shift that is found, in pixels."""
 
-_WINDOW, _SMALLEST_WINDOW = 512, 96
+Read = Callable[[Window], tuple[Image, Image, Valid] | Raw]
+
+_WINDOW, _GLANCE, _SMALLEST_WINDOW, _FEWEST_CLEAR = 512, 256, 96, 4
 _CLEAR, _RIVAL, _PEAK_RADIUS = 5.5, 0.94, 4
 """A peak must stand out by that many standard deviations, and no other may reach that share of it."""
 _FEWEST_FOR_A_PLANE, _FEWEST_FOR_A_CURVE, _OUTLIER = 8, 20, 3.0
@@ -49,18 +52,44 @@ class Shift(NamedTuple):
         return f"{across} and {abs(down)} px {'up' if down < 0 else 'down'}{varying}"
 
 
-def measure(
-    read: Callable[[Window], tuple[Image, Image, Valid]],
-    whole: Window,
-    across: int = 6,
-    part: Window | None = None,
-) -> Shift | None:
-    """From up to `across` x `across` windows of that part. None where no peak is clear."""
+def clear_shift(read: Read, whole: Window, part: Window) -> Shift | None:
+    """Returns a shift that is sure to look like change. A look at small windows rules out most pairs."""
+    if min(part.height, part.width) < _SMALLEST_WINDOW:
+        return None
+    # Away from the corners, which often have no data.
+    down, across = (max(length // 6 - _GLANCE // 2, 0) if length > 4 * _GLANCE else 0 for length in part[2:])
+    inner = Window(part.top + down, part.left + across, part.height - 2 * down, part.width - 2 * across)
+    correlations = [_correlation(*read(window)[:3]) for window in inner.spread(_GLANCE, 3)]
+    surface, energy = (sum(each[1:], each[0]) for each in zip(*correlations, strict=True))
+    peak = _clear_peak(surface, energy)
+    if peak is not None:
+        return measure(read, whole, part) or Shift(peak[None].astype(float), (whole.width, whole.height))
+    # A shift that varies over a large scene has no common peak.
+    varies = inner != part and sum(_clear_peak(*each) is not None for each in correlations) >= _FEWEST_CLEAR
+    return measure(read, whole, part) if varies else None
+
+
+def _clear_peak(surface: np.ndarray, energy: float) -> np.ndarray | None:
+    """Returns the peak if moving the date there would make far more of the edges agree.
+
+    Leaning roofs and shadows leave weak peaks of up to 6 px in well registered pairs, such as LEVIR-CD's.
+    """
+    if (peak := _peak(surface)) is None or (distance := np.linalg.norm(peak)) < 2:
+        return None
+    in_place, gain = surface[REACH, REACH] / surface.max(), (surface.max() - surface[REACH, REACH]) / energy
+    is_clear = (
+        gain > 0.2 or (in_place < 0.25 and gain * distance > 0.15) or (in_place < 0.7 and distance >= 8)
+    )
+    return peak if is_clear else None
+
+
+def measure(read: Read, whole: Window, part: Window | None = None) -> Shift | None:
+    """Returns the shift in up to 6 x 6 windows of that part, or None where no peak stands out."""
     part = part or whole
     if min(part.height, part.width) < _SMALLEST_WINDOW:
         return None
-    windows, size = part.spread(_WINDOW, across), (whole.width, whole.height)
-    surfaces = [_correlation(*read(window)) for window in windows]
+    windows, size = part.spread(_WINDOW, 6), (whole.width, whole.height)
+    surfaces = [_correlation(*read(window)[:3])[0] for window in windows]
     clear = [
         (window, peak)
         for window, each in zip(windows, surfaces, strict=True)
@@ -79,28 +108,34 @@ def measure(
 
 
 def _directions(image: Image, valid: Valid) -> np.ndarray:
-    grey = image.mean(-1, dtype=np.float32)
+    grey = sum(image[..., band].astype(np.float32) for band in range(image.shape[-1]))
     grey = grey if valid is None else np.where(valid, grey, 0)
     gradient = cv2.Sobel(grey, -1, 1, 0) + 1j * cv2.Sobel(grey, -1, 0, 1)
     if valid is not None:  # The edge of the data is in both dates, and at one place.
         gradient *= cv2.erode(valid.astype(np.uint8), np.ones((3, 3), np.uint8))
-    strength = np.abs(gradient) ** 2
+    strength = gradient.real**2 + gradient.imag**2
     if not strength.any():
         return gradient
-    directions = gradient**2 / (strength + np.median(strength[strength > 0]))
-    return (directions - directions.mean()) * np.outer(*map(_taper, grey.shape))
+    directions = gradient * gradient * (1 / (strength + np.median(strength[strength > 0])))
+    return (directions - directions.mean()) * _taper(*grey.shape)
 
 
-def _taper(length: int) -> np.ndarray:
-    """Tukey's window, which fades over an eighth at each end. Hann's would waste most of the edges."""
-    from_end = np.minimum(np.arange(length), np.arange(length)[::-1]) / (length / 8)
-    return np.sin(np.pi / 2 * np.minimum(from_end, 1), dtype=np.float32) ** 2
+@functools.lru_cache(maxsize=8)
+def _taper(height: int, width: int) -> np.ndarray:
+    """Returns Tukey's window, which fades over an eighth at each end. Hann's would waste most edges."""
+    from_end = (np.minimum(np.arange(each), np.arange(each)[::-1]) / (each / 8) for each in (height, width))
+    return np.outer(*(np.sin(np.pi / 2 * np.minimum(each, 1), dtype=np.float32) ** 2 for each in from_end))
 
 
-def _correlation(before: Image, after: Image, valid: Valid) -> Float[np.ndarray, "shifts shifts"]:
-    earlier, later = (scipy.fft.fft2(_directions(date, valid)) for date in (before, after))
+def _correlation(
+    before: Image, after: Image, valid: Valid
+) -> tuple[Float[np.ndarray, "shifts shifts"], float]:
+    """Returns how well the edges agree under each shift, and the most that this could be."""
+    directions = [_directions(date, valid) for date in (before, after)]
+    energy = math.sqrt(math.prod(float(np.vdot(each, each).real) for each in directions))
+    earlier, later = map(scipy.fft.fft2, directions)
     shifts = np.arange(-REACH, REACH + 1)
-    return scipy.fft.ifft2(later * earlier.conj()).real[np.ix_(shifts, shifts)]
+    return scipy.fft.ifft(scipy.fft.ifft(later * earlier.conj())[:, shifts], axis=0)[shifts].real, energy
 
 
 def _peak(surface: np.ndarray) -> np.ndarray | None:

@@ -11,20 +11,20 @@ import numpy as np
 from rasterio import Affine
 
 from cdjax.errors import UserError, require, unknown
-from cdjax.findings import Finding, warning
-from cdjax.imagery import alignment, nodata, units
+from cdjax.findings import Finding
+from cdjax.imagery import nodata, units
 from cdjax.imagery.aoi import area_of_interest
 from cdjax.imagery.metadata import Metadata, are_of_two_sensors, conversion
 from cdjax.imagery.pairs import Image, Raw, Valid, Window, both_valid
-from cdjax.imagery.readers import products
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.polygons import Layer
-from cdjax.imagery.readers.remapping import Remapped
 
 DOUBTS = ("swapped_dates", "levels_differ", "offset", "amplitude", "colors_disagree")
 """The codes of findings for which a pair is refused, unless the user accepts them."""
+TOLERATED_RESOLUTION, _MOST_ENLARGED = 1.5, 4
+"""How many times larger or smaller than a model's pixels may be, and how far they are enlarged unasked."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,20 +73,28 @@ class ReadOptions:
     def accepts(self, code: str) -> bool:
         return bool({code, "all"} & set(self.accept.replace(",", " ").split()))
 
-    def judged(self, notes: Sequence[Finding], name: str) -> Sequence[Finding]:
+    def judged(self, notes: Sequence[Finding], name: str) -> list[Finding]:
         """Refuses the pair of that name for a doubt that is not accepted."""
         for code, cause, remedy, _, severity in notes:
+            if severity == "error" and (code == "decibels" or not self.accepts(code)):
+                raise UserError(f"In {name}: {cause} {remedy}", code)
             if code in DOUBTS and severity == "warning" and not self.accepts(code):
-                anyway = f"To go on as it is, say --accept={code} or data.accept={code}."
+                anyway = f"To go on as it is, say --accept={code}."
                 raise UserError(f"In {name}: {cause} {remedy} {anyway}", code)
-        return notes
+        return [note for note in notes if note.severity != "error"]
 
 
 class Dates:
     """Two open images, read on the earlier one's grid and in its bands and units."""
 
-    def __init__(self, before: ImageFile, after: ImageFile, warped: bool, options: ReadOptions) -> None:
-        self.before, self.after, self.warped, self._options = before, after, warped, options
+    def __init__(
+        self, before: ImageFile, after: ImageFile, own_grid: Grid, warped: bool, options: ReadOptions
+    ) -> None:
+        """`own_grid` is the earlier file's, which `before` may have been resampled from."""
+        self.before, self.after, self.warped, self.options = before, after, warped, options
+        self.own_grid, self.name = own_grid, f"{before.path} and {after.path}"
+        self.are_warped = own_grid.whole != before.grid.whole, warped
+        self.rescalings: tuple[units.Rescaling | None, ...] = None, None
         self.grid, self.notes = before.grid, [*before.notes, *after.notes]
         self.aoi = options.aoi and area_of_interest(options.aoi, self.grid, before.path)
         self._factors = options.before_scale, options.after_scale
@@ -116,42 +124,20 @@ class Dates:
             date = "later" if before.grid.is_placed else "earlier"
             cause = f"The {date} date has no position, so it is taken to lie exactly on the other."
             self.notes.append(Finding("no_position", cause))
-        days = [products.acquired(str(image.path)) for image in (before, after)]
-        if days[0] and days[1] and days[0] > days[1]:
-            cause = f"The earlier date is of {days[0]}, and the later of {days[1]}."
-            self.notes.append(warning("swapped_dates", cause, "Swap them."))
 
     def _shared_bands(self, earlier: Metadata, later: Metadata) -> Metadata:
         """Two sensors' panchromatic bands span other colours, so they are not shared."""
         shared = [color for color in earlier.colors if color in later.colors and color != "pan"]
-        sensors = f"{earlier.sensor} and {later.sensor}"
+        sensors = f"{earlier.sensor} and {later.sensor}" if earlier.sensor and later.sensor else "two sensors"
         require(shared, f"The dates are of {sensors}, and have no colour in common. Download more bands.")
         others = [color for color in dict.fromkeys(earlier.colors + later.colors) if color not in shared]
-        cause = f"{sensors} number their bands differently, so those are matched by colour."
+        cause = f"The dates are of {sensors}, which number their bands differently, so colours are matched."
         self.notes.append(Finding("two_sensors", cause + f" Left out: {', '.join(others)}." * bool(others)))
         return earlier.select([earlier.colors.index(color) + 1 for color in shared])
 
-    def unit_notes(self) -> list[Finding]:
-        """What a sample of the scene says of the dates' units."""
-        if self.before.metadata.dtype == self.after.metadata.dtype == "uint8":
-            return []
-        samples = [
-            self.read(window) for window in self._of_interest().spread(128, 2 + (self.metadata.count < 5))
-        ]
-        return units.of_values(samples, self.metadata, f"{self.before.path} and {self.after.path}")
-
-    def measure_shift(self, across: int = 6) -> alignment.Shift | None:
-        return alignment.measure(
-            lambda window: self.read(window)[:3], self.grid.whole, across, self._of_interest()
-        )
-
-    def _of_interest(self) -> Window:
+    def of_interest(self) -> Window:
         whole = self.grid.whole
         return self.aoi.bounds(whole) if self.aoi and self.aoi.touches(whole) else whole
-
-    def remove(self, shift: alignment.Shift | None) -> None:
-        if shift and shift.largest:
-            self.after = Remapped(self.after, self.grid, shift.locate)
 
     def read(self, window: Window) -> Raw:
         notes: list[Finding] = []
@@ -178,20 +164,22 @@ class Dates:
             if (untagged := fill if valid is None else fill & valid[..., None]).any():
                 notes.append(nodata.fill_note(float(pixels[untagged][0])))
             pixels, valid = np.where(fill, 0, pixels), both_valid(valid, np.asarray(~fill.any(-1)))
-        if self._options.nodata is not None:
+        if self.options.nodata is not None:
             valid = both_valid(
-                valid, nodata.differs(pixels[..., : image.metadata.count], self._options.nodata)
+                valid, nodata.differs(pixels[..., : image.metadata.count], self.options.nodata)
             )
-        else:
-            notes += nodata.collar_notes(pixels[..., : image.metadata.count], valid, window, self.grid.whole)
-        if offset := (self._options.before_offset, self._options.after_offset)[date]:
+        if offset := (self.options.before_offset, self.options.after_offset)[date]:
             shifted = pixels + np.array([offset] * image.metadata.count + [0] * image.has_alpha, np.float32)
             limits = np.finfo(pixels.dtype) if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype)
             pixels = np.clip(shifted, limits.min, limits.max).astype(pixels.dtype)
         if any(self._factors):
             pixels = pixels.astype(np.float32)
             pixels[..., : image.metadata.count] *= self._factors[date] or 1
-        return self._conversions[date](pixels, image.has_alpha), valid
+        pixels = self._conversions[date](pixels, image.has_alpha)
+        if rescale := self.rescalings[date]:
+            bands, alpha = np.split(pixels, [pixels.shape[-1] - image.has_alpha], axis=-1)
+            pixels = np.concatenate([rescale(bands), alpha], axis=-1)
+        return pixels, valid
 
 
 @contextlib.contextmanager
@@ -199,28 +187,31 @@ def open_dates(before: Path | np.ndarray, after: Path | np.ndarray, options: Rea
     masking = options.nodata, options.keep_clouds, True
     with contextlib.ExitStack() as stack:
         earlier, _ = stack.enter_context(open_image(before, None, *masking))
-        if options.pixel_size:
-            earlier.grid = _resampled(earlier, options.pixel_size)
+        own_grid = earlier.grid
+        if grid := _resampled(earlier, options):
+            earlier.grid = grid
             earlier, _ = stack.enter_context(open_image(before, earlier, *masking))
-        yield Dates(earlier, *stack.enter_context(open_image(after, earlier, *masking)), options)
+        later, warped = stack.enter_context(open_image(after, earlier, *masking))
+        yield Dates(earlier, later, own_grid, warped, options)
 
 
-def _resampled(image: ImageFile, pixel_size: float) -> Grid:
-    grid, own = image.grid, image.metadata.pixel_size
-    require(own, f"{image.path} has no CRS, so its pixel size is unknown. Leave out --resample.")
-    assert own and grid.transform
-    height, width = (max(round(length * own / pixel_size), 1) for length in grid[:2])
+def _resampled(image: ImageFile, options: ReadOptions) -> Grid | None:
+    """Returns the image's ground in pixels of the model's size, if it is to be read so."""
+    grid, own, size = image.grid, image.metadata.pixel_size, options.pixel_size
+    require(
+        own or not options.resample,
+        f"{image.path} has no CRS, so its pixel size is unknown. Leave out --resample.",
+    )
+    if not (own and size and grid.transform) or options.resample is False:
+        return None
+    if not options.resample and max(own / size, size / own) <= TOLERATED_RESOLUTION:
+        return None
+    require(
+        options.resample or round(own / size, 1) <= _MOST_ENLARGED,
+        f"The pixels of {image.path} are {own:.3g} m wide, and this model was trained on {size:.3g} m, "
+        "so they lack its detail. Train on such images, or go on with --resample or --no-resample.",
+    )
+    height, width = (max(round(length * own / size), 1) for length in grid[:2])
     return Grid(
         height, width, grid.crs, grid.transform @ Affine.scale(grid.width / width, grid.height / height)
     )
-
-
-def shift_note(shift: alignment.Shift | None, is_removed: bool) -> Finding | None:
-    if is_removed:
-        if shift is None:
-            return Finding("no_shift", "No clear shift between the dates was found, so nothing is moved.")
-        return Finding("aligned", f"The later date lies {shift}, and is moved onto the earlier one.")
-    if shift and shift.largest >= alignment.NOTICEABLE:
-        remedy = "Mend it with --align or data.align."
-        return warning("shifted", f"The later date lies {shift}, which will look like change.", remedy)
-    return None

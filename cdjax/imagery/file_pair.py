@@ -1,18 +1,17 @@
 """A pair that lies in image files."""
 
-import contextlib
 import dataclasses
-import functools
 import os
-from collections.abc import Iterator
 from pathlib import Path
 
 import shapely
 
 from cdjax.errors import UserError
 from cdjax.findings import Finding
-from cdjax.imagery.alignment import Shift
-from cdjax.imagery.dates import Dates, ReadOptions, open_dates, shift_note
+from cdjax.imagery import units
+from cdjax.imagery.cache import remembered
+from cdjax.imagery.corrections import Corrections, find_corrections
+from cdjax.imagery.dates import Dates, ReadOptions, open_dates
 from cdjax.imagery.labels import ClassMaps, LabelOptions, Source, read_labels
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Header, Pair, Raw
@@ -48,41 +47,41 @@ class FilePair(Pair):
 
     def scene_notes(self) -> list[Finding]:
         with open_dates(self.before, self.after, self.options) as dates:
-            return [*dates.unit_notes(), *filter(None, [shift_note(self._shift(), self.options.align)])]
+            notes = [
+                *dates.notes,
+                *units.of_order(dates.before, dates.after),
+                *self._corrections(dates).notes,
+            ]
+            return [note for note in self.options.judged(notes, dates.name) if note not in dates.notes]
 
     def read(self) -> Raw:
-        with self._aligned() as (dates, shift):
+        with open_dates(self.before, self.after, self.options) as dates:
+            # Labels are laid on the image as it was opened.
+            earlier, shift, options = dates.before, None, self.options
+            is_8_bit = dates.before.metadata.dtype == dates.after.metadata.dtype == "uint8"
+            if not (is_8_bit and options.align is False and options.keep_collars):
+                corrections = self._corrections(dates)
+                corrections.apply(dates)
+                shift = corrections.shift
             window = self.window or dates.grid.whole
             raw = dates.read(window)
             notes = [*dates.notes, *raw.notes]
             if self.labeled and self.label:
                 sources = self.label, self.unchanged, self.inspected
                 raw = raw._replace(
-                    mask=read_labels(*sources, dates.before, window, self.label_options, shift, notes)
+                    mask=read_labels(*sources, earlier, window, self.label_options, shift, notes)
                 )
         return raw._replace(notes=tuple(dict.fromkeys(notes)))
 
-    @contextlib.contextmanager
-    def _aligned(self) -> Iterator[tuple[Dates, Shift | None]]:
-        shift = self._shift() if self.options.align else None
-        with open_dates(self.before, self.after, self.options) as dates:
-            dates.remove(shift)
-            yield dates, shift
-
-    def _shift(self) -> Shift | None:
-        return _shift(self.before, self.after, self.options, repr((_stamp(self.before), _stamp(self.after))))
+    def _corrections(self, dates: Dates) -> Corrections:
+        """Returns those of the whole scene, so that all its tiles agree."""
+        stamp = repr((_stamp(self.before), _stamp(self.after), _stamp(self.options.aoi), self.options))
+        return remembered("Corrections", stamp, lambda: find_corrections(dates))
 
     def stamp(self) -> str:
         labels = (self.label, self.unchanged, self.inspected) if self.labeled else ()
         files = [_stamp(source) for source in (self.before, self.after, self.options.aoi, *labels)]
         return repr((self.window, files, self.options, self.labeled and self.label_options))
-
-
-@functools.lru_cache(maxsize=2**15)
-def _shift(before: Path, after: Path, options: ReadOptions, stamp: str) -> Shift | None:
-    """Of the whole scene, so that all its tiles agree."""
-    with open_dates(before, after, options) as dates:
-        return dates.measure_shift(6 if options.align else 3)
 
 
 def files_read(path: Path) -> list[Path]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cdjax.errors import require
+from cdjax.imagery.readers.band_names import of_tags
 from cdjax.imagery.readers.sensors import COLORS
 
 _SENTINEL2 = COLORS["Sentinel-2"]
@@ -29,16 +30,21 @@ class Metadata(NamedTuple):
     """Both as `sensors.identify` gives them."""
     tags: tuple[str, ...] = ()
     """The bands' colours by the file's colour tags, which many writers set without being asked."""
+    spectrum: tuple[str, ...] = ()
+    """The bands' colours by their wavelengths, where the file gives those."""
 
     @property
     def colors(self) -> tuple[str, ...]:
-        """What the named bands measure. Numbers are read as Sentinel-2's where the sensor is unknown."""
-        return tuple(COLORS.get(self.sensor, _SENTINEL2).get(name, name) for name in self.names)
+        """What the named bands measure. A number stays a number where nothing tells the sensor."""
+        # Landsat's stacks begin with band 1, and have no 8A or 12.
+        may_be_sentinel2 = "b1" not in self.names or bool({"b8a", "b12"} & set(self.names))
+        table = COLORS.get(self.sensor, _SENTINEL2 if may_be_sentinel2 else {})
+        return self.spectrum or tuple(table.get(name, name) for name in self.names)
 
     @property
     def terms(self) -> tuple:
         """Where these are equal, so is the meaning of a value."""
-        return self.names, self.scales, self.offsets
+        return self.names, self.scales, self.offsets, self.spectrum
 
     def select(self, numbers: Sequence[int]) -> "Metadata":
         """Of those bands, counted from 1. Transparency has no name, and keeps its values."""
@@ -54,7 +60,12 @@ class Metadata(NamedTuple):
             picked(self.offsets, 0.0),
         )
         return self._replace(
-            count=len(numbers), names=names, scales=scales, offsets=offsets, tags=picked(self.tags, "alpha")
+            count=len(numbers),
+            names=names,
+            scales=scales,
+            offsets=offsets,
+            tags=picked(self.tags, "alpha"),
+            spectrum=picked(self.spectrum, "alpha"),
         )
 
     @classmethod
@@ -62,7 +73,8 @@ class Metadata(NamedTuple):
         if not content:
             return None
         names, scales, offsets = (tuple(content[key]) for key in ("names", "scales", "offsets"))
-        since = content.get("sensor", ""), content.get("level", ""), tuple(content.get("tags", ()))
+        tags, spectrum = (tuple(content.get(key, ())) for key in ("tags", "spectrum"))
+        since = content.get("sensor", ""), content.get("level", ""), tags, spectrum
         return cls(content["count"], content["dtype"], names, scales, offsets, content["pixel_size"], *since)
 
 
@@ -124,7 +136,12 @@ def _units(own: Metadata, other: Metadata) -> tuple[np.ndarray, np.ndarray]:
 
 
 def are_of_two_sensors(one: Metadata, other: Metadata) -> bool:
-    return bool(one.names and other.names and one.sensor and other.sensor and one.sensor != other.sensor)
+    """Tells whether both know their bands' colours, and may mean different ones by one name."""
+    if not all(each.names and (each.sensor or each.spectrum) for each in (one, other)):
+        return False
+    if one.sensor and other.sensor:
+        return one.sensor != other.sensor
+    return (one.names, one.colors) != (other.names, other.colors)
 
 
 def _order(
@@ -132,7 +149,8 @@ def _order(
 ) -> tuple[int, ...]:
     have, want = source.names, target.names
     if not (have and want):
-        have, want = source.colors or source.tags, target.colors or target.tags
+        # Tags name only red, green and blue, so any other bands go by their order.
+        have, want = (of_tags(each.colors or each.tags) for each in (source, target))
         if have == want or sorted(have) != sorted(want):
             return ()
     elif are_of_two_sensors(source, target):

@@ -12,6 +12,7 @@ from cdjax.errors import require
 from cdjax.findings import Finding, warning
 from cdjax.imagery import units
 from cdjax.imagery.bands import Bands
+from cdjax.imagery.dates import TOLERATED_RESOLUTION
 from cdjax.imagery.metadata import Conversion, Metadata, conversion
 from cdjax.imagery.pairs import Image, Raw, Valid
 from cdjax.imagery.readers.band_names import RGB
@@ -19,7 +20,6 @@ from cdjax.imagery.readers.sensors import TOP_OF_ATMOSPHERE
 
 # How many times larger or smaller than in training values may be, by whether their number type is the same.
 _TOLERATED_FACTOR = {False: 4, True: 30}
-_TOLERATED_RESOLUTION = 1.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,21 +49,22 @@ class ModelInput:
             Finding("converted", f"The pair {note}") for note in (*self._by_name.notes, *self._units.notes)
         ]
         own, trained = self.metadata.pixel_size, known.pixel_size
-        if own and trained and max(own / trained, trained / own) > _TOLERATED_RESOLUTION:
+        if own and trained and max(own / trained, trained / own) > TOLERATED_RESOLUTION:
             cause = f"The pixels are {own:.3g} m wide, and this model was trained on {trained:.3g} m."
-            notes.append(warning("pixel_size", cause, "To map at that size, predict with --resample."))
+            notes.append(warning("pixel_size", cause, "`cdjax predict` resamples them by default."))
         notes += units.of_levels(known, self.metadata, "The model's data", "the pair")
-        colors = [tag for tag in self.metadata.tags if tag in RGB]
-        if (
-            colors
-            and tuple(colors) != RGB
-            and self.trained.is_photograph
-            and not (self.numbers or known.tags)
-        ):
-            cause = f"The bands are tagged {', '.join(colors)}, and the model does not record its order."
-            notes.append(
-                warning("band_order", cause, "If that is red, green, blue, choose them with --bands.")
-            )
+        own_colors = self.metadata.colors if set(RGB) <= set(self.metadata.colors) else self.metadata.tags
+        numbers = [own_colors.index(color) + 1 for color in RGB if color in own_colors]
+        require(
+            numbers == sorted(numbers)
+            or not self.trained.is_photograph
+            or self.numbers
+            or known.tags
+            or known.names,
+            f"The bands are {', '.join(own_colors)}, and the model does not record its order. "
+            f"If that is red, green, blue, say --bands={','.join(map(str, numbers))}. "
+            "If it is that of these images, say --bands=1,2,3.",
+        )
         return notes
 
     def require_range(self, samples: Sequence[Raw], name: str) -> None:

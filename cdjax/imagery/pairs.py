@@ -39,6 +39,20 @@ class Window(NamedTuple):
             for one, its in zip(self.slices, other.slices, strict=True)
         )
 
+    def intersection(self, other: "Window") -> "Window":
+        """Returns the part that it shares with a window that it overlaps."""
+        top, left = max(self.top, other.top), max(self.left, other.left)
+        bottom = min(self.top + self.height, other.top + other.height)
+        return Window(top, left, bottom - top, min(self.left + self.width, other.left + other.width) - left)
+
+    def relative_to(self, other: "Window") -> "Window":
+        return self._replace(top=self.top - other.top, left=self.left - other.left)
+
+    def grown(self, margin: int) -> "Window":
+        return Window(
+            self.top - margin, self.left - margin, self.height + 2 * margin, self.width + 2 * margin
+        )
+
     def without(self, other: "Window") -> list["Window"]:
         """Up to four windows that cover the rest of it."""
         if not self.overlaps(other):
@@ -142,7 +156,7 @@ class Pair:
         return None
 
     def scene_notes(self) -> list[Finding]:
-        """What there is to say of a shift between the dates, and of their units."""
+        """Refuses dates that do not belong together, and says what is corrected in the whole scene."""
         return []
 
     def read(self) -> Raw:

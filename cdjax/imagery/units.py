@@ -1,18 +1,39 @@
-"""Signs that two dates are in different units, where their files do not say how to convert them."""
+"""Signs that two dates differ in their units or their kind, where no tag says so."""
 
+import datetime
+import enum
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from cdjax.errors import UserError
 from cdjax.findings import Finding, warning
 from cdjax.imagery.metadata import Metadata
-from cdjax.imagery.pairs import Raw
+from cdjax.imagery.pairs import Image, Raw
+from cdjax.imagery.readers.image_file import ImageFile
 
 _FAR_APART = 100
-_SENTINEL2_OFFSET = 1000
+_SENTINEL2_OFFSET, _OFFSET_SINCE = 1000, datetime.date(2022, 1, 25)
+_CLOUD_REFLECTANCE, _CLOUD_SHARE = 0.45, 0.01
 _DATES = ("before", "after")
+_DAY = re.compile(r"(?<!\d)(19[7-9]\d|20\d\d)([-_]?)(\d\d)\2(\d\d)(?!\d)")
+_YEAR = re.compile(r"(?<![^\W_])(19[3-9]\d|20[0-4]\d)(?![^\W_])")
+
+
+class Rescaling(enum.Enum):
+    """A change of one date's values. Each is the end of a sentence about that date."""
+
+    OFFSET = "has Sentinel-2's offset, by its name and its values, so 1000 is taken off"
+    SQUARE = "is radar amplitude, by its name, so it is squared into power"
+    ROOT = "is radar power, by its name, so its root is taken as amplitude"
+
+    def __call__(self, image: Image) -> Image:
+        if self is Rescaling.OFFSET:
+            is_unsigned = image.dtype.kind == "u"
+            return (np.maximum(image, _SENTINEL2_OFFSET) if is_unsigned else image) - _SENTINEL2_OFFSET
+        return np.square(image) if self is Rescaling.SQUARE else np.sqrt(np.maximum(image, 0))
 
 
 def of_levels(one: Metadata, other: Metadata, this: str, that: str) -> list[Finding]:
@@ -22,34 +43,128 @@ def of_levels(one: Metadata, other: Metadata, this: str, that: str) -> list[Find
     return [warning("levels_differ", cause, "Download both at one level.")]
 
 
-def of_values(samples: Sequence[Raw], metadata: Metadata, name: str) -> list[Finding]:
-    """From reconciled patches. No factor turns decibels into power, so that is refused."""
+def of_order(before: ImageFile, after: ImageFile) -> list[Finding]:
+    """Returns a warning if the names put the later date first: by their days, or by a year alone."""
+    paths = before.path.parts, after.path.parts
+    names = ["/".join(part for part in own if part not in other) for own, other in (paths, paths[::-1])]
+    days = [_day(f"{name} {image.words}") for name, image in zip(names, (before, after), strict=True)]
+    if days[0] == days[1] is None and _YEAR.sub("", names[0]) == _YEAR.sub("", names[1]):
+        years = [_YEAR.findall(name) for name in names]
+        days = next((pair for pair in zip(*years, strict=True) if pair[0] != pair[1]), days)  # type: ignore[arg-type]
+    if not (days[0] and days[1] and days[0] > days[1]):
+        return []
+    cause = f"The earlier date is of {days[0]} by its name, and the later of {days[1]}."
+    return [warning("swapped_dates", cause, "Swap them.")]
+
+
+def _day(name: str) -> datetime.date | None:
+    for year, _, month, day in _DAY.findall(name):
+        try:
+            return datetime.date(int(year), int(month), int(day))
+        except ValueError:
+            continue
+    if found := re.search(r"\.(20\d\d)(\d{3})T\d{6}\.", name):  # HLS counts the days of the year.
+        return datetime.date(int(found[1]), 1, 1) + datetime.timedelta(int(found[2]) - 1)
+    return None
+
+
+def compare(
+    samples: Sequence[Raw],
+    metadata: Metadata,
+    images: Sequence[ImageFile],
+    notes: Sequence[Finding],
+    accepts: Callable[[str], bool],
+) -> tuple[tuple[Rescaling | None, ...], list[Finding]]:
+    """Returns how each date must be rescaled, and what to say, from patches of the reconciled dates."""
     rows = []
     for before, after, valid, *_ in samples:
         count = min(before.shape[-1], after.shape[-1], metadata.count)
         both = np.stack([date[..., :count] for date in (before, after)])
         rows.append(both.reshape(2, -1, both.shape[-1]) if valid is None else both[:, valid])
-    if not sum(each.shape[1] for each in rows):
-        return []
-    darkest, middle = np.percentile(np.concatenate(rows, 1), [1, 50], axis=1)
+    values, words = np.concatenate(rows, 1), [image.words for image in images]
+    if not values.shape[1]:
+        return (None, None), []
+    found = _of_clouds(values, metadata) if any(note.code == "clouds_not_masked" for note in notes) else []
+    levels = np.percentile(values[:, :: values.shape[1] // 2**15 + 1], [1, 10, 50, 90], axis=1)
     for one, other in ((0, 1), (1, 0)):
-        if (middle[one] < -3).all() and (darkest[other] >= 0).all():
-            raise UserError(
-                f"In {name}, {_DATES[one]} seems to be in decibels, and {_DATES[other]} is not. "
-                "Convert the latter, as 10 log10(power) or 20 log10(amplitude).",
-                "decibels",
-            )
-        lead = np.median(darkest[one] - darkest[other]) / _SENTINEL2_OFFSET
-        if metadata.dtype != "uint8" and 0.75 < lead < 1.25 and darkest[one].min() > 0.9 * _SENTINEL2_OFFSET:
-            cause = f"Dark ground is about 1000 higher in {_DATES[one]}, like Sentinel-2's offset of 2022."
-            remedy = f"Remove it with --{_DATES[one]}-offset=-1000 or data.{_DATES[one]}_offset=-1000."
-            return [warning("offset", cause, remedy)]
-        if {"vv", "vh", "hh", "hv"} & set(metadata.names) and (middle > 0).all():
-            logs = np.log(middle).mean(-1)
-            if abs(logs[other]) > 0.5 and 1.7 < logs[one] / logs[other] < 2.3:
-                cause = f"{_DATES[one].title()} seems to be radar power, and {_DATES[other]} amplitude."
-                return [warning("amplitude", cause, "Square the amplitude.")]
-    return []
+        if (levels[2, one] < -3).all() and (levels[0, other] >= 0).all():
+            cause = f"{_DATES[one]} seems to be in decibels, and {_DATES[other]} is not."
+            remedy = "Convert the latter, as 10 log10(power) or 20 log10(amplitude)."
+            return (None, None), [Finding("decibels", cause, remedy, severity="error")]
+        date, rescaling, doubt = (
+            _of_radar(levels[1:], metadata, words, one)
+            or _of_offset(levels[0], metadata, words, one)
+            or (0, None, None)
+        )
+        if doubt and (rescaling is None or accepts(doubt.code)):
+            return (None, None), [*found, doubt]
+        if rescaling:
+            note = Finding("converted", f"The {('earlier', 'later')[date]} date {rescaling.value}.")
+            return (None, rescaling) if date else (rescaling, None), [*found, note]
+    return (None, None), found
+
+
+_Difference = tuple[int, Rescaling | None, Finding]
+"""The date to rescale, how to if the files say so, and else the warning."""
+
+
+def _of_offset(darkest: np.ndarray, metadata: Metadata, words: Sequence[str], one: int) -> _Difference | None:
+    """Tells whether date `one` alone has the offset. No name proves it, since some hosts take it off."""
+    lead = (darkest[one] - darkest[1 - one]) / _SENTINEL2_OFFSET
+    if not (darkest[1 - one].min() < _SENTINEL2_OFFSET and darkest[one].min() > 0.9 * _SENTINEL2_OFFSET):
+        return None
+    cause = f"Dark ground is about 1000 higher in {_DATES[one]}, like Sentinel-2's offset of 2022."
+    remedy = f"Remove it with --{_DATES[one]}-offset=-1000."
+    baseline, day = re.search(r"_N(\d{4})(?!\d)", words[one]), _day(words[one])
+    is_sentinel2 = metadata.sensor == "Sentinel-2" or "b8a" in metadata.names
+    is_sentinel2 = is_sentinel2 or bool(
+        re.search(r"(?<![^\W_])(s2[a-d]?|sentinel.?2[a-d]?)(?![^\W_])", words[one], re.I)
+    )
+    is_named = is_sentinel2 and (baseline[1] >= "0400" if baseline else day and day >= _OFFSET_SINCE)
+    if is_named and not any(metadata.offsets) and 0.5 < np.median(lead) < 1.5:
+        return one, Rescaling.OFFSET, warning("offset", cause, remedy)
+    return (one, None, warning("offset", cause, remedy)) if 0.75 < np.median(lead) < 1.25 else None
+
+
+def _of_radar(levels: np.ndarray, metadata: Metadata, words: Sequence[str], one: int) -> _Difference | None:
+    """Tells whether date `one` is power and the other amplitude, by their names or else their values."""
+    is_power, is_amplitude = (
+        bool(re.search(rf"(?<![^\W_])({pattern})(?![^\W_])", words[date], re.IGNORECASE))
+        for pattern, date in (("power|intensity", one), ("amplitude|amp", 1 - one))
+    )
+    looks_so = False
+    if (is_power or is_amplitude or {"vv", "vh", "hh", "hv"} & set(metadata.names)) and (levels > 0).all():
+        # A flood darkens only some of the ground, so dark and bright ground must both fit.
+        logs = np.log(levels).mean(-1)
+        looks_so = abs(logs[1, 1 - one]) > 0.5 and bool(
+            (abs(logs[:, one] - 2 * logs[:, 1 - one]) < 0.3 * abs(logs[1, 1 - one])).all()
+        )
+    if not (looks_so or (is_power and is_amplitude)):
+        return None
+    cause = f"{_DATES[one].title()} seems to be radar power, and {_DATES[1 - one]} amplitude."
+    doubt = warning("amplitude", cause, "Square the amplitude, or put that word in its file's name.")
+    can_convert = (is_power or is_amplitude) and metadata.dtype == "float32" and not metadata.scales
+    return 1, (Rescaling.ROOT if one else Rescaling.SQUARE) if can_convert else None, doubt
+
+
+def _of_clouds(values: np.ndarray, metadata: Metadata) -> list[Finding]:
+    """Returns an error if ground is bright in all visible bands of one date alone."""
+    visible = [index for index, color in enumerate(metadata.colors) if color in ("red", "green", "blue")]
+    if not visible:
+        return []
+    scales, offsets = (
+        np.array(each or [usual] * metadata.count)
+        for each, usual in (
+            (metadata.scales, 1 if metadata.dtype == "float32" else 1e-4),
+            (metadata.offsets, 0),
+        )
+    )
+    is_bright = (values[..., visible] * scales[visible] + offsets[visible] > _CLOUD_REFLECTANCE).all(-1)
+    if (is_bright[0] != is_bright[1]).mean() < _CLOUD_SHARE:
+        return []
+    cause = "There seem to be clouds, and a date has no SCL, MSK_CLASSI, QA_PIXEL, Fmask or udm2 of use."
+    remedy = "Download that too, or go on with --keep-clouds."
+    return [Finding("clouds_not_masked", cause, remedy, severity="error")]
 
 
 def require_comparable(before: float, after: float, name: str) -> None:

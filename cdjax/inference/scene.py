@@ -14,17 +14,21 @@ from rasterio import Affine
 
 from cdjax.errors import require
 from cdjax.findings import Finding
-from cdjax.imagery.alignment import Shift
+from cdjax.imagery import units
 from cdjax.imagery.aoi import AreaOfInterest
-from cdjax.imagery.dates import ReadOptions, open_dates, shift_note
+from cdjax.imagery.corrections import Corrections, find_corrections
+from cdjax.imagery.dates import ReadOptions, open_dates
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Raw, Window
 from cdjax.imagery.readers import plain, products
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile
+from cdjax.inference.resampling import resampled
+from cdjax.outputs.rasters import Strip
 
 ImageSource = Image | str | os.PathLike
 
+_MOST_BANDS_FIRST = 16
 _SAMPLES, _SAMPLE_SIZE, _MOST_TRIES = 16, 128, 512
 _CACHE_FOR_SAMPLES = 128 * 2**20
 """By default GDAL would keep every block that they touch, up to a twentieth of the memory."""
@@ -34,18 +38,35 @@ _CACHE_FOR_SAMPLES = 128 * 2**20
 class Scene:
     dates: tuple[Path | np.ndarray, Path | np.ndarray]
     options: ReadOptions
-    shift: Shift | None
-    """What is removed from the later date."""
+    corrections: Corrections
     name: str
     window: Window
-    """The part of the earlier date that is mapped. All other windows count from its corner."""
+    """The part of the dates that is read. The windows of tiles count from its corner."""
     grid: Grid
-    """Of that part."""
+    """The map's grid. Its pixels are those of `window`, unless `to_tiles` is given."""
     metadata: Metadata
     has_alpha: bool
     row_bytes: int
     notes: tuple[Finding, ...]
     aoi: AreaOfInterest | None = None
+    to_tiles: Affine | None = None
+    """Where the map's pixels lie among the resampled ones that the model sees."""
+
+    @property
+    def whole(self) -> Window:
+        """The window that the tiles cover."""
+        return self.window._replace(top=0, left=0)
+
+    def on_the_map(self, window: Window) -> Window:
+        """Returns the map's pixels that a tile covers."""
+        corners = (window.left, window.top), (window.left + window.width, window.top + window.height)
+        back = ~(self.to_tiles or Affine.identity())
+        (left, top), (right, bottom) = (map(round, back @ corner) for corner in corners)  # type: ignore[operator]
+        return Window(top, left, bottom - top, right - left).intersection(self.grid.whole)
+
+    def onto_the_map(self, strips: Iterator[Strip]) -> Iterator[Strip]:
+        """Brings strips of the tiles' probabilities onto the map's grid."""
+        return resampled(strips, self.whole, self.grid.whole, self.to_tiles) if self.to_tiles else strips
 
     @property
     def decodes_by_window(self) -> bool:
@@ -63,12 +84,12 @@ class Scene:
     @contextlib.contextmanager
     def reader(self) -> Iterator[Callable[[Window], Raw]]:
         with open_dates(*self.dates, self.options) as dates:
-            dates.remove(self.shift)
+            self.corrections.apply(dates)
             yield lambda window: dates.read(self._in_the_file(window))
 
     def samples(self) -> list[Raw]:
         """Patches with data from all over the scene."""
-        windows = list(filter(self.touches, self.grid.whole.tiles(_SAMPLE_SIZE, merge_remainder=True)))
+        windows = list(filter(self.touches, self.whole.tiles(_SAMPLE_SIZE, merge_remainder=True)))
         order = np.random.default_rng(0).permutation(len(windows))[:_MOST_TRIES]
         count = int(np.clip(3 * _SAMPLES // self.metadata.count, 4, _SAMPLES))  # Each band costs a block.
         with rasterio.Env(GDAL_CACHEMAX=_CACHE_FOR_SAMPLES), self.reader() as read:
@@ -81,59 +102,62 @@ def has_data(raw: Raw) -> bool:
 
 
 def open_scene(
-    before: ImageSource,
-    after: ImageSource,
-    bbox: Sequence[float] | None,
-    options: ReadOptions,
-    checks_shift: bool = True,
+    before: ImageSource, after: ImageSource, bbox: Sequence[float] | None, options: ReadOptions
 ) -> Scene:
-    """Refuses dates that cannot be laid on each other, and measures how far apart they lie."""
+    """Refuses dates that cannot be laid on each other, and finds what must be corrected in them."""
     sources = _source(before), _source(after)
     with rasterio.Env(GDAL_CACHEMAX=_CACHE_FOR_SAMPLES), open_dates(*sources, options) as dates:
-        earlier, later = dates.before, dates.after
-        window = dates.grid.whole if bbox is None else _window_of(bbox, earlier)
-        shift = dates.measure_shift(6 if options.align else 3) if options.align or checks_shift else None
-        warping = Finding("warped", f"{later.path} is warped onto the grid of {earlier.path}.")
+        earlier, later, own = dates.before, dates.after, dates.own_grid
+        window = _window_of(bbox, dates.grid, earlier)
+        grid, to_tiles, notes = dates.grid.cut(window), None, [*dates.notes, *units.of_order(earlier, later)]
+        if dates.are_warped[0] and not options.resample:
+            cause = f"The model sees the dates resampled to its pixels of {options.pixel_size:.3g} m."
+            notes.append(Finding("resampled", cause, "--no-resample turns that off."))
+            if not own.control:  # Otherwise the two grids differ by more than a factor.
+                seen, grid = grid, own.cut(_window_of(bbox, own, earlier))
+                to_tiles = ~seen.transform @ grid.transform  # type: ignore[operator]
+        elif dates.warped:
+            notes.insert(0, Finding("warped", f"{later.path} is warped onto the grid of {earlier.path}."))
+        corrections = find_corrections(dates)
         return Scene(
             sources,
             options,
-            shift if options.align else None,
-            f"{earlier.path} and {later.path}",
+            corrections,
+            dates.name,
             window,
-            dates.grid.cut(window),
+            grid,
             dates.metadata,
             earlier.has_alpha or later.has_alpha,
             earlier.row_bytes + later.row_bytes,
-            tuple(
-                filter(
-                    None,
-                    (
-                        warping if dates.warped else None,
-                        *dates.notes,
-                        *(dates.unit_notes() if checks_shift else ()),
-                        shift_note(shift, options.align),
-                    ),
-                )
-            ),
+            tuple(options.judged([*notes, *corrections.notes], dates.name)),
             dates.aoi,
+            to_tiles,
         )
 
 
 def _source(image: ImageSource) -> Path | np.ndarray:
     if not isinstance(image, str | os.PathLike):
-        return np.asanyarray(image)
+        array = np.asanyarray(image)
+        require(
+            not (array.ndim == 3 and len(array) <= _MOST_BANDS_FIRST < min(array.shape[1:])),
+            f"An image has the shape {array.shape}, and the bands must come last. "
+            "Move them there with numpy.moveaxis(image, 0, -1).",
+        )
+        return array
     path = Path(image).expanduser()
     require(path.exists() or products.is_pattern(path), f"There is no image {path}. Check the path.")
     return path
 
 
-def _window_of(bbox: Sequence[float], image: ImageFile) -> Window:
-    """The pixels that a box in the image's coordinates touches."""
+def _window_of(bbox: Sequence[float] | None, grid: Grid, image: ImageFile) -> Window:
+    """Returns the pixels of that grid that a box in the image's coordinates touches."""
+    if bbox is None:
+        return grid.whole
     require(
         len(bbox) == 4 and np.isfinite(bbox).all() and bbox[0] < bbox[2] and bbox[1] < bbox[3],
         f"The bbox is {','.join(map(str, bbox))}. Give XMIN,YMIN,XMAX,YMAX.",
     )
-    grid = image.grid._replace(transform=image.grid.transform or Affine.identity())
+    grid = grid._replace(transform=grid.transform or Affine.identity())
     corners = [~grid.transform @ corner for corner in itertools.product(bbox[::2], bbox[1::2])]  # type: ignore[operator]
     # Rounded, so that a box on the pixels' edges takes in no further row.
     columns, rows = np.clip(np.round(corners, 3), 0, (grid.width, grid.height)).T

@@ -28,6 +28,23 @@ _BAND = re.compile(
     rf"(?<![^\W_])(?:(?:b|band)[_ ]?(\d{{1,3}})(a?)|({'|'.join([*_WORDS, *_ALIASES])}))(?![^\W_])",
     re.IGNORECASE,
 )
+_WAVELENGTHS = {
+    "coastal": (0.40, 0.452),
+    "blue": (0.452, 0.52),
+    "green": (0.52, 0.58),
+    "yellow": (0.58, 0.62),
+    "red": (0.62, 0.69),
+    "rededge1": (0.69, 0.73),
+    "rededge2": (0.73, 0.76),
+    "rededge3": (0.76, 0.79),
+    "nir": (0.79, 0.90),
+    "nir09": (0.90, 1.05),
+    "cirrus": (1.35, 1.40),
+    "swir16": (1.55, 1.75),
+    "swir22": (2.08, 2.35),
+    "lwir": (10.0, 12.6),
+}
+"""Where the centre of each kind of band lies, in micrometres."""
 
 
 def find(text: str) -> tuple[str, re.Match] | None:
@@ -48,6 +65,18 @@ def of_tags(tags: Sequence[str]) -> tuple[str, ...]:
     others = itertools.count(1)
     colors = tuple(tag if tag in RGB else f"other{next(others)}" for tag in tags)
     return colors if all(colors.count(color) == 1 for color in RGB) else ()
+
+
+def of_wavelengths(texts: Sequence[str]) -> tuple[str, ...]:
+    """Returns the bands' colours by their micrometres or nanometres, or nothing unless each has its own."""
+    try:
+        centres = [each / 1000 if each > 100 else each for each in map(float, texts)]
+    except ValueError:
+        return ()
+    colors = [name for each in centres for name, (low, high) in _WAVELENGTHS.items() if low <= each < high]
+    if colors.count("nir") == 2:  # Sentinel-2 has a broad band, and then a narrow one.
+        colors[len(colors) - 1 - colors[::-1].index("nir")] = "nir08"
+    return tuple(colors) if len(set(colors)) == len(texts) > 1 else ()
 
 
 def of_descriptions(descriptions: Sequence[str | None], of_a_sensor: bool = False) -> tuple[str, ...]:

@@ -25,6 +25,10 @@ class ImageFile:
     """The names of its bands that are quality layers, by their index."""
     row_bytes = 0
     """What GDAL must keep decoded for each row of a strip of windows, lest it decode it again."""
+    is_lossy = False
+    """Whether compression may have changed the values that mark its nodata."""
+    words = ""
+    """What its files and bands are called."""
     notes: tuple[Finding, ...] = ()
     """What reading it assumes or changes."""
 

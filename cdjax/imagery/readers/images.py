@@ -83,6 +83,8 @@ def open_image(
         if is_date and isinstance(source, Path):
             layers = product.quality if product else quality.beside(source)
             image = _without_clouds(stack, image, layers, keep_clouds, bool(named.day))
+        image.is_lossy = len(parts) == 1 and finest.is_lossy
+        image.words = " ".join([image.path.name, *(part.words or part.path.name for part in parts)])
         yield image, warped
 
 

@@ -46,9 +46,9 @@ class PlainImage(ImageFile):
     def __init__(self, path: Path, image: PIL.Image.Image) -> None:
         require_decodable(path, image.height, image.width)
         self.path, self._image, self.orientation = path, image, _orientation(image)
-        notes: list[Finding] = []
-        self.grid = grid_beside(path, image.height, image.width, notes)
-        self.notes = tuple(notes)
+        self.grid = grid_beside(path, image.height, image.width)
+        self.is_lossy = image.format in ("JPEG", "WEBP") and image.mode != "RGBA"
+        self._whole: Image | None = None
         if self.grid.is_placed:  # A GIS, which a world file is for, shows the pixels as they are stored.
             self.orientation = 1
         if self.orientation > 1:
@@ -73,9 +73,13 @@ class PlainImage(ImageFile):
 
     def _part(self, window: Window) -> Image:
         if window == self.grid.whole:
-            return _oriented(self._pixels(), self.orientation)
-        with _one_scene_at_a_time:
-            return _scene(self.path, self.path.stat().st_mtime_ns, self.orientation)[window.slices].copy()
+            if self._whole is None:
+                self._whole = _oriented(self._pixels(), self.orientation)
+                return self._whole
+        elif self._whole is None:
+            with _one_scene_at_a_time:
+                self._whole = _scene(self.path, self.path.stat().st_mtime_ns, self.orientation)
+        return self._whole[window.slices].copy()
 
     def _pixels(self) -> Image:
         if (self._image.format, self._image.mode) == ("PNG", "RGB") and not self._image.has_transparency_data:

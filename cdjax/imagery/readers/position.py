@@ -3,9 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Callable
 from pathlib import Path
-from typing import TypeVar
 
 import rasterio
 from rasterio import Affine
@@ -14,11 +12,8 @@ from rasterio.crs import CRS
 from rasterio.errors import CRSError
 
 from cdjax.errors import UserError, require
-from cdjax.findings import Finding, warning
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.text import read_lines
-
-T = TypeVar("T")
 
 
 def sidecars(path: Path) -> list[Path]:
@@ -51,26 +46,18 @@ def _world_files(path: Path) -> list[Path]:
     ]
 
 
-def grid_beside(path: Path, height: int, width: int, notes: list[Finding]) -> Grid:
-    """By a world file and a .prj, where there are any. A damaged one adds a warning to `notes`."""
+def grid_beside(path: Path, height: int, width: int) -> Grid:
+    """Returns the grid that a world file and a .prj give, where there are any. A damaged one is refused."""
     world = next(filter(os.path.exists, _world_files(path)), None)
-    transform = world and _parsed(world, _transform, notes)
-    return Grid(height, width, _crs_beside(path, notes), transform) if transform else Grid(height, width)
+    transform = world and _transform(world, read_lines(world))
+    return Grid(height, width, _crs_beside(path), transform) if transform else Grid(height, width)
 
 
-def _parsed(path: Path, parse: Callable[[Path, list[str]], T], notes: list[Finding]) -> T | None:
-    try:
-        return parse(path, read_lines(path))
-    except UserError as error:
-        notes.append(warning("damaged", str(error), "Until then it is not used.", path))
-        return None
-
-
-def grid_of(path: Path, file: rasterio.DatasetReader, notes: list[Finding]) -> Grid:
+def grid_of(path: Path, file: rasterio.DatasetReader) -> Grid:
     """GDAL is told to leave world files to us, since it takes a damaged one for none."""
     if not file.transform.is_identity:
-        return Grid(file.height, file.width, file.crs or _crs_beside(path, notes), file.transform)
-    if (beside := grid_beside(path, file.height, file.width, notes)).transform:
+        return Grid(file.height, file.width, file.crs or _crs_beside(path), file.transform)
+    if (beside := grid_beside(path, file.height, file.width)).transform:
         return beside._replace(crs=file.crs or beside.crs)
     points, crs = file.gcps
     try:
@@ -101,19 +88,22 @@ def _transform(path: Path, lines: list[str]) -> Affine | None:
         if not all(map(math.isfinite, numbers)) or a * e == b * d:
             raise ValueError
     except ValueError:
-        raise UserError(f"{path} is no world file. Give six numbers such as 0.5, one on each line.") from None
+        remedy = "Give six numbers such as 0.5, one on each line, or delete it."
+        raise UserError(f"{path} is no world file. {remedy}", "damaged", path) from None
     return Affine(a, b, x, d, e, y) @ Affine.translation(-0.5, -0.5)
 
 
-def _crs_beside(path: Path, notes: list[Finding]) -> CRS | None:
+def _crs_beside(path: Path) -> CRS | None:
     projection = next(filter(Path.exists, _beside(path, ".prj")), None)
-    return _parsed(projection, _crs, notes) if projection else None
+    return _crs(projection, read_lines(projection)) if projection else None
 
 
-def _crs(path: Path, lines: list[str]) -> CRS:
-    text = " ".join(lines).strip()
+def _crs(path: Path, lines: list[str]) -> CRS | None:
+    if not (text := " ".join(lines).strip()):
+        return None
     try:  # Not `from_user_input`, which would follow a path or an address.
         crs = CRS.from_string(text) if re.fullmatch(r"EPSG:\d+", text) else CRS.from_wkt(text)
     except CRSError:
-        raise UserError(f"{path} names no CRS that is known. Export it again from your GIS.") from None
+        remedy = "Export it again from your GIS, or delete it."
+        raise UserError(f"{path} names no CRS that is known. {remedy}", "damaged", path) from None
     return CRS.from_epsg(code) if (code := crs.to_epsg(100)) else crs

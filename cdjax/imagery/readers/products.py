@@ -64,7 +64,7 @@ def files_of(path: Path) -> list[Path]:
                 *path.glob("GRANULE/*/QI_DATA/MSK_CLASSI_*.jp2"),
             ]
         )
-    return sorted(path.iterdir())
+    return sorted([*path.iterdir(), *path.glob("MASKS/*_CLM_R?.tif")])  # Theia keeps its cloud masks there.
 
 
 def _unwrapped(folder: Path) -> Path:

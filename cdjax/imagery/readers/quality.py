@@ -14,7 +14,8 @@ _KINDS = {
     "udm2": "udm2",
     "msk_classi": "msk.?classi",
     "qa60": "qa60",
-    "cloud": "clouds?(?:.?mask)?|clm",
+    "clm": "clm",
+    "cloud": "clouds?(?:.?mask)?",
     "": "b?qa|udm|msk|qa[12]0",
 }
 """The words of each, best first. The last are quality layers whose codes we do not read."""
@@ -90,4 +91,4 @@ def unclear(meaning: str, layer: np.ndarray) -> np.ndarray:
             return np.asarray(layer[..., :2].any(-1))
         case "qa60":  # The same.
             return codes & (0b11 << 10) > 0
-    return codes > 0
+    return codes > 0  # Each bit of Theia's CLM is a kind of cloud or shadow.

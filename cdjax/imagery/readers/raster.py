@@ -46,9 +46,10 @@ class Raster(ImageFile):
     ) -> None:
         require("complex" not in file.dtypes[0], f"{path} holds complex numbers. Convert it to amplitudes.")
         self.path, self._file = path, file
-        notes: list[Finding] = []
-        self.grid = self._own_grid = grid_of(path, file, notes)
-        self.notes = tuple(notes)
+        self.grid = self._own_grid = grid_of(path, file)
+        self.words = " ".join([path.name, *filter(None, (*file.descriptions, *file.units))])
+        is_lossy = file.driver == "JPEG" or (file.compression and file.compression.name in ("jpeg", "webp"))
+        self.is_lossy = bool(is_lossy) and MaskFlags.per_dataset not in file.mask_flag_enums[0]
         self._nodata = file.nodata if declared_nodata is None else declared_nodata
         self._is_tagged_alpha = file.count > 1 and file.colorinterp[-1] == ColorInterp.alpha
         self._has_palette = ColorInterp.palette in file.colorinterp
@@ -84,12 +85,14 @@ class Raster(ImageFile):
             if self._has_palette
             else Metadata(count, kept_type(file.dtypes[0]), names, *units)._replace(tags=tags)
         )
+        if not self._has_palette and (spectrum := band_names.of_wavelengths(_wavelengths(file, count))):
+            self.metadata = self.metadata._replace(names=names or spectrum, spectrum=spectrum)
         colors = zip(self.metadata.colors, tags, strict=False)
         if any(named != tag and {named, tag} <= set(band_names.RGB) for named, tag in colors):
             cause = "An image's colour tags and its bands' descriptions disagree, and the descriptions count."
-            self.notes += (
-                warning("colors_disagree", cause, "If the tags are right, mend the descriptions."),
-            )
+            # GDAL tags the first three bands as red, green and blue without being asked.
+            note = Finding if tags[:3] == band_names.RGB else warning
+            self.notes += (note("colors_disagree", cause, "If the tags are right, mend the descriptions."),)
 
     @property
     def pages(self) -> list[str]:
@@ -159,6 +162,13 @@ class Raster(ImageFile):
             pixels = _pixels(warped, Window(0, 0, window.height, window.width))
         valid, pixels = np.isfinite(pixels).all(-1), np.nan_to_num(pixels)
         return (pixels if "float" in file.dtypes[0] else pixels.round()).astype(file.dtypes[0]), valid
+
+
+def _wavelengths(file: rasterio.DatasetReader, count: int) -> list[str]:
+    """Returns each band's central wavelength, which GDAL takes from ENVI's header and keeps in copies."""
+    if "wavelength" not in file.tags(1):
+        return []
+    return [file.tags(band).get("wavelength", "") for band in range(1, count + 1)]
 
 
 def _part(window: Window) -> rasterio.windows.Window:

@@ -30,6 +30,28 @@ class Remapped(ImageFile):
         return remap(self._source.read_mask, self._source.grid, self._locate, window, cv2.INTER_NEAREST)
 
 
+class Translated(ImageFile):
+    """An image that is read whole pixels further right and down, which needs no interpolation."""
+
+    def __init__(self, source: ImageFile, right: int, down: int) -> None:
+        self.path, self.grid, self.metadata = source.path, source.grid, source.metadata
+        self.has_alpha, self.row_bytes, self.notes = source.has_alpha, source.row_bytes, source.notes
+        self._source, self._origin = source, Window(-down, -right, 0, 0)
+
+    def read(self, window: Window) -> tuple[Image, Valid]:
+        wanted, whole = window.relative_to(self._origin), self.grid.whole
+        overlaps = wanted.overlaps(whole)
+        part = wanted.intersection(whole) if overlaps else Window(0, 0, 1, 1)
+        found, has_data = self._source.read(part)
+        if part == wanted:
+            return found, has_data
+        pixels, valid = np.zeros((*window[2:], found.shape[-1]), found.dtype), np.zeros(window[2:], bool)
+        if overlaps:
+            place = part.relative_to(wanted).slices
+            pixels[place], valid[place] = found, True if has_data is None else has_data
+        return pixels, valid
+
+
 def remap(
     read: Read, source: Grid, locate: Locate, window: Window, interpolation: int
 ) -> tuple[Image, Valid]:

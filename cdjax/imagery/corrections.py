@@ -1,0 +1,86 @@
+"""Looks at a whole pair once, and decides what to correct in each window that is read from it."""
+
+import copy
+from typing import NamedTuple
+
+from cdjax.findings import Finding, warning
+from cdjax.imagery import alignment, units
+from cdjax.imagery.collars import Collar, WithoutCollar, find_collar
+from cdjax.imagery.dates import Dates
+from cdjax.imagery.readers.images import open_image
+from cdjax.imagery.readers.remapping import Remapped, Translated
+
+
+class Corrections(NamedTuple):
+    collars: tuple[Collar | None, ...] = (None, None)
+    rescalings: tuple[units.Rescaling | None, ...] = (None, None)
+    """Both have an entry for each date."""
+    shift: alignment.Shift | None = None
+    """The shift that is removed from the later date."""
+    notes: tuple[Finding, ...] = ()
+
+    def apply(self, dates: Dates) -> None:
+        """Makes newly opened dates read with these corrections."""
+        dates.rescalings = self.rescalings
+        dates.before, dates.after = (
+            WithoutCollar(image, collar, is_warped) if collar else image
+            for image, collar, is_warped in zip(
+                (dates.before, dates.after), self.collars, dates.are_warped, strict=True
+            )
+        )
+        if self.shift and len(self.shift.terms) == 1:
+            dates.after = Translated(dates.after, *self.shift.terms[0].astype(int).tolist())
+        elif self.shift:
+            dates.after = Remapped(dates.after, dates.grid, self.shift.locate)
+
+
+def find_corrections(dates: Dates) -> Corrections:
+    """Returns the corrections of newly opened dates, which it leaves as they are."""
+    images, options, dates = (dates.before, dates.after), dates.options, copy.copy(dates)
+    found = (None, None) if options.keep_collars else _collars(dates)
+    Corrections(found).apply(dates)
+    remedy = "--keep-collars turns that off."
+    notes = [
+        Finding("collar", f"The {date} date has a {collar}, which counts as nodata.", remedy)
+        for date, collar in zip(("earlier", "later"), found, strict=True)
+        if collar
+    ]
+    if not dates.before.metadata.dtype == dates.after.metadata.dtype == "uint8":
+        patches = dates.of_interest().spread(128, 3 if dates.metadata.count < 5 else 2)
+        dates.rescalings, of_units = units.compare(
+            list(map(dates.read, patches)), dates.metadata, images, dates.notes, options.accepts
+        )
+        notes += of_units
+    shift, note = _shift(dates, options.align)
+    return Corrections(found, dates.rescalings, shift, (*notes, *filter(None, [note])))
+
+
+def _collars(dates: Dates) -> tuple[Collar | None, ...]:
+    found, options = [], dates.options
+    for image, is_warped in zip((dates.before, dates.after), dates.are_warped, strict=True):
+        if is_warped:
+            with open_image(image.path, None, options.nodata, keep_clouds=True, is_date=True) as (own, _):
+                found.append(find_collar(own, options.nodata))
+        else:
+            found.append(find_collar(image, options.nodata))
+    # A blank date is a tile from within a collar, unless its value is any other or its partner is blank too.
+    blank = [each for each in found if each and each.is_everything]
+    return tuple(
+        None if each in blank and (len(blank) == 2 or each.value not in (0, 255, 65535)) else each  # type: ignore[union-attr]
+        for each in found
+    )
+
+
+def _shift(dates: Dates, align: bool | None) -> tuple[alignment.Shift | None, Finding | None]:
+    """Returns the shift to remove, and what there is to say of it."""
+    scene = dates.read, dates.grid.whole, dates.of_interest()
+    shift = alignment.measure(*scene) if align else alignment.clear_shift(*scene)
+    if shift is None:
+        note = Finding("no_shift", "No clear shift between the dates was found, so nothing is moved.")
+        return None, note if align else None
+    if align is False:
+        cause = f"The later date lies {shift}, which will look like change."
+        return None, warning("shifted", cause, "Mend it with --align.")
+    cause = f"The later date lies {shift}, and is moved onto the earlier one."
+    remedy = "" if align else "--no-align keeps it there."
+    return shift if shift.largest else None, Finding("aligned", cause, remedy)
