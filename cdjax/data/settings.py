@@ -12,7 +12,7 @@ from cdjax.imagery.dates import ReadOptions
 from cdjax.imagery.labels import LabelOptions
 from cdjax.imagery.masks import Encoding, infer_encoding, parse_values
 
-AS_PUBLISHED: dict[str, Any] = {"align": False, "keep_collars": True}
+AS_PUBLISHED: dict[str, Any] = {"align": False, "keep_collars": True, "accept": "repeats"}
 """The keys with which no pixel is moved or left out, as in the papers and in `evaluate`."""
 OF_EARLIER_RUNS = AS_PUBLISHED | {"accept": "all"}
 """What a stored run did that lacks these keys."""

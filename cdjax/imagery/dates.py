@@ -21,8 +21,12 @@ from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.polygons import Layer
 
-DOUBTS = ("swapped_dates", "levels_differ", "offset", "amplitude", "colors_disagree")
-"""The codes of findings for which a pair is refused, unless the user accepts them."""
+DOUBTS = (
+    *("swapped_dates", "levels_differ", "offset", "amplitude", "colors_disagree"),
+    *("class_column", "doubtful_label", "many_dates", "by_products", "unused_label", "two_worksheets"),
+    *("odd_values", "mostly_change", "repeats"),
+)
+"""The codes of findings for which a pair or a data set is refused, unless the user accepts them."""
 TOLERATED_RESOLUTION, _MOST_ENLARGED = 1.5, 4
 """How many times larger or smaller than a model's pixels may be, and how far they are enlarged unasked."""
 
