@@ -24,6 +24,7 @@ from cdjax.models import NETWORKS, class_head
 from cdjax.models.class_head import require_dates
 from cdjax.ops.lowering import lowering
 from cdjax.scores.bootstrap import Blocks
+from cdjax.scores.counts import Tally
 from tests import support
 from tests.support import checked, save_image, save_raster
 from tests.tiny import Tiny
@@ -297,8 +298,21 @@ def test_the_scores_of_classes_by_hand():
     scores = blocks.scores(0.5)
     assert scores["confusion"]["pixels"] == [[1, 1, 0], [0, 2, 1], [1, 0, 2]]
     assert scores["mean_class_iou"] == pytest.approx((2 / 4 + 2 / 4) / 2)
-    # On truly marked pixels, a has an F1 of 4/5 and b of 4/6.
-    assert scores["xview2"] == pytest.approx(0.3 * 10 / 12 + 0.7 * 2 / (5 / 4 + 6 / 4))
+    assert "xview2" not in scores
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_xview2s_score_counts_four_classes_even_if_one_is_absent(seed):
+    def f1(true, found):
+        return 2 * (true & found).sum() / max(true.sum() + found.sum(), 1)
+
+    label, noise = (random := np.random.default_rng(seed)).integers(4 + seed % 2, size=(2, 20, 20))
+    found = np.where(random.random(label.shape) < 0.7, label, noise)
+    tally = Tally([0.5], parse_classes("a:1,b:2,c:3,d:4"))
+    tally.add(np.float32([found > 0, *(found == n for n in range(1, 5))]), label)
+    damage = 4 / sum(1 / (f1(label[label > 0] == n, found[label > 0] == n) + 1e-6) for n in range(1, 5))
+    expected = 0.3 * f1(label > 0, found > 0) + 0.7 * damage
+    assert tally.class_scores(0.5)["xview2"] == pytest.approx(expected, abs=1e-5)
 
 
 @pytest.mark.parametrize(

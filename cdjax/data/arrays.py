@@ -96,4 +96,11 @@ def _arrays(pair: Any, name: str) -> list[np.ndarray]:
         f"Pair {name} has the shapes {shapes}. Give images of numbers as (height, width, bands), "
         "and the label as (height, width), all of one size.",
     )
+    for each in arrays[2:]:
+        layers = each.shape[2] if each.ndim == 3 else 1
+        require(
+            layers == 1 or (layers == 3 and not np.allclose(each.sum(-1), 1)),
+            f"The label of pair {name} has the shape {each.shape}, and is not RGB. "
+            "Give each pixel's class as (height, width): if it is one-hot, that is label.argmax(-1).",
+        )
     return arrays

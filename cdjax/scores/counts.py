@@ -10,6 +10,8 @@ from jaxtyping import Integer
 from cdjax.imagery.classes import BINARY, Classes
 from cdjax.inference.decisions import Probability
 
+_GRADES_OF_DAMAGE = 4
+
 
 class Confusion(NamedTuple):
     tp: int
@@ -76,30 +78,30 @@ class Tally:
         return Confusion.of(matrix := self.matrix(threshold), np.arange(len(matrix)) > 0)
 
     def class_scores(self, threshold: float) -> dict[str, Any]:
-        """The means leave out a class that is neither in the labels nor in the map.
+        """Returns the classes' scores. Their mean IoU leaves out one that is in neither labels nor map.
 
-        xView2's score is 0.3 x the F1 of all marked pixels + 0.7 x the harmonic mean of the classes' F1 over
-        the truly marked ones (Gupta et al., "xBD: A Dataset for Assessing Building Damage").
+        xView2's score is 0.3 x the F1 of all marked pixels + 0.7 x the harmonic mean of its four classes' F1
+        over the truly marked ones. As in github.com/DIUx-xView/xView2_scoring, an absent class has F1 0.
         """
         if not self.classes:
             return {}
         matrix = self.matrix(threshold)
         each_class = np.eye(len(matrix), dtype=bool)[1:]
 
-        def present(matrix: np.ndarray, score: str) -> list[float]:
-            each = (Confusion.of(matrix, members) for members in each_class)
-            return [its.scores()[score] for its in each if sum(its[:3])] or [0]
-
-        on_marked = present(matrix * (np.arange(len(matrix)) > 0)[:, None], "f1")
+        confusions = [Confusion.of(matrix, members) for members in each_class]
         scores = {
-            "classes": {
-                name: Confusion.of(matrix, members).scores()
-                for name, members in zip(self.classes.names, each_class, strict=True)
-            },
+            "classes": {name: its.scores() for name, its in zip(self.classes.names, confusions, strict=True)},
             "confusion": {"names": ["unmarked", *self.classes.names], "pixels": matrix.tolist()},
-            "mean_class_iou": statistics.fmean(present(matrix, "iou")),
-            "xview2": 0.3 * self.at(threshold).scores()["f1"] + 0.7 * statistics.harmonic_mean(on_marked),
+            "mean_class_iou": statistics.fmean(
+                [its.scores()["iou"] for its in confusions if sum(its[:3])] or [0]
+            ),
         }
+        if len(self.classes) == _GRADES_OF_DAMAGE:
+            on_marked = matrix * (np.arange(len(matrix)) > 0)[:, None]
+            damage = statistics.harmonic_mean(
+                [Confusion.of(on_marked, its).scores()["f1"] for its in each_class]
+            )
+            scores["xview2"] = 0.3 * self.at(threshold).scores()["f1"] + 0.7 * damage
         if not all(each.is_change for each in self.classes):
             scores["changed"] = Confusion.of(matrix, self.classes.changes[: len(matrix)]).scores()
         return scores

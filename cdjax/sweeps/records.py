@@ -16,6 +16,8 @@ from cdjax.training import workdir
 
 FORMAT_VERSION = 1
 PLAN = "sweep.json"
+PLANNED = "planned.json"
+"""In a cell's workdir, the config that the experiment itself gives it."""
 
 _SHARE = "data.labeled_fraction"
 _NO_PART_OF_A_RECIPE = {
@@ -33,6 +35,8 @@ class Run(NamedTuple):
     results: dict[str, Any]
     held_out: str
     """Stands for the names of its val and test pairs."""
+    overridden: frozenset[str] = frozenset()
+    """The keys in which it departs from its experiment."""
 
     @property
     def recipe(self) -> dict[str, Any]:
@@ -104,7 +108,7 @@ def _of_sweep(folder: Path, plan: dict[str, Any]) -> list[Section]:
     sections = []
     for data in plan["data"]:
         named = [
-            (cell["row"], run)
+            (cell["row"], _with_overrides(run, folder / cell["folder"]))
             for cell in plan["cells"]
             if cell["data"] == data
             for run in _read_folders(list((folder / cell["folder"]).glob("results.json")))
@@ -121,6 +125,15 @@ def _of_sweep(folder: Path, plan: dict[str, Any]) -> list[Section]:
                 ]
             sections.append(Section(data, protocol, rows))
     return sections
+
+
+def _with_overrides(run: Run, folder: Path) -> Run:
+    if not (folder / PLANNED).is_file():
+        progress.say(f"{folder} may have had overrides. Run its `cdjax sweep` again to have them named.")
+        return run
+    planned = _dotted(read_json(folder / PLANNED, FORMAT_VERSION))
+    keys = (planned.keys() & run.config.keys()) - {"format_version", *workdir.CANNOT_CHANGE_THE_RESULT}
+    return run._replace(overridden=frozenset(key for key in keys if planned[key] != run.config[key]))
 
 
 def _of_any_runs(runs: list[Run]) -> list[Section]:
@@ -151,12 +164,18 @@ def _by_protocol(named: list[tuple[str, Run]]) -> dict[str, list[tuple[str, Run]
 
 
 def _by_recipe(runs: list[Run]) -> dict[str, list[Run]]:
-    """Keyed by the words that tell the recipes apart. A key that a run lacks is of a later release."""
-    keys = sorted({key for run in runs for key in run.recipe})
-    differing = [key for key in keys if len({repr(run.recipe[key]) for run in runs if key in run.recipe}) > 1]
+    """Groups runs under the words that name their overrides and tell their recipes apart.
+
+    A key that a run lacks is of a later release.
+    """
+    keys = {key for run in runs for key in run.recipe}
+    differing = {key for key in keys if len({repr(run.recipe[key]) for run in runs if key in run.recipe}) > 1}
     groups = collections.defaultdict(list)
     for run in runs:
-        groups["".join(f", {key}={run.recipe.get(key)}" for key in differing)].append(run)
+        values = run.config | run.recipe
+        groups["".join(f", {key}={values.get(key)}" for key in sorted(differing | run.overridden))].append(
+            run
+        )
     return groups
 
 

@@ -1,6 +1,7 @@
 """Runs an experiment's cells one after the other."""
 
 import dataclasses
+import functools
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,13 +10,13 @@ import filelock
 
 from cdjax import progress
 from cdjax.config.resuming import resumed
-from cdjax.config.schema import to_settings
+from cdjax.config.schema import chosen_values, to_settings
 from cdjax.data import roots, synthetic
 from cdjax.errors import UserError, require
 from cdjax.files import read_json, write_json
 from cdjax.runtime import hosts
 from cdjax.sweeps.experiment import Cell, Experiment
-from cdjax.sweeps.records import FORMAT_VERSION, PLAN
+from cdjax.sweeps.records import FORMAT_VERSION, PLAN, PLANNED
 from cdjax.training.run import run
 from cdjax.training.settings import Settings
 from cdjax.weights import pretrained
@@ -52,11 +53,21 @@ class Sweep:
         for number, (cell, settings) in enumerate(planned.items(), 1):
             progress.say(f"Cell {number} of {len(cells)}: {cell.folder}")
             try:
+                hosts.by_lead(functools.partial(self._record_cell, cell))
                 run(settings, str(self.folder / cell.folder), resumed)
             except Exception as error:
                 failures[cell] = str(error) if isinstance(error, UserError) else repr(error)
                 progress.say(f"Failed: {error if isinstance(error, UserError) else traceback.format_exc()}")
         return failures
+
+    def _record_cell(self, cell: Cell) -> None:
+        """Saves the cell's config without overrides, so that the table can name those."""
+        config = self.experiment.config_of(cell, {})
+        try:
+            values = to_settings(config).record
+        except UserError:  # The experiment leaves a key to the overrides.
+            values = chosen_values(config)
+        write_json(self.folder / cell.folder / PLANNED, {"format_version": FORMAT_VERSION, **values})
 
     def _record(self) -> None:
         """All cells, whichever this process runs, so that the table can show those that are missing."""

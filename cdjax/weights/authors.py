@@ -7,7 +7,7 @@ from typing import NamedTuple
 from flax import traverse_util
 
 from cdjax.errors import name_some, require
-from cdjax.models.backbones.resnet import DESIGNS
+from cdjax.models.backbones.resnet import DESIGNS, STEMS
 from cdjax.models.deeplab import DeepLab
 from cdjax.models.dpt import DPT
 from cdjax.models.fully_convolutional import FCEarlyFusion, FCSiamConc, FCSiamDiff
@@ -31,7 +31,13 @@ class Family:
 
 
 _FAMILIES = (
-    Family("FPA or RCR", ("encoder.base.",), names.PSPNET, (PSPNet(), PSPNet(depth=101)), ("aux_decoders.",)),
+    Family(
+        "FPA or RCR",
+        ("encoder.base.",),
+        names.PSPNET,
+        tuple(PSPNet(depth=depth, stem=stem) for depth in (50, 101) for stem in STEMS),
+        ("aux_decoders.",),
+    ),
     Family("UniMatch", ("head.b0.", "head.project."), names.DEEPLAB, (DeepLab(), DeepLab(depth=101))),
     Family("UniMatch V2", ("head.scratch.",), names.DPT, (DPT(), DPT(size="base"))),
     Family(

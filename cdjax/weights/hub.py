@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-import huggingface_hub
+import huggingface_hub.utils
 
 from cdjax.errors import UserError, first_line, require
 from cdjax.files import cache_folder
@@ -21,13 +21,21 @@ def address(text: str) -> str | None:
     name = text.removeprefix(SCHEME)
     if name != text:
         require(
-            _NAME.fullmatch(name),
-            f"model.pretrained is {text}. Name a model as {SCHEME}OWNER/NAME[@REVISION].",
+            _is_name(name),
+            f"{text} is no name that the hub allows. Name a model as {SCHEME}OWNER/NAME[@REVISION].",
         )
         return text
     owner = name.partition("/")[0]
     is_path = name.endswith(_FILE_ENDINGS) or owner in _OWN_FOLDERS or Path(owner).exists()
-    return f"{SCHEME}{name}" if _NAME.fullmatch(name) and not is_path else None
+    return f"{SCHEME}{name}" if _is_name(name) and not is_path else None
+
+
+def _is_name(name: str) -> bool:
+    try:
+        huggingface_hub.utils.validate_repo_id(name.partition("@")[0])
+    except ValueError:
+        return False
+    return bool(_NAME.fullmatch(name))
 
 
 def path(name: str) -> Path:

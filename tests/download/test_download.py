@@ -3,6 +3,7 @@
 import dataclasses
 import http.server
 import os
+import shlex
 import shutil
 import threading
 import zipfile
@@ -255,3 +256,17 @@ def test_the_next_source_is_tried_and_lists_in_its_form_are_read(server, tmp_pat
         path.write_text("".join(f"{member}.png\n" for member in members))
     splits = dataset("data/WHU-CD-256", labeled_fraction=0.05).splits
     assert ["".join(pair.name[-1] for pair in pairs) for pairs in splits] == ["1", "02", "3", "4"]
+
+
+@pytest.mark.parametrize("name", ["a/b--c", "hf://a/b--c", "hf://a/b..c", f"hf://a/{'b' * 200}", "a/b.git"])
+def test_a_name_that_the_hub_does_not_allow_is_said_in_a_line(hub, capsys, name):
+    assert download_for_quick(name) == 1
+    assert name in capsys.readouterr().err
+    assert hub.tokens == []
+
+
+def test_the_hint_to_download_can_be_run_as_it_is(server, capsys):
+    assert main(["check", "WHU-CD"]) == 1
+    _, *hint = shlex.split(capsys.readouterr().out.split("`")[1])
+    assert main([*hint, f"--mirror=http://127.0.0.1:{server.server_port}"]) == 0
+    assert main(["check", "WHU-CD"]) == 0

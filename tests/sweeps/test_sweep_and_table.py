@@ -99,7 +99,7 @@ def test_a_dry_run_lists_cells_and_what_they_lack(experiment, swept, tmp_path, c
     output = capsys.readouterr().out
     for words in (
         "18 cells.",
-        "Get WHU-CD with `cdjax download --config=CONFIG --config.data.root=",
+        "Get WHU-CD with `cdjax download --config=quick --config.data.root=",
         "resnet50_deep are missing",
         "cdjax priors",
     ):
@@ -123,6 +123,15 @@ def test_the_table_in_every_format(swept, tmp_path, capsys):
     assert (float(record["std"]), record["source"]) == (pytest.approx(18**0.5), "a paper")
     assert r"{plain\_50 [1]} & {50\%} & {2} & {43.00 $\pm$ 4.24}" in outputs["latex"].read_text()
     assert "<h1>Tiny &amp; true</h1>" in outputs["html"].read_text()
+
+
+def test_overrides_are_named_beside_the_published_figure(experiment, tmp_path, capsys):
+    data = write_pairs(tmp_path / "other", range(12))
+    overrides = ["--config.train.steps=2", f"--config.data.root={data}", "--config.train.log_every=1"]
+    cell = ["--row=plain_50", "--seed=0", f"--workdir={tmp_path / 'runs'}"]
+    assert main(["sweep", str(experiment), *cell, *overrides]) == 0
+    assert main(["sweep", str(experiment), *cell]) == 1
+    assert f"| plain_50, data.root={data}, train.steps=2 [1] |" in table(capsys, tmp_path / "runs")
 
 
 def test_a_table_too_wide_for_a_page_is_cut_into_parts(swept, tmp_path, capsys):

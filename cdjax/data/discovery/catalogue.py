@@ -34,8 +34,8 @@ class Entry:
 
     def how_to_get(self, root: Path) -> str:
         if self.archive:
-            command = f"cdjax download --config=CONFIG --config.data.root={shlex.quote(str(root))}"
-            return f"Get {self.name} with `{command}`, or set --config.data.root=DIR."
+            command = f"cdjax download --config=quick --config.data.root={shlex.quote(str(root))}"
+            return f"Get {self.name} with `{command}`, or name the folder that holds it."
         return (
             f"Get {self.name} from its publisher ({self.publisher}) and unpack it so that {root} "
             f"holds {self.layout}."
