@@ -21,8 +21,8 @@ _OPTION = re.compile(
     r"(?P<value>='[^']*'|=\S*[^\s.,;)])?(?P<key> or data\.\w+(?:=\S*[^\s.,;)])?)?"
 )
 _ARGUMENTS = re.compile(
-    "--(no-)?(after-offset|after-scale|align|aoi|bands|bbox|before-offset|before-scale|count|dinov2|flips"
-    "|keep-clouds|min-area|model|nodata|out|overlap|overwrite|polygons|precision|preview|probability"
+    "--(no-)?(accept|after-offset|after-scale|align|aoi|bands|bbox|before-offset|before-scale|count|dinov2|flips"
+    "|keep-clouds|keep-collars|min-area|model|nodata|out|overlap|overwrite|polygons|precision|preview|probability"
     "|regularize|resample|scale|seed|simplify|split|threshold|tile-size|workdir)"
 )
 """The flags that are also arguments in Python."""

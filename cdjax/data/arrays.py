@@ -11,10 +11,15 @@ import numpy as np
 from cdjax.data.discovery.layout import ALL, SPLITS, Layout
 from cdjax.data.settings import SourceSettings
 from cdjax.errors import UserError, require, unknown
+from cdjax.findings import Finding
+from cdjax.imagery.cache import remembered
+from cdjax.imagery.corrections import Corrections, find_corrections
 from cdjax.imagery.dates import Dates, ReadOptions, open_dates
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Header, Mask, Pair, Raw
 from cdjax.imagery.readers.arrays import ArrayImage
+from cdjax.imagery.readers.image_file import ImageFile
+from cdjax.imagery.readers.remapping import Remapped
 
 ROOT = "arrays:"
 """Stands for them as `data.root`."""
@@ -33,6 +38,7 @@ class ArrayPair(Pair):
     index: int
     digest: str
     options: ReadOptions
+    labels_on: str
 
     @contextlib.contextmanager
     def _opened(self) -> Iterator[tuple[Dates, list[np.ndarray]]]:
@@ -48,18 +54,31 @@ class ArrayPair(Pair):
         with self._opened() as (dates, _):
             return dates.metadata
 
+    def scene_notes(self) -> list[Finding]:
+        with self._opened() as (dates, _):
+            return self.options.judged(self._corrections(dates).notes, f"pair {self.scene}")
+
     def read(self) -> Raw:
         with self._opened() as (dates, label):
+            (corrections := self._corrections(dates)).apply(dates)
             window = self.window or dates.grid.whole
             raw = dates.read(window)
-        return raw._replace(mask=Mask(*ArrayImage(label[0]).read(window))) if self.labeled else raw
+        if not self.labeled:
+            return raw
+        mask: ImageFile = ArrayImage(label[0])
+        if corrections.shift and self.labels_on == "after":
+            mask = Remapped(mask, mask.grid, corrections.shift.locate)
+        return raw._replace(mask=Mask(*mask.read_mask(window)))
+
+    def _corrections(self, dates: Dates) -> Corrections:
+        return remembered("Corrections", repr((self.digest, self.options)), lambda: find_corrections(dates))
 
     def stamp(self) -> str:
-        return repr((self.digest, self.window, self.labeled, self.options))
+        return repr((self.digest, self.window, self.labeled, self.options, self.labels_on))
 
 
 def array_layout(arrays: Arrays, settings: SourceSettings) -> Layout:
-    for key in ("align", "aoi", "where", "before", "after", "label", "unchanged", "inspected"):
+    for key in ("aoi", "where", "before", "after", "label", "unchanged", "inspected"):
         require(not getattr(settings, key), f"data.{key} is for files, and the data is arrays. Leave it out.")
     splits: dict[str, list[Pair]] = {}
     for given, pairs in arrays.items() if isinstance(arrays, Mapping) else [(ALL, arrays)]:
@@ -75,7 +94,12 @@ def array_layout(arrays: Arrays, settings: SourceSettings) -> Layout:
                 digest.update(repr((array.shape, array.dtype)).encode() + np.asarray(array).tobytes())
                 digest.update(np.packbits(np.ma.getmask(array)).tobytes())
             is_labeled = len(its) == 3 and split != "unlabeled"
-            place = {"pairs": pairs, "index": index, "digest": digest.hexdigest()}
+            place = {
+                "pairs": pairs,
+                "index": index,
+                "digest": digest.hexdigest(),
+                "labels_on": settings.labels_on,
+            }
             splits.setdefault(split, []).append(
                 ArrayPair(scene=name, labeled=is_labeled, options=settings.read_options(), **place)  # type: ignore[arg-type]
             )

@@ -12,7 +12,7 @@ import numpy as np
 from cdjax.data import roots
 from cdjax.data.arrays import Arrays
 from cdjax.data.read_files import files_of
-from cdjax.data.settings import DataSettings
+from cdjax.data.settings import AS_PUBLISHED, OF_EARLIER_RUNS, DataSettings
 from cdjax.data.splits.labeled import LabeledSplit, open_split
 from cdjax.errors import require
 from cdjax.files import path_within, read_json
@@ -87,7 +87,8 @@ def split_to_score(
         if config["data"]["root"] == roots.resolve(root):
             return open_split(
                 DataSettings(
-                    **config["data"]
+                    **OF_EARLIER_RUNS
+                    | config["data"]
                     | (BINARY.keys() | {"class_field": ""} if is_binary and classes else {})
                     | keys
                     | {"unlabeled_root": ""}
@@ -96,7 +97,7 @@ def split_to_score(
                 config["seed"],
             )
     known: dict[str, Any] = {} if is_binary or "classes" in keys else classes.keys()
-    return open_split(DataSettings(root, **known | keys), split, arrays=arrays)
+    return open_split(DataSettings(root, **AS_PUBLISHED | known | keys), split, arrays=arrays)
 
 
 def open_both(
