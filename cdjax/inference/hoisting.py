@@ -15,7 +15,7 @@ def hoist(function: Callable[..., jax.Array], weights: Any, *inputs: Any) -> tup
 
     The arguments here give only shapes. The inputs are plain arrays.
     """
-    with jax.disable_jit():  # Which lays open what nested functions do.
+    with jax.disable_jit():  # Nested functions are inlined, so that their parts can be hoisted too.
         traced = jax.make_jaxpr(function)(weights, *inputs)
     whole, count = traced.jaxpr, len(jax.tree.leaves(weights))
     of_weights, of_inputs = whole.invars[:count], whole.invars[count:]
@@ -32,7 +32,7 @@ def hoist(function: Callable[..., jax.Array], weights: Any, *inputs: Any) -> tup
     used_late = (
         each for eqn in whole.eqns if late.issuperset(eqn.outvars) for each in _variables(eqn.invars)
     )
-    handed_over = [each for each in dict.fromkeys(used_late) if each in early]
+    handed_over = [each for each in dict.fromkeys([*used_late, *_variables(whole.outvars)]) if each in early]
 
     def part(arguments: list[core.Var], without: set[core.Var], results: list[Any]) -> Callable:
         equations = [each for each in whole.eqns if without.isdisjoint(each.outvars)]
