@@ -4,6 +4,7 @@ python -m experiments.map_scaling MODEL DATA
 """
 
 import argparse
+import collections
 import itertools
 import subprocess
 import sys
@@ -20,8 +21,9 @@ from cdjax.data.settings import DataSettings
 from cdjax.data.splits.labeled import open_split
 from cdjax.imagery.pairs import Pixels, Window
 from cdjax.inference.blending import Tiling
+from cdjax.inference.engine import Tile
+from cdjax.inference.ensemble import Ensemble
 from cdjax.inference.saved import SavedModel, load_model
-from cdjax.runtime import devices
 from cdjax.runtime.allocator import restart_with_huge_pages
 
 WHU = (15354, 32507)
@@ -84,15 +86,14 @@ def write_mosaic(folder: Path, scenes: list[Pixels], height: int, width: int) ->
 
 
 def bare_rate(model: SavedModel, scene: Pixels, count: int = 100) -> float:
-    """Tiles a second of the compiled network alone, on tiles that are already on the devices."""
-    size, batch = model.predictor.tile_size, devices.tiles_at_once()
-    dates = devices.split([np.resize(date, (batch, size, size, 3)) for date in scene[:2]])
-    network = model.predictor.with_weights(model.variables)
-    network(*dates).block_until_ready()
+    """Tiles a second of the compiled network, on one tile again and again, with no file read or written."""
+    size = model.predictor.tile_size
+    dates = tuple(np.resize(date, (size, size, 3)) for date in scene[:2])
+    tile, predict = Tile(0, Window(0, 0, size, size), [dates]), Ensemble([model], size)
+    list(predict(iter([tile])))
     started = time.perf_counter()
-    for result in devices.one_ahead(network(*dates) for _ in range(count)):
-        result.block_until_ready()
-    return count * batch / (time.perf_counter() - started)
+    collections.deque(predict(itertools.repeat(tile, count)), maxlen=0)
+    return count / (time.perf_counter() - started)
 
 
 def main() -> None:

@@ -2,13 +2,39 @@
 
 import collections
 import dataclasses
+import functools
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from cdjax.imagery.pairs import Window
 from cdjax.outputs.rasters import STRIP_HEIGHT, Strip
+
+
+class Fades(NamedTuple):
+    """Where the tiles of a run start within it, and how much each of their rows and columns counts."""
+
+    lefts: Int[np.ndarray, "tiles"]
+    rows: Float[np.ndarray, "height"]
+    columns: Float[np.ndarray, "tiles width"]
+
+    @classmethod
+    def of_one_tile(cls, height: int, width: int) -> "Fades":
+        return cls(np.zeros(1, int), np.ones(height, np.float32), np.ones((1, width), np.float32))
+
+
+def runs(tiles: Iterable[Window], keep: Callable[[Window], bool], most: int) -> Iterator[list[Window]]:
+    """Groups the tiles that are kept into runs: up to `most` neighbours of one row and one size."""
+    for (is_kept, *_), group in itertools.groupby(tiles, lambda tile: (keep(tile), tile.top, tile.width)):
+        while is_kept and (run := list(itertools.islice(group, most))):
+            yield run
+
+
+def window_of(run: Sequence[Window]) -> Window:
+    return run[0]._replace(width=run[-1].left + run[-1].width - run[0].left)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,22 +52,25 @@ class Tiling:
         for top, left in itertools.product(self._starts(self.height), self._starts(self.width)):
             yield Window(top, left, min(self.size, self.height - top), min(self.size, self.width - left))
 
-    def blend(
-        self, tiles: Iterable[tuple[Window, np.ndarray]], planes: tuple[int, ...] = ()
-    ) -> Iterator[Strip]:
-        """The weighted mean of tiles that come in order, each strip once no later tile can touch it.
+    def fades(self, run: Sequence[Window]) -> Fades:
+        rows, columns = self._weights_by_axis
+        lefts = np.array([tile.left for tile in run])
+        return Fades(lefts - lefts[0], rows[run[0].top], np.stack([columns[left] for left in lefts]))
 
-        It is NaN where a tile is, and where all tiles were left out. `planes` are the tiles' leading axes.
+    def blend(
+        self, weighted: Iterable[tuple[Window, np.ndarray]], planes: tuple[int, ...] = ()
+    ) -> Iterator[Strip]:
+        """Sums the maps of runs, weighted by their fades, and yields each strip once it is whole.
+
+        The runs come in order. The sum is NaN where a map is, and where a tile was left out.
+        `planes` are the maps' leading axes.
         """
-        rows, columns = self._weights(self.height), self._weights(self.width)
         waiting = collections.deque(range(0, self.height, STRIP_HEIGHT))
         sums: dict[int, np.ndarray] = {}
 
         def strip(top: int) -> np.ndarray:
             if top not in sums:
-                sums[top] = np.full(
-                    (*planes, min(STRIP_HEIGHT, self.height - top), self.width), np.nan, np.float32
-                )
+                sums[top] = np.zeros((*planes, min(STRIP_HEIGHT, self.height - top), self.width), np.float32)
             return sums[top]
 
         def finish(top: int) -> Strip:
@@ -49,18 +78,36 @@ class Tiling:
             del sums[top]
             return Strip(top, values)
 
-        for window, values in tiles:
+        for window, values in self._with_gaps(weighted):
             while waiting[0] + STRIP_HEIGHT <= window.top:
                 yield finish(waiting.popleft())
-            weighted = values * (rows[window.top][:, None] * columns[window.left])
             for top in range(
                 window.top - window.top % STRIP_HEIGHT, window.top + window.height, STRIP_HEIGHT
             ):
-                share = weighted[..., max(top - window.top, 0) : top + STRIP_HEIGHT - window.top, :]
+                share = values[..., max(top - window.top, 0) : top + STRIP_HEIGHT - window.top, :]
                 first = max(window.top - top, 0)
-                part = strip(top)[..., first : first + share.shape[-2], window.slices[1]]
-                np.add(np.fmax(part, 0, out=part), share, out=part)
+                strip(top)[..., first : first + share.shape[-2], window.slices[1]] += share
         yield from map(finish, waiting)
+
+    def _with_gaps(self, maps: Iterable[tuple[Window, np.ndarray]]) -> Iterator[tuple[Window, np.ndarray]]:
+        """Adds a map of NaN for each tile that is in no run."""
+
+        def gap(tile: Window) -> tuple[Window, np.ndarray]:
+            return tile, np.broadcast_to(np.float32(np.nan), tile[2:])
+
+        tiles = iter(self)
+        for window, values in maps:
+            for tile in tiles:
+                if tile[:2] < window[:2]:
+                    yield gap(tile)
+                elif tile.left + tile.width == window.left + window.width:
+                    break
+            yield window, values
+        yield from map(gap, tiles)
+
+    @functools.cached_property
+    def _weights_by_axis(self) -> list[dict[int, np.ndarray]]:
+        return [self._weights(self.height), self._weights(self.width)]
 
     def _starts(self, length: int) -> list[int]:
         """The last tile moves back to end at the edge. Without overlap it is short instead, as in scoring."""

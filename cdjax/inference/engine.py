@@ -9,13 +9,17 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from cdjax.imagery.pairs import Image, Label, Valid, Window
-from cdjax.runtime import devices
+from cdjax.inference.blending import Fades
 
 P = TypeVar("P")
 T = TypeVar("T")
 
+_READ_AHEAD = 2
+
 
 class Tile(NamedTuple):
+    """One tile of a pair or, with `fades`, a run of tiles whose maps are blended."""
+
     pair: int
     """Its pair's place in the source."""
     window: Window
@@ -23,6 +27,7 @@ class Tile(NamedTuple):
     """Before and after, as each model takes them."""
     valid: Valid = None
     label: Label = np.empty((0, 0), np.uint8)
+    fades: Fades | None = None
 
 
 class Source(NamedTuple, Generic[P]):
@@ -43,7 +48,7 @@ def run(
     Reading has a thread. With `ahead`, so has the predictor, which then leads the sink by that many tiles.
     """
     with (
-        in_a_thread(source.tiles, 2 * devices.tiles_at_once()) as tiles,
+        in_a_thread(source.tiles, max(ahead, _READ_AHEAD)) as tiles,
         in_a_thread(predict(tiles), ahead) as predictions,
     ):
         upcoming = next(predictions, None)

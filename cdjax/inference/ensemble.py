@@ -3,12 +3,15 @@
 import collections
 import dataclasses
 import functools
+import itertools
 from collections.abc import Generator, Iterator, Sequence
 
 import jax
 import numpy as np
 
+from cdjax.inference.blending import Fades
 from cdjax.inference.engine import Predictions, Tile
+from cdjax.inference.ribbons import Run
 from cdjax.inference.saved import SavedModel
 from cdjax.ops.lowering import chosen_precision
 from cdjax.runtime import devices
@@ -23,6 +26,11 @@ class Ensemble:
     flips: bool = False
     precision: str = "float32"
 
+    @functools.cached_property
+    def launch(self) -> devices.Launch:
+        parameters = max(sum(leaf.size for leaf in jax.tree.leaves(each.variables)) for each in self.models)
+        return devices.launch_of(self.tile_size, parameters)
+
     def __call__(self, tiles: Iterator[Tile]) -> Generator[tuple[Tile, np.ndarray], None, None]:
         """NaN where a tile has no data."""
         precision = chosen_precision(self.precision, jax.default_backend())
@@ -31,15 +39,14 @@ class Ensemble:
         def opinions(index: int, tiles: Iterator[Tile]) -> Predictions:
             model = self.models[index]
             predictor = dataclasses.replace(model.predictor, tile_size=self.tile_size, precision=precision)
-            views = (
-                (np.flip(tile.dates[index][0], axes), np.flip(tile.dates[index][1], axes), (tile, axes))
+            runs = (
+                Run(*tile.dates[index], tile.fades or Fades.of_one_tile(*tile.window[2:]), tile)
                 for tile in tiles
-                for axes in flips
             )
-            for probability, (tile, axes) in predictor.stream(
-                model.variables, views, devices.tiles_at_once()
-            ):
-                yield tile, np.flip(probability, tuple(axis - 2 for axis in axes))
+            mirrored = (run.mirrored(axes) for run in runs for axes in flips)
+            maps = predictor.stream(model.variables, mirrored, self.launch)
+            for (run, probability), axes in zip(maps, itertools.cycle(flips)):
+                yield run.tag, np.flip(probability, tuple(axis - 2 for axis in axes))
 
         members = [opinions(*each) for each in enumerate(_copies(tiles, len(self.models)))]
         for of_one_tile in zip(*(member for member in members for _ in flips), strict=True):

@@ -1,8 +1,11 @@
 """Sets the engine up for whole scenes, with the options of `predict`."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
 
+import jax
+import numpy as np
 import rasterio
 
 from cdjax import progress
@@ -15,11 +18,10 @@ from cdjax.inference.ensemble import Ensemble
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.scene import Scene
 from cdjax.inference.sources import scene_source
-from cdjax.runtime import devices
 
 R = TypeVar("R")
 
-_GDAL_CACHE_BYTES = 32 * 2**20
+_LEAST_CACHE, _MOST_CACHE, _BLOCK = 32 * 2**20, 256 * 2**20, 512
 _VALUES_AHEAD = 16 * 3 * 512**2
 """Enough to keep the devices busy while a strip is written."""
 
@@ -62,11 +64,16 @@ class Mapper:
             for fit in self._inputs(scene):
                 fit.require_range(samples, scene.name)
                 self._say(fit.notes())
-        size, readers = self._ensemble.tile_size, devices.readers()
-        source = scene_source(scenes, list(map(self.tiling, scenes)), self._inputs, self._say, readers)
-        ahead = max(_VALUES_AHEAD // (len(self.shown_bands) * size**2), devices.tiles_at_once())
-        # By default GDAL fills a twentieth of the memory. It need only hold a row of tiles, if that.
-        cache = readers * _GDAL_CACHE_BYTES + 5 * size * max(scene.row_bytes for scene in scenes) // 4
+        size, launch = self._ensemble.tile_size, self._ensemble.launch
+        tilings = list(map(self.tiling, scenes))
+        source = scene_source(scenes, tilings, self._inputs, self._say, launch.longest_run)
+        slots = max(
+            _VALUES_AHEAD // (len(self.shown_bands) * size**2), launch.slots * jax.local_device_count()
+        )
+        ahead, cache = (
+            math.ceil(slots / launch.longest_run),
+            max(_cache_bytes(scene, size) for scene in scenes),
+        )
         with rasterio.Env(GDAL_CACHEMAX=cache):
             return engine.run(source, self._ensemble, sink, ahead)
 
@@ -80,3 +87,13 @@ class Mapper:
             ModelInput(each.predictor.bands, self._bands, self._scale, scene.has_alpha, scene.metadata)
             for each in self._ensemble.models
         ]
+
+
+def _cache_bytes(scene: Scene, tile_size: int) -> int:
+    """Sizes GDAL's cache to hold the blocks of a row of tiles, since the next row reads some of them again.
+
+    By default it would fill a twentieth of the memory. If the row is too large, none of it is kept.
+    """
+    pixel = 2 * scene.metadata.count * np.dtype(scene.metadata.dtype).itemsize
+    blocks = (tile_size + _BLOCK) * scene.grid.width * pixel
+    return _LEAST_CACHE + max(5 * tile_size * scene.row_bytes // 4, blocks if blocks <= _MOST_CACHE else 0)

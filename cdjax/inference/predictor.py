@@ -3,8 +3,8 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Num
 from cdjax.errors import require
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.classes import BINARY, Classes
-from cdjax.imagery.pairs import Image
+from cdjax.inference import ribbons
 from cdjax.inference.hoisting import hoist
 from cdjax.methods.model import Model, View
 from cdjax.models.class_head import class_logits, shapes_with_classes
@@ -23,8 +23,6 @@ from cdjax.models.normalization import Normalization
 from cdjax.ops import pooling, resize
 from cdjax.ops.lowering import true_precision
 from cdjax.runtime import devices
-
-T = TypeVar("T")
 
 _SMALLEST_TILE, _LARGEST_TILE = 16, 4096
 
@@ -82,51 +80,38 @@ class Predictor:
             marked * shares * np.array([each.is_change for each in self.classes], np.float32)[:, None, None]
         ).sum(1)
 
-    def with_weights(self, variables: Variables) -> Callable[..., Array]:
-        """`probability` on this host's devices, for tiles that come from `devices.split`."""
-        ready: dict[tuple, Any] = {}
-
-        def network(*dates: Array) -> Array:
-            like = tuple(jax.ShapeDtypeStruct(date.shape[1:], date.dtype) for date in dates)
-            prepare, finish = _launched(self, like)
-            if like not in ready:
-                ready[like] = prepare(devices.replicate(variables))
-            return finish(ready[like], *dates)
-
-        return network
-
     def stream(
-        self, variables: Variables, tiles: Iterable[tuple[Image, Image, T]], batch_size: int
-    ) -> Iterator[tuple[np.ndarray, T]]:
-        """P(change) for each (before, after, tag), with its tag. Reading overlaps with computing."""
-        network, remaining = self.with_weights(variables), iter(tiles)
+        self, variables: Variables, runs: Iterable[ribbons.Run], launch: devices.Launch
+    ) -> Iterator[tuple[ribbons.Run, np.ndarray]]:
+        """Yields each run with its blended `probability`. Reading overlaps with computing."""
+        size, count, ready = self.tile_size, jax.local_device_count(), dict[np.dtype, Any]()
 
-        def start(batch: list[tuple[Image, Image, T]]) -> tuple[Array, list[tuple[Image, Image, T]]]:
-            *dates, _ = zip(*batch, strict=True)
-            padded = [stack_padded(date, batch_size, self.tile_size, self.bands.mean) for date in dates]
-            return network(*devices.split(padded)), batch
+        def start(batch: list[ribbons.Placed]) -> tuple[list[ribbons.Placed], Array]:
+            arrays = ribbons.stacked(batch, count, size, launch.slots, self.bands.mean)
+            prepare, finish = _launched(self, launch, dtype := arrays.before.dtype)
+            if dtype not in ready:
+                ready[dtype] = prepare(devices.replicate(variables))
+            return batch, finish(ready[dtype], devices.put(arrays))
 
-        batches = iter(lambda: list(itertools.islice(remaining, batch_size)), [])
+        packed = ribbons.packed(runs, size, launch.slots)
+        batches = iter(lambda: list(itertools.islice(packed, count)), [])
         with devices.explaining_failures("Lower --tile-size, or in training eval.tile_size."):
-            for probabilities, batch in devices.one_ahead(map(start, batches)):
-                for probability, (before, _, tag) in zip(devices.gather(probabilities), batch, strict=False):
-                    yield probability[..., : before.shape[0], : before.shape[1]], tag
-
-
-def stack_padded(
-    tiles: Sequence[np.ndarray], count: int, tile_size: int, fill: tuple[float, ...]
-) -> np.ndarray:
-    """`count` whole tiles, with `fill` below and right of short ones and in place of missing ones."""
-    batch = np.empty((count, tile_size, tile_size, len(fill)), np.result_type(*tiles))
-    batch[len(tiles) :] = fill
-    for slot, tile in zip(batch, tiles, strict=False):
-        height, width, _ = tile.shape
-        slot[:height, :width] = tile
-        slot[height:] = slot[:, width:] = fill
-    return batch
+            for batch, maps in devices.one_ahead(map(start, batches)):
+                for ribbon, values in zip(batch, devices.shares_of(maps), strict=False):
+                    for run, left in ribbon:
+                        height, width, _ = run.before.shape
+                        yield run, values[..., :height, left : left + width]
 
 
 @functools.lru_cache(maxsize=8)
-def _launched(predictor: Predictor, dates: tuple[jax.ShapeDtypeStruct, ...]) -> list[Callable]:
-    weights = shapes_with_classes(predictor.network, len(predictor.bands), len(predictor.classes))
-    return list(map(devices.launch_here, hoist(predictor.probability, weights, *dates)))
+def _launched(predictor: Predictor, launch: devices.Launch, dtype: np.dtype) -> list[Callable]:
+    """Returns the program that prepares the weights, and the one that maps a ribbon with them."""
+    size, bands = predictor.tile_size, len(predictor.bands)
+    tiles = jax.ShapeDtypeStruct((launch.slots if launch.at_once else 1, size, size, bands), dtype)
+    weights = shapes_with_classes(predictor.network, bands, len(predictor.classes))
+    prepare, network = hoist(predictor.probability, weights, tiles, tiles)
+
+    def finish(ready: Any, ribbon: ribbons.Ribbon) -> Array:
+        return ribbons.blended(functools.partial(network, ready), ribbon, launch.at_once)
+
+    return [devices.launch_here(prepare), devices.launch_here(finish)]

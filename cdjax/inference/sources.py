@@ -5,6 +5,8 @@ import itertools
 from collections.abc import Callable, Generator, Iterator, Sequence
 
 import grain
+import numpy as np
+import rasterio
 
 from cdjax import progress
 from cdjax.cores import usable_cores
@@ -12,13 +14,12 @@ from cdjax.findings import Finding
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.pairs import Pair, Pixels, Raw, Window
-from cdjax.inference.blending import Tiling
-from cdjax.inference.engine import Source, Tile, in_a_thread
+from cdjax.inference.blending import Tiling, runs, window_of
+from cdjax.inference.engine import Source, Tile
 from cdjax.inference.scene import Scene, has_data
 
 _SAMPLES = 8
-_FEWEST_COLUMNS = 4
-"""Of tiles, for each reader. Neighbours both decode the blocks between them."""
+_MOST_DECODERS = 8
 
 
 def scene_source(
@@ -26,45 +27,40 @@ def scene_source(
     tilings: Sequence[Tiling],
     inputs: Callable[[Scene], list[ModelInput]],
     say: Callable[[Sequence[Finding]], None],
-    readers: int,
+    longest_run: int,
 ) -> Source[Scene]:
-    """Overlapping tiles, without those that hold no data. `say` hears what reading assumed."""
+    """Yields runs of overlapping tiles, without those that hold no data. `say` hears what reading assumed."""
+
+    def of_scene(index: int, show: Callable[[int, str], None], done: int) -> Iterator[Tile]:
+        scene, tiling, fits = scenes[index], tilings[index], inputs(scenes[index])
+        # GDAL decodes the blocks of one window side by side.
+        with rasterio.Env(GDAL_NUM_THREADS=min(usable_cores(), _MOST_DECODERS)), scene.reader() as read:
+            for wanted in runs(tiling, scene.touches, longest_run):
+                for run, raw in _with_data(wanted, read(window_of(wanted))):
+                    say(raw.notes)
+                    dates = [fit(raw) for fit in fits]
+                    yield Tile(index, window_of(run), dates, raw.valid, fades=tiling.fades(run))
+                show(done + len(tiling) * wanted[0].top // tiling.height, "")
 
     def tiles() -> Generator[Tile, None, None]:
-        done = itertools.count(1)
-        with progress.bar("Mapping", sum(map(len, tilings))) as show:
-            for index, (scene, tiling) in enumerate(zip(scenes, tilings, strict=True)):
-                fits = inputs(scene)
-                with _reading(scene, tiling, readers) as raws:
-                    for window, raw in raws:
-                        if raw and has_data(raw):
-                            say(raw.notes)
-                            yield Tile(index, window, [fit(raw) for fit in fits], raw.valid)
-                        show(next(done), "")
+        *before, total = itertools.accumulate(map(len, tilings), initial=0)
+        with progress.bar("Mapping", total) as show:
+            for index, done in enumerate(before):
+                yield from of_scene(index, show, done)
 
     return Source(scenes, tiles())
 
 
-@contextlib.contextmanager
-def _reading(scene: Scene, tiling: Tiling, most: int) -> Iterator[Iterator[tuple[Window, Raw | None]]]:
-    """The windows in order. Each of several readers has its own columns, thread and open files."""
-    columns = tiling.width // (tiling.size - tiling.overlap)
-    count = max(min(most, columns // _FEWEST_COLUMNS), 1) if scene.decodes_by_window else 1
+def _with_data(tiles: list[Window], raw: Raw) -> Iterator[tuple[list[Window], Raw]]:
+    """Splits a run and its pixels where tiles hold no data."""
 
-    def reader_of(window: Window) -> int:
-        return window.left * count // tiling.width
+    def cut(part: Window) -> Raw:
+        columns = np.s_[:, part.left - tiles[0].left : part.left - tiles[0].left + part.width]
+        valid = None if raw.valid is None else raw.valid[columns]
+        return raw._replace(before=raw.before[columns], after=raw.after[columns], valid=valid)
 
-    def share(reader: int) -> Generator[tuple[Window, Raw | None], None, None]:
-        with scene.reader() as read:
-            for window in tiling:
-                if reader_of(window) == reader:
-                    yield window, read(window) if scene.touches(window) else None
-
-    # Each must hold its part of a row, to work while the others' parts are taken.
-    ahead = columns // count + 1 if count > 1 else 0
-    with contextlib.ExitStack() as stack:
-        shares = [stack.enter_context(in_a_thread(share(reader), ahead)) for reader in range(count)]
-        yield (next(shares[reader_of(window)]) for window in tiling)
+    for run in runs(tiles, lambda tile: has_data(cut(tile)), len(tiles)):
+        yield run, cut(window_of(run))
 
 
 def pair_source(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -85,5 +85,5 @@ class SelfTraining(WithTeacher):
 
     def thresholds(self, state: Teacher) -> ByClass:
         # The margin multiplies the odds. In this form validation needs no compiled program for it.
-        chances = np.float32([1, 0]) + np.float32([-1, 1]) * state.threshold
+        chances: Any = np.array([1, 0], np.float32) + np.array([-1, 1], np.float32) * state.threshold
         return 1 / (1 + (1 / chances - 1) * math.exp(-self.margin))

@@ -9,12 +9,11 @@ import itertools
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from cdjax.cores import usable_cores
 from cdjax.errors import UserError, first_line, require
 from cdjax.files import cache_folder
 from cdjax.ops.collectives import AXIS
@@ -23,7 +22,9 @@ from cdjax.runtime.compiler import compile_for
 T = TypeVar("T")
 
 _LARGE_STATE = 2**28
-_MOST_READERS = 8
+_MOST_SLOTS, _CPU_PIXELS, _ACCELERATOR_PIXELS, _LARGE_MEMORY = 64, 2**20, 2**21, 32 * 2**30
+_CPU_WORK = 2**40
+"""A launch's pixels times the network's parameters. That takes a core under a second."""
 
 
 def enable_compile_cache() -> None:
@@ -61,14 +62,31 @@ def describe() -> dict[str, Any]:
     return {"platform": device.platform, "kind": device.device_kind, **counts}
 
 
-def tiles_at_once() -> int:
-    """A CPU is fastest on one tile, which stays in its caches. An accelerator needs more to be busy."""
-    return jax.local_device_count() * (1 if jax.default_backend() == "cpu" else 8)
+class Launch(NamedTuple):
+    """How many tiles a device maps in one launch, and whether its network gets them as one batch."""
+
+    slots: int
+    at_once: bool
+
+    @property
+    def longest_run(self) -> int:
+        """A batch pays for its empty slots, and short runs leave few."""
+        return max(self.slots // 4, 1) if self.at_once else self.slots
 
 
-def readers() -> int:
-    """How many threads may read a scene. One keeps a CPU busy, and an accelerator outruns it."""
-    return 1 if jax.default_backend() == "cpu" else min(usable_cores(), _MOST_READERS)
+def launch_of(tile_size: int, parameters: int) -> Launch:
+    """An accelerator gets a batch that fills it. A CPU is fastest on single tiles, which stay in its caches.
+
+    A CPU still gets several in a launch, which spares the host's work on each, but only as many as take a
+    moment, so that it can stop soon.
+    """
+    if jax.default_backend() == "cpu":
+        pixels, at_once = min(_CPU_PIXELS, _CPU_WORK // max(parameters, 1)), False
+    else:
+        memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
+        pixels, at_once = _ACCELERATOR_PIXELS * (2 if memory >= _LARGE_MEMORY else 1), True
+    slots = min(max(pixels // tile_size**2, 1), _MOST_SLOTS)
+    return Launch(slots, at_once or slots == 1)
 
 
 def compiles_side_by_side() -> bool:
@@ -210,13 +228,13 @@ def _compiled_by_shape(launched: Any) -> Callable:
 def replicate(tree: T) -> T:
     """A copy on each device, which shares no memory with `tree` and so may be donated."""
     count = jax.local_device_count()
-    return _put(jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], count, axis=0), tree))
+    return put(jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], count, axis=0), tree))
 
 
 def split(batch: T) -> T:
     """Starts to move an equal share of the batch to each device, and returns at once."""
     count = jax.local_device_count()
-    return _put(jax.tree.map(lambda leaf: leaf.reshape(count, -1, *leaf.shape[1:]), batch))
+    return put(jax.tree.map(lambda leaf: leaf.reshape(count, -1, *leaf.shape[1:]), batch))
 
 
 def one_ahead(work: Iterable[T]) -> Iterator[T]:
@@ -236,6 +254,12 @@ def gather(shares: jax.Array) -> np.ndarray:
     return np.asarray(own).reshape(-1, *shares.shape[2:])
 
 
-def _put(tree: T) -> T:
+def shares_of(result: jax.Array) -> list[np.ndarray]:
+    """Returns what each of this host's devices gave."""
+    return [np.asarray(shard.data)[0] for shard in result.addressable_shards]
+
+
+def put(tree: T) -> T:
+    """Starts to move each index of the arrays' first axis to a device of this host."""
     mesh = jax.sharding.Mesh(jax.local_devices(), (AXIS,))
     return jax.device_put(tree, jax.NamedSharding(mesh, jax.P(AXIS)))

@@ -84,13 +84,13 @@ class Learner:
         with lowering("accelerator"):  # The quickest to trace.
             features = jax.eval_shape(Model(self.network, student).predict, View(images, images)).features
         # These are made on the host, since JAX would compile a program for each. The key is `key(seed)`.
-        key = jax.random.wrap_key_data(jax.device_put(np.uint32([0, seed])), impl="threefry2x32")
+        key = jax.random.wrap_key_data(jax.device_put(np.array([0, seed], np.uint32)), impl="threefry2x32")
         heads = self.method.initial_heads(jax.device_put(np.zeros(features.shape, np.float32)), key)
         # Every rule starts from zeros, which optax would make with a program for each shape.
         shapes = jax.eval_shape(self.optimizer.build(self.steps).init, self._trainable(student, heads))
         moments = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
-        step_and_seed = jax.device_put((np.int32(0), np.uint32(seed)))
-        return State(*step_and_seed, student, moments, self.method.initial_state(student), heads)
+        step, own_seed = jax.device_put((np.int32(0), np.uint32(seed)))
+        return State(step, own_seed, student, moments, self.method.initial_state(student), heads)
 
     def state_shapes(self) -> State:
         student = shapes_with_classes(self.network, len(self.normalization.mean), self.classes)

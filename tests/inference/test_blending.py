@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cdjax.inference import blending
-from cdjax.inference.blending import Tiling
+from cdjax.inference.blending import Tiling, runs, window_of
 
 
 @st.composite
@@ -14,9 +14,18 @@ def tilings(draw):
     return Tiling(draw(st.integers(1, 60)), draw(st.integers(1, 60)), size, draw(st.integers(0, size // 2)))
 
 
-def blended(tiling, predict, strip_height=7):
+def weighted(tiling, predict, keep=bool):
+    for run in runs(tiling, keep, 3):
+        window, (lefts, rows, columns) = window_of(run), tiling.fades(run)
+        total = np.zeros(window[2:], np.float32)
+        for tile, left, fade in zip(run, lefts, columns, strict=True):
+            total[:, left : left + tile.width] += predict(tile) * np.outer(rows, fade)
+        yield window, total
+
+
+def blended(tiling, predict, strip_height=7, keep=bool):
     with mock.patch.object(blending, "STRIP_HEIGHT", strip_height):
-        strips = list(tiling.blend((window, predict(window)) for window in tiling))
+        strips = list(tiling.blend(weighted(tiling, predict, keep)))
     assert [strip.top for strip in strips] == list(range(0, tiling.height, strip_height))
     return np.concatenate([strip.values for strip in strips])
 
@@ -29,6 +38,16 @@ def test_tiles_that_agree_give_back_the_scene(tiling, strip_height):
     np.testing.assert_allclose(result, scene, atol=1e-6)
     assert not (result > 1).any()
     assert len(tiling) == len(list(tiling))
+
+
+@given(tilings(), st.integers(0, 10**6))
+def test_tiles_that_are_left_out_have_no_data(tiling, seed):
+    random, scene = np.random.default_rng(seed), np.ones((tiling.height, tiling.width), np.float32)
+    left_out = {tile for tile in tiling if random.random() < 0.3}
+    for tile in left_out:
+        scene[tile.slices] = np.nan
+    result = blended(tiling, lambda _: 1, keep=lambda tile: tile not in left_out)
+    np.testing.assert_allclose(result, scene, atol=1e-6)
 
 
 @given(tilings())
@@ -45,5 +64,5 @@ def test_tiles_that_disagree_fade_into_each_other():
 
 def test_a_strip_leaves_before_the_scene_has_been_read():
     tiling, read = Tiling(10_000, 64, 64, 8), []
-    next(tiling.blend((window, read.append(window) or np.zeros(window[2:])) for window in tiling))
+    next(tiling.blend(weighted(tiling, lambda window: read.append(window) or 0)))
     assert read[-1].top == 5 * 56

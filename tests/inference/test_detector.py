@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import cdjax
 from cdjax.imagery.pairs import Window
 from cdjax.inference.detector import Detector
-from cdjax.inference.predictor import Predictor, stack_padded
+from cdjax.inference.predictor import Predictor
 from tests.inference.support import direct, tiny_model
 from tests.support import draw_pair, save_image, save_raster
 
@@ -23,11 +23,6 @@ def test_tiles_cover_every_pixel_once(height, width, size, merge_remainder):
         visits[window.slices] += 1
     assert (visits[3:, 5:] == 1).all()
     assert visits.sum() == height * width
-
-
-def test_short_and_missing_tiles_are_filled():
-    batch = stack_padded([np.ones((1, 1, 1), np.uint8)], count=2, tile_size=2, fill=(9,))
-    assert batch.ravel().tolist() == [1, 9, 9, 9, 9, 9, 9, 9]
 
 
 def test_without_overlap_each_tile_is_one_plain_forward_pass(model, detector):

@@ -21,6 +21,11 @@ def test_only_what_the_weights_alone_decide_is_prepared():
     np.testing.assert_equal(np.asarray(finish(prepare(weights), values)), [9, 17, 26])
 
 
+def test_a_result_may_depend_on_the_weights_alone():
+    prepare, finish = hoist(lambda weights, _: 2 * weights, np.float32(3), np.float32(1))
+    assert finish(prepare(np.float32(3)), np.float32(1)) == 6
+
+
 def test_a_kernel_is_transformed_beforehand():
     kernel, images = normal(3, 3, 16, 5), normal(1, 8, 8, 16)
     prepare, finish = hoist(lambda kernel, images: conv(images, kernel), kernel, images)

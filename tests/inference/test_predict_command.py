@@ -167,32 +167,27 @@ def in_blocks(site, **profile):
 
 
 @pytest.mark.parametrize(
-    ("profile", "flags", "threads"),
+    ("profile", "flags"),
     [
-        ({}, [], 3),
-        ({"nodata": 100}, ["--overlap=0"], 3),
-        ({"transform": UTM["transform"] @ rasterio.Affine.translation(3.5, 0.5)}, [], 3),
-        ({"tiled": False}, [], 1),
+        ({"compress": "deflate", "nodata": 100}, ["--overlap=0"]),
+        ({"transform": UTM["transform"] @ rasterio.Affine.translation(3.5, 0.5)}, []),
+        ({"compress": "deflate", "tiled": False}, []),
     ],
 )
-def test_several_readers_give_the_map_of_one(site, monkeypatch, profile, flags, threads):
+def test_several_decoders_give_the_map_of_one(site, monkeypatch, profile, flags):
     in_blocks(site, **profile)
-    assert predict("--out=one.tif", "--probability=p_one.tif", *flags) == 0
-
-    seen, reader = set(), Scene.reader
-    monkeypatch.setattr(Scene, "reader", lambda scene: seen.add(threading.current_thread()) or reader(scene))
-    monkeypatch.setattr("cdjax.runtime.devices.readers", lambda: 3)
-    assert predict("--out=many.tif", "--probability=p_many.tif", *flags) == 0
-    assert len(seen - {threading.current_thread()}) == threads
+    for name, cores in (("one", 1), ("many", 3)):
+        monkeypatch.setattr("cdjax.inference.sources.usable_cores", lambda cores=cores: cores)
+        assert predict(f"--out={name}.tif", f"--probability=p_{name}.tif", *flags) == 0
     with rasterio.open("p_one.tif") as one, rasterio.open("p_many.tif") as many:
         assert np.nanstd(one.read()) > 0.01
         np.testing.assert_array_equal(one.read(), many.read())
 
 
-def test_damage_that_one_of_several_readers_meets_stops_them_all(site, monkeypatch):
+def test_damage_that_one_of_several_decoders_meets_stops_them_all(site, monkeypatch):
     in_blocks(site, compress="deflate")
     os.truncate("after.tif", (site / "after.tif").stat().st_size - 100)
-    monkeypatch.setattr("cdjax.runtime.devices.readers", lambda: 3)
+    monkeypatch.setattr("cdjax.inference.sources.usable_cores", lambda: 3)
     monkeypatch.setattr("cdjax.imagery.dates.Dates.measure_shift", lambda *_: None)
     model, files, threads = cdjax.load("model"), listing(site), set(threading.enumerate())
     monkeypatch.setattr(Scene, "samples", lambda _: [])

@@ -42,7 +42,7 @@ class _Decoded(NamedTuple):
 
     pixels: Pixels
     anchors: Anchors
-    by_class: dict[int, Anchors]
+    by_class: dict[int | None, Anchors]
 
 
 class _Drawn(NamedTuple):
@@ -127,7 +127,7 @@ class Examples:
     def _decode(self, pair: Pair) -> _Decoded:
         pixels = Pixels(*map(np.ascontiguousarray, shrink(self.dataset.read(pair), self.downscale)))
         classes = [number for number, pairs in self.dataset.by_class.items() if pair in pairs]
-        by_class = {number: anchors_in(pixels.label == number) for number in classes}
+        by_class: dict = {number: anchors_in(pixels.label == number) for number in classes}
         return _Decoded(pixels, anchors_of_sparse(pixels.label), by_class)
 
     def _read_hint(self, pair: Pair, name: str) -> np.ndarray:
