@@ -13,10 +13,10 @@ from cdjax.cores import usable_cores
 from cdjax.data import synthetic
 from cdjax.runtime import devices
 from cdjax.runtime.allocator import restart_with_huge_pages
-from experiments.bench import ceiling, loaders, networks, reading, runs, turns
+from experiments.bench import ceiling, loaders, mapping, networks, runs, turns
 from experiments.bench.workloads import WORKLOADS
 
-PARTS = [*WORKLOADS, "onnx", "loader", "reading", "ceiling", "fpa_run", "quick_run"]
+PARTS = [*WORKLOADS, "onnx", "loader", "mapping", "ceiling", "fpa_run", "quick_run"]
 
 
 def main() -> None:
@@ -43,8 +43,8 @@ def main() -> None:
             ceiling.measure(scenes, scratch)
         if "loader" in flags.only:
             loaders.compare(scenes, flags.repeats)
-        if "reading" in flags.only:
-            reading.compare(scenes, scratch, flags.repeats)
+        if "mapping" in flags.only:
+            mapping.compare(scenes, scratch, flags.repeats)
 
     peak = networks.matmul_peak()
     print(f"\nThe peak of a matrix product: {peak / 1e9:.0f} GFLOP/s")
@@ -54,7 +54,7 @@ def main() -> None:
     elif "onnx" in flags.only:
         from experiments.bench import exported
 
-        lines += exported.compare(flags.repeats * 50)
+        lines += exported.compare(flags.repeats * 5)
     for name, workload in WORKLOADS.items():
         if name in flags.only:
             repeats = flags.repeats * (1 if name == "fpa" else 5)

@@ -2,6 +2,7 @@
 
 import functools
 import io
+import itertools
 import tempfile
 import warnings
 from pathlib import Path
@@ -13,15 +14,18 @@ import torch
 from cdjax.cores import usable_cores
 from cdjax.exchange.exporting import export_onnx
 from cdjax.imagery.bands import RGB
+from cdjax.imagery.pairs import Window
+from cdjax.inference.engine import Tile
+from cdjax.inference.ensemble import Ensemble
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel
 from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.network import initialize
-from cdjax.runtime import devices
 from experiments.bench import torch_networks
 from experiments.bench.turns import Contender, Line, race
 
-_TILE = 256
+_TILE, _PAIRS = 256, 16
+"""cdjax maps several tiles in a launch, so each contender gets several in a turn."""
 
 
 class _Twin(torch_networks.LiteFPN):
@@ -35,7 +39,7 @@ def _in_onnxruntime(graph: bytes, dates: list[np.ndarray]) -> Contender:
     options.add_session_config_entry("session.force_spinning_stop", "1")  # Or it slows the next contender.
     session = onnxruntime.InferenceSession(graph, options, providers=["CPUExecutionProvider"])
     feed = {each.name: date for each, date in zip(session.get_inputs(), dates, strict=True)}
-    return Contender(lambda: session.run(None, feed))
+    return Contender(lambda: [session.run(None, feed) for _ in range(_PAIRS)])
 
 
 def clean_export(model: SavedModel, dates: list[np.ndarray]) -> Contender:
@@ -55,9 +59,9 @@ def our_export(model: SavedModel, dates: list[np.ndarray]) -> Contender:
 
 
 def ours(model: SavedModel, dates: list[np.ndarray]) -> Contender:
-    network = model.predictor.with_weights(model.variables)
-    on_each = [np.concatenate([date] * devices.describe()["count"]) for date in dates]
-    return Contender(lambda: devices.gather(network(*devices.split(on_each))))
+    tile = Tile(0, Window(0, 0, _TILE, _TILE), [(dates[0][0], dates[1][0])])
+    maps = Ensemble([model], _TILE)(itertools.repeat(tile))
+    return Contender(lambda: list(itertools.islice(maps, _PAIRS)))
 
 
 def compare(repeats: int) -> list[Line]:
@@ -69,4 +73,4 @@ def compare(repeats: int) -> list[Line]:
         "onnxruntime, cdjax's export": our_export,
     }
     bound = {name: functools.partial(make, model, dates) for name, make in makers.items()}
-    return race(f"Predicting with lite_fpn, 1 pair of {_TILE} px", bound, repeats)
+    return race(f"Predicting with lite_fpn, {_PAIRS} pairs of {_TILE} px", bound, repeats)

@@ -4,11 +4,18 @@ import jax
 
 from cdjax import main
 from cdjax.ops import lowering
+from cdjax.runtime import devices
+
+_SLOTS = 8
 
 
 def pretend_gpu() -> None:
-    """Gives this process the GPU's lowering, precision, batches and threads, but XLA's own attention."""
-    target_of, attention = lowering.target_of, jax.nn.dot_product_attention
+    """Gives this process the GPU's lowering, precision and host's paths.
+
+    Attention is XLA's own and not cuDNN's, and a batch of tiles is smaller.
+    """
+    target_of, attention, launch_of = lowering.target_of, jax.nn.dot_product_attention, devices.launch_of
+    devices.launch_of = lambda *sizes: launch_of(*sizes)._replace(slots=_SLOTS)
     jax.default_backend = lambda: "gpu"
     lowering.target_of = lambda device: "gpu" if isinstance(device, jax.Device) else target_of(device)
     jax.nn.dot_product_attention = lambda *arrays, implementation=None, **keys: attention(*arrays, **keys)
