@@ -54,7 +54,7 @@ class Mapper:
         )
 
     def tiling(self, scene: Scene) -> Tiling:
-        return Tiling(*scene.grid[:2], self._ensemble.tile_size, self._overlap)
+        return Tiling(*scene.whole[2:], self._ensemble.tile_size, self._overlap)
 
     def run(self, scenes: Sequence[Scene], sink: Callable[[Scene, engine.Predictions], R]) -> list[R]:
         """First refuses any scene whose bands or values do not suit a model."""
@@ -63,7 +63,7 @@ class Mapper:
             samples = scene.samples()
             for fit in self._inputs(scene):
                 fit.require_range(samples, scene.name)
-                self._say(fit.notes())
+                self._say(scene.options.judged(fit.notes(), scene.name))
         size, launch = self._ensemble.tile_size, self._ensemble.launch
         tilings = list(map(self.tiling, scenes))
         source = scene_source(scenes, tilings, self._inputs, self._say, launch.longest_run)
@@ -95,5 +95,5 @@ def _cache_bytes(scene: Scene, tile_size: int) -> int:
     By default it would fill a twentieth of the memory. If the row is too large, none of it is kept.
     """
     pixel = 2 * scene.metadata.count * np.dtype(scene.metadata.dtype).itemsize
-    blocks = (tile_size + _BLOCK) * scene.grid.width * pixel
+    blocks = (tile_size + _BLOCK) * scene.whole.width * pixel
     return _LEAST_CACHE + max(5 * tile_size * scene.row_bytes // 4, blocks if blocks <= _MOST_CACHE else 0)

@@ -55,10 +55,11 @@ def blended(
     def shown() -> Iterator[tuple[Window, np.ndarray]]:
         for tile, probability in tiles:
             if preview:
-                preview.add_dates(tile.window, tile.dates[0], tile.valid)
+                preview.add_dates(scene.on_the_map(tile.window), tile.dates[0], tile.valid)
             yield tile.window, probability
 
-    return mapper.tiling(scene).blend(shown(), (1 + len(mapper.classes),) if mapper.classes else ())
+    planes = (1 + len(mapper.classes),) if mapper.classes else ()
+    return scene.onto_the_map(mapper.tiling(scene).blend(shown(), planes))
 
 
 def mapped(
