@@ -24,6 +24,7 @@ Read = Callable[[Window], tuple[Image, Image, Valid] | Raw]
 _WINDOW, _GLANCE, _SMALLEST_WINDOW, _FEWEST_CLEAR = 512, 256, 96, 4
 _CLEAR, _RIVAL, _PEAK_RADIUS = 5.5, 0.94, 4
 """A peak must stand out by that many standard deviations, and no other may reach that share of it."""
+_ENOUGH_OUTLINE, _BETTER_FIT = 10_000, 1.05
 _FEWEST_FOR_A_PLANE, _FEWEST_FOR_A_CURVE, _OUTLIER = 8, 20, 3.0
 
 
@@ -107,17 +108,48 @@ def measure(read: Read, whole: Window, part: Window | None = None) -> Shift | No
     return None if peak is None else Shift(peak[None].astype(float), size)
 
 
-def _directions(image: Image, valid: Valid) -> np.ndarray:
+def labels_fit_unmoved(read: Read, read_label: Callable[[Window, bool], Image], whole: Window) -> bool:
+    """Tells whether a label's outlines follow the aligned dates' edges better in place than moved.
+
+    `read_label` gives it moved with the later date, or not.
+    """
+    strengths, lengths = np.zeros(2), np.zeros(2)
+    for window in whole.tiles(2 * _WINDOW):
+        if not (unmoved := _outline(read_label(window, False))).any():
+            continue
+        before, after, valid = read(window)[:3]
+        edges = np.maximum(*(np.abs(_gradient(date, valid)) for date in (before, after)))
+        for index, outline in enumerate((unmoved, _outline(read_label(window, True)))):
+            on_it = edges[outline if valid is None else outline & valid]
+            strengths[index], lengths[index] = strengths[index] + on_it.sum(), lengths[index] + on_it.size
+        if lengths.min() > _ENOUGH_OUTLINE:
+            break
+    in_place, moved = strengths / np.maximum(lengths, 1)
+    return bool(in_place > _BETTER_FIT * moved)
+
+
+def _outline(label: Image) -> np.ndarray:
+    values = label[..., 0].astype(np.float32)
+    steps = cv2.morphologyEx(values, cv2.MORPH_GRADIENT, np.ones((3, 3), np.uint8))
+    return steps > (64 if len(np.unique(values[::2, ::2])) > 16 else 0)  # A JPEG's noise is no outline.
+
+
+def _gradient(image: Image, valid: Valid) -> np.ndarray:
     grey = sum(image[..., band].astype(np.float32) for band in range(image.shape[-1]))
     grey = grey if valid is None else np.where(valid, grey, 0)
     gradient = cv2.Sobel(grey, -1, 1, 0) + 1j * cv2.Sobel(grey, -1, 0, 1)
     if valid is not None:  # The edge of the data is in both dates, and at one place.
         gradient *= cv2.erode(valid.astype(np.uint8), np.ones((3, 3), np.uint8))
+    return gradient
+
+
+def _directions(image: Image, valid: Valid) -> np.ndarray:
+    gradient = _gradient(image, valid)
     strength = gradient.real**2 + gradient.imag**2
     if not strength.any():
         return gradient
     directions = gradient * gradient * (1 / (strength + np.median(strength[strength > 0])))
-    return (directions - directions.mean()) * _taper(*grey.shape)
+    return (directions - directions.mean()) * _taper(*gradient.shape)
 
 
 @functools.lru_cache(maxsize=8)

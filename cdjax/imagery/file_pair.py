@@ -9,14 +9,16 @@ import shapely
 from cdjax.errors import UserError
 from cdjax.findings import Finding
 from cdjax.imagery import units
+from cdjax.imagery.alignment import Shift, labels_fit_unmoved
 from cdjax.imagery.cache import remembered
 from cdjax.imagery.corrections import Corrections, find_corrections
 from cdjax.imagery.dates import Dates, ReadOptions, open_dates
 from cdjax.imagery.labels import ClassMaps, LabelOptions, Source, read_labels
 from cdjax.imagery.metadata import Metadata
-from cdjax.imagery.pairs import Header, Pair, Raw
+from cdjax.imagery.pairs import Header, Image, Mask, Pair, Raw, Window
 from cdjax.imagery.readers import polygons, position, products, quality, vrt
 from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.images import open_image
 
 
@@ -67,11 +69,26 @@ class FilePair(Pair):
             raw = dates.read(window)
             notes = [*dates.notes, *raw.notes]
             if self.labeled and self.label:
-                sources = self.label, self.unchanged, self.inspected
-                raw = raw._replace(
-                    mask=read_labels(*sources, earlier, window, self.label_options, shift, notes)
-                )
+                if shift and options.align is None and self._is_drawn_on_the_earlier(dates, earlier, shift):
+                    cause = "The labels fit the earlier date, so they are not moved with the later."
+                    notes.append(Finding("labels_kept", cause, "--align moves them all the same."))
+                    shift = None
+                raw = raw._replace(mask=self._labels(earlier, window, shift, notes))
         return raw._replace(notes=tuple(dict.fromkeys(notes)))
+
+    def _labels(self, onto: ImageFile, window: Window, shift: Shift | None, notes: list[Finding]) -> Mask:
+        assert self.label
+        sources = self.label, self.unchanged, self.inspected
+        return read_labels(*sources, onto, window, self.label_options, shift, notes)
+
+    def _is_drawn_on_the_earlier(self, dates: Dates, earlier: ImageFile, shift: Shift) -> bool:
+        def read_label(window: Window, is_moved: bool) -> Image:
+            return self._labels(earlier, window, shift if is_moved else None, []).values
+
+        stamp = dataclasses.replace(self, window=None).stamp()
+        return remembered(
+            "Labels", stamp, lambda: labels_fit_unmoved(dates.read, read_label, dates.grid.whole)
+        )
 
     def _corrections(self, dates: Dates) -> Corrections:
         """Returns those of the whole scene, so that all its tiles agree."""
