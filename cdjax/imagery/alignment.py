@@ -57,16 +57,22 @@ def clear_shift(read: Read, whole: Window, part: Window) -> Shift | None:
     """Returns a shift that is sure to look like change. A look at small windows rules out most pairs."""
     if min(part.height, part.width) < _SMALLEST_WINDOW:
         return None
-    # Away from the corners, which often have no data.
-    down, across = (max(length // 6 - _GLANCE // 2, 0) if length > 4 * _GLANCE else 0 for length in part[2:])
-    inner = Window(part.top + down, part.left + across, part.height - 2 * down, part.width - 2 * across)
-    correlations = [_correlation(*read(window)[:3]) for window in inner.spread(_GLANCE, 3)]
+    windows, is_large = part.spread(_GLANCE, 3), min(part[2:]) > 4 * _GLANCE
+    if is_large:  # Away from the corners, which often have no data, and on whole blocks of the files.
+        rows, columns = (
+            [(start + length * sixths // 6) // _GLANCE * _GLANCE for sixths in (1, 3, 5)]
+            for start, length in ((part.top, part.height), (part.left, part.width))
+        )
+        windows = [
+            Window(top, left, _GLANCE, _GLANCE).intersection(whole) for top in rows for left in columns
+        ]
+    correlations = [_correlation(*read(window)[:3]) for window in windows]
     surface, energy = (sum(each[1:], each[0]) for each in zip(*correlations, strict=True))
     peak = _clear_peak(surface, energy)
     if peak is not None:
         return measure(read, whole, part) or Shift(peak[None].astype(float), (whole.width, whole.height))
     # A shift that varies over a large scene has no common peak.
-    varies = inner != part and sum(_clear_peak(*each) is not None for each in correlations) >= _FEWEST_CLEAR
+    varies = is_large and sum(_clear_peak(*each) is not None for each in correlations) >= _FEWEST_CLEAR
     return measure(read, whole, part) if varies else None
 
 
@@ -79,7 +85,9 @@ def _clear_peak(surface: np.ndarray, energy: float) -> np.ndarray | None:
         return None
     in_place, gain = surface[REACH, REACH] / surface.max(), (surface.max() - surface[REACH, REACH]) / energy
     is_clear = (
-        gain > 0.2 or (in_place < 0.25 and gain * distance > 0.15) or (in_place < 0.7 and distance >= 8)
+        gain > 0.2  # The dates are much alike, so even a small shift is sure.
+        or (distance > 3 and in_place < 0.25 and gain * distance > 0.15)
+        or (distance >= 8 and in_place < 0.7)
     )
     return peak if is_clear else None
 
