@@ -10,7 +10,7 @@ from cdjax.imagery.readers.areas import in_metres
 from cdjax.imagery.readers.grid import Grid
 from cdjax.inference.objects import Objects, components
 from cdjax.outputs.squaring import squared
-from cdjax.outputs.vectors import Fields
+from cdjax.outputs.vectors import Fields, valid
 
 _OF_UNSQUARED = 2
 """The pixels by which `regularize` simplifies a shape that is no building."""
@@ -68,14 +68,18 @@ class Features:
         simple = shapely.coverage_simplify(shapes, self._drawing.simplify or _OF_UNSQUARED * pixel)
         if self._drawing.regularize:
             square = [squared(shape, pixel, self._drawing.simplify) for shape in shapes]
-            simple = _without_overlaps(np.where(shapely.is_missing(square), simple, np.array(square, object)))
+            simple = np.where(shapely.is_missing(square), simple, np.array(square, object))
+            simple = _without_overlaps(valid(simple))
         return shapely.transform(simple, lambda xy: xy @ np.linalg.inv(scale))
 
 
 def _without_overlaps(shapes: np.ndarray) -> np.ndarray:
     """The smaller of two keeps the ground that they share."""
-    order = np.argsort(np.argsort(shapely.area(shapes)))
-    for one, other in shapely.STRtree(shapes).query(shapes, "intersects").T:
-        if order[one] > order[other] and not (rest := shapes[one].difference(shapes[other])).is_empty:
-            shapes[one] = max(shapely.get_parts(rest), key=shapely.area)
+    rising, tree = np.argsort(shapely.area(shapes)), shapely.STRtree(shapes)
+    ranks = np.argsort(rising)
+    for number in rising:
+        near = tree.query(shapes[number], "intersects")
+        smaller = shapes[near[ranks[near] < ranks[number]]]
+        if len(smaller) and not (rest := shapes[number].difference(shapely.union_all(smaller))).is_empty:
+            shapes[number] = max(shapely.get_parts(rest), key=shapely.area)
     return shapes

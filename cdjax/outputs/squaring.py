@@ -1,5 +1,8 @@
 """Redraws a building's outline with right angles."""
 
+import bisect
+import heapq
+
 import numpy as np
 import scipy.ndimage
 import shapely
@@ -47,14 +50,40 @@ def _corners(points: np.ndarray, shortest: float) -> np.ndarray:
         return np.array([])
     across = np.where(is_level, points.imag, points.real)
     walls = np.split(np.roll(across, -starts[0]), starts[1:] - starts[0])
-    levels = is_level[starts].tolist()
-    while True:
-        places = np.array([np.median(wall) for wall in walls])
-        lengths = np.abs(np.roll(places, -1) - np.roll(places, 1))
-        if len(walls) == 4 or lengths.min() >= shortest:
-            following = np.roll(places, -1)
-            return np.where(levels, following + 1j * places, places + 1j * following)
-        # The shortest wall goes, and its two neighbours become one.
-        first = lengths.argmin() - 1
-        walls, levels = ([*each[first:], *each[:first]] for each in (walls, levels))
-        walls, levels = [np.concatenate([walls[0], walls[2]]), *walls[3:]], [levels[0], *levels[3:]]
+    places = _without_short_walls([sorted(wall.tolist()) for wall in walls], shortest)
+    own, levels = np.array(list(places.values())), is_level[starts[list(places)]]
+    following = np.roll(own, -1)
+    return np.where(levels, following + 1j * own, own + 1j * following)
+
+
+def _without_short_walls(walls: list[list[float]], shortest: float) -> dict[int, float]:
+    """Drops the shortest wall and joins its neighbours, until four are left or none is too short.
+
+    Takes each wall's sorted offsets, and returns the median offset of each that stays, by its number.
+    """
+    count = len(walls)
+    places = dict(enumerate(map(_median, walls)))
+    previous, following = ([(number + step) % count for number in range(count)] for step in (-1, 1))
+
+    def length(number: int) -> float:
+        return abs(places[following[number]] - places[previous[number]])
+
+    heapq.heapify(queue := [(length(number), number) for number in places])
+    while len(places) > 4 and queue[0][0] < shortest:
+        queued, number = heapq.heappop(queue)
+        if number not in places or queued != length(number):  # It is gone, or was queued again since.
+            continue
+        kept, joined = previous[number], following[number]
+        smaller, walls[kept] = sorted((walls[kept], walls[joined]), key=len)
+        for offset in smaller:
+            bisect.insort(walls[kept], offset)
+        del places[number], places[joined]
+        places[kept], following[kept] = _median(walls[kept]), following[joined]
+        previous[following[kept]] = kept
+        for changed in (previous[kept], kept, following[kept]):
+            heapq.heappush(queue, (length(changed), changed))
+    return places
+
+
+def _median(ordered: list[float]) -> float:
+    return (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2

@@ -109,7 +109,7 @@ def polygon_writer(path: Path, grid: Grid) -> Iterator[Callable[[list[shapely.Ge
     def flush() -> None:
         nonlocal written
         shapes = np.array(shapely.segmentize(outlines, _LONGEST_SIDE) if in_degrees else outlines, object)
-        shapes = shapely.transform(shapes, lambda xy: grid.to_ground(xy) if len(xy) else xy)
+        shapes = valid(shapely.transform(shapes, lambda xy: grid.to_ground(xy) if len(xy) else xy))
         shapes, crs = (_in_degrees(shapes, grid.crs), _WGS84) if in_degrees else (shapes, grid.crs)
         fields = {name: np.concatenate([each[name] for each in rows]) for name in rows[0]}
         write_layer(path, _LAYER, shapes, fields, crs, written)
@@ -126,15 +126,26 @@ def polygon_writer(path: Path, grid: Grid) -> Iterator[Callable[[list[shapely.Ge
     flush()
 
 
+def valid(shapes: np.ndarray, precision: float = 0) -> np.ndarray:
+    """Mends the polygons whose outlines cross themselves, as rounding may make them. Each stays one piece."""
+    shapes = shapes.copy()
+    for number in np.flatnonzero(~shapely.is_valid(shapes)):
+        mended = shapely.make_valid(shapes[number], method="structure", keep_collapsed=False)
+        mended = shapely.set_precision(mended, precision)
+        if shapes[number].geom_type == "Polygon":  # Others were cut at the date line.
+            mended = max(shapely.get_parts(mended), key=shapely.area, default=mended)
+        shapes[number] = mended
+    return shapes
+
+
 def _in_degrees(shapes: np.ndarray, crs: CRS) -> np.ndarray:
     """As RFC 7946 has it: cut at the date line, with outer rings anticlockwise."""
     try:
         moved = rasterio.warp.transform_geom(crs, _WGS84, list(shapes), precision=_DECIMALS)
     except CANNOT_TRANSFORM:
         raise UserError("Some change lies off the globe, and so has no degrees. Ask for a .gpkg.") from None
-    return shapely.orient_polygons(
-        np.array([_wrapped(shapely.geometry.shape(each)) for each in moved], object)
-    )
+    shapes = valid(np.array([shapely.geometry.shape(each) for each in moved], object), 10**-_DECIMALS)
+    return shapely.orient_polygons(np.array(list(map(_wrapped, shapes)), object))
 
 
 def _wrapped(shape: shapely.Geometry) -> shapely.Geometry:

@@ -1,18 +1,29 @@
 """Areas of interest, and polygons that are parted, simplified and squared."""
 
+import time
+
 import cv2
 import numpy as np
 import pyogrio.raw
 import pytest
 import rasterio
+import scipy.ndimage
+import scipy.special
 import shapely
 
 import cdjax
 from cdjax.errors import UserError
+from cdjax.imagery.classes import BINARY
 from cdjax.imagery.pairs import Pair
+from cdjax.imagery.readers.grid import Grid
 from cdjax.inference.detector import Detector
+from cdjax.inference.objects import ObjectFinder
+from cdjax.inference.outlines import Drawing, Features
 from cdjax.inference.parting import with_basins
+from cdjax.inference.sinks import mapped
 from cdjax.outputs.rasters import Strip
+from cdjax.outputs.squaring import _without_short_walls, squared
+from cdjax.outputs.vectors import polygon_writer
 from cdjax.scores.objects import ObjectTally
 from tests import support
 from tests.inference.support import brightening_model
@@ -91,3 +102,45 @@ def test_objects_match_from_an_iou_of_a_half():
     (tally := ObjectTally()).add(Pair(scene="x", labeled=True), label, predicted)
     scores = tally.scores()
     assert (scores["true"], scores["f1"]) == (3, pytest.approx(2 * 1 / (3 + 2)))
+
+
+@pytest.mark.parametrize("name", ["x.gpkg", "x.geojson"])
+@pytest.mark.parametrize("seed", [0, 2])
+def test_squared_parts_of_one_object_are_valid_and_do_not_overlap(tmp_path, name, seed):
+    noise = scipy.ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(200, 200)), 2)
+    strips = [Strip(0, scipy.special.expit(2 * noise / noise.std()).astype(np.float32))]
+    grid = Grid(200, 200, rasterio.CRS.from_epsg(32633), rasterio.Affine(0.5, 0, 500_000, 0, -0.5, 4_600_000))
+    drawing = Drawing(1e-9, regularize=True, split=True)
+    ((_, _, objects),) = mapped(strips, ObjectFinder(grid, 0, with_outlines=True), drawing)
+    drawn, fields = Features(grid, BINARY, drawing).add(objects, np.inf)
+    with polygon_writer(tmp_path / name, grid) as write:
+        write(drawn, fields)
+    shapes = shapely.from_wkb(pyogrio.raw.read(tmp_path / name)[2])
+    assert len(shapes) == len(objects.pixels) > 100 and shapely.is_valid(shapes).all()
+    shares = shapely.area(shapes) / shapely.area(shapes).sum()
+    np.testing.assert_allclose(shares, fields["area_m2"] / fields["area_m2"].sum(), rtol=1e-3)
+    assert shapely.union_all(shapes).area == pytest.approx(shapely.area(shapes).sum(), rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_short_walls_go_as_in_a_plain_search(seed):
+    rng = np.random.default_rng(seed)
+    walls = [sorted(rng.normal(rng.uniform(0, 12), 1, rng.integers(1, 9))) for _ in range(60)]
+    found = _without_short_walls([list(wall) for wall in walls], 3)
+    while True:
+        places = np.array([np.median(wall) for wall in walls])
+        lengths = np.abs(np.roll(places, -1) - np.roll(places, 1))
+        if len(walls) == 4 or lengths.min() >= 3:
+            break
+        first = lengths.argmin() - 1
+        walls = walls[first:] + walls[:first]
+        walls = [walls[0] + walls[2], *walls[3:]]
+    assert sorted(found.values()) == pytest.approx(sorted(places))
+
+
+def test_squaring_a_ragged_outline_takes_time_in_proportion_to_its_length():
+    heights = np.random.default_rng(0).integers(0, 8, 2500).repeat(4)
+    top = [(x + side, y) for x, y in enumerate(heights) for side in (0, 1)]
+    start = time.thread_time()
+    squared(shapely.Polygon([(0, -50), *top, (len(heights), -50)]), 1)
+    assert time.thread_time() - start < 2  # Searching all walls at each step takes 12 s.
