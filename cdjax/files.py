@@ -139,7 +139,8 @@ def replacing_all() -> Iterator[Callable[[Path], Path]]:
 
 
 def _host() -> str:
-    return _digest(socket.gethostname())[:8]
+    """Names where a process id means something. Containers may share a host's name, and not its ids."""
+    return _digest(f"{socket.gethostname()} {Path(os.path.realpath('/proc/self/ns/pid')).name}")[:8]
 
 
 def _is_abandoned(scratch: Path) -> bool:
@@ -164,7 +165,7 @@ def _put_in_place(scratch: Path, path: Path, undo: contextlib.ExitStack) -> None
         try:  # With a second link, the name is never without a whole file.
             os.link(path, earlier := scratch.with_name("earlier"), follow_symlinks=False)
             undo.callback(earlier.replace, path)
-        except OSError:
+        except (OSError, NotImplementedError):  # The second is Windows'.
             move(path, earlier)
     for sidecar in scratch.parent.glob(f"{glob.escape(scratch.name)}.*"):
         move(sidecar, path.with_name(path.name + sidecar.name.removeprefix(scratch.name)))

@@ -8,6 +8,11 @@ from collections.abc import Callable, Iterator
 from cdjax.errors import Interrupted
 
 
+def stops() -> list[signal.Signals]:
+    """Lists the signals that ask a process to stop. Windows has no SIGHUP."""
+    return [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
 @contextlib.contextmanager
 def stop_requests() -> Iterator[list[int]]:
     """Yields a list that gains each signal's number. A second Ctrl-C stops at once."""
@@ -45,9 +50,10 @@ def deferred() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _handled_by(handler: Callable[[int, object], None]) -> Iterator[None]:
-    handled = [signal.SIGINT, signal.SIGTERM]
-    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # Under nohup, the run is meant to go on.
-        handled.append(signal.SIGHUP)
+    # Under nohup, the run is meant to go on.
+    handled = [
+        each for each in stops() if each.name != "SIGHUP" or signal.getsignal(each) is not signal.SIG_IGN
+    ]
     if threading.current_thread() is not threading.main_thread():
         handled = []
     previous = {number: signal.signal(number, handler) for number in handled}
