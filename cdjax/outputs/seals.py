@@ -15,12 +15,15 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 from cdjax.files import cache_folder
+from cdjax.imagery.readers.provenance import CLASS_TAG, UNCHANGED_TAG
 
 KEY = "cdjax_seal"
 BLANK = f"sha256:{'0' * 32}"
 """Keeps the seal's place in a GeoPackage's metadata."""
 
 _SEAL = re.compile("sha256:[0-9a-f]{32}")
+_COMPUTED = ("STATISTICS_", "Software", "COMMENT", CLASS_TAG, UNCHANGED_TAG, KEY)
+"""The keys that GDAL computes for an `.aux.xml`, or copies there from a picture's own texts."""
 _CHUNK = 2**20
 
 
@@ -150,6 +153,9 @@ def _last_bytes(path: Path, count: int) -> bytes:
 
 def _cells(file: sqlite3.Connection) -> Iterator[bytes]:
     """Yields a GeoPackage's content, without the indexes, counts and extents that a GIS keeps up."""
+    yield repr(
+        file.execute("select identifier, description from gpkg_contents order by 1").fetchall()
+    ).encode()
     tables = file.execute("select name, sql from sqlite_master where type in ('table', 'view') order by name")
     for name, definition in tables.fetchall():
         if not name.startswith(("rtree_", "sqlite_", "gpkg_contents", "gpkg_ogr_contents")):
@@ -168,7 +174,7 @@ def _statements(tags: ElementTree.Element) -> list[bytes]:
     statements = []
     for each in tags.iter():
         text, key = (each.text or "").strip(), each.get("key", "")
-        if text and each not in computed and not key.startswith(("STATISTICS_", KEY)):
+        if text and each not in computed and not key.startswith(_COMPUTED):
             with contextlib.suppress(ValueError):
                 text = repr([float(number) for number in text.split(",")])
             statements.append(f"{each.tag} {key} {text}\n".encode())
