@@ -16,7 +16,9 @@ from cdjax.data import arrays
 from cdjax.data.arrays import Arrays
 from cdjax.data.settings import SourceSettings
 from cdjax.errors import require
+from cdjax.findings import quoting_arguments
 from cdjax.imagery.bands import parse_numbers
+from cdjax.inference.arguments import band_numbers, plain, whole
 from cdjax.inference.detector import Detector
 from cdjax.inference.saved import load_model
 from cdjax.outputs.suggestions import Suggestion
@@ -31,13 +33,15 @@ from cdjax.training.run import run
 from cdjax.training.settings import Settings
 
 
+@quoting_arguments
 def load_config(name: str | os.PathLike, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
     """A shipped config by its name, or a config file, with dotted keys such as `train.steps` overridden."""
     config = read_config(os.fspath(name))
-    override(config, overrides or {})
+    override(config, plain(overrides or {}))
     return config
 
 
+@quoting_arguments
 def train(
     config: ConfigDict | str | os.PathLike,
     workdir: str | os.PathLike,
@@ -57,6 +61,7 @@ def train(
     return run(_settings(config, root), os.fspath(workdir), resumed, in_memory, callbacks)
 
 
+@quoting_arguments
 def batches(
     config: ConfigDict | str | os.PathLike, *, data: Arrays | str | os.PathLike | None = None
 ) -> Iterator[dict[str, Any]]:
@@ -65,6 +70,7 @@ def batches(
     return each_batch(_settings(config, root), in_memory)
 
 
+@quoting_arguments
 def evaluate(
     model: str | os.PathLike,
     data: Arrays | str | os.PathLike,
@@ -78,11 +84,13 @@ def evaluate(
 ) -> dict[str, Any]:
     """What `cdjax evaluate` prints. `overrides` has the keys of `data` that say how to read."""
     root, in_memory = _source(data)
-    saved, labeled = evaluation.open_both(
-        model, root, source_values(overrides or {}), split, threshold, in_memory
-    )
-    bands = bands or parse_numbers("data.bands", source_values(overrides or {}).get("bands", ""))
-    return evaluation.score_model(saved, labeled, evaluation.Details(), bands, scale, precision)
+    saved, labeled = evaluation.open_both(model, root, _keys(overrides), split, plain(threshold), in_memory)
+    bands = band_numbers(bands) or parse_numbers("data.bands", _keys(overrides).get("bands", ""))
+    return evaluation.score_model(saved, labeled, evaluation.Details(), bands, plain(scale), precision)
+
+
+def _keys(overrides: Mapping[str, Any] | None) -> dict[str, Any]:
+    return source_values(plain(overrides or {}))
 
 
 def _source(data: Arrays | str | os.PathLike | None) -> tuple[str, Arrays | None]:
@@ -95,12 +103,14 @@ def _settings(config: ConfigDict | str | os.PathLike, root: str) -> Settings:
     return to_settings(config if isinstance(config, ConfigDict) else load_config(config), root)
 
 
+@quoting_arguments
 def load(path: str | os.PathLike, *others: str | os.PathLike) -> Detector:
     """The model in a `model/` folder or a workdir, here or in a bucket. Several make an ensemble."""
     devices.enable_compile_cache()
     return Detector(tuple(map(load_model, (path, *others))))
 
 
+@quoting_arguments
 def suggest(
     root: str | os.PathLike,
     count: int,
@@ -110,18 +120,21 @@ def suggest(
     tile_size: int | None = None,
     dinov2: bool = False,
     seed: int = 0,
+    overwrite: bool = False,
     overrides: Mapping[str, Any] | None = None,
 ) -> list[Suggestion]:
     """The tiles most worth labelling, best first. `overrides` has the keys of `data` that say how to read."""
-    settings = SourceSettings(os.fspath(root), **source_values(overrides or {}))
+    settings = SourceSettings(os.fspath(root), **_keys(overrides))
     paths = [Path(each).expanduser() for each in ([out] if isinstance(out, str | os.PathLike) else out)]
+    count, tile_size, seed = whole("count", count), whole("tile_size", tile_size), whole("seed", seed)
     return suggesting.suggest(
-        settings, count, paths, load_model(model) if model else None, tile_size, dinov2, seed
+        settings, count, paths, load_model(model) if model else None, tile_size, dinov2, seed, overwrite
     )
 
 
+@quoting_arguments
 def questions(
     root: str | os.PathLike, *, seed: int = 0, overrides: Mapping[str, Any] | None = None
 ) -> Questions:
     """The questions of `cdjax label` about a data folder. It carries on from the answers saved there."""
-    return Questions(SourceSettings(os.fspath(root), **source_values(overrides or {})), seed)
+    return Questions(SourceSettings(os.fspath(root), **_keys(overrides)), whole("seed", seed))

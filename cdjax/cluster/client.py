@@ -16,12 +16,15 @@ from cdjax.buckets.bucket import is_remote
 from cdjax.cluster.worker import Outcome, Recipe, detector, digest_of, map_pair
 from cdjax.errors import UserError, first_line, require
 from cdjax.findings import Finding
-from cdjax.inference.jobs import Job, Targets, plan_jobs
+from cdjax.inference.jobs import Job, Targets
+from cdjax.inference.scene import open_scene
 from cdjax.inference.sinks import Summary, total
+from cdjax.inference.writing import require_within_aoi
 from cdjax.runtime.clusters import visible_gpus
 
 _IN_FLIGHT = 1024
 """More than any cluster works on at once, and few enough that memory does not grow with the folder."""
+_KILLED = "It ended each worker that tried it. Give the workers more memory."
 _LOCAL = {
     # Dask would have glibc hand back each tile's scratch, which the kernel then clears again.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
@@ -37,21 +40,26 @@ def map_folders(
     options: dict[str, Any],
     workers: int | None,
     scheduler: str | None,
+    overwrite: bool = False,
 ) -> tuple[Summary, dict[str, str]]:
     """The total of the maps, and why each of the other pairs has none. Workers see the same paths."""
+    require(scheduler != "", "--scheduler is empty. Give an address, such as tcp://HOST:8786.")
     require(scheduler or (workers or 0) >= 1, f"--workers is {workers}. Give 1 or more.")
-    options = dict(options)
-    wanted = {key: _absolute(path) for key, path in wanted.items()}
-    jobs = plan_jobs(
-        _absolute(before), _absolute(after), wanted, options.get("aoi"), options.pop("overwrite", False)
-    )
-    require(jobs[0].name, "--workers and --scheduler share out two folders of images. Leave them out here.")
     if options.get("aoi"):
         options = options | {"aoi": str(_absolute(Path(options["aoi"])))}
     jax.config.update("jax_platforms", "cpu")  # The GPUs are the workers'.
     addresses = tuple(each if is_remote(each) else str(_absolute(Path(each))) for each in models)
     recipe = Recipe(addresses, digest_of(addresses), options)
-    detector(*recipe[:2])._writer(**options)  # A mistake in the options is not each pair's.
+    writer = detector(*recipe[:2])._writer(**options)  # A mistake in the options is not each pair's.
+    wanted = {option: _absolute(path) for option, path in wanted.items()}
+    jobs = writer.plan(_absolute(before), _absolute(after), wanted, overwrite)
+    require(jobs[0].name, "--workers and --scheduler share out two folders of images. Leave them out here.")
+    if writer.read_options.aoi:
+        try:
+            require_within_aoi(open_scene(*job[:2], writer.bbox, writer.read_options) for job in jobs)
+        except UserError as error:
+            if error.finding.code == "outside":  # Any other fault is one pair's, and its worker reports it.
+                raise
 
     summary, failures, said, finished = Summary(0, 0, 0, 0.0), {}, set[Finding](), 0
     with _connected(min(workers or 0, len(jobs)), scheduler) as client:
@@ -74,6 +82,19 @@ def _absolute(path: Path) -> Path:
 def _outcomes(
     client: distributed.Client, recipe: Recipe, jobs: list[Job]
 ) -> Iterator[tuple[Job, Outcome | str]]:
+    """Dask blames a worker's death on every job that it held, so each of those is tried again alone."""
+    suspects = []
+    for job, outcome in _attempts(client, recipe, jobs, _IN_FLIGHT):
+        if outcome == _KILLED:
+            suspects.append(job)
+        else:
+            yield job, outcome
+    yield from _attempts(client, recipe, suspects, 1)
+
+
+def _attempts(
+    client: distributed.Client, recipe: Recipe, jobs: list[Job], at_once: int
+) -> Iterator[tuple[Job, Outcome | str]]:
     waiting, running, arriving = iter(jobs), {}, distributed.as_completed()
 
     def submit(count: int) -> None:
@@ -82,7 +103,7 @@ def _outcomes(
             running[future] = job
             arriving.add(future)
 
-    submit(_IN_FLIGHT)
+    submit(at_once)
     for future in arriving:
         require(
             future.status != "cancelled", "Lost contact with the scheduler. Run the same command to go on."
@@ -90,7 +111,7 @@ def _outcomes(
         try:
             outcome = future.result()
         except distributed.KilledWorker:
-            outcome = "It ended each worker that tried it. Give the workers more memory."
+            outcome = _KILLED
         except Exception as error:
             outcome = f"{type(error).__name__}: {first_line(error)}."
         yield running.pop(future), outcome
@@ -105,9 +126,14 @@ def _connected(workers: int, scheduler: str | None) -> Iterator[distributed.Clie
             client = stack.enter_context(
                 distributed.Client(scheduler or stack.enter_context(_local(workers)))
             )
-        except (OSError, ValueError) as error:
+        except Exception as error:  # Each of Dask's protocols fails in a way of its own.
+            remedy = "Check the address."
+            if scheduler and scheduler.lower().startswith(("tls:", "wss:")):
+                remedy = (
+                    "Check the address, and the certificates under distributed.comm.tls in Dask's config."
+                )
             raise UserError(
-                f"Cannot reach {scheduler or 'the workers'}: {first_line(error)}. Check the address."
+                f"Cannot reach {scheduler or 'the workers'}: {first_line(error)}. {remedy}"
             ) from None
         if not client.nthreads():
             progress.say(f"{scheduler} has no workers yet. Waiting for them.")

@@ -8,12 +8,14 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import shapely
+
 from cdjax import progress
 from cdjax.errors import UserError, require
 from cdjax.files import read_json, write_json
 from cdjax.findings import Finding, on_command_line
 from cdjax.imagery.file_pair import files_read
-from cdjax.imagery.readers.polygons import only_layer
+from cdjax.imagery.readers.polygons import only_layer, read_features
 from cdjax.inference.detector import Detector
 from cdjax.inference.jobs import Job
 from cdjax.inference.saved import FILES, load_model, model_folder, on_disk
@@ -61,7 +63,7 @@ def detector(models: tuple[str, ...], digest: str) -> Detector:
 
 
 def map_pair(recipe: Recipe, job: Job) -> Outcome | str:
-    """Or why it has no map. That goes as text, since an error's cause may not pickle."""
+    """Maps one pair, or returns why it has no map: as text, since an error's cause may not pickle."""
     try:
         return _map_pair(recipe, job)
     except UserError as error:
@@ -73,9 +75,8 @@ def _map_pair(recipe: Recipe, job: Job) -> Outcome:
     record = job.wanted["out"] / RECORDS / f"{hashlib.sha256(ascii(job.name).encode()).hexdigest()[:32]}.json"
     with _one_at_a_time, on_command_line():  # A map keeps all of a worker's devices busy.
         inputs = _stamps(file for date in job[:2] for file in files_read(Path(str(date))))
-        if aoi := recipe.options.get("aoi"):
-            inputs |= _stamps([only_layer(aoi, "--aoi").path])
-        essence = (__version__, recipe.digest, sorted(recipe.options.items()), job.wanted, inputs)
+        aoi = _shapes_digest(recipe.options["aoi"]) if recipe.options.get("aoi") else None
+        essence = (__version__, recipe.digest, sorted(recipe.options.items()), job.wanted, inputs, aoi)
         made_from = hashlib.sha256(ascii(essence).encode()).hexdigest()
         with contextlib.suppress(UserError, OSError, KeyError):  # Then it is made again.
             earlier = read_json(record, FORMAT_VERSION)
@@ -84,11 +85,22 @@ def _map_pair(recipe: Recipe, job: Job) -> Outcome:
                     Summary(*earlier["summary"]), [Finding(*each) for each in earlier["findings"]], True
                 )
         progress.set_quiet(True)  # The command says the findings, once for all pairs.
-        summary, files, findings = detector(*recipe[:2])._writer(**recipe.options)([job])
-        content = {"made_from": made_from, "files": _stamps(files), "summary": summary, "findings": findings}
+        writer = detector(*recipe[:2])._writer(**recipe.options)
+        scene, targets = writer.open(job)
+        summary, findings = writer.write({scene: targets}, job.overwrite), writer.mapper.findings
+        files = _stamps(targets.values())
+        content = {"made_from": made_from, "files": files, "summary": summary, "findings": findings}
         write_json(record, {"format_version": FORMAT_VERSION, "pair": job.name, **content})
         return Outcome(summary, findings, False)
 
 
 def _stamps(files: Iterable[Path]) -> dict[str, list[int]]:
-    return {str(file): [file.stat().st_size, file.stat().st_mtime_ns] for file in files}
+    """Tells a file also from another of the same size and time that has taken its name."""
+    found = {str(file): file.stat() for file in files}
+    return {name: [its.st_size, its.st_mtime_ns, its.st_ctime_ns, its.st_ino] for name, its in found.items()}
+
+
+def _shapes_digest(aoi: str) -> str:
+    """Digests the shapes themselves, since a layer may span several files, as while a GIS edits it."""
+    shapes, _, crs = read_features(only_layer(aoi, "--aoi"))
+    return hashlib.sha256(crs.encode() + b"".join(filter(None, shapely.to_wkb(shapes)))).hexdigest()

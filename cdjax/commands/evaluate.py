@@ -5,6 +5,7 @@ import json
 from pathlib import Path
 
 from cdjax.commands.model_flags import add_model_flags
+from cdjax.commands.output_flags import add_overwrite_flag
 from cdjax.commands.source import accept_source_keys, source_keys, source_settings
 from cdjax.errors import require
 
@@ -25,6 +26,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--curve", metavar="FILE", type=Path, help="precision and recall: .csv, .png, .svg or .pdf"
     )
     parser.add_argument("--errors", metavar="DIR", type=Path, help="an error map of each pair")
+    add_overwrite_flag(parser)
     accept_source_keys(parser)
 
 
@@ -36,7 +38,7 @@ def run(flags: argparse.Namespace) -> int:
     for name in ("threshold", "bands", "scale", "curve") if flags.masks else ("labels",):
         require(getattr(flags, name) is None, f"--{name} needs {'a MODEL' if flags.masks else '--masks'}.")
     flags.root = flags.root or flags.labels
-    details, keys = Details(flags.per_pair, flags.curve, flags.errors), source_keys(flags)
+    details, keys = Details(flags.per_pair, flags.curve, flags.errors, flags.overwrite), source_keys(flags)
     details.require_writable([Path(each) for each in (flags.root, flags.masks) if each])
 
     if flags.masks:

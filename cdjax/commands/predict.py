@@ -44,8 +44,18 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overlap", metavar="PIXELS", type=int, help="default: an eighth of a tile")
     parser.add_argument("--flips", action="store_true", help="average over the four mirror images")
     reading = parser.add_argument_group("how the dates are read")
-    reading.add_argument("--align", action="store_true", help="move AFTER onto BEFORE, by up to 32 pixels")
-    reading.add_argument("--resample", action="store_true", help="map at the pixel size of the model")
+    reading.add_argument(
+        "--align",
+        action=argparse.BooleanOptionalAction,
+        help="move AFTER onto BEFORE by any shift that is found, or by none; default: by a clear one",
+    )
+    reading.add_argument(
+        "--resample",
+        action=argparse.BooleanOptionalAction,
+        help="map at the model's pixel size, or resample nothing; default: resample onto BEFORE's grid",
+    )
+    reading.add_argument("--keep-collars", action="store_true", help="also map a collar of one value")
+    reading.add_argument("--accept", metavar="DOUBTS", default="", help="go on despite what a refusal names")
     reading.add_argument("--nodata", metavar="VALUE", type=float, help="marks pixels without data")
     reading.add_argument("--keep-clouds", action="store_true", help="also map what a product marks as cloud")
     for date in ("before", "after"):
@@ -68,14 +78,16 @@ def run(flags: argparse.Namespace) -> int:
     given = {name: value for name, value in vars(flags).items() if name in Options.__annotations__}
     options = given | {
         name: getattr(flags, name)
-        for name in ("threshold", "min_area", "bbox", "simplify", "regularize", "split", "overwrite")
+        for name in ("threshold", "min_area", "bbox", "simplify", "regularize", "split")
     }
     wanted = {
         name: path for name in ("out", "probability", "polygons", "preview") if (path := getattr(flags, name))
     }
     failures: dict[str, str] = {}
     if flags.workers is None and flags.scheduler is None:
-        summary = load(*flags.models).write(flags.before, flags.after, **wanted, **options)
+        summary = load(*flags.models).write(
+            flags.before, flags.after, overwrite=flags.overwrite, **wanted, **options
+        )
     else:
         require(
             importlib.util.find_spec("distributed"), "That needs Dask. Install the extra: cdjax[cluster]."
@@ -83,7 +95,14 @@ def run(flags: argparse.Namespace) -> int:
         from cdjax.cluster.client import map_folders
 
         summary, failures = map_folders(
-            flags.models, flags.before, flags.after, wanted, options, flags.workers, flags.scheduler
+            flags.models,
+            flags.before,
+            flags.after,
+            wanted,
+            options,
+            flags.workers,
+            flags.scheduler,
+            flags.overwrite,
         )
     area = f"{summary.changed_pixels:,} pixels"
     if summary.changed_m2 is not None:

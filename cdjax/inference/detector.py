@@ -4,30 +4,29 @@ import dataclasses
 import math
 import os
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TypedDict, Unpack
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
 from cdjax.errors import require
-from cdjax.findings import Finding
-from cdjax.imagery.aoi import misses
+from cdjax.findings import quoting_arguments
 from cdjax.imagery.dates import ReadOptions
 from cdjax.imagery.pairs import IGNORED
 from cdjax.imagery.readers.polygons import only_layer
+from cdjax.inference.arguments import band_numbers, plain, whole
 from cdjax.inference.decisions import of_change
 from cdjax.inference.engine import Predictions
-from cdjax.inference.jobs import Job, Targets, plan_jobs
 from cdjax.inference.mapping import Mapper
 from cdjax.inference.objects import ObjectFinder
 from cdjax.inference.outlines import Drawing
 from cdjax.inference.saved import SavedModel, checked_threshold
 from cdjax.inference.scene import ImageSource, Scene, open_scene
-from cdjax.inference.sinks import Summary, blended, gathered, mapped, total, write_map
+from cdjax.inference.sinks import Summary, blended, gathered, mapped
+from cdjax.inference.writing import MapWriter, require_within_aoi
 from cdjax.outputs.rasters import Strip
-from cdjax.outputs.replaceable import sealing
 
 File = str | os.PathLike
 
@@ -55,29 +54,16 @@ class Options(TypedDict, total=False):
     """A value that marks pixels without data, where the files have no tag for it."""
     keep_clouds: bool
     """Maps what a product marks as cloud or its shadow too."""
-    align: bool
-    """Moves the later date onto the earlier one."""
-    resample: bool
-    """Maps at the pixel size of the model's training data, and so on another grid."""
+    keep_collars: bool
+    """Maps an untagged collar of one value too."""
+    accept: str
+    """Goes on despite the doubts that a refusal names, as in "levels_differ,swapped_dates"."""
+    align: bool | None
+    """By default a clear shift between the dates is removed. True removes any that is found."""
+    resample: bool | None
+    """By default the model sees pixels of its own size. True also writes the map at that size."""
     aoi: File | None
     """A file of polygons. Outside them nothing is read, and the map has no data."""
-
-
-class Written(NamedTuple):
-    summary: Summary
-    files: list[Path]
-    findings: list[Finding]
-
-
-_OF_READING = (
-    "nodata",
-    "keep_clouds",
-    "before_scale",
-    "after_scale",
-    "before_offset",
-    "after_offset",
-    "align",
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -101,6 +87,7 @@ class Detector:
         classes = self._models[0].predictor.classes
         return dict(zip(classes.names, classes.codes, strict=True))
 
+    @quoting_arguments
     def probability(
         self,
         before: ImageSource,
@@ -118,8 +105,9 @@ class Detector:
             )
             return gathered(strips, scene.grid, np.float32)
 
-        return mapper.run(_of_interest([open_scene(before, after, bbox, read_options)]), sink)[0]
+        return mapper.run(_opened(before, after, bbox, read_options), sink)[0]
 
+    @quoting_arguments
     def predict(
         self,
         before: ImageSource,
@@ -134,6 +122,7 @@ class Detector:
         changes = self._models[0].predictor.classes.changes
         return self._looked_up(changes, before, after, self._drawing(threshold, min_area), bbox, options)
 
+    @quoting_arguments
     def classify(
         self,
         before: ImageSource,
@@ -165,8 +154,9 @@ class Detector:
             strips = (Strip(top, table[values]) for _, masks, _ in steps for top, values in masks)
             return gathered(strips, scene.grid, table.dtype.type)
 
-        return mapper.run(_of_interest([open_scene(before, after, bbox, read_options)]), sink)[0]
+        return mapper.run(_opened(before, after, bbox, read_options), sink)[0]
 
+    @quoting_arguments
     def write(
         self,
         before: ImageSource,
@@ -191,12 +181,10 @@ class Detector:
         """
         named = {"out": out, "probability": probability, "polygons": polygons, "preview": preview}
         wanted = {option: Path(path).expanduser() for option, path in named.items() if path is not None}
-        require(
-            polygons or not (simplify or regularize),
-            "--simplify and --regularize redraw polygons. Add --polygons.",
-        )
-        write = self._writer(threshold, min_area, bbox, simplify, regularize, split, **options)
-        return write(plan_jobs(before, after, wanted, options.get("aoi"), overwrite)).summary
+        writer = self._writer(threshold, min_area, bbox, simplify, regularize, split, **options)
+        targets = dict(map(writer.open, writer.plan(before, after, wanted, overwrite)))
+        require_within_aoi(targets)
+        return writer.write(targets, overwrite)
 
     def _writer(
         self,
@@ -207,47 +195,35 @@ class Detector:
         regularize: bool = False,
         split: bool = False,
         **options: Unpack[Options],
-    ) -> Callable[[list[Job]], Written]:
-        """Checks the options now. What it returns writes the files of all its jobs, or of none."""
+    ) -> MapWriter:
         require(0 <= simplify < math.inf, f"--simplify is {simplify}. Give 0 or more metres.")
         mapper, read_options = self._split(options)
         drawing = self._drawing(threshold, min_area)._replace(
             simplify=simplify, regularize=regularize, split=split
         )
-
-        def write(jobs: list[Job]) -> Written:
-            targets: dict[Scene, Targets] = dict(job.open(bbox, read_options) for job in jobs)
-            if len(jobs) > 1 or not jobs[0].name:  # A worker gets one pair of many, which may lie outside.
-                _of_interest(list(targets))
-            files = [path for its in targets.values() for path in its.values()]
-
-            def sink(scene: Scene, tiles: Predictions) -> Summary:
-                scratch = {option: stage(path) for option, path in reversed(targets[scene].items())}
-                return write_map(mapper, scene, tiles, scratch, drawing)
-
-            with sealing(jobs[0].overwrite) as stage:
-                summary = total(mapper.run(list(targets), sink))
-            return Written(summary, files, mapper.findings)
-
-        return write
+        return MapWriter(mapper, read_options, drawing, bbox)
 
     def _drawing(self, threshold: float | None, min_area: float) -> Drawing:
+        threshold, min_area = plain((threshold, min_area))
         require(0 <= min_area < math.inf, f"The minimum area is {min_area}. Give 0 or more.")
         return Drawing(checked_threshold(self.threshold if threshold is None else threshold), min_area)
 
     def _split(self, options: Options) -> tuple[Mapper, ReadOptions]:
-        rest: dict[str, Any] = dict(options)
-        read_options = {name: rest.pop(name) for name in _OF_READING if name in rest}
-        if aoi := rest.pop("aoi", None):
-            read_options["aoi"] = only_layer(os.fspath(aoi), "--aoi")
-        if rest.pop("resample", False):
-            known = self._models[0].predictor.bands.metadata
-            read_options["pixel_size"] = size = known and known.pixel_size
-            require(size, "This model does not record its pixel size. Leave out --resample.")
-        return Mapper(self._models, **rest), ReadOptions(**read_options, bands=tuple(rest.get("bands") or ()))
+        reading, known = ReadOptions.among(plain(options)), self._models[0].predictor.bands.metadata
+        rest: dict[str, Any] = {name: value for name, value in plain(options).items() if name not in reading}
+        rest |= {name: whole(name, rest.get(name)) for name in ("tile_size", "overlap")}
+        bands, aoi, size = band_numbers(options.get("bands")), options.get("aoi"), known and known.pixel_size
+        require(
+            size or not options.get("resample"),
+            "This model does not record its pixel size. Leave out --resample.",
+        )
+        layer = only_layer(os.fspath(aoi), "--aoi") if aoi else None
+        reading |= {"bands": bands, "aoi": layer, "pixel_size": size}
+        return Mapper(self._models, bands=bands or None, **rest), ReadOptions(**reading)
 
 
-def _of_interest(scenes: list[Scene]) -> list[Scene]:
-    if (layer := scenes[0].options.aoi) and not any(scene.touches(scene.grid.whole) for scene in scenes):
-        raise misses(layer, scenes[0].name if len(scenes) == 1 else "every pair")
+def _opened(
+    before: ImageSource, after: ImageSource, bbox: Sequence[float] | None, options: ReadOptions
+) -> list[Scene]:
+    require_within_aoi(scenes := [open_scene(before, after, bbox, options)])
     return scenes

@@ -12,7 +12,7 @@ from cdjax.imagery.dates import ReadOptions
 from cdjax.imagery.file_pair import files_read
 from cdjax.inference.scene import ImageSource, Scene, open_scene
 from cdjax.outputs import vectors
-from cdjax.outputs.replaceable import require_output, require_replaceable
+from cdjax.outputs.replaceable import require_no_input, require_output, require_replaceable
 
 Targets = dict[str, Path]
 """By the option that names them."""
@@ -44,11 +44,13 @@ class Job(NamedTuple):
             targets = {
                 option: folder / f"{self.name}{suffixes[option]}" for option, folder in targets.items()
             }
+            inputs = [file for date in (self.before, self.after) for file in files_read(Path(str(date)))]
+            for path in targets.values():
+                require_no_input(path, [*inputs, *([options.aoi.path] if options.aoi else [])])
+                require_replaceable(path, self.overwrite)
         paths = [path.resolve() for path in targets.values()]
         for path in paths:
             require(paths.count(path) == 1, f"Two outputs would both be {path}. Give each a name of its own.")
-            if self.name:
-                require_replaceable(path, self.overwrite)
         if "polygons" in targets:
             vectors.require_possible(targets["polygons"], scene.grid)
         return scene, targets

@@ -21,14 +21,18 @@ def require_output(
         if path.exists():
             found, wanted = ("file", "folder") if is_folder else ("folder", "file")
             require(path.is_dir() == is_folder, f"{path} is a {found}. Name a {wanted} for this output.")
+    require_no_input(path, inputs)
+    if not is_folder:
+        require_replaceable(path, overwrite)
+
+
+def require_no_input(path: Path, inputs: Iterable[Path]) -> None:
     places = {identity(each) for each in (path, *sidecars_of(path), *path.resolve().parents)} - {None}
     for source in inputs:
         require(
             identity(source) not in places,
             f"{path} would overwrite the input {source}, or lie within it. Name another output.",
         )
-    if not is_folder:
-        require_replaceable(path, overwrite)
 
 
 def require_replaceable(path: Path, overwrite: bool = False) -> None:

@@ -151,7 +151,7 @@ def _make(scenes: list[Pair], bands: Bands, source: Source, recipe: Recipe, out:
 
     def sink(scene: Pair, predictions: engine.Predictions) -> None:
         prior, count = ScenePrior.empty(scene.header()[:2]), 0
-        for (_, window, dates, valid, _), (label, regions) in predictions:
+        for (_, window, dates, valid, *_), (label, regions) in predictions:
             prior.label[window.slices] = label if valid is None else np.where(valid, label, IGNORED)
             # Numbers come round again only far beyond any crop.
             prior.regions[window.slices] = np.where(regions > 0, (regions + count) % (2**16 - 1) + 1, 0)

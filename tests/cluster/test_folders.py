@@ -5,10 +5,13 @@ import json
 import os
 import shutil
 import signal
+import socket
+import sqlite3
 import subprocess
 import sys
 import time
 
+import dask.config
 import numpy as np
 import pytest
 
@@ -22,7 +25,7 @@ from cdjax.main import main
 from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.network import initialize
 from cdjax.runtime.clusters import visible_gpus
-from tests.support import draw_pair, run_cdjax, save_raster, start_cdjax
+from tests.support import draw_pair, ground_box, run_cdjax, save_raster, save_shapes, start_cdjax
 
 PAIRS = 8
 
@@ -117,7 +120,9 @@ def test_a_cluster_outlives_a_killed_worker(site, tmp_path):
     assert_as_one_process(site)
 
 
-@pytest.mark.parametrize("change", ["nothing", "model", "flag", "input", "output", "record"])
+@pytest.mark.parametrize(
+    "change", ["nothing", "model", "flag", "input", "output", "record", "swap", "version"]
+)
 def test_a_map_is_made_again_if_anything_behind_it_has_changed(site, monkeypatch, change):
     monkeypatch.setattr("cdjax.progress.set_quiet", lambda quiet: None)
     model, options = site / "model", {"threshold": None, "min_area": 0, "bbox": None}
@@ -140,6 +145,15 @@ def test_a_map_is_made_again_if_anything_behind_it_has_changed(site, monkeypatch
             save_raster(site / "B/0.tif", np.flip(draw_pair(0, 400, 260)[1], 0))
         case "output":
             (site / "maps/0.tif").unlink()
+        case "swap":
+            for date in "AB":
+                os.utime(site / date / "0.tif", ns=(0, 0))
+            assert not was_finished()
+            assert (site / "A/0.tif").stat().st_size == (site / "B/0.tif").stat().st_size
+            for old, new in ("AC", "BA", "CB"):
+                (site / old).rename(site / new)
+        case "version":
+            monkeypatch.setattr(worker, "__version__", "99")
         case "record":
             next(site.glob("maps/.cdjax/*")).write_text("{")
     assert (was_finished(), was_finished()) == (change == "nothing", True)
@@ -147,12 +161,69 @@ def test_a_map_is_made_again_if_anything_behind_it_has_changed(site, monkeypatch
 
 @pytest.mark.parametrize(
     ("flags", "message"),
-    [("--workers=0", "Give 1 or more"), ("--workers=1 --overlap=-1", "The overlap is -1")],
+    [
+        ("--workers=0", "Give 1 or more"),
+        ("--workers=1 --overlap=-1", "The overlap is -1"),
+        ("--workers=1 --regularize", "Add --polygons"),
+        ("--scheduler=", "Give an address"),
+    ],
 )
 def test_a_mistake_is_found_before_any_worker_starts(site, capsys, flags, message):
     assert main(list(map(str, command(site, *flags.split())))) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_an_area_of_interest_that_a_gis_is_editing_makes_the_map_again(site, monkeypatch):
+    monkeypatch.setattr("cdjax.progress.set_quiet", lambda quiet: None)
+    aoi = save_shapes(site / "aoi.gpkg", [ground_box(0, 0, 60, 60), ground_box(100, 100, 160, 160)])
+    models, options = (str(site),), {"threshold": 0, "min_area": 0, "bbox": None, "aoi": str(aoi)}
+    recipe = worker.Recipe(models, worker.digest_of(models), options)
+    job = plan_jobs(site / "A", site / "B", {"out": site / "maps"})[0]
+    with contextlib.closing(sqlite3.connect(aoi)) as in_qgis:
+        in_qgis.executescript("pragma journal_mode = wal; select * from aoi")
+        assert worker.map_pair(recipe, job).summary.changed_pixels == 2 * 60 * 60
+        in_qgis.executescript("delete from aoi where fid = 2")
+        assert worker.map_pair(recipe, job).summary.changed_pixels == 60 * 60
+        assert worker.map_pair(recipe, job).was_finished
+
+
+@pytest.mark.parametrize("flags", [(), ("--workers=1",)])
+@pytest.mark.parametrize("pairs", [1, PAIRS])
+def test_an_area_of_interest_outside_every_pair_is_refused(site, capsys, flags, pairs):
+    for path in site.glob("[AB]/*.tif"):
+        if int(path.stem) >= pairs:
+            path.unlink()
+    aoi = save_shapes(site / "aoi.gpkg", [ground_box(900, 900, 960, 960)])
+    assert main(list(map(str, command(site, f"--aoi={aoi}", *flags)))) == 1
+    assert "lies outside" in capsys.readouterr().err and not (site / "maps").exists()
+
+
+@pytest.mark.parametrize(("protocol", "remedy"), [("tls", "distributed.comm.tls"), ("tpc", "the address")])
+def test_a_scheduler_that_cannot_be_used_gets_one_line(site, capsys, protocol, remedy):
+    with socket.create_server(("127.0.0.1", 0)) as own:
+        address = f"{protocol}://127.0.0.1:{own.getsockname()[1]}"
+        assert main(list(map(str, command(site, f"--scheduler={address}")))) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert address in line and remedy in line
+
+
+def test_only_the_scene_that_kills_its_worker_has_no_map(monkeypatch):
+    from cdjax.cluster import client
+
+    def map_pair(recipe, job):
+        time.sleep(0.1)  # So that the worker is handed the next ones meanwhile.
+        return os._exit(1) if job == 4 else job
+
+    monkeypatch.setattr(client, "map_pair", map_pair)
+    monkeypatch.setattr(client, "_IN_FLIGHT", 3)
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        client._connected(1, None) as cluster,
+    ):
+        outcomes = dict(client._outcomes(cluster, None, list(range(8))))
+    assert "ended each worker" in outcomes.pop(4)
+    assert outcomes == {job: job for job in (0, 1, 2, 3, 5, 6, 7)}
 
 
 def test_local_workers_share_out_the_visible_gpus(monkeypatch):
