@@ -20,6 +20,7 @@ from cdjax.imagery.bands import Bands
 from cdjax.imagery.pairs import Pair
 from cdjax.inference.embedding import Embedding
 from cdjax.runtime import devices
+from cdjax.version import __version__
 from cdjax.weights import hub, pretrained
 
 T = TypeVar("T")
@@ -28,8 +29,6 @@ CELLS = 18
 """Along a tile's side. A cell is one of DINOv2's patches."""
 _BLOCKS = (4, 7, 10)
 _COMPONENTS, _TILES_FOR_COMPONENTS = 64, 24
-_REVISION = 1
-"""Raise it when a description changes."""
 
 
 class Description(NamedTuple):
@@ -46,7 +45,7 @@ class Describer:
     def __init__(self, tiles: Sequence[Pair], bands: Bands) -> None:
         self._bands, self._sample, self._has_dinov2 = bands, tiles[:_TILES_FOR_COMPONENTS], _can_get_dinov2()
         self._cache, self._lock = diskcache.Cache(cache_folder() / "features"), threading.Lock()
-        self._recipe = (_REVISION, self._has_dinov2, bands, [tile.stamp() for tile in self._sample])
+        self._recipe = (__version__, self._has_dinov2, bands, [tile.stamp() for tile in self._sample])
         self._embedded: dict[Pair, Description] = {}
         self._mean, self._axes = self._kept("components", self._find_components)
 
@@ -98,7 +97,7 @@ def _can_get_dinov2() -> bool:
         hub.get(str(pretrained.SOURCES["dinov2_small"].on_hub))
     except UserError as error:
         cause = "The map is made without DINOv2, and so is less accurate."
-        progress.say(warning("no_dinov2", cause, str(error).replace("model.pretrained, ", "")))
+        progress.say(warning("no_dinov2", cause, str(error)))
         return False
     return True
 

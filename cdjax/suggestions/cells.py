@@ -64,21 +64,33 @@ def describe_cells(
 
 
 def doubts(
-    model: SavedModel, fit: ModelInput, tiles: Sequence[Pair], side: int, grid: tuple[int, ...]
+    model: SavedModel, fit: ModelInput, tiles: Sequence[Pair], side: int, grid: tuple[int, ...], zoom: float
 ) -> Float[np.ndarray, "tiles h w"]:
-    """How near to its threshold the model is in each cell, from 0 to 1. `side` is that of most tiles."""
+    """Returns how near to its threshold the model is in each cell, from 0 to 1.
+
+    `side` is that of most tiles, which the model sees `zoom` times as large.
+    """
 
     def read(tile: Pair) -> Pixels:
-        raw = tile.without_label().read()
-        return Pixels(*fit(raw), np.full(raw.before.shape[:2], IGNORED, np.uint8))
+        before, after = (_zoomed(date, zoom) for date in fit(tile.without_label().read()))
+        return Pixels(before, after, np.full(before.shape[:2], IGNORED, np.uint8))
 
     def sink(_: Pair, parts: engine.Predictions) -> np.ndarray:
         change = joined((part.window, marked(probability)) for part, probability in parts)
         return _shrunk(np.minimum(change / threshold, (1 - change) / (1 - threshold)), grid)
 
     unit = 32 * model.predictor.downscale
-    size, threshold = math.ceil(side / unit) * unit, np.clip(model.threshold, 0.01, 0.99)
+    size, threshold = math.ceil(side * zoom / unit) * unit, np.clip(model.threshold, 0.01, 0.99)
     return np.stack(engine.run(pair_source(tiles, read, size), Ensemble([model], size), sink))
+
+
+def _zoomed(image: np.ndarray, zoom: float) -> np.ndarray:
+    if zoom == 1:
+        return image
+    size = [max(round(length * zoom), 1) for length in image.shape[1::-1]]
+    how = cv2.INTER_AREA if zoom < 1 else cv2.INTER_LINEAR
+    bands = np.moveaxis(image.astype(np.float32), -1, 0)  # OpenCV averages areas of up to four bands only.
+    return np.dstack([cv2.resize(band, size, interpolation=how) for band in bands]).astype(image.dtype)
 
 
 def _shrunk(values: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:

@@ -1,5 +1,6 @@
 """From a data folder to the tiles that are most worth labelling."""
 
+import dataclasses
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,7 +17,10 @@ from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import cut_tiles
 from cdjax.errors import require
+from cdjax.imagery.bands import Bands
+from cdjax.imagery.dates import TOLERATED_RESOLUTION
 from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.pairs import Pair, Window
 from cdjax.imagery.readers.polygons import Layer
 from cdjax.inference.embedding import Embedding
@@ -30,6 +34,7 @@ from cdjax.suggestions import cells, covering
 _LARGEST_WHOLE, _TILE_OF_A_SCENE = 1024, 256
 _HELD_OUT_SHARE = 0.15
 _BLOCKS = (7, 10)
+_MOST_ZOOM = 4
 
 
 def suggest(
@@ -59,14 +64,15 @@ def suggest(
     require(count <= left, f"--count is {count}, and only {left:,} tiles are left to label. Ask for no more.")
     outputs.require_possible(out, tiles, _inputs(layout, out), overwrite)
     bands, sizes = summary.bands(), [summary.extents["train"][tile.name][:2] for tile in tiles]
-    fit = model and checked_input(tiles, settings.root, model.predictor.bands, settings.band_numbers())
+    fit, zoom = _model_input(model.predictor.bands, bands, tiles, settings) if model else (None, 1.0)
 
     devices.enable_compile_cache()
     embedding = Embedding.dinov2() if dinov2 else Embedding.installed(_BLOCKS)
     features, interest = cells.describe_cells(tiles, sizes, bands, embedding)
     require(np.isfinite(interest).any(), f"{layout.root} has too little data between its nodata. Check that.")
     if model and fit:
-        doubts = cells.doubts(model, fit, tiles, statistics.median_high(map(max, sizes)), interest.shape[1:])
+        side = statistics.median_high(map(max, sizes))
+        doubts = cells.doubts(model, fit, tiles, side, interest.shape[1:], zoom)
         interest = np.where(np.isnan(interest), np.nan, doubts)
 
     random = np.random.default_rng(seed)
@@ -147,6 +153,24 @@ def _default_tiles(pairs: list[Pair]) -> list[Pair]:
         for pair in pairs
         for tile in (_cut(pair, _TILE_OF_A_SCENE) if pair.scene in large or len(pairs) < 5 else [pair])
     ]
+
+
+def _model_input(
+    trained: Bands, own: Bands, tiles: list[FilePair], settings: SourceSettings
+) -> tuple[ModelInput, float]:
+    """Returns the way into a model's bands and units, and the zoom that gives its pixel size."""
+    zoom, known = 1.0, trained.metadata
+    if known and known.pixel_size and own.metadata and own.metadata.pixel_size:
+        ratio = own.metadata.pixel_size / known.pixel_size
+        if max(ratio, 1 / ratio) > TOLERATED_RESOLUTION:
+            require(
+                round(ratio, 1) <= _MOST_ZOOM,
+                f"The pixels of {settings.root} are {ratio:.3g} times as wide as the model's, so they lack "
+                "its detail. Leave out --model.",
+            )
+            progress.say(f"The model sees the tiles resampled to its pixels of {known.pixel_size:.3g} m.")
+            zoom, trained = ratio, dataclasses.replace(trained, metadata=known._replace(pixel_size=None))
+    return checked_input(tiles, settings.root, trained, settings.band_numbers()), zoom
 
 
 def _draw_held_out(

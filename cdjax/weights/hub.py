@@ -58,5 +58,5 @@ def get(name: str) -> Path:
         url = huggingface_hub.hf_hub_url(model, FILE, revision=revision or None)
         raise UserError(
             f"Cannot get {name} from the hub: {first_line(error).partition('. ')[0]}. Check "
-            f"model.pretrained, the network, HF_TOKEN and HF_HUB_OFFLINE, or save {url} as {path(name)}."
+            f"that name, the network, HF_TOKEN and HF_HUB_OFFLINE, or save {url} as {path(name)}."
         ) from None

@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pyogrio.raw
 import pytest
@@ -206,6 +207,16 @@ def test_label_and_suggest_keep_to_an_aoi_in_the_folder(tmp_path):
     for _ in range(10):
         session.answer(question := session.next(), False)
         assert 40 <= question.row < 100 and 300 <= question.column < 400
+
+
+def test_answers_keep_their_places_when_a_shift_is_removed(tmp_path, capsys):
+    ground = cv2.GaussianBlur(np.random.default_rng(0).uniform(0, 255, (262, 256, 3)), (0, 0), 1.5)
+    for name, image in {"before": ground[6:], "after": ground[:-6]}.items():
+        support.save_raster(tmp_path / f"{name}.tif", image.astype(np.uint8))
+    cdjax.questions(tmp_path, overrides={"data.align": False}).mark("scene", PLACES, True)
+    cdjax.questions(tmp_path)
+    assert "is moved onto the earlier one" in capsys.readouterr().err
+    assert found(tmp_path) == ([("scene", *each) for each in PLACES], [])
 
 
 def test_stored_answers_still_know_their_images(tmp_path):

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import numpy as np
@@ -9,10 +10,12 @@ import shapely
 
 import cdjax
 from cdjax.errors import UserError
+from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Window
 from cdjax.main import main
 from cdjax.suggestions.covering import cover
 from tests import support
+from tests.inference.support import brightening_model
 from tests.support import UTM, save_image, save_raster
 
 SIDE = 64
@@ -144,3 +147,36 @@ def test_inspected_ground_is_not_proposed_again(tmp_path):
     for name, array in {"before": before, "after": after, "label": truth, "inspected": inspected}.items():
         save_raster(tmp_path / f"{name}.tif", array)
     assert {each.name for each in cdjax.suggest(tmp_path, 2, tile_size=SIDE)} == {"scene@64,0", "scene@64,64"}
+
+
+@pytest.mark.parametrize(("trained_on", "tile"), [(10.0, "scene@0,64"), (20.0, "scene@0,0")])
+def test_a_model_sees_tiles_at_its_own_pixel_size(tmp_path, trained_on, tile):
+    """The model is unsure of a brightening by 60, which the left tile has only as a mean of its pixels."""
+    before = np.random.default_rng(0).integers(80, 83, (64, 128, 3), dtype=np.uint8)
+    after = before + 40
+    after[:, :64], after[::2, :64] = before[:, :64], before[::2, :64] + 120
+    for name, image in {"before": before, "after": after}.items():
+        save_raster(tmp_path / "site" / f"{name}.tif", image)
+    model = brightening_model()
+    bands = dataclasses.replace(model.predictor.bands, metadata=Metadata(3, "uint8", pixel_size=trained_on))
+    dataclasses.replace(model, predictor=dataclasses.replace(model.predictor, bands=bands)).save(
+        tmp_path / "m"
+    )
+    assert cdjax.suggest(tmp_path / "site", 1, model=tmp_path / "m", tile_size=64)[0].name == tile
+
+
+def test_an_edited_list_is_replaced_only_on_request_and_a_round_in_the_folder_never(tmp_path, capsys):
+    for name, image in zip(("before", "after"), support.draw_pair(0, 64, 256), strict=False):
+        save_raster(tmp_path / "site" / f"{name}.tif", image)
+
+    def suggest(out, *flags):
+        return main(
+            ["suggest", str(tmp_path / "site"), "--count=1", "--tile-size=64", f"--out={out}", *flags]
+        )
+
+    assert suggest(listed := tmp_path / "next.txt") == suggest(listed) == 0
+    listed.write_text("mine")
+    assert (suggest(listed), listed.read_text()) == (1, "mine")
+    assert suggest(listed, "--overwrite") == suggest(sheet := tmp_path / "site/round.gpkg") == 0
+    assert suggest(sheet, "--overwrite") == 1
+    assert "would overwrite the input" in capsys.readouterr().err
