@@ -61,8 +61,11 @@ class Places:
         self._meanings = _WORDS | {canonical(name): n for n, name in enumerate(self.classes.names, 1)}
 
     def tile_at(self, scene: str, row: int, column: int) -> FilePair | None:
-        pixel = Window(row, column, 1, 1)
-        return next((tile for tile in self.by_scene.get(scene, ()) if window_of(tile).overlaps(pixel)), None)
+        for tile in self.by_scene.get(scene, ()):
+            top, left, height, width = window_of(tile)
+            if top <= row < top + height and left <= column < left + width:
+                return tile
+        return None
 
     def meaning(self, answer: str) -> int:
         """Returns the number of the label that an answer stands for, or -1 for change of any class."""

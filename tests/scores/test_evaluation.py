@@ -78,6 +78,19 @@ def test_pairs_curve_and_error_maps(run, evaluate, tmp_path):
     assert "overwrite the input" in evaluate(run, f"--data={data}", f"--errors={data}/label", status=1)
 
 
+def test_details_replace_only_their_own_unchanged_files_and_never_an_input(evaluate, tmp_path):
+    data = write_pairs(tmp_path / "data", ["a"])
+    (tmp_path / "pairs.csv").write_text("before,after,label\ndata/A/a.png,data/B/a.png,data/label/a.png\n")
+    masks = shutil.copytree(data / "label", tmp_path / "masks")
+    scored = f"--masks={masks}", f"--data={tmp_path / 'pairs.csv'}"
+    details = f"--per-pair={tmp_path / 'each.csv'}", f"--errors={tmp_path / 'errors'}"
+    assert evaluate(*scored, *details) == evaluate(*scored, *details)
+    (tmp_path / "each.csv").write_text("mine")
+    assert "--overwrite" in evaluate(*scored, *details, status=1)
+    evaluate(*scored, *details, "--overwrite")
+    assert "input" in evaluate(*scored, f"--curve={data / 'label/a.png'}", "--overwrite", status=1)
+
+
 @pytest.mark.parametrize(("name", "value"), [("{}.png", 255), ("{}_pred.tif", 1), ("test/{}.png", 1)])
 def test_masks_of_another_tool(scenes, evaluate, tmp_path, name, value):
     for index in range(3):

@@ -72,7 +72,7 @@ def test_mistakes_overwrite_nothing(folder, tmp_path, shared_model):
     (drawing := tmp_path / "drawn.gpkg").write_bytes(b"someone's")
     for arguments, options, message in [
         ((21,), {}, "only 20 tiles are left"),
-        ((2, drawing), {}, "may hold someone's drawing"),
+        ((2, drawing), {}, "would be lost"),
         ((2, tmp_path / "new.gpkg"), {}, "not georeferenced"),
         ((2, tmp_path / "new.csv"), {}, "End it in"),
         ((2,), {"model": shared_model, "overrides": {"data.bands": "1"}}, "This model takes 3 bands"),
@@ -174,9 +174,10 @@ def test_an_edited_list_is_replaced_only_on_request_and_a_round_in_the_folder_ne
             ["suggest", str(tmp_path / "site"), "--count=1", "--tile-size=64", f"--out={out}", *flags]
         )
 
-    assert suggest(listed := tmp_path / "next.txt") == suggest(listed) == 0
+    listed, sheet = tmp_path / "next.txt", tmp_path / "site/round.gpkg"
+    assert suggest(listed) == suggest(listed) == 0
     listed.write_text("mine")
     assert (suggest(listed), listed.read_text()) == (1, "mine")
-    assert suggest(listed, "--overwrite") == suggest(sheet := tmp_path / "site/round.gpkg") == 0
+    assert suggest(listed, "--overwrite") == suggest(sheet) == 0
     assert suggest(sheet, "--overwrite") == 1
     assert "would overwrite the input" in capsys.readouterr().err
