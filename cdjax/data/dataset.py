@@ -10,12 +10,13 @@ from cdjax import progress
 from cdjax.buckets.bucket import is_remote
 from cdjax.data import answers
 from cdjax.data.cell_maps import CellMap
-from cdjax.data.checks.summary import examine
+from cdjax.data.checks.summary import DataSummary, examine
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.prepared.records import RecordPair
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.data.splits.choosing import Splits, choose_splits, hide_labels
+from cdjax.data.splits.repeats import without_repeats
 from cdjax.errors import require
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.masks import Encoding
@@ -40,6 +41,8 @@ class Dataset:
     """For each class that training sees, its pixels in each labelled pair."""
     probed: dict[Pair, CellMap] = dataclasses.field(default_factory=dict)
     """Tiles that are labelled by the map of a user's answers. They are in no split."""
+    left_out: list[Pair] = dataclasses.field(default_factory=list)
+    """The pairs that repeat an image of val or test, from which nothing may be learnt."""
 
     @property
     def is_remote(self) -> bool:
@@ -75,20 +78,28 @@ def open_dataset(
         layout, settings.for_source(layout), settings.tile_size, settings.seed_of_splits(seed)
     )
     splits = hide_labels(splits, layout, settings.labeled_fraction, seed)
-    dataset = checked(
-        layout, splits if with_unlabeled or not splits.labeled else splits._replace(unlabeled=[]), settings
-    )
+    if splits.labeled and not with_unlabeled:
+        splits = splits._replace(unlabeled=[])
+    summary = examine(splits._asdict(), settings.for_source(layout))
+    summary.require_readable()
+    kept, notes = without_repeats(splits._asdict(), summary)
+    left_out = [pair for split, pairs in splits._asdict().items() for pair in set(pairs) - set(kept[split])]
+    progress.say(*notes)
+    dataset = checked(layout, Splits(**kept), settings, None if left_out else summary)
     # With no other pairs, a semi-supervised method still has the labelled ones' images to learn from.
     splits = dataset.splits
     unlabeled = [
         pair.without_label() for pair in [*splits.unlabeled, *dataset.partly_labeled] or splits.labeled
     ]
-    return dataclasses.replace(dataset, splits=splits._replace(unlabeled=unlabeled if with_unlabeled else []))
+    splits = splits._replace(unlabeled=unlabeled if with_unlabeled else [])
+    return dataclasses.replace(dataset, splits=splits, left_out=left_out)
 
 
-def checked(layout: Layout, splits: Splits, settings: SourceSettings) -> Dataset:
+def checked(
+    layout: Layout, splits: Splits, settings: SourceSettings, summary: DataSummary | None = None
+) -> Dataset:
     """Reads every file that will be used, so that a fault is found now. Says what it makes of them."""
-    summary = examine(splits._asdict(), settings.for_source(layout))
+    summary = summary or examine(splits._asdict(), settings.for_source(layout))
     summary.require_readable()
     is_drawn = bool(splits.labeled or splits.val or splits.test)
     bands = summary.bands()

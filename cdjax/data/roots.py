@@ -29,7 +29,9 @@ def open_layout(settings: SourceSettings, data: arrays.Arrays | None = None) -> 
     layout = _open(resolve(settings.root), settings) if data is None else arrays.array_layout(data, settings)
     if not settings.unlabeled_root:
         return layout
-    other = _open(resolve(settings.unlabeled_root), SourceSettings(settings.unlabeled_root))
+    other = _open(
+        resolve(settings.unlabeled_root), SourceSettings(settings.unlabeled_root, accept=settings.accept)
+    )
     first = next(pair for pairs in layout.splits.values() for pair in pairs)
     alike = {"options": first.options} if isinstance(first, FilePair) and not other.is_prepared else {}
     # Its own val and test stay out, since they may be this run's too.
@@ -58,7 +60,5 @@ def _open(root: str, settings: SourceSettings) -> Layout:
 
 def absent(root: str) -> UserError:
     entry = catalogue.find(root)
-    remedy = (
-        entry.how_to_get(Path(root)) if entry else "Check the path, or set it with --config.data.root=DIR."
-    )
+    remedy = entry.how_to_get(Path(root)) if entry else "Check the path."
     return UserError(f"There is no data folder {root}. {remedy}")

@@ -20,6 +20,13 @@ from cdjax.imagery.readers.polygons import DRAWING, Layer, modified, read_featur
 from cdjax.imagery.readers.reprojection import Extent, Shapes
 
 _CLASS_COLUMN = re.compile("class|type|change|label|categ|status|code|damage", re.IGNORECASE)
+_BOOKKEEPING = re.compile(
+    "source|author|user|edit|creat|annotator|analyst|date|year|time|note|comment|descr|confid|score|tile|scene"
+    "|image|file|path|layer|site|district|region|county|area|leng|perim|pixels|(^|_)(f?id|by)$"
+    "|altitude|tessellate|extrude|visib|order|icon|style|stroke|fill",
+    re.IGNORECASE,
+)
+"""Columns that say who drew a polygon, when, where and how, and not what it is."""
 _MOST_CLASSES = 12
 
 
@@ -106,7 +113,7 @@ def _read(layer: Layer, selection: Selection | None, stamp: tuple) -> _Shapes:
     if classes and kept.any():
         values = _codes(layer, {name: column[kept] for name, column in columns.items()}, classes, class_field)
     elif selection and not (where or classes):
-        notes += _of_classes(columns)
+        notes += _of_classes(layer, {name: column[kept] for name, column in columns.items()})
     on_earth = Shapes(shapes[kept], crs, layer) if crs else None
     return _Shapes(shapes[kept], on_earth, values, tuple(notes), drawn_on, tuple(ignored))
 
@@ -152,15 +159,21 @@ def _matching(layer: Layer, columns: dict[str, np.ndarray], where: str) -> np.nd
     return np.isin([text.lower() for text in texts(columns[name])], wanted)
 
 
-def _of_classes(columns: dict[str, np.ndarray]) -> tuple[Finding, ...]:
-    for name, column in columns.items():
-        values = sorted(set(texts(column)) - {""})
-        repeats = column.dtype.kind in "Oiub" and 2 * len(values) <= len(column)
-        if 1 < len(values) <= _MOST_CLASSES and (repeats or _CLASS_COLUMN.search(name)):
-            cause = f"Every polygon counts as change, though the column {name} seems to hold classes"
-            remedy = f"Keep some with --config.data.where='{name}=VALUE'."
-            return (warning("classes", f"{cause}: {name_some(values)}.", remedy),)
-    return ()
+def _of_classes(layer: Layer, columns: dict[str, np.ndarray]) -> list[Finding]:
+    """Doubts that every polygon is change, if a column's name or its few repeating values suggest classes."""
+    for name in sorted(columns, key=lambda name: not _CLASS_COLUMN.search(name)):
+        values = sorted(set(texts(columns[name])) - {""})
+        are_few, repeat = len(values) <= _MOST_CLASSES, 2 * len(values) <= len(columns[name])
+        may_be_named_anyhow = columns[name].dtype.kind != "M" and not _BOOKKEEPING.search(name)
+        if len(values) > 1 and (
+            (are_few or repeat)
+            if _CLASS_COLUMN.search(name)
+            else (are_few and repeat and may_be_named_anyhow)
+        ):
+            cause = f"The column {name} seems to hold classes, yet every polygon would count as change"
+            remedy = f"Keep some with --config.data.where='{name}=VALUE,VALUE', or name them in data.classes."
+            return [warning("class_column", f"{cause}: {name_some(values)}.", remedy, layer.path)]
+    return []
 
 
 @functools.lru_cache(maxsize=32)

@@ -7,7 +7,7 @@ A value is written as text, "255" for a grey and "#ff0000" for a colour.
 import dataclasses
 import functools
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import cv2
 import numpy as np
@@ -23,6 +23,7 @@ _ODD_STRAY_SHARE = 0.1
 _USUAL_CODES = ("0", "1", "2", "255")
 _NOISE_REACH = 0.15
 """Compression noise stays within this share of the distance between the classes."""
+_SMALLEST_OBJECT = 16
 _MANY_VALUES = 32
 _MAX_VALUES = 256
 _BYTES = tuple(map(str, range(256)))
@@ -211,13 +212,37 @@ def _two_classes(histogram: Counter[str]) -> tuple[str, str]:
 
 
 def stray_values(histogram: Counter[str], encoding: Encoding) -> str | None:
-    """A report of the values that were taken for noise."""
+    """Returns a report of the values that were taken for noise."""
     strays = Counter(
         {name: count for name, count in histogram.items() if name not in dict(encoding.meanings)}
     )
     if not strays:
         return None
     return f"{strays.total():,} stray label pixels count as the nearer class: {_describe(strays)}."
+
+
+def odd_values(
+    labels: Mapping[str, dict[str, int]], histogram: Counter[str], encoding: Encoding
+) -> str | None:
+    """Returns a report of a label whose stray values are no noise, but a code of their own.
+
+    That is one beyond both classes, as 255 is among 0 and 1, or one that stands in for change in its file.
+    """
+    meanings = dict(encoding.meanings)
+    strays = [name for name in histogram if name not in meanings]
+    if not strays or _is_noisy(histogram):
+        return None
+    classes = [name for name, meaning in meanings.items() if meaning != IGNORED]
+    is_beyond = _distances(strays, classes).min(1) > _distances(classes, classes).max()
+    beyond = {name for name, far in zip(strays, is_beyond, strict=True) if far}
+    for name, values in labels.items():
+        own = {value: count for value, count in values.items() if value not in meanings}
+        is_recoded = (
+            len(own) == 1 and sum(own.values()) >= _SMALLEST_OBJECT and not encoding.totals(values)[CHANGED]
+        )
+        if is_recoded or not beyond.isdisjoint(own):
+            return f"The label of {name} holds {_describe(Counter(own))}, though the others mean {encoding}."
+    return None
 
 
 def _describe(histogram: Counter[str], most: int = 6) -> str:

@@ -208,5 +208,4 @@ def test_the_same_image_in_two_splits_is_reported_by_content(tmp_path):
     (tmp_path / "test" / "A" / "2.png").rename(tmp_path / "test" / "A" / "2.PNG")
     report = checked(tmp_path)
     assert report["ok"]
-    assert "1 pairs of test repeat an image of train" in report["problems"][0]
-    assert "test/2 = train/1" in report["problems"][0]
+    assert "are left out: train/1 = test/2" in report["problems"][0]

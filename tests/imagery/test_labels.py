@@ -62,8 +62,8 @@ def test_polygons_in_general_formats(scene, name, driver):
 )
 def test_a_column_of_classes(scene, column, values, where):
     save_shapes(scene / "labels.gpkg", BOXES, **{column: values})
-    changed, _, said = verdict(scene)
-    assert (changed, f"column {column} seems to hold classes" in said) == (66, True)
+    (problem,) = problems(scene)
+    assert problem.startswith("error") and f"column {column} seems to hold classes" in problem
     assert (verdict(scene, where=where)[0], problems(scene, where=where)) == (50, [])
     assert "Unknown column" in verdict(scene, where="other=1")[2]
 
@@ -84,7 +84,7 @@ def test_labelme(tmp_path, folder):
     (tmp_path / folder / "0.json").write_text(
         json.dumps({"shapes": shapes, "imageHeight": 40, "imageWidth": 48})
     )
-    assert (verdict(tmp_path)[0], verdict(tmp_path, where="label=new")[0]) == (66 + 12, 66)
+    assert [verdict(tmp_path, where=f"label={each}")[0] for each in ("new,tree", "new")] == [66 + 12, 66]
     assert checked(tmp_path)["splits"]["all"]["labeled"] == 1
     (tmp_path / "label").mkdir(exist_ok=True)
     (tmp_path / "label/1.json").touch()

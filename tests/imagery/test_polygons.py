@@ -49,7 +49,8 @@ def whole_label(root, **keys):
 
 
 @pytest.mark.parametrize(
-    ("name", "crs"), [("drawn.gpkg", UTM["crs"]), ("drawn.geojson", "EPSG:4326"), ("drawn.shp", "EPSG:3857")]
+    ("name", "crs"),
+    [("labels.gpkg", UTM["crs"]), ("labels.geojson", "EPSG:4326"), ("labels.shp", "EPSG:3857")],
 )
 def test_polygons_in_any_format_and_crs_become_the_mask(site, name, crs):
     write_layer(site / name, CHANGES, crs=crs)
@@ -67,7 +68,7 @@ def test_everything_outside_the_inspected_areas_is_unlabeled(site, form):
     else:
         write_layer(site / "work.gpkg", CHANGES, "one")
         write_layer(site / "work.gpkg", [INSPECTED], "two")
-        assert "has the layers one, two" in checked(site)["problems"][0]
+        assert "has the layers one, two" in checked(site, label="work.gpkg")["problems"][0]
         if form == "keys":
             keys = {"label": "work.gpkg:one", "inspected": "work.gpkg:two"}
         else:
@@ -101,16 +102,16 @@ def test_faulty_polygons_say_what_is_wrong(site):
     def problem():
         return checked(site)["problems"][0]
 
-    write_layer(site / "drawn.shp", CHANGES)
-    (site / "drawn.prj").unlink()
+    write_layer(site / "labels.shp", CHANGES)
+    (site / "labels.prj").unlink()
     assert "has no CRS" in problem()
-    (site / "drawn.shp").unlink()
+    (site / "labels.shp").unlink()
 
-    path = site / "drawn.geojson"
+    path = site / "labels.geojson"
     write_layer(path, CHANGES, shape=lambda x, y, *_: shapely.Point(x, y))
     assert "points or lines" in problem()
     path.unlink()
     write_layer(path, [Window(9000, 9000, 5, 5)])
     assert "polygons lie off the images" in problem()
     path.write_text("{")
-    assert "drawn.geojson is damaged" in problem()
+    assert "labels.geojson is damaged" in problem()

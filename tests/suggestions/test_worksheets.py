@@ -1,7 +1,6 @@
 """What a user may do to the GeoPackage of `suggest`."""
 
 import json
-import os
 import shutil
 
 import numpy as np
@@ -98,13 +97,13 @@ def test_it_is_known_whatever_it_has_lost(site, statements, message):
     assert problem.startswith("error") and message in problem
 
 
-def test_of_a_worksheet_and_its_copy_the_newer_counts(site):
-    os.utime(shutil.copy(site / "first.gpkg", site / "first_backup.gpkg"), (0, 0))
+def test_a_copy_of_a_worksheet_is_refused_once_they_differ(site):
+    shutil.copy(site / "first.gpkg", site / "first_backup.gpkg")
+    assert counts(checked(site))["test"] == (1, 1, 100)
     top, left = pairs(site)["test"][0].window[:2]
     draw(site / "first.gpkg", box(top + 30, left + 30, 5, 5))
-    report = checked(site)
-    assert counts(report)["test"] == (1, 1, 125)
-    assert "first_backup.gpkg and first.gpkg" in report["problems"][0]
+    (problem,) = checked(site)["problems"]
+    assert problem.startswith("error") and "first_backup.gpkg and first.gpkg" in problem
 
 
 def test_no_pixel_is_in_two_splits(site):

@@ -5,13 +5,14 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from cdjax.data import answers
 from cdjax.data.checks.summary import DataSummary, examine
 from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.layout import Layout
+from cdjax.data.placing import Places
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import hold_out
+from cdjax.data.splits.repeats import without_repeats
 from cdjax.errors import UserError
 from cdjax.findings import Finding, on_command_line
 from cdjax.imagery.masks import Encoding
@@ -22,7 +23,7 @@ _COMMON_SIZES = 5
 
 @on_command_line()
 def check(settings: SourceSettings) -> dict[str, Any]:
-    """The report of `cdjax check --json`. `ok` is false where a problem would stop training."""
+    """Returns the report of `cdjax check --json`. `ok` is false where a problem would stop training."""
     errors: list[Finding] = []
 
     @contextlib.contextmanager
@@ -44,23 +45,25 @@ def check(settings: SourceSettings) -> dict[str, Any]:
         if any(pair.labeled for pairs in layout.splits.values() for pair in pairs):
             with noting_errors():
                 encoding = summary.encoding()
+    repeats: list[Finding] = []
+    of_answers: list[Finding] = []
     if not errors:
         with noting_errors():
-            hold_out(layout, settings, seed=0)
+            held_out = hold_out(layout, settings, seed=0)
+            _, repeats = without_repeats(held_out._asdict(), summary)
+            if layout.answers:
+                Places(layout, settings).for_training(held_out, of_answers)
             for read_list in layout.subsets.values():
                 read_list()
 
     splits = {split: _count(split, pairs, summary, encoding) for split, pairs in layout.splits.items()}
-    found, entry = [*errors, *layout.warnings, *summary.findings(encoding)], catalogue.find(layout.root)
+    others = [*layout.warnings, *repeats, *summary.findings(encoding)]
+    found = [*errors, *(each for each in others if not any(each.cause in str(error) for error in errors))]
+    entry = catalogue.find(layout.root)
     tiles = {split: each["tiles"] for split, each in splits.items()}
     if tiles and entry and (mismatch := entry.mismatch(tiles)):
         found.append(Finding("not_as_published", mismatch))
-    found += layout.notes
-    if layout.answers:
-        count = len(answers.read_features(layout.answers))
-        found.append(
-            Finding("answers", f"{answers.FILE} holds {count:,} answered places, which training learns from.")
-        )
+    found += [*layout.notes, *of_answers]
     return {
         "ok": not errors,
         "splits": splits,
@@ -74,7 +77,7 @@ def check(settings: SourceSettings) -> dict[str, Any]:
         "encoding": encoding and str(encoding),
         "problems": [f"{each.severity}: {each}" for each in found if each.severity != "note"],
         "notes": [str(each) for each in found if each.severity == "note"],
-        "findings": [each._asdict() for each in found],
+        "findings": [each.record() for each in found],
     }
 
 

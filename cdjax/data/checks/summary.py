@@ -6,6 +6,7 @@ import math
 import statistics
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from cdjax.data.checks.cache import cached_map
@@ -15,12 +16,13 @@ from cdjax.errors import UserError, name_some, require
 from cdjax.findings import Finding, warning
 from cdjax.imagery import masks
 from cdjax.imagery.bands import Bands, Moments, describe_bands
+from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import CHANGED, UNCHANGED, DifferentSizes, Pair
 from cdjax.imagery.units import require_comparable
 
 HELD_OUT = ("val", "test")
-_MOST_REMARKS, _SCENES_ALIGNED = 12, 8
+_MOST_REMARKS = 12
 
 
 class Extent(NamedTuple):
@@ -55,8 +57,10 @@ class DataSummary:
     )
     _kinds: dict[_Kind, str] = dataclasses.field(default_factory=dict)
     _moments: dict[int, Moments] = dataclasses.field(default_factory=dict)
-    _first_seen: dict[str, tuple[str, str]] = dataclasses.field(default_factory=dict)
-    _repeats: dict[tuple[str, str], dict[str, str]] = dataclasses.field(default_factory=dict)
+    digests: dict[Pair, list[str]] = dataclasses.field(default_factory=dict)
+    """Of each pair's images that are not blank."""
+    has_masks: bool = False
+    """Whether it must be guessed which of the labels' values means change."""
     _remarks: dict[Finding, list[str]] = dataclasses.field(
         default_factory=lambda: collections.defaultdict(list)
     )
@@ -86,10 +90,6 @@ class DataSummary:
             if split not in HELD_OUT and valid_pixels:
                 earlier = self._moments.get(date.bands)
                 self._moments[date.bands] = earlier.merge(date.moments) if earlier else date.moments
-            if date.digest:
-                first_split, first_name = self._first_seen.setdefault(date.digest, (split, name))
-                if first_split != split and {first_split, split} & set(HELD_OUT):
-                    self._repeats.setdefault((first_split, split), {})[name] = first_name
 
     def bands(self) -> Bands:
         kinds = self._kinds
@@ -122,7 +122,29 @@ class DataSummary:
         return dataclasses.replace(bands, metadata=self.metadata and self.metadata.select(numbers))
 
     def encoding(self) -> masks.Encoding:
-        return self.settings.encoding(self._all_values())
+        """Returns what the labels' values mean. A doubt of that is refused, unless it is accepted."""
+        encoding = self.settings.encoding(self._all_values())
+        self.settings.read_options().judged(self._doubts(encoding) + list(self._remarks), self.settings.root)
+        return encoding
+
+    def _doubts(self, encoding: masks.Encoding) -> list[Finding]:
+        if not self.has_masks or encoding.classes:
+            return []
+        found, values = [], self._all_values()
+        labels = {name: each.values for split in self.extents.values() for name, each in split.items()}
+        if not self.settings.change_values and (odd := masks.odd_values(labels, values, encoding)):
+            remedy = "Say what each value means with data.change_values and data.ignore_values."
+            found.append(warning("odd_values", odd, remedy))
+        totals = encoding.totals(values)
+        if not totals[UNCHANGED] or (
+            totals[CHANGED] > 2 * totals[UNCHANGED] and not self.settings.change_values
+        ):
+            remedy = "Say which value means change with data.change_values. "
+            remedy += "If the masks' nodata means unchanged, set data.mask_nodata=unchanged."
+            found.append(
+                warning("mostly_change", "Most labelled pixels are change, as in inverted masks.", remedy)
+            )
+        return found
 
     def _all_values(self) -> Counter[str]:
         return sum(self.values.values(), Counter())
@@ -130,31 +152,24 @@ class DataSummary:
     def require_readable(self) -> None:
         if self.errors:
             first, *others = self.errors
-            more = f" `cdjax check` lists {len(others)} more." * bool(others)
+            more = f" `cdjax check` lists {len(others)} more." if others else ""
             raise UserError(f"{first}{more}", first.code, first.file)
 
     def findings(self, encoding: masks.Encoding | None) -> list[Finding]:
         """The warnings, and then the notes on what was done to the images."""
         found = [*self.refused, *self._remarked("warning")]
-        for (first_split, split), names in self._repeats.items():
-            cause = f"{len(names):,} pairs of {split} repeat an image of {first_split}"
-            examples = name_some([f"{name} = {first}" for name, first in names.items()], 3)
-            found.append(warning("repeats", f"{cause}, which flatters the scores: {examples}."))
         if encoding:
             values = self._all_values()
             if strays := masks.stray_values(values, encoding):
                 found.append(warning("stray_values", strays))
-            totals, by_class = encoding.totals(values), encoding.totals(values, by_class=True)
+            by_class = encoding.totals(values, by_class=True)
             if absent := [name for n, name in enumerate(encoding.classes.names, 1) if not by_class[n]]:
                 found.append(
                     warning(
                         "absent_class", f"No label has a pixel of {name_some(absent)}.", "Check data.classes."
                     )
                 )
-            if totals[CHANGED] > 2 * totals[UNCHANGED]:
-                remedy = "If the masks are inverted, set data.change_values. "
-                remedy += "If their nodata means unchanged, set data.mask_nodata=unchanged."
-                found.append(warning("mostly_change", "Most labelled pixels are change.", remedy))
+            found += self._doubts(encoding)
         if any(kind.has_transparency for kind in self._kinds):
             remedy = "Alpha is no input unless data.bands names it."
             found.append(Finding("transparency", "Transparent pixels count as nodata.", remedy))
@@ -169,16 +184,20 @@ class DataSummary:
             if each.severity == severity
         ]
         more = f"{len(found) - _MOST_REMARKS:,} more such lines are left out."
-        return found[:_MOST_REMARKS] + [Finding("more", more, severity=severity)] * (
-            len(found) > _MOST_REMARKS
-        )
+        if len(found) > _MOST_REMARKS:
+            found[_MOST_REMARKS:] = [Finding("more", more, severity=severity)]
+        return found
 
 
 def examine(splits: Mapping[str, Sequence[Pair]], settings: SourceSettings) -> DataSummary:
     summary = DataSummary(settings)
-    order = sorted(splits, key=lambda split: split in HELD_OUT)  # So that a repeat is the held-out pair's.
+    order = sorted(splits, key=lambda split: split in HELD_OUT)
     names = [split for split in order for _ in splits[split]]
     pairs = [pair for split in order for pair in splits[split]]
+    summary.has_masks = any(
+        isinstance(pair, FilePair) and pair.labeled and isinstance(pair.label, Path) and not pair.unchanged
+        for pair in pairs
+    )
     for facts, split, pair in zip(survey(pairs), names, pairs, strict=True):
         if isinstance(facts, DifferentSizes) and not pair.labeled:  # No label and no score depends on it.
             summary.refused.append(warning("sizes_differ", f"An unlabelled pair is not used: {facts}"))
@@ -186,6 +205,7 @@ def examine(splits: Mapping[str, Sequence[Pair]], settings: SourceSettings) -> D
             summary.errors.append(facts.finding)
         else:
             summary.add(split, pair.name, facts)
+            summary.digests[pair] = [date.digest for date in facts.dates if date.digest]
     if readable := [
         pair for split, pair in zip(names, pairs, strict=True) if pair.name in summary.extents.get(split, ())
     ]:
@@ -193,9 +213,8 @@ def examine(splits: Mapping[str, Sequence[Pair]], settings: SourceSettings) -> D
         scenes = list(
             {pair.scene: dataclasses.replace(pair, window=None, labeled=False) for pair in readable}.values()
         )
-        sample = scenes[:: math.ceil(len(scenes) / _SCENES_ALIGNED)]
         for pair, notes in zip(
-            sample, cached_map("Comparing", lambda pair: pair.scene_notes(), sample), strict=True
+            scenes, cached_map("Comparing", lambda pair: pair.scene_notes(), scenes), strict=True
         ):
             if isinstance(notes, UserError):
                 summary.errors.append(notes.finding)

@@ -8,13 +8,13 @@ import os
 from pathlib import Path
 
 from cdjax.data import answers
-from cdjax.data.discovery import lists, marks, roles, words
+from cdjax.data.discovery import leftovers, lists, marks, roles, words
 from cdjax.data.discovery.layout import ALL, SPLITS, Layout
 from cdjax.data.discovery.manifest import read_manifest
 from cdjax.data.discovery.matching import Group, Matching, match
 from cdjax.data.discovery.oscd import oscd_pairs
 from cdjax.data.discovery.sources import make_pair
-from cdjax.data.discovery.walk import UNREAD, Entry, walk
+from cdjax.data.discovery.walk import Entry, walk
 from cdjax.data.discovery.worksheets import is_worksheet
 from cdjax.data.settings import SourceSettings
 from cdjax.errors import UserError, name_some, require
@@ -22,7 +22,6 @@ from cdjax.findings import Finding, warning
 from cdjax.imagery import aoi
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers import polygons, vrt
-from cdjax.imagery.readers.images import ARCHIVES, TO_CONVERT
 from cdjax.imagery.readers.polygons import Layer, only_layer
 from cdjax.imagery.readers.provenance import is_own_map, is_sample
 
@@ -36,12 +35,14 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
     area = only_layer(settings.aoi, "data.aoi") if settings.aoi else None
     manifest = root if root.is_file() else root / _MANIFEST
     if root.is_file() or (manifest.is_file() and not patterns):
-        root, found = manifest.parent, read_manifest(manifest)
+        root, found = manifest.parent, read_manifest(manifest, warnings)
         worksheets = list(filter(is_worksheet, sorted(root.glob("*.gpkg"))))
     elif not patterns and (found := oscd_pairs(root)):
         worksheets = []
     else:
-        found, worksheets = _find_pairs(root, patterns, warnings, area)
+        found, worksheets = _find_pairs(
+            root, patterns, warnings, area, settings.read_options().accepts("doubtful_label")
+        )
     require(
         found,
         f"{root} holds no image pairs. Put the dates in folders such as A and B, and masks in label. "
@@ -51,6 +52,7 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
     found = _with_reading(found, settings, area)
     has_splits = any(split in ("train", "val", "test") for split, _ in found)
     found, waiting = marks.apply_marks(found, root, worksheets, warnings)
+    warnings = list(dict.fromkeys(settings.read_options().judged(warnings, str(root))))
     is_marked = any(split in ("train", "val", "test") for split, _ in found)
 
     splits: dict[str, list] = collections.defaultdict(list)
@@ -144,7 +146,7 @@ def _split_by_lists(
 
 
 def _find_pairs(
-    root: Path, patterns: dict[str, str], warnings: list[Finding], area: Layer | None
+    root: Path, patterns: dict[str, str], warnings: list[Finding], area: Layer | None, trusts: bool
 ) -> tuple[marks.Found, list[Path]]:
     """The pairs, and the GeoPackages of `suggest`, which are no pair's alone."""
     entries, unread = _entries(root, patterns)
@@ -165,40 +167,27 @@ def _find_pairs(
         entries = [entry for entry in entries if entry not in worksheets]
     if unread:
         warnings.append(warning("unread", unread))
-    matching = _best_matching(entries, patterns)
+    matching = _best_matching(root, entries, patterns, trusts)
     if predictions := _predictions(root, entries, matching, patterns):
         cause = f"Maps that cdjax has made are not used as labels: {name_some(list(map(str, predictions)))}."
         taken = predictions.keys() & {each.entry for group in matching.groups for each in group.values()}
         remedy = "To train on one that you have corrected, name it with data.label."
         warnings.append(warning("prediction", cause, remedy) if taken else Finding("prediction", cause))
         entries = [entry for entry in entries if entry not in predictions]
-        matching = _best_matching(entries, patterns)
+        matching = _best_matching(root, entries, patterns, trusts)
     for rivals in matching.rivals:
         role = rivals[0].role
         raise UserError(
             f"{name_some([str(each.entry) for each in rivals])} in {root} could each be the same "
             f"pair's {role}. Remove one, or choose with --config.data.{role}=PATTERN."
         )
-    if not matching.groups and (entries or unread):
-        _refuse_unpaired(root, entries, matching, unread)
-    if orphans := [str(orphan.entry) for orphan in matching.orphans]:
-        cause = f"Files that belong to no pair are not used: {name_some(orphans)}."
-        warnings.append(warning("no_partner", cause, "Check their names."))
-    if words.LABEL not in patterns and (
-        doubtful := dict.fromkeys(filter(None, map(_doubtful_label, matching.groups)))
-    ):
-        cause = f"{name_some(list(doubtful))} counts as change."
-        warnings.append(warning("doubtful_label", cause, "If it marks something else, set data.label."))
-    placed = {member.entry for group in matching.groups for member in group.values()} | {
-        each.entry for each in matching.orphans
-    }
-    if not patterns and (unplaced := [str(entry) for entry in entries if entry not in placed]):
-        cause = f"Images that are neither a date nor the label are not used: {name_some(unplaced)}."
-        warnings.append(warning("no_role", cause))
+    if not matching.groups and (refusal := leftovers.why_unpaired(root, entries, matching, unread)):
+        raise UserError(refusal)
+    warnings += leftovers.findings(entries, matching, patterns)
 
     def pair(group: Group) -> FilePair:
         files = {role: (member.entry.under(root), member.layer) for role, member in group.items()}
-        return make_pair(group[words.BEFORE].name or "scene", files)
+        return make_pair(group[words.BEFORE].name or "scene", files, warnings)
 
     found = [(_split(group), pair(group)) for group in matching.groups]
     return sorted(found, key=lambda each: each[1].scene), [entry.under(root) for entry in worksheets]
@@ -220,7 +209,7 @@ def _predictions(
 
 
 def _entries(root: Path, patterns: dict[str, str]) -> tuple[list[Entry], str]:
-    """Without the sheets of mosaics. Then a line on the files that cannot be read, if there are any."""
+    """Returns the readable files but for the sheets of mosaics, and a line on any that cannot be read."""
     entries, sheets = list(walk(root)), set()
     for entry in entries:
         if entry.name.lower().endswith(".vrt"):
@@ -228,44 +217,14 @@ def _entries(root: Path, patterns: dict[str, str]) -> tuple[list[Entry], str]:
                 sheets |= {path.resolve() for path in vrt.sources(entry.under(root))}
     if sheets and not patterns:
         entries = [entry for entry in entries if entry.under(root).resolve() not in sheets]
-    unread = [str(entry) for entry in entries if entry.kind == UNREAD]
-    packed = [name for name in unread if name.lower().endswith(ARCHIVES)]
-    others = [name for name in unread if name not in packed]
-    lines = [f"These are archives: {name_some(packed)}. Unpack them."] * bool(packed)
-    lines += [f"These are empty, or in a format that is not read: {name_some(others)}. {TO_CONVERT}"] * bool(
-        others
-    )
-    return [entry for entry in entries if entry.kind != UNREAD], " ".join(lines)
+    read = [entry for entry in entries if entry.is_read]
+    for role, pattern in patterns.items() if len(read) < len(entries) else ():
+        named = [each.entry for each in roles.by_pattern(entries, role, pattern)]
+        require(any(each.is_read for each in named), leftovers.describe_unread(named))
+    return read, leftovers.describe_unread([entry for entry in entries if not entry.is_read])
 
 
-def _refuse_unpaired(root: Path, entries: list[Entry], matching: Matching, unread: str) -> None:
-    labels = {each.entry for each in matching.orphans if each.role not in (words.BEFORE, words.AFTER)}
-    images = [str(entry) for entry in entries if entry not in labels and not entry.is_vector]
-    if dates := roles.many_dates([entry for entry in entries if entry not in labels and not entry.is_vector]):
-        raise UserError(
-            f"{root} has {len(dates)} dates, and a pair has two: {name_some(dates)}. Choose them, as in "
-            f"--config.data.before='{dates[0]}' --config.data.after='{dates[-1]}'."
-        )
-    unpaired = (
-        f"No file in {root} has a partner of its name at the other date: {name_some(images)}. Put the "
-        "dates in folders such as A and B, or give patterns for them as data.before and data.after."
-    )
-    require(not (images or unread), " ".join(filter(None, (unread, images and unpaired))))  # type: ignore[arg-type]
-
-
-def _doubtful_label(group: Group) -> str | None:
-    """One that was taken for want of another, though its name says more than that it is the label."""
-    if (label := group.get(words.LABEL)) is None:
-        return None
-    known = {
-        word for date in (words.BEFORE, words.AFTER) for word in words.split_words(str(group[date].entry))
-    }
-    own = set(label.essence()) - known - words.SPLIT_OF.keys()
-    says_change = any(word.startswith(("change", "label")) for word in words.split_words(str(label.entry)))
-    return str(label.entry) if not says_change and any(word.isalpha() for word in own) else None
-
-
-def _best_matching(entries: list[Entry], patterns: dict[str, str]) -> Matching:
+def _best_matching(root: Path, entries: list[Entry], patterns: dict[str, str], trusts: bool) -> Matching:
     """The reading of the names that explains the most files. Patterns settle their own roles."""
     chosen = [
         member for role, pattern in patterns.items() for member in roles.by_pattern(entries, role, pattern)
@@ -274,7 +233,9 @@ def _best_matching(entries: list[Entry], patterns: dict[str, str]) -> Matching:
     free = [entry for entry in entries if entry not in taken]
     best, most = Matching([], [], []), (-1, 0)
     for reading in roles.readings(free):
-        matching = match([*chosen, *(member for member in reading if member.role not in patterns)])
+        members = [*chosen, *(member for member in reading if member.role not in patterns)]
+        # Names that match under an earlier reading are not overruled by footprints.
+        matching = match(members, None if best.groups else lambda each: each.entry.under(root), trusts)
         explained = sum(map(len, matching.groups))
         labeled = sum(words.LABEL in group or words.CLASS_MAPS[0] in group for group in matching.groups)
         if (explained, labeled) > most:

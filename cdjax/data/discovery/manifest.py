@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from cdjax.data.discovery import words
-from cdjax.data.discovery.roles import split_layer
 from cdjax.data.discovery.sources import make_pair
 from cdjax.errors import UserError, require
+from cdjax.findings import Finding
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers.images import SUFFIXES
+from cdjax.imagery.readers.polygons import split_layer
 from cdjax.imagery.readers.text import if_garbled, read_lines, tables
 
 _EMPTY = ("", "-", "na", "n/a", "nan", "none", "null")
@@ -24,10 +25,10 @@ def _column(heading: str) -> str | None:
     return words.role_of(heading) if words.is_only_role(heading) else None
 
 
-def read_manifest(path: Path) -> list[tuple[str | None, FilePair]]:
+def read_manifest(path: Path, notes: list[Finding]) -> list[tuple[str | None, FilePair]]:
     """Each row's split and pair. Paths are relative to the manifest."""
     for columns, rows in _tables(path):
-        return _pairs(path, columns, rows)
+        return _pairs(path, columns, rows, notes)
     raise UserError(
         f"{path} has no header with the columns before and after. Begin it with: before,after,label,split"
     )
@@ -47,7 +48,7 @@ def _tables(path: Path) -> Iterator[tuple[list[str | None], list[tuple[int, list
 
 
 def _pairs(
-    path: Path, columns: list[str | None], rows: list[tuple[int, list[str]]]
+    path: Path, columns: list[str | None], rows: list[tuple[int, list[str]]], notes: list[Finding]
 ) -> list[tuple[str | None, FilePair]]:
     named = [column for column in columns if column]
     require(
@@ -80,7 +81,7 @@ def _pairs(
         if name in pairs and pairs[name][1].after != after and "name" not in row:
             name += f"+{after.stem}"  # One earlier image, with several later ones.
         require(name not in pairs, f"{where}: the pair '{name}' is there twice. Remove or rename one.")
-        pairs[name] = split, make_pair(name, files)
+        pairs[name] = split, make_pair(name, files, notes)
     return list(pairs.values())
 
 

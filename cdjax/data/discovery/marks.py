@@ -58,7 +58,6 @@ def apply_marks(
     found = [
         each for split, pair in found for each in _marked(split, pair, marks.get(pair.scene, []), warnings)
     ]
-    warnings[:] = dict.fromkeys(warnings)
     return found, waiting
 
 
@@ -135,17 +134,19 @@ def _marked(split: str | None, pair: FilePair, marks: list[Mark], warnings: list
     ]
 
 
+def _drawn(layer: polygons.Layer) -> set[bytes]:
+    return set(shapely.to_wkb(polygons.read_features(layer)[0]))
+
+
 def _disjoint(placed: list[tuple[Window, Mark]], warnings: list[Finding]) -> list[tuple[Window, Mark, int]]:
-    """No pixel is in two tiles: test comes before val and train, done before waiting, and new before old.
+    """Cuts tiles so that no pixel is in two: test comes before val and train, and done before waiting.
 
     Each comes with its mark's place in the list.
     """
 
     def precedence(number: int) -> tuple:
         mark = placed[number][1]
-        return worksheets.SPLITS.index(mark.split), polygons.modified(mark.label.path)[
-            -1
-        ] if mark.label else 0
+        return worksheets.SPLITS.index(mark.split), mark.label.path.stat().st_mtime_ns if mark.label else 0
 
     kept: list[tuple[Window, Mark, int]] = []
     for number in sorted(range(len(placed)), key=precedence, reverse=True):
@@ -159,14 +160,11 @@ def _disjoint(placed: list[tuple[Window, Mark]], warnings: list[Finding]) -> lis
                     window.left, window.top, window.slices[1].stop, window.slices[0].stop
                 )
                 kept[place] = its_window, other._replace(shape=other.shape.union(own)), its_number
-            elif mark.label and other.label and mark.label != other.label:
-                cause = (
-                    f"{mark.label.path.name} and {other.label.path.name} have the same ground marked as done"
-                )
-                remedy = "Move the other out of the folder, if it is a copy."
-                warnings.append(
-                    warning("two_worksheets", f"{cause}, and {other.label.path.name} counts.", remedy)
-                )
+            elif mark.label and other.label and _drawn(mark.label) != _drawn(other.label):
+                names = f"{mark.label.path.name} and {other.label.path.name}"
+                cause = f"{names} have the same ground marked as done, and their drawings differ."
+                remedy = "Move one out of the folder if it is a copy, or else untick `done` there."
+                warnings.append(warning("two_worksheets", cause, remedy))
             parts = [rest for part in parts for rest in part.without(its_window)]
         kept += [(part, mark, number) for part in parts]
     return kept

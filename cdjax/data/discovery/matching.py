@@ -1,11 +1,14 @@
-"""Joins files into pairs by their names, never by their order."""
+"""Joins files into pairs by their names or, failing that, by their ground. Their order never counts."""
 
 import collections
 from collections.abc import Callable, Hashable, Iterable
+from pathlib import Path
 from typing import NamedTuple
 
 from cdjax.data.discovery import words
+from cdjax.data.discovery.footprints import same_sheets
 from cdjax.data.discovery.roles import Member
+from cdjax.imagery.readers import polygons
 
 Group = dict[str, Member]
 """The files of one pair, by role."""
@@ -25,7 +28,10 @@ class Matching(NamedTuple):
     """Files that claim the same role in the same pair."""
 
 
-def match(members: Iterable[Member]) -> Matching:
+def match(
+    members: Iterable[Member], path_of: Callable[[Member], Path] | None = None, trusts: bool = False
+) -> Matching:
+    """With `path_of`, it may open the images. If it `trusts`, a label's name need not say that it is one."""
     by_role = _grouped(members, lambda member: member.role)
     groups: list[Group] = []
     rivals: list[list[Member]] = []
@@ -43,18 +49,31 @@ def match(members: Iterable[Member]) -> Matching:
         dates = unmatched
     if not groups and sorted(member.role for member in dates) == [words.AFTER, words.BEFORE]:
         groups, dates = [{member.role: member for member in dates}], []
+    earlier, later = by_role[words.BEFORE], by_role[words.AFTER]
+    if path_of and earlier and later and not (groups or rivals):
+        found = same_sheets(list(map(path_of, earlier)), list(map(path_of, later)))
+        groups = [{words.BEFORE: earlier[one], words.AFTER: later[other]} for one, other in found]
+        paired = {member for group in groups for member in group.values()}
+        dates = [member for member in dates if member not in paired]
 
     orphans = dates
     for role in (words.LABEL, words.UNCHANGED, words.INSPECTED, *words.CLASS_MAPS):
-        orphans += _attach(groups, by_role[role], rivals)
+        orphans += _attach(groups, by_role[role], rivals, trusts or role != words.LABEL)
     return Matching(groups, orphans, rivals)
 
 
-def _attach(groups: list[Group], labels: list[Member], rivals: list[list[Member]]) -> list[Member]:
+def _attach(
+    groups: list[Group], labels: list[Member], rivals: list[list[Member]], trusts: bool
+) -> list[Member]:
     """Gives each group the label that bears its name, and returns those that are left over."""
     if not labels:
         return []
     role = labels[0].role
+    known = {
+        word for group in groups for date in words.DATES for word in words.split_words(str(group[date].entry))
+    }
+    doubtful = {} if trusts else dict.fromkeys(label for label in labels if _is_doubtful(label, known))
+    labels = [label for label in labels if label not in doubtful]
     for key in (*_KEYS, _from_one_folder_up):
         waiting = collections.defaultdict(list)
         for group in groups:
@@ -79,8 +98,19 @@ def _attach(groups: list[Group], labels: list[Member], rivals: list[list[Member]
             rivals.append(labels)
         for group in groups:
             group[role] = labels[0]
-        return []
-    return labels
+        labels = []
+    return [*labels, *doubtful]
+
+
+def _is_doubtful(label: Member, of_dates: set[str]) -> bool:
+    """Tells whether its name says nothing of change, or also something else, as "water_mask" does."""
+    entry = label.entry
+    own = [word for word in words.split_words(str(entry)) if word not in of_dates]
+    if label.is_named or entry.kind == polygons.DRAWING or words.says_change(" ".join([*own, entry.stem])):
+        return False
+    if entry.is_vector and words.LABEL not in map(words.role_of, (entry.stem, *entry.folders[-1:])):
+        return True
+    return any(word.isalpha() for word in set(label.essence()) - of_dates - words.SPLIT_OF.keys())
 
 
 def _from_one_folder_up(member: Member) -> Hashable:

@@ -35,11 +35,13 @@ def pair_folders(first: Path, second: Path) -> dict[str, tuple[Path, Path]]:
     """Each image of `first` with its namesake in `second`, by its path in `first` without the suffix."""
     found = [*members(first, words.BEFORE), *members(second, words.AFTER)]
     matching = match(found)
+    folders = {words.BEFORE: first, words.AFTER: second}
     if not matching.groups:  # Only now, since tile 2001 is no earlier date of tile 2002.
-        matching = match(member._replace(dated=True) for member in found)
+        matching = match(
+            [each._replace(dated=True) for each in found], lambda each: each.entry.under(folders[each.role])
+        )
     for rivals in matching.rivals:
         raise UserError(f"{name_some([str(each.entry) for each in rivals])} have the same name. Remove one.")
-    folders = {words.BEFORE: first, words.AFTER: second}
     orphans = name_some([str(each.entry.under(folders[each.role])) for each in matching.orphans])
     require(matching.groups, f"No image in {first} has a namesake in {second}: {orphans}. Check their names.")
     if orphans:

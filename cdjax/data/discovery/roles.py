@@ -3,7 +3,6 @@
 import collections
 import re
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 from cdjax.data.discovery import words
@@ -29,6 +28,8 @@ class Member(NamedTuple):
     """Whether a date in its stem may differ from that of its pair's other files."""
     depth: int = 0
     """How many folders lie between it and the one that gave its role."""
+    is_named: bool = False
+    """Whether a user's pattern gave its role."""
 
     def essence(self, role: str | None = None) -> tuple[str, ...]:
         """The words of its name but for filler, and for the words of one role or of all."""
@@ -75,6 +76,7 @@ def readings(entries: Sequence[Entry]) -> Iterator[list[Member]]:
     ]
     yield _by_date(entries)
     yield _by_number(entries)
+    yield _by_second_folder(entries, names)
 
 
 def _sites(entries: Sequence[Entry]) -> set[tuple[str, ...]]:
@@ -123,6 +125,19 @@ def _by_number(entries: Sequence[Entry]) -> list[Member]:
     return members
 
 
+def _by_second_folder(entries: Sequence[Entry], names: set[str]) -> list[Member]:
+    """Takes "images" beside "images2", as ArcGIS exports them, for "images1"."""
+    first = {name: f"{name}1" for name in names if f"{name}2" in names and not words.role_of(name)}
+    return [
+        member._replace(entry=entry)
+        for entry in (entries if first else ())
+        if (
+            member := _by_folder(entry._replace(folders=tuple(first.get(f, f) for f in entry.folders)), False)
+            or _by_name(entry, False)
+        )
+    ]
+
+
 def _counts_from_zero(names: set[str]) -> bool:
     return any(
         word.endswith("0") and words.role_of_word(word, from_zero=True)
@@ -167,8 +182,8 @@ def _by_name(entry: Entry, from_zero: bool) -> Member | None:
     role = words.role_of(entry.stem, from_zero)
     if entry.is_vector and role not in (words.UNCHANGED, words.INSPECTED):
         of_folder = words.role_of(entry.folders[-1]) if entry.folders else None
-        may_be_anything = (
-            entry.kind != polygons.DRAWING and Path(entry.name).suffix.lower() in polygons.GENERAL_SUFFIXES
+        may_be_anything = entry.kind != polygons.DRAWING and not entry.name.lower().endswith(
+            (".gpkg", ".geojson", ".shp")
         )
         if of_folder in (words.UNCHANGED, words.INSPECTED):
             role = of_folder
@@ -213,17 +228,25 @@ def _by_date(entries: Sequence[Entry]) -> list[Member]:
     return members
 
 
-def many_dates(entries: Sequence[Entry]) -> list[str]:
-    """A pattern for each date, in order, where files or folders are of more than two."""
+def many_dates(entries: Sequence[Entry], once_each: bool = False) -> list[str]:
+    """Returns a pattern for each date, in order, where files or folders are of more than two.
+
+    With `once_each`, several sites that share their dates are no such series.
+    """
     families = collections.defaultdict(dict)  # type: ignore[var-annotated]
     for entry in entries:
         parts = (*entry.folders, entry.name)
         for depth, part in enumerate(parts):
-            if day := acquired(part) or "".join(words.DATE.findall(part)):
-                family = *parts[:depth], "" if acquired(part) else _undated(part)
-                families[family][day] = "/".join((*parts[: depth + 1], *"*" * (len(parts) - depth - 1)))
+            if date := words.DATE.search(part):
+                # Satellites and versions differ within a series, so only the form of a name's start counts.
+                family = *parts[:depth], re.sub(r"[^\W_]", "x", part[: date.start()])
+                day = acquired(part) or "".join(words.DATE.findall(part))
+                families[family][part] = day, "/".join((*parts[: depth + 1], *"*" * (len(parts) - depth - 1)))
                 break
-    return next(([its[day] for day in sorted(its)] for its in families.values() if len(its) > 2), [])
+    for its in families.values():
+        if len(by_day := dict(its.values())) > 2 and (len(by_day) > 0.9 * len(its) or not once_each):
+            return [by_day[day] for day in sorted(by_day)]
+    return []
 
 
 def _undated(name: str) -> str:
@@ -232,7 +255,7 @@ def _undated(name: str) -> str:
 
 def by_pattern(entries: Sequence[Entry], role: str, pattern: str) -> list[Member]:
     """The files that match. `*` stays within a name, `**/` spans folders, and `:NAME` picks a layer."""
-    glob, layer = split_layer(pattern.replace("\\", "/").removeprefix("./").rstrip("/"))
+    glob, layer = polygons.split_layer(pattern.replace("\\", "/").removeprefix("./").rstrip("/"))
     wildcards = {"**/": "((?:[^/]+/)*)", "*": "([^/]*)", "?": "([^/])"}
     expression = "".join(wildcards.get(part, re.escape(part)) for part in re.split(r"(\*\*/|\*|\?)", glob))
     members = []
@@ -245,15 +268,10 @@ def by_pattern(entries: Sequence[Entry], role: str, pattern: str) -> list[Member
                 for group in range(1, match.re.groups + 1)
             )
             place, _, stem = "/".join(filter(None, (part.strip("/") for part in parts))).rpartition("/")
-            members.append(Member(entry, role, place, stem, layer=layer))
+            members.append(Member(entry, role, place, stem, layer=layer, is_named=True))
     if not members and any(
         re.fullmatch(expression, "/".join(each.folders), re.IGNORECASE) for each in entries
     ):
         return by_pattern(entries, role, f"{glob}/*")
     require(members, f"data.{role} is '{pattern}', which matches no file under data.root. Check the pattern.")
     return members
-
-
-def split_layer(text: str) -> tuple[str, str | None]:
-    match = re.fullmatch(r"(.*\.(?:gpkg|km[lz]|zip)):(.+)", text, re.IGNORECASE)
-    return (match[1], match[2]) if match else (text, None)

@@ -28,7 +28,11 @@ class Entry(NamedTuple):
 
     @property
     def is_vector(self) -> bool:
-        return self.kind not in ("image", UNREAD)
+        return self.kind in ("polygons", polygons.DRAWING)
+
+    @property
+    def is_read(self) -> bool:
+        return self.kind not in (UNREAD, polygons.COCO)
 
     def under(self, root: Path) -> Path:
         return root.joinpath(*self.folders, self.name)
@@ -44,7 +48,9 @@ def walk(root: Path) -> Iterator[Entry]:
         folder = root.joinpath(*folders)
         try:
             listing = {
-                each.name: each.is_dir() for each in os.scandir(folder) if not each.name.startswith(".")
+                each.name: each.is_dir() and not each.name.lower().endswith(".gdb")  # It counts as one file.
+                for each in os.scandir(folder)
+                if not each.name.startswith(".")
             }
         except OSError as error:
             raise UserError(f"Cannot list {folder}: {error.strerror}. Check its permissions.") from None
@@ -107,15 +113,16 @@ def _kind(folder: Path, name: str, suffix: str) -> str | None:
         return "image"
     if suffix == ".json" and name.endswith("_metadata.json"):  # Planet's holds the footprint of a scene.
         return None
-    if suffix in polygons.SUFFIXES | polygons.GENERAL_SUFFIXES and (kind := polygons.kind_of(folder / name)):
+    is_archive = name.lower().endswith(images.ARCHIVES)
+    if is_archive and products.acquired(name):
+        return UNREAD
+    if suffix in polygons.SUFFIXES and (kind := polygons.kind_of(folder / name)):
         return kind
-    is_packed_product = name.lower().endswith(images.ARCHIVES) and (
-        products.acquired(name) or words.role_of(name)
-    )
+    is_packed_role = is_archive and words.role_of(name)
     is_failed_export = (
         suffix == ".json" and words.role_of(folder.name) == words.LABEL and _is_empty(folder / name)
     )
-    return UNREAD if suffix in images.UNREAD_SUFFIXES or is_packed_product or is_failed_export else None
+    return UNREAD if suffix in images.UNREAD_SUFFIXES or is_packed_role or is_failed_export else None
 
 
 def _is_empty(path: Path) -> bool:

@@ -6,6 +6,7 @@ import re
 from cdjax.imagery.readers import quality
 
 BEFORE, AFTER, LABEL, UNCHANGED, INSPECTED = ROLES = ("before", "after", "label", "unchanged", "inspected")
+DATES = (BEFORE, AFTER)
 CLASS_MAPS = ("classes before", "classes after")
 """Two further roles, which together stand for a label."""
 
@@ -70,6 +71,12 @@ def is_other_mask(name: str) -> bool:
     """Whether it marks clouds, a study area or the like."""
     is_other = quality.kind_of(name) is not None or not _OTHER_MASKS.isdisjoint(split_words(name))
     return is_other and "change" not in name.lower()
+
+
+def says_change(name: str) -> bool:
+    """Tells whether a name can only be a label's. A mask, a target or a reference may be of anything."""
+    starts = ("change", "label", "annotation", "groundtruth", "truth", "segmentationclass", "标签")
+    return any(word.startswith(starts) or word in ("gt", "lbl") for word in split_words(name))
 
 
 def split_of(name: str) -> str | None:

@@ -1,7 +1,6 @@
 """The GeoPackage in which a user draws the tiles that `cdjax suggest` has proposed."""
 
 import contextlib
-import re
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,7 +22,6 @@ DESCRIPTION = "A worksheet of cdjax suggest"
 SPLITS = ("train", "val", "test")
 
 _NEEDED = ("done", "split", "scene")
-_OWN_COLUMNS = {*_NEEDED, "rank", "format_version"}
 
 
 class Row(NamedTuple):
@@ -36,24 +34,22 @@ class Row(NamedTuple):
 
 
 def is_worksheet(path: Path) -> bool:
-    """Also one that has lost a layer or a column, lest its drawing pass for the label of the whole scene."""
+    """Recognises one that has lost a layer or column too, lest its drawing pass for a scene's label."""
     if path.suffix.lower() != ".gpkg":
         return False
     with contextlib.suppress(pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError):
         names = pyogrio.list_layers(plain_path(path))[:, 0].tolist()
         layers = [pyogrio.read_info(plain_path(path), layer=name) for name in names]
-        # Without the description, which the first worksheets lack, only the guide's name for it is left.
-        is_bare = names == [CHANGE] and not len(layers[0]["fields"]) and re.match(r"round\d", path.name)
-        return bool(is_bare) or any(
+        return any(
             DESCRIPTION in (layer["layer_metadata"] or {}).values()
-            or len(_OWN_COLUMNS.intersection(layer["fields"])) >= 4 - ("format_version" in layer["fields"])
+            or {"format_version", "rank"} <= set(layer["fields"])  # The first ones have no description.
             for layer in layers
         )
     return False
 
 
 def read_rows(path: Path, warnings: list[Finding]) -> tuple[list[Row], str]:
-    """Its tiles, and their CRS."""
+    """Returns its tiles, and their CRS."""
 
     def lacking(part: str) -> UserError:
         cause = f"{path} is a worksheet of `cdjax suggest`, and lacks {part}."

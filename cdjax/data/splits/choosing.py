@@ -47,12 +47,13 @@ def hold_out(layout: Layout, settings: SourceSettings, seed: int) -> Splits:
     labeled, unlabeled = ([pair for pair in train if pair.labeled == wanted] for wanted in (True, False))
     if layout.answers and not labeled:
         return Splits([], unlabeled, **held_out)
-    require(
-        labeled,
-        f"{layout.root} has no labelled pair to train on. Answer questions with `cdjax label`, put masks in "
-        "a folder named label, under the names of their images, or set data.label. "
-        "In a GeoPackage of `cdjax suggest`, tick `done` for finished tiles.",
+    remedy = (
+        "Answer questions with `cdjax label`, put masks in a folder named label, under the names of their "
+        "images, or set data.label. In a GeoPackage of `cdjax suggest`, tick `done` for finished tiles."
     )
+    if unused := [str(each) for each in layout.warnings if each.code in ("unread", "no_role", "no_partner")]:
+        remedy = f"{' '.join(unused)} Or answer questions with `cdjax label`."
+    require(labeled, f"{layout.root} has no labelled pair to train on. {remedy}")
 
     missing = {
         split: share for split, share in catalogue.held_out_shares(layout.root).items() if not held_out[split]

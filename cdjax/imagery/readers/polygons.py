@@ -1,96 +1,142 @@
-"""Reads the layers, shapes and columns of the files that a GIS saves."""
+"""Reads the layers, shapes and columns of any vector file that GDAL reads."""
 
 import contextlib
+import functools
 import os
 import re
 import warnings
 import zipfile
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 import numpy as np
 import pyogrio
+import pyogrio._geometry
 import pyogrio.errors
 import pyogrio.raw
+import pyproj
 import shapely
 
 from cdjax.errors import UserError, require, unknown
 from cdjax.files import plain_path
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.reprojection import Shapes
+from cdjax.imagery.readers.text import encoding_of
 
-SUFFIXES = {".gpkg", ".geojson", ".shp"}
-GENERAL_SUFFIXES = {".kml", ".kmz", ".json", ".zip"}
-"""Such files lie beside images for many reasons, so their content and their names must say what they are."""
 DRAWING = "labelme"
 """The kind of file whose shapes are in pixels: LabelMe's, and xBD's."""
+COCO = "coco"
+"""A kind of file that is recognised, and not read."""
+
+_USUAL = (".gpkg", ".geojson", ".shp", ".kml", ".kmz", ".gdb")
+"""These are taken for vectors unopened, so that listing is quick and a damaged one is reported."""
+_NEVER_ALONE = {".dbf", ".mid", ".xml", ".vrt", ".txt"}
+"""These are parts of other files, or only point to them."""
+SUFFIXES = {
+    suffix
+    for driver in pyogrio.list_drivers_details().values()
+    for suffix in (driver["read"] and driver["extensions"]) or ()
+} - _NEVER_ALONE
 
 _FAULTS = (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, pyogrio.errors.GeometryError)
+
+# pyogrio lacks names for the type "any geometry" with Z, M or both, and so refuses such a layer.
+pyogrio._geometry.GEOMETRY_TYPES.update(dict.fromkeys((2**31, -(2**31), 2000, 3000), "Unknown"))
 
 
 class Layer(NamedTuple):
     path: Path
     name: str
+    more: tuple[str, ...] = ()
+    """Further layers of the file that are read with it, as one."""
 
     def __str__(self) -> str:
-        return f"{self.path}:{self.name}"
+        return f"{self.path}:{','.join((self.name, *self.more))}"
 
 
 def kind_of(path: Path) -> str | None:
-    """ "polygons", `DRAWING`, or None for any other file."""
+    """Returns "polygons", `DRAWING`, `COCO`, or None for any other file."""
     suffix = path.suffix.lower()
-    with contextlib.suppress(OSError, zipfile.BadZipFile):
+    if suffix in _USUAL:
+        return "polygons"
+    with contextlib.suppress(OSError, UserError):
         if suffix == ".json":
             with path.open("rb") as file:
                 start = file.read(2**16).replace(b"\0", b"")
             if b'"lng_lat"' in start:  # In xBD, only the later date's file has the damage.
                 return None if "pre_disaster" in path.name else DRAWING
-            is_geojson = re.search(rb'"Feature(Collection)?"', start) and b"stac_version" not in start
-            return (
-                "polygons" if is_geojson else DRAWING if re.search(rb'"(shapes|imagePath)"', start) else None
-            )
-        if suffix == ".zip":
-            return "polygons" if _zipped_shapefiles(path) else None
-    return "polygons" if suffix in (*SUFFIXES, ".kml", ".kmz") else None
-
-
-def _zipped_shapefiles(path: Path) -> list[str]:
-    with zipfile.ZipFile(path) as archive:
-        return [
-            name for name in archive.namelist() if name.lower().endswith(".shp") and "__MACOSX" not in name
-        ]
-
-
-def _address(path: Path) -> str:
-    if path.suffix.lower() != ".zip":
-        return str(plain_path(path))
-    return f"/vsizip/{plain_path(path)}/{_zipped_shapefiles(path)[0].rpartition('/')[0]}".rstrip("/")
+            if re.search(rb'"(Feature|FeatureCollection|Topology|esriGeometry\w+)"', start):
+                return None if b"stac_version" in start else "polygons"
+            if re.search(rb'"(shapes|imagePath)"', start):
+                return DRAWING
+            return COCO if re.search(rb'"(file_name|category_id)"', start) else None
+        if suffix in SUFFIXES and _contents(path, modified(path)):
+            return "polygons"
+    return None
 
 
 def layers(path: Path) -> list[Layer]:
-    """Those that have geometry. QGIS also keeps its styles in a layer."""
+    """Returns the layers that have geometry. QGIS also keeps its styles in a layer."""
     if kind_of(path) == DRAWING:
         return [Layer(path, DRAWING)]
+    return [Layer(path, name) for name in _contents(path, modified(path))]
+
+
+@functools.lru_cache(maxsize=64)
+def _contents(path: Path, stamp: tuple) -> dict[str, tuple[str, str]]:
+    """Returns GDAL's address and name for each layer. In an archive, namesakes bear their folders' names."""
+    addresses = {"": str(plain_path(path))}
     try:
-        return [Layer(path, name) for name, geometry in pyogrio.list_layers(_address(path)) if geometry]
-    except _FAULTS as error:
+        if path.suffix.lower() == ".zip":
+            with zipfile.ZipFile(path) as archive:
+                members = [PurePosixPath(name) for name in archive.namelist() if "__MACOSX" not in name]
+            within = {
+                each for name in members for each in (name, name.parent) if each.suffix.lower() in _USUAL
+            }
+            addresses = {str(each): f"/vsizip/{plain_path(path)}/{each}" for each in sorted(within)}
+        with warnings.catch_warnings(action="ignore"):
+            found = [
+                (member, address, name)
+                for member, address in addresses.items()
+                for name, geometry in pyogrio.list_layers(address)
+                if geometry
+            ]
+    except (*_FAULTS, OSError, zipfile.BadZipFile) as error:
         raise _damaged(path, error) from None
+    names = [name for *_, name in found]
+    return {
+        name if names.count(name) == 1 else f"{member.removesuffix(f'/{name}.shp')}/{name}": (address, name)
+        for member, address, name in found
+    }
+
+
+def split_layer(text: str) -> tuple[str, str | None]:
+    """Splits FILE:LAYER into its parts."""
+    match = re.fullmatch(r"(.*(\.\w+)):(.+)", text)
+    return (match[1], match[3]) if match and match[2].lower() in SUFFIXES else (text, None)
+
+
+def named_layer(path: Path, names: str) -> Layer:
+    """Returns the layer of that name, or those that it lists with commas as one."""
+    found = [layer.name for layer in layers(path)]
+    first, *more = listed = [names] if names in found else [name.strip() for name in names.split(",")]
+    for name in listed:
+        if name not in found:
+            raise unknown(f"layer of {path}:", name, found)
+    return Layer(path, first, tuple(more))
 
 
 def only_layer(text: str, option: str) -> Layer:
-    """The one that FILE or FILE:LAYER means."""
-    path, name = Path(text).expanduser(), ""
-    if not path.exists() and ":" in text:
-        path, name = Path(text.rpartition(":")[0]).expanduser(), text.rpartition(":")[2]
-    require(path.is_file(), f"There is no file {path} for {option}. Check the path.")
-    found = {layer.name: layer for layer in layers(path)}
-    if name and name not in found:
-        raise unknown(f"layer of {path}:", name, found)
+    """Returns the layer that FILE or FILE:LAYER means."""
+    file, name = (text, None) if Path(text).expanduser().exists() else split_layer(text)
+    path = Path(file).expanduser()
+    require(path.exists(), f"There is no file {path} for {option}. Check the path.")
+    if name:
+        return named_layer(path, name)
+    found = [layer.name for layer in layers(path)]
     require(found, f"{path} holds no shapes. Give {option} a GeoPackage, GeoJSON or Shapefile.")
-    require(
-        name or len(found) == 1, f"{path} has the layers {', '.join(found)}. Name one, as in {path}:LAYER."
-    )
-    return found[name or next(iter(found))]
+    require(len(found) == 1, f"{path} has the layers {', '.join(found)}. Name one, as in {path}:LAYER.")
+    return Layer(path, found[0])
 
 
 def in_pixels(layer: Layer, grid: Grid, image: object) -> tuple[np.ndarray, dict[str, np.ndarray]]:
@@ -104,28 +150,55 @@ def in_pixels(layer: Layer, grid: Grid, image: object) -> tuple[np.ndarray, dict
 
 
 def modified(path: Path) -> tuple[int, ...]:
-    """While QGIS has a GeoPackage open, its edits are in a file beside it."""
-    return tuple(each.stat().st_mtime_ns for each in filter(os.path.lexists, (path, Path(f"{path}-wal"))))
+    """Returns a stamp of its files. While QGIS has a GeoPackage open, its edits are in a file beside it."""
+    files = sorted(path.iterdir()) if path.is_dir() else (path.with_suffix(".dbf"), path, Path(f"{path}-wal"))
+    return tuple(each.st_mtime_ns + each.st_ctime_ns for each in map(os.stat, filter(os.path.exists, files)))
 
 
 def read_features(layer: Layer) -> tuple[np.ndarray, dict[str, np.ndarray], str]:
-    """The geometries, the columns, and the CRS."""
+    """Returns the geometries, the columns and the CRS. Several layers come in the first one's CRS."""
+    parts = [_read(Layer(layer.path, name)) for name in (layer.name, *layer.more)]
+    if len(parts) == 1:
+        return parts[0]
+    crs = parts[0][2]
+    shapes = [
+        shapely.transform(its, pyproj.Transformer.from_crs(its_crs, crs, True).transform, interleaved=False)
+        for its, _, its_crs in parts
+    ]
+    columns = {
+        name: np.concatenate([its.get(name, np.full(len(rows), None)) for rows, its, _ in parts])
+        for name in dict.fromkeys(name for _, its, _ in parts for name in its)
+    }
+    return np.concatenate(shapes), columns, crs
+
+
+def _read(layer: Layer) -> tuple[np.ndarray, dict[str, np.ndarray], str]:
+    address, name = _contents(layer.path, modified(layer.path)).get(layer.name, (layer.path, layer.name))
     try:
         with warnings.catch_warnings(action="ignore"):
-            metadata, _, shapes, columns = pyogrio.raw.read(
-                _address(layer.path), layer=layer.name, force_2d=True
-            )
+            metadata, _, shapes, values = pyogrio.raw.read(address, layer=name, force_2d=True)
     except _FAULTS as error:
         raise _damaged(layer.path, error) from None
     require(
         metadata["crs"], f"{layer} has no CRS. Assign it one in your GIS; a Shapefile needs its .prj file."
     )
-    by_name = dict(zip(metadata["fields"], columns, strict=True))
-    return shapely.from_wkb(shapes, on_invalid="fix"), by_name, metadata["crs"]
+    names = metadata["fields"]
+    if metadata["encoding"] == "ISO-8859-1":  # It is pyogrio's guess for a Shapefile that names none.
+        _decode_anew([names, *values])
+    return shapely.from_wkb(shapes, on_invalid="fix"), dict(zip(names, values, strict=True)), metadata["crs"]
+
+
+def _decode_anew(columns: list[np.ndarray]) -> None:
+    """Replaces texts that were read as Latin-1 by what their bytes would mean in a text file."""
+    columns = [column for column in columns if column.dtype == object]
+    cells = {text: text.encode("latin-1") for column in columns for text in column if text}
+    if encoding := encoding_of(b"\n".join(cells.values())):
+        for column in columns:
+            column[:] = [text and cells[text].decode(encoding, "replace") for text in column]
 
 
 def texts(column: np.ndarray) -> list[str]:
-    """A missing value is empty."""
+    """Returns the values as text, in which a missing one is empty."""
 
     def text(value: object) -> str:
         if isinstance(value, float):

@@ -14,13 +14,19 @@ _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "gb18030", 
 _SEPARATORS = ",;\t|"
 
 
+def encoding_of(data: bytes) -> str | None:
+    """Returns the encoding that text is likely in, or None if it is no text."""
+    text = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1).best()
+    return None if text is None else text.encoding
+
+
 def read_lines(path: Path) -> list[str]:
     try:
-        text = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS, threshold=1).best()
+        data = path.read_bytes()
     except OSError as error:
         raise UserError(f"Cannot read {path}: {error.strerror}. Check its path.") from None
-    require(text is not None, f"{path} is not text. Save it as UTF-8.")
-    return composed(str(text)).replace("\ufeff", "").rstrip("\0\x1a").splitlines()
+    require(encoding := encoding_of(data), f"{path} is not text. Save it as UTF-8.")
+    return composed(data.decode(encoding or "")).replace("\ufeff", "").rstrip("\0\x1a").splitlines()
 
 
 def if_garbled(text: str) -> str:
