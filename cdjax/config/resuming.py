@@ -29,7 +29,7 @@ def resumed(settings: Settings, stored: dict[str, Any], workdir: str) -> Setting
     if not differing:
         return settings
 
-    now, then = _shipped_values(asked, kept)
+    now, then = _shipped_values(asked, kept.keys() - earlier.keys())
     if (earlier | kept)["data.accept"] == "all":  # It began before pairs were corrected by default.
         then = then | earlier
         now = now | {key: asked[key] for key in earlier if asked[key] == today[key]}
@@ -43,7 +43,7 @@ def resumed(settings: Settings, stored: dict[str, Any], workdir: str) -> Setting
     return from_record(traverse_util.unflatten_dict(earlier | kept | free, sep="."))
 
 
-def _shipped_values(asked: dict[str, Any], kept: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _shipped_values(asked: dict[str, Any], kept: set[str]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Of the shipped config that is nearest to the one asked for: today's, and those of the run's release."""
     today = {name: _flat(read_config(name).to_dict()) for name in shipped_configs()}
     name = min(today, key=lambda name: sum(today[name].get(key) != value for key, value in asked.items()))

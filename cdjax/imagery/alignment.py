@@ -81,7 +81,8 @@ def _clear_peak(surface: np.ndarray, energy: float) -> np.ndarray | None:
 
     Leaning roofs and shadows leave weak peaks of up to 6 px in well registered pairs, such as LEVIR-CD's.
     """
-    if (peak := _peak(surface)) is None or (distance := np.linalg.norm(peak)) < 2:
+    distance = math.dist(np.unravel_index(surface.argmax(), surface.shape), (REACH, REACH))
+    if distance < 2 or surface.max() <= 0:
         return None
     in_place, gain = surface[REACH, REACH] / surface.max(), (surface.max() - surface[REACH, REACH]) / energy
     is_clear = (
@@ -89,7 +90,7 @@ def _clear_peak(surface: np.ndarray, energy: float) -> np.ndarray | None:
         or (distance > 3 and in_place < 0.25 and gain * distance > 0.15)
         or (distance >= 8 and in_place < 0.7)
     )
-    return peak if is_clear else None
+    return _peak(surface) if is_clear else None
 
 
 def measure(read: Read, whole: Window, part: Window | None = None) -> Shift | None:
@@ -154,9 +155,10 @@ def _gradient(image: Image, valid: Valid) -> np.ndarray:
 def _directions(image: Image, valid: Valid) -> np.ndarray:
     gradient = _gradient(image, valid)
     strength = gradient.real**2 + gradient.imag**2
-    if not strength.any():
-        return gradient
-    directions = gradient * gradient * (1 / (strength + np.median(strength[strength > 0])))
+    some = strength.ravel()[::7]
+    if not some.any():
+        return gradient * 0
+    directions = gradient * gradient * (1 / (strength + np.median(some[some > 0])))
     return (directions - directions.mean()) * _taper(*gradient.shape)
 
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import cv2
 import numpy as np
 
+from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.nodata import is_fill
 from cdjax.imagery.pairs import Image, Valid, Window, both_valid
 from cdjax.imagery.readers.grid import Grid
@@ -56,10 +57,10 @@ class WithoutCollar(ImageFile):
     def __init__(self, image: ImageFile, collar: Collar, is_warped: bool) -> None:
         self.path, self.grid, self.metadata = image.path, image.grid, image.metadata
         self.has_alpha, self.row_bytes, self._image = image.has_alpha, image.row_bytes, image
-        self._ground: ImageFile = _Ground(collar, 0)
+        self._ground: ImageFile = _Ground(image, collar, 0)
         if is_warped:  # Warping blends the collar into the pixels beside it.
             steps = image.grid.located_in(collar.grid, np.array([[0.0, 0], [1, 0]]))
-            ground = _Ground(collar, int(np.linalg.norm(steps[1] - steps[0]) - 0.01))
+            ground = _Ground(image, collar, int(np.linalg.norm(steps[1] - steps[0]) - 0.01))
             self._ground = Remapped(ground, image.grid, lambda at: image.grid.located_in(collar.grid, at))
 
     def read(self, window: Window) -> tuple[Image, Valid]:
@@ -70,8 +71,8 @@ class WithoutCollar(ImageFile):
 class _Ground(ImageFile):
     """A blank image that has data wherever a collar lies over `margin` pixels away."""
 
-    def __init__(self, collar: Collar, margin: int) -> None:
-        self.path, self.metadata = None, None  # type: ignore[assignment]
+    def __init__(self, image: ImageFile, collar: Collar, margin: int) -> None:
+        self.path, self.metadata = image.path, Metadata(1, "uint8")
         self.grid, self._collar, self._margin = collar.grid, collar, margin
 
     def read(self, window: Window) -> tuple[Image, Valid]:
@@ -103,7 +104,7 @@ def _candidates(image: ImageFile) -> list[float]:
     values = set()
     for edge in _edges(whole):
         # Each sample of a large image costs a block of each band.
-        for line in [edge] if is_small else edge.spread(_LINE, 5 if count < 5 else 2):
+        for line in [edge] if is_small else edge.spread(_LINE, 3 if count < 5 else 2):
             pixels, valid = (
                 [each if each is None else each[line.slices] for each in held] if held else image.read(line)
             )

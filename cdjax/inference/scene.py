@@ -20,7 +20,7 @@ from cdjax.imagery.corrections import Corrections, find_corrections
 from cdjax.imagery.dates import ReadOptions, open_dates
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Raw, Window
-from cdjax.imagery.readers import plain, products
+from cdjax.imagery.readers import products
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.inference.resampling import resampled
@@ -67,12 +67,6 @@ class Scene:
     def onto_the_map(self, strips: Iterator[Strip]) -> Iterator[Strip]:
         """Brings strips of the tiles' probabilities onto the map's grid."""
         return resampled(strips, self.whole, self.grid.whole, self.to_tiles) if self.to_tiles else strips
-
-    @property
-    def decodes_by_window(self) -> bool:
-        """Rather than whole, or in strips or large blocks, which several readers would each decode."""
-        is_picture = (isinstance(date, Path) and date.suffix.lower() in plain.SUFFIXES for date in self.dates)
-        return not (self.row_bytes or any(is_picture))
 
     def touches(self, window: Window) -> bool:
         """Whether it reaches into the area of interest."""

@@ -36,12 +36,12 @@ CASES = {  # Bands, changed and ignored pixels, and the one problem.
     "landsat7_whole_product": (6, 4096, 0, None),
     "landsat_level2_with_level1": (7, 4096, 0, "(Level 2) and the later is top-of-atmosphere (Level 1)"),
     "oscd_as_published": (13, 24576, 0, None),
-    "sentinel2_cogs_across_baselines": (4, 4096, 0, "--after-offset=-1000"),
+    "sentinel2_cogs_across_baselines": (4, 4096, 0, None),
     "hls_two_sensors": (8, 4096, 0, None),
     "colour_tags_differ": (3, 4096, 0, None),
     "hls_fmask": (4, 4096, 4608, None),
     "scl_in_the_stack": (4, 4096, 4608, None),
-    "white_collar": (3, 4096, 0, "--nodata=255"),
+    "white_collar": (3, 4096, 8192, None),
     "radar_decibels_and_power": (2, 4096, 0, "before seems to be in decibels"),
     "labelme_background_hole": (3, 23040, 0, None),
     "labelme_windows_encoding": (None, 0, 0, "save it as UTF-8"),
@@ -95,10 +95,10 @@ def test_oscd_has_its_published_splits(writers, tmp_path):
     assert counts(checked(tmp_path)) == {"train": (5, 5, 20480), "test": (1, 1, 4096)}
 
 
-def test_the_offset_that_the_warning_names_mends_the_pair(tmp_path, capsys):
+def test_the_offset_that_the_refusal_names_mends_the_pair(tmp_path, capsys):
     paths = save_raster(tmp_path / "a.tif", DEEP_BEFORE), save_raster(tmp_path / "b.tif", DEEP_AFTER + 1000)
-    detector(DEEP).probability(*paths)
-    assert "Remove it with after_offset=-1000" in capsys.readouterr().err
+    with pytest.raises(UserError, match=r"Remove it with after_offset=-1000\. .* accept=offset"):
+        detector(DEEP).probability(*paths)
     assert_undisturbed(*paths, deep=True, after_offset=-1000)
     assert "offset" not in capsys.readouterr().err
 
@@ -132,11 +132,11 @@ def test_colour_tags_give_the_order(tmp_path, turned):
     assert_undisturbed(tmp_path / "before.tif", tmp_path / "after.tif", model=model)
 
 
-def test_tags_that_disagree_with_descriptions_get_a_warning(tmp_path):
+def test_tags_that_disagree_with_descriptions_get_a_note(tmp_path):
     save_raster(tmp_path / "before.tif", BEFORE)
     tagged(tmp_path / "after.tif", AFTER[..., ::-1], {"descriptions": ("blue", "green", "red")})
     assert_undisturbed(tmp_path / "before.tif", tmp_path / "after.tif")
-    assert "colour tags and its bands' descriptions disagree" in problems(with_label(tmp_path))[0]
+    assert "colour tags and its bands' descriptions disagree" in verdict(with_label(tmp_path))[2]
 
 
 def test_a_model_of_one_sensor_finds_its_colours_in_another(tmp_path):
@@ -185,7 +185,7 @@ def test_a_collar_of_any_value(tmp_path, value):
     after = DEEP_AFTER.copy()
     after[:, :8] = value
     save_raster(tmp_path / "before.tif", DEEP_BEFORE), save_raster(tmp_path / "after.tif", after)
-    assert f"data.nodata={value}." in problems(with_label(tmp_path))[0]
+    assert (verdict(with_label(tmp_path))[1], verdict(tmp_path, keep_collars=True)[1]) == (40 * 8, 0)
     assert (verdict(tmp_path, nodata=value)[1], problems(tmp_path, nodata=value)) == (40 * 8, [])
 
 

@@ -1,5 +1,6 @@
 """World files, control points, RPCs, EXIF, palettes, mosaics and pixel sizes."""
 
+import cv2
 import numpy as np
 import PIL.Image
 import PIL.ImageOps
@@ -23,7 +24,7 @@ from tests.imagery.support import (
     verdict,
     with_label,
 )
-from tests.support import UTM, save_image, save_raster
+from tests.support import UTM, ground_box, save_image, save_raster
 
 EAST = np.roll(AFTER, -8, axis=1)
 """The later date, from a grid that starts 8 px further east."""
@@ -56,11 +57,11 @@ def test_world_files(tmp_path, image, world, crs):
 
 
 @pytest.mark.parametrize("suffix", [".png", ".tif"])
-def test_a_damaged_world_file_is_not_taken_for_none(tmp_path, suffix, capsys):
+def test_a_damaged_world_file_is_not_taken_for_none(tmp_path, suffix):
     save_image(path := tmp_path / f"x{suffix}", BEFORE)
     path.with_suffix(".wld").write_text("1\n0\n0\n")
-    detector().probability(path, path)
-    assert f"Warning: {tmp_path}/x.wld is no world file" in capsys.readouterr().err
+    with pytest.raises(UserError, match=r"x\.wld is no world file\. .* or delete it"):
+        detector().probability(path, path)
 
 
 def test_a_date_without_a_position_is_named(tmp_path, capsys):
@@ -232,16 +233,23 @@ def test_a_crs_that_cannot_be_transformed(tmp_path, local):
     assert f'{local}.tif (LOCAL_CS["Site")' in said
 
 
-def test_another_pixel_size_gets_a_warning_and_can_be_resampled(tmp_path, capsys):
+def test_another_pixel_size_is_resampled(tmp_path, capsys):
     model = detector(metadata=Metadata(3, "uint8", pixel_size=10.0))
     fine = [
         save_raster(tmp_path / f"{number}.tif", date.repeat(2, 0).repeat(2, 1), transform=at(size=0.5))
         for number, date in enumerate((BEFORE, AFTER))
     ]
-    assert model.probability(*fine).shape == (80, 96)
+    assert model.probability(*fine, resample=False).shape == (80, 96)
     assert "pixels are 5 m wide, and this model was trained on 10 m" in capsys.readouterr().err
     resampled = model.probability(*fine, resample=True)
     assert np.corrcoef(resampled.ravel(), model.probability(BEFORE, AFTER).ravel())[0, 1] > 0.9
+    enlarged = cv2.resize(resampled, (96, 80), interpolation=cv2.INTER_LINEAR)
+    np.testing.assert_allclose(model.probability(*fine), enlarged, atol=1e-5)
+    model.write(
+        *fine, tmp_path / "map.tif", preview=tmp_path / "map.png", bbox=ground_box(5, 4, 30, 20).bounds
+    )
+    with rasterio.open(tmp_path / "map.tif") as file:
+        assert (file.shape, file.transform) == ((32, 50), at(5, 4, 0.5))
     assert "Warning" not in capsys.readouterr().err
     with pytest.raises(UserError, match="does not record its pixel size"):
         detector().probability(*fine, resample=True)

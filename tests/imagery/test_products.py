@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from cdjax.errors import UserError
 from cdjax.imagery.metadata import Metadata
 from tests.imagery.support import (
     CHANGED,
@@ -120,7 +121,9 @@ def test_landsat_7_and_8(tmp_path, folders):
     assert checked(tmp_path)["bands"]["names"] == ["blue", "green", "red", "nir"]
 
 
-def test_products_in_the_wrong_order_get_a_warning(tmp_path, capsys):
+def test_products_in_the_wrong_order_are_refused(tmp_path, capsys):
     dates = [landsat(tmp_path / "{}", DEEP_AFTER, "LC08", day) for day in ("20230616", "20190605")]
-    detector(DEEP).probability(*dates)
-    assert "The earlier date is of 20230616, and the later of 20190605" in capsys.readouterr().err
+    with pytest.raises(UserError, match="of 2023-06-16 by its name, and the later of 2019-06-05"):
+        detector(DEEP).probability(*dates)
+    detector(DEEP).probability(*dates, accept="swapped_dates")
+    assert "Swap them" in capsys.readouterr().err

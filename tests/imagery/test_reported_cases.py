@@ -5,6 +5,7 @@ import runpy
 import numpy as np
 import pytest
 
+from cdjax.errors import UserError
 from cdjax.imagery.bands import RGB
 from cdjax.imagery.metadata import Metadata
 from tests.imagery.support import DEEP, detector, verdict
@@ -15,11 +16,11 @@ CASES = {
     "png_world_files": ({}, 4096, 4096, "warped"),
     "exif_upside_down": ({}, 4096, 0, "EXIF"),
     "palette_tiff_warped": ({}, 4096, 0, "warped"),
-    "misregistered": ({}, 4096, 0, "8 px left and 0 px down"),
+    "misregistered": ({}, 4096, 2048, "8 px left and 0 px down"),
     "sentinel2_offset_tag": ({}, 4096, 0, "x 1 -1000"),
     "dates_in_other_units": ({}, 4096, 0, "--after-scale=10000"),
     "untagged_9999": ({}, 4096, 8192, "-9999 cannot be data"),
-    "untagged_black_collar": ({}, 4096, 0, "black collar"),
+    "untagged_black_collar": ({}, 4096, 8192, "black collar"),
     "multispectral_alpha": ({}, 4096, 8192, "Transparent"),
     "sentinel1_vv_vh_files": ({}, 4096, 0, "before before,"),
     "band_order_differs": ({}, 4096, 0, "matched by name"),
@@ -57,14 +58,14 @@ def test_check(writers, tmp_path, name):
     *counts, said = verdict(tmp_path, **keys)
     assert words in said
     assert counts == [changed, ignored]
-    assert ("look like change. Mend it" in said) == (name == "misregistered")
+    assert ("is moved onto" in said) == (name == "misregistered")
 
 
 def test_nodata_that_a_sidecar_adds_later(writers, tmp_path):
     writers["nodata_added_in_sidecar"](tmp_path)
-    assert verdict(tmp_path)[1] == 0
+    assert verdict(tmp_path, keep_collars=True)[1] == 0
     (tmp_path / "sidecar.txt").rename(tmp_path / "after.tif.aux.xml")
-    assert verdict(tmp_path)[1] == 8192
+    assert verdict(tmp_path, keep_collars=True)[1] == 8192
 
 
 MAPS = {
@@ -72,9 +73,9 @@ MAPS = {
     "gcps_only": ("tif", False, 16, 0, {}),
     "rpcs_only": ("tif", False, 16, 0, {}),
     "png_world_files": ("png", False, 16, 0, {}),
-    "misregistered": ("tif", False, 8, 0, {"align": True}),
+    "misregistered": ("tif", False, 8, 0, {}),
     "vrt_mosaic": ("vrt", False, 0, 0, {}),
-    "untagged_black_collar": ("tif", False, 0, 32, {"nodata": 0}),
+    "untagged_black_collar": ("tif", False, 0, 32, {}),
     "sentinel2_offset_tag": ("tif", True, 0, 0, {}),
     "dates_in_other_units": ("tif", True, 0, 0, {"after_scale": 10000}),
     "untagged_9999": ("tif", True, 0, 32, {}),
@@ -98,8 +99,8 @@ def test_the_map_is_that_of_the_undisturbed_pair(writers, tmp_path, name):
     assert np.nanstd(found) > 1e-3
 
 
-def test_another_resolution_gets_a_warning_with_both_sizes(writers, tmp_path, capsys):
+def test_far_coarser_pixels_are_refused_with_both_sizes(writers, tmp_path):
     writers["other_resolution"](tmp_path)
     model = detector(metadata=Metadata(3, "uint8", pixel_size=1.0))
-    model.probability(tmp_path / "before.tif", tmp_path / "after.tif")
-    assert "8 m wide, and this model was trained on 1 m" in capsys.readouterr().err
+    with pytest.raises(UserError, match=r"8 m wide, and this model was trained on 1 m.* resample=False"):
+        model.probability(tmp_path / "before.tif", tmp_path / "after.tif")

@@ -177,17 +177,17 @@ def test_a_black_collar(tmp_path, capsys, save, suffix):
     later = AFTER.copy()
     later[EDGE] = 0
     save(before := tmp_path / f"before.{suffix}", BEFORE), save(after := tmp_path / f"after.{suffix}", later)
-    detector().probability(before, after)
+    assert_undisturbed(before, after, missing=EDGE)
     assert "black collar" in capsys.readouterr().err
     assert_undisturbed(before, after, missing=EDGE, nodata=0)
     assert "black collar" in verdict(with_label(tmp_path))[2]
-    assert (verdict(tmp_path)[1], verdict(tmp_path, nodata=0.0)[1]) == (0, 40 * 8)
+    assert [verdict(tmp_path, keep_collars=True, nodata=each)[1] for each in (None, 0.0)] == [0, 40 * 8]
 
     bands = "".join(
         f'<PAMRasterBand band="{band}"><NoDataValue>0</NoDataValue></PAMRasterBand>' for band in (1, 2, 3)
     )
     after.with_name(f"{after.name}.aux.xml").write_text(f"<PAMDataset>{bands}</PAMDataset>")
-    assert verdict(tmp_path)[1] == 40 * 8
+    assert verdict(tmp_path, keep_collars=True)[1] == 40 * 8
 
 
 def test_the_pages_of_a_tiff_are_its_bands(tmp_path):

@@ -15,6 +15,8 @@ Locate = Callable[[Points], Points]
 
 _MESH = 32
 """Places are worked out this many pixels apart, and interpolated in between."""
+_LONGEST_READ = 4096
+"""Keeps the memory flat where the source is much finer. OpenCV takes no side over 32,767 px."""
 
 
 class Remapped(ImageFile):
@@ -60,6 +62,8 @@ def remap(
     lowest, highest = np.array([cv2.minMaxLoc(axis)[:2] for axis in places]).T
     left, top = start = np.clip(np.floor(lowest), 0, size - 1).astype(int).tolist()
     right, bottom = np.clip(np.ceil(highest) + 1, np.add(start, 1), size).astype(int).tolist()
+    if max(bottom - top, right - left) > _LONGEST_READ and max(window[2:]) > _MESH:
+        return _in_halves(lambda half: remap(read, source, locate, half, interpolation), window)
     pixels, valid = read(Window(top, left, bottom - top, right - left))
     columns, rows = (axis - np.float32(first) for axis, first in zip(places, start, strict=True))
 
@@ -78,6 +82,14 @@ def remap(
     return np.concatenate(
         [sample(pixels[..., band : band + 4]) for band in range(0, pixels.shape[-1], 4)], -1
     ), valid
+
+
+def _in_halves(read: Read, window: Window) -> tuple[Image, Valid]:
+    axis = int(window.width > window.height)
+    first = window._replace(**{("height", "width")[axis]: window[2 + axis] // 2})
+    halves = [read(half) for half in (first, *window.without(first))]
+    valid = [np.ones(pixels.shape[:2], bool) if valid is None else valid for pixels, valid in halves]
+    return np.concatenate([pixels for pixels, _ in halves], axis), np.concatenate(valid, axis)
 
 
 def _places(locate: Locate, window: Window) -> list[np.ndarray]:
