@@ -43,12 +43,18 @@ class ChangeMap:
             self.grid.width <= _WIDEST,
             f"{path} is {self.grid.width:,} px wide, and the limit is {_WIDEST:,}. Cut it into parts.",
         )
+        self._is_blurred = path.suffix.lower() in (".jpg", ".jpeg") and self.largest() == 255
 
     @functools.cached_property
     def legend(self) -> Legend:
-        """What the values mean, which takes a pass over the whole map."""
+        return legend_of(self.path, self.found, self._stated, self._zero_is_tagged)
+
+    @functools.cached_property
+    def found(self) -> set[int]:
+        """The values in the file, which takes a pass over all of it."""
         found: set[int] = set()
         for _, pixels, valid in self._strips("Looking at the map"):
+            pixels = self._without_noise(pixels)
             values = np.unique(_runs(pixels[..., 0] if valid is None else pixels[..., 0][valid])[0])
             found.update(map(int, values[: _MOST_CLASSES + 1]))
             for fault, is_so in {
@@ -60,7 +66,7 @@ class ChangeMap:
                     raise NotAMask(
                         f"{self.path} {fault}. Give a mask of classes, such as the --out of `cdjax predict`."
                     )
-        return legend_of(self.path, found, self._stated, self._zero_is_tagged)
+        return found
 
     @property
     def values(self) -> list[int]:
@@ -75,7 +81,13 @@ class ChangeMap:
 
     def labels(self) -> Iterator[Strip]:
         assert self.legend  # Its pass must end before this one begins.
-        return (Strip(top, self.label(*read)) for top, *read in self._strips("Reading the map"))
+        return (
+            Strip(top, self.label(pixels, valid)) for top, pixels, valid in self._strips("Reading the map")
+        )
+
+    def _without_noise(self, pixels: Image) -> Image:
+        """Restores a mask of black and white that JPEG has blurred."""
+        return np.where(pixels > 127, np.uint8(255), np.uint8(0)) if self._is_blurred else pixels
 
     def _strips(self, title: str) -> Iterator[tuple[int, Image, Valid]]:
         height, width = self.grid[:2]
@@ -98,7 +110,7 @@ class ChangeMap:
         known = {
             value: number for number, value in enumerate(self.values) if value not in self._stated.ignored
         }
-        values, lengths = _runs(pixels[..., 0])
+        values, lengths = _runs(self._without_noise(pixels)[..., 0])
         found, of_run = np.unique(values, return_inverse=True)
         numbers = np.array([known.get(value, IGNORED) for value in found.tolist()], np.uint8)
         label = np.repeat(numbers[of_run], lengths).reshape(pixels.shape[:2])

@@ -133,7 +133,7 @@ def _correct(report: dict[str, Any], mapped: ChangeMap, checked: reference.Check
     if members := _changes(mapped):
         stratum = sample.widest(members)
         report["changed"] |= {
-            "widened_by": _ground(stratum, mapped, has_rings=sample.areas[list(RINGS)].any()),
+            "widened_by": _ground(stratum, mapped, has_rings=any(sample.areas[list(RINGS)])),
             "points_to_halve": sample.points_to_halve(members, checked.counts.pixels),
         }
 

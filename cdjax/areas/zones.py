@@ -63,7 +63,7 @@ def read_zones(layer: polygons.Layer, field: str | None, mapped: ChangeMap, foun
     # A column of fractions holds each part's area or the like.
     others = [polygons.texts(each) for each in columns.values() if each.dtype.kind != "f"]
     rows: dict[str, dict[tuple[str, ...], list[int]]] = {}
-    for index in np.flatnonzero((shapely.area(shapes) > 0) | (cut_off > 0)):
+    for index in np.flatnonzero((shapely.area(shapes) > 0) | (cut_off > 0)).tolist():
         cells = tuple(each[index] for each in others)
         rows.setdefault(names[index] or f"zone {index + 1}", {}).setdefault(cells, []).append(index)
     require(rows, f"{layer} holds no polygon. Give --zones a file of areas.")

@@ -15,7 +15,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--points", metavar="FILE", help="asks about these points of `area --sample`")
     add_value_flags(parser)
     add_page_flags(parser)
-    parser.set_defaults(overrides={}, align=False, aoi=None)
+    parser.set_defaults(overrides={}, align=None, aoi=None)
     parser.epilog = "The keys that say how to read the images are as in training: --config.data.bands=4,3,2."
 
 

@@ -14,7 +14,7 @@ from cdjax.asking.session import Question
 from cdjax.data.checks.summary import examine
 from cdjax.data.discovery.named import is_folder_of_images, namesakes, pair_folders
 from cdjax.data.settings import SourceSettings
-from cdjax.errors import require
+from cdjax.errors import UserError, require
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.classes import ChangeClass, Classes
 from cdjax.imagery.file_pair import FilePair
@@ -91,6 +91,8 @@ def _decoding(mapped: ChangeMap) -> tuple[ChangeMap | None, float]:
     except NotAMask:
         largest = 1 if is_own_map(mapped.path) else mapped.largest()
         return None, next((top for top in (1, 100, 255) if largest <= top), largest)
+    except UserError:  # Where the values are in doubt, the legend lists them all and claims nothing.
+        return ChangeMap(mapped.path, Stated(tuple(mapped.found - {0}))), 1
     return mapped, 1
 
 

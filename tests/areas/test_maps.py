@@ -17,7 +17,7 @@ from cdjax.imagery.readers.polygons import only_layer
 from cdjax.main import main
 from cdjax.outputs.priors import write_prior
 from cdjax.page.viewing import Viewing, open_pairs
-from tests.support import UTM, draw_pair, ground_box, save_raster, save_shapes
+from tests.support import UTM, draw_pair, ground_box, save_image, save_raster, save_shapes
 
 GEOD = pyproj.Geod(ellps="WGS84")
 
@@ -153,6 +153,12 @@ def test_doubtful_values_are_refused(tmp_path, area, values, nodata):
     assert "--change-values" in area(striped(tmp_path / "m.tif", np.uint8(values), nodata=nodata))
 
 
+def test_a_jpegs_noise_is_no_class(tmp_path, area):
+    mask = draw_pair(0)[2]
+    save_image(tmp_path / "m.jpg", mask)
+    assert area(tmp_path / "m.jpg")["classes"]["255"]["area_px"] == (mask > 0).sum()
+
+
 @pytest.mark.parametrize("ones", [0, 2])
 def test_a_prior_has_its_position_and_its_unsure_pixels(tmp_path, area, ones):
     prior = ScenePrior.empty((10, 10))
@@ -181,6 +187,7 @@ def test_a_sample_from_when_ones_were_a_class_still_counts(tmp_path, area):
     [
         (np.uint8([1, 2]), [0, 255]),
         (np.int16([-9999, 1]), [0, 255]),
+        (np.uint8([0, 1, 255]), [0, 255]),
         (np.arange(20, 68, dtype=np.uint8), [51, 53]),
     ],
 )
