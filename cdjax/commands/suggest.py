@@ -4,6 +4,7 @@ import argparse
 import collections
 from pathlib import Path
 
+from cdjax.commands.output_flags import add_overwrite_flag
 from cdjax.commands.source import add_source_flags, source_keys
 
 
@@ -28,12 +29,15 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--seed", type=int, default=0, help="of the clustering, and of the draw for val and test"
     )
+    add_overwrite_flag(parser)
 
 
 def run(flags: argparse.Namespace) -> int:
     from cdjax.api import suggest
 
-    options = {name: getattr(flags, name) for name in ("out", "model", "tile_size", "dinov2", "seed")}
+    options = {
+        name: getattr(flags, name) for name in ("out", "model", "tile_size", "dinov2", "seed", "overwrite")
+    }
     keys = {f"data.{key}": value for key, value in source_keys(flags).items()}
     splits = collections.Counter(
         each.split for each in suggest(flags.root, flags.count, overrides=keys, **options)
