@@ -4,7 +4,6 @@ import argparse
 import importlib.util
 import io
 import os
-import signal
 import sys
 from collections.abc import Sequence
 
@@ -35,7 +34,7 @@ def _run(flags: argparse.Namespace) -> int:
         return status
     except BrokenPipeError:  # As under `| head`.
         progress.discard(sys.stdout)
-        return 128 + signal.SIGPIPE
+        return 141  # As a shell reports SIGPIPE, for which Windows has no name.
     except UserError as error:
         message, status = str(error), 1
     except Interrupted as stop:

@@ -157,13 +157,14 @@ ENTRY %main {
 
 @pytest.mark.gpu
 def test_a_stopped_run_goes_on_and_its_map_is_the_cpus(scenes, tmp_path, monkeypatch):
-    flags = support.tiny_flags(scenes, tmp_path, train__steps=300, model__name="lite_fpn")
+    steps = 30 if jax.devices()[0].platform == "cpu" else 300  # A GPU must not end before it is stopped.
+    flags = support.tiny_flags(scenes, tmp_path, train__steps=steps, model__name="lite_fpn")
     process = support.start_cdjax(*flags)
-    support.wait_for_step(20, process, tmp_path)
+    support.wait_for_step(5, process, tmp_path)
     process.terminate()
     assert "saved step" in process.communicate()[1]
     assert "Resuming from step" in support.run_cdjax(*flags)[1]
-    assert [step for step, _ in support.losses(tmp_path)] == list(range(1, 301))
+    assert [step for step, _ in support.losses(tmp_path)] == list(range(1, steps + 1))
 
     dates = scenes / "test/A/0.png", scenes / "test/B/0.png"
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")
