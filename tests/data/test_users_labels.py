@@ -3,6 +3,7 @@
 import runpy
 import shlex
 import shutil
+import zipfile
 
 import numpy as np
 import pyogrio.raw
@@ -204,6 +205,33 @@ def test_only_a_file_whose_name_says_so_is_a_label(scene, name):
     save_shapes(scene / "labels_2024.gpkg", BOXES[:1])
     changed, _, said = verdict(scene)
     assert (changed, f"not used: {name}" in said) == (50, True)
+
+
+def test_folders_within_folders_of_a_kml(users, tmp_path):
+    users["kml_folders"](tmp_path)
+    text = (tmp_path / "labels.kml").read_text().replace("</Folder><Folder>", "<Folder>")
+    (tmp_path / "labels.kml").write_text(text.replace("</Folder>", "</Folder></Folder>"))
+    assert verdict(tmp_path)[0] == 4096
+
+
+@pytest.mark.parametrize("folder", ["北区/".encode("gbk"), b"north\\"])
+def test_a_zip_as_windows_writes_it(scene, tmp_path_factory, folder):
+    save_layer(file := tmp_path_factory.mktemp("layer") / "sites.shp", [FIRST, SECOND])
+    stand_in = "#" * len(folder)
+    with zipfile.ZipFile(scene / "labels.zip", "w") as archive:
+        for part in file.parent.iterdir():
+            archive.write(part, stand_in + part.name)
+    (scene / "labels.zip").write_bytes((scene / "labels.zip").read_bytes().replace(stand_in.encode(), folder))
+    assert verdict(scene)[0] == 66
+
+
+def test_an_area_of_interest_far_larger_than_the_projection(scene, tmp_path_factory):
+    save_layer(scene / "labels.gpkg", [FIRST, SECOND])
+    areas = tmp_path_factory.mktemp("areas") / "areas.gpkg"
+    save_layer(areas, [shapely.box(-180, -90, 180, 90)], "world", "EPSG:4326")
+    save_layer(areas, [shapely.box(-170, -56, -30, 75)], "americas", "EPSG:4326", append=True)
+    assert verdict(scene, aoi=f"{areas}:world")[:2] == (66, 0)
+    assert "lies outside" in refusal(scene, aoi=f"{areas}:americas")
 
 
 def test_a_second_file_of_labels_is_not_passed_over(scene):

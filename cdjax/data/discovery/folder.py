@@ -179,7 +179,7 @@ def _find_pairs(
         role = rivals[0].role
         raise UserError(
             f"{name_some([str(each.entry) for each in rivals])} in {root} could each be the same "
-            f"pair's {role}. Remove one, or choose with --config.data.{role}=PATTERN."
+            f"pair's {role}. Remove one, merge them, or choose with --config.data.{role}=PATTERN."
         )
     if not matching.groups and (refusal := leftovers.why_unpaired(root, entries, matching, unread)):
         raise UserError(refusal)

@@ -6,7 +6,7 @@ import os
 import re
 import warnings
 import zipfile
-from pathlib import Path, PurePosixPath
+from pathlib import Path, PureWindowsPath
 from typing import NamedTuple
 
 import numpy as np
@@ -69,7 +69,7 @@ def kind_of(path: Path) -> str | None:
                 return None if b"stac_version" in start else "polygons"
             if re.search(rb'"(shapes|imagePath)"', start):
                 return DRAWING
-            return COCO if re.search(rb'"(file_name|category_id)"', start) else None
+            return COCO if re.search(rb'(?s)"images".*"file_name"|"category_id"', start) else None
         if suffix in SUFFIXES and _contents(path, modified(path)):
             return "polygons"
     return None
@@ -89,11 +89,10 @@ def _contents(path: Path, stamp: tuple) -> dict[str, tuple[str, str]]:
     try:
         if path.suffix.lower() == ".zip":
             with zipfile.ZipFile(path) as archive:
-                members = [PurePosixPath(name) for name in archive.namelist() if "__MACOSX" not in name]
-            within = {
-                each for name in members for each in (name, name.parent) if each.suffix.lower() in _USUAL
-            }
-            addresses = {str(each): f"/vsizip/{plain_path(path)}/{each}" for each in sorted(within)}
+                members = [PureWindowsPath(name) for name in archive.namelist() if "__MACOSX" not in name]
+            within = {each for name in members for each in (name, name.parent)}
+            files = sorted(each.as_posix() for each in within if each.suffix.lower() in _USUAL)
+            addresses = {file: f"/vsizip/{plain_path(path)}/{file}" for file in files}
         with warnings.catch_warnings(action="ignore"):
             found = [
                 (member, address, name)
