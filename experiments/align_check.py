@@ -15,8 +15,9 @@ import PIL.Image
 import scipy.ndimage
 
 from cdjax import main as command_line
-from cdjax.imagery.dates import ReadOptions, open_dates
+from cdjax.imagery.dates import ReadOptions
 from cdjax.imagery.pairs import Pixels
+from cdjax.inference.scene import open_scene
 from experiments.map_scaling import read_scenes
 
 
@@ -36,8 +37,7 @@ def moved(scenes: list[Pixels], with_label: bool) -> list[Pixels]:
 
 
 def is_moved(before: np.ndarray, after: np.ndarray) -> bool:
-    with open_dates(before, after, ReadOptions()) as dates:
-        return bool((shift := dates.measure_shift()) and shift.largest)
+    return bool(open_scene(before, after, None, ReadOptions(align=True)).corrections.shift)
 
 
 def iou(model: str, scenes: list[Pixels], *flags: str) -> float:

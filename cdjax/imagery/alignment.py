@@ -85,12 +85,9 @@ def _clear_peak(surface: np.ndarray, energy: float) -> np.ndarray | None:
     if distance < 2 or surface.max() <= 0:
         return None
     in_place, gain = surface[REACH, REACH] / surface.max(), (surface.max() - surface[REACH, REACH]) / energy
-    is_clear = (
-        gain > 0.2  # The dates are much alike, so even a small shift is sure.
-        or (distance > 3 and in_place < 0.25 and gain * distance > 0.15)
-        or (distance >= 8 and in_place < 0.7)
-    )
-    return _peak(surface) if is_clear else None
+    is_strong = gain > (0.12 if distance >= 4 else 0.2)
+    is_far = in_place < 0.7 and distance >= (6 if in_place < 0.25 else 8)
+    return _peak(surface) if is_strong or is_far else None
 
 
 def measure(read: Read, whole: Window, part: Window | None = None) -> Shift | None:

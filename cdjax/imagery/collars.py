@@ -18,6 +18,8 @@ from cdjax.imagery.readers.remapping import Remapped
 _BLOCK, _LINE, _SMALL_IMAGE = 512, 32, 2**21
 _LONGER_THAN_A_ROOF = 512
 """In pixels along the border."""
+_FEW_LEVELS = 6
+"""Ground that is clipped to one value has pixels this near to it all around."""
 _NOISE, _RINGING, _RIM, _MARGIN = 2, 48, 16, 2
 """Lossy compression moves a collar's values by a few levels, and by many within 16 px of the ground."""
 
@@ -158,6 +160,7 @@ def _with_rim(image: ImageFile, core: Collar) -> Collar | None:
     """Adds what compression has smeared. Returns None where the flat part fades into the ground instead."""
     whole, collar = image.grid.whole, Collar(image.grid, core.value, is_everything=True)
     reach = _RIM + _MARGIN + 1 if image.is_lossy else 1
+    least = _RINGING / 2 if image.is_lossy else 0 if image.metadata.dtype == "float32" else _FEW_LEVELS
     ring_pixels, faded_pixels, has_texture = 0, 0, False
     for block in sorted({near for each in core.blocks for near in _blocks(whole, each.grown(reach))}):
         outer = block.grown(reach).intersection(whole)
@@ -169,7 +172,7 @@ def _with_rim(image: ImageFile, core: Collar) -> Collar | None:
             is_ground = ~mask if valid is None else ~mask & valid
             if (ground := distance[is_ground]).size:
                 ring = distance[is_ground & _dilated(mask, 1)]
-                limit = _RINGING / 2 if image.is_lossy else np.median(ground[:: ground.size // 999 + 1]) / 10
+                limit = max(np.median(ground[:: ground.size // 999 + 1]) / 10, least)
                 ring_pixels, faded_pixels = ring_pixels + ring.size, faded_pixels + (ring <= limit).sum()
                 has_texture = has_texture or len(np.unique(ground[:: ground.size // 9999 + 1])) > 4
         collar.is_everything &= bool(mask.all())

@@ -7,6 +7,7 @@ from cdjax.findings import Finding, warning
 from cdjax.imagery import alignment, units
 from cdjax.imagery.collars import Collar, WithoutCollar, find_collar
 from cdjax.imagery.dates import Dates
+from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.remapping import Remapped, Translated
 
@@ -45,6 +46,9 @@ def find_corrections(dates: Dates) -> Corrections:
         for date, collar in zip(("earlier", "later"), found, strict=True)
         if collar
     ]
+    if _is_empty(dates):
+        cause = "No pixel has data in both dates, so nothing of that pair is mapped or learnt."
+        return Corrections(found, notes=(*notes, warning("empty", cause, "One is empty, or under cloud.")))
     if not dates.before.metadata.dtype == dates.after.metadata.dtype == "uint8":
         patches = dates.of_interest().spread(128, 3 if dates.metadata.count < 5 else 2)
         dates.rescalings, of_units = units.compare(
@@ -53,6 +57,13 @@ def find_corrections(dates: Dates) -> Corrections:
         notes += of_units
     shift, note = _shift(dates, options.align)
     return Corrections(found, dates.rescalings, shift, (*notes, *filter(None, [note])))
+
+
+def _is_empty(dates: Dates) -> bool:
+    """Tells whether there is no data at all. As a rule, the pixel in the middle settles that."""
+    middle = Window(dates.grid.height // 2, dates.grid.width // 2, 1, 1)
+    masks = (dates.read(window).valid for window in (middle, *dates.grid.whole.tiles(1024)))
+    return not (dates.aoi or any(valid is None or valid.any() for valid in masks))
 
 
 def _collars(dates: Dates) -> tuple[Collar | None, ...]:

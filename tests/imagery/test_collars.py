@@ -68,6 +68,13 @@ def test_water_that_fades_to_black_is_no_collar():
     assert not missing(ground(), (ground() * shore).astype(np.uint8)).any()
 
 
+def test_a_dark_forest_is_no_collar():
+    noise = cv2.GaussianBlur(np.random.default_rng(0).standard_normal((256, 256, 3)), (0, 0), 3)
+    forest = np.clip(noise * 40, 0, 255).astype(np.uint8)
+    forest[:40, :40] = 0
+    assert not missing(ground(), forest).any()
+
+
 def test_a_black_tile_is_nodata_beside_ground():
     assert missing(ground(), 0 * ground()).all()
     assert not missing(0 * ground(), 0 * ground()).any()

@@ -198,7 +198,7 @@ def test_labelme_paints_its_shapes_in_order(tmp_path):
     write_pairs(tmp_path, ["x"], ("A", "B"))
     (tmp_path / "B/x.json").write_text(json.dumps({"shapes": shapes}), "utf-16")
     assert verdict(tmp_path, where="label=new")[:2] == (100 - 36 + 4 - 4, 16)
-    assert verdict(tmp_path)[:2] == (64 + 9, 16)
+    assert verdict(tmp_path, where="label=new,old")[:2] == (64 + 9, 16)
 
 
 def test_masks_one_folder_down_and_a_background_that_is_not_black(tmp_path):

@@ -146,6 +146,8 @@ def test_theias_empty_dates_and_clouds_are_nodata(shared):
     assert {each.mean() for each in unseen.values()} > {0, 1}
     for folder, expected in unseen.items():
         np.testing.assert_array_equal(~read(*sorted([clear, folder])).valid, expected)
+        notes = open_scene(*sorted([clear, folder]), None, ReadOptions()).notes
+        assert ("empty" in [note.code for note in notes]) == expected.all()
 
 
 @pytest.mark.parametrize("factor", [0.3, 0.55, 2.5])

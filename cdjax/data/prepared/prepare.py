@@ -76,9 +76,7 @@ class ChangePairs(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # t
 def prepare(settings: SourceSettings, out: Path, tile_size: int, seed: int) -> dict[str, int]:
     """Returns the number of tiles in each split. A missing val or test is drawn now, by `seed`."""
     require(16 <= tile_size <= MAX_TILE_SIZE, f"--tile-size is {tile_size}. Give 16 to {MAX_TILE_SIZE}.")
-    require(
-        not out.exists() or (out.is_dir() and not any(out.iterdir())), f"{out} exists. Choose a new --out."
-    )
+    _require_free(out)
     layout = open_layout(settings)
     require(not layout.is_prepared, f"{layout.root} is prepared already. Name the folder of images.")
     if layout.answers:
@@ -114,4 +112,10 @@ def prepare(settings: SourceSettings, out: Path, tile_size: int, seed: int) -> d
             file.rename(scratch / file.name)
         shutil.rmtree(scratch / "build")
         write_json(scratch / records.INDEX, index)
+        _require_free(out)  # What was put there meanwhile would be lost.
     return {split: len(pairs) for split, pairs in splits.items()}
+
+
+def _require_free(out: Path) -> None:
+    is_free = not out.exists() or (out.is_dir() and not any(out.iterdir()))
+    require(is_free, f"{out} exists. Choose a new --out.")
