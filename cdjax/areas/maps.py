@@ -94,7 +94,8 @@ class ChangeMap:
         tops = range(0, height, STRIP_HEIGHT)
         with rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES), open_image(self.path) as (image, _):
             for top in progress.track(tops, title, len(tops)):
-                yield top, *image.read_numbers(Window(top, 0, min(STRIP_HEIGHT, height - top), width))
+                pixels, valid = image.read_numbers(Window(top, 0, min(STRIP_HEIGHT, height - top), width))
+                yield top, pixels, None if valid is None or valid.all() else valid
 
     def strata(self) -> Iterator[tuple[Strip, Label]]:
         """Each strip of the label, and the same with `RINGS` drawn in."""

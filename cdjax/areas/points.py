@@ -8,10 +8,11 @@ import json
 import re
 import shutil
 import sqlite3
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import filelock
 import numpy as np
 import rasterio.warp
 import shapely
@@ -19,7 +20,7 @@ from jaxtyping import Float
 
 from cdjax.areas.maps import ChangeMap
 from cdjax.errors import UserError, require
-from cdjax.files import replacing, require_version, write_text
+from cdjax.files import replacing, require_version, write_text, writing
 from cdjax.imagery.classes import canonical
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.provenance import SAMPLE_LAYER
@@ -100,21 +101,21 @@ def add_points(layer: polygons.Layer, mapped: ChangeMap, places: np.ndarray, its
     _, columns, crs = polygons.read_features(layer)
     xs, ys = rasterio.warp.transform(mapped.grid.crs, crs, *mapped.grid.to_ground(places).T)
     column = _spelling(columns, STRATUM)
-    if layer.path.suffix.lower() == ".geojson":
-        content = json.loads(layer.path.read_bytes())
-        for x, y, stamp in zip(xs, ys, its_stamps, strict=True):
-            cells = dict.fromkeys(columns) | {column: stamp}
-            point = {"type": "Point", "coordinates": [x, y]}
-            content["features"].append({"type": "Feature", "properties": cells, "geometry": point})
-        return write_text(layer.path, json.dumps(content, ensure_ascii=False))
-    with replacing(layer.path) as scratch:
-        shutil.copy(layer.path, scratch)
-        shapes, fields = shapely.points(xs, ys), {column: np.array(its_stamps, object)}
-        write_layer(scratch, layer.name, shapes, fields, None, len(columns[column]), geometry_type="Point")
-
-
-def _spelling(columns: Iterable[str], name: str) -> str:
-    return next((each for each in columns if each.casefold() == name), name)
+    with _editing(layer) as (path, features):
+        if features is not None:
+            for x, y, stamp in zip(xs, ys, its_stamps, strict=True):
+                cells, point = (
+                    dict.fromkeys(columns) | {column: stamp},
+                    {"type": "Point", "coordinates": [x, y]},
+                )
+                features.append({"type": "Feature", "properties": cells, "geometry": point})
+            return
+        with replacing(path) as scratch:
+            shutil.copy(path, scratch)
+            shapes, fields = shapely.points(xs, ys), {column: np.array(its_stamps, object)}
+            write_layer(
+                scratch, layer.name, shapes, fields, None, len(columns[column]), geometry_type="Point"
+            )
 
 
 def write_answer(layer: polygons.Layer, index: int, answer: str | None, stamp: str | None = None) -> None:
@@ -122,29 +123,54 @@ def write_answer(layer: polygons.Layer, index: int, answer: str | None, stamp: s
 
     It refuses if that row no longer has the `stamp`.
     """
-    changed = f"{layer} has changed meanwhile, so nothing was saved. Reload the page."
-    if layer.path.suffix.lower() == ".geojson":
-        content = json.loads(layer.path.read_bytes())
-        rows = [each["properties"] or {} for each in content["features"]]
-        require(
-            index < len(rows) and stamp in (None, rows[index].get(_spelling(rows[index], STRATUM))), changed
-        )
-        rows[index][_spelling(itertools.chain(*rows), REFERENCE)] = answer
-        return write_text(layer.path, json.dumps(content, ensure_ascii=False))
+    with _editing(layer) as (_, features):
+        if features is None:
+            is_there = _update(layer, index, answer, stamp)
+        else:
+            rows = [each["properties"] or {} for each in features]
+            if is_there := index < len(rows) and stamp in (
+                None,
+                rows[index].get(_spelling(rows[index], STRATUM)),
+            ):
+                rows[index][_spelling(itertools.chain(*rows), REFERENCE)] = answer
+        require(is_there, f"{layer} has changed meanwhile, so nothing was saved. Reload the page.")
+
+
+@contextlib.contextmanager
+def _editing(layer: polygons.Layer) -> Iterator[tuple[Path, list[dict] | None]]:
+    """Yields the file and, of GeoJSON, the features, which it then saves. Processes take turns."""
+    path = layer.path.resolve()
+    with writing(path), filelock.FileLock(path.with_name(f".{path.name}.lock"), mode=0o666):
+        if layer.path.suffix.lower() != ".geojson":
+            yield path, None
+            return
+        try:
+            content = json.loads(path.read_bytes())
+        except ValueError as error:  # GDAL forgives more.
+            raise UserError(f"{path} is no valid JSON ({error}). Export it again from your GIS.") from None
+        content.pop("bbox", None)
+        yield path, content["features"]
+        write_text(path, json.dumps(content, ensure_ascii=False))
+
+
+def _update(layer: polygons.Layer, index: int, answer: str | None, stamp: str | None) -> bool:
+    """Writes an answer into a GeoPackage, and tells whether its row was there."""
     table = '"{}"'.format(layer.name.replace('"', '""'))
     try:
         with contextlib.closing(sqlite3.connect(layer.path)) as file, file:
             for name in ("IsEmpty", "MinX", "MaxX", "MinY", "MaxY"):  # Triggers name them, and do not fire.
                 file.create_function(f"ST_{name}", 1, lambda geometry: None)
-            kinds = {
-                name.casefold(): kind for _, name, kind, *_ in file.execute(f"pragma table_info({table})")
-            }
+            kinds = {row[1].casefold(): row[2].upper() for row in file.execute(f"pragma table_info({table})")}
             require(  # GDAL would read it as 0.
-                answer != UNSURE or kinds[REFERENCE].upper().startswith("TEXT"),
+                answer != UNSURE or kinds.get(REFERENCE, "").startswith("TEXT"),
                 f"The column `{REFERENCE}` of {layer} takes only numbers. Make it text, to answer {UNSURE}.",
             )
             row = f"rowid = (select rowid from {table} order by rowid limit 1 offset ?)"
             update = f"update {table} set {REFERENCE} = ? where {row} and {STRATUM} = coalesce(?, {STRATUM})"
-            require(file.execute(update, (answer, index, stamp)).rowcount, changed)
+            return file.execute(update, (answer, index, stamp)).rowcount > 0
     except sqlite3.Error as error:
         raise UserError(f"Cannot write {layer.path}: {error}. Close it in other programs.") from None
+
+
+def _spelling(columns: Iterable[str], name: str) -> str:
+    return next((each for each in columns if each.casefold() == name), name)

@@ -1,6 +1,8 @@
 """Samples that are merged, extended, edited in a GIS, and answered in the page."""
 
+import concurrent.futures
 import json
+import shutil
 
 import numpy as np
 import pyogrio.raw
@@ -15,7 +17,7 @@ from cdjax.main import main
 from cdjax.page.server import make_app
 from cdjax.page.viewing import Checking, open_pairs
 from tests.areas.support import answer, at
-from tests.support import draw_pair, edit_geopackage, save_raster, save_shapes
+from tests.support import REPOSITORY, draw_pair, edit_geopackage, save_raster, save_shapes
 
 
 def rewrite(path, rows=slice(None), names=("stratum", "reference"), **columns):
@@ -163,6 +165,23 @@ def test_the_page_follows_a_gis(site):
     assert answers_in(site[3]) == [None] * 65 + ["1", None]
     site[3].unlink()
     assert page.client.get("/t/state").status_code == 400
+
+
+def test_answers_given_at_once_are_all_saved(site):
+    layer = only_layer(str(site[3]), "")
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda row: write_answer(layer, row, "1"), range(80)))
+    assert answers_in(site[3]) == ["1"] * 80
+
+
+@pytest.mark.parametrize("suffix", ["gpkg", "geojson"])
+def test_a_stored_sample_can_be_extended(tmp_path, area, suffix):
+    path = save_raster(tmp_path / "m.tif", draw_pair(0)[2] // 255)
+    points = shutil.copy(REPOSITORY / f"tests/formats/points/v1/points.{suffix}", tmp_path)
+    area(path, "--sample=10", f"--extend={points}")
+    report = area(path, f"--reference={points}")
+    assert report["changed"]["area_m2"] == pytest.approx(40 * 48 * 100)  # Every stored point says change.
+    assert report["points"]["blank"] == 10
 
 
 def test_unsure_is_not_saved_as_a_number(site):
