@@ -138,6 +138,9 @@ def _connected(workers: int, scheduler: str | None) -> Iterator[distributed.Clie
         if not client.nthreads():
             progress.say(f"{scheduler} has no workers yet. Waiting for them.")
         yield client
+        if not scheduler:  # Closing may hang while a killed worker is being started again.
+            with contextlib.suppress(TimeoutError):
+                client.wait_for_workers(workers, timeout=60)
 
 
 @contextlib.contextmanager

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 from pathlib import Path
 
+from cdjax.commands.output_flags import add_overwrite_flag
 from cdjax.commands.source import add_source_flags, source_settings
 
 _NUMBERS = {
@@ -21,6 +22,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", metavar="DIR", type=Path, required=True, help="the same command resumes in it"
     )
+    add_overwrite_flag(parser)
     for name, (default, meaning) in _NUMBERS.items():
         parser.add_argument(
             f"--{name}", metavar="N", type=int, default=default, help=f"{meaning} ({default})"
@@ -34,9 +36,8 @@ def run(flags: argparse.Namespace) -> int:
 
     source = dataclasses.replace(source_settings(flags), root=roots.resolve(flags.root))
     data = DataSettings(**dataclasses.asdict(source), crop_size=flags.crop_size)
-    train_generators(
-        StyleSettings(data, flags.steps, flags.batch_size, flags.width, flags.blocks, flags.seed), flags.out
-    )
+    settings = StyleSettings(data, flags.steps, flags.batch_size, flags.width, flags.blocks, flags.seed)
+    train_generators(settings, flags.out, flags.overwrite)
     print(f"Look at {flags.out / 'preview.png'}.")
     print(f"Use them with --config.model.sdfpnet.style=cut --config.model.generators={flags.out}")
     return 0

@@ -36,7 +36,7 @@ def run(flags: argparse.Namespace) -> int:
         len({*map(Path.resolve, outputs)}) == len(outputs), "Two outputs have one name. Give each its own."
     )
     for output in outputs:
-        records = [file for name in _RECORDS for file in flags.runs.rglob(name)]
+        records = [file for name in _RECORDS if output.exists() for file in flags.runs.rglob(name)]
         require_output(output, [flags.runs] if flags.runs.is_file() else records, overwrite=flags.overwrite)
     comparison = read_comparison(flags.runs, flags.metrics.replace(",", " ").split())
     require_metrics(comparison.metrics)

@@ -9,7 +9,7 @@ from cdjax.errors import require
 from cdjax.imagery.bands import RGB
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import FILES, SavedModel
-from cdjax.outputs.replaceable import require_output, require_replaceable, sealing
+from cdjax.outputs.replaceable import require_no_input, require_output, require_replaceable, sealing
 from cdjax.weights.authors import Imported, read_checkpoint
 
 _TILE_SIZE = 256
@@ -24,6 +24,8 @@ def import_checkpoint(
         not folder.exists() or {each.name for each in folder.iterdir()} <= set(FILES),
         f"{folder} holds other files than a model's, which would be lost. Name a new folder.",
     )
+    for name in FILES:
+        require_no_input(folder / name, [checkpoint])
     require_replaceable(folder, overwrite)
     imported = read_checkpoint(checkpoint, averaged)
     require(

@@ -19,8 +19,9 @@ def require_output(
     with writing(path):
         require(path.parent.is_dir(), f"There is no folder {path.parent} for {path.name}. Create it first.")
         if path.exists():
-            found, wanted = ("file", "folder") if is_folder else ("folder", "file")
-            require(path.is_dir() == is_folder, f"{path} is a {found}. Name a {wanted} for this output.")
+            found = "folder" if path.is_dir() else "file" if path.is_file() else "device or pipe"
+            wanted = "folder" if is_folder else "file"
+            require(found == wanted, f"{path} is a {found}. Name a {wanted} for this output.")
     require_no_input(path, inputs)
     if not is_folder:
         require_replaceable(path, overwrite)

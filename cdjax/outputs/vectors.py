@@ -63,7 +63,8 @@ def write_layer(
     """Makes that layer, or adds to the `earlier` polygons that it has."""
     if path.suffix.lower() == ".gpkg":
         options |= {"driver": "GPKG", "VERSION": "1.2"}  # Older GDALs warn of newer versions.
-        options["dataset_metadata"] = {seals.KEY: seals.BLANK}
+        # Not the data set's metadata, which GDAL would copy into an `.aux.xml` at each opening.
+        options["layer_metadata"] = {seals.KEY: seals.BLANK}
     else:
         options |= {"driver": "GeoJSON", "RFC7946": "YES", "COORDINATE_PRECISION": str(_DECIMALS)}
     options = {"layer": name, "geometry_type": "Polygon", "crs": crs and crs.to_wkt()} | options
@@ -130,8 +131,8 @@ def valid(shapes: np.ndarray, precision: float = 0) -> np.ndarray:
     """Mends the polygons whose outlines cross themselves, as rounding may make them. Each stays one piece."""
     shapes = shapes.copy()
     for number in np.flatnonzero(~shapely.is_valid(shapes)):
-        mended = shapely.make_valid(shapes[number], method="structure", keep_collapsed=False)
-        mended = shapely.set_precision(mended, precision)
+        parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(shapes[number])))
+        mended = shapely.set_precision(shapely.MultiPolygon(list(parts[shapely.area(parts) > 0])), precision)
         if shapes[number].geom_type == "Polygon":  # Others were cut at the date line.
             mended = max(shapely.get_parts(mended), key=shapely.area, default=mended)
         shapes[number] = mended

@@ -32,6 +32,12 @@ from cdjax.priors.sources.text import Text
 from cdjax.runtime import devices
 from cdjax.version import __version__
 
+_OF_READING = (
+    *("before", "after", "aoi", "nodata", "keep_clouds", "keep_collars", "align"),
+    *("before_scale", "after_scale", "before_offset", "after_offset"),
+)
+"""The keys of `data`, besides its bands, that change the pixels which a prior is made from."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
@@ -96,7 +102,8 @@ def make_priors(settings: SourceSettings, recipe: Recipe, out: Path) -> tuple[in
     source = recipe.open_source()
     recipe, folder = recipe.completed(source), PriorFolder(out)
     record = {"root": layout.root, "bands": settings.bands, **dataclasses.asdict(recipe)}
-    _require_same(out, record)
+    reading = {f"data.{key}": str(getattr(settings, key)) for key in _OF_READING}
+    _require_same(out, record, reading)
 
     summary = examine({"train": cut_tiles(list(pairs.values()), None)}, settings)
     for problem in (*summary.errors, *summary.refused):
@@ -107,7 +114,13 @@ def make_priors(settings: SourceSettings, recipe: Recipe, out: Path) -> tuple[in
         "Check which files are before and after.",
     )
     bands = summary.bands()
-    write_json(out / RECORD, {"format_version": FORMAT_VERSION, "cdjax": __version__, "made_with": record})
+    content = {
+        "format_version": FORMAT_VERSION,
+        "cdjax": __version__,
+        "made_with": record,
+        "read_with": reading,
+    }
+    write_json(out / RECORD, content)
     missing = [pair for scene, pair in pairs.items() if not folder.label_path(scene).exists()]
     _make(missing, bands, source, recipe, out)
     require(
@@ -118,13 +131,14 @@ def make_priors(settings: SourceSettings, recipe: Recipe, out: Path) -> tuple[in
     return len(pairs), any((folder.read(pair, "prior") == CHANGED).any() for pair in pairs.values())
 
 
-def _require_same(out: Path, record: dict[str, Any]) -> None:
+def _require_same(out: Path, record: dict[str, Any], reading: dict[str, Any]) -> None:
     if not (out / RECORD).exists():
         require(not any(out.glob("*")), f"{out} holds files that are no priors. Name a new folder as --out.")
         return
-    earlier = read_json(out / RECORD, FORMAT_VERSION)["made_with"]
-    earlier = dataclasses.asdict(Recipe()) | earlier  # An earlier release knew fewer sources.
-    differences = [f"{key} was {earlier[key]!r}" for key in earlier if earlier[key] != record[key]]
+    stored, now = read_json(out / RECORD, FORMAT_VERSION), record | reading
+    # An earlier release knew fewer sources, and did not note how it read.
+    earlier = dataclasses.asdict(Recipe()) | stored["made_with"] | stored.get("read_with", {})
+    differences = [f"{key} was {was!r}" for key, was in earlier.items() if was != now[key]]
     require(
         not differences, f"{out} holds other priors: {'; '.join(differences)}. Name a new folder as --out."
     )

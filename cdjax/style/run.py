@@ -17,11 +17,11 @@ from cdjax.data.batches.views import Examples
 from cdjax.data.dataset import Dataset, open_dataset
 from cdjax.data.settings import DataSettings
 from cdjax.errors import require
-from cdjax.files import replacing
 from cdjax.models.cut import Generator
 from cdjax.models.normalization import Normalization
 from cdjax.models.sdfpnet import DIRECTIONS
 from cdjax.outputs.rasters import write_picture
+from cdjax.outputs.replaceable import require_replaceable, sealing
 from cdjax.runtime import devices
 from cdjax.signals import stop_requests, stopped
 from cdjax.style.step import Gan, GanState, Samples
@@ -30,7 +30,7 @@ from cdjax.training.workdir import Workdir, require_same_config
 from cdjax.weights.generators import DESCRIPTION, Generators
 
 _CHECKPOINT_EVERY = 200
-_PREVIEWED = 4
+_PREVIEW, _PREVIEWED = "preview.png", 4
 _DATES = {"to_before": ("after", "before"), "to_after": ("before", "after")}
 """The date that is redrawn, and the one that lends its style."""
 
@@ -55,7 +55,7 @@ class _Both(NamedTuple):
     gans: dict[str, GanState]
 
 
-def train_generators(settings: StyleSettings, folder: Path) -> None:
+def train_generators(settings: StyleSettings, folder: Path, overwrite: bool = False) -> None:
     """Starts or resumes. Only training pairs are learnt from, and none of their labels."""
     devices.enable_compile_cache()
     devices.require_divisible("--batch-size", settings.batch_size, jax.device_count())
@@ -64,6 +64,9 @@ def train_generators(settings: StyleSettings, folder: Path) -> None:
         require_same_config(workdir, workdir.stored_config() or {}, record)
         if (folder / DESCRIPTION).exists():
             return progress.say(f"The generators in {folder} are already trained.")
+        # A run that has begun there may itself have left the weights, just before it was killed.
+        for name in (_PREVIEW,) if workdir.stored_config() else (_PREVIEW, "generators.safetensors"):
+            require_replaceable(folder / name, overwrite)
         dataset = open_dataset(settings.data, settings.seed, with_unlabeled=True)
         dataset = dataclasses.replace(dataset, bands=dataset.bands.in_unit_range())
         workdir.write("config.json", record)
@@ -73,7 +76,8 @@ def train_generators(settings: StyleSettings, folder: Path) -> None:
         with contextlib.closing(Checkpoints(folder / "checkpoints")) as checkpoints:
             gans = _train(gan, _batches(dataset, settings), checkpoints, settings.seed)
         params = {direction: state.params["generator"]["params"] for direction, state in gans.items()}
-        _write_preview(gan, params, dataset, settings.data.crop_size, folder / "preview.png")
+        with sealing(overwrite) as stage:
+            _write_preview(gan, params, dataset, settings.data.crop_size, stage(folder / _PREVIEW))
         Generators(settings.width, settings.blocks, len(dataset.bands), params).save(folder)
 
 
@@ -133,5 +137,4 @@ def _write_preview(gan: Gan, params: dict[str, Any], dataset: Dataset, size: int
             drawn, _ = redraw({"params": params[direction]}, gan.normalization(jnp.asarray(image[None])))
             row += [image, (np.asarray(drawn[0]) * bands.std + bands.mean).astype(image.dtype)]
         rows.append(bands.picture(np.concatenate(row, axis=1)))
-    with replacing(path) as scratch:
-        write_picture(scratch, np.concatenate(rows))
+    write_picture(path, np.concatenate(rows))

@@ -6,7 +6,6 @@ import os
 import shutil
 import signal
 import socket
-import sqlite3
 import subprocess
 import sys
 import time
@@ -180,10 +179,17 @@ def test_an_area_of_interest_that_a_gis_is_editing_makes_the_map_again(site, mon
     models, options = (str(site),), {"threshold": 0, "min_area": 0, "bbox": None, "aoi": str(aoi)}
     recipe = worker.Recipe(models, worker.digest_of(models), options)
     job = plan_jobs(site / "A", site / "B", {"out": site / "maps"})[0]
-    with contextlib.closing(sqlite3.connect(aoi)) as in_qgis:
-        in_qgis.executescript("pragma journal_mode = wal; select * from aoi")
+    gis = "import sqlite3, sys\nfile = sqlite3.connect(sys.argv[1])\n"
+    gis += "for line in sys.stdin: print(file.executescript(line))"
+    with subprocess.Popen([sys.executable, "-uc", gis, aoi], stdin=-1, stdout=-1, text=True) as in_qgis:
+
+        def execute(statements):
+            print(statements, file=in_qgis.stdin, flush=True)
+            assert in_qgis.stdout.readline()
+
+        execute("pragma journal_mode = wal; select * from aoi")
         assert worker.map_pair(recipe, job).summary.changed_pixels == 2 * 60 * 60
-        in_qgis.executescript("delete from aoi where fid = 2")
+        execute("delete from aoi where fid = 2")
         assert worker.map_pair(recipe, job).summary.changed_pixels == 60 * 60
         assert worker.map_pair(recipe, job).was_finished
 

@@ -79,7 +79,8 @@ def test_an_unknown_or_partial_file_is_refused_with_its_names(cases, tmp_path, c
 
 def test_isnet_is_imported_with_its_own_normalisation(cases, tmp_path):
     checkpoint = save_as_authors(cases.weights("isnet_lw"), tmp_path / "a.pth", "network")
-    assert main(["import", checkpoint, f"--out={tmp_path / 'model'}"]) == 0
+    for _ in range(2):  # It replaces its own.
+        assert main(["import", checkpoint, f"--out={tmp_path / 'model'}"]) == 0
     predictor = load_model(tmp_path).predictor
     assert predictor.network == ISNetLW(apply_channel_attention=False)
     assert predictor.bands.mean == predictor.bands.std == (127.5,) * 3

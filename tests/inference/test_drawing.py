@@ -109,7 +109,8 @@ def test_objects_match_from_an_iou_of_a_half():
 def test_squared_parts_of_one_object_are_valid_and_do_not_overlap(tmp_path, name, seed):
     noise = scipy.ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(200, 200)), 2)
     strips = [Strip(0, scipy.special.expit(2 * noise / noise.std()).astype(np.float32))]
-    grid = Grid(200, 200, rasterio.CRS.from_epsg(32633), rasterio.Affine(0.5, 0, 500_000, 0, -0.5, 4_600_000))
+    # Away from whole degrees, to which GDAL rounds what lies within a centimetre.
+    grid = Grid(200, 200, rasterio.CRS.from_epsg(32633), rasterio.Affine(0.5, 0, 512_345, 0, -0.5, 4_600_000))
     drawing = Drawing(1e-9, regularize=True, split=True)
     ((_, _, objects),) = mapped(strips, ObjectFinder(grid, 0, with_outlines=True), drawing)
     drawn, fields = Features(grid, BINARY, drawing).add(objects, np.inf)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 
+import cv2
 import numpy as np
 import PIL.Image
 import pyogrio.raw
@@ -16,8 +17,11 @@ import rasterio.warp
 import shapely
 
 import cdjax
+from cdjax.imagery.dates import ReadOptions
+from cdjax.inference.jobs import plan_jobs
 from cdjax.inference.scene import Scene
 from cdjax.main import main
+from cdjax.outputs.replaceable import sealing
 from tests.inference.support import brightening_model
 from tests.support import REPOSITORY, TINY_CONFIG, UTM, draw_pair, listing, save_image, save_raster
 
@@ -188,7 +192,7 @@ def test_damage_that_one_of_several_decoders_meets_stops_them_all(site, monkeypa
     in_blocks(site, compress="deflate")
     os.truncate("after.tif", (site / "after.tif").stat().st_size - 100)
     monkeypatch.setattr("cdjax.inference.sources.usable_cores", lambda: 3)
-    monkeypatch.setattr("cdjax.imagery.dates.Dates.measure_shift", lambda *_: None)
+    monkeypatch.setattr("cdjax.imagery.alignment.clear_shift", lambda *_: None)
     model, files, threads = cdjax.load("model"), listing(site), set(threading.enumerate())
     monkeypatch.setattr(Scene, "samples", lambda _: [])
     with pytest.raises(cdjax.UserError, match="damaged"):
@@ -258,7 +262,8 @@ def spoil(site, fault):
 )
 def test_bad_input_gets_a_line_and_changes_no_file(site, capsys, fault, flags, message):
     inputs = spoil(site, fault)
-    (site / "map.tif").write_text("an earlier map")
+    with sealing() as stage:
+        stage(site / "map.tif").write_text("an earlier map")
     files = listing(site)
     assert predict("--out=map.tif", *flags.split(), inputs=inputs) == 1
     assert re.search(f"cdjax: .*{message}", capsys.readouterr().err)
@@ -311,3 +316,45 @@ def test_the_examples_in_the_manual_run(site, scenes, monkeypatch):
     assert names["summary"].objects == pyogrio.read_info("change.gpkg")["features"]
     assert (site / "runs/arrays/model").is_dir()
     assert len(names["session"]) == 1
+
+
+@pytest.mark.parametrize("folder", ["OUT", "mask", "maps"])
+def test_ground_truth_in_the_output_folder_is_kept_whatever_its_name(site, capsys, folder):
+    for name, image in zip(("A", "B", folder), draw_pair(0), strict=True):
+        save_image(site / name / "0.png", image)
+    files = listing(site)
+    assert predict(f"--out={folder}", inputs="AB") == 1
+    assert "--overwrite" in capsys.readouterr().err and listing(site) == files
+    assert (
+        predict(f"--out={folder}", "--overwrite", inputs="AB") == predict(f"--out={folder}", inputs="AB") == 0
+    )
+
+
+@pytest.mark.parametrize("flags", ["--out=after.tif", "--out=m.tif --polygons=x.gpkg --aoi=x.gpkg:change"])
+def test_overwrite_spares_an_input(site, capsys, flags):
+    assert predict("--out=m.tif", "--polygons=x.gpkg") == 0
+    files = listing(site)
+    assert predict(*flags.split(), "--overwrite") == 1
+    assert "overwrite the input" in capsys.readouterr().err and listing(site) == files
+
+
+def test_every_pair_of_a_folder_is_looked_at_for_a_shift(site):
+    ground = cv2.GaussianBlur(np.random.default_rng(0).integers(0, 256, (256, 270, 3), np.uint8), (0, 0), 1.5)
+    for number in range(16):
+        left = 14 if number == 1 else 0
+        save_image(site / f"A/{number:02}.png", ground[:, :256])
+        save_image(site / f"B/{number:02}.png", ground[:, left : left + 256])
+    jobs = plan_jobs(site / "A", site / "B", {"out": site / "maps"})
+    assert [job.name for job in jobs if job.open(None, ReadOptions())[0].notes] == ["01"]
+
+
+def test_options_may_be_numpys(site):
+    detector = cdjax.load("model")
+    options = {"bands": [1, 2, 3], "bbox": [500_000, 4_597_000, 501_500, 4_600_000], "tile_size": 64}
+    options |= {"overlap": 8, "threshold": 0.5, "min_area": 100, "nodata": 0, "flips": False, "align": False}
+    expected = detector.predict("before.tif", "after.tif", **options)
+    arrays = {name: np.array(value)[()] for name, value in options.items()}
+    assert expected.any() and np.array_equal(detector.predict("before.tif", "after.tif", **arrays), expected)
+    for name, value in (("bands", "1,2,3"), ("bands", np.array([1.5])), ("bands", 3), ("tile_size", 64.5)):
+        with pytest.raises(cdjax.UserError, match=f"{name} is"):
+            detector.predict("before.tif", "after.tif", **{name: value})

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import shutil
 import sqlite3
 import subprocess
@@ -218,3 +219,50 @@ def test_a_full_disk_under_the_output_gets_one_line(site):
         )
     (line,) = done.stderr.splitlines()
     assert (done.returncode, "No space left" in line) == (1, True)
+
+
+RUNS = str(support.REPOSITORY / "experiments/results/brief.jsonl")
+OTHER_COMMANDS = {
+    "t.csv": ["table", RUNS, "--csv=t.csv"],
+    "t.tex": ["table", RUNS, "--latex=t.tex"],
+    "t.html": ["table", RUNS, "--html=t.html"],
+    "model/model.json": ["table", RUNS, "--csv=model/model.json"],
+    "p.csv": ["evaluate", "--masks=truth", "--labels=truth", "--per-pair=p.csv"],
+    "errors/0.png": ["evaluate", "--masks=truth", "--labels=truth", "--errors=errors"],
+}
+
+
+@pytest.mark.parametrize("name", OTHER_COMMANDS)
+def test_other_commands_keep_the_same_rule(site, capsys, name):
+    save_image(Path("truth/0.png"), support.draw_pair(0)[2])
+    (path := Path(name)).parent.mkdir(exist_ok=True)
+    path.write_text("mine")
+    command = OTHER_COMMANDS[name]
+    assert main(command) == 1 and path.read_text() == "mine"
+    assert "--overwrite" in capsys.readouterr().err
+    assert main([*command, "--overwrite"]) == main(command) == 0
+    path.write_bytes(path.read_bytes() + b"checked")
+    assert main(command) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "command"),
+    [
+        ("m.onnx", "export model --out=m.onnx"),
+        ("model/notes", "import best.pth --out=model --overwrite"),
+        ("", "import best.pth --out=model"),
+        ("", "import model/weights.safetensors --out=model --overwrite"),
+        ("site/preview.png", "style site --out=site"),
+    ],
+)
+def test_slow_commands_refuse_before_they_begin(site, capsys, name, command):
+    if name:
+        Path(name).write_text("mine")
+    files = listing(site.parent)
+    assert main(command.split()) == 1 and listing(site.parent).items() >= files.items()
+    assert re.search("would be lost|overwrite the input", capsys.readouterr().err)
+
+
+def test_a_pipe_is_not_replaced_by_a_file(site):
+    os.mkfifo("t.csv")
+    assert main(["table", RUNS, "--csv=t.csv", "--overwrite"]) == 1 and Path("t.csv").is_fifo()

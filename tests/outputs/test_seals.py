@@ -106,7 +106,8 @@ def test_only_what_is_sealed_and_unchanged_is_replaceable(tmp_path, suffix):
     write(unsealed := tmp_path / f"mine.{suffix}")
     assert not is_replaceable(unsealed)
     path = sealed(tmp_path, suffix)
-    assert read(path)
+    files = set(tmp_path.iterdir())
+    assert read(path) and set(tmp_path.iterdir()) == files
     if suffix not in ("csv", "txt"):
         shutil.rmtree(tmp_path / "cache", ignore_errors=True)
     assert is_replaceable(path) and is_replaceable(shutil.copy(path, tmp_path / f"copy.{suffix}"))

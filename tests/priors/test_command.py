@@ -229,3 +229,8 @@ def test_a_prior_lies_on_its_scene(tmp_path):
     assert main(["priors", str(tmp_path / "site"), f"--out={tmp_path / 'out'}"]) == 0
     with rasterio.open(tmp_path / "out/scene.png") as prior:
         assert (prior.crs, prior.transform) == (support.UTM["crs"], support.UTM["transform"])
+
+
+def test_priors_of_images_that_were_read_another_way_are_not_resumed(scenes, masks, made, capsys):
+    assert make(scenes, made, f"--masks={masks}", "--config.data.nodata=0") == 1
+    assert "data.nodata was" in capsys.readouterr().err
