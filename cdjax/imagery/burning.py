@@ -119,7 +119,7 @@ def _read(layer: Layer, selection: Selection | None, stamp: tuple) -> _Shapes:
 
 
 def _codes(layer: Layer, columns: dict[str, np.ndarray], classes: Classes, field: str) -> np.ndarray:
-    """Of each polygon's class. Unless the column is named, it is the one that holds classes."""
+    """Returns each polygon's class code, from the named column or else the one that holds classes."""
     codes = dict.fromkeys(("0", *classes.background), 0) | dict.fromkeys(classes.ignored, classes.nodata)
     codes |= {canonical(name): code for name, code in zip(classes.names, classes.codes, strict=True)}
     codes |= {value: code for each, code in zip(classes, classes.codes, strict=True) for value in each.values}

@@ -1,11 +1,13 @@
 """What is in a data folder, and what is wrong with it."""
 
 import contextlib
+import dataclasses
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from cdjax.data.checks.summary import DataSummary, examine
+from cdjax.data.checks.summary import DataSummary, Extent, examine
+from cdjax.data.checks.survey import Facts, survey
 from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.placing import Places
@@ -15,6 +17,7 @@ from cdjax.data.splits.choosing import hold_out
 from cdjax.data.splits.repeats import without_repeats
 from cdjax.errors import UserError
 from cdjax.findings import Finding, on_command_line
+from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.masks import Encoding
 from cdjax.imagery.pairs import CHANGED, UNCHANGED, Pair, Window
 
@@ -62,7 +65,7 @@ def check(settings: SourceSettings) -> dict[str, Any]:
     entry = catalogue.find(layout.root)
     tiles = {split: each["tiles"] for split, each in splits.items()}
     if tiles and entry and (mismatch := entry.mismatch(tiles)):
-        found.append(Finding("not_as_published", mismatch))
+        found.insert(len(errors), Finding("not_as_published", mismatch))
     found += [*layout.notes, *of_answers]
     return {
         "ok": not errors,
@@ -81,18 +84,34 @@ def check(settings: SourceSettings) -> dict[str, Any]:
     }
 
 
+def _as_drawn(pairs: list[Pair], extents: dict[str, Extent]) -> Counter[str]:
+    """Counts the labels' values as data sets state them: with no shift or collar removed unasked."""
+    values, corrected = Counter[str](), []
+    for pair in pairs:
+        if extent := pair.labeled and extents.get(pair.name):
+            if isinstance(pair, FilePair) and extent.valid_pixels < extent.height * extent.width:
+                options = dataclasses.replace(pair.options, align=bool(pair.options.align), keep_collars=True)
+                corrected.append(dataclasses.replace(pair, options=options))
+            else:
+                values.update(extent.values)
+    for facts in survey(corrected):
+        values.update(facts.values if isinstance(facts, Facts) else {})
+    return values
+
+
 def _count(split: str, pairs: list[Pair], summary: DataSummary, encoding: Encoding | None) -> dict[str, Any]:
     extents = summary.extents[split]
     sizes = Counter((extent.height, extent.width) for extent in extents.values())
     labeled = [extents[pair.name] for pair in pairs if pair.labeled and pair.name in extents]
     totals = encoding.totals(summary.values[split]) if encoding else Counter()
     known = totals[CHANGED] + totals[UNCHANGED]
-    by_class = encoding.totals(summary.values[split], by_class=True) if encoding else Counter()
+    drawn = _as_drawn(pairs, extents) if encoding else Counter()
+    by_class = encoding.totals(drawn, by_class=True) if encoding else Counter()
     classes = {name: by_class[n] for n, name in enumerate(encoding.classes.names if encoding else (), 1)}
     return {
         "pairs": len(pairs),
         "labeled": sum(pair.labeled for pair in pairs),
-        "changed_pixels": totals[CHANGED],
+        "changed_pixels": encoding.totals(drawn)[CHANGED] if encoding else 0,
         **({"classes": classes} if classes else {}),
         "ignored_pixels": sum(extent.height * extent.width for extent in labeled) - known if encoding else 0,
         "change_share": totals[CHANGED] / known if known else 0.0,

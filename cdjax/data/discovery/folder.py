@@ -29,7 +29,7 @@ _MANIFEST = "manifest.csv"
 
 
 def discover(root: Path, settings: SourceSettings) -> Layout:
-    """`root` is a folder or a manifest."""
+    """Returns the layout of a folder or a manifest."""
     warnings: list[Finding] = []
     patterns = {role: pattern for role in words.ROLES if (pattern := getattr(settings, role))}
     area = only_layer(settings.aoi, "data.aoi") if settings.aoi else None
@@ -148,7 +148,7 @@ def _split_by_lists(
 def _find_pairs(
     root: Path, patterns: dict[str, str], warnings: list[Finding], area: Layer | None, trusts: bool
 ) -> tuple[marks.Found, list[Path]]:
-    """The pairs, and the GeoPackages of `suggest`, which are no pair's alone."""
+    """Returns the pairs, and the GeoPackages of `suggest`, which are no pair's alone."""
     entries, unread = _entries(root, patterns)
     if inner := [str(entry) for entry in entries if entry.name == answers.FILE and entry.folders]:
         cause = f"The answers in {name_some(inner)} are of that folder, and are not used."
@@ -196,7 +196,7 @@ def _find_pairs(
 def _predictions(
     root: Path, entries: list[Entry], matching: Matching, patterns: dict[str, str]
 ) -> dict[Entry, None]:
-    """cdjax's own maps among the files that are no dates, and that no pattern names."""
+    """Returns cdjax's own maps among the files that are no dates, and that no pattern names."""
     dates = {group[date].entry for group in matching.groups for date in (words.BEFORE, words.AFTER)}
     named = {
         each.entry for role, pattern in patterns.items() for each in roles.by_pattern(entries, role, pattern)
@@ -225,7 +225,7 @@ def _entries(root: Path, patterns: dict[str, str]) -> tuple[list[Entry], str]:
 
 
 def _best_matching(root: Path, entries: list[Entry], patterns: dict[str, str], trusts: bool) -> Matching:
-    """The reading of the names that explains the most files. Patterns settle their own roles."""
+    """Matches by the reading of the names that explains the most files. Patterns settle their own roles."""
     chosen = [
         member for role, pattern in patterns.items() for member in roles.by_pattern(entries, role, pattern)
     ]

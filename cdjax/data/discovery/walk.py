@@ -24,7 +24,7 @@ class Entry(NamedTuple):
     name: str
     stem: str
     kind: str = "image"
-    """Or `UNREAD`, or what `polygons.kind_of` gives."""
+    """It may also be `UNREAD`, or what `polygons.kind_of` gives."""
 
     @property
     def is_vector(self) -> bool:

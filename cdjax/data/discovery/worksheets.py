@@ -30,7 +30,7 @@ class Row(NamedTuple):
     split: str
     is_done: bool
     is_suggested: bool
-    """Or else the user has drawn it."""
+    """It is false for a tile that the user has drawn."""
 
 
 def is_worksheet(path: Path) -> bool:
