@@ -182,6 +182,7 @@ def test_a_stored_sample_can_be_extended(tmp_path, area, suffix):
     report = area(path, f"--reference={points}")
     assert report["changed"]["area_m2"] == pytest.approx(40 * 48 * 100)  # Every stored point says change.
     assert report["points"]["blank"] == 10
+    assert {each.name for each in tmp_path.glob("[!.]*")} == {"m.tif", f"points.{suffix}"}
 
 
 def test_unsure_is_not_saved_as_a_number(site):
