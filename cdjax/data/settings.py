@@ -86,7 +86,7 @@ class SourceSettings:
         )
 
     def read_options(self) -> ReadOptions:
-        return ReadOptions(**ReadOptions.among(vars(self)) | {"bands": self.band_numbers(), "aoi": None})
+        return ReadOptions(**ReadOptions.among(vars(self) | {"bands": self.band_numbers(), "aoi": None}))
 
     def label_options(self) -> LabelOptions:
         return LabelOptions(

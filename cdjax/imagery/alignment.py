@@ -141,7 +141,7 @@ def _outline(label: Image) -> np.ndarray:
 
 
 def _gradient(image: Image, valid: Valid) -> np.ndarray:
-    grey = sum(image[..., band].astype(np.float32) for band in range(image.shape[-1]))
+    grey = functools.reduce(np.add, (band.astype(np.float32) for band in image.transpose(2, 0, 1)))
     grey = grey if valid is None else np.where(valid, grey, 0)
     gradient = cv2.Sobel(grey, -1, 1, 0) + 1j * cv2.Sobel(grey, -1, 0, 1)
     if valid is not None:  # The edge of the data is in both dates, and at one place.

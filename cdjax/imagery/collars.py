@@ -102,14 +102,13 @@ def _candidates(image: ImageFile) -> list[float]:
     """Returns the values that fill a stretch of the border in all bands, and are not yet nodata."""
     whole, count = image.grid.whole, image.metadata.count
     is_small = whole.height * whole.width * count <= 3 * _SMALL_IMAGE
-    held = image.read(whole) if is_small else None
+    if is_small:
+        image.read(whole)  # A picture is then decoded once, and beside those of other threads.
     values = set()
     for edge in _edges(whole):
         # Each sample of a large image costs a block of each band.
         for line in [edge] if is_small else edge.spread(_LINE, 3 if count < 5 else 2):
-            pixels, valid = (
-                [each if each is None else each[line.slices] for each in held] if held else image.read(line)
-            )
+            pixels, valid = image.read(line)
             pixels = pixels[..., :count].reshape(-1, count)
             first = pixels[:, 0]
             is_flat = (pixels == first[:, None]).all(-1)
@@ -132,7 +131,7 @@ def _flood(image: ImageFile, value: float) -> Collar:
         is_flat = _distance(image, block, value)[0] <= (_NOISE if image.is_lossy else 0)
         count, labels = cv2.connectedComponents(is_flat.view(np.uint8), connectivity=4)
         is_reached = np.zeros(count, bool)
-        is_reached[labels[is_flat & _dilated(reached, 1)[1:-1, 1:-1]]] = True
+        is_reached[np.extract(is_flat & _dilated(reached, 1)[1:-1, 1:-1], labels)] = True
         mask = is_reached[labels]
         if (new := mask & ~reached[1:-1, 1:-1]).any():
             collar.add(block, mask)

@@ -47,10 +47,12 @@ def of_order(before: ImageFile, after: ImageFile) -> list[Finding]:
     """Returns a warning if the names put the later date first: by their days, or by a year alone."""
     paths = before.path.parts, after.path.parts
     names = ["/".join(part for part in own if part not in other) for own, other in (paths, paths[::-1])]
-    days = [_day(f"{name} {image.words}") for name, image in zip(names, (before, after), strict=True)]
+    days: Sequence = [
+        _day(f"{name} {image.words}") for name, image in zip(names, (before, after), strict=True)
+    ]
     if days[0] == days[1] is None and _YEAR.sub("", names[0]) == _YEAR.sub("", names[1]):
         years = [_YEAR.findall(name) for name in names]
-        days = next((pair for pair in zip(*years, strict=True) if pair[0] != pair[1]), days)  # type: ignore[arg-type]
+        days = next((pair for pair in zip(*years, strict=True) if pair[0] != pair[1]), days)
     if not (days[0] and days[1] and days[0] > days[1]):
         return []
     cause = f"The earlier date is of {days[0]} by its name, and the later of {days[1]}."

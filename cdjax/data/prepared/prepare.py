@@ -21,6 +21,7 @@ from cdjax.data.splits.choosing import choose_splits
 from cdjax.errors import require
 from cdjax.files import replacing, write_json
 from cdjax.findings import warning
+from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import Pair
 
 MAX_TILE_SIZE = 1024
@@ -77,6 +78,8 @@ def prepare(settings: SourceSettings, out: Path, tile_size: int, seed: int) -> d
     """Returns the number of tiles in each split. A missing val or test is drawn now, by `seed`."""
     require(16 <= tile_size <= MAX_TILE_SIZE, f"--tile-size is {tile_size}. Give 16 to {MAX_TILE_SIZE}.")
     _require_free(out)
+    # The papers' configs and `evaluate` need the pairs as they are, so corrected ones are kept beside them.
+    asked, settings = settings, dataclasses.replace(settings, align=bool(settings.align), keep_collars=True)
     layout = open_layout(settings)
     require(not layout.is_prepared, f"{layout.root} is prepared already. Name the folder of images.")
     if layout.answers:
@@ -90,6 +93,8 @@ def prepare(settings: SourceSettings, out: Path, tile_size: int, seed: int) -> d
         for name, pairs in dataset.splits._asdict().items()
         if pairs
     }
+    corrected = _corrected([pair for pairs in splits.values() for pair in pairs], asked)
+    positions = {pair: position for position, pair in enumerate(corrected)}
     index = {
         "format_version": records.FORMAT_VERSION if (classes := dataset.encoding.classes) else 1,
         **({"classes": classes.to_json()} if classes else {}),
@@ -100,13 +105,18 @@ def prepare(settings: SourceSettings, out: Path, tile_size: int, seed: int) -> d
             split: [[pair.scene, pair.window, *dataset.sizes[pair.name]] for pair in pairs]
             for split, pairs in splits.items()
         },
+        "corrected": {
+            split: {str(number): positions[pair] for number, pair in enumerate(pairs) if pair in corrected}
+            for split, pairs in splits.items()
+        },
         "subsets": {name: read_list() for name, read_list in layout.subsets.items()},
     }
 
+    extra = {records.CORRECTED: list(corrected.values())} if corrected else {}
     tfds.disable_progress_bar()
     tfds.core.utils.gcs_utils._is_gcs_disabled = True  # Or TFDS looks for a data set of this name on GCS.
     with replacing(out) as scratch, contextlib.redirect_stdout(io.StringIO()):
-        builder = ChangePairs(dataset, splits, scratch / "build")
+        builder = ChangePairs(dataset, splits | extra, scratch / "build")
         builder.download_and_prepare(download_config=tfds.download.DownloadConfig(try_download_gcs=False))
         for file in Path(builder.data_dir).iterdir():
             file.rename(scratch / file.name)
@@ -114,6 +124,25 @@ def prepare(settings: SourceSettings, out: Path, tile_size: int, seed: int) -> d
         write_json(scratch / records.INDEX, index)
         _require_free(out)  # What was put there meanwhile would be lost.
     return {split: len(pairs) for split, pairs in splits.items()}
+
+
+def _corrected(pairs: list[Pair], asked: SourceSettings) -> dict[Pair, Pair]:
+    """Returns the tiles whose scene has a clear shift or a collar, each with its corrected form."""
+    keys: dict[str, Any] = {"align": asked.align, "keep_collars": asked.keep_collars}
+    forms = {
+        pair: dataclasses.replace(pair, options=dataclasses.replace(pair.options, **keys))
+        for pair in pairs
+        if isinstance(pair, FilePair) and asked.align is not False
+    }
+    codes = {"collar"} if asked.align else {"collar", "aligned"}
+    scenes = {form.scene: form for form in forms.values()}
+    differing = {name for name, form in scenes.items() if codes & {note.code for note in form.scene_notes()}}
+    if differing:
+        progress.say(
+            f"{len(differing):,} pairs have a clear shift or a collar, and are also stored without it. "
+            "Training uses that form, unless data.align is false."
+        )
+    return {pair: form for pair, form in forms.items() if form.scene in differing}
 
 
 def _require_free(out: Path) -> None:

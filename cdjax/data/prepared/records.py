@@ -21,6 +21,8 @@ from cdjax.imagery.pairs import IGNORED, Header, Mask, Pair, Raw, Window
 FORMAT_VERSION = 2
 """Version 2 adds classes. Data without them is written as version 1."""
 INDEX = "cdjax.json"
+CORRECTED = "corrected"
+"""The TFDS split that holds a second form of some tiles, without their shift and collar."""
 
 _one_import_at_a_time = threading.Lock()
 
@@ -78,30 +80,31 @@ def is_prepared(root: str) -> bool:
     return (Path(root) / INDEX).exists()
 
 
-def open_remote(address: str) -> Layout:
+def open_remote(address: str, corrected: bool = False) -> Layout:
     """From a copy on the local disk, where that has room."""
     bucket = Bucket(address)
     files = {name: stored for name, stored in bucket.listing().items() if "/" not in name}
     require(INDEX in files, f"{address} holds no prepared data. Copy the output of `cdjax prepare` there.")
     if folder := local_copy(bucket, files):
-        return dataclasses.replace(open_records(str(folder)), root=address)
+        return dataclasses.replace(open_records(str(folder), corrected), root=address)
     progress.say(f"{address} does not fit in {cache_folder()}, so it is read in place, which is slower.")
-    return _layout(address, read_json(epath.Path(address) / INDEX, FORMAT_VERSION), files)
+    return _layout(address, read_json(epath.Path(address) / INDEX, FORMAT_VERSION), files, corrected)
 
 
-def open_records(root: str) -> Layout:
+def open_records(root: str, corrected: bool = False) -> Layout:
     statuses = {path.name: path.stat() for path in Path(root).iterdir()}
     files = {name: Stored(status.st_size, str(status.st_mtime_ns)) for name, status in statuses.items()}
-    return _layout(root, read_json(Path(root) / INDEX, FORMAT_VERSION), files)
+    return _layout(root, read_json(Path(root) / INDEX, FORMAT_VERSION), files, corrected)
 
 
-def _layout(root: str, index: dict[str, Any], files: dict[str, Stored]) -> Layout:
+def _layout(root: str, index: dict[str, Any], files: dict[str, Stored], corrected: bool) -> Layout:
     splits: dict[str, list[Pair]] = {}
     metadata, classes = Metadata.from_json(index.get("imagery")), Classes.from_json(index.get("classes"))
+    shards = {
+        split: f"{index['id']} {[files[name] for name in sorted(files) if f'-{split}.array_record-' in name]}"
+        for split in (*index["splits"], CORRECTED)
+    }
     for split, tiles in index["splits"].items():
-        shards = (
-            f"{index['id']} {[files[name] for name in sorted(files) if f'-{split}.array_record-' in name]}"
-        )
         splits[split] = [
             RecordPair(
                 scene=scene,
@@ -112,11 +115,14 @@ def _layout(root: str, index: dict[str, Any], files: dict[str, Stored]) -> Layou
                 position=position,
                 height=height,
                 width=width,
-                shards=shards,
+                shards=shards[split],
                 metadata=metadata,
                 classes=classes,
             )
             for position, (scene, window, height, width) in enumerate(tiles)
         ]
+        for number, position in index.get("corrected", {}).get(split, {}).items() if corrected else ():
+            place: dict[str, Any] = {"split": CORRECTED, "position": position, "shards": shards[CORRECTED]}
+            splits[split][int(number)] = dataclasses.replace(splits[split][int(number)], **place)
     subsets = {name: scenes.copy for name, scenes in index["subsets"].items()}
     return Layout(root, splits, subsets, is_prepared=True, classes=classes)
