@@ -30,7 +30,8 @@ def open_layout(settings: SourceSettings, data: arrays.Arrays | None = None) -> 
     if not settings.unlabeled_root:
         return layout
     other = _open(
-        resolve(settings.unlabeled_root), SourceSettings(settings.unlabeled_root, accept=settings.accept)
+        resolve(settings.unlabeled_root),
+        SourceSettings(settings.unlabeled_root, align=settings.align, accept=settings.accept),
     )
     first = next(pair for pairs in layout.splits.values() for pair in pairs)
     alike = {"options": first.options} if isinstance(first, FilePair) and not other.is_prepared else {}
@@ -50,9 +51,9 @@ def open_layout(settings: SourceSettings, data: arrays.Arrays | None = None) -> 
 
 def _open(root: str, settings: SourceSettings) -> Layout:
     if is_remote(root):
-        return records.open_remote(root)
+        return records.open_remote(root, corrected=settings.align is not False)
     if records.is_prepared(root):
-        return records.open_records(root)
+        return records.open_records(root, corrected=settings.align is not False)
     if Path(root).exists():
         return discover(Path(root), settings)
     raise absent(root)

@@ -202,7 +202,7 @@ def test_lists_are_found_inside_a_wrapping_folder(tmp_path):
 def test_the_same_image_in_two_splits_is_reported_by_content(tmp_path):
     for seed, split in enumerate(("train", "val", "test")):
         write_pairs(tmp_path / split, "12", seed=seed)
-        save_image(tmp_path / split / "B" / "2.png", np.zeros((40, 48, 3), np.uint8))
+        save_image(tmp_path / split / "B" / "2.png", np.full((40, 48, 3), 90, np.uint8))
     assert checked(tmp_path)["problems"] == []
     save_image(tmp_path / "test" / "A" / "2.png", draw_pair([0, 0])[0])
     (tmp_path / "test" / "A" / "2.png").rename(tmp_path / "test" / "A" / "2.PNG")
