@@ -86,7 +86,7 @@ def _clear_peak(surface: np.ndarray, energy: float) -> np.ndarray | None:
         return None
     in_place, gain = surface[REACH, REACH] / surface.max(), (surface.max() - surface[REACH, REACH]) / energy
     is_strong = gain > (0.12 if distance >= 4 else 0.2)
-    is_far = in_place < 0.7 and distance >= (6 if in_place < 0.25 else 8)
+    is_far = gain > 0.015 and in_place < 0.7 and distance >= (6 if in_place < 0.25 else 8)
     return _peak(surface) if is_strong or is_far else None
 
 

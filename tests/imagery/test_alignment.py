@@ -12,7 +12,7 @@ from cdjax.imagery.readers.arrays import ArrayImage
 from cdjax.imagery.readers.remapping import Translated
 from cdjax.inference.scene import open_scene
 from tests.imagery.support import detector, verdict
-from tests.support import save_image
+from tests.support import draw_pair, save_image
 
 
 def ground(seed, size):
@@ -133,3 +133,7 @@ def test_a_translated_window_is_that_of_the_rolled_image(seed):
     pixels, valid = Translated(ArrayImage(image), right, down).read(window)
     np.testing.assert_array_equal(pixels, expected)
     assert (expected.any(-1) == (True if valid is None else valid)).all()
+
+
+def test_one_edge_that_two_noisy_dates_share_is_no_shift():
+    assert not any(removed(*draw_pair(seed, 256, 256)[:2]) for seed in range(30))
