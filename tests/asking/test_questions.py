@@ -151,6 +151,7 @@ def test_in_a_scene_only_ground_without_a_worksheets_mark_is_asked_about(tmp_pat
 
 def test_training_on_answers_alone_shows_no_score(site, tmp_path, capsys):
     keys = {"train__steps": 60, "data__seek_change": 0.5, "eval__every": 40, "method__name": "self_training"}
+    keys["optimizer__learning_rate"] = 0.03  # At the tiny config's rate, self-training may collapse.
     assert support.checked(site)["ok"]
     assert main(["train", *support.tiny_flags(site, tmp_path / "run", **keys)]) == 0
     assert "IoU" not in capsys.readouterr().out + re.sub(
@@ -175,10 +176,11 @@ def test_beside_drawn_labels_the_answers_fill_some_early_batches_and_no_score(si
             image[0, 0] = 0
             support.save_raster(site / folder / f"{seed}.tif", image)
     keys = {"data.root": site, "train.steps": 10, "data.labeled_fraction": 1.0, "data.min_scale": 1.0}
+    keys["data.change_values"] = "255"
     batches = cdjax.batches(cdjax.load_config(support.TINY_CONFIG, keys))
     is_probed = [(batch["labeled"]["label"] == 1).mean() < 0.9 for batch in batches]
     assert np.flatnonzero(is_probed).tolist() == [1, 3]
-    test = support.train(site, tmp_path / "run", train__steps=4)["test"]
+    test = support.train(site, tmp_path / "run", train__steps=4, data__change_values="255")["test"]
     assert test["tp"] + test["fn"] == 144**2 - 1
 
 

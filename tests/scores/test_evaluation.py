@@ -88,7 +88,7 @@ def test_details_replace_only_their_own_unchanged_files_and_never_an_input(evalu
     (tmp_path / "each.csv").write_text("mine")
     assert "--overwrite" in evaluate(*scored, *details, status=1)
     evaluate(*scored, *details, "--overwrite")
-    assert "input" in evaluate(*scored, f"--curve={data / 'label/a.png'}", "--overwrite", status=1)
+    assert "a.png is an input" in evaluate(*scored, f"--errors={tmp_path}", "--overwrite", status=1)
 
 
 @pytest.mark.parametrize(("name", "value"), [("{}.png", 255), ("{}_pred.tif", 1), ("test/{}.png", 1)])
