@@ -73,9 +73,9 @@ def seal(path: Path) -> None:
         ElementTree.ElementTree(tags).write(sidecar, "utf-8")
     if path.is_file() and path.suffix.lower() == ".gpkg":
         try:
-            with contextlib.closing(sqlite3.connect(path)) as file, file:
-                filled = BLANK, _digest(_cells(file))
-                file.execute("update gpkg_metadata set metadata = replace(metadata, ?, ?)", filled)
+            with contextlib.closing(sqlite3.connect(path)) as database, database:
+                filled = BLANK, _digest(_cells(database))
+                database.execute("update gpkg_metadata set metadata = replace(metadata, ?, ?)", filled)
         except sqlite3.Error as error:
             raise OSError(str(error)) from None
     elif place := _place(path):

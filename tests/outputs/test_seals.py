@@ -19,11 +19,13 @@ from cdjax.errors import UserError
 from cdjax.files import write_json, write_utf8
 from cdjax.imagery.classes import parse_classes
 from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery.readers.provenance import is_own_map
 from cdjax.outputs.rasters import Strip, mask_writer, write_picture
 from cdjax.outputs.replaceable import require_output, require_replaceable, sealing
 from cdjax.outputs.vectors import write_layer
-from tests.support import UTM, edit_geopackage
+from tests.support import REPOSITORY, UTM, edit_geopackage
 
+STORED = REPOSITORY / "tests/formats/seals"
 PIXELS = np.eye(16, dtype=np.uint8)
 GRID = Grid(16, 16, rasterio.CRS.from_user_input(UTM["crs"]), UTM["transform"])
 
@@ -183,3 +185,15 @@ def test_runs_that_overlap_each_finish_whole(tmp_path):
             write_json(second(path), {"run": 2})
         assert json.loads(path.read_text())["run"] == 2
     assert json.loads(path.read_text())["run"] == 1 and list(path.parent.iterdir()) == [path]
+
+
+def test_stored_seals_still_hold():
+    stored = [path for path in (STORED / "v1").iterdir() if path.suffix != ".xml"]
+    assert len(stored) == 9 and all(map(is_replaceable, stored))
+
+
+@pytest.mark.parametrize("name", ["change.tif", "change.png", "change.geojson"])
+def test_a_map_from_before_the_seals_is_a_prediction_and_takes_overwrite(name):
+    assert is_own_map(STORED / "none" / name)
+    with pytest.raises(UserError, match="overwrite"):
+        require_replaceable(STORED / "none" / name)

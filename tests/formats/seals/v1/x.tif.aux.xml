@@ -1,0 +1,1 @@
+<PAMDataset><PAMRasterBand band="1"><CategoryNames><Category /><Category>built</Category><Category>razed</Category></CategoryNames></PAMRasterBand><Metadata><MDI key="cdjax_seal">sha256:8380bf5855c2a7f4c5f2a0f78494e00d</MDI></Metadata></PAMDataset>
