@@ -147,9 +147,12 @@ def _is_abandoned(scratch: Path) -> bool:
     """Whether a killed process has left it. Of another machine's, only the age can tell."""
     if not (found := re.fullmatch(r"(\w+)-(\d+)-\w+", scratch.name)):
         return True
-    if found[1] == _host():
-        return not psutil.pid_exists(int(found[2]))
-    return time.time() - scratch.stat().st_mtime > _WEEK
+    if found[1] != _host():
+        return time.time() - scratch.stat().st_mtime > _WEEK
+    try:
+        return psutil.Process(int(found[2])).status() == psutil.STATUS_ZOMBIE
+    except psutil.Error as error:
+        return isinstance(error, psutil.NoSuchProcess)
 
 
 def _put_in_place(scratch: Path, path: Path, undo: contextlib.ExitStack) -> None:
