@@ -131,7 +131,7 @@ def _flood(image: ImageFile, value: float) -> Collar:
         is_flat = _distance(image, block, value)[0] <= (_NOISE if image.is_lossy else 0)
         count, labels = cv2.connectedComponents(is_flat.view(np.uint8), connectivity=4)
         is_reached = np.zeros(count, bool)
-        is_reached[np.extract(is_flat & _dilated(reached, 1)[1:-1, 1:-1], labels)] = True
+        is_reached.put(np.extract(is_flat & _dilated(reached, 1)[1:-1, 1:-1], labels).astype(int), True)
         mask = is_reached[labels]
         if (new := mask & ~reached[1:-1, 1:-1]).any():
             collar.add(block, mask)

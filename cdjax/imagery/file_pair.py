@@ -12,7 +12,7 @@ from cdjax.imagery import units
 from cdjax.imagery.alignment import Shift, labels_fit_unmoved
 from cdjax.imagery.cache import remembered
 from cdjax.imagery.corrections import Corrections, find_corrections
-from cdjax.imagery.dates import Dates, ReadOptions, open_dates
+from cdjax.imagery.dates import DOUBTS, Dates, ReadOptions, open_dates
 from cdjax.imagery.labels import ClassMaps, LabelOptions, Source, read_labels
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Header, Image, Mask, Pair, Raw, Window
@@ -49,12 +49,9 @@ class FilePair(Pair):
 
     def scene_notes(self) -> list[Finding]:
         with open_dates(self.before, self.after, self.options) as dates:
-            notes = [
-                *dates.notes,
-                *units.of_order(dates.before, dates.after),
-                *self._corrections(dates).notes,
-            ]
-            return [note for note in self.options.judged(notes, dates.name) if note not in dates.notes]
+            doubts = [note for note in dates.notes if note.code in DOUBTS]
+            notes = [*doubts, *units.of_order(dates.before, dates.after), *self._corrections(dates).notes]
+            return self.options.judged(notes, dates.name)
 
     def read(self) -> Raw:
         with open_dates(self.before, self.after, self.options) as dates:
@@ -67,7 +64,7 @@ class FilePair(Pair):
                 shift = corrections.shift
             window = self.window or dates.grid.whole
             raw = dates.read(window)
-            notes = [*dates.notes, *raw.notes]
+            notes = [*(note for note in dates.notes if note.code not in DOUBTS), *raw.notes]
             if self.labeled and self.label:
                 if shift and options.align is None and self._is_drawn_on_the_earlier(dates, earlier, shift):
                     cause = "The labels fit the earlier date, so they are not moved with the later."

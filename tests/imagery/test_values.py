@@ -76,7 +76,9 @@ def test_a_data_set_is_read_like_its_first_pair_and_its_model_records_that(tmp_p
         order, offset = ([0, 1, 2, 3], 0) if split == "test" else ([2, 1, 0, 3], 1000)
         tags = (SHIFTED if offset else PLAIN) | {"descriptions": [COLORS[index] for index in order]}
         for folder, date in {"A": DEEP_BEFORE, "B": DEEP_AFTER}.items():
-            tagged(tmp_path / "data" / split / folder / f"{number}.tif", date[..., order] + offset, tags)
+            tagged(
+                tmp_path / "data" / split / folder / f"{number}.tif", date[..., order] + offset + number, tags
+            )
         save_image(tmp_path / "data" / split / "label" / f"{number}.png", MASK)
     prepare(SourceSettings(str(tmp_path / "data")), tmp_path / "prepared", 64, seed=0)
     expected = Metadata(4, "uint16", COLORS, (1e-4,) * 4, (0.0,) * 4, 10.0)
