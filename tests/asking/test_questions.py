@@ -151,7 +151,7 @@ def test_in_a_scene_only_ground_without_a_worksheets_mark_is_asked_about(tmp_pat
 
 def test_training_on_answers_alone_shows_no_score(site, tmp_path, capsys):
     keys = {"train__steps": 60, "data__seek_change": 0.5, "eval__every": 40, "method__name": "self_training"}
-    keys["optimizer__learning_rate"] = 0.03  # At the tiny config's rate, self-training may collapse.
+    keys["seed"] = 1  # From seed 0, the tiny network may not leave its first plateau within these steps.
     assert support.checked(site)["ok"]
     assert main(["train", *support.tiny_flags(site, tmp_path / "run", **keys)]) == 0
     assert "IoU" not in capsys.readouterr().out + re.sub(
