@@ -95,7 +95,7 @@ class TransposedConv(nn.Module):
         return add_bias(self, transposed_conv(images, kernel, self.stride))
 
 
-def spread(parameter: Array, images: Images) -> Array:
+def spread(parameter: Array | np.ndarray, images: Images) -> Array | np.ndarray:
     """Returns a parameter in the number type of the images that it is added to or multiplies.
 
     It is broadcast before it is rounded, so that its gradient is summed over the pixels in float32.

@@ -71,7 +71,7 @@ def test_the_real_features_are_those_of_transformers(cases, dinov2_file, tmp_pat
 
     (tmp_path / "model.safetensors").symlink_to(dinov2_file)
     config = transformers.Dinov2Config(hidden_size=384, num_attention_heads=6, patch_size=14, image_size=518)
-    theirs = transformers.Dinov2Model.from_pretrained(tmp_path, config=config).float().eval()
+    theirs = transformers.Dinov2Model.from_pretrained(tmp_path, config=config, dtype=torch.float32).eval()
     image = cases.images(1, 1, 528, 528)[:, :518, :518]
     with torch.no_grad():
         hidden = theirs(torch.tensor(image).permute(0, 3, 1, 2), output_hidden_states=True).hidden_states
