@@ -266,3 +266,14 @@ def test_slow_commands_refuse_before_they_begin(site, capsys, name, command):
 def test_a_pipe_is_not_replaced_by_a_file(site):
     os.mkfifo("t.csv")
     assert main(["table", RUNS, "--csv=t.csv", "--overwrite"]) == 1 and Path("t.csv").is_fifo()
+
+
+def test_python_takes_overwrite_and_numpys_numbers(site, scenes):
+    options = {"bands": np.array([1, 2, 3]), "threshold": np.float32(0.5)}
+    scores = cdjax.evaluate("model", scenes / "test", **options)
+    assert json.dumps(scores) == json.dumps(cdjax.evaluate("model", scenes / "test", threshold=0.5))
+    Path("x.txt").write_text("mine")
+    numbers = {"count": np.int64(2), "tile_size": np.int64(64), "seed": np.int64(1)}
+    with pytest.raises(cdjax.UserError, match="add overwrite"):
+        cdjax.suggest(site, out="x.txt", **numbers)
+    assert len(cdjax.suggest(site, out="x.txt", overwrite=True, **numbers)) == 2
