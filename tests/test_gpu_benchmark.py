@@ -103,6 +103,8 @@ def test_a_rehearsals_table_has_no_figure(tmp_path):
     results.add("quick", "measured", {"cold_whole_s": 33})
     assert "| 33 | at most 120 | 45 | aim met |" in targets.report(results, rehearses=False)
     assert "|  | at most 120 | 45 | rehearsed |" in targets.report(results, rehearses=True)
+    results.add("parity", "measured", {"failed": 1})
+    assert "parity tests |  | at most 0 |  | FAILED |" in targets.report(results, rehearses=True)
 
 
 def test_all_missing_inputs_are_named_before_any_part_runs(run, tmp_path):

@@ -35,9 +35,12 @@ def _gap(title: str, one: str, other: str, must: float) -> Target:
     return Target(title, lambda figures: abs(figures[one] - figures[other]), must, is_a_ceiling=True)
 
 
-TARGETS = [
+_TESTS = [
     _at_most("Failed tests of the tuned paths", "tests.failed", 0),
     _at_most("Failed parity tests", "parity.failed", 0),
+]
+TARGETS = [
+    *_TESTS,
     _ratio("The `dpt` step: speed against PyTorch at its best", "dpt_torch.ms", "dpt.ms", 1.0, 1.4),
     _ratio("The FPA step, likewise", "fpa_torch.ms", "fpa.ms", 1.6, 2.2),
     _ratio("ISNet's step, likewise", "isnet_torch.ms", "isnet.ms", 1.0, 1.5),
@@ -71,7 +74,9 @@ def report(results: Results, rehearses: bool) -> str:
     for target in TARGETS:
         try:
             value = target.value(figures)
-            found, verdict = ("", "rehearsed") if rehearses else (f"{value:.4g}", target.verdict(value))
+            found, verdict = f"{value:.4g}", target.verdict(value)
+            if rehearses:
+                found, verdict = "", "FAILED" if target in _TESTS and value else "rehearsed"
         except (KeyError, ZeroDivisionError):
             found, verdict = "", "not run"
         must = f"{'at most' if target.is_a_ceiling else 'at least'} {target.must:g}"
