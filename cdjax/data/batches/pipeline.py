@@ -16,6 +16,7 @@ import cv2
 import grain
 import numpy as np
 
+from cdjax import signals
 from cdjax.cores import usable_cores
 from cdjax.data.batches.views import Examples
 from cdjax.errors import require
@@ -106,7 +107,7 @@ def _require_that_workers_can_start() -> None:
 def _start_worker(index: int, count: int) -> None:
     cv2.setNumThreads(1)
     # Ctrl-C and schedulers signal the whole process group. The parent ends its workers once it has saved.
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+    for number in signals.stops():
         signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=_exit_with_parent, daemon=True).start()
 
