@@ -132,7 +132,7 @@ def _flood(image: ImageFile, value: float) -> Collar:
         count, labels = cv2.connectedComponents(is_flat.view(np.uint8), connectivity=4)
         is_reached = np.zeros(count, bool)
         is_reached.put(np.extract(is_flat & _dilated(reached, 1)[1:-1, 1:-1], labels).astype(int), True)
-        mask = is_reached[labels]
+        mask = is_reached[np.asarray(labels, np.int32)]
         if (new := mask & ~reached[1:-1, 1:-1]).any():
             collar.add(block, mask)
             for edge, its in zip(_edges(block.grown(1)), _edges(Window(0, 0, *block[2:])), strict=True):

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, UInt8
 
 from cdjax.errors import require
 from cdjax.findings import quoting_arguments
-from cdjax.imagery.dates import ReadOptions
+from cdjax.imagery.dates import TOLERATED_RESOLUTION, ReadOptions
 from cdjax.imagery.pairs import IGNORED
 from cdjax.imagery.readers.polygons import only_layer
 from cdjax.inference.arguments import band_numbers, plain, whole
@@ -217,9 +217,21 @@ class Detector:
             size or not options.get("resample"),
             "This model does not record its pixel size. Leave out --resample.",
         )
+        if options.get("resample") is not False:
+            self._require_one_pixel_size()
         layer = only_layer(os.fspath(aoi), "--aoi") if aoi else None
         reading |= {"bands": bands, "aoi": layer, "pixel_size": size}
         return Mapper(self._models, bands=bands or None, **rest), ReadOptions(**reading)
+
+    def _require_one_pixel_size(self) -> None:
+        """Refuses an ensemble whose models need the dates resampled in different ways."""
+        known = (model.predictor.bands.metadata for model in self._models)
+        if sizes := [each.pixel_size for each in known if each and each.pixel_size]:
+            require(
+                max(sizes) / min(sizes) <= TOLERATED_RESOLUTION,
+                f"The models were trained on pixels of {min(sizes):.3g} to {max(sizes):.3g} m. "
+                "Use each alone, or add --no-resample.",
+            )
 
 
 def _opened(

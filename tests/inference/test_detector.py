@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cdjax
+from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Window
 from cdjax.inference.detector import Detector
 from cdjax.inference.predictor import Predictor
@@ -147,6 +148,17 @@ def test_flips_and_ensembles_are_means(model, detector):
     ensemble = Detector((model, other))
     np.testing.assert_allclose(ensemble.probability(before, after, flips=True), np.mean(each, 0), atol=1e-6)
     assert ensemble.threshold == 0.5
+
+
+def test_models_of_clearly_different_pixel_sizes_are_not_averaged(model):
+    def trained_on(size):
+        bands = dataclasses.replace(model.predictor.bands, metadata=Metadata(3, "uint8", pixel_size=size))
+        return dataclasses.replace(model, predictor=dataclasses.replace(model.predictor, bands=bands))
+
+    before, after, _ = draw_pair(0, 32, 32)
+    with pytest.raises(cdjax.UserError, match=r"pixels of 0\.5 to 2 m"):
+        Detector((trained_on(2), trained_on(0.5))).predict(before, after)
+    assert Detector((trained_on(2), trained_on(1.5))).predict(before, after).shape == (32, 32)
 
 
 def test_a_bounding_box_is_in_the_coordinates_of_the_earlier_date(detector, tmp_path):
