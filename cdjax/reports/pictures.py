@@ -1,5 +1,6 @@
 """Pairs, labels and errors as pictures."""
 
+import base64
 import io
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,8 +9,6 @@ import numpy as np
 import PIL.Image
 from matplotlib import colormaps
 from numpy.lib.stride_tricks import sliding_window_view
-
-from cdjax.reports.pages import data_uri
 
 Color = tuple[int, ...]
 
@@ -98,3 +97,7 @@ def embedded(pixels: np.ndarray, kind: str, size: int = _PICTURE_SIZE) -> str:
     image.thumbnail((size, size))
     image.save(encoded, kind, quality=88)
     return data_uri(encoded, kind)
+
+
+def data_uri(encoded: io.BytesIO, kind: str) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(encoded.getvalue()).decode()}"
