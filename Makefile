@@ -17,15 +17,15 @@ demo: .venv/installed
 	$(BIN)/cdjax train --config=demo --workdir=runs/demo
 
 test: .venv/installed-dev
-	$(PYTEST) -n 2 --dist=loadfile -m "not slow" --ignore=tests/buckets
-	$(LOOPBACK_ONLY) $(PYTEST) -m "not slow" tests/buckets
+	$(PYTEST) -n 2 --dist=loadfile -m "not slow" --ignore=tests/runtime/buckets
+	$(LOOPBACK_ONLY) $(PYTEST) -m "not slow" tests/runtime/buckets
 
 test-parity: .venv/installed-dev
 	$(PYTEST) -n 2 -m "slow and parity"
 
 test-full: .venv/installed-dev
-	$(PYTEST) -n 2 --dist=loadfile --ignore=tests/buckets
-	$(LOOPBACK_ONLY) $(PYTEST) tests/buckets
+	$(PYTEST) -n 2 --dist=loadfile --ignore=tests/runtime/buckets
+	$(LOOPBACK_ONLY) $(PYTEST) tests/runtime/buckets
 
 # It fails without a GPU, and where a test would skip. The Python needs cdjax[dev,cuda13]'s packages.
 test-gpu:

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from cdjax.errors import Interrupted, UserError
+from cdjax.runtime.errors import Interrupted, UserError
 from cdjax.version import __version__
 
 if TYPE_CHECKING:

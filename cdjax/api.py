@@ -15,8 +15,6 @@ from cdjax.config.values import source_values
 from cdjax.data import arrays
 from cdjax.data.arrays import Arrays
 from cdjax.data.settings import SourceSettings
-from cdjax.errors import require
-from cdjax.findings import quoting_arguments
 from cdjax.imagery.bands import parse_numbers
 from cdjax.inference.arguments import band_numbers, plain, whole
 from cdjax.inference.detector import Detector
@@ -25,6 +23,8 @@ from cdjax.outputs.suggestions import Suggestion
 from cdjax.plugins import register_method as register_method
 from cdjax.plugins import register_network as register_network
 from cdjax.runtime import devices
+from cdjax.runtime.errors import require
+from cdjax.runtime.findings import quoting_arguments
 from cdjax.scores import evaluation
 from cdjax.suggestions import suggesting
 from cdjax.training.inputs import each_batch

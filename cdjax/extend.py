@@ -18,8 +18,8 @@ from cdjax.models.network import (
     siamese,
     unperturbed,
 )
-from cdjax.ops.collectives import example_keys, global_mean
 from cdjax.ops.resize import bilinear
+from cdjax.runtime.collectives import example_keys, global_mean
 
 __all__ = [
     "Batch",

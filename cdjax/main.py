@@ -7,11 +7,11 @@ import os
 import sys
 from collections.abc import Sequence
 
-from cdjax import signals
 from cdjax.commands import COMMANDS
 from cdjax.commands.wording import addressing
-from cdjax.errors import Interrupted, UserError
+from cdjax.runtime import signals
 from cdjax.runtime.allocator import keep_freed_memory, restart_with_huge_pages
+from cdjax.runtime.errors import Interrupted, UserError
 from cdjax.version import __version__
 
 _OVERRIDE = "--config."
@@ -25,7 +25,7 @@ def main(arguments: Sequence[str]) -> int:
 
 
 def _run(flags: argparse.Namespace) -> int:
-    from cdjax import progress
+    from cdjax.runtime import progress
 
     try:
         with signals.raising():

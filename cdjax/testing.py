@@ -31,9 +31,9 @@ from cdjax.methods import METHODS, Method
 from cdjax.models import NETWORKS, Network
 from cdjax.models.network import Variables, initialize, variable_shapes
 from cdjax.models.normalization import Normalization
-from cdjax.ops.collectives import AXIS
 from cdjax.ops.lowering import lowering
 from cdjax.plugins import load_installed
+from cdjax.runtime.collectives import AXIS
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.step import Execution, Learner, State
 

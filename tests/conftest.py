@@ -96,7 +96,7 @@ def cases(shared):
 @pytest.fixture(scope="session")
 def dinov2_file():
     """The real weights of DINOv2-S. They are the one thing that the tests download, unless given."""
-    from cdjax.errors import UserError
+    from cdjax.runtime.errors import UserError
     from cdjax.weights import hub
 
     if given := os.environ.get("CDJAX_TEST_DINOV2"):

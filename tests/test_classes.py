@@ -15,7 +15,6 @@ import shapely
 
 import cdjax
 from cdjax import testing
-from cdjax.errors import UserError
 from cdjax.imagery.classes import parse_classes
 from cdjax.imagery.pairs import Pair
 from cdjax.main import main
@@ -23,6 +22,7 @@ from cdjax.methods import METHODS
 from cdjax.models import NETWORKS, class_head
 from cdjax.models.class_head import require_dates
 from cdjax.ops.lowering import lowering
+from cdjax.runtime.errors import UserError
 from cdjax.scores.bootstrap import Blocks
 from cdjax.scores.counts import Tally
 from tests import support

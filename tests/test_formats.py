@@ -18,7 +18,6 @@ import PIL.Image
 import pytest
 
 import cdjax
-from cdjax import progress
 from cdjax.areas.reporting import measure
 from cdjax.cluster import worker
 from cdjax.config.schema import to_settings
@@ -26,13 +25,14 @@ from cdjax.data.prepared.prepare import prepare
 from cdjax.data.prior_files import PriorFolder
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
-from cdjax.files import read_json, write_json
 from cdjax.inference.jobs import plan_jobs
 from cdjax.models import NETWORKS
 from cdjax.models.cut import Generator
 from cdjax.models.network import variable_shapes
 from cdjax.models.sdfpnet import DIRECTIONS
 from cdjax.priors.making import Recipe, make_priors
+from cdjax.runtime import progress
+from cdjax.runtime.files import read_json, write_json
 from cdjax.sweeps.experiment import Experiment, Part
 from cdjax.sweeps.records import read_comparison
 from cdjax.sweeps.running import Sweep

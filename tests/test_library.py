@@ -11,10 +11,10 @@ import pytest
 
 import cdjax
 from cdjax import extend, plugins, testing
-from cdjax.errors import UserError
 from cdjax.main import main
 from cdjax.methods import METHODS
 from cdjax.models import NETWORKS
+from cdjax.runtime.errors import UserError
 from cdjax.training.log import read_log
 from tests import support
 from tests.inference.support import assert_export_agrees

@@ -18,7 +18,7 @@ from tests.support import REPOSITORY, UTM, write_pairs
 PROGRAM = """
 import resource
 from pathlib import Path
-from cdjax.errors import UserError
+from cdjax.runtime.errors import UserError
 {imports}
 in_use = next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith("VmData")) * 1024
 resource.setrlimit(resource.RLIMIT_DATA, (in_use + {megabytes} * 2**20,) * 2)

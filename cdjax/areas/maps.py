@@ -9,14 +9,14 @@ import cv2
 import numpy as np
 import rasterio
 
-from cdjax import progress
 from cdjax.areas.values import Legend, NotAMask, Stated, legend_of
-from cdjax.errors import UserError, require
-from cdjax.files import plain_path
 from cdjax.imagery.pairs import IGNORED, UNCHANGED, Image, Label, Valid, Window, is_marked
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.raster import open_raster
 from cdjax.outputs.rasters import STRIP_HEIGHT, Strip, with_neighbours
+from cdjax.runtime import progress
+from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.files import plain_path
 
 RINGS = {253: 24, 254: 4}
 """The strata of unmarked ground beside marked pixels, where most missed change lies, and their reach."""

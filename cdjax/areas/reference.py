@@ -10,11 +10,11 @@ from cdjax.areas.counting import Counts
 from cdjax.areas.estimating import UNKNOWN, Sample
 from cdjax.areas.maps import RINGS, ChangeMap, class_of, merged
 from cdjax.areas.points import REFERENCE, UNSURE, Points, stamps
-from cdjax.errors import UserError, name_some, require
-from cdjax.findings import Finding, warning
 from cdjax.imagery.aoi import misses
 from cdjax.imagery.classes import canonical
 from cdjax.imagery.pairs import IGNORED, UNCHANGED
+from cdjax.runtime.errors import UserError, name_some, require
+from cdjax.runtime.findings import Finding, warning
 
 _BLANK = -2
 _CHANCE_OF_CROWDING = 1e-5

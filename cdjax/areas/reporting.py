@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from cdjax import progress
 from cdjax.areas import reference, sampling
 from cdjax.areas.counting import Counts, count
 from cdjax.areas.estimating import Estimate, Sample
@@ -14,11 +13,12 @@ from cdjax.areas.maps import RINGS, ChangeMap, merged
 from cdjax.areas.points import add_points, read_own, read_points, stamps, write_points
 from cdjax.areas.values import Stated
 from cdjax.areas.zones import NO_ZONES, read_zones
-from cdjax.errors import name_some, require
-from cdjax.findings import Finding, warning
 from cdjax.imagery.pairs import IGNORED, UNCHANGED
 from cdjax.imagery.readers.polygons import only_layer
 from cdjax.outputs.vectors import require_possible
+from cdjax.runtime import progress
+from cdjax.runtime.errors import name_some, require
+from cdjax.runtime.findings import Finding, warning
 
 FORMAT_VERSION = 1
 _FEWEST_IN_A_ZONE = 30

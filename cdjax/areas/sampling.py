@@ -5,8 +5,8 @@ from jaxtyping import Float, Int
 
 from cdjax.areas.counting import Counts
 from cdjax.areas.maps import RINGS, ChangeMap
-from cdjax.errors import require
 from cdjax.imagery.pairs import IGNORED, UNCHANGED
+from cdjax.runtime.errors import require
 
 MOST_POINTS = 100_000
 FEWEST_OF_A_CLASS, _FEWEST_OF_GROUND = 50, 20

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cdjax.errors import UserError, name_some
-from cdjax.findings import Finding, warning
 from cdjax.imagery import nodata
 from cdjax.imagery.readers.provenance import CLASS_TAG, UNCHANGED_TAG, tags_of
+from cdjax.runtime.errors import UserError, name_some
+from cdjax.runtime.findings import Finding, warning
 
 _MOST_UNNAMED = 12
 _SELDOM_CLASSES = {-999, -128, -99, 99, 100, 127, 255, 999, 9999, 32767, 65535, 2**31 - 1, 2**32 - 1}

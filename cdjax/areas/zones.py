@@ -7,13 +7,13 @@ import shapely
 from jaxtyping import Float
 
 from cdjax.areas.maps import ChangeMap
-from cdjax.errors import name_some, require, unknown
-from cdjax.findings import Finding, warning
 from cdjax.imagery.aoi import misses
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.areas import pixel_size
 from cdjax.imagery.readers.reprojection import Shapes
+from cdjax.runtime.errors import name_some, require, unknown
+from cdjax.runtime.findings import Finding, warning
 
 _NEAR_METRES = 20_000
 """So far around the map, a zone is measured in the map's projection, as a GIS would. Beyond, on the globe."""

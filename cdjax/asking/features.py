@@ -11,15 +11,14 @@ import diskcache
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cdjax import progress
 from cdjax.data.ground import SIDE
-from cdjax.errors import UserError
-from cdjax.files import cache_folder
-from cdjax.findings import warning
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.pairs import Pair
 from cdjax.inference.embedding import Embedding
-from cdjax.runtime import devices
+from cdjax.runtime import devices, progress
+from cdjax.runtime.errors import UserError
+from cdjax.runtime.files import cache_folder
+from cdjax.runtime.findings import warning
 from cdjax.version import __version__
 from cdjax.weights import hub, pretrained
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from cdjax import progress
 from cdjax.asking.features import CELLS, Describer
 from cdjax.asking.probe import Design, Probe, Scaling, fit_classes
 from cdjax.data.answers import Answer
@@ -16,6 +15,7 @@ from cdjax.data.ground import in_area, window_of
 from cdjax.data.placing import Places
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED
+from cdjax.runtime import progress
 
 FIRST_TILES, MOST_TILES = 96, 1024
 """How many the first question is chosen from, and how many the last one is, and training learns from."""

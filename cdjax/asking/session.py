@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from cdjax import progress
 from cdjax.asking import probe
 from cdjax.asking.features import CELLS
 from cdjax.asking.mapping import AnswerMap, cell_centre
@@ -18,8 +17,9 @@ from cdjax.data.ground import cut, window_of
 from cdjax.data.placing import Places
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
-from cdjax.errors import require, unknown
 from cdjax.imagery.file_pair import FilePair
+from cdjax.runtime import progress
+from cdjax.runtime.errors import require, unknown
 
 
 class Question(NamedTuple):

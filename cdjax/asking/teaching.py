@@ -2,13 +2,13 @@
 
 import dataclasses
 
-from cdjax import progress
 from cdjax.asking.mapping import MOST_TILES, AnswerMap
 from cdjax.data.dataset import Dataset
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.placing import Places
 from cdjax.data.settings import SourceSettings
-from cdjax.findings import Finding
+from cdjax.runtime import progress
+from cdjax.runtime.findings import Finding
 
 
 def with_answers(dataset: Dataset, layout: Layout, settings: SourceSettings) -> Dataset:

@@ -11,16 +11,16 @@ import dask.config
 import distributed
 import jax
 
-from cdjax import progress
-from cdjax.buckets.bucket import is_remote
 from cdjax.cluster.worker import Outcome, Recipe, detector, digest_of, map_pair
-from cdjax.errors import UserError, first_line, require
-from cdjax.findings import Finding
 from cdjax.inference.jobs import Job, Targets
 from cdjax.inference.scene import open_scene
 from cdjax.inference.sinks import Summary, total
 from cdjax.inference.writing import require_within_aoi
+from cdjax.runtime import progress
+from cdjax.runtime.buckets.bucket import is_remote
 from cdjax.runtime.clusters import visible_gpus
+from cdjax.runtime.errors import UserError, first_line, require
+from cdjax.runtime.findings import Finding
 
 _IN_FLIGHT = 1024
 """More than any cluster works on at once, and few enough that memory does not grow with the folder."""

@@ -10,17 +10,16 @@ from typing import Any, NamedTuple
 
 import shapely
 
-from cdjax import progress
-from cdjax.errors import UserError, require
-from cdjax.files import read_json, write_json
-from cdjax.findings import Finding, on_command_line
 from cdjax.imagery.file_pair import files_read
 from cdjax.imagery.readers.polygons import only_layer, read_features
 from cdjax.inference.detector import Detector
 from cdjax.inference.jobs import Job
 from cdjax.inference.saved import FILES, load_model, model_folder, on_disk
 from cdjax.inference.sinks import Summary
-from cdjax.runtime import devices
+from cdjax.runtime import devices, progress
+from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.files import read_json, write_json
+from cdjax.runtime.findings import Finding, on_command_line
 from cdjax.version import __version__
 
 FORMAT_VERSION = 1

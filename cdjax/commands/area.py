@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 
 from cdjax.commands.output_flags import add_overwrite_flag
-from cdjax.errors import require
+from cdjax.runtime.errors import require
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -38,10 +38,10 @@ def run(flags: argparse.Namespace) -> int:
     from cdjax.areas import reporting, sampling, tables
     from cdjax.areas.maps import ChangeMap
     from cdjax.areas.values import Stated
-    from cdjax.files import write_json
     from cdjax.imagery.readers.polygons import only_layer
     from cdjax.outputs.replaceable import require_output, sealing
     from cdjax.reports.tables import write_csv
+    from cdjax.runtime.files import write_json
 
     path, out = flags.map.expanduser(), flags.out and flags.out.expanduser()
     stated = Stated(flags.change_values, flags.ignore_values)

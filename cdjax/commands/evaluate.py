@@ -7,7 +7,7 @@ from pathlib import Path
 from cdjax.commands.model_flags import add_model_flags
 from cdjax.commands.output_flags import add_overwrite_flag
 from cdjax.commands.source import accept_source_keys, source_keys, source_settings
-from cdjax.errors import require
+from cdjax.runtime.errors import require
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

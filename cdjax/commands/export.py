@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from cdjax.commands.output_flags import add_overwrite_flag
-from cdjax.errors import require
+from cdjax.runtime.errors import require
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -16,11 +16,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax import progress
     from cdjax.exchange.exporting import export_onnx
     from cdjax.inference.saved import load_model
     from cdjax.outputs.replaceable import require_output, sealing
-    from cdjax.runtime import devices
+    from cdjax.runtime import devices, progress
 
     require(flags.out.suffix == ".onnx", f"--out is {flags.out}. End it in .onnx.")
     require_output(flags.out, overwrite=flags.overwrite)

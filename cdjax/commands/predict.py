@@ -6,7 +6,7 @@ from pathlib import Path
 
 from cdjax.commands.model_flags import add_model_flags, numbers
 from cdjax.commands.output_flags import add_overwrite_flag
-from cdjax.errors import require
+from cdjax.runtime.errors import require
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from cdjax.commands.source import add_source_flags, source_settings
-from cdjax.errors import require
+from cdjax.runtime.errors import require
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

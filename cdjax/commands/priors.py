@@ -29,10 +29,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax import progress
     from cdjax.data.settings import DataSettings
     from cdjax.priors.making import Recipe, make_priors
     from cdjax.priors.scoring import score_priors
+    from cdjax.runtime import progress
 
     settings, out = source_settings(flags), flags.out.expanduser()
     recipe = Recipe(**{field.name: getattr(flags, field.name) for field in dataclasses.fields(Recipe)})

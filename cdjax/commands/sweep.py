@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cdjax.errors import UserError, require, unknown
+from cdjax.runtime.errors import UserError, require, unknown
 
 if TYPE_CHECKING:
     from cdjax.sweeps.experiment import Cell

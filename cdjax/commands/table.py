@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from cdjax.commands.output_flags import add_overwrite_flag
-from cdjax.errors import require
+from cdjax.runtime.errors import require
 
 _RECORDS = ("sweep.json", "config.json", "results.json", "splits.json")
 
@@ -24,11 +24,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax.files import write_utf8
     from cdjax.outputs.replaceable import require_output, sealing
     from cdjax.reports import comparison_formats as formats
     from cdjax.reports.comparison import require_metrics
     from cdjax.reports.tables import write_csv
+    from cdjax.runtime.files import write_utf8
     from cdjax.sweeps.records import read_comparison
 
     outputs = [path for path in (flags.csv, flags.latex, flags.html) if path]

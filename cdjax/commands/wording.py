@@ -6,7 +6,7 @@ import dataclasses
 import functools
 
 from cdjax.commands import COMMANDS
-from cdjax.findings import keep_verbatim, on_command_line
+from cdjax.runtime.findings import keep_verbatim, on_command_line
 
 _KEY, _DATA_KEY = "--config.", "--config.data."
 

@@ -9,10 +9,10 @@ from typing import Any
 from flax import traverse_util
 from ml_collections import ConfigDict
 
-from cdjax import progress
 from cdjax.config.schema import chosen_values, is_optional
 from cdjax.config.values import parse
-from cdjax.errors import UserError, require, unknown
+from cdjax.runtime import progress
+from cdjax.runtime.errors import UserError, require, unknown
 
 
 def shipped(folder: str, pattern: str) -> dict[str, Path]:

@@ -5,11 +5,11 @@ from typing import Any
 
 from flax import traverse_util
 
-from cdjax import progress
 from cdjax.config.loading import read_config, shipped, shipped_configs
 from cdjax.config.schema import default_config, from_record
 from cdjax.data.settings import OF_EARLIER_RUNS
-from cdjax.errors import name_some
+from cdjax.runtime import progress
+from cdjax.runtime.errors import name_some
 from cdjax.training.settings import Settings
 from cdjax.training.workdir import CANNOT_CHANGE_THE_RESULT, require_same_config
 

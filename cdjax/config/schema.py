@@ -10,9 +10,9 @@ from ml_collections import ConfigDict, config_dict
 from cdjax import plugins
 from cdjax.data import roots, synthetic
 from cdjax.data.settings import DataSettings
-from cdjax.errors import unknown
 from cdjax.methods import METHODS
 from cdjax.models import NETWORKS, Network
+from cdjax.runtime.errors import unknown
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.settings import EvalSettings, Settings, TrainSettings
 from cdjax.weights import hub

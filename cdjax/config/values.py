@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from cdjax.data.settings import SourceSettings
-from cdjax.errors import UserError, unknown
+from cdjax.runtime.errors import UserError, unknown
 
 _BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 _NUMBERS: dict[type, type] = {int: numbers.Integral, float: numbers.Real}

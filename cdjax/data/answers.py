@@ -12,9 +12,9 @@ import numpy as np
 import rasterio.warp
 from rasterio.crs import CRS
 
-from cdjax.errors import UserError, first_line, require
-from cdjax.files import require_version, write_text, writing
 from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid
+from cdjax.runtime.errors import UserError, first_line, require
+from cdjax.runtime.files import require_version, write_text, writing
 
 FILE, FORMAT_VERSION = "answers.geojson", 1
 CHANGE, NO_CHANGE, UNSURE = "change", "no change", "unsure"

@@ -10,8 +10,6 @@ import numpy as np
 
 from cdjax.data.discovery.layout import ALL, SPLITS, Layout
 from cdjax.data.settings import SourceSettings
-from cdjax.errors import UserError, require, unknown
-from cdjax.findings import Finding
 from cdjax.imagery.cache import remembered
 from cdjax.imagery.corrections import Corrections, find_corrections
 from cdjax.imagery.dates import Dates, ReadOptions, open_dates
@@ -20,6 +18,8 @@ from cdjax.imagery.pairs import Header, Mask, Pair, Raw
 from cdjax.imagery.readers.arrays import ArrayImage
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.remapping import Remapped
+from cdjax.runtime.errors import UserError, require, unknown
+from cdjax.runtime.findings import Finding
 
 ROOT = "arrays:"
 """Stands for them as `data.root`."""

@@ -6,8 +6,6 @@ from collections import Counter
 
 import numpy as np
 
-from cdjax import progress
-from cdjax.buckets.bucket import is_remote
 from cdjax.data import answers
 from cdjax.data.cell_maps import CellMap
 from cdjax.data.checks.summary import DataSummary, examine
@@ -17,10 +15,12 @@ from cdjax.data.roots import open_layout
 from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.data.splits.choosing import Splits, choose_splits, hide_labels
 from cdjax.data.splits.repeats import without_repeats
-from cdjax.errors import require
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.masks import Encoding
 from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Pair, Pixels
+from cdjax.runtime import progress
+from cdjax.runtime.buckets.bucket import is_remote
+from cdjax.runtime.errors import require
 
 _DOUBTFUL = 0.5
 """A probe's pixels are not learnt where its log-odds lie this near to 0."""

@@ -11,16 +11,16 @@ import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 
-from cdjax import progress
 from cdjax.data.checks.summary import HELD_OUT, DataSummary, examine
 from cdjax.data.checks.survey import headers, survey
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.settings import SourceSettings
-from cdjax.errors import or_raise, require
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.labels import LabelOptions
 from cdjax.imagery.pairs import DifferentSizes, Pair, Valid, Window
 from cdjax.imagery.readers.polygons import Layer
+from cdjax.runtime import progress
+from cdjax.runtime.errors import or_raise, require
 
 P = TypeVar("P", bound=Pair)
 

@@ -17,12 +17,12 @@ from cdjax.data.discovery.layout import Layout
 from cdjax.data.ground import Ground, open_tiles, pairs_to_ask_about, window_of
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import Splits
-from cdjax.errors import UserError, name_some, or_raise, require
-from cdjax.findings import Finding, warning
 from cdjax.imagery.classes import canonical
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import IGNORED, UNCHANGED, Pair, Window
 from cdjax.imagery.readers.images import open_image
+from cdjax.runtime.errors import UserError, name_some, or_raise, require
+from cdjax.runtime.findings import Finding, warning
 
 _ANY_CLASS = -1
 _WORDS = {

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, UInt16
 
-from cdjax import progress
-from cdjax.errors import UserError, name_some, require
-from cdjax.files import path_within, read_json
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Label, Pair, Window
 from cdjax.imagery.readers.images import open_image
+from cdjax.runtime import progress
+from cdjax.runtime.errors import UserError, name_some, require
+from cdjax.runtime.files import path_within, read_json
 
 FORMAT_VERSION = 1
 RECORD = "priors.json"

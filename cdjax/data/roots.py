@@ -3,15 +3,15 @@
 import dataclasses
 from pathlib import Path
 
-from cdjax.buckets.bucket import is_remote
 from cdjax.data import arrays
 from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.folder import discover
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.prepared import records
 from cdjax.data.settings import SourceSettings
-from cdjax.errors import UserError, require
 from cdjax.imagery.file_pair import FilePair
+from cdjax.runtime.buckets.bucket import is_remote
+from cdjax.runtime.errors import UserError, require
 
 
 def resolve(root: str) -> str:

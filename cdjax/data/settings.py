@@ -5,12 +5,12 @@ from collections import Counter
 from typing import Any, Self
 
 from cdjax.data.discovery.layout import Layout
-from cdjax.errors import require
 from cdjax.imagery.bands import parse_numbers
 from cdjax.imagery.classes import Classes, parse_classes
 from cdjax.imagery.dates import ReadOptions
 from cdjax.imagery.labels import LabelOptions
 from cdjax.imagery.masks import Encoding, infer_encoding, parse_values
+from cdjax.runtime.errors import require
 
 AS_PUBLISHED: dict[str, Any] = {"align": False, "keep_collars": True, "accept": "repeats"}
 """The keys with which no pixel is moved or left out, as in the papers and in `evaluate`."""

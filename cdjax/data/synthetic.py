@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 import PIL.Image
 
-from cdjax.files import replacing
 from cdjax.imagery.pairs import Image, Pixels
+from cdjax.runtime.files import replacing
 
 ROOT = "synthetic:"
 """The `data.root` that asks for these scenes."""

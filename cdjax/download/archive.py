@@ -5,9 +5,9 @@ import zipfile
 import zlib
 from pathlib import Path, PureWindowsPath
 
-from cdjax import progress
-from cdjax.errors import UserError, require
-from cdjax.transfer import is_web_page
+from cdjax.runtime import progress
+from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.transfer import is_web_page
 
 MAX_EXPANSION = 100
 

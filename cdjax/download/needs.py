@@ -2,15 +2,15 @@
 
 from pathlib import Path
 
-from cdjax import progress
 from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.folder import discover
 from cdjax.data.settings import SourceSettings
 from cdjax.download.archive import unpack
-from cdjax.errors import UserError
-from cdjax.files import replacing
 from cdjax.models.network import Network
-from cdjax.transfer import fetch
+from cdjax.runtime import progress
+from cdjax.runtime.errors import UserError
+from cdjax.runtime.files import replacing
+from cdjax.runtime.transfer import fetch
 from cdjax.weights import hub, pretrained
 
 

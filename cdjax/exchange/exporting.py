@@ -9,12 +9,12 @@ from typing import Any
 import jax
 from jax.extend.core import jaxpr_as_fun
 
-from cdjax.errors import UserError, first_line
 from cdjax.exchange.deepness import adapt_to_deepness
 from cdjax.exchange.onnx_rewrites import name_activations
 from cdjax.inference.saved import SavedModel
 from cdjax.ops.lowering import lowering
 from cdjax.plugins import network_name
+from cdjax.runtime.errors import UserError, first_line
 
 _INPUTS, _OUTPUTS = ["before", "after"], ["probability", "classes"]
 _OPSET, _OPSET_OF_QGIS, _IR_OF_QGIS = 23, 19, 9

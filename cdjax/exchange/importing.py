@@ -5,11 +5,11 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from cdjax.errors import require
 from cdjax.imagery.bands import RGB
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import FILES, SavedModel
 from cdjax.outputs.replaceable import require_no_input, require_output, require_replaceable, sealing
+from cdjax.runtime.errors import require
 from cdjax.weights.authors import Imported, read_checkpoint
 
 _TILE_SIZE = 256

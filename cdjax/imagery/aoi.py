@@ -9,11 +9,11 @@ import rasterio.features
 import shapely
 from rasterio import Affine
 
-from cdjax.errors import UserError, require
 from cdjax.imagery.pairs import Valid, Window
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.reprojection import Extent, Shapes
+from cdjax.runtime.errors import UserError, require
 
 
 class AreaOfInterest(NamedTuple):

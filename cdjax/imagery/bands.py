@@ -8,9 +8,9 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from cdjax.errors import UserError
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Valid
+from cdjax.runtime.errors import UserError
 
 
 class Moments(NamedTuple):

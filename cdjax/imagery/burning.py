@@ -9,8 +9,6 @@ import rasterio.features
 import shapely
 from rasterio import Affine
 
-from cdjax.errors import UserError, name_some, require, unknown
-from cdjax.findings import Finding, warning
 from cdjax.imagery.classes import BINARY, Classes, canonical
 from cdjax.imagery.pairs import Valid, Window, both_valid
 from cdjax.imagery.readers import drawings
@@ -18,6 +16,8 @@ from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.polygons import DRAWING, Layer, modified, read_features, texts
 from cdjax.imagery.readers.reprojection import Extent, Shapes
+from cdjax.runtime.errors import UserError, name_some, require, unknown
+from cdjax.runtime.findings import Finding, warning
 
 _CLASS_COLUMN = re.compile("class|type|change|label|categ|status|code|damage", re.IGNORECASE)
 _BOOKKEEPING = re.compile(

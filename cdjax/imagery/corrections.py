@@ -3,13 +3,13 @@
 import copy
 from typing import NamedTuple
 
-from cdjax.findings import Finding, warning
 from cdjax.imagery import alignment, units
 from cdjax.imagery.collars import Collar, WithoutCollar, find_collar
 from cdjax.imagery.dates import Dates
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.remapping import Remapped, Translated
+from cdjax.runtime.findings import Finding, warning
 
 
 class Corrections(NamedTuple):

@@ -10,8 +10,6 @@ from typing import Any
 import numpy as np
 from rasterio import Affine
 
-from cdjax.errors import UserError, require, unknown
-from cdjax.findings import Finding
 from cdjax.imagery import nodata, units
 from cdjax.imagery.aoi import area_of_interest
 from cdjax.imagery.metadata import Metadata, are_of_two_sensors, conversion
@@ -20,6 +18,8 @@ from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.polygons import Layer
+from cdjax.runtime.errors import UserError, require, unknown
+from cdjax.runtime.findings import Finding
 
 DOUBTS = (
     *("swapped_dates", "levels_differ", "offset", "amplitude", "colors_disagree"),

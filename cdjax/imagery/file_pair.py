@@ -6,8 +6,6 @@ from pathlib import Path
 
 import shapely
 
-from cdjax.errors import UserError
-from cdjax.findings import Finding
 from cdjax.imagery import units
 from cdjax.imagery.alignment import Shift, labels_fit_unmoved
 from cdjax.imagery.cache import remembered
@@ -20,6 +18,8 @@ from cdjax.imagery.readers import polygons, position, products, quality, vrt
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.images import open_image
+from cdjax.runtime.errors import UserError
+from cdjax.runtime.findings import Finding
 
 
 @dataclasses.dataclass(frozen=True, slots=True, kw_only=True)

@@ -11,8 +11,6 @@ import numpy as np
 import rasterio.features
 import shapely
 
-from cdjax.errors import require, unknown
-from cdjax.findings import Finding
 from cdjax.imagery.alignment import Shift
 from cdjax.imagery.burning import Selection, burn
 from cdjax.imagery.classes import BINARY, Classes
@@ -22,6 +20,8 @@ from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.remapping import remap
 from cdjax.imagery.readers.text import read_lines
+from cdjax.runtime.errors import require, unknown
+from cdjax.runtime.findings import Finding
 
 
 class ClassMaps(NamedTuple):

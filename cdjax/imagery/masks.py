@@ -12,9 +12,9 @@ from collections.abc import Iterable, Mapping
 import cv2
 import numpy as np
 
-from cdjax.errors import UserError, require
 from cdjax.imagery.classes import BINARY, NUMBER_OR_COLOR, Classes
 from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Label, Mask, Raw, Valid
+from cdjax.runtime.errors import UserError, require
 
 _STRAY_SHARE = 0.02
 """A value is a class of its own if it has more than this share of the rarer class's pixels."""

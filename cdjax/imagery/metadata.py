@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdjax.errors import require
 from cdjax.imagery.readers.band_names import of_tags
 from cdjax.imagery.readers.sensors import COLORS
+from cdjax.runtime.errors import require
 
 _SENTINEL2 = COLORS["Sentinel-2"]
 

@@ -8,8 +8,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cdjax.errors import require
-from cdjax.findings import Finding, warning
 from cdjax.imagery import units
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.dates import TOLERATED_RESOLUTION
@@ -17,6 +15,8 @@ from cdjax.imagery.metadata import Conversion, Metadata, conversion
 from cdjax.imagery.pairs import Image, Raw, Valid
 from cdjax.imagery.readers.band_names import RGB
 from cdjax.imagery.readers.sensors import TOP_OF_ATMOSPHERE
+from cdjax.runtime.errors import require
+from cdjax.runtime.findings import Finding, warning
 
 # How many times larger or smaller than in training values may be, by whether their number type is the same.
 _TOLERATED_FACTOR = {False: 4, True: 30}

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cdjax.findings import Finding
 from cdjax.imagery.pairs import Image
+from cdjax.runtime.findings import Finding
 
 _FILLS, _HUGE = (-9999, -10000, -32768), 1e30
 

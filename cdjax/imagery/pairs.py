@@ -6,9 +6,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Num, UInt8
 
-from cdjax.errors import UserError
-from cdjax.findings import Finding
 from cdjax.imagery.metadata import Metadata
+from cdjax.runtime.errors import UserError
+from cdjax.runtime.findings import Finding
 
 UNCHANGED, CHANGED, IGNORED = 0, 1, 255
 

@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cdjax.errors import UserError
-from cdjax.findings import Finding, warning
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Raw
 from cdjax.imagery.readers.image_file import ImageFile
+from cdjax.runtime.errors import UserError
+from cdjax.runtime.findings import Finding, warning
 
 _FAR_APART = 100
 _SENTINEL2_OFFSET, _OFFSET_SINCE = 1000, datetime.date(2022, 1, 25)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from cdjax.errors import require
+from cdjax.runtime.errors import require
 
 
 def plain(value: Any) -> Any:

@@ -11,8 +11,6 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
-from cdjax.errors import require
-from cdjax.findings import quoting_arguments
 from cdjax.imagery.dates import TOLERATED_RESOLUTION, ReadOptions
 from cdjax.imagery.pairs import IGNORED
 from cdjax.imagery.readers.polygons import only_layer
@@ -27,6 +25,8 @@ from cdjax.inference.scene import ImageSource, Scene, open_scene
 from cdjax.inference.sinks import Summary, blended, gathered, mapped
 from cdjax.inference.writing import MapWriter, require_within_aoi
 from cdjax.outputs.rasters import Strip
+from cdjax.runtime.errors import require
+from cdjax.runtime.findings import quoting_arguments
 
 File = str | os.PathLike
 

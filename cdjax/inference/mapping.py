@@ -8,9 +8,6 @@ import jax
 import numpy as np
 import rasterio
 
-from cdjax import progress
-from cdjax.errors import require
-from cdjax.findings import Finding
 from cdjax.imagery.model_input import ModelInput
 from cdjax.inference import engine
 from cdjax.inference.blending import Tiling
@@ -18,6 +15,9 @@ from cdjax.inference.ensemble import Ensemble
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.scene import Scene
 from cdjax.inference.sources import scene_source
+from cdjax.runtime import progress
+from cdjax.runtime.errors import require
+from cdjax.runtime.findings import Finding
 
 R = TypeVar("R")
 

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Num
 
-from cdjax.errors import require
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.classes import BINARY, Classes
 from cdjax.inference import ribbons
@@ -23,6 +22,7 @@ from cdjax.models.normalization import Normalization
 from cdjax.ops import pooling, resize
 from cdjax.ops.lowering import true_precision
 from cdjax.runtime import devices
+from cdjax.runtime.errors import require
 
 _SMALLEST_TILE, _LARGEST_TILE = 16, 4096
 

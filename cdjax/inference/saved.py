@@ -11,9 +11,6 @@ import numpy as np
 import safetensors.numpy
 from flax import traverse_util
 
-from cdjax.buckets.bucket import Bucket, is_remote
-from cdjax.errors import UserError, require
-from cdjax.files import read_json, replacing, write_json
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.classes import Classes
 from cdjax.imagery.metadata import Metadata
@@ -21,6 +18,9 @@ from cdjax.inference.predictor import Predictor
 from cdjax.models.class_head import shapes_with_classes
 from cdjax.models.network import Variables
 from cdjax.plugins import network_name, network_origin, saved_network
+from cdjax.runtime.buckets.bucket import Bucket, is_remote
+from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.files import read_json, replacing, write_json
 from cdjax.weights.names import fill
 
 FORMAT_VERSION = 2

@@ -12,8 +12,6 @@ import numpy as np
 import rasterio
 from rasterio import Affine
 
-from cdjax.errors import require
-from cdjax.findings import Finding
 from cdjax.imagery import units
 from cdjax.imagery.aoi import AreaOfInterest
 from cdjax.imagery.corrections import Corrections, find_corrections
@@ -25,6 +23,8 @@ from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.inference.resampling import resampled
 from cdjax.outputs.rasters import Strip
+from cdjax.runtime.errors import require
+from cdjax.runtime.findings import Finding
 
 ImageSource = Image | str | os.PathLike
 

@@ -8,15 +8,15 @@ import grain
 import numpy as np
 import rasterio
 
-from cdjax import progress
-from cdjax.cores import usable_cores
-from cdjax.findings import Finding
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.pairs import Pair, Pixels, Raw, Window
 from cdjax.inference.blending import Tiling, runs, window_of
 from cdjax.inference.engine import Source, Tile
 from cdjax.inference.scene import Scene, has_data
+from cdjax.runtime import progress
+from cdjax.runtime.cores import usable_cores
+from cdjax.runtime.findings import Finding
 
 _SAMPLES = 8
 _MOST_DECODERS = 8

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from cdjax.errors import require
 from cdjax.imagery.aoi import misses
 from cdjax.imagery.dates import ReadOptions
 from cdjax.inference.engine import Predictions
@@ -13,6 +12,7 @@ from cdjax.inference.outlines import Drawing
 from cdjax.inference.scene import ImageSource, Scene
 from cdjax.inference.sinks import Summary, total, write_map
 from cdjax.outputs.replaceable import sealing
+from cdjax.runtime.errors import require
 
 
 class MapWriter(NamedTuple):

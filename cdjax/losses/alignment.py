@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from cdjax.ops.collectives import device_count, global_sum
+from cdjax.runtime.collectives import device_count, global_sum
 
 Features = Float[Array, "batch h w channels"]
 Members = Bool[Array, "batch h w classes"]

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Integer
 
-from cdjax.ops.collectives import global_sum
 from cdjax.ops.conv import conv
+from cdjax.runtime.collectives import global_sum
 
 Logits = Float[Array, "batch height width 2"]
 Label = Integer[Array, "batch height width"]

@@ -7,11 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Integer, PRNGKeyArray
 
-from cdjax.errors import require
 from cdjax.methods.model import Model, Pass, View
 from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import ByClass
 from cdjax.models.network import Images, Variables
+from cdjax.runtime.errors import require
 
 
 class Batch(NamedTuple):

@@ -14,7 +14,7 @@ from cdjax.losses.pixel import class_cross_entropy, is_marked
 from cdjax.models.class_head import class_logits
 from cdjax.models.network import Images, Network, Output, Perturb, Variables, unperturbed
 from cdjax.ops import resize
-from cdjax.ops.collectives import example_keys
+from cdjax.runtime.collectives import example_keys
 
 _CLASS_WEIGHT = 0.5
 _FROZEN = 2**16

@@ -17,7 +17,7 @@ from cdjax.methods.parts.target import Target
 from cdjax.models.layers import Conv
 from cdjax.models.network import Images, Output
 from cdjax.ops import resize
-from cdjax.ops.collectives import next_examples
+from cdjax.runtime.collectives import next_examples
 
 _HEAD = Conv(2, use_bias=True)
 

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from cdjax.errors import require
 from cdjax.losses.pixel import masked_mean
 from cdjax.methods.method import Batch, Clock, LossOutput, Method
 from cdjax.methods.model import Model
@@ -20,8 +19,9 @@ from cdjax.methods.parts.perturbations import Features
 from cdjax.methods.parts.target import Mask, Target
 from cdjax.models.pspnet import Decoder
 from cdjax.ops import resize
-from cdjax.ops.collectives import example_keys
 from cdjax.ops.lowering import lowering
+from cdjax.runtime.collectives import example_keys
+from cdjax.runtime.errors import require
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,6 @@ import numpy as np
 from jax.scipy.special import logit
 from jaxtyping import Array, Float
 
-from cdjax.errors import require
 from cdjax.methods.method import Batch, Clock, LossOutput
 from cdjax.methods.model import Model
 from cdjax.methods.parts.boxes import cutmix_box
@@ -18,6 +17,7 @@ from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import ByClass, Target
 from cdjax.methods.parts.teacher import WithTeacher
 from cdjax.models.network import Variables
+from cdjax.runtime.errors import require
 
 
 class Teacher(NamedTuple):

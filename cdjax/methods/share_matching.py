@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cdjax.errors import require
 from cdjax.methods.method import Batch, Clock, LossOutput
 from cdjax.methods.model import Model
 from cdjax.methods.parts.boxes import cutmix_box
@@ -17,7 +16,8 @@ from cdjax.methods.parts.target import ByClass, Map, Target, confidence
 from cdjax.methods.parts.teacher import WithTeacher
 from cdjax.methods.parts.thresholds import by_class
 from cdjax.models.network import Variables
-from cdjax.ops.collectives import global_sum
+from cdjax.runtime.collectives import global_sum
+from cdjax.runtime.errors import require
 
 _LEVELS = (1 / (1 + np.exp(np.linspace(-8, 8, 129)))).astype(np.float32)
 """Probabilities, falling evenly in log-odds."""

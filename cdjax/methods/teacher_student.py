@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from cdjax.errors import require
 from cdjax.losses.pixel import masked_mean
 from cdjax.methods.method import Batch, Clock, LossOutput
 from cdjax.methods.model import Model
@@ -24,7 +23,8 @@ from cdjax.methods.parts.teacher import WithTeacher, ema_update
 from cdjax.methods.parts.thresholds import Statistics, by_class, fairness, gaussian_weight
 from cdjax.methods.parts.uncertainty import fuse, uncertainty
 from cdjax.models.network import Variables
-from cdjax.ops.collectives import global_mean, take_examples
+from cdjax.runtime.collectives import global_mean, take_examples
+from cdjax.runtime.errors import require
 
 _LONGEST_MEMORY = 1000
 """In steps, which is FreeMatch's momentum of 0.999."""

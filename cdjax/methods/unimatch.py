@@ -15,7 +15,7 @@ from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.perturbations import channel_dropout
 from cdjax.methods.parts.target import ByClass, Target
 from cdjax.models.network import Images, Perturb
-from cdjax.ops.collectives import example_keys, next_examples
+from cdjax.runtime.collectives import example_keys, next_examples
 
 
 @dataclasses.dataclass(frozen=True)

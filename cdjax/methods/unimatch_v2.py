@@ -14,7 +14,7 @@ from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import ByClass, Target
 from cdjax.methods.parts.teacher import ema_update
 from cdjax.models.network import Images, Perturb, Variables
-from cdjax.ops.collectives import device_count, example_indices, example_uniform, take_examples
+from cdjax.runtime.collectives import device_count, example_indices, example_uniform, take_examples
 
 
 @dataclasses.dataclass(frozen=True)

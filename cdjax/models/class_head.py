@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cdjax.errors import require
 from cdjax.models.layers import Conv, standardize
 from cdjax.models.network import Network, Output, Variables, initial_variables, output_shapes, variable_shapes
 from cdjax.ops import resize
+from cdjax.runtime.errors import require
 
 NAME = "class_head"
 _WIDTH = 32

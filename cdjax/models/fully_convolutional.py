@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from cdjax.errors import require
 from cdjax.models.layers import BatchNorm, Conv, TransposedConv
 from cdjax.models.network import Images, Network, Output, Perturb, absolute_difference, siamese, unperturbed
 from cdjax.ops.pooling import halve_by_maximum
+from cdjax.runtime.errors import require
 
 _WIDTHS, _DEPTHS = (16, 32, 64, 128), (2, 2, 3, 3)
 

@@ -6,7 +6,6 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax.lax import slice_in_dim
 
-from cdjax.errors import require
 from cdjax.models.attention import BY_CHANNEL, BY_PLACE
 from cdjax.models.backbones.resnet import DESIGNS, ResNet
 from cdjax.models.layers import Conv, ConvNorm, TransposedConv, add_bias, kernel_init
@@ -14,6 +13,7 @@ from cdjax.models.network import AfterStage, Images, Network, Output, Perturb, T
 from cdjax.ops import resize
 from cdjax.ops.rearrange import crop, pixel_shuffle
 from cdjax.ops.sampling import deformable_conv
+from cdjax.runtime.errors import require
 
 _GROUPS, _TAPS = 8, 9
 _INTERPOLATIONS: dict[str, Callable] = {"bilinear": resize.bilinear, "bicubic": resize.bicubic}

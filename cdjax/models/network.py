@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jax.lax import index_in_dim, slice_in_dim
 from jaxtyping import Array, Float
 
-from cdjax.errors import require
 from cdjax.ops.lowering import lowering
+from cdjax.runtime.errors import require
 
 Images = Float[Array, "*passes batch height width channels"]
 Variables = dict[str, Any]

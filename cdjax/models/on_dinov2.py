@@ -1,8 +1,8 @@
 """The options that the networks on DINOv2 share."""
 
-from cdjax.errors import require
 from cdjax.models.backbones import dinov2
 from cdjax.models.network import Network
+from cdjax.runtime.errors import require
 
 
 class OnDINOv2(Network):

@@ -13,7 +13,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from cdjax.ops import lowering
-from cdjax.ops.collectives import device_count, from_each_device, global_mean
+from cdjax.runtime.collectives import device_count, from_each_device, global_mean
 
 Maps = Float[Array, "n h w c"]
 ByPass = Float[Array, "passes c"]

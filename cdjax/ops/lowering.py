@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from cdjax.errors import unknown
+from cdjax.runtime.errors import unknown
 
 T = TypeVar("T")
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from cdjax.data.prior_files import PriorFolder, ScenePrior
-from cdjax.files import replacing_all
 from cdjax.imagery.readers.grid import Grid
 from cdjax.outputs.rasters import write_picture
+from cdjax.runtime.files import replacing_all
 
 
 def write_prior(folder: PriorFolder, scene: str, prior: ScenePrior, grid: Grid | None = None) -> None:

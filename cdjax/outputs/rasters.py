@@ -19,12 +19,12 @@ import rasterio.windows
 from rasterio._err import CPLE_BaseError
 from rasterio.enums import Resampling
 
-from cdjax.files import plain_path
 from cdjax.imagery.classes import BINARY, Classes
 from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Window
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.provenance import CLASS_TAG, MARK, UNCHANGED_TAG
 from cdjax.reports.pictures import CHANGE_COLOR, Color
+from cdjax.runtime.files import plain_path
 
 STRIP_HEIGHT = 256
 """Also the side of a GeoTIFF's blocks, so that each is compressed once."""

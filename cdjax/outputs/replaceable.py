@@ -7,9 +7,9 @@ import contextlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from cdjax.errors import UserError, require
-from cdjax.files import replacing_all, sidecars_of, writing
 from cdjax.outputs import seals
+from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.files import replacing_all, sidecars_of, writing
 
 
 def require_output(

@@ -14,8 +14,8 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
-from cdjax.files import cache_folder
 from cdjax.imagery.readers.provenance import CLASS_TAG, UNCHANGED_TAG
+from cdjax.runtime.files import cache_folder
 
 KEY = "cdjax_seal"
 BLANK = f"sha256:{'0' * 32}"

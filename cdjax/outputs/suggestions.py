@@ -8,16 +8,16 @@ import numpy as np
 import rasterio.warp
 import shapely
 
-from cdjax import progress
 from cdjax.data.discovery import marks, worksheets
-from cdjax.errors import require
-from cdjax.files import replacing_all, write_json, write_utf8
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers.grid import Grid
 from cdjax.outputs.replaceable import require_output, sealing
 from cdjax.outputs.vectors import offer_choices, write_layer
 from cdjax.reports import pages, pictures
+from cdjax.runtime import progress
+from cdjax.runtime.errors import require
+from cdjax.runtime.files import replacing_all, write_json, write_utf8
 
 Chosen = Sequence[tuple[FilePair, str]]
 """Each tile with its split, best first."""

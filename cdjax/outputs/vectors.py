@@ -15,10 +15,10 @@ import shapely
 import shapely.affinity
 from rasterio.crs import CRS
 
-from cdjax.errors import UserError, require
-from cdjax.files import plain_path
 from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid
 from cdjax.outputs import seals
+from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.files import plain_path
 
 Fields = dict[str, np.ndarray]
 

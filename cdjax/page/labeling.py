@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from cdjax import progress
 from cdjax.asking.session import Question, Questions
 from cdjax.data import answers
 from cdjax.data.ground import window_of
-from cdjax.errors import UserError
 from cdjax.imagery.file_pair import FilePair
 from cdjax.outputs.rasters import class_colors
 from cdjax.page import pictures
 from cdjax.page.subject import Subject, choices
 from cdjax.reports.pictures import CHANGE_COLOR
+from cdjax.runtime import progress
+from cdjax.runtime.errors import UserError
 
 _HAZE = (255, 255, 255, 200)
 """Over a tile whose map is still to come."""

@@ -15,8 +15,8 @@ import numpy as np
 import werkzeug.serving
 
 from cdjax.asking.session import Question
-from cdjax.errors import UserError, require
 from cdjax.page.subject import Subject
+from cdjax.runtime.errors import UserError, require
 
 _LAYERS = ("before", "after", "map")
 _MOST_LEVELS = 12

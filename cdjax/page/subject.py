@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cdjax.asking.session import Question
-from cdjax.errors import UserError
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.file_pair import FilePair
 from cdjax.page import pictures
 from cdjax.reports.pictures import Color
+from cdjax.runtime.errors import UserError
 
 
 class Choice(NamedTuple):

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from cdjax import progress
 from cdjax.areas import points
 from cdjax.areas.maps import ChangeMap
 from cdjax.areas.values import NotAMask, Stated
@@ -14,7 +13,6 @@ from cdjax.asking.session import Question
 from cdjax.data.checks.summary import examine
 from cdjax.data.discovery.named import is_folder_of_images, namesakes, pair_folders
 from cdjax.data.settings import SourceSettings
-from cdjax.errors import UserError, require
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.classes import ChangeClass, Classes
 from cdjax.imagery.file_pair import FilePair
@@ -26,6 +24,8 @@ from cdjax.outputs.rasters import class_colors
 from cdjax.page import pictures
 from cdjax.page.subject import Subject, choices
 from cdjax.reports.pictures import CHANGE_COLOR
+from cdjax.runtime import progress
+from cdjax.runtime.errors import UserError, require
 
 
 def open_pairs(before: Path, after: Path, settings: SourceSettings) -> tuple[dict[str, FilePair], Bands]:

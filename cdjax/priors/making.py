@@ -8,14 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from cdjax import progress
 from cdjax.data.checks.summary import examine
 from cdjax.data.prior_files import FORMAT_VERSION, RECORD, PriorFolder, ScenePrior, fingerprint
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import cut_tiles
-from cdjax.errors import UserError, require
-from cdjax.files import read_json, write_json
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import CHANGED, IGNORED, Pair, Window
@@ -29,7 +26,9 @@ from cdjax.priors.sources.masks import Coco, LabelImages
 from cdjax.priors.sources.sam import Sam
 from cdjax.priors.sources.superpixels import DinoSuperpixels, Superpixels
 from cdjax.priors.sources.text import Text
-from cdjax.runtime import devices
+from cdjax.runtime import devices, progress
+from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.files import read_json, write_json
 from cdjax.version import __version__
 
 _OF_READING = (

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from jax.experimental import topologies
 
-from cdjax.errors import UserError, require
+from cdjax.runtime.errors import UserError, require
 
 _COLLECTIVE = re.compile(
     r" = (.+?) (all-reduce|all-gather|reduce-scatter|all-to-all|collective-permute)(?:-done)?\((.*)"

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from cdjax.errors import UserError, first_line, require
-from cdjax.files import cache_folder
-from cdjax.ops.collectives import AXIS
+from cdjax.runtime.collectives import AXIS
 from cdjax.runtime.compiler import compile_for
+from cdjax.runtime.errors import UserError, first_line, require
+from cdjax.runtime.files import cache_folder
 
 T = TypeVar("T")
 

@@ -12,9 +12,8 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from cdjax import progress
-from cdjax.errors import UserError, first_line, require
-from cdjax.runtime import clusters, lifeline
+from cdjax.runtime import clusters, lifeline, progress
+from cdjax.runtime.errors import UserError, first_line, require
 
 T = TypeVar("T")
 

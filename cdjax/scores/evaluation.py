@@ -14,8 +14,6 @@ from cdjax.data.arrays import Arrays
 from cdjax.data.read_files import files_of
 from cdjax.data.settings import AS_PUBLISHED, OF_EARLIER_RUNS, DataSettings
 from cdjax.data.splits.labeled import LabeledSplit, open_split
-from cdjax.errors import require
-from cdjax.files import path_within, read_json
 from cdjax.imagery.classes import BINARY, Classes
 from cdjax.imagery.pairs import Pair, Pixels, is_marked
 from cdjax.inference import engine
@@ -31,6 +29,8 @@ from cdjax.reports.charts import precision_recall
 from cdjax.reports.pictures import error_map
 from cdjax.reports.tables import write_csv
 from cdjax.runtime import devices
+from cdjax.runtime.errors import require
+from cdjax.runtime.files import path_within, read_json
 from cdjax.scores.bootstrap import Blocks, block_side
 from cdjax.scores.counts import Tally
 from cdjax.scores.objects import ObjectTally

@@ -10,20 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cdjax import progress
 from cdjax.data.batches import pipeline
 from cdjax.data.batches.geometry import RandomCrop
 from cdjax.data.batches.views import Examples
 from cdjax.data.dataset import Dataset, open_dataset
 from cdjax.data.settings import DataSettings
-from cdjax.errors import require
 from cdjax.models.cut import Generator
 from cdjax.models.normalization import Normalization
 from cdjax.models.sdfpnet import DIRECTIONS
 from cdjax.outputs.rasters import write_picture
 from cdjax.outputs.replaceable import require_replaceable, sealing
-from cdjax.runtime import devices
-from cdjax.signals import stop_requests, stopped
+from cdjax.runtime import devices, progress
+from cdjax.runtime.errors import require
+from cdjax.runtime.signals import stop_requests, stopped
 from cdjax.style.step import Gan, GanState, Samples
 from cdjax.training.checkpoints import Checkpoint, Checkpoints
 from cdjax.training.workdir import Workdir, require_same_config

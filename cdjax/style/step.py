@@ -13,7 +13,7 @@ from cdjax.losses.patches import patch_nce
 from cdjax.models.cut import Discriminator, Generator, Projection
 from cdjax.models.network import Images
 from cdjax.models.normalization import Normalization
-from cdjax.ops.collectives import global_mean
+from cdjax.runtime.collectives import global_mean
 from cdjax.training.optimizer import OptimizerSettings
 
 _PATCHES = 256

@@ -9,7 +9,6 @@ import cv2
 import numpy as np
 from jaxtyping import Float
 
-from cdjax import progress
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.pairs import IGNORED, Pair, Pixels
@@ -20,6 +19,7 @@ from cdjax.inference.ensemble import Ensemble
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.sinks import joined
 from cdjax.inference.sources import pair_source
+from cdjax.runtime import progress
 
 _COMPONENTS, _TILES_FOR_COMPONENTS, _MOST_CELLS_A_SIDE = 48, 48, 18
 

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from cdjax import progress
 from cdjax.data.checks.summary import HELD_OUT, DataSummary, examine
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.discovery.worksheets import is_worksheet
@@ -16,7 +15,6 @@ from cdjax.data.read_files import files_of
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import cut_tiles
-from cdjax.errors import require
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.dates import TOLERATED_RESOLUTION
 from cdjax.imagery.file_pair import FilePair
@@ -28,7 +26,8 @@ from cdjax.inference.saved import SavedModel
 from cdjax.inference.sources import checked_input
 from cdjax.outputs import suggestions as outputs
 from cdjax.outputs.suggestions import Suggestion
-from cdjax.runtime import devices
+from cdjax.runtime import devices, progress
+from cdjax.runtime.errors import require
 from cdjax.suggestions import cells, covering
 
 _LARGEST_WHOLE, _TILE_OF_A_SCENE = 1024, 256

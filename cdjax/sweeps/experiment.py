@@ -12,7 +12,7 @@ from ml_collections import ConfigDict
 
 from cdjax.api import load_config
 from cdjax.config.loading import shipped
-from cdjax.errors import UserError, first_line, require, unknown
+from cdjax.runtime.errors import UserError, first_line, require, unknown
 
 Keys = dict[str, Any]
 

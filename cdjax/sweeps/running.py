@@ -8,13 +8,12 @@ from pathlib import Path
 
 import filelock
 
-from cdjax import progress
 from cdjax.config.resuming import resumed
 from cdjax.config.schema import chosen_values, to_settings
 from cdjax.data import roots, synthetic
-from cdjax.errors import UserError, require
-from cdjax.files import read_json, write_json
-from cdjax.runtime import hosts
+from cdjax.runtime import hosts, progress
+from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.files import read_json, write_json
 from cdjax.sweeps.experiment import Cell, Experiment
 from cdjax.sweeps.records import FORMAT_VERSION, PLAN, PLANNED
 from cdjax.training.run import run

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import orbax.checkpoint as ocp
 
-from cdjax.errors import UserError, first_line
-from cdjax.files import require_version, writing
 from cdjax.models.network import Variables
+from cdjax.runtime.errors import UserError, first_line
+from cdjax.runtime.files import require_version, writing
 from cdjax.training.step import State
 
 FORMAT_VERSION = 1

@@ -6,10 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from cdjax import progress
 from cdjax.imagery.bands import RGB
 from cdjax.ops.lowering import lowering, target_of
-from cdjax.runtime import devices
+from cdjax.runtime import devices, progress
 from cdjax.runtime.compiler import compile_for
 from cdjax.runtime.costs import Costs
 from cdjax.training.settings import TO_SAVE_MEMORY, Settings

@@ -12,13 +12,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from cdjax import progress
 from cdjax.data.batches import pipeline
-from cdjax.errors import UserError
 from cdjax.inference.saved import SavedModel
-from cdjax.runtime import devices, hosts
+from cdjax.runtime import devices, hosts, progress
 from cdjax.runtime.allocator import return_freed_memory
-from cdjax.signals import stop_requests, stopped
+from cdjax.runtime.errors import UserError
+from cdjax.runtime.signals import stop_requests, stopped
 from cdjax.training import validation
 from cdjax.training.background import Background
 from cdjax.training.checkpoints import Checkpoint, Checkpoints, ValidatedModel

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from cdjax.errors import require, unknown
 from cdjax.ops.lowering import materialize
+from cdjax.runtime.errors import require, unknown
 
 
 @dataclasses.dataclass(frozen=True)

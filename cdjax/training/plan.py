@@ -13,9 +13,9 @@ from cdjax.data.batches.geometry import RandomCrop
 from cdjax.data.batches.views import Examples
 from cdjax.data.dataset import Dataset
 from cdjax.data.prior_files import PriorFolder
-from cdjax.errors import require
 from cdjax.inference.predictor import Predictor
 from cdjax.runtime import hosts
+from cdjax.runtime.errors import require
 from cdjax.training.settings import Settings
 from cdjax.training.step import Learner
 

@@ -11,9 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from cdjax import progress
 from cdjax.data import synthetic
-from cdjax.files import write_text
 from cdjax.imagery.pairs import Pair, is_marked
 from cdjax.inference.decisions import decided
 from cdjax.inference.engine import Tile
@@ -21,7 +19,8 @@ from cdjax.inference.saved import SavedModel
 from cdjax.outputs.rasters import class_colors
 from cdjax.reports.pictures import PseudoLabelExample, Sample
 from cdjax.reports.run_report import render_report
-from cdjax.runtime import devices, hosts
+from cdjax.runtime import devices, hosts, progress
+from cdjax.runtime.files import write_text
 from cdjax.scores.evaluation import tile_protocol
 from cdjax.training import validation
 from cdjax.training.checkpoints import ValidatedModel

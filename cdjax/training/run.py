@@ -10,14 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from cdjax import progress
-from cdjax.buckets.bucket import is_remote
 from cdjax.data.arrays import Arrays
 from cdjax.data.dataset import open_dataset
 from cdjax.data.roots import open_layout
-from cdjax.errors import require
 from cdjax.models.network import Variables, initialize
-from cdjax.runtime import devices, hosts
+from cdjax.runtime import devices, hosts, progress
+from cdjax.runtime.buckets.bucket import is_remote
+from cdjax.runtime.errors import require
 from cdjax.training.checkpoints import Checkpoint, Checkpoints
 from cdjax.training.first_statistics import with_first_statistics
 from cdjax.training.inputs import open_inputs

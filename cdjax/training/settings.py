@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 from cdjax.data.settings import DataSettings
-from cdjax.errors import require, unknown
 from cdjax.imagery.bands import Bands
 from cdjax.methods import Method
 from cdjax.models import Network
@@ -12,6 +11,7 @@ from cdjax.models.class_head import require_dates
 from cdjax.models.normalization import Normalization
 from cdjax.ops.lowering import PRECISIONS, chosen_precision
 from cdjax.runtime import devices
+from cdjax.runtime.errors import require, unknown
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.step import Execution, Learner
 from cdjax.weights.pretrained import is_backbone, is_saved_model

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import jax
 
-from cdjax import progress
+from cdjax.runtime import progress
 
 T = TypeVar("T")
 

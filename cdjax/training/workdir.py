@@ -10,11 +10,11 @@ from typing import Any
 import filelock
 from flax import traverse_util
 
-from cdjax.buckets.mirror import Mirror
 from cdjax.data.dataset import Dataset
-from cdjax.errors import UserError, require
-from cdjax.files import read_json, write_json
 from cdjax.runtime import hosts
+from cdjax.runtime.buckets.mirror import Mirror
+from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.files import read_json, write_json
 
 FORMAT_VERSION = 2
 """Of config.json, splits.json and results.json. Only results without val or test are written as 2."""

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from flax import traverse_util
 
-from cdjax.errors import name_some, require
 from cdjax.models.backbones.resnet import DESIGNS, STEMS
 from cdjax.models.deeplab import DeepLab
 from cdjax.models.dpt import DPT
@@ -15,6 +14,7 @@ from cdjax.models.isnet import ISNet, ISNetLW
 from cdjax.models.network import Network, Variables, variable_shapes
 from cdjax.models.pspnet import PSPNet
 from cdjax.models.sdfpnet import DFPNet
+from cdjax.runtime.errors import name_some, require
 from cdjax.weights import names
 from cdjax.weights.torch_file import Tensors, read_tensors
 

@@ -8,11 +8,11 @@ import numpy as np
 import safetensors.numpy
 from flax import traverse_util
 
-from cdjax.errors import UserError, require
-from cdjax.files import read_json, replacing, write_json
 from cdjax.models.cut import Generator
 from cdjax.models.network import Variables
 from cdjax.models.sdfpnet import DIRECTIONS
+from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.files import read_json, replacing, write_json
 from cdjax.weights.names import fill
 
 FORMAT_VERSION = 1

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import huggingface_hub.utils
 
-from cdjax.errors import UserError, first_line, require
-from cdjax.files import cache_folder
+from cdjax.runtime.errors import UserError, first_line, require
+from cdjax.runtime.files import cache_folder
 
 SCHEME = "hf://"
 FILE = "model.safetensors"

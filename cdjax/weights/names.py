@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from flax import traverse_util
 
-from cdjax.errors import require
 from cdjax.models.network import Variables
+from cdjax.runtime.errors import require
 from cdjax.weights.torch_file import Tensors
 
 Rules = Sequence[tuple[str, str]]

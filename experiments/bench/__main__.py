@@ -9,10 +9,10 @@ from pathlib import Path
 import jax
 import torch
 
-from cdjax.cores import usable_cores
 from cdjax.data import synthetic
 from cdjax.runtime import devices
 from cdjax.runtime.allocator import restart_with_huge_pages
+from cdjax.runtime.cores import usable_cores
 from experiments.bench import ceiling, loaders, mapping, networks, runs, turns
 from experiments.bench.workloads import WORKLOADS
 

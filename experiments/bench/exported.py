@@ -11,7 +11,6 @@ import numpy as np
 import onnxruntime
 import torch
 
-from cdjax.cores import usable_cores
 from cdjax.exchange.exporting import export_onnx
 from cdjax.imagery.bands import RGB
 from cdjax.imagery.pairs import Window
@@ -21,6 +20,7 @@ from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel
 from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.network import initialize
+from cdjax.runtime.cores import usable_cores
 from experiments.bench import torch_networks
 from experiments.bench.turns import Contender, Line, race
 

@@ -20,7 +20,7 @@ import cdjax
 from cdjax.data.placing import Places
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
-from cdjax.errors import UserError
+from cdjax.runtime.errors import UserError
 from tests import support
 from tests.asking.support import SIDE, draw, write_site
 

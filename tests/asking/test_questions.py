@@ -15,9 +15,9 @@ import shapely
 import cdjax
 from cdjax.asking import probe
 from cdjax.data.ground import _windows
-from cdjax.errors import UserError
 from cdjax.imagery.pairs import Window
 from cdjax.main import main
+from cdjax.runtime.errors import UserError
 from tests import support
 from tests.asking.support import draw, write_site
 

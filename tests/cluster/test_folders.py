@@ -123,7 +123,7 @@ def test_a_cluster_outlives_a_killed_worker(site, tmp_path):
     "change", ["nothing", "model", "flag", "input", "output", "record", "swap", "version"]
 )
 def test_a_map_is_made_again_if_anything_behind_it_has_changed(site, monkeypatch, change):
-    monkeypatch.setattr("cdjax.progress.set_quiet", lambda quiet: None)
+    monkeypatch.setattr("cdjax.runtime.progress.set_quiet", lambda quiet: None)
     model, options = site / "model", {"threshold": None, "min_area": 0, "bbox": None}
 
     def was_finished():
@@ -174,7 +174,7 @@ def test_a_mistake_is_found_before_any_worker_starts(site, capsys, flags, messag
 
 
 def test_an_area_of_interest_that_a_gis_is_editing_makes_the_map_again(site, monkeypatch):
-    monkeypatch.setattr("cdjax.progress.set_quiet", lambda quiet: None)
+    monkeypatch.setattr("cdjax.runtime.progress.set_quiet", lambda quiet: None)
     aoi = save_shapes(site / "aoi.gpkg", [ground_box(0, 0, 60, 60), ground_box(100, 100, 160, 160)])
     models, options = (str(site),), {"threshold": 0, "min_area": 0, "bbox": None, "aoi": str(aoi)}
     recipe = worker.Recipe(models, worker.digest_of(models), options)

@@ -3,7 +3,7 @@ import pytest
 
 from cdjax.data.arrays import ROOT, array_layout
 from cdjax.data.settings import SourceSettings
-from cdjax.errors import UserError
+from cdjax.runtime.errors import UserError
 from tests import support
 
 

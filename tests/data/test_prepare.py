@@ -5,8 +5,8 @@ from itertools import chain
 import numpy as np
 import pytest
 
-from cdjax.errors import UserError
 from cdjax.main import main
+from cdjax.runtime.errors import UserError
 from tests.support import checked, counts, dataset, losses, run_cdjax, train, write_deep, write_pairs
 
 

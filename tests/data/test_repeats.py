@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from cdjax.errors import UserError
+from cdjax.runtime.errors import UserError
 from tests.support import checked, dataset, write_pairs, write_split_folders
 
 

@@ -2,8 +2,8 @@ import cv2
 import numpy as np
 import pytest
 
-from cdjax.errors import UserError
 from cdjax.imagery.file_pair import FilePair
+from cdjax.runtime.errors import UserError
 from tests.support import checked, counts, dataset, draw_pair, save_image, write_pairs
 
 

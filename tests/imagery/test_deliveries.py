@@ -10,10 +10,10 @@ import pytest
 import shapely
 from rasterio.enums import ColorInterp
 
-from cdjax.errors import UserError
 from cdjax.imagery.bands import RGB
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.metadata import Metadata
+from cdjax.runtime.errors import UserError
 from tests.imagery import support
 from tests.imagery.support import (
     AFTER,

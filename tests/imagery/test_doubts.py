@@ -6,7 +6,6 @@ import rasterio
 from rasterio import Affine
 from rasterio.enums import ColorInterp
 
-from cdjax.errors import UserError
 from cdjax.imagery.bands import RGB
 from cdjax.imagery.dates import ReadOptions
 from cdjax.imagery.metadata import Metadata
@@ -15,6 +14,7 @@ from cdjax.imagery.pairs import Window
 from cdjax.inference.resampling import resampled
 from cdjax.inference.scene import open_scene
 from cdjax.outputs.rasters import Strip
+from cdjax.runtime.errors import UserError
 from tests.imagery.support import BEFORE, DEEP_BEFORE, tagged
 from tests.support import save_raster
 

@@ -10,9 +10,9 @@ from rasterio.control import GroundControlPoint
 from rasterio.crs import CRS
 from rasterio.rpc import RPC
 
-from cdjax.errors import UserError
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.metadata import Metadata
+from cdjax.runtime.errors import UserError
 from tests.imagery.support import (
     AFTER,
     BEFORE,

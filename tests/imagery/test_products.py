@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from cdjax.errors import UserError
 from cdjax.imagery.metadata import Metadata
+from cdjax.runtime.errors import UserError
 from tests.imagery.support import (
     CHANGED,
     DEEP,

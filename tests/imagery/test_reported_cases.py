@@ -5,9 +5,9 @@ import runpy
 import numpy as np
 import pytest
 
-from cdjax.errors import UserError
 from cdjax.imagery.bands import RGB
 from cdjax.imagery.metadata import Metadata
+from cdjax.runtime.errors import UserError
 from tests.imagery.support import DEEP, detector, verdict
 
 CASES = {

@@ -8,8 +8,8 @@ from rasterio.enums import ColorInterp
 import cdjax
 from cdjax.data.prepared.prepare import prepare
 from cdjax.data.settings import SourceSettings
-from cdjax.errors import UserError
 from cdjax.imagery.metadata import Metadata
+from cdjax.runtime.errors import UserError
 from tests.imagery.support import (
     AFTER,
     BEFORE,

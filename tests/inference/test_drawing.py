@@ -12,7 +12,6 @@ import scipy.special
 import shapely
 
 import cdjax
-from cdjax.errors import UserError
 from cdjax.imagery.classes import BINARY
 from cdjax.imagery.pairs import Pair
 from cdjax.imagery.readers.grid import Grid
@@ -24,6 +23,7 @@ from cdjax.inference.sinks import mapped
 from cdjax.outputs.rasters import Strip
 from cdjax.outputs.squaring import _without_short_walls, squared
 from cdjax.outputs.vectors import polygon_writer
+from cdjax.runtime.errors import UserError
 from cdjax.scores.objects import ObjectTally
 from tests import support
 from tests.inference.support import brightening_model

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import pytest
 
-from cdjax.errors import UserError
 from cdjax.methods.fixmatch import FixMatch
 from cdjax.methods.fpa import FPA
 from cdjax.methods.mean_teacher import MeanTeacher
@@ -15,6 +14,7 @@ from cdjax.methods.model import Model, View
 from cdjax.methods.rcr import RCR
 from cdjax.methods.unimatch import UniMatch
 from cdjax.models.pspnet import Decoder
+from cdjax.runtime.errors import UserError
 from tests.methods.support import change, clock, entropy, make_batch, model, sure, trained
 from tests.support import normal
 from tests.tiny import Tiny

@@ -4,7 +4,6 @@ import jax
 import numpy as np
 import pytest
 
-from cdjax.errors import UserError
 from cdjax.methods.model import Model, View
 from cdjax.models import NETWORKS
 from cdjax.models.dino_fpn import DinoFPN
@@ -14,6 +13,7 @@ from cdjax.models.mafnet import MAFNet
 from cdjax.models.network import initialize, variable_shapes
 from cdjax.models.pspnet import PSPNet
 from cdjax.ops.lowering import lowering
+from cdjax.runtime.errors import UserError
 from cdjax.testing import random_variables
 from cdjax.weights.pretrained import SOURCES
 from tests.support import assert_close, normal

@@ -12,13 +12,13 @@ import pytest
 
 import cdjax
 from cdjax.config.schema import to_settings
-from cdjax.cores import usable_cores
 from cdjax.imagery.bands import RGB
 from cdjax.methods import METHODS
 from cdjax.models.network import initialize
 from cdjax.ops.lowering import lowering
 from cdjax.runtime import clusters, compiler, hosts
 from cdjax.runtime.compiler import compile_for
+from cdjax.runtime.cores import usable_cores
 from cdjax.training.compiling import batch_shapes
 from cdjax.training.log import read_log
 from tests import support

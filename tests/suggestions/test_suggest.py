@@ -9,10 +9,10 @@ import rasterio.features
 import shapely
 
 import cdjax
-from cdjax.errors import UserError
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Window
 from cdjax.main import main
+from cdjax.runtime.errors import UserError
 from cdjax.suggestions.covering import cover
 from tests import support
 from tests.inference.support import brightening_model

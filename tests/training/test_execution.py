@@ -15,9 +15,9 @@ from cdjax.models.backbones.resnet import DESIGNS, Block
 from cdjax.models.network import initialize
 from cdjax.models.normalization import Normalization
 from cdjax.ops.batch_norm import batch_norm
-from cdjax.ops.collectives import AXIS
 from cdjax.ops.lowering import lowering
 from cdjax.runtime import devices
+from cdjax.runtime.collectives import AXIS
 from cdjax.training.log import read_log
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.settings import TrainSettings

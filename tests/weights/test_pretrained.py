@@ -6,9 +6,9 @@ import safetensors.numpy
 import torch
 
 import cdjax
-from cdjax.errors import UserError
 from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.pspnet import PSPNet
+from cdjax.runtime.errors import UserError
 from cdjax.weights import pretrained
 from experiments.bench import torch_fpa
 

@@ -6,7 +6,7 @@ import pytest
 import safetensors.torch
 import torch
 
-from cdjax.errors import UserError
+from cdjax.runtime.errors import UserError
 from cdjax.weights.torch_file import read_tensors
 
 each_format = pytest.mark.parametrize("zipped", [True, False], ids=["zip", "legacy"])

@@ -16,11 +16,11 @@ import cv2
 import grain
 import numpy as np
 
-from cdjax import signals
-from cdjax.cores import usable_cores
 from cdjax.data.batches.views import Examples
-from cdjax.errors import require
 from cdjax.imagery.pairs import Pair
+from cdjax.runtime import signals
+from cdjax.runtime.cores import usable_cores
+from cdjax.runtime.errors import require
 
 _BATCHES_AHEAD, _REMOTE_READS = 2, 16
 _WHOLE = slice(0, None, 1)

@@ -6,11 +6,11 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
-from cdjax import progress
-from cdjax.cores import usable_cores
-from cdjax.errors import UserError
 from cdjax.imagery.cache import remembered
 from cdjax.imagery.pairs import Pair
+from cdjax.runtime import progress
+from cdjax.runtime.cores import usable_cores
+from cdjax.runtime.errors import UserError
 
 T = TypeVar("T")
 

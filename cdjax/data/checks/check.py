@@ -15,11 +15,11 @@ from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import hold_out
 from cdjax.data.splits.repeats import without_repeats
-from cdjax.errors import UserError
-from cdjax.findings import Finding, on_command_line
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.masks import Encoding
 from cdjax.imagery.pairs import CHANGED, UNCHANGED, Pair, Window
+from cdjax.runtime.errors import UserError
+from cdjax.runtime.findings import Finding, on_command_line
 
 _COMMON_SIZES = 5
 

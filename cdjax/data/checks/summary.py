@@ -12,14 +12,14 @@ from typing import NamedTuple
 from cdjax.data.checks.cache import cached_map
 from cdjax.data.checks.survey import Facts, survey
 from cdjax.data.settings import SourceSettings
-from cdjax.errors import UserError, name_some, require
-from cdjax.findings import Finding, warning
 from cdjax.imagery import masks
 from cdjax.imagery.bands import Bands, Moments, describe_bands
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import CHANGED, UNCHANGED, DifferentSizes, Pair
 from cdjax.imagery.units import require_comparable
+from cdjax.runtime.errors import UserError, name_some, require
+from cdjax.runtime.findings import Finding, warning
 
 HELD_OUT = ("val", "test")
 _MOST_REMARKS = 12

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from cdjax.data.checks.cache import cached_map
-from cdjax.errors import UserError
-from cdjax.findings import Finding
 from cdjax.imagery.bands import Moments, measure
 from cdjax.imagery.masks import count_values
 from cdjax.imagery.pairs import Header, Image, Pair, Window, both_valid
+from cdjax.runtime.errors import UserError
+from cdjax.runtime.findings import Finding
 
 _PIECE = 1024
 

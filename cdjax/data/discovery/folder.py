@@ -17,13 +17,13 @@ from cdjax.data.discovery.sources import make_pair
 from cdjax.data.discovery.walk import Entry, walk
 from cdjax.data.discovery.worksheets import is_worksheet
 from cdjax.data.settings import SourceSettings
-from cdjax.errors import UserError, name_some, require
-from cdjax.findings import Finding, warning
 from cdjax.imagery import aoi
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers import polygons, vrt
 from cdjax.imagery.readers.polygons import Layer, only_layer
 from cdjax.imagery.readers.provenance import is_own_map, is_sample
+from cdjax.runtime.errors import UserError, name_some, require
+from cdjax.runtime.findings import Finding, warning
 
 _MANIFEST = "manifest.csv"
 

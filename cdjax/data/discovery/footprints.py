@@ -7,9 +7,9 @@ import numpy as np
 import rasterio.warp
 import shapely
 
-from cdjax.errors import UserError
 from cdjax.imagery.readers.grid import CANNOT_TRANSFORM
 from cdjax.imagery.readers.images import open_image
+from cdjax.runtime.errors import UserError
 
 _SAME_SHEET = 0.7
 """The least intersection over union of two footprints."""

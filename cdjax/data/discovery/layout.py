@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from cdjax.findings import Finding
 from cdjax.imagery.classes import BINARY, Classes
 from cdjax.imagery.pairs import Pair, Window
+from cdjax.runtime.findings import Finding
 
 ALL = "all"
 """The one split of a folder that has none."""

@@ -7,10 +7,10 @@ from cdjax.data.discovery.matching import Group, Matching
 from cdjax.data.discovery.roles import Member
 from cdjax.data.discovery.sources import coco_is_not_read
 from cdjax.data.discovery.walk import Entry
-from cdjax.errors import name_some
-from cdjax.findings import Finding, warning
 from cdjax.imagery.readers.images import ARCHIVES, TO_CONVERT
 from cdjax.imagery.readers.polygons import COCO
+from cdjax.runtime.errors import name_some
+from cdjax.runtime.findings import Finding, warning
 
 _BY_PRODUCTS = frozenset({"dsm", "dtm", "dem", "texturing", "textured"})
 """Photogrammetry leaves these beside its orthophoto."""

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from pathlib import Path, PureWindowsPath
 
 from cdjax.data.discovery import catalogue, words
-from cdjax.errors import require
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers.text import composed, if_garbled, read_lines
+from cdjax.runtime.errors import require
 
 _FOLDERS = ("list", "lists", "split", "splits", "imagesets")
 _SUFFIXES = (".txt", ".csv", ".list", ".lst")

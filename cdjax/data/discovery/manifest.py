@@ -6,12 +6,12 @@ from pathlib import Path
 
 from cdjax.data.discovery import words
 from cdjax.data.discovery.sources import make_pair
-from cdjax.errors import UserError, require
-from cdjax.findings import Finding
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers.images import SUFFIXES
 from cdjax.imagery.readers.polygons import split_layer
 from cdjax.imagery.readers.text import if_garbled, read_lines, tables
+from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.findings import Finding
 
 _EMPTY = ("", "-", "na", "n/a", "nan", "none", "null")
 

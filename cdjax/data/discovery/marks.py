@@ -12,14 +12,14 @@ import numpy as np
 import shapely
 
 from cdjax.data.discovery import worksheets
-from cdjax.errors import UserError
-from cdjax.files import read_json
-from cdjax.findings import Finding, warning
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.reprojection import Shapes
+from cdjax.runtime.errors import UserError
+from cdjax.runtime.files import read_json
+from cdjax.runtime.findings import Finding, warning
 
 FORMAT_VERSION = 1
 HELD_OUT_FILE = "suggested.json"

@@ -4,13 +4,13 @@ import collections
 from collections.abc import Sequence
 from pathlib import Path
 
-from cdjax import progress
 from cdjax.data.discovery import words
 from cdjax.data.discovery.matching import match
 from cdjax.data.discovery.roles import Member
 from cdjax.data.discovery.walk import is_one_image, walk
-from cdjax.errors import UserError, name_some, require
 from cdjax.imagery.file_pair import FilePair
+from cdjax.runtime import progress
+from cdjax.runtime.errors import UserError, name_some, require
 
 _PREDICTION_WORDS = {"pred", "predict", "predicted", "prediction", "result", "output"}
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from cdjax.data.discovery import words
 from cdjax.data.discovery.walk import Entry
-from cdjax.errors import require
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.products import acquired
+from cdjax.runtime.errors import require
 
 
 class Member(NamedTuple):

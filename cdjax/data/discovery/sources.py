@@ -8,12 +8,12 @@ from pathlib import Path
 import shapely
 
 from cdjax.data.discovery import words
-from cdjax.errors import name_some, require
-from cdjax.findings import Finding, warning
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.labels import ClassMaps, Source
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.polygons import Layer
+from cdjax.runtime.errors import name_some, require
+from cdjax.runtime.findings import Finding, warning
 
 Files = dict[str, tuple[Path, str | None]]
 """By role, with the name of a layer where one was given."""

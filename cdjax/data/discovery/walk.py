@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cdjax.data.discovery import words
-from cdjax.errors import UserError
 from cdjax.imagery.readers import images, polygons, products, quality
 from cdjax.imagery.readers.text import composed
+from cdjax.runtime.errors import UserError
 
 UNREAD = "unread"
 """Imagery or labels in a format that cdjax does not read."""

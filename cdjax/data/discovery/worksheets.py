@@ -9,10 +9,10 @@ import pyogrio
 import pyogrio.errors
 import shapely
 
-from cdjax.errors import UserError, require
-from cdjax.files import plain_path, require_version
-from cdjax.findings import Finding, warning
 from cdjax.imagery.readers import polygons
+from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.files import plain_path, require_version
+from cdjax.runtime.findings import Finding, warning
 
 FORMAT_VERSION = 1
 TILES, CHANGE = "tiles", "change"

@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 import tensorflow_datasets as tfds
 
-from cdjax import progress
 from cdjax.data.dataset import Dataset, checked
 from cdjax.data.prepared import records
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import choose_splits
-from cdjax.errors import require
-from cdjax.files import replacing, write_json
-from cdjax.findings import warning
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import Pair
+from cdjax.runtime import progress
+from cdjax.runtime.errors import require
+from cdjax.runtime.files import replacing, write_json
+from cdjax.runtime.findings import warning
 
 MAX_TILE_SIZE = 1024
 

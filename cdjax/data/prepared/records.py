@@ -8,15 +8,15 @@ from typing import Any
 
 from etils import epath
 
-from cdjax import progress
-from cdjax.buckets.bucket import Bucket, Stored, is_remote
-from cdjax.buckets.copies import local_copy
 from cdjax.data.discovery.layout import Layout
-from cdjax.errors import UserError, first_line, require
-from cdjax.files import cache_folder, read_json
 from cdjax.imagery.classes import BINARY, Classes
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import IGNORED, Header, Mask, Pair, Raw, Window
+from cdjax.runtime import progress
+from cdjax.runtime.buckets.bucket import Bucket, Stored, is_remote
+from cdjax.runtime.buckets.copies import local_copy
+from cdjax.runtime.errors import UserError, first_line, require
+from cdjax.runtime.files import cache_folder, read_json
 
 FORMAT_VERSION = 2
 """Version 2 adds classes. Data without them is written as version 1."""

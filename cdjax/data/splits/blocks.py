@@ -7,8 +7,8 @@ import numpy as np
 
 from cdjax.data.checks.survey import headers, survey
 from cdjax.data.settings import SourceSettings
-from cdjax.errors import UserError, or_raise
 from cdjax.imagery.pairs import CHANGED, IGNORED, Pair, Window
+from cdjax.runtime.errors import UserError, or_raise
 
 _BLOCKS = 36
 _PREFERRED_SIDE, _SMALLEST_SIDE = 96, 24

@@ -10,8 +10,8 @@ from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.layout import ALL, Layout
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.blocks import split_by_blocks
-from cdjax.errors import UserError, require
 from cdjax.imagery.pairs import Pair, Window
+from cdjax.runtime.errors import UserError, require
 
 _FEWEST_TO_HOLD_OUT_WHOLE = 5
 _LARGEST_WHOLE, _PIECE = 1024, 512

@@ -5,7 +5,6 @@ from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
-from cdjax import progress
 from cdjax.data.arrays import Arrays
 from cdjax.data.checks.summary import DataSummary, examine
 from cdjax.data.discovery import named, words
@@ -13,12 +12,13 @@ from cdjax.data.discovery.layout import ALL, Layout
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.data.splits.choosing import choose_splits, cut_tiles
-from cdjax.errors import UserError, require
-from cdjax.findings import Finding
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.labels import LabelOptions
 from cdjax.imagery.masks import Encoding, infer_encoding
 from cdjax.imagery.pairs import CHANGED, UNCHANGED, Pair, Raw
+from cdjax.runtime import progress
+from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.findings import Finding
 
 
 class LabeledSplit(NamedTuple):

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 
 from cdjax.data.checks.summary import HELD_OUT, DataSummary
 from cdjax.data.checks.survey import headers, survey
-from cdjax.errors import UserError, name_some
-from cdjax.findings import Finding, warning
 from cdjax.imagery.pairs import Pair, Window
+from cdjax.runtime.errors import UserError, name_some
+from cdjax.runtime.findings import Finding, warning
 
 BySplit = Mapping[str, Sequence[Pair]]
 

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from cdjax.errors import require
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Valid, Window, both_valid
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile, damaged, kept_type
+from cdjax.runtime.errors import require
 
 SUFFIXES = {".npy"}
 

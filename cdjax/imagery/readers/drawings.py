@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import shapely
 
-from cdjax.errors import UserError, require
+from cdjax.runtime.errors import UserError, require
 
 
 class Drawing(NamedTuple):

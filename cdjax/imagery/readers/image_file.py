@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from cdjax.errors import UserError, require
-from cdjax.findings import Finding
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Valid, Window
 from cdjax.imagery.readers.grid import Grid
+from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.findings import Finding
 
 MAX_PIXELS = 2**30
 KEPT_TYPES = ("uint8", "uint16", "int16", "float32")

@@ -7,8 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from cdjax.errors import UserError, require
-from cdjax.findings import Finding, warning
 from cdjax.imagery.pairs import DifferentSizes
 from cdjax.imagery.readers import areas, arrays, plain, products, quality, raster, sensors
 from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid
@@ -16,6 +14,8 @@ from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.masked import NOT_MASKED, Masked
 from cdjax.imagery.readers.remapping import Remapped
 from cdjax.imagery.readers.stack import Stack
+from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.findings import Finding, warning
 
 SUFFIXES = plain.SUFFIXES | raster.SUFFIXES | arrays.SUFFIXES
 UNREAD_SUFFIXES = {

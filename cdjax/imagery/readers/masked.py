@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from cdjax.findings import Finding, warning
 from cdjax.imagery.pairs import Image, Valid, Window, both_valid
 from cdjax.imagery.readers import quality
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.raster import open_raster
+from cdjax.runtime.findings import Finding, warning
 
 NOT_MASKED = "Clouds are not masked, and will look like change"
 

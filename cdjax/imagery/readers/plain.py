@@ -16,7 +16,6 @@ import PIL.JpegImagePlugin
 import PIL.PngImagePlugin
 import PIL.WebPImagePlugin
 
-from cdjax.findings import Finding
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Valid, Window
 from cdjax.imagery.readers.band_names import RGB
@@ -24,6 +23,7 @@ from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile, damaged, require_decodable
 from cdjax.imagery.readers.position import grid_beside
 from cdjax.imagery.readers.provenance import is_own_map
+from cdjax.runtime.findings import Finding
 
 SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp"}
 

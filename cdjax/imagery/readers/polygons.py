@@ -17,11 +17,11 @@ import pyogrio.raw
 import pyproj
 import shapely
 
-from cdjax.errors import UserError, require, unknown
-from cdjax.files import plain_path
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.reprojection import Shapes
 from cdjax.imagery.readers.text import encoding_of
+from cdjax.runtime.errors import UserError, require, unknown
+from cdjax.runtime.files import plain_path
 
 DRAWING = "labelme"
 """The kind of file whose shapes are in pixels: LabelMe's, and xBD's."""

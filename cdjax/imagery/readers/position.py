@@ -11,9 +11,9 @@ from rasterio._err import CPLE_BaseError
 from rasterio.crs import CRS
 from rasterio.errors import CRSError
 
-from cdjax.errors import UserError, require
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.text import read_lines
+from cdjax.runtime.errors import UserError, require
 
 
 def sidecars(path: Path) -> list[Path]:

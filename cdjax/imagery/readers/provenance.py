@@ -12,7 +12,7 @@ import rasterio
 import rasterio.errors
 from PIL.TiffImagePlugin import SOFTWARE
 
-from cdjax.files import plain_path
+from cdjax.runtime.files import plain_path
 
 MARK = "cdjax"
 """The software that a raster's header names."""

@@ -13,9 +13,6 @@ import rasterio.windows
 from rasterio.enums import ColorInterp, MaskFlags, Resampling
 from rasterio.vrt import WarpedVRT
 
-from cdjax.errors import require
-from cdjax.files import plain_path
-from cdjax.findings import Finding, warning
 from cdjax.imagery import nodata
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Valid, Window, both_valid
@@ -23,6 +20,9 @@ from cdjax.imagery.readers import band_names, quality, sensors, vrt
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile, damaged, kept_type, require_decodable
 from cdjax.imagery.readers.position import grid_of
+from cdjax.runtime.errors import require
+from cdjax.runtime.files import plain_path
+from cdjax.runtime.findings import Finding, warning
 
 SUFFIXES = {".tif", ".tiff", ".jp2", ".img", ".vrt"}
 

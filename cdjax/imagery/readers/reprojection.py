@@ -13,8 +13,8 @@ import pyproj
 import shapely
 import shapely.affinity
 
-from cdjax.errors import UserError, require
 from cdjax.imagery.readers.grid import Grid
+from cdjax.runtime.errors import UserError, require
 
 Box = tuple[float, float, float, float]
 

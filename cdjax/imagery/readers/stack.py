@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from cdjax.errors import name_some, require
-from cdjax.findings import Finding
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Valid, Window, both_valid
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.products import Product
+from cdjax.runtime.errors import name_some, require
+from cdjax.runtime.findings import Finding
 
 
 class Stack(ImageFile):

@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from cdjax.errors import require
 from cdjax.imagery.readers.text import parse_xml
+from cdjax.runtime.errors import require
 
 _DEEPEST = 4
 _FORBIDDEN = ("pixelfunction", "sourcedataset", "openoptions", "arraysource", "vrtdataset")

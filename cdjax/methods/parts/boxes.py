@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from cdjax.methods.parts.target import Map, Mask
-from cdjax.ops.collectives import example_uniform
+from cdjax.runtime.collectives import example_uniform
 
 _AREAS, _ASPECTS = (0.02, 0.4), (0.3, 1 / 0.3)
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from cdjax.methods.model import View
 from cdjax.methods.parts.target import Map, Mask, confidence
 from cdjax.methods.parts.uncertainty import pair_mean
-from cdjax.ops.collectives import example_indices, global_batch
+from cdjax.runtime.collectives import example_indices, global_batch
 
 # Added to both sides of the IoU, so that agreeing on no change, or on next to none, counts as agreeing.
 _NEGLIGIBLE_SHARE = 0.002

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from cdjax.methods.parts.boxes import span
-from cdjax.ops.collectives import example_uniform
+from cdjax.runtime.collectives import example_uniform
 
 Features = Float[Array, "batch h w channels"]
 Cells = Bool[Array, "batch h w"]

@@ -10,7 +10,7 @@ from cdjax.losses.pixel import IGNORED, dice, is_marked, masked_mean, pixel_cros
 from cdjax.methods.model import View
 from cdjax.models.network import Output
 from cdjax.ops import resize
-from cdjax.ops.collectives import device_count, example_indices, example_uniform, take_examples
+from cdjax.runtime.collectives import device_count, example_indices, example_uniform, take_examples
 
 T = TypeVar("T")
 Mask = Bool[Array, "batch height width"]

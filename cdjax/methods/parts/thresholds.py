@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from cdjax.losses.pixel import masked_mean
 from cdjax.methods.parts.target import ByClass, Map, Mask, confidence
-from cdjax.ops.collectives import global_sum
+from cdjax.runtime.collectives import global_sum
 
 
 class Statistics(NamedTuple):

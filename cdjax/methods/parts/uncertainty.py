@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from cdjax.methods.parts.boxes import heaviest_box
 from cdjax.methods.parts.target import Map, Mask, Target, choose
-from cdjax.ops.collectives import example_indices, example_uniform, global_batch, take_examples
+from cdjax.runtime.collectives import example_indices, example_uniform, global_batch, take_examples
 
 
 def uncertainty(change: Map, change_share: Float[Array, ""] | float, amplify: bool) -> Map:

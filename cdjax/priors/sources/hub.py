@@ -3,8 +3,8 @@
 import importlib.util
 from typing import Any
 
-from cdjax import progress
-from cdjax.errors import UserError, first_line, require
+from cdjax.runtime import progress
+from cdjax.runtime.errors import UserError, first_line, require
 
 
 def require_extra(*modules: str) -> None:

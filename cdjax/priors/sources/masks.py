@@ -9,12 +9,12 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import skimage.measure
 
-from cdjax.errors import UserError, first_line, require
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import Image, Pair, Window
 from cdjax.imagery.readers.images import open_image
 from cdjax.priors.regions import Regions
 from cdjax.priors.sources import hub
+from cdjax.runtime.errors import UserError, first_line, require
 
 T = TypeVar("T")
 

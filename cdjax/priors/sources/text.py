@@ -5,10 +5,10 @@ import numpy as np
 import scipy.ndimage
 from jaxtyping import Float
 
-from cdjax.errors import require
 from cdjax.imagery.pairs import Image, Pair
 from cdjax.priors.regions import Regions
 from cdjax.priors.sources import hub
+from cdjax.runtime.errors import require
 
 _DETECTED = 0.2
 

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import torch
 
-from cdjax.cores import usable_cores
-from cdjax.errors import first_line
 from cdjax.ops import lowering
 from cdjax.ops.conv import conv
+from cdjax.runtime.cores import usable_cores
+from cdjax.runtime.errors import first_line
 
 
 def describe(rehearses: bool) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cdjax.methods.parts import perturbations
-from cdjax.ops.collectives import example_keys, example_uniform
+from cdjax.runtime.collectives import example_keys, example_uniform
 from tests.support import assert_close, normal
 
 KEY = jax.random.key(0)

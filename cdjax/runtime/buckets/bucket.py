@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import fsspec
 
-from cdjax.errors import UserError, first_line
+from cdjax.runtime.errors import UserError, first_line
 
 _CHUNK = 32 * 2**20
 

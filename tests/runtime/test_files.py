@@ -2,8 +2,8 @@ import errno
 
 import pytest
 
-from cdjax.errors import UserError
-from cdjax.files import read_json, replacing, write_json
+from cdjax.runtime.errors import UserError
+from cdjax.runtime.files import read_json, replacing, write_json
 
 
 def test_a_failed_write_keeps_the_old_folder_and_leaves_nothing_behind(tmp_path):

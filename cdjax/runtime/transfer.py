@@ -5,8 +5,8 @@ import urllib.error
 import urllib.request
 from pathlib import Path
 
-from cdjax import progress
-from cdjax.errors import UserError
+from cdjax.runtime import progress
+from cdjax.runtime.errors import UserError
 
 _TIMEOUT_SECONDS = 60
 _MEGABYTE = 10**6

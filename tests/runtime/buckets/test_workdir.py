@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import cdjax
-from cdjax.buckets import lease
-from cdjax.buckets.bucket import Bucket
-from cdjax.errors import UserError
 from cdjax.main import main
+from cdjax.runtime.buckets import lease
+from cdjax.runtime.buckets.bucket import Bucket
+from cdjax.runtime.errors import UserError
 from tests import support
 from tests.support import losses, train
 

@@ -5,7 +5,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 
-from cdjax.errors import Interrupted
+from cdjax.runtime.errors import Interrupted
 
 
 def stops() -> list[signal.Signals]:

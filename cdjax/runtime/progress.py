@@ -12,7 +12,7 @@ from typing import IO, Any, TypeVar, cast
 import rich.progress
 from rich.console import Console
 
-from cdjax.findings import Finding, worded
+from cdjax.runtime.findings import Finding, worded
 
 T = TypeVar("T")
 

@@ -5,8 +5,8 @@ import itertools
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from cdjax.buckets import lease
-from cdjax.buckets.bucket import Bucket
+from cdjax.runtime.buckets import lease
+from cdjax.runtime.buckets.bucket import Bucket
 
 _WHOLE = "commit_success.txt"
 """Marks a checkpoint's folder. A bucket cannot rename folders, so this file is sent after the others."""

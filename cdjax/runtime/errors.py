@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import TypeVar
 
-from cdjax.findings import Finding, is_users
+from cdjax.runtime.findings import Finding, is_users
 
 T = TypeVar("T")
 

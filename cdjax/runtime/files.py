@@ -20,8 +20,8 @@ from typing import Any
 import psutil
 from etils import epath
 
-from cdjax import signals
-from cdjax.errors import UserError, require
+from cdjax.runtime import signals
+from cdjax.runtime.errors import UserError, require
 
 _MISREAD = re.compile("[!;?\t\r\n\udc80-\udcff]")
 """pyogrio takes the first few for parts of a URI, and GDAL takes no name but in UTF-8."""

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import filelock
 
-from cdjax import progress
-from cdjax.buckets.bucket import Bucket, Stored
-from cdjax.files import cache_folder
+from cdjax.runtime import progress
+from cdjax.runtime.buckets.bucket import Bucket, Stored
+from cdjax.runtime.files import cache_folder
 
 _SHARE_OF_FREE_SPACE = 0.8
 

@@ -14,9 +14,9 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from cdjax import progress
-from cdjax.buckets.bucket import Bucket
-from cdjax.errors import UserError, require
+from cdjax.runtime import progress
+from cdjax.runtime.buckets.bucket import Bucket
+from cdjax.runtime.errors import UserError, require
 
 FOLDER = ".lease"
 SECONDS_BETWEEN_RENEWALS = 5.0

@@ -12,12 +12,12 @@ import hypothesis.strategies as st
 import pytest
 
 import cdjax
-from cdjax import findings
 from cdjax.commands import COMMANDS
 from cdjax.commands.wording import spelling
 from cdjax.config.values import source_values
-from cdjax.findings import Finding, on_command_line, quoting_arguments, worded
 from cdjax.main import main
+from cdjax.runtime import findings
+from cdjax.runtime.findings import Finding, on_command_line, quoting_arguments, worded
 
 FLAG = r"(?<![^\s(\[])--[a-z][\w-]*(?:\.[\w.]*\w)?"
 
