@@ -19,7 +19,6 @@ from cdjax.imagery.bands import parse_numbers
 from cdjax.inference.arguments import band_numbers, plain, whole
 from cdjax.inference.detector import Detector
 from cdjax.inference.saved import load_model
-from cdjax.outputs.suggestions import Suggestion
 from cdjax.plugins import register_method as register_method
 from cdjax.plugins import register_network as register_network
 from cdjax.runtime import devices
@@ -27,6 +26,7 @@ from cdjax.runtime.errors import require
 from cdjax.runtime.findings import quoting_arguments
 from cdjax.scores import evaluation
 from cdjax.suggestions import suggesting
+from cdjax.suggestions.writing import Suggestion
 from cdjax.training.inputs import each_batch
 from cdjax.training.log import Callback
 from cdjax.training.run import run

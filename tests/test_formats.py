@@ -19,12 +19,12 @@ import pytest
 
 import cdjax
 from cdjax.areas.reporting import measure
-from cdjax.cluster import worker
 from cdjax.config.schema import to_settings
 from cdjax.data.prepared.prepare import prepare
 from cdjax.data.prior_files import PriorFolder
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
+from cdjax.inference.cluster import worker
 from cdjax.inference.jobs import plan_jobs
 from cdjax.models import NETWORKS
 from cdjax.models.cut import Generator

@@ -11,10 +11,10 @@ from jaxtyping import Float, Int
 from cdjax.areas.maps import ChangeMap
 from cdjax.areas.zones import Zones
 from cdjax.imagery.pairs import IGNORED, UNCHANGED, Window
-from cdjax.imagery.readers.areas import pixel_areas
 from cdjax.imagery.readers.grid import Grid
-from cdjax.inference.objects import ObjectFinder
-from cdjax.outputs.rasters import Strip
+from cdjax.imagery.readers.pixel_sizes import pixel_areas
+from cdjax.imagery.writers.rasters import Strip
+from cdjax.inference.polygons.objects import ObjectFinder
 
 _WIDEST_BLOCK, _TOLERATED_STEP = 1024, 0.002
 _STATISTICS = ["unique", "weighted_frac", "weighted_sum"]

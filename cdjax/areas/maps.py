@@ -13,7 +13,7 @@ from cdjax.areas.values import Legend, NotAMask, Stated, legend_of
 from cdjax.imagery.pairs import IGNORED, UNCHANGED, Image, Label, Valid, Window, is_marked
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.raster import open_raster
-from cdjax.outputs.rasters import STRIP_HEIGHT, Strip, with_neighbours
+from cdjax.imagery.writers.rasters import STRIP_HEIGHT, Strip, with_neighbours
 from cdjax.runtime import progress
 from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import plain_path

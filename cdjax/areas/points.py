@@ -22,8 +22,8 @@ from cdjax.areas.maps import ChangeMap
 from cdjax.imagery.classes import canonical
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.provenance import SAMPLE_LAYER
-from cdjax.outputs.replaceable import require_replaceable, sealing
-from cdjax.outputs.vectors import offer_choices, write_layer
+from cdjax.imagery.writers.replaceable import require_replaceable, sealing
+from cdjax.imagery.writers.vectors import offer_choices, write_layer
 from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import replacing, require_version, write_text, writing
 

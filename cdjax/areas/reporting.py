@@ -15,7 +15,7 @@ from cdjax.areas.values import Stated
 from cdjax.areas.zones import NO_ZONES, read_zones
 from cdjax.imagery.pairs import IGNORED, UNCHANGED
 from cdjax.imagery.readers.polygons import only_layer
-from cdjax.outputs.vectors import require_possible
+from cdjax.imagery.writers.vectors import require_possible
 from cdjax.runtime import progress
 from cdjax.runtime.errors import name_some, require
 from cdjax.runtime.findings import Finding, warning

@@ -10,7 +10,7 @@ from cdjax.areas.maps import ChangeMap
 from cdjax.imagery.aoi import misses
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers import polygons
-from cdjax.imagery.readers.areas import pixel_size
+from cdjax.imagery.readers.pixel_sizes import pixel_size
 from cdjax.imagery.readers.reprojection import Shapes
 from cdjax.runtime.errors import name_some, require, unknown
 from cdjax.runtime.findings import Finding, warning

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float
 from cdjax.data.ground import SIDE
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.pairs import Pair
-from cdjax.inference.embedding import Embedding
+from cdjax.labeling.embedding import Embedding
 from cdjax.runtime import devices, progress
 from cdjax.runtime.errors import UserError
 from cdjax.runtime.files import cache_folder

@@ -39,7 +39,7 @@ def run(flags: argparse.Namespace) -> int:
     from cdjax.areas.maps import ChangeMap
     from cdjax.areas.values import Stated
     from cdjax.imagery.readers.polygons import only_layer
-    from cdjax.outputs.replaceable import require_output, sealing
+    from cdjax.imagery.writers.replaceable import require_output, sealing
     from cdjax.reports.tables import write_csv
     from cdjax.runtime.files import write_json
 

@@ -16,9 +16,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax.exchange.exporting import export_onnx
+    from cdjax.imagery.writers.replaceable import require_output, sealing
+    from cdjax.inference.exchange.exporting import export_onnx
     from cdjax.inference.saved import load_model
-    from cdjax.outputs.replaceable import require_output, sealing
     from cdjax.runtime import devices, progress
 
     require(flags.out.suffix == ".onnx", f"--out is {flags.out}. End it in .onnx.")

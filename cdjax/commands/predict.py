@@ -92,7 +92,7 @@ def run(flags: argparse.Namespace) -> int:
         require(
             importlib.util.find_spec("distributed"), "That needs Dask. Install the extra: cdjax[cluster]."
         )
-        from cdjax.cluster.client import map_folders
+        from cdjax.inference.cluster.client import map_folders
 
         summary, failures = map_folders(
             flags.models,

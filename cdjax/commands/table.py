@@ -24,7 +24,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax.outputs.replaceable import require_output, sealing
+    from cdjax.imagery.writers.replaceable import require_output, sealing
     from cdjax.reports import comparison_formats as formats
     from cdjax.reports.comparison import require_metrics
     from cdjax.reports.tables import write_csv

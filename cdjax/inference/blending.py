@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from cdjax.imagery.pairs import Window
-from cdjax.outputs.rasters import STRIP_HEIGHT, Strip
+from cdjax.imagery.writers.rasters import STRIP_HEIGHT, Strip
 
 
 class Fades(NamedTuple):

@@ -14,17 +14,17 @@ from jaxtyping import Bool, Float, UInt8
 from cdjax.imagery.dates import TOLERATED_RESOLUTION, ReadOptions
 from cdjax.imagery.pairs import IGNORED
 from cdjax.imagery.readers.polygons import only_layer
+from cdjax.imagery.writers.rasters import Strip
 from cdjax.inference.arguments import band_numbers, plain, whole
 from cdjax.inference.decisions import of_change
 from cdjax.inference.engine import Predictions
 from cdjax.inference.mapping import Mapper
-from cdjax.inference.objects import ObjectFinder
-from cdjax.inference.outlines import Drawing
+from cdjax.inference.polygons.objects import ObjectFinder
+from cdjax.inference.polygons.outlines import Drawing
 from cdjax.inference.saved import SavedModel, checked_threshold
 from cdjax.inference.scene import ImageSource, Scene, open_scene
 from cdjax.inference.sinks import Summary, blended, gathered, mapped
 from cdjax.inference.writing import MapWriter, require_within_aoi
-from cdjax.outputs.rasters import Strip
 from cdjax.runtime.errors import require
 from cdjax.runtime.findings import quoting_arguments
 

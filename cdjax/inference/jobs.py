@@ -9,9 +9,9 @@ from typing import NamedTuple
 from cdjax.data.discovery.named import is_folder_of_images, pair_folders
 from cdjax.imagery.dates import ReadOptions
 from cdjax.imagery.file_pair import files_read
+from cdjax.imagery.writers import vectors
+from cdjax.imagery.writers.replaceable import require_no_input, require_output, require_replaceable
 from cdjax.inference.scene import ImageSource, Scene, open_scene
-from cdjax.outputs import vectors
-from cdjax.outputs.replaceable import require_no_input, require_output, require_replaceable
 from cdjax.runtime.errors import require
 
 Targets = dict[str, Path]

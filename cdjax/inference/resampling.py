@@ -6,7 +6,7 @@ import numpy as np
 from rasterio import Affine
 
 from cdjax.imagery.pairs import Window
-from cdjax.outputs.rasters import STRIP_HEIGHT, Strip
+from cdjax.imagery.writers.rasters import STRIP_HEIGHT, Strip
 
 
 def resampled(strips: Iterator[Strip], source: Window, target: Window, to_source: Affine) -> Iterator[Strip]:

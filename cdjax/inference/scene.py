@@ -21,8 +21,8 @@ from cdjax.imagery.pairs import Image, Raw, Window
 from cdjax.imagery.readers import products
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile
+from cdjax.imagery.writers.rasters import Strip
 from cdjax.inference.resampling import resampled
-from cdjax.outputs.rasters import Strip
 from cdjax.runtime.errors import require
 from cdjax.runtime.findings import Finding
 

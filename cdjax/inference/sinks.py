@@ -9,17 +9,17 @@ import numpy as np
 
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery.writers.rasters import Strip, mask_writer, probability_writer
+from cdjax.imagery.writers.vectors import polygon_writer
 from cdjax.inference.decisions import decided, marked, of_change
 from cdjax.inference.engine import Predictions
 from cdjax.inference.jobs import Targets
 from cdjax.inference.mapping import Mapper
-from cdjax.inference.objects import ObjectFinder, Objects
-from cdjax.inference.outlines import Drawing, Features
-from cdjax.inference.parting import with_basins
+from cdjax.inference.polygons.objects import ObjectFinder, Objects
+from cdjax.inference.polygons.outlines import Drawing, Features
+from cdjax.inference.polygons.watershed import with_basins
+from cdjax.inference.preview import Preview
 from cdjax.inference.scene import Scene
-from cdjax.outputs.preview import Preview
-from cdjax.outputs.rasters import Strip, mask_writer, probability_writer
-from cdjax.outputs.vectors import polygon_writer
 
 
 class Summary(NamedTuple):

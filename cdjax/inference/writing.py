@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 from cdjax.imagery.aoi import misses
 from cdjax.imagery.dates import ReadOptions
+from cdjax.imagery.writers.replaceable import sealing
 from cdjax.inference.engine import Predictions
 from cdjax.inference.jobs import Job, Targets, plan_jobs
 from cdjax.inference.mapping import Mapper
-from cdjax.inference.outlines import Drawing
+from cdjax.inference.polygons.outlines import Drawing
 from cdjax.inference.scene import ImageSource, Scene
 from cdjax.inference.sinks import Summary, total, write_map
-from cdjax.outputs.replaceable import sealing
 from cdjax.runtime.errors import require
 
 

@@ -13,10 +13,10 @@ from cdjax.asking.session import Question, Questions
 from cdjax.data import answers
 from cdjax.data.ground import window_of
 from cdjax.imagery.file_pair import FilePair
-from cdjax.outputs.rasters import class_colors
+from cdjax.imagery.pictures import CHANGE_COLOR
+from cdjax.imagery.writers.rasters import class_colors
 from cdjax.page import pictures
 from cdjax.page.subject import Subject, choices
-from cdjax.reports.pictures import CHANGE_COLOR
 from cdjax.runtime import progress
 from cdjax.runtime.errors import UserError
 

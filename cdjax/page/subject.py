@@ -8,8 +8,8 @@ import numpy as np
 from cdjax.asking.session import Question
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.pictures import Color
 from cdjax.page import pictures
-from cdjax.reports.pictures import Color
 from cdjax.runtime.errors import UserError
 
 

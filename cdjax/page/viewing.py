@@ -17,13 +17,13 @@ from cdjax.imagery.bands import Bands
 from cdjax.imagery.classes import ChangeClass, Classes
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import Window
+from cdjax.imagery.pictures import CHANGE_COLOR
 from cdjax.imagery.readers import polygons, products
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.provenance import is_own_map
-from cdjax.outputs.rasters import class_colors
+from cdjax.imagery.writers.rasters import class_colors
 from cdjax.page import pictures
 from cdjax.page.subject import Subject, choices
-from cdjax.reports.pictures import CHANGE_COLOR
 from cdjax.runtime import progress
 from cdjax.runtime.errors import UserError, require
 

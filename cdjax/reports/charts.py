@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from cdjax.reports.pictures import data_uri
+from cdjax.imagery.pictures import data_uri
 
 
 def curves(log: list[dict[str, float]], names: list[str], chosen_step: int | None = None) -> str:

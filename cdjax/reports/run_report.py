@@ -4,7 +4,8 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from cdjax.reports import pages, pictures
+from cdjax.imagery import pictures
+from cdjax.reports import pages
 from cdjax.reports.charts import curves
 
 _SCORES = ["val_iou", "val_precision", "val_recall"]

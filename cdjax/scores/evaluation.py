@@ -16,6 +16,9 @@ from cdjax.data.settings import AS_PUBLISHED, OF_EARLIER_RUNS, DataSettings
 from cdjax.data.splits.labeled import LabeledSplit, open_split
 from cdjax.imagery.classes import BINARY, Classes
 from cdjax.imagery.pairs import Pair, Pixels, is_marked
+from cdjax.imagery.pictures import error_map
+from cdjax.imagery.writers.rasters import write_picture
+from cdjax.imagery.writers.replaceable import identity, require_output, require_replaceable, sealing
 from cdjax.inference import engine
 from cdjax.inference.decisions import decided
 from cdjax.inference.ensemble import Ensemble
@@ -23,10 +26,7 @@ from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel, checked_threshold, load_model, model_folder, on_disk
 from cdjax.inference.sinks import joined
 from cdjax.inference.sources import checked_input, pair_source
-from cdjax.outputs.rasters import write_picture
-from cdjax.outputs.replaceable import identity, require_output, require_replaceable, sealing
 from cdjax.reports.charts import precision_recall
-from cdjax.reports.pictures import error_map
 from cdjax.reports.tables import write_csv
 from cdjax.runtime import devices
 from cdjax.runtime.errors import require

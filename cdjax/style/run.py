@@ -15,11 +15,11 @@ from cdjax.data.batches.geometry import RandomCrop
 from cdjax.data.batches.views import Examples
 from cdjax.data.dataset import Dataset, open_dataset
 from cdjax.data.settings import DataSettings
+from cdjax.imagery.writers.rasters import write_picture
+from cdjax.imagery.writers.replaceable import require_replaceable, sealing
 from cdjax.models.cut import Generator
 from cdjax.models.normalization import Normalization
 from cdjax.models.sdfpnet import DIRECTIONS
-from cdjax.outputs.rasters import write_picture
-from cdjax.outputs.replaceable import require_replaceable, sealing
 from cdjax.runtime import devices, progress
 from cdjax.runtime.errors import require
 from cdjax.runtime.signals import stop_requests, stopped

@@ -14,11 +14,11 @@ from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.pairs import IGNORED, Pair, Pixels
 from cdjax.inference import engine
 from cdjax.inference.decisions import marked
-from cdjax.inference.embedding import Embedding, seen_size
 from cdjax.inference.ensemble import Ensemble
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.sinks import joined
 from cdjax.inference.sources import pair_source
+from cdjax.labeling.embedding import Embedding, seen_size
 from cdjax.runtime import progress
 
 _COMPONENTS, _TILES_FOR_COMPONENTS, _MOST_CELLS_A_SIDE = 48, 48, 18

@@ -21,14 +21,14 @@ from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.pairs import Pair, Window
 from cdjax.imagery.readers.polygons import Layer
-from cdjax.inference.embedding import Embedding
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.sources import checked_input
-from cdjax.outputs import suggestions as outputs
-from cdjax.outputs.suggestions import Suggestion
+from cdjax.labeling.embedding import Embedding
 from cdjax.runtime import devices, progress
 from cdjax.runtime.errors import require
 from cdjax.suggestions import cells, covering
+from cdjax.suggestions import writing as outputs
+from cdjax.suggestions.writing import Suggestion
 
 _LARGEST_WHOLE, _TILE_OF_A_SCENE = 1024, 256
 _HELD_OUT_SHARE = 0.15

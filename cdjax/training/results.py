@@ -13,11 +13,11 @@ import numpy as np
 
 from cdjax.data import synthetic
 from cdjax.imagery.pairs import Pair, is_marked
+from cdjax.imagery.pictures import PseudoLabelExample, Sample
+from cdjax.imagery.writers.rasters import class_colors
 from cdjax.inference.decisions import decided
 from cdjax.inference.engine import Tile
 from cdjax.inference.saved import SavedModel
-from cdjax.outputs.rasters import class_colors
-from cdjax.reports.pictures import PseudoLabelExample, Sample
 from cdjax.reports.run_report import render_report
 from cdjax.runtime import devices, hosts, progress
 from cdjax.runtime.files import write_text

@@ -11,11 +11,11 @@ import numpy as np
 import onnxruntime
 import torch
 
-from cdjax.exchange.exporting import export_onnx
 from cdjax.imagery.bands import RGB
 from cdjax.imagery.pairs import Window
 from cdjax.inference.engine import Tile
 from cdjax.inference.ensemble import Ensemble
+from cdjax.inference.exchange.exporting import export_onnx
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel
 from cdjax.models.lite_fpn import LiteFPN

@@ -6,8 +6,8 @@ import rasterio
 
 from cdjax.imagery.classes import parse_classes
 from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery.writers.rasters import Strip, mask_writer
 from cdjax.main import main
-from cdjax.outputs.rasters import Strip, mask_writer
 from tests.support import UTM, ground_box, save_shapes
 
 

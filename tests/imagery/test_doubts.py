@@ -11,9 +11,9 @@ from cdjax.imagery.dates import ReadOptions
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.pairs import Window
+from cdjax.imagery.writers.rasters import Strip
 from cdjax.inference.resampling import resampled
 from cdjax.inference.scene import open_scene
-from cdjax.outputs.rasters import Strip
 from cdjax.runtime.errors import UserError
 from tests.imagery.support import BEFORE, DEEP_BEFORE, tagged
 from tests.support import save_raster

@@ -15,14 +15,14 @@ import cdjax
 from cdjax.imagery.classes import BINARY
 from cdjax.imagery.pairs import Pair
 from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery.writers.rasters import Strip
+from cdjax.imagery.writers.vectors import polygon_writer
 from cdjax.inference.detector import Detector
-from cdjax.inference.objects import ObjectFinder
-from cdjax.inference.outlines import Drawing, Features
-from cdjax.inference.parting import with_basins
+from cdjax.inference.polygons.objects import ObjectFinder
+from cdjax.inference.polygons.outlines import Drawing, Features
+from cdjax.inference.polygons.regularize import _without_short_walls, squared
+from cdjax.inference.polygons.watershed import with_basins
 from cdjax.inference.sinks import mapped
-from cdjax.outputs.rasters import Strip
-from cdjax.outputs.squaring import _without_short_walls, squared
-from cdjax.outputs.vectors import polygon_writer
 from cdjax.runtime.errors import UserError
 from cdjax.scores.objects import ObjectTally
 from tests import support

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from rasterio import Affine
 from rasterio.crs import CRS
 
-from cdjax.imagery.readers.areas import pixel_areas
 from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery.readers.pixel_sizes import pixel_areas
+from cdjax.imagery.writers.rasters import Strip
 from cdjax.inference.decisions import decided
-from cdjax.inference.objects import ObjectFinder
-from cdjax.outputs.rasters import Strip
+from cdjax.inference.polygons.objects import ObjectFinder
 
 
 @settings(max_examples=60)

@@ -18,10 +18,10 @@ import shapely
 
 import cdjax
 from cdjax.imagery.dates import ReadOptions
+from cdjax.imagery.writers.replaceable import sealing
 from cdjax.inference.jobs import plan_jobs
 from cdjax.inference.scene import Scene
 from cdjax.main import main
-from cdjax.outputs.replaceable import sealing
 from tests.inference.support import brightening_model
 from tests.support import REPOSITORY, TINY_CONFIG, UTM, draw_pair, listing, save_image, save_raster
 

@@ -2,7 +2,7 @@ import re
 
 import numpy as np
 
-from cdjax.reports.pictures import ERROR_COLORS, Sample, error_map
+from cdjax.imagery.pictures import ERROR_COLORS, Sample, error_map
 from cdjax.reports.run_report import render_report
 from cdjax.scores.counts import Confusion
 from tests.support import draw_pair

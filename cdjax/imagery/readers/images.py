@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from cdjax.imagery.pairs import DifferentSizes
-from cdjax.imagery.readers import areas, arrays, plain, products, quality, raster, sensors
+from cdjax.imagery.readers import arrays, plain, products, quality, raster, sensors
+from cdjax.imagery.readers import pixel_sizes as areas
 from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.masked import NOT_MASKED, Masked

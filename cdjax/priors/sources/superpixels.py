@@ -5,7 +5,7 @@ import numpy as np
 import skimage.segmentation
 
 from cdjax.imagery.pairs import Image, Pair
-from cdjax.inference.embedding import Embedding, seen_size
+from cdjax.labeling.embedding import Embedding, seen_size
 from cdjax.priors.regions import Regions
 
 _BLOCKS = (4, 7, 10)

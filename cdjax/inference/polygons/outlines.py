@@ -6,11 +6,11 @@ import numpy as np
 import shapely
 
 from cdjax.imagery.classes import Classes
-from cdjax.imagery.readers.areas import in_metres
 from cdjax.imagery.readers.grid import Grid
-from cdjax.inference.objects import Objects, components
-from cdjax.outputs.squaring import squared
-from cdjax.outputs.vectors import Fields, valid
+from cdjax.imagery.readers.pixel_sizes import in_metres
+from cdjax.imagery.writers.vectors import Fields, valid
+from cdjax.inference.polygons.objects import Objects, components
+from cdjax.inference.polygons.regularize import squared
 
 _OF_UNSQUARED = 2
 """The pixels by which `regularize` simplifies a shape that is no building."""

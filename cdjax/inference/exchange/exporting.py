@@ -9,8 +9,8 @@ from typing import Any
 import jax
 from jax.extend.core import jaxpr_as_fun
 
-from cdjax.exchange.deepness import adapt_to_deepness
-from cdjax.exchange.onnx_rewrites import name_activations
+from cdjax.inference.exchange.deepness import adapt_to_deepness
+from cdjax.inference.exchange.onnx_rewrites import name_activations
 from cdjax.inference.saved import SavedModel
 from cdjax.ops.lowering import lowering
 from cdjax.plugins import network_name

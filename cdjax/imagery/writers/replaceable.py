@@ -7,7 +7,7 @@ import contextlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
-from cdjax.outputs import seals
+from cdjax.imagery.writers import seals
 from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import replacing_all, sidecars_of, writing
 

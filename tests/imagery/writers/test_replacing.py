@@ -207,7 +207,7 @@ def test_polygons_that_come_in_several_writes_are_all_there(site, monkeypatch, n
     save_raster(site / "before.tif", after)
     after[np.arange(800) % 100 < 10, 10:20] += 120
     save_raster(site / "after.tif", after)
-    monkeypatch.setattr("cdjax.outputs.vectors._POINTS_HELD", 1)
+    monkeypatch.setattr("cdjax.imagery.writers.vectors._POINTS_HELD", 1)
     assert predict(f"--polygons={name}") == 0
     assert pyogrio.raw.read(name)[3][-1].tolist() == [100] * 8
 

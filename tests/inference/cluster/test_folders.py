@@ -15,8 +15,8 @@ import numpy as np
 import pytest
 
 import cdjax
-from cdjax.cluster import worker
 from cdjax.imagery.bands import RGB
+from cdjax.inference.cluster import worker
 from cdjax.inference.jobs import plan_jobs
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel
@@ -215,7 +215,7 @@ def test_a_scheduler_that_cannot_be_used_gets_one_line(site, capsys, protocol, r
 
 
 def test_only_the_scene_that_kills_its_worker_has_no_map(monkeypatch):
-    from cdjax.cluster import client
+    from cdjax.inference.cluster import client
 
     def map_pair(recipe, job):
         time.sleep(0.1)  # So that the worker is handed the next ones meanwhile.
@@ -233,7 +233,7 @@ def test_only_the_scene_that_kills_its_worker_has_no_map(monkeypatch):
 
 
 def test_local_workers_share_out_the_visible_gpus(monkeypatch):
-    from cdjax.cluster.client import _connected
+    from cdjax.inference.cluster.client import _connected
 
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
     assert visible_gpus() == ["3", "5"]

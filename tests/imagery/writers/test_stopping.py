@@ -101,7 +101,7 @@ def test_earlier_files_stay_whole_and_nothing_is_left(site, scenes, saboteur, mo
         monkeypatch.setattr(catalogue, "ENTRIES", (entry,))
         shutil.make_archive("new/WHU-CD-256", "zip", "data")
     if name == "import":
-        from tests.exchange.test_importing import save_as_authors
+        from tests.inference.exchange.test_importing import save_as_authors
 
         save_as_authors(request.getfixturevalue("cases").weights("fc_ef"), "best.pth")
     command, lots = COMMANDS[name], random.Random(name)

@@ -21,9 +21,9 @@ from rasterio.enums import Resampling
 
 from cdjax.imagery.classes import BINARY, Classes
 from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Window
+from cdjax.imagery.pictures import CHANGE_COLOR, Color
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.provenance import CLASS_TAG, MARK, UNCHANGED_TAG
-from cdjax.reports.pictures import CHANGE_COLOR, Color
 from cdjax.runtime.files import plain_path
 
 STRIP_HEIGHT = 256

@@ -8,8 +8,8 @@ import scipy.ndimage
 import skimage.morphology
 import skimage.segmentation
 
+from cdjax.imagery.writers.rasters import STRIP_HEIGHT, Strip, with_neighbours
 from cdjax.inference.decisions import marked
-from cdjax.outputs.rasters import STRIP_HEIGHT, Strip, with_neighbours
 
 _DEPTH = 0.5
 """How far the log-odds must dip between two peaks for those to be two objects."""

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from cdjax.imagery.bands import RGB
+from cdjax.imagery.writers.replaceable import require_no_input, require_output, require_replaceable, sealing
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import FILES, SavedModel
-from cdjax.outputs.replaceable import require_no_input, require_output, require_replaceable, sealing
 from cdjax.runtime.errors import require
 from cdjax.weights.authors import Imported, read_checkpoint
 

@@ -11,9 +11,9 @@ import shapely
 from rasterio import Affine
 
 from cdjax.imagery.pairs import UNCHANGED, is_marked
-from cdjax.imagery.readers.areas import pixel_areas
 from cdjax.imagery.readers.grid import Grid
-from cdjax.outputs.rasters import Strip
+from cdjax.imagery.readers.pixel_sizes import pixel_areas
+from cdjax.imagery.writers.rasters import Strip
 
 _PIXELS, _AREA, _CONFIDENCE, _COLUMN, _ROW, _CLASS = range(6)
 

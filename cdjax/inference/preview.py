@@ -8,9 +8,9 @@ import numpy as np
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.classes import Classes
 from cdjax.imagery.pairs import Image, Valid, Window
+from cdjax.imagery.pictures import CHANGE_COLOR, triptych
 from cdjax.imagery.readers.grid import Grid
-from cdjax.outputs.rasters import Strip, class_colors, write_picture
-from cdjax.reports.pictures import CHANGE_COLOR, triptych
+from cdjax.imagery.writers.rasters import Strip, class_colors, write_picture
 
 _LONGEST_SIDE = 1024
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from cdjax.data.prior_files import PriorFolder, ScenePrior
 from cdjax.imagery.readers.grid import Grid
-from cdjax.outputs.rasters import write_picture
+from cdjax.imagery.writers.rasters import write_picture
 from cdjax.runtime.files import replacing_all
 
 

@@ -11,7 +11,7 @@ import dask.config
 import distributed
 import jax
 
-from cdjax.cluster.worker import Outcome, Recipe, detector, digest_of, map_pair
+from cdjax.inference.cluster.worker import Outcome, Recipe, detector, digest_of, map_pair
 from cdjax.inference.jobs import Job, Targets
 from cdjax.inference.scene import open_scene
 from cdjax.inference.sinks import Summary, total

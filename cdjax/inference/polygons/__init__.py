@@ -1,0 +1,1 @@
+"""Finds the objects of a map, and draws them as polygons."""
