@@ -7,7 +7,6 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from cdjax.asking.session import Questions
 from cdjax.config.loading import override, read_config
 from cdjax.config.resuming import resumed
 from cdjax.config.schema import to_settings
@@ -19,14 +18,15 @@ from cdjax.imagery.bands import parse_numbers
 from cdjax.inference.arguments import band_numbers, plain, whole
 from cdjax.inference.detector import Detector
 from cdjax.inference.saved import load_model
+from cdjax.labeling.active_learning.session import Questions
+from cdjax.labeling.suggestions import suggesting
+from cdjax.labeling.suggestions.writing import Suggestion
 from cdjax.plugins import register_method as register_method
 from cdjax.plugins import register_network as register_network
 from cdjax.runtime import devices
 from cdjax.runtime.errors import require
 from cdjax.runtime.findings import quoting_arguments
 from cdjax.scores import evaluation
-from cdjax.suggestions import suggesting
-from cdjax.suggestions.writing import Suggestion
 from cdjax.training.inputs import each_batch
 from cdjax.training.log import Callback
 from cdjax.training.run import run

@@ -26,11 +26,11 @@ from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.inference.cluster import worker
 from cdjax.inference.jobs import plan_jobs
+from cdjax.labeling.priors.making import Recipe, make_priors
 from cdjax.models import NETWORKS
 from cdjax.models.cut import Generator
 from cdjax.models.network import variable_shapes
 from cdjax.models.sdfpnet import DIRECTIONS
-from cdjax.priors.making import Recipe, make_priors
 from cdjax.runtime import progress
 from cdjax.runtime.files import read_json, write_json
 from cdjax.sweeps.experiment import Experiment, Part

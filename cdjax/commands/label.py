@@ -14,7 +14,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax.asking.session import Questions
+    from cdjax.labeling.active_learning.session import Questions
     from cdjax.page.labeling import Labeling
     from cdjax.page.server import serve
 

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from cdjax.asking.session import Question, Questions
 from cdjax.data import answers
 from cdjax.data.ground import window_of
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pictures import CHANGE_COLOR
 from cdjax.imagery.writers.rasters import class_colors
+from cdjax.labeling.active_learning.session import Question, Questions
 from cdjax.page import pictures
 from cdjax.page.subject import Subject, choices
 from cdjax.runtime import progress

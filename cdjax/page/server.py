@@ -14,7 +14,7 @@ import flask
 import numpy as np
 import werkzeug.serving
 
-from cdjax.asking.session import Question
+from cdjax.labeling.active_learning.session import Question
 from cdjax.page.subject import Subject
 from cdjax.runtime.errors import UserError, require
 

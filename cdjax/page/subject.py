@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdjax.asking.session import Question
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pictures import Color
+from cdjax.labeling.active_learning.session import Question
 from cdjax.page import pictures
 from cdjax.runtime.errors import UserError
 

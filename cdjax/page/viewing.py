@@ -9,7 +9,6 @@ import numpy as np
 from cdjax.areas import points
 from cdjax.areas.maps import ChangeMap
 from cdjax.areas.values import NotAMask, Stated
-from cdjax.asking.session import Question
 from cdjax.data.checks.summary import examine
 from cdjax.data.discovery.named import is_folder_of_images, namesakes, pair_folders
 from cdjax.data.settings import SourceSettings
@@ -22,6 +21,7 @@ from cdjax.imagery.readers import polygons, products
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.provenance import is_own_map
 from cdjax.imagery.writers.rasters import class_colors
+from cdjax.labeling.active_learning.session import Question
 from cdjax.page import pictures
 from cdjax.page.subject import Subject, choices
 from cdjax.runtime import progress

@@ -8,9 +8,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from cdjax.asking import probe
-from cdjax.asking.features import CELLS
-from cdjax.asking.mapping import AnswerMap, cell_centre
 from cdjax.data import answers
 from cdjax.data.answers import Answer
 from cdjax.data.ground import cut, window_of
@@ -18,6 +15,9 @@ from cdjax.data.placing import Places
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.imagery.file_pair import FilePair
+from cdjax.labeling.active_learning import probe
+from cdjax.labeling.active_learning.features import CELLS
+from cdjax.labeling.active_learning.mapping import AnswerMap, cell_centre
 from cdjax.runtime import progress
 from cdjax.runtime.errors import require, unknown
 

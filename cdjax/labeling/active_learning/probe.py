@@ -11,7 +11,7 @@ import scipy.ndimage
 from jaxtyping import Bool, Float
 from scipy.special import expit
 
-from cdjax.asking.features import Description
+from cdjax.labeling.active_learning.features import Description
 
 Design = Float[np.ndarray, "*cells features"]
 """What the probe sees of each cell: 1, the dates' distance, and then the features."""

@@ -6,8 +6,8 @@ import scipy.ndimage
 from jaxtyping import Float
 
 from cdjax.imagery.pairs import Image, Pair
-from cdjax.priors.regions import Regions
-from cdjax.priors.sources import hub
+from cdjax.labeling.priors.regions import Regions
+from cdjax.labeling.priors.sources import hub
 from cdjax.runtime.errors import require
 
 _DETECTED = 0.2

@@ -19,13 +19,13 @@ from cdjax.imagery.pairs import CHANGED, IGNORED, Pair, Window
 from cdjax.imagery.writers.replaceable import require_output
 from cdjax.inference import engine
 from cdjax.inference.engine import Tile
-from cdjax.priors.regions import Source, overlay
-from cdjax.priors.rules import RULES
-from cdjax.priors.sources.masks import Coco, LabelImages
-from cdjax.priors.sources.sam import Sam
-from cdjax.priors.sources.superpixels import DinoSuperpixels, Superpixels
-from cdjax.priors.sources.text import Text
-from cdjax.priors.writing import write_prior
+from cdjax.labeling.priors.regions import Source, overlay
+from cdjax.labeling.priors.rules import RULES
+from cdjax.labeling.priors.sources.masks import Coco, LabelImages
+from cdjax.labeling.priors.sources.sam import Sam
+from cdjax.labeling.priors.sources.superpixels import DinoSuperpixels, Superpixels
+from cdjax.labeling.priors.sources.text import Text
+from cdjax.labeling.priors.writing import write_prior
 from cdjax.runtime import devices, progress
 from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import read_json, write_json

@@ -11,9 +11,9 @@ import shapely
 import cdjax
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Window
+from cdjax.labeling.suggestions.covering import cover
 from cdjax.main import main
 from cdjax.runtime.errors import UserError
-from cdjax.suggestions.covering import cover
 from tests import support
 from tests.inference.support import brightening_model
 from tests.support import UTM, save_image, save_raster

@@ -12,8 +12,8 @@ import skimage.measure
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import Image, Pair, Window
 from cdjax.imagery.readers.images import open_image
-from cdjax.priors.regions import Regions
-from cdjax.priors.sources import hub
+from cdjax.labeling.priors.regions import Regions
+from cdjax.labeling.priors.sources import hub
 from cdjax.runtime.errors import UserError, first_line, require
 
 T = TypeVar("T")

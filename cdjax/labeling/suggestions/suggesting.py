@@ -24,11 +24,11 @@ from cdjax.imagery.readers.polygons import Layer
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.sources import checked_input
 from cdjax.labeling.embedding import Embedding
+from cdjax.labeling.suggestions import cells, covering
+from cdjax.labeling.suggestions import writing as outputs
+from cdjax.labeling.suggestions.writing import Suggestion
 from cdjax.runtime import devices, progress
 from cdjax.runtime.errors import require
-from cdjax.suggestions import cells, covering
-from cdjax.suggestions import writing as outputs
-from cdjax.suggestions.writing import Suggestion
 
 _LARGEST_WHOLE, _TILE_OF_A_SCENE = 1024, 256
 _HELD_OUT_SHARE = 0.15

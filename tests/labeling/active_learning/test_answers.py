@@ -22,10 +22,10 @@ from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.runtime.errors import UserError
 from tests import support
-from tests.asking.support import SIDE, draw, write_site
+from tests.labeling.active_learning.support import SIDE, draw, write_site
 
 PLACES = [(3, 5), (70, 100), (140, 9)]
-FORMATS = Path(__file__).parents[1] / "formats/answers"
+FORMATS = Path(__file__).parents[2] / "formats/answers"
 
 
 def places(root):

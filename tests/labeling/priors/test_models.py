@@ -11,8 +11,8 @@ import torch
 import transformers
 
 from cdjax.data.prior_files import PriorFolder
+from cdjax.labeling.priors.sources import sam, text
 from cdjax.main import main
-from cdjax.priors.sources import sam, text
 from tests import support
 
 TINY = {"hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2}

@@ -9,7 +9,7 @@ import scipy.sparse
 from jaxtyping import Float
 
 from cdjax.imagery.pairs import IGNORED, Label
-from cdjax.priors.regions import Regions
+from cdjax.labeling.priors.regions import Regions
 
 _RELIABLE = 0.8
 _SHARE_OF_THE_MEDIAN = 0.25

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from cdjax.priors import rules
-from cdjax.priors.regions import Regions, overlay
+from cdjax.labeling.priors import rules
+from cdjax.labeling.priors.regions import Regions, overlay
 
 LAWN, ROOF, OTHER_ROOF = (1, 0, 0), (0, 1, 0), (0, 0.9, 0.1)
 

@@ -2,11 +2,11 @@
 
 import dataclasses
 
-from cdjax.asking.mapping import MOST_TILES, AnswerMap
 from cdjax.data.dataset import Dataset
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.placing import Places
 from cdjax.data.settings import SourceSettings
+from cdjax.labeling.active_learning.mapping import MOST_TILES, AnswerMap
 from cdjax.runtime import progress
 from cdjax.runtime.findings import Finding
 

@@ -13,13 +13,13 @@ import scipy.optimize
 import shapely
 
 import cdjax
-from cdjax.asking import probe
 from cdjax.data.ground import _windows
 from cdjax.imagery.pairs import Window
+from cdjax.labeling.active_learning import probe
 from cdjax.main import main
 from cdjax.runtime.errors import UserError
 from tests import support
-from tests.asking.support import draw, write_site
+from tests.labeling.active_learning.support import draw, write_site
 
 
 def play(session, masks, count, name=True):
@@ -116,7 +116,7 @@ def test_a_file_that_cannot_be_read_is_named_and_left_alone(site, text, message)
 
 def test_stored_answers_of_version_1(tmp_path):
     write_site(tmp_path, "a")
-    shutil.copy(Path(__file__).parents[1] / "formats/answers/v1/answers.geojson", tmp_path)
+    shutil.copy(Path(__file__).parents[2] / "formats/answers/v1/answers.geojson", tmp_path)
     session = cdjax.questions(tmp_path)
     assert len(session) == 3
     assert [session.predict("a")[place] for place in [(3, 3), (139, 3), (139, 11)]] == [True, False, False]
@@ -137,7 +137,7 @@ def test_val_and_test_are_never_asked_about_and_every_place_only_once(tmp_path):
 
 
 def test_in_a_scene_only_ground_without_a_worksheets_mark_is_asked_about(tmp_path):
-    site = shutil.copytree(Path(__file__).parents[1] / "formats/suggestions/v1", tmp_path / "site")
+    site = shutil.copytree(Path(__file__).parents[2] / "formats/suggestions/v1", tmp_path / "site")
     for name, image in zip(("before", "after"), support.draw_pair(0, 64, 96), strict=False):
         support.save_raster(site / f"{name}.tif", image)
     session, is_taken = cdjax.questions(site), np.zeros((64, 96), bool)

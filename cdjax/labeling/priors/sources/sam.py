@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 
 from cdjax.imagery.pairs import Image, Pair
-from cdjax.priors.regions import Regions
-from cdjax.priors.sources import hub
+from cdjax.labeling.priors.regions import Regions
+from cdjax.labeling.priors.sources import hub
 
 _POINTS_A_SIDE, _POINTS_AT_ONCE = 16, 64
 _LEAST_QUALITY, _LEAST_STABILITY, _MOST_OVERLAP = 0.5, 0.9, 0.7

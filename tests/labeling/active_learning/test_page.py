@@ -25,7 +25,7 @@ from cdjax.page.pictures import pyramid
 from cdjax.page.server import make_app
 from cdjax.page.viewing import Checking, Viewing, open_pairs
 from tests import support
-from tests.asking.support import draw, write_site
+from tests.labeling.active_learning.support import draw, write_site
 
 NAME = "<script>window.ran=1<x><img src=x onerror=window.ran=1>"
 

@@ -1,0 +1,1 @@
+"""One file a source of regions. Each is a `cdjax.labeling.priors.regions.Source`."""

@@ -1,1 +1,0 @@
-"""One file a source of regions. Each is a `cdjax.priors.regions.Source`."""
