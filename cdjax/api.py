@@ -21,8 +21,8 @@ from cdjax.inference.saved import load_model
 from cdjax.labeling.active_learning.session import Questions
 from cdjax.labeling.suggestions import suggesting
 from cdjax.labeling.suggestions.writing import Suggestion
-from cdjax.plugins import register_method as register_method
-from cdjax.plugins import register_network as register_network
+from cdjax.methods.plugins import register_method as register_method
+from cdjax.methods.plugins import register_network as register_network
 from cdjax.runtime import devices
 from cdjax.runtime.errors import require
 from cdjax.runtime.findings import quoting_arguments

@@ -1,6 +1,6 @@
 """What a method or a network of your own imports. docs/extending.md has an example of each."""
 
-from cdjax.losses.pixel import cross_entropy, dice, masked_mean
+from cdjax.methods.losses.pixel import cross_entropy, dice, masked_mean
 from cdjax.methods.method import Batch, Clock, LossOutput, Method
 from cdjax.methods.model import Model, Pass, View
 from cdjax.methods.parts.boxes import cutmix_box
@@ -18,7 +18,7 @@ from cdjax.models.network import (
     siamese,
     unperturbed,
 )
-from cdjax.ops.resize import bilinear
+from cdjax.models.ops.resize import bilinear
 from cdjax.runtime.collectives import example_keys, global_mean
 
 __all__ = [

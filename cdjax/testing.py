@@ -28,11 +28,11 @@ from cdjax.imagery.pairs import IGNORED
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel, load_model
 from cdjax.methods import METHODS, Method
+from cdjax.methods.plugins import load_installed
 from cdjax.models import NETWORKS, Network
 from cdjax.models.network import Variables, initialize, variable_shapes
 from cdjax.models.normalization import Normalization
-from cdjax.ops.lowering import lowering
-from cdjax.plugins import load_installed
+from cdjax.models.ops.lowering import lowering
 from cdjax.runtime.collectives import AXIS
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.step import Execution, Learner, State

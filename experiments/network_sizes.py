@@ -7,7 +7,7 @@ import jax
 
 from cdjax.models import NETWORKS
 from cdjax.models.network import variable_shapes
-from cdjax.ops.lowering import lowering
+from cdjax.models.ops.lowering import lowering
 
 
 def main() -> None:

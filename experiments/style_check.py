@@ -14,7 +14,7 @@ import scipy.stats
 from cdjax.data.settings import DataSettings
 from cdjax.data.splits.labeled import open_split
 from cdjax.models.cut import Generator
-from cdjax.weights.generators import load_generators
+from cdjax.models.weights.generators import load_generators
 
 SHIFT = 2
 

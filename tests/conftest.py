@@ -59,7 +59,7 @@ def _parity_is_in_true_float32(request):
     if not request.node.get_closest_marker("parity"):
         yield
         return
-    from cdjax.ops.lowering import true_precision
+    from cdjax.models.ops.lowering import true_precision
 
     with true_precision("float32"):
         yield
@@ -96,8 +96,8 @@ def cases(shared):
 @pytest.fixture(scope="session")
 def dinov2_file():
     """The real weights of DINOv2-S. They are the one thing that the tests download, unless given."""
+    from cdjax.models.weights import hub
     from cdjax.runtime.errors import UserError
-    from cdjax.weights import hub
 
     if given := os.environ.get("CDJAX_TEST_DINOV2"):
         return Path(given)
@@ -112,7 +112,7 @@ def dinov2_file():
 
 @pytest.fixture(params=["gpu", "accelerator"] if ON_GPU else ["cpu", "gpu", "accelerator"])
 def each_lowering(request):
-    from cdjax.ops.lowering import lowering
+    from cdjax.models.ops.lowering import lowering
 
     with lowering(request.param):
         yield request.param

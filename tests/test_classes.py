@@ -21,7 +21,7 @@ from cdjax.main import main
 from cdjax.methods import METHODS
 from cdjax.models import NETWORKS, class_head
 from cdjax.models.class_head import require_dates
-from cdjax.ops.lowering import lowering
+from cdjax.models.ops.lowering import lowering
 from cdjax.runtime.errors import UserError
 from cdjax.scores.bootstrap import Blocks
 from cdjax.scores.counts import Tally

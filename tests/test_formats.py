@@ -31,13 +31,13 @@ from cdjax.models import NETWORKS
 from cdjax.models.cut import Generator
 from cdjax.models.network import variable_shapes
 from cdjax.models.sdfpnet import DIRECTIONS
+from cdjax.models.weights.generators import Generators, load_generators
 from cdjax.runtime import progress
 from cdjax.runtime.files import read_json, write_json
 from cdjax.sweeps.experiment import Experiment, Part
 from cdjax.sweeps.records import read_comparison
 from cdjax.sweeps.running import Sweep
 from cdjax.training.workdir import Workdir
-from cdjax.weights.generators import Generators, load_generators
 from tests import support
 from tests.test_classes import draw as draw_classes
 

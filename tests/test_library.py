@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import cdjax
-from cdjax import extend, plugins, testing
+from cdjax import extend, testing
 from cdjax.main import main
-from cdjax.methods import METHODS
+from cdjax.methods import METHODS, plugins
 from cdjax.models import NETWORKS
 from cdjax.runtime.errors import UserError
 from cdjax.training.log import read_log

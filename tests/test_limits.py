@@ -120,5 +120,5 @@ def test_a_checkpoint_that_names_a_callable(tmp_path):
         archive.writestr("file/data.pkl", pickle.dumps({"weight": Allocates()}))
     call = f"read_tensors(Path({str(tmp_path / 'file.pth')!r}))"
     assert "asks to run builtins.bytearray" in capped(
-        "from cdjax.weights.torch_file import read_tensors", call
+        "from cdjax.models.weights.torch_file import read_tensors", call
     )

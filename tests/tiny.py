@@ -8,7 +8,7 @@ from cdjax.methods import METHODS
 from cdjax.models import NETWORKS
 from cdjax.models.layers import Conv, ConvNorm
 from cdjax.models.network import Network, Output, Term, absolute_difference, siamese, unperturbed
-from cdjax.ops import resize
+from cdjax.models.ops import resize
 
 
 class Tiny(Network):

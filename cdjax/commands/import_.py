@@ -17,7 +17,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(flags: argparse.Namespace) -> int:
     from cdjax.inference.exchange.importing import import_checkpoint
-    from cdjax.plugins import network_name
+    from cdjax.methods.plugins import network_name
 
     family, network, _, dropped = import_checkpoint(flags.checkpoint, flags.out, flags.ema, flags.overwrite)
     unused = f" Left out {len(dropped):,} tensors that prediction does not use." if dropped else ""

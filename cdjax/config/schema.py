@@ -7,15 +7,14 @@ from typing import Any
 
 from ml_collections import ConfigDict, config_dict
 
-from cdjax import plugins
 from cdjax.data import roots, synthetic
 from cdjax.data.settings import DataSettings
-from cdjax.methods import METHODS
+from cdjax.methods import METHODS, plugins
 from cdjax.models import NETWORKS, Network
+from cdjax.models.weights import hub
 from cdjax.runtime.errors import unknown
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.settings import EvalSettings, Settings, TrainSettings
-from cdjax.weights import hub
 
 SECTIONS = {
     "data": DataSettings,

@@ -7,11 +7,11 @@ from cdjax.data.discovery.folder import discover
 from cdjax.data.settings import SourceSettings
 from cdjax.download.archive import unpack
 from cdjax.models.network import Network
+from cdjax.models.weights import hub, pretrained
 from cdjax.runtime import progress
 from cdjax.runtime.errors import UserError
 from cdjax.runtime.files import replacing
 from cdjax.runtime.transfer import fetch
-from cdjax.weights import hub, pretrained
 
 
 def get_data(root: Path, mirror: str | None) -> None:

@@ -13,7 +13,7 @@ from cdjax.inference.blending import Fades
 from cdjax.inference.engine import Predictions, Tile
 from cdjax.inference.ribbons import Run
 from cdjax.inference.saved import SavedModel
-from cdjax.ops.lowering import chosen_precision
+from cdjax.models.ops.lowering import chosen_precision
 from cdjax.runtime import devices
 
 _FLIPS = ((), (0,), (1,), (0, 1))

@@ -19,8 +19,8 @@ from cdjax.methods.model import Model, View
 from cdjax.models.class_head import class_logits, shapes_with_classes
 from cdjax.models.network import Network, Variables
 from cdjax.models.normalization import Normalization
-from cdjax.ops import pooling, resize
-from cdjax.ops.lowering import true_precision
+from cdjax.models.ops import pooling, resize
+from cdjax.models.ops.lowering import true_precision
 from cdjax.runtime import devices
 from cdjax.runtime.errors import require
 

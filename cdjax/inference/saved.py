@@ -15,13 +15,13 @@ from cdjax.imagery.bands import Bands
 from cdjax.imagery.classes import Classes
 from cdjax.imagery.metadata import Metadata
 from cdjax.inference.predictor import Predictor
+from cdjax.methods.plugins import network_name, network_origin, saved_network
 from cdjax.models.class_head import shapes_with_classes
 from cdjax.models.network import Variables
-from cdjax.plugins import network_name, network_origin, saved_network
+from cdjax.models.weights.names import fill
 from cdjax.runtime.buckets.bucket import Bucket, is_remote
 from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import read_json, replacing, write_json
-from cdjax.weights.names import fill
 
 FORMAT_VERSION = 2
 """Version 2 adds classes. A model without them is written as version 1."""

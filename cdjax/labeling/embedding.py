@@ -16,8 +16,8 @@ from cdjax.models.dpt import DPT
 from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.network import Network, Variables
 from cdjax.models.normalization import Normalization
-from cdjax.ops import resize
-from cdjax.weights import hub, pretrained
+from cdjax.models.ops import resize
+from cdjax.models.weights import hub, pretrained
 
 _HALVED_FROM = 512
 _SIDE_UNIT = 32

@@ -4,7 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from cdjax.losses.pixel import masked_mean
+from cdjax.methods.losses.pixel import masked_mean
 from cdjax.methods.method import Batch, Clock, LossOutput
 from cdjax.methods.model import Model
 from cdjax.methods.parts.diagnostics import Diagnostics

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from cdjax.losses import LOSSES
-from cdjax.losses.pixel import class_cross_entropy, is_marked
+from cdjax.methods.losses import LOSSES
+from cdjax.methods.losses.pixel import class_cross_entropy, is_marked
 from cdjax.models.class_head import class_logits
 from cdjax.models.network import Images, Network, Output, Perturb, Variables, unperturbed
-from cdjax.ops import resize
+from cdjax.models.ops import resize
 from cdjax.runtime.collectives import example_keys
 
 _CLASS_WEIGHT = 0.5

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from cdjax.losses.alignment import feature_alignment, source_alignment
-from cdjax.losses.pixel import IGNORED
 from cdjax.methods.fixmatch import FixMatch
+from cdjax.methods.losses.alignment import feature_alignment, source_alignment
+from cdjax.methods.losses.pixel import IGNORED
 from cdjax.methods.method import Batch, Clock, LossOutput
 from cdjax.methods.model import Model
 from cdjax.methods.parts.boxes import cutmix_box
@@ -16,7 +16,7 @@ from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import Target
 from cdjax.models.layers import Conv
 from cdjax.models.network import Images, Output
-from cdjax.ops import resize
+from cdjax.models.ops import resize
 from cdjax.runtime.collectives import next_examples
 
 _HEAD = Conv(2, use_bias=True)

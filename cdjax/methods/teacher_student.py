@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from cdjax.losses.pixel import masked_mean
+from cdjax.methods.losses.pixel import masked_mean
 from cdjax.methods.method import Batch, Clock, LossOutput
 from cdjax.methods.model import Model
 from cdjax.methods.parts import difficulty

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 
 from cdjax.models.layers import Conv, ConvNorm, kernel_init, spread
 from cdjax.models.network import Images
-from cdjax.ops.attention import Tokens, attend
-from cdjax.ops.conv import conv
-from cdjax.ops.pooling import peak
+from cdjax.models.ops.attention import Tokens, attend
+from cdjax.models.ops.conv import conv
+from cdjax.models.ops.pooling import peak
 
 _Linear = functools.partial(Conv, use_bias=True)
 

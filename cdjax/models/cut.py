@@ -6,7 +6,7 @@ from jax.lax import slice_in_dim
 
 from cdjax.models.layers import Conv, standardize
 from cdjax.models.network import Images
-from cdjax.ops import resize
+from cdjax.models.ops import resize
 
 
 class Generator(nn.Module):

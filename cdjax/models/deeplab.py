@@ -7,7 +7,7 @@ from cdjax.models.backbones.resnet import ResNet
 from cdjax.models.layers import Conv, ConvNorm
 from cdjax.models.network import Images, Output, Perturb, absolute_difference, siamese, unperturbed
 from cdjax.models.on_resnet import OnResNet
-from cdjax.ops import resize
+from cdjax.models.ops import resize
 
 _RATES = (6, 12, 18)
 _WIDTH = 256

@@ -8,8 +8,8 @@ import flax.linen as nn
 import jax
 
 from cdjax.models.network import Images
-from cdjax.ops import batch_norm
-from cdjax.ops.lowering import materialize, target
+from cdjax.models.ops import batch_norm
+from cdjax.models.ops.lowering import materialize, target
 
 remat = jax.make_user_context(False)
 """Within `with remat(True)`, each `block` keeps only its input for the gradient."""

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from cdjax.models.layers import BatchNorm, Conv, TransposedConv
 from cdjax.models.network import Images, Network, Output, Perturb, absolute_difference, siamese, unperturbed
-from cdjax.ops.pooling import halve_by_maximum
+from cdjax.models.ops.pooling import halve_by_maximum
 from cdjax.runtime.errors import require
 
 _WIDTHS, _DEPTHS = (16, 32, 64, 128), (2, 2, 3, 3)

@@ -10,9 +10,9 @@ from cdjax.models.attention import BY_CHANNEL, BY_PLACE
 from cdjax.models.backbones.resnet import DESIGNS, ResNet
 from cdjax.models.layers import Conv, ConvNorm, TransposedConv, add_bias, kernel_init
 from cdjax.models.network import AfterStage, Images, Network, Output, Perturb, Term, siamese, unperturbed
-from cdjax.ops import resize
-from cdjax.ops.rearrange import crop, pixel_shuffle
-from cdjax.ops.sampling import deformable_conv
+from cdjax.models.ops import resize
+from cdjax.models.ops.rearrange import crop, pixel_shuffle
+from cdjax.models.ops.sampling import deformable_conv
 from cdjax.runtime.errors import require
 
 _GROUPS, _TAPS = 8, 9

@@ -13,8 +13,8 @@ from jaxtyping import Array
 
 from cdjax.models import execution
 from cdjax.models.network import Images
-from cdjax.ops.batch_norm import batch_norm
-from cdjax.ops.conv import conv, linear, transposed_conv
+from cdjax.models.ops.batch_norm import batch_norm
+from cdjax.models.ops.conv import conv, linear, transposed_conv
 
 _MOMENTUM = 0.1
 
@@ -46,7 +46,7 @@ def ones(key: Array, shape: tuple[int, ...]) -> np.ndarray:
 
 
 class Conv(nn.Module):
-    """A convolution with one parameter tree for all of `cdjax.ops.conv`'s lowerings."""
+    """A convolution with one parameter tree for all of `cdjax.models.ops.conv`'s lowerings."""
 
     features: int
     size: int = 1

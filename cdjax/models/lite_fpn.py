@@ -15,8 +15,8 @@ from cdjax.models.network import (
     joint,
     unperturbed,
 )
+from cdjax.models.ops import resize
 from cdjax.models.pyramid import feature_pyramid
-from cdjax.ops import resize
 
 _LAST_BLOCK_AT_STRIDE = {4: 2, 8: 4, 16: 10}
 

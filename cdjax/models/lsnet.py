@@ -7,8 +7,8 @@ from cdjax.models import execution
 from cdjax.models.attention import CoordinateAttention, SqueezeExcite
 from cdjax.models.layers import BatchNorm, Conv, ConvNorm, PReLU
 from cdjax.models.network import Images, Output, Perturb, joint
-from cdjax.ops import resize
-from cdjax.ops.conv import conv
+from cdjax.models.ops import resize
+from cdjax.models.ops.conv import conv
 
 _DEPTHS, _WIDTHS = (3, 3, 8, 12), (32, 64, 128, 256)
 _EPSILON = 0.01

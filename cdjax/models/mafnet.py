@@ -10,8 +10,8 @@ from cdjax.models.attention import Tokens, attend, tokens
 from cdjax.models.backbones.resnet import ResNet
 from cdjax.models.layers import Conv, ConvNorm
 from cdjax.models.network import Images, Network, Output, Perturb, Term, siamese, unperturbed
-from cdjax.ops import resize
-from cdjax.ops.pooling import max_pool
+from cdjax.models.ops import resize
+from cdjax.models.ops.pooling import max_pool
 
 _ANCHOR_GRIDS = (1, 3, 6, 8)
 _FUSION_WIDTHS = (512, 384, 256, 96)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax.lax import index_in_dim, slice_in_dim
 from jaxtyping import Array, Float
 
-from cdjax.ops.lowering import lowering
+from cdjax.models.ops.lowering import lowering
 from cdjax.runtime.errors import require
 
 Images = Float[Array, "*passes batch height width channels"]
@@ -63,7 +63,7 @@ class Term(NamedTuple):
     """A part of a network's supervised loss."""
 
     loss: str
-    """A key of `cdjax.losses.LOSSES`."""
+    """A key of `cdjax.methods.losses.LOSSES`."""
     weight: float = 1.0
     auxiliary: str | None = None
     """Which output it judges, if not the logits."""
@@ -92,7 +92,7 @@ class Network(nn.Module):
 
     @property
     def backbone_name(self) -> str | None:
-        """Which pretrained weights fit, if any, as a key of `cdjax.weights.pretrained.SOURCES`."""
+        """Which pretrained weights fit, if any, as a key of `cdjax.models.weights.pretrained.SOURCES`."""
         return None
 
     @property

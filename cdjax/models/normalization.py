@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Num
 
-from cdjax.ops import lowering
+from cdjax.models.ops import lowering
 
 
 @dataclasses.dataclass(frozen=True)

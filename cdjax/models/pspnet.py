@@ -7,8 +7,8 @@ from cdjax.models.backbones.resnet import ResNet
 from cdjax.models.layers import BatchNorm, Conv, ConvNorm, kernel_init
 from cdjax.models.network import Images, Output, Perturb, absolute_difference, siamese, unperturbed
 from cdjax.models.on_resnet import OnResNet
-from cdjax.ops import resize
-from cdjax.ops.conv import conv
+from cdjax.models.ops import resize
+from cdjax.models.ops.conv import conv
 
 _GRIDS = (1, 2, 3, 6)
 

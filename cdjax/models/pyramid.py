@@ -2,7 +2,7 @@
 
 from cdjax.models.layers import ConvNorm
 from cdjax.models.network import Images
-from cdjax.ops import resize
+from cdjax.models.ops import resize
 
 
 def feature_pyramid(

@@ -18,11 +18,11 @@ from cdjax.models.network import (
     siamese,
     unperturbed,
 )
+from cdjax.models.ops import resize
+from cdjax.models.ops.attention import attend
+from cdjax.models.ops.rearrange import crop, from_windows, pad_to_multiple, to_windows
+from cdjax.models.ops.sampling import warp
 from cdjax.models.pyramid import feature_pyramid
-from cdjax.ops import resize
-from cdjax.ops.attention import attend
-from cdjax.ops.rearrange import crop, from_windows, pad_to_multiple, to_windows
-from cdjax.ops.sampling import warp
 
 _STRIDES = (4, 8, 16, 32)
 

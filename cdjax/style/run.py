@@ -20,13 +20,13 @@ from cdjax.imagery.writers.replaceable import require_replaceable, sealing
 from cdjax.models.cut import Generator
 from cdjax.models.normalization import Normalization
 from cdjax.models.sdfpnet import DIRECTIONS
+from cdjax.models.weights.generators import DESCRIPTION, Generators
 from cdjax.runtime import devices, progress
 from cdjax.runtime.errors import require
 from cdjax.runtime.signals import stop_requests, stopped
 from cdjax.style.step import Gan, GanState, Samples
 from cdjax.training.checkpoints import Checkpoint, Checkpoints
 from cdjax.training.workdir import Workdir, require_same_config
-from cdjax.weights.generators import DESCRIPTION, Generators
 
 _CHECKPOINT_EVERY = 200
 _PREVIEW, _PREVIEWED = "preview.png", 4

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Int, PRNGKeyArray, UInt32
 
-from cdjax.losses.patches import patch_nce
+from cdjax.methods.losses.patches import patch_nce
 from cdjax.models.cut import Discriminator, Generator, Projection
 from cdjax.models.network import Images
 from cdjax.models.normalization import Normalization

@@ -11,6 +11,7 @@ import filelock
 from cdjax.config.resuming import resumed
 from cdjax.config.schema import chosen_values, to_settings
 from cdjax.data import roots, synthetic
+from cdjax.models.weights import pretrained
 from cdjax.runtime import hosts, progress
 from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import read_json, write_json
@@ -18,7 +19,6 @@ from cdjax.sweeps.experiment import Cell, Experiment
 from cdjax.sweeps.records import FORMAT_VERSION, PLAN, PLANNED
 from cdjax.training.run import run
 from cdjax.training.settings import Settings
-from cdjax.weights import pretrained
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from cdjax.imagery.bands import RGB
-from cdjax.ops.lowering import lowering, target_of
+from cdjax.models.ops.lowering import lowering, target_of
 from cdjax.runtime import devices, progress
 from cdjax.runtime.compiler import compile_for
 from cdjax.runtime.costs import Costs

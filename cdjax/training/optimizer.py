@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from cdjax.ops.lowering import materialize
+from cdjax.models.ops.lowering import materialize
 from cdjax.runtime.errors import require, unknown
 
 

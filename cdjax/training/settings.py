@@ -9,12 +9,12 @@ from cdjax.methods import Method
 from cdjax.models import Network
 from cdjax.models.class_head import require_dates
 from cdjax.models.normalization import Normalization
-from cdjax.ops.lowering import PRECISIONS, chosen_precision
+from cdjax.models.ops.lowering import PRECISIONS, chosen_precision
+from cdjax.models.weights.pretrained import is_backbone, is_saved_model
 from cdjax.runtime import devices
 from cdjax.runtime.errors import require, unknown
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.step import Execution, Learner
-from cdjax.weights.pretrained import is_backbone, is_saved_model
 
 TO_SAVE_MEMORY = (
     "Set train.remat=true. Or, in a new workdir, raise train.micro_batches, "

@@ -5,14 +5,14 @@ from pathlib import Path
 
 from cdjax.data.dataset import Dataset
 from cdjax.inference.saved import SavedModel, load_model
+from cdjax.methods.plugins import network_name
 from cdjax.models import class_head
 from cdjax.models.network import Variables, variable_shapes
 from cdjax.models.sdfpnet import Restyling
-from cdjax.plugins import network_name
+from cdjax.models.weights import pretrained
+from cdjax.models.weights.generators import load_generators
 from cdjax.runtime.errors import require
 from cdjax.training.settings import Settings
-from cdjax.weights import pretrained
-from cdjax.weights.generators import load_generators
 
 
 def prepare_start(settings: Settings, dataset: Dataset) -> tuple[Settings, Dataset, Variables]:

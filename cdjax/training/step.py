@@ -23,7 +23,7 @@ from cdjax.models.class_head import shapes_with_classes, with_class_head
 from cdjax.models.layers import update_batch_stats
 from cdjax.models.network import Network, Variables
 from cdjax.models.normalization import Normalization
-from cdjax.ops.lowering import lowering, true_precision
+from cdjax.models.ops.lowering import lowering, true_precision
 from cdjax.runtime.collectives import global_mean
 from cdjax.training.optimizer import OptimizerSettings
 

@@ -12,7 +12,7 @@ from cdjax.imagery.bands import RGB
 from cdjax.inference.hoisting import hoist
 from cdjax.inference.predictor import Predictor
 from cdjax.models.network import initialize
-from cdjax.ops.lowering import lowering
+from cdjax.models.ops.lowering import lowering
 from cdjax.runtime import devices
 from cdjax.runtime.allocator import keep_freed_memory
 from cdjax.runtime.costs import Costs

@@ -16,8 +16,8 @@ import torch
 from cdjax.data.discovery import catalogue
 from cdjax.main import main
 from cdjax.models.lite_fpn import LiteFPN
-from cdjax.weights import names, pretrained
-from cdjax.weights.torch_file import read_tensors
+from cdjax.models.weights import names, pretrained
+from cdjax.models.weights.torch_file import read_tensors
 from experiments.bench import torch_fpa
 from tests.support import BOX, checked, counts, dataset, write_pairs
 

@@ -11,9 +11,9 @@ import rasterio
 import cdjax
 from cdjax.models.backbones import dinov2, resnet, swin
 from cdjax.models.layers import ConvNorm
-from cdjax.ops import lowering
-from cdjax.ops.attention import padded
-from cdjax.ops.pooling import max_pool
+from cdjax.models.ops import lowering
+from cdjax.models.ops.attention import padded
+from cdjax.models.ops.pooling import max_pool
 from cdjax.runtime import devices
 from cdjax.runtime.costs import kernel_bytes
 from tests import support

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cdjax.inference.hoisting import hoist
-from cdjax.ops.conv import conv
+from cdjax.models.ops.conv import conv
 from tests.support import assert_close, normal
 
 

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from cdjax.losses.alignment import source_alignment
+from cdjax.methods.losses.alignment import source_alignment
 from cdjax.methods.parts.snapping import snap
 from cdjax.methods.parts.target import Target
 from cdjax.methods.prior_guided import PriorGuided
 from cdjax.methods.teacher_student import RegionSnapping
-from cdjax.ops import resize
+from cdjax.models.ops import resize
 from cdjax.runtime.errors import UserError
 from tests.methods.support import clock, entropy, make_batch, model
 from tests.support import normal

@@ -7,7 +7,7 @@ from cdjax.inference.saved import SavedModel
 from cdjax.methods import METHODS
 from cdjax.models import NETWORKS
 from cdjax.models.network import variable_shapes
-from cdjax.ops.lowering import lowering
+from cdjax.models.ops.lowering import lowering
 from cdjax.testing import BANDS, check_network, first_step, random_variables
 from tests.inference.support import assert_export_agrees
 from tests.support import deep

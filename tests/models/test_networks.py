@@ -11,11 +11,11 @@ from cdjax.models.isnet import ISNet
 from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.mafnet import MAFNet
 from cdjax.models.network import initialize, variable_shapes
+from cdjax.models.ops.lowering import lowering
 from cdjax.models.pspnet import PSPNet
-from cdjax.ops.lowering import lowering
+from cdjax.models.weights.pretrained import SOURCES
 from cdjax.runtime.errors import UserError
 from cdjax.testing import random_variables
-from cdjax.weights.pretrained import SOURCES
 from tests.support import assert_close, normal
 
 ABLATIONS = {

@@ -7,8 +7,8 @@ import pytest
 
 from cdjax.models.backbones import dinov2, swin
 from cdjax.models.layers import Conv, LayerNorm, Linear, PReLU, TransposedConv
-from cdjax.ops.attention import self_attention
-from cdjax.ops.lowering import lowering
+from cdjax.models.ops.attention import self_attention
+from cdjax.models.ops.lowering import lowering
 from tests.support import assert_close, normal
 
 

@@ -10,8 +10,8 @@ from cdjax.models.backbones.swin import SwinT
 from cdjax.models.isnet import ISNet
 from cdjax.models.pspnet import PSPNet
 from cdjax.models.semask import SeMaskCD
-from cdjax.weights import names, pretrained
-from cdjax.weights.torch_file import read_tensors
+from cdjax.models.weights import names, pretrained
+from cdjax.models.weights.torch_file import read_tensors
 from tests.support import assert_close
 
 pytestmark = pytest.mark.parity

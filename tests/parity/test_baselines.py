@@ -10,8 +10,8 @@ from cdjax.methods.model import Model, View
 from cdjax.models.dino_fpn import DinoFPN
 from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.network import initialize, variable_shapes
+from cdjax.models.weights.authors import read_checkpoint
 from cdjax.testing import random_variables
-from cdjax.weights.authors import read_checkpoint
 from experiments.bench import torch_dpt, torch_networks
 from tests.support import assert_close, normal
 

@@ -12,8 +12,8 @@ from cdjax.imagery.bands import RGB
 from cdjax.main import main
 from cdjax.models.backbones.dinov2 import TAPS, DINOv2
 from cdjax.models.dpt import DPT
-from cdjax.weights import pretrained
-from cdjax.weights.authors import read_checkpoint
+from cdjax.models.weights import pretrained
+from cdjax.models.weights.authors import read_checkpoint
 from experiments.bench import torch_dpt, torch_networks
 from tests.support import assert_close, draw_pair
 

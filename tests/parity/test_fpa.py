@@ -11,10 +11,10 @@ from cdjax.methods.fpa import FPA
 from cdjax.models.network import variable_shapes
 from cdjax.models.normalization import Normalization
 from cdjax.models.pspnet import PSPNet
+from cdjax.models.weights import names
 from cdjax.runtime import devices
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.step import Learner
-from cdjax.weights import names
 from experiments.bench import torch_fpa
 from tests.support import assert_close
 

@@ -6,16 +6,16 @@ import pytest
 import safetensors.numpy
 from flax import traverse_util
 
-from cdjax.losses import LOSSES
+from cdjax.methods.losses import LOSSES
 from cdjax.methods.model import Model, View
 from cdjax.methods.rcr import RCR
 from cdjax.models.network import variable_shapes
 from cdjax.models.normalization import Normalization
 from cdjax.models.pspnet import PSPNet
+from cdjax.models.weights import names
+from cdjax.models.weights.authors import read_checkpoint
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.step import Learner
-from cdjax.weights import names
-from cdjax.weights.authors import read_checkpoint
 from tests.support import assert_close
 
 pytestmark = pytest.mark.parity

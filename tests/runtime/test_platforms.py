@@ -15,7 +15,7 @@ from cdjax.config.schema import to_settings
 from cdjax.imagery.bands import RGB
 from cdjax.methods import METHODS
 from cdjax.models.network import initialize
-from cdjax.ops.lowering import lowering
+from cdjax.models.ops.lowering import lowering
 from cdjax.runtime import clusters, compiler, hosts
 from cdjax.runtime.compiler import compile_for
 from cdjax.runtime.cores import usable_cores

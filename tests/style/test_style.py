@@ -12,11 +12,11 @@ from cdjax.config.schema import to_settings
 from cdjax.main import main
 from cdjax.models.cut import Generator
 from cdjax.models.normalization import Normalization
+from cdjax.models.weights.generators import load_generators
 from cdjax.style import run
 from cdjax.style.step import Gan, Samples
 from cdjax.training.inputs import open_inputs
 from cdjax.training.starting import prepare_start
-from cdjax.weights.generators import load_generators
 from tests import support
 
 TINY = ["--steps=4", "--crop-size=32", "--width=2", "--blocks=1"]

@@ -8,7 +8,7 @@ import pytest
 from cdjax.config.loading import shipped
 from cdjax.config.schema import to_settings
 from cdjax.imagery.bands import RGB
-from cdjax.ops.lowering import lowering
+from cdjax.models.ops.lowering import lowering
 from cdjax.reports.comparison import require_metrics
 from cdjax.sweeps.experiment import read_experiment
 from cdjax.training.compiling import batch_shapes

@@ -13,7 +13,7 @@ from cdjax.config.schema import to_settings
 from cdjax.imagery.bands import RGB
 from cdjax.methods import METHODS
 from cdjax.models import NETWORKS
-from cdjax.ops.lowering import lowering
+from cdjax.models.ops.lowering import lowering
 from cdjax.runtime.collectives import AXIS
 from cdjax.runtime.costs import collectives, tpu_slice
 from cdjax.training.compiling import batch_shapes, step_costs

@@ -14,8 +14,8 @@ from cdjax.models import NETWORKS, execution
 from cdjax.models.backbones.resnet import DESIGNS, Block
 from cdjax.models.network import initialize
 from cdjax.models.normalization import Normalization
-from cdjax.ops.batch_norm import batch_norm
-from cdjax.ops.lowering import lowering
+from cdjax.models.ops.batch_norm import batch_norm
+from cdjax.models.ops.lowering import lowering
 from cdjax.runtime import devices
 from cdjax.runtime.collectives import AXIS
 from cdjax.training.log import read_log

@@ -12,8 +12,8 @@ from jax.extend.core import jaxpr_as_fun
 from cdjax.inference.exchange.deepness import adapt_to_deepness
 from cdjax.inference.exchange.onnx_rewrites import name_activations
 from cdjax.inference.saved import SavedModel
-from cdjax.ops.lowering import lowering
-from cdjax.plugins import network_name
+from cdjax.methods.plugins import network_name
+from cdjax.models.ops.lowering import lowering
 from cdjax.runtime.errors import UserError, first_line
 
 _INPUTS, _OUTPUTS = ["before", "after"], ["probability", "classes"]

@@ -9,8 +9,8 @@ from cdjax.imagery.bands import RGB
 from cdjax.imagery.writers.replaceable import require_no_input, require_output, require_replaceable, sealing
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import FILES, SavedModel
+from cdjax.models.weights.authors import Imported, read_checkpoint
 from cdjax.runtime.errors import require
-from cdjax.weights.authors import Imported, read_checkpoint
 
 _TILE_SIZE = 256
 

@@ -15,12 +15,12 @@ from cdjax.data.ground import SIDE
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.pairs import Pair
 from cdjax.labeling.embedding import Embedding
+from cdjax.models.weights import hub, pretrained
 from cdjax.runtime import devices, progress
 from cdjax.runtime.errors import UserError
 from cdjax.runtime.files import cache_folder
 from cdjax.runtime.findings import warning
 from cdjax.version import __version__
-from cdjax.weights import hub, pretrained
 
 T = TypeVar("T")
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxtyping import Array, Float
 
-from cdjax.losses.pixel import masked_mean
+from cdjax.methods.losses.pixel import masked_mean
 from cdjax.methods.parts.target import Map, Mask, Target
 
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
-from cdjax.losses.pixel import IGNORED, dice, is_marked, masked_mean, pixel_cross_entropy
+from cdjax.methods.losses.pixel import IGNORED, dice, is_marked, masked_mean, pixel_cross_entropy
 from cdjax.methods.model import View
 from cdjax.models.network import Output
-from cdjax.ops import resize
+from cdjax.models.ops import resize
 from cdjax.runtime.collectives import device_count, example_indices, example_uniform, take_examples
 
 T = TypeVar("T")

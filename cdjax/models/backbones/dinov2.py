@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from cdjax.models import execution
 from cdjax.models.layers import LayerNorm, Linear, add_bias, gelu, kernel_init, ones, spread, zeros
 from cdjax.models.network import Images
-from cdjax.ops import lowering, resize
-from cdjax.ops.attention import padded, self_attention
-from cdjax.ops.conv import linear
-from cdjax.ops.rearrange import to_windows
+from cdjax.models.ops import lowering, resize
+from cdjax.models.ops.attention import padded, self_attention
+from cdjax.models.ops.conv import linear
+from cdjax.models.ops.rearrange import to_windows
 
 
 class Design(NamedTuple):

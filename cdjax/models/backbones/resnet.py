@@ -7,7 +7,7 @@ import flax.linen as nn
 from cdjax.models import execution
 from cdjax.models.layers import ConvNorm
 from cdjax.models.network import AfterStage, Images, as_it_is
-from cdjax.ops.pooling import max_pool
+from cdjax.models.ops.pooling import max_pool
 
 
 class Design(NamedTuple):

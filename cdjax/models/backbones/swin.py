@@ -8,8 +8,8 @@ from jaxtyping import Float, Int
 from cdjax.models import execution
 from cdjax.models.layers import Conv, LayerNorm, Linear, gelu
 from cdjax.models.network import AfterStage, Images, as_it_is
-from cdjax.ops.attention import attend
-from cdjax.ops.rearrange import crop, from_windows, pad_to_multiple, to_windows
+from cdjax.models.ops.attention import attend
+from cdjax.models.ops.rearrange import crop, from_windows, pad_to_multiple, to_windows
 
 WINDOW = 7
 _DEPTHS, _HEAD_WIDTH = (2, 2, 6, 2), 32

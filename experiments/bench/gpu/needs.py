@@ -40,7 +40,7 @@ def machine(setting: Setting) -> dict[str, Any]:
 
 def require_inputs(setting: Setting, parts: list[str]) -> None:
     """Links the weights into the workdir, or exits with all that those parts lack."""
-    from cdjax.weights import hub
+    from cdjax.models.weights import hub
 
     setting.weights.mkdir(parents=True, exist_ok=True)
     problems: dict[str, list[str]] = {}

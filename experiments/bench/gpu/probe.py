@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import torch
 
-from cdjax.ops import lowering
-from cdjax.ops.conv import conv
+from cdjax.models.ops import lowering
+from cdjax.models.ops.conv import conv
 from cdjax.runtime.cores import usable_cores
 from cdjax.runtime.errors import first_line
 

@@ -3,7 +3,7 @@
 import jax
 
 from cdjax import main
-from cdjax.ops import lowering
+from cdjax.models.ops import lowering
 from cdjax.runtime import devices
 
 _SLOTS = 8

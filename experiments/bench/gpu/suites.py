@@ -6,8 +6,8 @@ import sys
 from collections.abc import Iterator
 from xml.etree import ElementTree
 
+from cdjax.models.weights import hub
 from cdjax.runtime.cores import usable_cores
-from cdjax.weights import hub
 from experiments.bench.gpu.parts import DINOV2
 from experiments.bench.gpu.results import Figures
 from experiments.bench.gpu.setting import Setting

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import safetensors.numpy
 
-from cdjax.weights import hub
+from cdjax.models.weights import hub
 from experiments.bench.gpu.parts import DINOV2, RESNET
 
 

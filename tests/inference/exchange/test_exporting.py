@@ -18,7 +18,7 @@ from cdjax.models.deeplab import DeepLab
 from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.network import initialize, variable_shapes
 from cdjax.models.pspnet import PSPNet
-from cdjax.weights import names, pretrained
+from cdjax.models.weights import names, pretrained
 from tests.inference.support import assert_export_agrees
 from tests.support import deep, draw_pair
 

@@ -12,7 +12,7 @@ from cdjax.models.deeplab import DeepLab
 from cdjax.models.isnet import ISNetLW
 from cdjax.models.network import variable_shapes
 from cdjax.models.pspnet import PSPNet
-from cdjax.weights import names
+from cdjax.models.weights import names
 from tests.inference.support import direct
 
 pytestmark = pytest.mark.parity

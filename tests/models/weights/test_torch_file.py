@@ -6,8 +6,8 @@ import pytest
 import safetensors.torch
 import torch
 
+from cdjax.models.weights.torch_file import read_tensors
 from cdjax.runtime.errors import UserError
-from cdjax.weights.torch_file import read_tensors
 
 each_format = pytest.mark.parametrize("zipped", [True, False], ids=["zip", "legacy"])
 

@@ -11,9 +11,9 @@ from flax import traverse_util
 from cdjax.models.cut import Generator
 from cdjax.models.network import Variables
 from cdjax.models.sdfpnet import DIRECTIONS
+from cdjax.models.weights.names import fill
 from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import read_json, replacing, write_json
-from cdjax.weights.names import fill
 
 FORMAT_VERSION = 1
 DESCRIPTION, _WEIGHTS = "generators.json", "generators.safetensors"

@@ -14,9 +14,9 @@ from cdjax.models.isnet import ISNet, ISNetLW
 from cdjax.models.network import Network, Variables, variable_shapes
 from cdjax.models.pspnet import PSPNet
 from cdjax.models.sdfpnet import DFPNet
+from cdjax.models.weights import names
+from cdjax.models.weights.torch_file import Tensors, read_tensors
 from cdjax.runtime.errors import name_some, require
-from cdjax.weights import names
-from cdjax.weights.torch_file import Tensors, read_tensors
 
 
 @dataclasses.dataclass(frozen=True)

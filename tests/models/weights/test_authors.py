@@ -3,7 +3,7 @@ import torch
 from torch import nn
 
 from cdjax.models.pspnet import PSPNet
-from cdjax.weights.authors import read_checkpoint
+from cdjax.models.weights.authors import read_checkpoint
 from experiments.bench import torch_fpa
 
 

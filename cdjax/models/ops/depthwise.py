@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from cdjax.ops import windows
+from cdjax.models.ops import windows
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2, 3, 4))

@@ -6,9 +6,9 @@ import pytest
 import torch
 from torch.nn import functional
 
-from cdjax.ops.conv import transposed_conv
-from cdjax.ops.rearrange import pixel_shuffle
-from cdjax.ops.sampling import deformable_conv, warp
+from cdjax.models.ops.conv import transposed_conv
+from cdjax.models.ops.rearrange import pixel_shuffle
+from cdjax.models.ops.sampling import deformable_conv, warp
 from tests.support import assert_close, in_torch, normal
 
 

@@ -8,8 +8,8 @@ import torch
 import cdjax
 from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.pspnet import PSPNet
+from cdjax.models.weights import pretrained
 from cdjax.runtime.errors import UserError
-from cdjax.weights import pretrained
 from experiments.bench import torch_fpa
 
 

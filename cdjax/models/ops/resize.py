@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cdjax.ops.lowering import materialize
+from cdjax.models.ops.lowering import materialize
 
 _FEW_CHANNELS = 4
 """So few are resized as planes. A copy of the matrix for each row would be far larger than the images."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from cdjax.ops import lowering, windows
+from cdjax.models.ops import lowering, windows
 
 
 def max_pool(images: Float[Array, "*batch h w c"], size: int, stride: int) -> Float[Array, "*batch H W c"]:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from jaxtyping import Array
 
-from cdjax.losses import pixel
+from cdjax.methods.losses import pixel
 
 LOSSES: dict[str, Callable[[Array, Array], Array]] = {
     "contrastive": pixel.contrastive,

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cdjax.ops import lowering
+from cdjax.models.ops import lowering
 
 Tokens = Float[Array, "*batch tokens channels"]
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cdjax.ops.lowering import materialize
+from cdjax.models.ops.lowering import materialize
 
 
 def sample(

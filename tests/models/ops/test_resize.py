@@ -3,7 +3,7 @@ import pytest
 import torch
 from torch.nn import functional
 
-from cdjax.ops import pooling, resize
+from cdjax.models.ops import pooling, resize
 from tests.support import assert_close, normal
 
 KERNEL = normal(3, 3, 6, 4, seed=1)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cdjax.ops.lowering import materialize
+from cdjax.models.ops.lowering import materialize
 
 _TILE, _PATCH = 4, 6
 _SPARE = 1

@@ -3,7 +3,7 @@
 import jax
 from jaxtyping import Array, Float
 
-from cdjax.ops.lowering import materialize
+from cdjax.models.ops.lowering import materialize
 
 
 @jax.custom_vjp

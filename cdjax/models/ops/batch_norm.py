@@ -12,7 +12,7 @@ from jax import lax
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
-from cdjax.ops import lowering
+from cdjax.models.ops import lowering
 from cdjax.runtime.collectives import device_count, from_each_device, global_mean
 
 Maps = Float[Array, "n h w c"]

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import torch
 
-from cdjax.losses import LOSSES, pixel
-from cdjax.losses.alignment import feature_alignment
-from cdjax.losses.patches import patch_nce
+from cdjax.methods.losses import LOSSES, pixel
+from cdjax.methods.losses.alignment import feature_alignment
+from cdjax.methods.losses.patches import patch_nce
 from tests.support import normal
 
 

@@ -5,8 +5,8 @@ import torch
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from cdjax.ops.conv import conv
-from cdjax.ops.lowering import lowering
+from cdjax.models.ops.conv import conv
+from cdjax.models.ops.lowering import lowering
 from tests.support import assert_close, normal
 
 

@@ -13,11 +13,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from cdjax.ops import lowering, windows
-from cdjax.ops.depthwise import depthwise_conv
-from cdjax.ops.pointwise import pointwise_conv
-from cdjax.ops.rearrange import depth_to_space, from_sub_images, to_sub_images
-from cdjax.ops.winograd import winograd_conv
+from cdjax.models.ops import lowering, windows
+from cdjax.models.ops.depthwise import depthwise_conv
+from cdjax.models.ops.pointwise import pointwise_conv
+from cdjax.models.ops.rearrange import depth_to_space, from_sub_images, to_sub_images
+from cdjax.models.ops.winograd import winograd_conv
 
 # With fewer input channels, Winograd's transforms cost more than the products that they save.
 _WINOGRAD_MIN_CHANNELS = 16
