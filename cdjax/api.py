@@ -14,6 +14,7 @@ from cdjax.config.values import source_values
 from cdjax.data import arrays
 from cdjax.data.arrays import Arrays
 from cdjax.data.settings import SourceSettings
+from cdjax.evaluation.scores import evaluation
 from cdjax.imagery.bands import parse_numbers
 from cdjax.inference.arguments import band_numbers, plain, whole
 from cdjax.inference.detector import Detector
@@ -26,7 +27,6 @@ from cdjax.methods.plugins import register_network as register_network
 from cdjax.runtime import devices
 from cdjax.runtime.errors import require
 from cdjax.runtime.findings import quoting_arguments
-from cdjax.scores import evaluation
 from cdjax.training.inputs import each_batch
 from cdjax.training.log import Callback
 from cdjax.training.run import run

@@ -19,10 +19,10 @@ import scipy.ndimage
 import shapely
 
 import cdjax
-from cdjax.areas import points, reporting
-from cdjax.areas.estimating import Estimate, Sample
-from cdjax.areas.maps import ChangeMap
-from cdjax.areas.sampling import allocate
+from cdjax.evaluation.areas import points, reporting
+from cdjax.evaluation.areas.estimating import Estimate, Sample
+from cdjax.evaluation.areas.maps import ChangeMap
+from cdjax.evaluation.areas.sampling import allocate
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers.polygons import only_layer
 from experiments.map_scaling import WHU, read_scenes, run_cdjax

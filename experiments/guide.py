@@ -16,9 +16,9 @@ import rasterio.features
 import shapely
 
 import cdjax
-from cdjax.areas import points
 from cdjax.data import synthetic
 from cdjax.data.discovery import worksheets
+from cdjax.evaluation.areas import points
 from cdjax.imagery.readers import polygons
 
 _SCENE, _ACROSS, _CHANGED_SHARE = 256, 10, 0.5

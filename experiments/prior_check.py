@@ -14,8 +14,8 @@ import scipy.ndimage
 from cdjax.data.prior_files import PriorFolder, ScenePrior
 from cdjax.data.settings import DataSettings
 from cdjax.data.splits.labeled import open_split
+from cdjax.evaluation.scores.counts import Tally
 from cdjax.imagery.pairs import CHANGED
-from cdjax.scores.counts import Tally
 
 _MISSED, _INVENTED, _MOST_SHIFT = 0.15, 0.15, 6
 

@@ -15,6 +15,8 @@ import shapely
 
 import cdjax
 from cdjax import testing
+from cdjax.evaluation.scores.bootstrap import Blocks
+from cdjax.evaluation.scores.counts import Tally
 from cdjax.imagery.classes import parse_classes
 from cdjax.imagery.pairs import Pair
 from cdjax.main import main
@@ -23,8 +25,6 @@ from cdjax.models import NETWORKS, class_head
 from cdjax.models.class_head import require_dates
 from cdjax.models.ops.lowering import lowering
 from cdjax.runtime.errors import UserError
-from cdjax.scores.bootstrap import Blocks
-from cdjax.scores.counts import Tally
 from tests import support
 from tests.support import checked, save_image, save_raster
 from tests.tiny import Tiny

@@ -18,12 +18,12 @@ import PIL.Image
 import pytest
 
 import cdjax
-from cdjax.areas.reporting import measure
 from cdjax.config.schema import to_settings
 from cdjax.data.prepared.prepare import prepare
 from cdjax.data.prior_files import PriorFolder
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
+from cdjax.evaluation.areas.reporting import measure
 from cdjax.inference.cluster import worker
 from cdjax.inference.jobs import plan_jobs
 from cdjax.labeling.priors.making import Recipe, make_priors

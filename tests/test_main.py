@@ -62,7 +62,7 @@ def test_the_wheel_holds_the_configs_and_the_template(tmp_path):
     subprocess.run([sys.executable, "-m", "build", "--wheel", "-o", tmp_path, REPOSITORY], check=True)
     names = set(zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist())
     assert names >= {
-        "cdjax/reports/templates/run.html",
+        "cdjax/evaluation/reports/templates/run.html",
         *(f"cdjax/configs/{name}.py" for name in shipped_configs()),
     }
 

@@ -35,12 +35,12 @@ def add_value_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax.areas import reporting, sampling, tables
-    from cdjax.areas.maps import ChangeMap
-    from cdjax.areas.values import Stated
+    from cdjax.evaluation.areas import reporting, sampling, tables
+    from cdjax.evaluation.areas.maps import ChangeMap
+    from cdjax.evaluation.areas.values import Stated
+    from cdjax.evaluation.reports.tables import write_csv
     from cdjax.imagery.readers.polygons import only_layer
     from cdjax.imagery.writers.replaceable import require_output, sealing
-    from cdjax.reports.tables import write_csv
     from cdjax.runtime.files import write_json
 
     path, out = flags.map.expanduser(), flags.out and flags.out.expanduser()

@@ -32,8 +32,14 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(flags: argparse.Namespace) -> int:
     from cdjax.data.splits.labeled import open_labels, predicted_masks
+    from cdjax.evaluation.scores.evaluation import (
+        Details,
+        open_both,
+        score_masks,
+        score_model,
+        split_to_score,
+    )
     from cdjax.imagery.bands import parse_numbers
-    from cdjax.scores.evaluation import Details, open_both, score_masks, score_model, split_to_score
 
     for name in ("threshold", "bands", "scale", "curve") if flags.masks else ("labels",):
         require(getattr(flags, name) is None, f"--{name} needs {'a MODEL' if flags.masks else '--masks'}.")

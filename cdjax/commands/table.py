@@ -24,11 +24,11 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
+    from cdjax.evaluation.reports.tables import write_csv
     from cdjax.imagery.writers.replaceable import require_output, sealing
-    from cdjax.reports import comparison_formats as formats
-    from cdjax.reports.comparison import require_metrics
-    from cdjax.reports.tables import write_csv
     from cdjax.runtime.files import write_utf8
+    from cdjax.sweeps import formats as formats
+    from cdjax.sweeps.comparison import require_metrics
     from cdjax.sweeps.records import read_comparison
 
     outputs = [path for path in (flags.csv, flags.latex, flags.html) if path]

@@ -20,8 +20,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax.areas.values import Stated
     from cdjax.data.settings import SourceSettings
+    from cdjax.evaluation.areas.values import Stated
     from cdjax.page.server import serve
     from cdjax.page.viewing import Checking, Viewing, open_pairs
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from cdjax.areas import points
-from cdjax.areas.maps import ChangeMap
-from cdjax.areas.values import NotAMask, Stated
 from cdjax.data.checks.summary import examine
 from cdjax.data.discovery.named import is_folder_of_images, namesakes, pair_folders
 from cdjax.data.settings import SourceSettings
+from cdjax.evaluation.areas import points
+from cdjax.evaluation.areas.maps import ChangeMap
+from cdjax.evaluation.areas.values import NotAMask, Stated
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.classes import ChangeClass, Classes
 from cdjax.imagery.file_pair import FilePair

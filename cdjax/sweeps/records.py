@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from flax import traverse_util
 
-from cdjax.reports.comparison import Comparison, Row, Section
 from cdjax.runtime import progress
 from cdjax.runtime.errors import UserError, first_line, require
 from cdjax.runtime.files import read_json, require_version
+from cdjax.sweeps.comparison import Comparison, Row, Section
 from cdjax.training import workdir
 
 FORMAT_VERSION = 1

@@ -5,6 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from cdjax.evaluation.scores import bootstrap
+from cdjax.evaluation.scores.bootstrap import Blocks
+from cdjax.evaluation.scores.counts import Tally
 from cdjax.imagery.pairs import Pair
 from cdjax.inference import engine
 from cdjax.inference.ensemble import Ensemble
@@ -13,9 +16,6 @@ from cdjax.inference.sources import pair_source
 from cdjax.methods import Method
 from cdjax.models.network import Variables
 from cdjax.runtime import hosts
-from cdjax.scores import bootstrap
-from cdjax.scores.bootstrap import Blocks
-from cdjax.scores.counts import Tally
 from cdjax.training.checkpoints import ValidatedModel
 from cdjax.training.plan import Plan
 from cdjax.training.settings import EvalSettings

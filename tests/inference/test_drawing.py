@@ -12,6 +12,7 @@ import scipy.special
 import shapely
 
 import cdjax
+from cdjax.evaluation.scores.objects import ObjectTally
 from cdjax.imagery.classes import BINARY
 from cdjax.imagery.pairs import Pair
 from cdjax.imagery.readers.grid import Grid
@@ -24,7 +25,6 @@ from cdjax.inference.polygons.regularize import _without_short_walls, squared
 from cdjax.inference.polygons.watershed import with_basins
 from cdjax.inference.sinks import mapped
 from cdjax.runtime.errors import UserError
-from cdjax.scores.objects import ObjectTally
 from tests import support
 from tests.inference.support import brightening_model
 from tests.support import ground_box, save_raster, save_shapes

@@ -9,7 +9,7 @@ from cdjax.config.loading import shipped
 from cdjax.config.schema import to_settings
 from cdjax.imagery.bands import RGB
 from cdjax.models.ops.lowering import lowering
-from cdjax.reports.comparison import require_metrics
+from cdjax.sweeps.comparison import require_metrics
 from cdjax.sweeps.experiment import read_experiment
 from cdjax.training.compiling import batch_shapes
 from tests.tiny import Tiny

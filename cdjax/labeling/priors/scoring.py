@@ -7,8 +7,8 @@ import numpy as np
 from cdjax.data.prior_files import PriorFolder
 from cdjax.data.settings import DataSettings
 from cdjax.data.splits.labeled import open_split
+from cdjax.evaluation.scores.counts import Tally
 from cdjax.imagery.pairs import CHANGED, IGNORED, is_marked
-from cdjax.scores.counts import Tally
 
 
 def score_priors(settings: DataSettings, folder: Path, split: str | None) -> dict[str, float]:

@@ -9,13 +9,13 @@ import rasterio.warp
 import shapely
 
 from cdjax.data.discovery import marks, worksheets
+from cdjax.evaluation.reports import pages
 from cdjax.imagery import pictures
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.writers.replaceable import require_output, sealing
 from cdjax.imagery.writers.vectors import offer_choices, write_layer
-from cdjax.reports import pages
 from cdjax.runtime import progress
 from cdjax.runtime.errors import require
 from cdjax.runtime.files import replacing_all, write_json, write_utf8

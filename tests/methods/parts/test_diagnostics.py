@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from cdjax.evaluation.scores.counts import Tally
 from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import Target
-from cdjax.scores.counts import Tally
 from cdjax.training.validation import pseudo_label_scores
 
 

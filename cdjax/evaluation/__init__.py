@@ -1,0 +1,1 @@
+"""Measures scores and areas, with their intervals."""

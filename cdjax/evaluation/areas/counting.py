@@ -1,0 +1,107 @@
+"""One pass over a map, for the area and the objects of each class, in all and by zone."""
+
+from typing import NamedTuple
+
+import exactextract
+import numpy as np
+import shapely
+from exactextract.raster import NumPyRasterSource
+from jaxtyping import Float, Int
+
+from cdjax.evaluation.areas.maps import ChangeMap
+from cdjax.evaluation.areas.zones import Zones
+from cdjax.imagery.pairs import IGNORED, UNCHANGED, Window
+from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery.readers.pixel_sizes import pixel_areas
+from cdjax.imagery.writers.rasters import Strip
+from cdjax.inference.polygons.objects import ObjectFinder
+
+_WIDEST_BLOCK, _TOLERATED_STEP = 1024, 0.002
+_STATISTICS = ["unique", "weighted_frac", "weighted_sum"]
+
+
+class Counts(NamedTuple):
+    """By the numbers of a label, or of its strata. Region 0 is the whole map, and the zones follow."""
+
+    areas: Float[np.ndarray, "regions 256"]
+    objects: Int[np.ndarray, "regions 256"]
+    """An object belongs to the zone that holds its centre."""
+    pixels: Int[np.ndarray, "256"]
+    at_places: Int[np.ndarray, "places"]
+
+
+def count(mapped: ChangeMap, zones: Zones, places: Float[np.ndarray, "places 2"] | None = None) -> Counts:
+    """With `places`, which are columns and rows, it counts strata and notes the one at each place."""
+    grid, shape, finder = mapped.grid, (1 + len(zones.names), 256), ObjectFinder(mapped.grid)
+    columns, rows = np.floor(np.empty((0, 2)) if places is None else places).T
+    counts = Counts(np.zeros(shape), np.zeros(shape, int), np.zeros(256, int), np.full(len(rows), IGNORED))
+    block = _block_width(grid)
+    for label, strata in (
+        ((each, each.values) for each in mapped.labels()) if places is None else mapped.strata()
+    ):
+        strip, weights = Strip(label.top, strata), _weights(grid, label.window, block)
+        is_start = np.ones(strata.shape, bool)  # Runs of equal pixels are far fewer than the pixels.
+        np.not_equal(strata[:, 1:], strata[:, :-1], out=is_start[:, 1:])
+        is_start[:, ::block] = True
+        starts = np.flatnonzero(is_start)
+        (row, column), lengths = np.divmod(starts, grid.width), np.diff(starts, append=strata.size)
+        counts.pixels[:] += np.bincount(strata[row, column], lengths, 256).astype(int)
+        counts.areas[0] += np.bincount(strata[row, column], lengths * weights[row, column // block], 256)
+        counts.areas[1:] += _by_zone(strip, weights, block, zones)
+        here = (
+            (rows >= strip.top) & (rows < strip.top + len(strata)) & (columns >= 0) & (columns < grid.width)
+        )
+        counts.at_places[here] = strata[rows[here].astype(int) - strip.top, columns[here].astype(int)]
+        _, objects = finder.add(label)
+        np.add.at(counts.objects[0], objects.numbers, 1)
+        if zones.names:
+            zone, held = zones.holding(objects.centres)
+            np.add.at(counts.objects, (zone + 1, objects.numbers[held]), 1)
+
+    beyond = shapely.difference(zones.shapes, shapely.box(0, 0, grid.width, grid.height))
+    (reaching,) = np.nonzero(shapely.area(beyond))
+    centres = shapely.get_coordinates(shapely.centroid(beyond[reaching]))
+    counts.areas[1 + reaching, IGNORED] += shapely.area(beyond[reaching]) * pixel_areas(grid, centres)
+    counts.areas[1:, IGNORED] += zones.cut_off
+    return counts
+
+
+def _block_width(grid: Grid) -> int:
+    """Returns how many pixels of a row can be taken to have the same area."""
+    places = np.mgrid[0 : grid.width - 1 : 17j, 0 : grid.height : 17j].reshape(2, -1).T  # type: ignore[misc]
+    own, beside = pixel_areas(grid, places), pixel_areas(grid, places + np.array([1, 0]))
+    is_on_the_globe = (own > 0) & (beside > 0)
+    step = abs(beside[is_on_the_globe] / own[is_on_the_globe] - 1).max(initial=0)
+    return max(int(_TOLERATED_STEP / max(step, _TOLERATED_STEP / _WIDEST_BLOCK)), 1)
+
+
+def _weights(grid: Grid, window: Window, block: int) -> Float[np.ndarray, "rows blocks"]:
+    """Returns a pixel's area, in each row and each block of columns."""
+    lefts = np.arange(0, grid.width, block)
+    middles = (lefts + np.minimum(lefts + block, grid.width)) / 2
+    places = np.stack(np.meshgrid(middles, window.top + 0.5 + np.arange(window.height)), -1)
+    return pixel_areas(grid, places.reshape(-1, 2)).reshape(places.shape[:2])
+
+
+def _by_zone(strip: Strip, weights: np.ndarray, block: int, zones: Zones) -> Float[np.ndarray, "zones 256"]:
+    """A pixel counts by the share of it that a zone covers."""
+    top, _, height, width = strip.window
+    areas, box = np.zeros((len(zones.names), 256)), shapely.box(0, top, width, top + height)
+    (near,) = np.nonzero(shapely.intersects(zones.shapes, box))
+    parts, owners = shapely.get_parts(shapely.intersection(zones.shapes[near], box), return_index=True)
+    is_area = shapely.area(parts) > 0
+    if is_area.any():
+        northward = shapely.transform(parts[is_area], lambda xy: xy * (1, -1) + (0, top + height))
+        features = [{"type": "Feature", "geometry": each.__geo_interface__} for each in northward]
+        by_block = NumPyRasterSource(weights, 0, 0, block * weights.shape[1], height)
+        # Most pixels are unchanged. Skipping them, and taking them as the rest, halves the time.
+        others = NumPyRasterSource(strip.values, 0, 0, width, height, nodata=UNCHANGED)
+        wholes = exactextract.exact_extract(by_block, features, ["sum"])
+        found = exactextract.exact_extract(others, features, _STATISTICS, weights=by_block)
+        for zone, whole, feature in zip(near[owners[is_area]], wholes, found, strict=True):
+            numbers, shares, total = map(feature["properties"].get, _STATISTICS)
+            # It has no sum of the weights alone, so that comes from the values, which are never 0.
+            area = total / (numbers @ shares) if total else 0
+            areas[zone, numbers.astype(int)] += shares * area
+            areas[zone, UNCHANGED] += max(whole["properties"]["sum"] * block - area, 0)
+    return areas

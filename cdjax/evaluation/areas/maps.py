@@ -1,0 +1,134 @@
+"""A finished map of any tool, read strip by strip as a label."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from pathlib import Path
+
+import cv2
+import numpy as np
+import rasterio
+
+from cdjax.evaluation.areas.values import Legend, NotAMask, Stated, legend_of
+from cdjax.imagery.pairs import IGNORED, UNCHANGED, Image, Label, Valid, Window, is_marked
+from cdjax.imagery.readers.images import open_image
+from cdjax.imagery.readers.raster import open_raster
+from cdjax.imagery.writers.rasters import STRIP_HEIGHT, Strip, with_neighbours
+from cdjax.runtime import progress
+from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.files import plain_path
+
+RINGS = {253: 24, 254: 4}
+"""The strata of unmarked ground beside marked pixels, where most missed change lies, and their reach."""
+_MOST_CLASSES = 250
+_WIDEST = 500_000
+_GDAL_CACHE_BYTES = 64 * 2**20
+
+
+class ChangeMap:
+    def __init__(self, path: Path, stated: Stated | None = None) -> None:
+        require(path.is_file(), f"There is no map {path}. Check the path.")
+        with open_image(path) as (image, _):
+            self.path, self.grid, self._stated = path, image.grid, stated or Stated()
+        self._zero_is_tagged = False
+        with (
+            contextlib.suppress(UserError),
+            open_raster(path) as raster,
+            rasterio.open(plain_path(path)) as file,
+        ):
+            self._zero_is_tagged = file.nodata == 0
+            if raster.grid.is_placed:  # Only GDAL reads the position beside a PNG of cdjax's.
+                self.grid = raster.grid
+        require(
+            self.grid.width <= _WIDEST,
+            f"{path} is {self.grid.width:,} px wide, and the limit is {_WIDEST:,}. Cut it into parts.",
+        )
+        self._is_blurred = path.suffix.lower() in (".jpg", ".jpeg") and self.largest() == 255
+
+    @functools.cached_property
+    def legend(self) -> Legend:
+        return legend_of(self.path, self.found, self._stated, self._zero_is_tagged)
+
+    @functools.cached_property
+    def found(self) -> set[int]:
+        """The values in the file, which takes a pass over all of it."""
+        found: set[int] = set()
+        for _, pixels, valid in self._strips("Looking at the map"):
+            pixels = self._without_noise(pixels)
+            values = np.unique(_runs(pixels[..., 0] if valid is None else pixels[..., 0][valid])[0])
+            found.update(map(int, values[: _MOST_CLASSES + 1]))
+            for fault, is_so in {
+                "has several bands": (pixels[..., 1:] != pixels[..., :1]).any(),
+                "holds fractions, as a probability does": (values % 1).any(),
+                f"has over {_MOST_CLASSES} values": len(found) > _MOST_CLASSES,
+            }.items():
+                if is_so:
+                    raise NotAMask(
+                        f"{self.path} {fault}. Give a mask of classes, such as the --out of `cdjax predict`."
+                    )
+        return found
+
+    @property
+    def values(self) -> list[int]:
+        """By a label's number, the value in the file."""
+        return list(self.legend.names)
+
+    def largest(self) -> float:
+        strips = self._strips("Looking at the map")
+        return max(
+            float((pixels if valid is None else pixels[valid]).max(initial=0)) for _, pixels, valid in strips
+        )
+
+    def labels(self) -> Iterator[Strip]:
+        assert self.legend  # Its pass must end before this one begins.
+        return (
+            Strip(top, self.label(pixels, valid)) for top, pixels, valid in self._strips("Reading the map")
+        )
+
+    def _without_noise(self, pixels: Image) -> Image:
+        """Restores a mask of black and white that JPEG has blurred."""
+        return np.where(pixels > 127, np.uint8(255), np.uint8(0)) if self._is_blurred else pixels
+
+    def _strips(self, title: str) -> Iterator[tuple[int, Image, Valid]]:
+        height, width = self.grid[:2]
+        tops = range(0, height, STRIP_HEIGHT)
+        with rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES), open_image(self.path) as (image, _):
+            for top in progress.track(tops, title, len(tops)):
+                pixels, valid = image.read_numbers(Window(top, 0, min(STRIP_HEIGHT, height - top), width))
+                yield top, pixels, None if valid is None or valid.all() else valid
+
+    def strata(self) -> Iterator[tuple[Strip, Label]]:
+        """Each strip of the label, and the same with `RINGS` drawn in."""
+        for strip, around, own in with_neighbours(self.labels(), is_marked, max(RINGS.values())):
+            strata, is_unmarked = strip.values.copy(), strip.values == UNCHANGED
+            for number, reach in RINGS.items():
+                near = cv2.dilate(around.view(np.uint8), np.ones((2 * reach + 1,) * 2, np.uint8))[own]
+                np.copyto(strata, number, where=near.view(bool) & is_unmarked)
+            yield strip, strata
+
+    def label(self, pixels: Image, valid: Valid) -> Label:
+        """Decodes a window of the file."""
+        known = {
+            value: number for number, value in enumerate(self.values) if value not in self._stated.ignored
+        }
+        values, lengths = _runs(self._without_noise(pixels)[..., 0])
+        found, of_run = np.unique(values, return_inverse=True)
+        numbers = np.array([known.get(value, IGNORED) for value in found.tolist()], np.uint8)
+        label = np.repeat(numbers[of_run], lengths).reshape(pixels.shape[:2])
+        return label if valid is None else np.where(valid, label, np.uint8(IGNORED))
+
+
+def _runs(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the value and length of each run of equal pixels. Runs are far fewer than pixels."""
+    flat = pixels.ravel()
+    starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)[: flat.size]
+    return flat[starts], np.diff(starts, append=flat.size)
+
+
+def class_of(strata: np.ndarray) -> np.ndarray:
+    return np.where(np.isin(strata, list(RINGS)), UNCHANGED, strata)
+
+
+def merged(totals: np.ndarray) -> np.ndarray:
+    """Turns totals by stratum, along the last axis, into totals by class."""
+    return totals @ np.eye(256, dtype=int)[class_of(np.arange(256))]

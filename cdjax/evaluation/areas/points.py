@@ -1,0 +1,176 @@
+"""The file of sample points, whose column `reference` the user fills in."""
+
+import collections
+import contextlib
+import hashlib
+import itertools
+import json
+import re
+import shutil
+import sqlite3
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import filelock
+import numpy as np
+import rasterio.warp
+import shapely
+from jaxtyping import Float
+
+from cdjax.evaluation.areas.maps import ChangeMap
+from cdjax.imagery.classes import canonical
+from cdjax.imagery.readers import polygons
+from cdjax.imagery.readers.provenance import SAMPLE_LAYER
+from cdjax.imagery.writers.replaceable import require_replaceable, sealing
+from cdjax.imagery.writers.vectors import offer_choices, write_layer
+from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.files import replacing, require_version, write_text, writing
+
+FORMAT_VERSION = 1
+REFERENCE, STRATUM, UNSURE = "reference", "stratum", "unsure"
+_STAMP = re.compile(r"v(\d+)-[0-9a-f]{8}")
+_SPELLINGS = dict.fromkeys(("na", "null"), "") | dict.fromkeys(("?", "-", "n/a"), UNSURE)
+
+
+class Points(NamedTuple):
+    layer: polygons.Layer
+    places: Float[np.ndarray, "points 2"]
+    """The map's columns and rows."""
+    answers: list[str]
+    stamps: list[str]
+    """Empty unless cdjax drew the points."""
+
+    def copies(self) -> list[list[int]]:
+        """Returns the rows of each distinct point, in the file's order. Merged files repeat points."""
+        rows = collections.defaultdict(list)
+        for index, place in enumerate(
+            (np.floor(self.places) if self.stamps else self.places.round(2)).tolist()
+        ):
+            rows[tuple(place)].append(index)
+        return list(rows.values())
+
+
+def stamps(places: np.ndarray, strata: np.ndarray, pixels: np.ndarray) -> list[str]:
+    """What stands in the column `stratum`. It ties a point to its pixel and its map, and betrays neither."""
+    of_map = sorted(pixels.tolist())
+    keys = (
+        repr((place, of_map, int(pixels[its])))
+        for place, its in zip(np.floor(places).tolist(), strata, strict=True)
+    )
+    return [f"v{FORMAT_VERSION}-{hashlib.sha256(key.encode()).hexdigest()[:8]}" for key in keys]
+
+
+def write_points(
+    path: Path, mapped: ChangeMap, places: np.ndarray, its_stamps: list[str], overwrite: bool
+) -> None:
+    fields = {STRATUM: np.array(its_stamps, object), REFERENCE: np.full(len(places), None)}
+    with sealing(overwrite) as stage:
+        scratch = stage(path)
+        shapes = shapely.points(mapped.grid.to_ground(places))
+        write_layer(scratch, SAMPLE_LAYER, shapes, fields, mapped.grid.crs, geometry_type="Point")
+        if path.suffix.lower() == ".gpkg":
+            choices = {str(value): name for value, name in mapped.legend.names.items()}
+            offer_choices(scratch, SAMPLE_LAYER, REFERENCE, choices | {UNSURE: UNSURE})
+
+
+def read_points(layer: polygons.Layer, mapped: ChangeMap) -> Points:
+    shapes, columns = polygons.in_pixels(layer, mapped.grid, mapped.path)
+    texts = {name.casefold(): polygons.texts(column) for name, column in columns.items()}
+    require(REFERENCE in texts, f"{layer} has no column `{REFERENCE}`. Add it, with each point's true class.")
+    versions = [int(found[1]) for found in map(_STAMP.fullmatch, texts.get(STRATUM, [])) if found]
+    require_version(layer.path, max(versions, default=1), FORMAT_VERSION)
+    places = shapely.bounds(shapely.centroid(shapes))[:, :2]
+    answers = [_SPELLINGS.get(answer, answer) for answer in map(canonical, texts[REFERENCE])]
+    return Points(layer, places, answers, texts[STRATUM] if versions else [])
+
+
+def read_own(layer: polygons.Layer, mapped: ChangeMap) -> Points:
+    """Points that `write_answer` can fill in."""
+    points = read_points(layer, mapped)
+    require(
+        points.stamps and layer.path.suffix.lower() in (".gpkg", ".geojson"),
+        f"{layer} is no sample of cdjax's. Draw one with `cdjax area MAP --sample=300 --out=points.gpkg`.",
+    )
+    return points
+
+
+def add_points(layer: polygons.Layer, mapped: ChangeMap, places: np.ndarray, its_stamps: list[str]) -> None:
+    """Appends unanswered points, and keeps whatever the user has put in the file."""
+    require_replaceable(layer.path, overwrite=True)  # A GIS must not have it open.
+    _, columns, crs = polygons.read_features(layer)
+    xs, ys = rasterio.warp.transform(mapped.grid.crs, crs, *mapped.grid.to_ground(places).T)
+    column = _spelling(columns, STRATUM)
+    with _editing(layer) as (path, features):
+        if features is not None:
+            for x, y, stamp in zip(xs, ys, its_stamps, strict=True):
+                cells, point = (
+                    dict.fromkeys(columns) | {column: stamp},
+                    {"type": "Point", "coordinates": [x, y]},
+                )
+                features.append({"type": "Feature", "properties": cells, "geometry": point})
+            return
+        with replacing(path) as scratch:
+            shutil.copy(path, scratch)
+            shapes, fields = shapely.points(xs, ys), {column: np.array(its_stamps, object)}
+            write_layer(
+                scratch, layer.name, shapes, fields, None, len(columns[column]), geometry_type="Point"
+            )
+
+
+def write_answer(layer: polygons.Layer, index: int, answer: str | None, stamp: str | None = None) -> None:
+    """Changes one cell, and keeps whatever else the user has put in the file.
+
+    It refuses if that row no longer has the `stamp`.
+    """
+    with _editing(layer) as (_, features):
+        if features is None:
+            is_there = _update(layer, index, answer, stamp)
+        else:
+            rows = [each["properties"] or {} for each in features]
+            if is_there := index < len(rows) and stamp in (
+                None,
+                rows[index].get(_spelling(rows[index], STRATUM)),
+            ):
+                rows[index][_spelling(itertools.chain(*rows), REFERENCE)] = answer
+        require(is_there, f"{layer} has changed meanwhile, so nothing was saved. Reload the page.")
+
+
+@contextlib.contextmanager
+def _editing(layer: polygons.Layer) -> Iterator[tuple[Path, list[dict] | None]]:
+    """Yields the file and, of GeoJSON, the features, which it then saves. Processes take turns."""
+    path = layer.path.resolve()
+    with writing(path), filelock.FileLock(path.with_name(f".{path.name}.lock"), mode=0o666):
+        if layer.path.suffix.lower() != ".geojson":
+            yield path, None
+            return
+        try:
+            content = json.loads(path.read_bytes())
+        except ValueError as error:  # GDAL forgives more.
+            raise UserError(f"{path} is no valid JSON ({error}). Export it again from your GIS.") from None
+        content.pop("bbox", None)
+        yield path, content["features"]
+        write_text(path, json.dumps(content, ensure_ascii=False))
+
+
+def _update(layer: polygons.Layer, index: int, answer: str | None, stamp: str | None) -> bool:
+    """Writes an answer into a GeoPackage, and tells whether its row was there."""
+    table = '"{}"'.format(layer.name.replace('"', '""'))
+    try:
+        with contextlib.closing(sqlite3.connect(layer.path)) as file, file:
+            for name in ("IsEmpty", "MinX", "MaxX", "MinY", "MaxY"):  # Triggers name them, and do not fire.
+                file.create_function(f"ST_{name}", 1, lambda geometry: None)
+            kinds = {row[1].casefold(): row[2].upper() for row in file.execute(f"pragma table_info({table})")}
+            require(  # GDAL would read it as 0.
+                answer != UNSURE or kinds.get(REFERENCE, "").startswith("TEXT"),
+                f"The column `{REFERENCE}` of {layer} takes only numbers. Make it text, to answer {UNSURE}.",
+            )
+            row = f"rowid = (select rowid from {table} order by rowid limit 1 offset ?)"
+            update = f"update {table} set {REFERENCE} = ? where {row} and {STRATUM} = coalesce(?, {STRATUM})"
+            return file.execute(update, (answer, index, stamp)).rowcount > 0
+    except sqlite3.Error as error:
+        raise UserError(f"Cannot write {layer.path}: {error}. Close it in other programs.") from None
+
+
+def _spelling(columns: Iterable[str], name: str) -> str:
+    return next((each for each in columns if each.casefold() == name), name)

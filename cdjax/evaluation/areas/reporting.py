@@ -1,0 +1,170 @@
+"""What `cdjax area` does: a table of areas, or a sample that will correct them."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cdjax.evaluation.areas import reference, sampling
+from cdjax.evaluation.areas.counting import Counts, count
+from cdjax.evaluation.areas.estimating import Estimate, Sample
+from cdjax.evaluation.areas.maps import RINGS, ChangeMap, merged
+from cdjax.evaluation.areas.points import add_points, read_own, read_points, stamps, write_points
+from cdjax.evaluation.areas.values import Stated
+from cdjax.evaluation.areas.zones import NO_ZONES, read_zones
+from cdjax.imagery.pairs import IGNORED, UNCHANGED
+from cdjax.imagery.readers.polygons import only_layer
+from cdjax.imagery.writers.vectors import require_possible
+from cdjax.runtime import progress
+from cdjax.runtime.errors import name_some, require
+from cdjax.runtime.findings import Finding, warning
+
+FORMAT_VERSION = 1
+_FEWEST_IN_A_ZONE = 30
+_NO_PLACES = np.empty((0, 2))
+
+
+def write_sample(mapped: ChangeMap, size: int, out: Path, seed: int, overwrite: bool = False) -> None:
+    require(out.suffix.lower() in (".gpkg", ".geojson"), f"End {out} in .gpkg or .geojson, for the points.")
+    require(
+        mapped.grid.crs, f"{mapped.path} is not georeferenced, so it has no place for points. Use a GeoTIFF."
+    )
+    require_possible(out, mapped.grid)
+    counts = count(mapped, NO_ZONES, _NO_PLACES)
+    places, strata = sampling.draw(mapped, counts, size, seed, _NO_PLACES)
+    write_points(out, mapped, places, stamps(places, strata, counts.pixels), overwrite)
+    progress.say(*mapped.legend.findings)
+    wanted = np.minimum(counts.pixels, sampling.FEWEST_OF_A_CLASS)[1 : len(mapped.values)]
+    if (np.bincount(strata, minlength=256)[1 : len(mapped.values)] < wanted).any():
+        cause = f"{size} points are too few to give each class {sampling.FEWEST_OF_A_CLASS}."
+        progress.say(warning("small_sample", cause, f"Ask for {wanted.sum() + 100} or more."))
+
+
+def extend_sample(mapped: ChangeMap, size: int, file: str, seed: int) -> None:
+    """Adds points to a sample, and keeps its answers."""
+    points = read_own(only_layer(file, "--extend"), mapped)
+    counts = count(mapped, NO_ZONES, points.places)
+    require(
+        reference.is_of_map(points, counts.at_places, counts.pixels), reference.of_other_map(points, mapped)
+    )
+    firsts = [rows[0] for rows in points.copies()]
+    counts = counts._replace(at_places=counts.at_places[firsts])
+    places, strata = sampling.draw(mapped, counts, size, seed, points.places[firsts])
+    add_points(points.layer, mapped, places, stamps(places, strata, counts.pixels))
+
+
+def measure(
+    path: Path,
+    zone_file: str | None,
+    zone_field: str | None,
+    point_file: str | None,
+    stated: Stated | None = None,
+) -> dict[str, Any]:
+    """Returns the JSON of `cdjax area`."""
+    mapped = ChangeMap(path, stated)
+    found: list[Finding] = []
+    zones = read_zones(only_layer(zone_file, "--zones"), zone_field, mapped, found) if zone_file else NO_ZONES
+    points = read_points(only_layer(point_file, "--reference"), mapped) if point_file else None
+    counts = count(mapped, zones, points and points.places)
+    found += mapped.legend.findings
+    report = {"format_version": FORMAT_VERSION, **_as_mapped(mapped, counts, 0)}
+    by_zone = [
+        {"name": name, **_as_mapped(mapped, counts, index)} for index, name in enumerate(zones.names, 1)
+    ]
+    if points:
+        checked = reference.check(points, mapped, counts, found)
+        _correct(report, mapped, checked)
+        zone, held = zones.holding(checked.places)
+        for index, region in enumerate(by_zone):
+            inside = np.isin(np.arange(len(checked.places)), held[zone == index])
+            _correct_zone(region, mapped, checked.sample, checked.counts.areas[index + 1], inside)
+        if few := [region["name"] for region in by_zone if region["points"] < _FEWEST_IN_A_ZONE]:
+            cause = f"Zones with under {_FEWEST_IN_A_ZONE} points keep their mapped area: {name_some(few)}."
+            found.append(warning("small_zone", cause, "Their intervals hold, and more points narrow them."))
+    progress.say(*found)
+    return report | ({"zones": by_zone} if by_zone else {}) | {"warnings": list(map(str, found))}
+
+
+def _entries(region: dict[str, Any], mapped: ChangeMap) -> Iterator[tuple[dict[str, Any], list[int]]]:
+    """Yields the entry of each class and of all change, with the label's numbers that it stands for."""
+    for value, entry in region["classes"].items():
+        yield entry, [mapped.values.index(int(value))]
+    if mapped.legend.change is not None:
+        yield region["changed"], _changes(mapped)
+
+
+def _changes(mapped: ChangeMap) -> list[int]:
+    return [number for number, value in enumerate(mapped.values) if value in (mapped.legend.change or ())]
+
+
+def _as_mapped(mapped: ChangeMap, counts: Counts, index: int) -> dict[str, Any]:
+    areas, unit = merged(counts.areas[index]), "m2" if mapped.grid.crs else "px"
+    with_data = float(areas[:IGNORED].sum())
+    region: dict[str, Any] = {
+        f"with_data_{unit}": with_data,
+        f"no_data_{unit}": float(areas[IGNORED]),
+        "classes": {str(value): {"name": name} for value, name in sorted(mapped.legend.names.items())},
+        "changed": {"name": "all change", f"area_{unit}": None, "share": None, "objects": None},
+    }
+    for entry, members in _entries(region, mapped):
+        area = float(areas[members].sum())
+        entry |= {
+            f"area_{unit}": area,
+            "share": area / with_data if with_data else None,
+            "objects": int(counts.objects[index, members].sum()),
+        }
+    return region
+
+
+def _correct(report: dict[str, Any], mapped: ChangeMap, checked: reference.Checked) -> None:
+    def fields(name: str, estimate: Estimate | None) -> dict[str, float | None]:
+        parts = {name: "value"} | {
+            f"{name}_{each}": each for each in ("margin", "low", "high", "standard_error")
+        }
+        return {key: estimate and getattr(estimate, part) for key, part in parts.items()}
+
+    sample = checked.sample
+    for entry, members in _entries(report, mapped):
+        _put(entry, sample.area(members), report)
+        entry |= fields("users_accuracy", sample.users_accuracy(members))
+        entry |= fields("producers_accuracy", sample.producers_accuracy(members))
+    report |= fields("overall_accuracy", sample.overall_accuracy()) | {"points": checked.tally}
+    if members := _changes(mapped):
+        stratum = sample.widest(members)
+        report["changed"] |= {
+            "widened_by": _ground(stratum, mapped, has_rings=any(sample.areas[list(RINGS)])),
+            "points_to_halve": sample.points_to_halve(members, checked.counts.pixels),
+        }
+
+
+def _ground(stratum: int, mapped: ChangeMap, has_rings: bool) -> str:
+    """Describes a stratum to the user."""
+    if stratum in RINGS:
+        return f"the unchanged ground within {RINGS[stratum]} px of mapped change"
+    if stratum == UNCHANGED and has_rings:
+        return "the unchanged ground far from mapped change"
+    return f"the ground mapped as {mapped.legend.names[mapped.values[stratum]]}"
+
+
+def _correct_zone(
+    region: dict[str, Any], mapped: ChangeMap, sample: Sample, areas: np.ndarray, inside: np.ndarray
+) -> None:
+    region["points"] = int((inside & (sample.truth >= 0)).sum())
+    for entry, members in _entries(region, mapped):
+        estimate = sample.area(members, areas, inside)
+        if region["points"] < _FEWEST_IN_A_ZONE:  # A single point would sway it.
+            estimate = estimate.moved_to(entry["area_m2"])
+        _put(entry, estimate, region)
+
+
+def _put(entry: dict[str, Any], estimate: Estimate, region: dict[str, Any]) -> None:
+    entry |= {
+        "mapped_m2": entry["area_m2"],
+        "area_m2": estimate.value,
+        "margin_m2": estimate.margin,
+        "low_m2": estimate.low,
+        "high_m2": estimate.high,
+        "standard_error_m2": estimate.standard_error,
+        "share": estimate.value / region["with_data_m2"] if region["with_data_m2"] else None,
+    }

@@ -1,0 +1,93 @@
+"""Districts and the like."""
+
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+from jaxtyping import Float
+
+from cdjax.evaluation.areas.maps import ChangeMap
+from cdjax.imagery.aoi import misses
+from cdjax.imagery.pairs import Window
+from cdjax.imagery.readers import polygons
+from cdjax.imagery.readers.pixel_sizes import pixel_size
+from cdjax.imagery.readers.reprojection import Shapes
+from cdjax.runtime.errors import name_some, require, unknown
+from cdjax.runtime.findings import Finding, warning
+
+_NEAR_METRES = 20_000
+"""So far around the map, a zone is measured in the map's projection, as a GIS would. Beyond, on the globe."""
+_OFF_THE_BORDER = np.array([1e-6, 1.7e-6])
+
+
+class Zones(NamedTuple):
+    names: list[str]
+    shapes: np.ndarray
+    """In the map's columns and rows."""
+    cut_off: Float[np.ndarray, "zones"] | float = 0
+    """The square metres of each that lie too far from the map to be in `shapes`."""
+
+    def holding(self, places: Float[np.ndarray, "n 2"]) -> np.ndarray:
+        """The indices of zones, and of the places in them. A place on a border goes to one side."""
+        return shapely.STRtree(shapely.points(places + _OFF_THE_BORDER)).query(self.shapes, "contains")
+
+
+NO_ZONES = Zones([], np.array([], object))
+
+
+def read_zones(layer: polygons.Layer, field: str | None, mapped: ChangeMap, found: list[Finding]) -> Zones:
+    """Reads zones, named by `field`, or else by the column `name` or their order.
+
+    Polygons with one value of `field` are one zone. Without `field`, their other columns must agree too.
+    """
+    require(
+        mapped.grid.crs,
+        f"{mapped.path} is not georeferenced, so {layer} cannot be laid on it. Use a GeoTIFF.",
+    )
+    drawn, columns, crs = polygons.read_features(layer)
+    on_earth = Shapes(drawn, crs, layer)
+    grid = mapped.grid
+    assert grid.crs
+    margin = (
+        round(_NEAR_METRES / (pixel_size(grid) or np.inf))
+        if grid.crs.is_projected and not grid.control
+        else 0
+    )
+    around = grid.cut(Window(-margin, -margin, grid.height + 2 * margin, grid.width + 2 * margin))
+    shapes = shapely.transform(on_earth.in_pixels(around), lambda xy: xy - margin)
+    cut_off = on_earth.areas_cut_off(around)
+    column = {name.casefold(): name for name in columns}.get((field or "name").casefold())
+    if field and not column:
+        raise unknown(f"column of {layer} in --zone-field:", field, columns)
+    names = polygons.texts(columns[field if field in columns else column]) if column else [""] * len(shapes)
+    # A column of fractions holds each part's area or the like.
+    others = [polygons.texts(each) for each in columns.values() if each.dtype.kind != "f"]
+    rows: dict[str, dict[tuple[str, ...], list[int]]] = {}
+    for index in np.flatnonzero((shapely.area(shapes) > 0) | (cut_off > 0)).tolist():
+        cells = tuple(each[index] for each in others)
+        rows.setdefault(names[index] or f"zone {index + 1}", {}).setdefault(cells, []).append(index)
+    require(rows, f"{layer} holds no polygon. Give --zones a file of areas.")
+    if shared := [name for name, kinds in rows.items() if len(kinds) > 1]:
+        cause = f"Polygons of one name that differ in other columns are {'joined' if field else 'kept apart'}"
+        remedy = "Another --zone-field keeps them apart." if field else f"--zone-field={column} joins them."
+        found.append(warning("shared_name", f"{cause}: {name_some(shared)}.", remedy))
+    parts = [part for name, kinds in rows.items() for part in _parts(name, kinds, is_joined=bool(field))]
+    zones = Zones(
+        [name for name, _ in parts],
+        np.array([shapely.union_all(shapes[its]) for _, its in parts]),
+        np.array([cut_off[its].sum() for _, its in parts]),
+    )
+    if not shapely.intersects(zones.shapes, shapely.box(0, 0, mapped.grid.width, mapped.grid.height)).any():
+        raise misses(layer, mapped.path)
+    return zones
+
+
+def _parts(
+    name: str, kinds: dict[tuple[str, ...], list[int]], is_joined: bool
+) -> list[tuple[str, list[int]]]:
+    """Returns the zones of one name, each with its rows. The first column that tells them apart is added."""
+    if is_joined or len(kinds) == 1:
+        return [(name, [row for rows in kinds.values() for row in rows])]
+    telling = (cells for cells in zip(*kinds, strict=True) if len(set(cells)) == len(kinds))
+    marks = next(telling, range(1, len(kinds) + 1))
+    return [(f"{name} ({mark})", rows) for mark, rows in zip(marks, kinds.values(), strict=True)]

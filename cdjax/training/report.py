@@ -1,0 +1,64 @@
+"""report.html: one page about a run, which needs no other file."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from cdjax.evaluation.reports import pages
+from cdjax.evaluation.reports.charts import curves
+from cdjax.imagery import pictures
+
+_SCORES = ["val_iou", "val_precision", "val_recall"]
+_PSEUDO_LABEL_CHARTS = {
+    "Share kept, by class": ["kept_unchanged", "kept_changed"],
+    "Thresholds, by class": ["threshold_unchanged", "threshold_changed"],
+    "Share of change in a batch": ["change_in_pseudo_labels", "change_in_labels"],
+    "Accuracy of those kept, on val": [
+        "val_pseudo_changed_precision",
+        "val_pseudo_changed_recall",
+        "val_pseudo_unchanged_precision",
+    ],
+    "Share of steps at which the teacher moved": ["teacher_moved"],
+    "Difficulty of the pairs": ["uncertainty", "easiness"],
+}
+_NOT_LOSSES = {"step", "loss", "learning_rate", "pairs_per_second"}.union(*_PSEUDO_LABEL_CHARTS.values())
+
+
+def render_report(
+    title: str,
+    results: dict[str, Any],
+    config: dict[str, Any],
+    log: list[dict[str, float]],
+    samples: list[pictures.Sample],
+    pseudo_label_examples: list[pictures.PseudoLabelExample],
+    class_colors: Sequence[pictures.Color] = (),
+) -> str:
+    last = next((line for line in reversed(log) if "loss" in line), {})
+    losses = [name for name in last if name not in _NOT_LOSSES and not name.startswith("time_in_")]
+    losses = losses if "mean_loss" in losses else ["loss", *losses]
+
+    def charts(groups: dict[str, list[str]], chosen_step: int | None = None) -> dict[str, str]:
+        logged = set().union(*log)
+        return {
+            caption: curves(log, [name for name in names if name in logged], chosen_step)
+            for caption, names in groups.items()
+            if logged.intersection(names)
+        }
+
+    rows = [(split, results["threshold"], results[split]) for split in ("test", "val")]
+    if results["threshold"] != 0.5:
+        rows += [(split, 0.5, results["at_threshold_0.5"][split]) for split in ("test", "val")]
+
+    return pages.render(
+        "run.html",
+        title=title,
+        results=results,
+        rows=[row for row in rows if row[2]],
+        charts=charts({"Training loss": losses}) | charts({"Validation": _SCORES}, results["step"]),
+        pseudo_label_charts=charts(_PSEUDO_LABEL_CHARTS),
+        pseudo_label_examples=[pictures.pseudo_label_pictures(example) for example in pseudo_label_examples],
+        samples=[(sample.name, pictures.sample_pictures(sample, class_colors)) for sample in samples],
+        legend=dict(zip((results["test"] or {}).get("classes", ()), class_colors, strict=False))
+        or pictures.ERROR_COLORS,
+        config=json.dumps(config, indent=2, ensure_ascii=False),
+    )
