@@ -7,8 +7,8 @@ import os
 import sys
 from collections.abc import Sequence
 
-from cdjax.commands import COMMANDS
-from cdjax.commands.wording import addressing
+from cdjax.cli.commands import COMMANDS
+from cdjax.cli.commands.wording import addressing
 from cdjax.runtime import signals
 from cdjax.runtime.allocator import keep_freed_memory, restart_with_huge_pages
 from cdjax.runtime.errors import Interrupted, UserError

@@ -9,7 +9,7 @@ import inspect
 import itertools
 from pathlib import Path
 
-from cdjax.commands import COMMANDS
+from cdjax.cli.commands import COMMANDS
 from cdjax.config import schema
 from cdjax.methods import METHODS
 from cdjax.models import NETWORKS

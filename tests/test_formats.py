@@ -18,6 +18,9 @@ import PIL.Image
 import pytest
 
 import cdjax
+from cdjax.cli.sweeps.experiment import Experiment, Part
+from cdjax.cli.sweeps.records import read_comparison
+from cdjax.cli.sweeps.running import Sweep
 from cdjax.config.schema import to_settings
 from cdjax.data.prepared.prepare import prepare
 from cdjax.data.prior_files import PriorFolder
@@ -34,9 +37,6 @@ from cdjax.models.sdfpnet import DIRECTIONS
 from cdjax.models.weights.generators import Generators, load_generators
 from cdjax.runtime import progress
 from cdjax.runtime.files import read_json, write_json
-from cdjax.sweeps.experiment import Experiment, Part
-from cdjax.sweeps.records import read_comparison
-from cdjax.sweeps.running import Sweep
 from cdjax.training.workdir import Workdir
 from tests import support
 from tests.test_classes import draw as draw_classes

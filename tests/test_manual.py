@@ -8,9 +8,9 @@ import pytest
 from flax.traverse_util import flatten_dict
 
 import cdjax
+from cdjax.cli.sweeps.experiment import read_experiment
 from cdjax.config.schema import default_config, to_settings
 from cdjax.main import parse
-from cdjax.sweeps.experiment import read_experiment
 from scripts import write_reference
 from tests.support import REPOSITORY
 

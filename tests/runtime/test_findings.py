@@ -12,8 +12,8 @@ import hypothesis.strategies as st
 import pytest
 
 import cdjax
-from cdjax.commands import COMMANDS
-from cdjax.commands.wording import spelling
+from cdjax.cli.commands import COMMANDS
+from cdjax.cli.commands.wording import spelling
 from cdjax.config.values import source_values
 from cdjax.main import main
 from cdjax.runtime import findings

@@ -9,13 +9,13 @@ import pyogrio.raw
 import pytest
 import shapely
 
+from cdjax.cli.page.server import make_app
+from cdjax.cli.page.viewing import Checking, open_pairs
 from cdjax.data.settings import SourceSettings
 from cdjax.evaluation.areas.maps import ChangeMap
 from cdjax.evaluation.areas.points import read_points, write_answer
 from cdjax.imagery.readers.polygons import only_layer
 from cdjax.main import main
-from cdjax.page.server import make_app
-from cdjax.page.viewing import Checking, open_pairs
 from tests.evaluation.areas.support import answer, at
 from tests.support import REPOSITORY, draw_pair, edit_geopackage, save_raster, save_shapes
 

@@ -17,13 +17,13 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 import cdjax
+from cdjax.cli.page.labeling import Labeling
+from cdjax.cli.page.pictures import pyramid
+from cdjax.cli.page.server import make_app
+from cdjax.cli.page.viewing import Checking, Viewing, open_pairs
 from cdjax.data import answers
 from cdjax.data.settings import SourceSettings
 from cdjax.main import main
-from cdjax.page.labeling import Labeling
-from cdjax.page.pictures import pyramid
-from cdjax.page.server import make_app
-from cdjax.page.viewing import Checking, Viewing, open_pairs
 from tests import support
 from tests.labeling.active_learning.support import draw, write_site
 

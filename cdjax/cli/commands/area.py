@@ -1,0 +1,86 @@
+"""Measure a map's areas by class and zone, and correct them with a sample of points."""
+
+import argparse
+import json
+from pathlib import Path
+
+from cdjax.cli.commands.output_flags import add_overwrite_flag
+from cdjax.runtime.errors import require
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("map", metavar="MAP", type=Path, help="a mask of `predict`, or of any other tool")
+    parser.add_argument("--zones", metavar="FILE", help="polygons, such as districts, in any CRS")
+    parser.add_argument("--zone-field", metavar="COLUMN", help="holds the zones' names; default: name")
+    either = parser.add_mutually_exclusive_group()
+    either.add_argument("--sample", metavar="N", type=int, help="draw so many points to be checked")
+    either.add_argument("--reference", metavar="FILE", help="points whose column `reference` is filled in")
+    parser.add_argument("--extend", metavar="FILE", help="adds the points of --sample to this earlier sample")
+    parser.add_argument("--seed", type=int, default=0, help="of the sample")
+    parser.add_argument(
+        "--out", metavar="FILE", type=Path, help="the table: .csv or .json; or the sample: .gpkg or .geojson"
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    add_overwrite_flag(parser)
+    add_value_flags(parser)
+
+
+def add_value_flags(parser: argparse.ArgumentParser) -> None:
+    def numbers(text: str) -> tuple[int, ...]:
+        return tuple(map(int, text.split(",")))
+
+    for name, meaning in {"change": "change", "ignore": "nodata"}.items():
+        text = f"the values that are {meaning}, in another tool's map"
+        parser.add_argument(f"--{name}-values", metavar="V,V", type=numbers, default=(), help=text)
+
+
+def run(flags: argparse.Namespace) -> int:
+    from cdjax.evaluation.areas import reporting, sampling, tables
+    from cdjax.evaluation.areas.maps import ChangeMap
+    from cdjax.evaluation.areas.values import Stated
+    from cdjax.evaluation.reports.tables import write_csv
+    from cdjax.imagery.readers.polygons import only_layer
+    from cdjax.imagery.writers.replaceable import require_output, sealing
+    from cdjax.runtime.files import write_json
+
+    path, out = flags.map.expanduser(), flags.out and flags.out.expanduser()
+    stated = Stated(flags.change_values, flags.ignore_values)
+    if (size := flags.sample) is not None:
+        require(
+            bool(out) != bool(flags.extend),
+            "--sample needs one file for its points. Give --out=points.gpkg, or --extend.",
+        )
+        require(not flags.zones, "One sample serves all zones. Give --zones later, with --reference.")
+        require(
+            0 < size <= sampling.MOST_POINTS,
+            f"--sample is {size}. Give up to {sampling.MOST_POINTS:,} points, such as 300.",
+        )
+        require(flags.seed >= 0, f"--seed is {flags.seed}. Give 0 or more.")
+        if out:
+            require_output(out, [path], overwrite=flags.overwrite)
+            reporting.write_sample(ChangeMap(path, stated), size, out, flags.seed, flags.overwrite)
+        else:
+            reporting.extend_sample(ChangeMap(path, stated), size, flags.extend, flags.seed)
+        done = f"Drew {size} points into {out or flags.extend}. Fill in their column `reference`."
+        print(json.dumps({"points": size, "file": str(out or flags.extend)}) if flags.json else done)
+        return 0
+
+    require(not flags.extend, "--extend needs the number of points to add. Give --sample=N too.")
+    require(flags.zones or not flags.zone_field, "--zone-field needs --zones. Add that.")
+    if out:
+        require(out.suffix.lower() in (".csv", ".json"), f"End {out} in .csv or .json, for the table.")
+        layers = {"--zones": flags.zones, "--reference": flags.reference}
+        inputs = [path, *(only_layer(file, flag).path for flag, file in layers.items() if file)]
+        require_output(out, inputs, overwrite=flags.overwrite)
+    report = reporting.measure(path, flags.zones, flags.zone_field, flags.reference, stated)
+    if out:
+        with sealing(flags.overwrite) as stage:
+            if out.suffix.lower() == ".json":
+                write_json(stage(out), report)
+            else:
+                write_csv(stage(out), tables.rows(report))
+    if flags.json:
+        print(json.dumps(report, indent=2, ensure_ascii=False))
+    else:
+        tables.show(report)
+    return 0

@@ -1,0 +1,38 @@
+"""Download the data and the pretrained weights that a config needs."""
+
+import argparse
+from pathlib import Path
+
+from cdjax.cli.commands.configured import add_config_flags
+from cdjax.runtime.errors import UserError
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add_config_flags(parser)
+    parser.add_argument(
+        "--mirror", metavar="URL", help="a folder on a server of your own that has the same files"
+    )
+
+
+def run(flags: argparse.Namespace) -> int:
+    from cdjax.api import load_config
+    from cdjax.cli.download.needs import get_data, get_weights
+    from cdjax.config.schema import to_settings
+    from cdjax.data import synthetic
+
+    settings = to_settings(load_config(flags.config, flags.overrides))
+    root, failures = settings.data.root, []
+    # Both are tried, so that a machine without a network learns of every file at once.
+    try:
+        if root != synthetic.ROOT and "://" not in root:
+            get_data(Path(root), flags.mirror)
+    except UserError as error:
+        failures.append(str(error))
+    try:
+        if settings.pretrained:
+            get_weights(settings.network, settings.pretrained, flags.mirror)
+    except UserError as error:
+        failures.append(str(error))
+    if failures:
+        raise UserError("\n".join(failures))
+    return 0

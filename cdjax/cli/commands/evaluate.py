@@ -1,0 +1,62 @@
+"""Score a model, or the masks of any other tool, against labels."""
+
+import argparse
+import json
+from pathlib import Path
+
+from cdjax.cli.commands.model_flags import add_model_flags
+from cdjax.cli.commands.output_flags import add_overwrite_flag
+from cdjax.cli.commands.source import accept_source_keys, source_keys, source_settings
+from cdjax.runtime.errors import require
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    scored = parser.add_mutually_exclusive_group(required=True)
+    scored.add_argument("model", metavar="MODEL", nargs="?", help="a model folder or a workdir")
+    scored.add_argument("--masks", metavar="DIR", type=Path, help="ready-made masks, named as their pairs")
+    truth = parser.add_mutually_exclusive_group(required=True)
+    truth.add_argument("--data", metavar="DIR", dest="root", help="a data folder or a CSV manifest")
+    truth.add_argument("--labels", metavar="DIR", help="for --masks: a folder of labels without images")
+    parser.add_argument(
+        "--split", choices=("train", "val", "test", "all"), help="default: test, or all if there is none"
+    )
+    add_model_flags(parser)
+    parser.add_argument("--per-pair", metavar="FILE", type=Path, help="each pair's scores: .csv")
+    parser.add_argument(
+        "--curve", metavar="FILE", type=Path, help="precision and recall: .csv, .png, .svg or .pdf"
+    )
+    parser.add_argument("--errors", metavar="DIR", type=Path, help="an error map of each pair")
+    add_overwrite_flag(parser)
+    accept_source_keys(parser)
+
+
+def run(flags: argparse.Namespace) -> int:
+    from cdjax.data.splits.labeled import open_labels, predicted_masks
+    from cdjax.evaluation.scores.evaluation import (
+        Details,
+        open_both,
+        score_masks,
+        score_model,
+        split_to_score,
+    )
+    from cdjax.imagery.bands import parse_numbers
+
+    for name in ("threshold", "bands", "scale", "curve") if flags.masks else ("labels",):
+        require(getattr(flags, name) is None, f"--{name} needs {'a MODEL' if flags.masks else '--masks'}.")
+    flags.root = flags.root or flags.labels
+    details, keys = Details(flags.per_pair, flags.curve, flags.errors, flags.overwrite), source_keys(flags)
+    details.require_writable([Path(each) for each in (flags.root, flags.masks) if each])
+
+    if flags.masks:
+        split = (
+            open_labels(source_settings(flags))
+            if flags.labels
+            else split_to_score(flags.root, keys, flags.split)
+        )
+        result = score_masks(predicted_masks(split, flags.masks), split, details)
+    else:
+        model, split = open_both(flags.model, flags.root, keys, flags.split, flags.threshold)
+        bands = flags.bands or parse_numbers("data.bands", keys.get("bands", ""))
+        result = score_model(model, split, details, bands, flags.scale, flags.precision)
+    print(json.dumps(result, indent=2))
+    return 0

@@ -1,0 +1,116 @@
+"""Map the change between two images of any size, or between two folders of them."""
+
+import argparse
+import importlib.util
+from pathlib import Path
+
+from cdjax.cli.commands.model_flags import add_model_flags, numbers
+from cdjax.cli.commands.output_flags import add_overwrite_flag
+from cdjax.runtime.errors import require
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "models",
+        metavar="MODEL",
+        nargs="+",
+        help="a model folder or a workdir, here or on gs://; several are averaged",
+    )
+    parser.add_argument("before", metavar="BEFORE", type=Path, help="the earlier image, or a folder of them")
+    parser.add_argument("after", metavar="AFTER", type=Path, help="the later one")
+    outputs = parser.add_argument_group("outputs (folders, if the inputs are)")
+    outputs.add_argument("--out", metavar="FILE", type=Path, required=True, help="the mask: .tif or .png")
+    outputs.add_argument("--probability", metavar="FILE", type=Path, help="P(change): .tif")
+    outputs.add_argument("--polygons", metavar="FILE", type=Path, help="the objects: .gpkg or .geojson")
+    outputs.add_argument(
+        "--preview", metavar="FILE", type=Path, help="before, after and change: .jpg or .png"
+    )
+    add_overwrite_flag(parser)
+    add_model_flags(parser)
+    parser.add_argument(
+        "--min-area", metavar="M2", type=float, default=0, help="drop smaller objects (pixels, without a CRS)"
+    )
+    parser.add_argument(
+        "--bbox", metavar="XMIN,YMIN,XMAX,YMAX", type=numbers(float), help="map only this, in BEFORE's CRS"
+    )
+    parser.add_argument("--aoi", metavar="FILE", help="map only within these polygons, in any CRS")
+    objects = parser.add_argument_group("objects")
+    objects.add_argument("--split", action="store_true", help="part objects that touch")
+    objects.add_argument(
+        "--simplify", metavar="METRES", type=float, default=0, help="drop smaller details of polygons"
+    )
+    objects.add_argument("--regularize", action="store_true", help="give buildings right angles")
+    parser.add_argument("--tile-size", metavar="PIXELS", type=int, help="default: the model's")
+    parser.add_argument("--overlap", metavar="PIXELS", type=int, help="default: an eighth of a tile")
+    parser.add_argument("--flips", action="store_true", help="average over the four mirror images")
+    reading = parser.add_argument_group("how the dates are read")
+    reading.add_argument(
+        "--align",
+        action=argparse.BooleanOptionalAction,
+        help="move AFTER onto BEFORE by any shift that is found, or by none; default: by a clear one",
+    )
+    reading.add_argument(
+        "--resample",
+        action=argparse.BooleanOptionalAction,
+        help="map at the model's pixel size, or resample nothing; default: resample onto BEFORE's grid",
+    )
+    reading.add_argument("--keep-collars", action="store_true", help="also map a collar of one value")
+    reading.add_argument("--accept", metavar="DOUBTS", default="", help="go on despite what a refusal names")
+    reading.add_argument("--nodata", metavar="VALUE", type=float, help="marks pixels without data")
+    reading.add_argument("--keep-clouds", action="store_true", help="also map what a product marks as cloud")
+    for date in ("before", "after"):
+        reading.add_argument(
+            f"--{date}-scale", metavar="FACTOR", type=float, help=f"multiply {date.upper()} alone"
+        )
+        reading.add_argument(
+            f"--{date}-offset", metavar="VALUE", type=float, default=0, help=f"add to {date.upper()} alone"
+        )
+    cluster = parser.add_argument_group("many scenes (these resume, and go on past a pair that fails)")
+    either = cluster.add_mutually_exclusive_group()
+    either.add_argument("--workers", metavar="N", type=int, help="processes on this machine")
+    either.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster that sees the same files")
+
+
+def run(flags: argparse.Namespace) -> int:
+    from cdjax.api import load
+    from cdjax.inference.detector import Options
+
+    given = {name: value for name, value in vars(flags).items() if name in Options.__annotations__}
+    options = given | {
+        name: getattr(flags, name)
+        for name in ("threshold", "min_area", "bbox", "simplify", "regularize", "split")
+    }
+    wanted = {
+        name: path for name in ("out", "probability", "polygons", "preview") if (path := getattr(flags, name))
+    }
+    failures: dict[str, str] = {}
+    if flags.workers is None and flags.scheduler is None:
+        summary = load(*flags.models).write(
+            flags.before, flags.after, overwrite=flags.overwrite, **wanted, **options
+        )
+    else:
+        require(
+            importlib.util.find_spec("distributed"), "That needs Dask. Install the extra: cdjax[cluster]."
+        )
+        from cdjax.inference.cluster.client import map_folders
+
+        summary, failures = map_folders(
+            flags.models,
+            flags.before,
+            flags.after,
+            wanted,
+            options,
+            flags.workers,
+            flags.scheduler,
+            flags.overwrite,
+        )
+    area = f"{summary.changed_pixels:,} pixels"
+    if summary.changed_m2 is not None:
+        area = f"{summary.changed_m2:,.0f} square metres ({area})"
+    pairs = f" in {summary.pairs:,} pairs" if summary.pairs > 1 else ""
+    if summary.pairs:
+        print(f"Changed: {area} in {summary.objects:,} object{'s' * (summary.objects != 1)}{pairs}.")
+    count = f"{len(failures):,} of {len(failures) + summary.pairs:,} pairs"
+    lines = (f"{name}: {reason}" for name, reason in failures.items())
+    require(not failures, "\n".join([f"{count} were not mapped. Mend them, and run this again.", *lines]))
+    return 0

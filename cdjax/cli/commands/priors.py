@@ -1,0 +1,45 @@
+"""Make change labels without labels, for the methods that learn from priors."""
+
+import argparse
+import dataclasses
+import json
+from pathlib import Path
+
+from cdjax.cli.commands.source import add_source_flags, source_settings
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add_source_flags(parser)
+    parser.add_argument(
+        "--out", metavar="DIR", type=Path, required=True, help="the same command resumes in it"
+    )
+    parser.add_argument("--score", metavar="SPLIT", help="print their scores against that split's labels")
+    source = parser.add_argument_group("the source of regions (default: superpixels, with no download)")
+    source.add_argument("--dinov2", action="store_true", help="superpixels, with DINOv2-S's features")
+    source.add_argument("--sam", action="store_true", help="SAM's masks and embeddings")
+    source.add_argument("--query", default="", help='what to look for, such as "house, building"')
+    source.add_argument("--background", default="road, grass, tree, water", help="what else the images show")
+    source.add_argument("--model", default="", help="other weights: a name on the hub, or a folder")
+    source.add_argument(
+        "--masks", default="", help="another tool's: a COCO file, or a folder of label images"
+    )
+    rule = parser.add_argument_group("the rule (default: the one that suits the source)")
+    rule.add_argument("--rule", default="", help="pixel, instance, mixed, feature or distance")
+    rule.add_argument("--threshold", type=float, help="an IoU for instance and mixed, and otherwise degrees")
+
+
+def run(flags: argparse.Namespace) -> int:
+    from cdjax.data.settings import DataSettings
+    from cdjax.labeling.priors.making import Recipe, make_priors
+    from cdjax.labeling.priors.scoring import score_priors
+    from cdjax.runtime import progress
+
+    settings, out = source_settings(flags), flags.out.expanduser()
+    recipe = Recipe(**{field.name: getattr(flags, field.name) for field in dataclasses.fields(Recipe)})
+    count, marks_change = make_priors(settings, recipe, out)
+    advice = f"Train on them with --config.data.priors={out}"
+    doubt = "Warning: They mark no change, so only region_snapping can use them. Try a lower --threshold."
+    progress.say(f"{out} has the priors of {count:,} pairs. {advice if marks_change else doubt}")
+    if flags.score:
+        print(json.dumps(score_priors(DataSettings(**vars(settings)), out, flags.score)))
+    return 0

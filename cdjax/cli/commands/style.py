@@ -1,0 +1,43 @@
+"""Train the CUT generators with which SDFPNet redraws each date in the other's style."""
+
+import argparse
+import dataclasses
+from pathlib import Path
+
+from cdjax.cli.commands.output_flags import add_overwrite_flag
+from cdjax.cli.commands.source import add_source_flags, source_settings
+
+_NUMBERS = {
+    "steps": (20_000, "of each direction"),
+    "batch-size": (1, "over all devices"),
+    "crop-size": (256, "in pixels"),
+    "width": (64, "channels of a generator's first layer"),
+    "blocks": (9, "residual blocks of a generator"),
+    "seed": (0, "use that of the later training, so that both split the data alike"),
+}
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add_source_flags(parser)
+    parser.add_argument(
+        "--out", metavar="DIR", type=Path, required=True, help="the same command resumes in it"
+    )
+    add_overwrite_flag(parser)
+    for name, (default, meaning) in _NUMBERS.items():
+        parser.add_argument(
+            f"--{name}", metavar="N", type=int, default=default, help=f"{meaning} ({default})"
+        )
+
+
+def run(flags: argparse.Namespace) -> int:
+    from cdjax.data import roots
+    from cdjax.data.settings import DataSettings
+    from cdjax.training.style.run import StyleSettings, train_generators
+
+    source = dataclasses.replace(source_settings(flags), root=roots.resolve(flags.root))
+    data = DataSettings(**dataclasses.asdict(source), crop_size=flags.crop_size)
+    settings = StyleSettings(data, flags.steps, flags.batch_size, flags.width, flags.blocks, flags.seed)
+    train_generators(settings, flags.out, flags.overwrite)
+    print(f"Look at {flags.out / 'preview.png'}.")
+    print(f"Use them with --config.model.sdfpnet.style=cut --config.model.generators={flags.out}")
+    return 0

@@ -1,0 +1,48 @@
+"""Train a model, or resume its training."""
+
+import argparse
+from pathlib import Path
+
+from cdjax.cli.commands.configured import add_config_flags
+from cdjax.runtime.errors import require
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add_config_flags(parser)
+    parser.add_argument("--workdir", help="a folder or gs:// address for the run (default: runs/CONFIG)")
+    several = parser.add_argument_group("several hosts, outside Cloud TPU and Slurm")
+    several.add_argument("--coordinator", metavar="HOST:PORT", help="host 0, and a free port of it")
+    several.add_argument("--hosts", metavar="N", type=int, help="how many processes take part")
+    several.add_argument("--host-index", metavar="I", type=int, help="this one's number, from 0")
+
+
+def run(flags: argparse.Namespace) -> int:
+    from cdjax.api import load_config, train
+    from cdjax.runtime import hosts
+
+    config = load_config(flags.config, flags.overrides)
+    cluster = (flags.coordinator, flags.hosts, flags.host_index)
+    if cluster != (None,) * 3:
+        require(None not in cluster, "--coordinator, --hosts and --host-index go together. Give all three.")
+        hosts.join(hosts.Cluster(*cluster))
+    workdir = flags.workdir or str(Path("runs", Path(flags.config).stem))
+    results = train(config, workdir)
+    if hosts.is_lead() and not results["test"]:
+        print("No drawn test labels, so no score. `cdjax area --sample` measures a map's accuracy.")
+        print(f"Report: {workdir.rstrip('/')}/report.html")
+    elif hosts.is_lead():
+        scores = f"Test IoU {results['test']['iou']:.3f}, F1 {results['test']['f1']:.3f}"
+        caveat = " on synthetic scenes" if results["synthetic"] else ""
+        print(f"{scores}{caveat}, at threshold {results['threshold']:g}.")
+        if classes := results["test"].get("classes"):
+            each = ", ".join(f"{name} {its['iou']:.3f}" for name, its in classes.items())
+            print(f"That is of all marked pixels. IoU by class: {each}.")
+        if (parts := results.get("unlabeled_pairs")) and parts["helped"] is not None:
+            scores = (
+                "{without[val_iou]:.3f} on labels alone, and {with[val_iou]:.3f} after more steps".format(
+                    **parts
+                )
+            )
+            print(f"Val IoU {scores} with unlabelled pairs. The model of step {results['step']} is kept.")
+        print(f"Report: {workdir.rstrip('/')}/report.html")
+    return 0

@@ -1,0 +1,84 @@
+"""Gets a catalogue data set and a backbone's weights, and verifies both."""
+
+from pathlib import Path
+
+from cdjax.cli.download.archive import unpack
+from cdjax.data.discovery import catalogue
+from cdjax.data.discovery.folder import discover
+from cdjax.data.settings import SourceSettings
+from cdjax.models.network import Network
+from cdjax.models.weights import hub, pretrained
+from cdjax.runtime import progress
+from cdjax.runtime.errors import UserError
+from cdjax.runtime.files import replacing
+from cdjax.runtime.transfer import fetch
+
+
+def get_data(root: Path, mirror: str | None) -> None:
+    if root.is_file() or (root.is_dir() and any(root.iterdir())):
+        progress.say(f"{root} is already there. `cdjax check` examines it.")
+        return
+    entry = catalogue.find(str(root))
+    if entry is None:
+        names = ", ".join(entry.name for entry in catalogue.ENTRIES)
+        raise UserError(f"There is no data in {root}, and its name is none of the catalogue's: {names}.")
+    if entry.archive is None:
+        raise UserError(f"cdjax knows no address for {entry.name}. {entry.how_to_get(root)}")
+    archive = root.parent / f"{entry.folder}.zip"
+    if not archive.exists():
+        _fetch_any(
+            [_address(url, archive, mirror) for url in (entry.archive, *entry.other_archives)], archive
+        )
+    with replacing(root) as scratch:
+        scratch.mkdir()
+        unpack(archive, scratch)
+        # No checksum is published, so the counts are what can be verified.
+        layout = discover(scratch, SourceSettings(str(scratch)))
+        counts = {split: sum(pair.labeled for pair in pairs) for split, pairs in layout.splits.items()}
+        if mismatch := entry.mismatch(counts):
+            raise UserError(f"{mismatch} Delete {archive} and try again, or unpack it to {root} yourself.")
+    progress.say(
+        f"{entry.name} is in {root}, and {archive.name} can go. Cite {entry.citation}. Terms: {entry.terms}."
+    )
+    if not layout.subsets:
+        progress.say(
+            "This copy has no lists of splits. For those of the published figures, copy "
+            f"remote-sensing/splits from github.com/LiheYoung/UniMatch-V2 to {root / 'splits'}."
+        )
+
+
+def _fetch_any(urls: list[str], path: Path) -> None:
+    """Each source has a partial file of its own, since their bytes differ."""
+    failures = []
+    for number, url in enumerate(dict.fromkeys(urls)):
+        try:
+            return fetch(url, path, attempt=f".{number}" if number else "")
+        except UserError as error:
+            failures.append(str(error))
+    raise UserError("\n".join(failures))
+
+
+def get_weights(network: Network, wanted: str, mirror: str | None) -> None:
+    if not pretrained.is_backbone(network, wanted):
+        return
+    source, name = pretrained.source_of(network), pretrained.hub_name(network, wanted)
+    url = source.url if wanted == "imagenet" and not source.path.exists() else None
+    if name and mirror and not url and not hub.cached(name):  # A mirror has the publishers' files first.
+        fetch(_address("", hub.path(name), mirror), hub.path(name))
+    elif name and (not mirror or hub.cached(name)):
+        try:
+            hub.get(name)
+            url = None
+        except UserError as error:
+            if not url:
+                raise
+            progress.say(f"{error} Trying the publisher instead.")
+    if url:
+        fetch(_address(url, source.path, mirror), source.path)
+    path = pretrained.locate(network, wanted)
+    pretrained.read_backbone(network, path, bands=3)
+    progress.say(f"The weights of {network.backbone_name} are in {path}.")
+
+
+def _address(url: str, path: Path, mirror: str | None) -> str:
+    return f"{mirror.rstrip('/')}/{path.name}" if mirror else url

@@ -1,0 +1,165 @@
+"""The page of `cdjax view`: a finished map, or the sample points that measure one."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cdjax.cli.page import pictures
+from cdjax.cli.page.subject import Subject, choices
+from cdjax.data.checks.summary import examine
+from cdjax.data.discovery.named import is_folder_of_images, namesakes, pair_folders
+from cdjax.data.settings import SourceSettings
+from cdjax.evaluation.areas import points
+from cdjax.evaluation.areas.maps import ChangeMap
+from cdjax.evaluation.areas.values import NotAMask, Stated
+from cdjax.imagery.bands import Bands
+from cdjax.imagery.classes import ChangeClass, Classes
+from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.pairs import Window
+from cdjax.imagery.pictures import CHANGE_COLOR
+from cdjax.imagery.readers import polygons, products
+from cdjax.imagery.readers.images import open_image
+from cdjax.imagery.readers.provenance import is_own_map
+from cdjax.imagery.writers.rasters import class_colors
+from cdjax.labeling.active_learning.session import Question
+from cdjax.runtime import progress
+from cdjax.runtime.errors import UserError, require
+
+
+def open_pairs(before: Path, after: Path, settings: SourceSettings) -> tuple[dict[str, FilePair], Bands]:
+    """Of two images or two folders. A sample of the first pair sets the contrast."""
+    for path in (before, after):
+        require(path.exists() or products.is_pattern(path), f"There is no image {path}. Check the path.")
+    found = pair_folders(before, after) if is_folder_of_images(before) else {after.name: (before, after)}
+    pairs = {
+        name: FilePair(scene=name, labeled=False, before=one, after=other, options=settings.read_options())
+        for name, (one, other) in found.items()
+    }
+    first = next(iter(pairs.values()))
+    summary = examine(
+        {"train": list(map(first.cut, Window(0, 0, *first.header()[:2]).spread(256, 4)))}, settings
+    )
+    summary.require_readable()
+    return pairs, summary.bands()
+
+
+class Viewing(Subject):
+    def __init__(
+        self, pairs: dict[str, FilePair], bands: Bands, path: Path, stated: Stated | None = None
+    ) -> None:
+        require(
+            path.is_dir() or len(pairs) == 1,
+            f"{path} is no folder. With folders of images, name one of maps.",
+        )
+        self._maps = namesakes(list(pairs.values()), path) if path.is_dir() else dict.fromkeys(pairs, path)
+        self._decoding = functools.cache(lambda name: _decoding(ChangeMap(self._maps[name], stated)))
+        first = next(iter(pairs))
+        names = list(mask.legend.names.values())[1:] if (mask := self._decoding(first)[0]) else ["change"]
+        colors = class_colors(Classes(tuple(ChangeClass(name, ("",)) for name in names)))
+        super().__init__(path.name, pairs, bands, dict(zip(names, colors, strict=True)))
+        self._squares = pictures.pyramid(self._read, self.size)
+        self._read(first, Window(0, 0, 1, 1))  # A map of other ground is refused now.
+
+    def _read(self, pair: str, window: Window) -> pictures.Layers:
+        """Draws a mask's classes in their colours, and a probability as opacity."""
+        with (
+            open_image(self.pairs[pair].before) as (before, _),
+            open_image(self._maps[pair], before) as (image, _),
+        ):
+            pixels, valid = image.read_numbers(window)
+        mask, top = self._decoding(pair)
+        if mask:
+            palette = np.zeros((256, 4), np.uint8)
+            for number, name in enumerate(list(mask.legend.names.values())[1:], 1):
+                palette[number] = *self.legend.get(name, CHANGE_COLOR), 255
+            return palette[mask.label(pixels, valid)][None]
+        values = np.nan_to_num(pixels.max(-1)) * (True if valid is None else valid)
+        picture = np.empty((*values.shape, 4), np.uint8)
+        picture[..., :3], picture[..., 3] = CHANGE_COLOR, 255.0 * np.clip(values / top, 0, 1)
+        return picture[None]
+
+    def overlay(self, pair: str, level: int, row: int, column: int) -> np.ndarray | None:
+        return None if (layers := self._squares(pair, level, row, column)) is None else layers[0]
+
+
+def _decoding(mapped: ChangeMap) -> tuple[ChangeMap | None, float]:
+    """Returns the map if it is a mask, or else the value that stands for a probability of 1."""
+    try:
+        progress.say(*mapped.legend.findings)
+    except NotAMask:
+        largest = 1 if is_own_map(mapped.path) else mapped.largest()
+        return None, next((top for top in (1, 100, 255) if largest <= top), largest)
+    except UserError:  # Where the values are in doubt, the legend lists them all and claims nothing.
+        return ChangeMap(mapped.path, Stated(tuple(mapped.found - {0}))), 1
+    return mapped, 1
+
+
+class Checking(Subject):
+    """Asks about sample points. It hides the map, which would sway the answers.
+
+    The file is read anew for each request, since a GIS or `cdjax area` may change it meanwhile.
+    """
+
+    def __init__(
+        self, pairs: dict[str, FilePair], bands: Bands, path: Path, file: str, stated: Stated | None = None
+    ) -> None:
+        require(len(pairs) == 1, "--points are of one map. Give two images, and not folders.")
+        ((self._name, pair),), self._mapped = pairs.items(), ChangeMap(path, stated)
+        self._layer, self._grid = polygons.only_layer(file, "--points"), pair.grid()
+        require(
+            self._grid.is_placed,
+            f"{pair.before} is not georeferenced, so --points have no place on it. Use GeoTIFFs.",
+        )
+        self._given: list[tuple[str, str]] = []
+        """The stamp and the answer of each point that was answered on this page."""
+        self._open_points()
+        (ground, _), *marked = ((str(value), name) for value, name in self._mapped.legend.names.items())
+        self._choices = choices(dict(marked), ground, points.UNSURE)
+        progress.say(*self._mapped.legend.findings)
+        super().__init__(self._layer.path.name, pairs, bands, {})
+
+    def _open_points(self) -> tuple[points.Points, dict[int, Question]]:
+        """Returns the file's points, and by its row the question of each that is unanswered."""
+        found = points.read_own(self._layer, self._mapped)
+        left = [rows[0] for rows in found.copies() if not any(found.answers[row] for row in rows)]
+        require(
+            np.isfinite(found.places).all(), f"Points of {self._layer} lie off the map. Give their own map."
+        )
+        pixels = np.floor(self._mapped.grid.located_in(self._grid, found.places)).astype(int).tolist()
+        return found, {row: Question(self._name, pixels[row][1], pixels[row][0], 1) for row in left}
+
+    def state(self) -> dict[str, Any]:
+        found, left = self._open_points()
+        total = len(found.copies())
+        return super().state() | {
+            "question": next(iter(left.values()))._asdict() if left else None,
+            "choices": self._choices,
+            "progress": f"Points: {total - len(left)} of {total}",
+        }
+
+    def answer(self, question: Question, answer: str) -> None:
+        require(
+            answer in [each["answer"] for each in self._choices], f"'{answer}' is no choice. Reload the page."
+        )
+        found, left = self._open_points()
+        rows = [row for row, each in left.items() if each == question]
+        require(
+            rows, f"That point of {self._layer} is gone or answered, so nothing was saved. Reload the page."
+        )
+        points.write_answer(self._layer, rows[0], answer, found.stamps[rows[0]])
+        self._given.append((found.stamps[rows[0]], answer))
+
+    def undo(self) -> None:
+        """Takes back this page's last answer, unless it has been changed elsewhere."""
+        if not self._given:
+            return
+        found = points.read_own(self._layer, self._mapped)
+        for row, cells in enumerate(zip(found.stamps, found.answers, strict=True)):
+            if cells == self._given[-1]:
+                points.write_answer(self._layer, row, None, cells[0])
+        self._given.pop()
+
+    def overlay(self, pair: str, level: int, row: int, column: int) -> None:
+        return None

@@ -1,0 +1,187 @@
+"""Reads finished runs, and sorts them by what may be averaged and what may be compared."""
+
+import collections
+import hashlib
+import json
+from pathlib import Path, PurePath
+from typing import Any, NamedTuple
+
+from flax import traverse_util
+
+from cdjax.cli.sweeps.comparison import Comparison, Row, Section
+from cdjax.runtime import progress
+from cdjax.runtime.errors import UserError, first_line, require
+from cdjax.runtime.files import read_json, require_version
+from cdjax.training import workdir
+
+FORMAT_VERSION = 1
+PLAN = "sweep.json"
+PLANNED = "planned.json"
+"""In a cell's workdir, the config that the experiment itself gives it."""
+
+_SHARE = "data.labeled_fraction"
+_NO_PART_OF_A_RECIPE = {
+    "format_version",
+    "seed",
+    "data.split_seed",
+    _SHARE,
+    *workdir.CANNOT_CHANGE_THE_RESULT,
+}
+
+
+class Run(NamedTuple):
+    config: dict[str, Any]
+    """With dotted keys."""
+    results: dict[str, Any]
+    held_out: str
+    """Stands for the names of its val and test pairs."""
+    overridden: frozenset[str] = frozenset()
+    """The keys in which it departs from its experiment."""
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """What runs must share to be averaged."""
+        keys = {key: value for key, value in self.config.items() if key not in _NO_PART_OF_A_RECIPE}
+        return keys | {"train.precision": self.results.get("precision", "float32")}
+
+    @property
+    def protocol(self) -> str:
+        """What runs must share to stand in one table."""
+        pairs, tiles = self.results["pairs"], self.results["tiles"]
+        by = self.results["threshold_chosen_by"]
+        threshold = (
+            f"threshold {self.results['threshold']:g}" if by == "config" else "threshold chosen on val"
+        )
+        return (
+            f"{pairs['val']} val and {pairs['test']} test pairs{self.held_out}; tiles of {tiles['size']} px; "
+            f"step of the {self.results['step_chosen_by']}; {threshold}"
+        )
+
+
+def read_comparison(path: Path, metrics: list[str]) -> Comparison:
+    """Of a sweep, any folder of runs, or a file with a run's `config` and `results` on each line."""
+    if (path / PLAN).is_file():
+        plan = read_json(path / PLAN, FORMAT_VERSION)
+        return Comparison(plan["title"], metrics or plan["metrics"], _of_sweep(path, plan))
+    runs = _read_lines(path) if path.is_file() else _read_folders(sorted(path.rglob("results.json")))
+    require(runs, f"{path} holds no finished run. Name a sweep's workdir, or a folder of workdirs.")
+    return Comparison(path.resolve().stem, metrics or ["iou"], _of_any_runs(runs))
+
+
+def _read_folders(finished: list[Path]) -> list[Run]:
+    runs = []
+    for folder in (workdir.Workdir(path.parent) for path in finished):
+        try:
+            config, results, splits = (
+                folder.read(f"{name}.json") for name in ("config", "results", "splits")
+            )
+        except UserError as error:
+            progress.say(f"Left out: {error}")
+            continue
+        if not results["test"]:
+            progress.say(f"Left out: {folder} has no test split.")
+            continue
+        names = json.dumps([sorted(splits["val"]), sorted(splits["test"])]).encode()
+        runs.append(Run(_dotted(config), results, f" (split {hashlib.sha256(names).hexdigest()[:6]})"))
+    return runs
+
+
+def _read_lines(path: Path) -> list[Run]:
+    try:
+        lines = [
+            json.loads(line) for line in path.read_text(encoding="utf-8-sig").splitlines() if line.strip()
+        ]
+        for line in lines:
+            require_version(path, line["results"]["format_version"], workdir.FORMAT_VERSION)
+        return [
+            Run(_dotted(line["config"]), line["results"], "") for line in lines if line["results"]["test"]
+        ]
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise UserError(f"{path} is no list of runs ({first_line(error)}). Name a folder of runs.") from None
+
+
+def _dotted(config: dict[str, Any]) -> dict[str, Any]:
+    return traverse_util.flatten_dict(config, sep=".")
+
+
+def _of_sweep(folder: Path, plan: dict[str, Any]) -> list[Section]:
+    sections = []
+    for data in plan["data"]:
+        named = [
+            (cell["row"], _with_overrides(run, folder / cell["folder"]))
+            for cell in plan["cells"]
+            if cell["data"] == data
+            for run in _read_folders(list((folder / cell["folder"]).glob("results.json")))
+        ]
+        for protocol, its in _by_protocol(named).items() or [("", [])]:
+            rows = []
+            for name, row in plan["rows"].items():
+                own = [run for its_name, run in its if its_name == name]
+                facts = row["published"].get(data, {}), row["source"] or plan["source"], row["quoted"]
+                shares = [row["share"]] if row["share"] else plan["shares"]
+                rows += [
+                    Row(f"{name}{suffix}", _by_share(runs), shares, len(plan["seeds"]), *facts)
+                    for suffix, runs in _by_recipe(own).items() or [("", [])]
+                ]
+            sections.append(Section(data, protocol, rows))
+    return sections
+
+
+def _with_overrides(run: Run, folder: Path) -> Run:
+    if not (folder / PLANNED).is_file():
+        progress.say(f"{folder} may have had overrides. Run its `cdjax sweep` again to have them named.")
+        return run
+    planned = _dotted(read_json(folder / PLANNED, FORMAT_VERSION))
+    keys = (planned.keys() & run.config.keys()) - {"format_version", *workdir.CANNOT_CHANGE_THE_RESULT}
+    return run._replace(overridden=frozenset(key for key in keys if planned[key] != run.config[key]))
+
+
+def _of_any_runs(runs: list[Run]) -> list[Section]:
+    sections = []
+    for root in dict.fromkeys(run.config["data.root"] for run in runs):
+        named = [(_name(run, runs), run) for run in runs if run.config["data.root"] == root]
+        for protocol, its in _by_protocol(named).items():
+            rows = [
+                Row(f"{name}{suffix}", _by_share(same), sorted(_by_share(same)))
+                for name in sorted({name for name, _ in its})
+                for suffix, same in _by_recipe([run for its_name, run in its if its_name == name]).items()
+            ]
+            sections.append(Section(PurePath(root).name, protocol, rows))
+    return sections
+
+
+def _name(run: Run, runs: list[Run]) -> str:
+    """Its method, and its network where that varies."""
+    varies = len({each.results["network"] for each in runs}) > 1
+    return f"{run.results['network']}, " * varies + run.results["method"]
+
+
+def _by_protocol(named: list[tuple[str, Run]]) -> dict[str, list[tuple[str, Run]]]:
+    groups = collections.defaultdict(list)
+    for name, run in named:
+        groups[run.protocol].append((name, run))
+    return groups
+
+
+def _by_recipe(runs: list[Run]) -> dict[str, list[Run]]:
+    """Groups runs under the words that name their overrides and tell their recipes apart.
+
+    A key that a run lacks is of a later release.
+    """
+    keys = {key for run in runs for key in run.recipe}
+    differing = {key for key in keys if len({repr(run.recipe[key]) for run in runs if key in run.recipe}) > 1}
+    groups = collections.defaultdict(list)
+    for run in runs:
+        values = run.config | run.recipe
+        groups["".join(f", {key}={values.get(key)}" for key in sorted(differing | run.overridden))].append(
+            run
+        )
+    return groups
+
+
+def _by_share(runs: list[Run]) -> dict[float, list[dict[str, Any]]]:
+    """A seed counts once, however many copies of its run there are."""
+    shares: dict[float, dict[int, Any]] = collections.defaultdict(dict)
+    for run in runs:
+        shares[run.config[_SHARE]][run.config["seed"]] = run.results
+    return {share: list(by_seed.values()) for share, by_seed in shares.items()}

@@ -1,0 +1,106 @@
+"""Runs an experiment's cells one after the other."""
+
+import dataclasses
+import functools
+import traceback
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+
+from cdjax.cli.sweeps.experiment import Cell, Experiment
+from cdjax.cli.sweeps.records import FORMAT_VERSION, PLAN, PLANNED
+from cdjax.config.resuming import resumed
+from cdjax.config.schema import chosen_values, to_settings
+from cdjax.data import roots, synthetic
+from cdjax.models.weights import pretrained
+from cdjax.runtime import hosts, progress
+from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.files import read_json, write_json
+from cdjax.training.run import run
+from cdjax.training.settings import Settings
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep:
+    experiment: Experiment
+    folder: Path
+    overrides: dict[str, str]
+
+    def settings(self, cell: Cell) -> Settings:
+        try:
+            return to_settings(self.experiment.config_of(cell, self.overrides))
+        except UserError as error:
+            raise UserError(f"In the cell {cell.folder}: {error}") from None
+
+    def status(self, cell: Cell) -> str:
+        files = {"finished": "results.json", "begun": "config.json"}
+        return next(
+            (word for word, name in files.items() if (self.folder / cell.folder / name).exists()), "to do"
+        )
+
+    def missing(self, cells: list[Cell]) -> list[str]:
+        """What the unfinished ones lack."""
+        wanted = (self.settings(cell) for cell in cells if self.status(cell) != "finished")
+        return list(dict.fromkeys(line for settings in wanted for line in _missing(settings)))
+
+    def run(self, cells: list[Cell]) -> dict[Cell, str]:
+        """Returns the cells that failed, each with its reason."""
+        planned, failures = {cell: self.settings(cell) for cell in cells}, {}
+        hosts.join()
+        hosts.by_lead(self._record)
+        for number, (cell, settings) in enumerate(planned.items(), 1):
+            progress.say(f"Cell {number} of {len(cells)}: {cell.folder}")
+            try:
+                hosts.by_lead(functools.partial(self._record_cell, cell))
+                run(settings, str(self.folder / cell.folder), resumed)
+            except Exception as error:
+                failures[cell] = str(error) if isinstance(error, UserError) else repr(error)
+                progress.say(f"Failed: {error if isinstance(error, UserError) else traceback.format_exc()}")
+        return failures
+
+    def _record_cell(self, cell: Cell) -> None:
+        """Saves the cell's config without overrides, so that the table can name those."""
+        config = self.experiment.config_of(cell, {})
+        try:
+            values = to_settings(config).record
+        except UserError:  # The experiment leaves a key to the overrides.
+            values = chosen_values(config)
+        write_json(self.folder / cell.folder / PLANNED, {"format_version": FORMAT_VERSION, **values})
+
+    def _record(self) -> None:
+        """All cells, whichever this process runs, so that the table can show those that are missing."""
+        plan = dataclasses.asdict(self.experiment)
+        plan["cells"] = [{**cell._asdict(), "folder": cell.folder} for cell in self.experiment.cells()]
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise UserError(
+                f"Cannot use {self.folder}: {error.strerror}. Choose another --workdir."
+            ) from None
+        with filelock.FileLock(self.folder / ".lock"):  # Shards start at the same moment.
+            title = (
+                read_json(self.folder / PLAN, FORMAT_VERSION)["title"]
+                if (self.folder / PLAN).exists()
+                else None
+            )
+            require(
+                title in (None, self.experiment.title),
+                f"{self.folder} holds the experiment '{title}'. Choose another --workdir.",
+            )
+            write_json(self.folder / PLAN, {"format_version": FORMAT_VERSION, **plan})
+
+
+def _missing(settings: Settings) -> Iterator[str]:
+    root = settings.data.root
+    if root != synthetic.ROOT and "://" not in root and not Path(root).exists():
+        yield str(roots.absent(root))
+    wanted = settings.network, settings.pretrained
+    if pretrained.is_backbone(*wanted) and not pretrained.comes_on_first_use(*wanted):
+        try:
+            pretrained.locate(*wanted)
+        except UserError as error:
+            yield str(error)
+    for command, folder in {"priors": settings.data.priors, "style": settings.generators}.items():
+        if folder and not Path(folder).is_dir():
+            yield f"There is no folder {folder}. Make it with `cdjax {command} {root} --out={folder}`."
