@@ -24,7 +24,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax.cli.sweeps import formats as formats
+    from cdjax.cli.sweeps import formats
     from cdjax.cli.sweeps.comparison import require_metrics
     from cdjax.cli.sweeps.records import read_comparison
     from cdjax.evaluation.reports.tables import write_csv

@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from cdjax.imagery.pairs import DifferentSizes
-from cdjax.imagery.readers import arrays, plain, products, quality, raster, sensors
-from cdjax.imagery.readers import pixel_sizes as areas
+from cdjax.imagery.readers import arrays, pixel_sizes, plain, products, quality, raster, sensors
 from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.masked import NOT_MASKED, Masked
@@ -68,7 +67,7 @@ def open_image(
             image.quality_bands = finest.quality_bands
         named = product.id if product else sensors.identify(finest.path.name)
         image.metadata = metadata._replace(
-            pixel_size=areas.pixel_size(grid), sensor=named.sensor, level=named.level
+            pixel_size=pixel_sizes.pixel_size(grid), sensor=named.sensor, level=named.level
         )
         if onto and image.grid.whole != onto.grid.whole:
             if isinstance(source, np.ndarray):

@@ -24,8 +24,7 @@ from cdjax.imagery.readers.polygons import Layer
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.sources import checked_input
 from cdjax.labeling.embedding import Embedding
-from cdjax.labeling.suggestions import cells, covering
-from cdjax.labeling.suggestions import writing as outputs
+from cdjax.labeling.suggestions import cells, covering, writing
 from cdjax.labeling.suggestions.writing import Suggestion
 from cdjax.runtime import devices, progress
 from cdjax.runtime.errors import require
@@ -61,7 +60,7 @@ def suggest(
         f"{layout.root} has nothing unlabelled outside val and test. Add pairs, or an `inspected` layer.",
     )
     require(count <= left, f"--count is {count}, and only {left:,} tiles are left to label. Ask for no more.")
-    outputs.require_possible(out, tiles, _inputs(layout, out), overwrite)
+    writing.require_possible(out, tiles, _inputs(layout, out), overwrite)
     bands, sizes = summary.bands(), [summary.extents["train"][tile.name][:2] for tile in tiles]
     fit, zoom = _model_input(model.predictor.bands, bands, tiles, settings) if model else (None, 1.0)
 
@@ -82,7 +81,7 @@ def suggest(
     )
     chosen = covering.cover(kinds, np.flatnonzero(is_labeled).tolist(), free, count - len(held_out))
     splits = dict.fromkeys(chosen, "train") | held_out
-    outputs.write(
+    writing.write(
         out,
         layout.root,
         [(tiles[index], split) for index, split in splits.items()],
