@@ -134,12 +134,15 @@ class Places:
     def _by_digest(self) -> dict[object, list[str]]:
         return _grouped(self._scenes, _digests(list(self._scenes.values())))
 
-    def for_training(self, splits: Splits, findings: list[Finding]) -> tuple[list[Answer], list[FilePair]]:
+    def for_training(
+        self, splits: Splits, findings: list[Finding], repeats: Iterable[Pair] = ()
+    ) -> tuple[list[Answer], list[FilePair]]:
         """Returns the answers that training learns, and the tiles that their map may label.
 
         Both are empty if they would teach nothing, which is refused unless there are drawn labels.
+        `repeats` are pairs that share an image with val or test, which would leak through their answers.
         """
-        held_out, drawn = Ground([*splits.val, *splits.test]), Ground(splits.labeled)
+        held_out, drawn = Ground([*splits.val, *splits.test, *repeats]), Ground(splits.labeled)
         stored, warnings = self.read()
         findings += warnings
         given = [each for each in stored if not held_out.holds(*each[:3])]

@@ -14,9 +14,7 @@ from cdjax.runtime.findings import Finding
 def with_answers(dataset: Dataset, layout: Layout, settings: SourceSettings) -> Dataset:
     """Adds the probe's map of the ground that has no drawn label. Answers in val and test are unused."""
     places, findings = Places(layout, settings), list[Finding]()
-    # Pairs that repeat an image of val or test are held out too, or they would leak through the answers.
-    splits = dataset.splits._replace(test=[*dataset.splits.test, *dataset.left_out])
-    given, free = places.for_training(splits, findings)
+    given, free = places.for_training(dataset.splits, findings, dataset.left_out)
     progress.say(*findings)
     if not given:
         return dataset
