@@ -1,11 +1,8 @@
 """The one place where two dates are reconciled: in position, bands, units and nodata."""
 
 import contextlib
-import dataclasses
-import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from rasterio import Affine
@@ -13,79 +10,16 @@ from rasterio import Affine
 from cdjax.imagery import nodata, units
 from cdjax.imagery.aoi import area_of_interest
 from cdjax.imagery.metadata import Metadata, are_of_two_sensors, conversion
+from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.pairs import Image, Raw, Valid, Window, both_valid
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.images import open_image
-from cdjax.imagery.readers.polygons import Layer
-from cdjax.runtime.errors import UserError, require, unknown
+from cdjax.runtime.errors import require
 from cdjax.runtime.findings import Finding
 
-DOUBTS = (
-    *("swapped_dates", "levels_differ", "offset", "amplitude", "colors_disagree"),
-    *("class_column", "doubtful_label", "many_dates", "by_products", "unused_label", "two_worksheets"),
-    *("odd_values", "mostly_change", "repeats"),
-)
-"""The codes of findings for which a pair or a data set is refused, unless the user accepts them."""
 TOLERATED_RESOLUTION, _MOST_ENLARGED = 1.5, 4
 """How many times larger or smaller than a model's pixels may be, and how far they are enlarged unasked."""
-
-
-@dataclasses.dataclass(frozen=True)
-class ReadOptions:
-    """How images are read. Most are keys of `data`, and flags of `predict`."""
-
-    nodata: float | None = None
-    keep_clouds: bool = False
-    before_scale: float | None = None
-    after_scale: float | None = None
-    align: bool | None = None
-    """None removes a clear shift, True any that is found, and False none."""
-    bands: tuple[int, ...] = ()
-    """Of the earlier date. Where given, the later one need have no others."""
-    pixel_size: float | None = None
-    """The model's, in metres."""
-    resample: bool | None = None
-    """None resamples pixels of a clearly other size, True any, and False none."""
-    keep_collars: bool = False
-    accept: str = ""
-    """Those of `DOUBTS` that are no reason to refuse a pair, with commas, or "all"."""
-    before_offset: float = 0
-    after_offset: float = 0
-    like: Metadata | None = None
-    """The bands and units of a data set's first pair, which the others are brought to."""
-    aoi: Layer | None = None
-    """Outside its polygons there is no data."""
-
-    def __post_init__(self) -> None:
-        for scale in (self.before_scale, self.after_scale):
-            require(
-                scale is None or 0 < scale < math.inf, f"A date's scale is {scale}. Give a factor above 0."
-            )
-        require(
-            math.isfinite(self.before_offset + self.after_offset), "A date's offset is no number. Give one."
-        )
-        for code in self.accept.replace(",", " ").split():
-            if code not in (*DOUBTS, "all"):
-                raise unknown("doubt to accept", code, (*DOUBTS, "all"))
-
-    @classmethod
-    def among(cls, values: Mapping[str, Any]) -> dict[str, Any]:
-        """Those of the values that are options of reading."""
-        return {field.name: values[field.name] for field in dataclasses.fields(cls) if field.name in values}
-
-    def accepts(self, code: str) -> bool:
-        return bool({code, "all"} & set(self.accept.replace(",", " ").split()))
-
-    def judged(self, notes: Sequence[Finding], name: str) -> list[Finding]:
-        """Refuses the pair of that name for a doubt that is not accepted."""
-        for code, cause, remedy, _, severity in notes:
-            if severity == "error" and (code == "decibels" or not self.accepts(code)):
-                raise UserError(f"In {name}: {cause} {remedy}", code)
-            if code in DOUBTS and severity == "warning" and not self.accepts(code):
-                anyway = f"To go on as it is, say --accept={code}."
-                raise UserError(f"In {name}: {cause} {remedy} {anyway}", code)
-        return [note for note in notes if note.severity != "error"]
 
 
 class Dates:

@@ -10,9 +10,10 @@ from cdjax.imagery import units
 from cdjax.imagery.alignment import Shift, labels_fit_unmoved
 from cdjax.imagery.cache import remembered
 from cdjax.imagery.corrections import Corrections, find_corrections
-from cdjax.imagery.dates import DOUBTS, Dates, ReadOptions, open_dates
+from cdjax.imagery.dates import Dates, open_dates
 from cdjax.imagery.labels import ClassMaps, LabelOptions, Source, read_labels
 from cdjax.imagery.metadata import Metadata
+from cdjax.imagery.options import DOUBTS, ReadOptions
 from cdjax.imagery.pairs import Header, Image, Mask, Pair, Raw, Window
 from cdjax.imagery.readers import polygons, position, products, quality, vrt
 from cdjax.imagery.readers.grid import Grid

@@ -6,7 +6,7 @@ import pytest
 import scipy.ndimage
 
 from cdjax.imagery.collars import find_collar
-from cdjax.imagery.dates import ReadOptions
+from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers import remapping
 from cdjax.imagery.readers.arrays import ArrayImage
