@@ -1,22 +1,24 @@
-"""A pair on disk, and a pair in memory."""
+"""Defines a pair of dates, the windows that are read from it, and the arrays that reading returns."""
 
 import dataclasses
+import itertools
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Num, UInt8
 
+from cdjax.imagery.label_values import CHANGED as CHANGED
+from cdjax.imagery.label_values import IGNORED, UNCHANGED
 from cdjax.imagery.metadata import Metadata
 from cdjax.runtime.errors import UserError
 from cdjax.runtime.findings import Finding
 
-UNCHANGED, CHANGED, IGNORED = 0, 1, 255
-
 Image = Num[np.ndarray, "height width bands"]
 Label = UInt8[np.ndarray, "height width"]
-"""With classes of change, their numbers from 1 stand in place of `CHANGED`."""
+"""A pixel is `UNCHANGED`, `IGNORED`, or else `CHANGED` or the number of its class, counted from 1."""
 Valid = Bool[np.ndarray, "height width"] | None
-"""Where there is data. None means everywhere."""
+"""It is True where a pixel has data. None means that all have."""
 
 
 class DifferentSizes(UserError):
@@ -34,13 +36,11 @@ class Window(NamedTuple):
         return slice(self.top, self.top + self.height), slice(self.left, self.left + self.width)
 
     def overlaps(self, other: "Window") -> bool:
-        return all(
-            one.start < its.stop and its.start < one.stop
-            for one, its in zip(self.slices, other.slices, strict=True)
-        )
+        axes = zip(self.slices, other.slices, strict=True)
+        return all(one.start < its.stop and its.start < one.stop for one, its in axes)
 
     def intersection(self, other: "Window") -> "Window":
-        """Returns the part that it shares with a window that it overlaps."""
+        """Returns the part that both share. They must overlap."""
         top, left = max(self.top, other.top), max(self.left, other.left)
         bottom = min(self.top + self.height, other.top + other.height)
         return Window(top, left, bottom - top, min(self.left + self.width, other.left + other.width) - left)
@@ -49,12 +49,11 @@ class Window(NamedTuple):
         return self._replace(top=self.top - other.top, left=self.left - other.left)
 
     def grown(self, margin: int) -> "Window":
-        return Window(
-            self.top - margin, self.left - margin, self.height + 2 * margin, self.width + 2 * margin
-        )
+        top, left, height, width = self
+        return Window(top - margin, left - margin, height + 2 * margin, width + 2 * margin)
 
     def without(self, other: "Window") -> list["Window"]:
-        """Up to four windows that cover the rest of it."""
+        """Returns up to four windows that cover what `other` leaves of this one."""
         if not self.overlaps(other):
             return [self]
         (rows, columns), (its_rows, its_columns) = self.slices, other.slices
@@ -68,75 +67,82 @@ class Window(NamedTuple):
         return [part for part in parts if part.height > 0 and part.width > 0]
 
     def spread(self, size: int, most: int) -> list["Window"]:
-        """Up to `most` x `most` windows of that size or less, from edge to edge."""
+        """Returns up to `most` x `most` windows of `size` or less, evenly spaced from edge to edge."""
 
         def spans(start: int, length: int) -> list[tuple[int, int]]:
             count, side = min(-(-length // size), most), min(size, length)
-            return [
-                (start + offset, side) for offset in np.linspace(0, length - side, count, dtype=int).tolist()
-            ]
+            return [(start + each, side) for each in np.linspace(0, length - side, count, dtype=int).tolist()]
 
-        rows, columns = spans(self.top, self.height), spans(self.left, self.width)
-        return [Window(top, left, height, width) for top, height in rows for left, width in columns]
+        return self._divided(spans)
 
     def tiles(self, size: int, merge_remainder: bool = False) -> list["Window"]:
-        """Tiles that cover each pixel once. The last ones are short, or else take in what is left over."""
+        """Cuts it into tiles. The remainder makes short tiles or, with `merge_remainder`, long ones."""
 
         def spans(start: int, length: int) -> list[tuple[int, int]]:
             offsets = range(0, max(length - size + 1, 1) if merge_remainder else length, size)
             return [(start + each, length - each if each == offsets[-1] else size) for each in offsets]
 
-        return [
-            Window(top, left, height, width)
-            for top, height in spans(self.top, self.height)
-            for left, width in spans(self.left, self.width)
-        ]
+        return self._divided(spans)
+
+    def even_tiles(self, size: int) -> list["Window"]:
+        """Cuts it into tiles of nearly equal size, as near to `size` as a whole number of them allows."""
+
+        def spans(start: int, length: int) -> list[tuple[int, int]]:
+            edges = np.linspace(start, start + length, max(round(length / size), 1) + 1).round().astype(int)
+            return [(first, last - first) for first, last in itertools.pairwise(edges.tolist())]
+
+        return self._divided(spans)
+
+    def _divided(self, spans: Callable[[int, int], list[tuple[int, int]]]) -> list["Window"]:
+        """Returns windows row by row. `spans` divides an axis's start and length into those of its parts."""
+        rows, columns = spans(self.top, self.height), spans(self.left, self.width)
+        return [Window(top, left, height, width) for top, height in rows for left, width in columns]
 
 
 class Mask(NamedTuple):
-    """A label file's content, before anything is known of what its values mean."""
+    """A mask holds a label file's values, which an `Encoding` has yet to turn into a `Label`."""
 
     values: np.ndarray
     known: Valid = None
 
 
 class Raw(NamedTuple):
-    """A pair as its files have it, on the earlier date's grid."""
+    """A raw pair lies on the earlier date's grid, with all its bands and its mask not yet decoded."""
 
     before: Image
     after: Image
     valid: Valid
     mask: Mask | None
     notes: tuple[Finding, ...] = ()
-    """What reading assumed or changed."""
+    """They say what reading assumed or changed."""
 
 
 class Pixels(NamedTuple):
     before: Image
     after: Image
     label: Label
-    """For an unlabelled pair, `UNCHANGED` wherever the images are valid."""
+    """In an unlabelled pair it is `UNCHANGED` wherever the images have data."""
 
 
 class Header(NamedTuple):
-    """A pair's size and transparency, which can be told without reading its pixels."""
+    """A header holds what is known of a pair without reading its pixels."""
 
     height: int
     width: int
     has_alpha: tuple[bool, bool] = (False, False)
     warped: bool = False
-    """Whether the later date is resampled onto the earlier one's grid."""
+    """It is True if the later date is resampled onto the earlier one's grid."""
 
 
 @dataclasses.dataclass(frozen=True, slots=True, kw_only=True)
 class Pair:
-    """Two dates and perhaps a label, in files or in prepared records."""
+    """A pair is two dates and perhaps a label. Subclasses read it from files, arrays or records."""
 
     scene: str
     labeled: bool
-    """Unless this holds, the label is never opened."""
+    """If it is False, the label is never opened."""
     window: Window | None = None
-    """The part of the scene that is meant. None means all of it."""
+    """The pair is this part of the scene. None means all of it."""
 
     @property
     def name(self) -> str:
@@ -152,7 +158,7 @@ class Pair:
         raise NotImplementedError
 
     def describe(self) -> Metadata | None:
-        """The bands and units in which `read` gives both dates, where they are known."""
+        """Returns the bands and units in which `read` gives both dates, if they are known."""
         return None
 
     def scene_notes(self) -> list[Finding]:
@@ -163,7 +169,7 @@ class Pair:
         raise NotImplementedError
 
     def stamp(self) -> str:
-        """Text that changes whenever what `read` returns may have."""
+        """Returns a cache key, which changes whenever the result of `read` may change."""
         raise NotImplementedError
 
 
@@ -172,5 +178,5 @@ def both_valid(one: Valid, other: Valid) -> Valid:
 
 
 def is_marked(label: np.ndarray) -> np.ndarray:
-    """Where a label has change, or any of its classes."""
+    """Returns where a label has change, or any class."""
     return (label != UNCHANGED) & (label != IGNORED)
