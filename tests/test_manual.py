@@ -45,8 +45,9 @@ def test_every_command_parses_and_names_keys_that_exist():
         assert getattr(flags, "overrides", {}).keys() - {"KEY"} <= KEYS, command
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", sorted(REPOSITORY.glob("*.md")), ids=lambda page: page.name)
 def test_every_link_leads_somewhere(page):
+    """`make docs` checks the pages under docs/."""
     for path, anchor in re.findall(r"]\(([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
         assert target.is_file()
