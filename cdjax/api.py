@@ -1,4 +1,4 @@
-"""The functions that `import cdjax` offers."""
+"""Defines the functions that `import cdjax` offers."""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,7 +8,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from cdjax.config.loading import override, read_config
-from cdjax.config.resuming import resumed
+from cdjax.config.resuming import command_of, resumed
 from cdjax.config.schema import to_settings
 from cdjax.config.values import source_values
 from cdjax.data import arrays
@@ -30,12 +30,11 @@ from cdjax.runtime.findings import quoting_arguments
 from cdjax.training.inputs import each_batch
 from cdjax.training.log import Callback
 from cdjax.training.run import run
-from cdjax.training.settings import Settings
 
 
 @quoting_arguments
 def load_config(name: str | os.PathLike, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
-    """A shipped config by its name, or a config file, with dotted keys such as `train.steps` overridden."""
+    """Loads a shipped config by its name, or a config file, and overrides keys such as `train.steps`."""
     config = read_config(os.fspath(name))
     override(config, plain(overrides or {}))
     return config
@@ -58,16 +57,18 @@ def train(
         "callbacks is no list of functions. Give one, such as [print].",
     )
     root, in_memory = _source(data)
-    return run(_settings(config, root), os.fspath(workdir), resumed, in_memory, callbacks)
+    config = _loaded(config)
+    settings = to_settings(config, root)
+    return run(settings, command_of(config, settings), os.fspath(workdir), resumed, in_memory, callbacks)
 
 
 @quoting_arguments
 def batches(
     config: ConfigDict | str | os.PathLike, *, data: Arrays | str | os.PathLike | None = None
 ) -> Iterator[dict[str, Any]]:
-    """The augmented batches that `train` would learn from, one for each step."""
+    """Yields the augmented batches that `train` would learn from, one for each step."""
     root, in_memory = _source(data)
-    return each_batch(_settings(config, root), in_memory)
+    return each_batch(to_settings(_loaded(config), root), in_memory)
 
 
 @quoting_arguments
@@ -82,7 +83,7 @@ def evaluate(
     precision: str = "float32",
     overrides: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """What `cdjax evaluate` prints. `overrides` has the keys of `data` that say how to read."""
+    """Returns what `cdjax evaluate` prints. `overrides` has the keys of `data` that say how to read."""
     root, in_memory = _source(data)
     saved, labeled = evaluation.open_both(model, root, _keys(overrides), split, plain(threshold), in_memory)
     bands = band_numbers(bands) or parse_numbers("data.bands", _keys(overrides).get("bands", ""))
@@ -99,13 +100,13 @@ def _source(data: Arrays | str | os.PathLike | None) -> tuple[str, Arrays | None
     return arrays.ROOT, data
 
 
-def _settings(config: ConfigDict | str | os.PathLike, root: str) -> Settings:
-    return to_settings(config if isinstance(config, ConfigDict) else load_config(config), root)
+def _loaded(config: ConfigDict | str | os.PathLike) -> ConfigDict:
+    return config if isinstance(config, ConfigDict) else load_config(config)
 
 
 @quoting_arguments
 def load(path: str | os.PathLike, *others: str | os.PathLike) -> Detector:
-    """The model in a `model/` folder or a workdir, here or in a bucket. Several make an ensemble."""
+    """Loads the model in a `model/` folder or a workdir, here or in a bucket. Several make an ensemble."""
     devices.enable_compile_cache()
     return Detector(tuple(map(load_model, (path, *others))))
 
@@ -123,7 +124,7 @@ def suggest(
     overwrite: bool = False,
     overrides: Mapping[str, Any] | None = None,
 ) -> list[Suggestion]:
-    """The tiles most worth labelling, best first. `overrides` has the keys of `data` that say how to read."""
+    """Returns the tiles most worth labelling, best first. `overrides` has keys of `data`."""
     settings = SourceSettings(os.fspath(root), **_keys(overrides))
     paths = [Path(each).expanduser() for each in ([out] if isinstance(out, str | os.PathLike) else out)]
     count, tile_size, seed = whole("count", count), whole("tile_size", tile_size), whole("seed", seed)
@@ -136,5 +137,5 @@ def suggest(
 def questions(
     root: str | os.PathLike, *, seed: int = 0, overrides: Mapping[str, Any] | None = None
 ) -> Questions:
-    """The questions of `cdjax label` about a data folder. It carries on from the answers saved there."""
+    """Returns the questions of `cdjax label` about a data folder, going on from the answers saved there."""
     return Questions(SourceSettings(os.fspath(root), **_keys(overrides)), whole("seed", seed))

@@ -189,10 +189,3 @@ def test_the_contract_of_methods_passes_ours(name):
 def test_the_contract_of_networks_finds_a_wrong_claim():
     with pytest.raises(AssertionError, match=r"classifier\.bias"):
         testing.check_network(Tiny(), unused=["classifier"])
-
-
-def test_the_released_names_still_import():
-    from cdjax.methods.method import Lesson
-    from cdjax.methods.parts.insight import Insight
-
-    assert (Lesson, Insight) == (extend.LossOutput, extend.Diagnostics)

@@ -1,1 +1,1 @@
-"""The edge of the library, and the only part that reads a `ConfigDict`."""
+"""Turns a `ConfigDict` into typed settings. Nothing below this package reads one."""

@@ -1,22 +1,36 @@
 """Finds a config file, runs it, and applies overrides."""
 
 import functools
+import hashlib
 import runpy
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from flax import traverse_util
 from ml_collections import ConfigDict
 
-from cdjax.config.schema import chosen_values, is_optional
+from cdjax.config.schema import chosen_values, default_config, dotted, is_optional
 from cdjax.config.values import parse
-from cdjax.runtime import progress
 from cdjax.runtime.errors import UserError, require, unknown
 
 
+class Origin(NamedTuple):
+    """An origin says what a config was when it was loaded, so that the user's changes can be told from it."""
+
+    name: str
+    sha256: str
+    """This is the digest of a user's file. It is empty for a shipped config, which a release may change."""
+    values: dict[str, Any]
+    overridden: set[str]
+
+
+def origin_of(config: ConfigDict) -> Origin:
+    """Returns where a config came from. One that was not loaded counts as the defaults, edited."""
+    return vars(config).get("_origin") or Origin("", "", dotted(default_config().to_dict()), set())
+
+
 def shipped(folder: str, pattern: str) -> dict[str, Path]:
-    """Files by their bare names. A wheel has them within the package, and a checkout beside it."""
+    """Returns shipped files by their bare names. A wheel has them in the package, a checkout beside it."""
     package = Path(__file__).parents[1]
     home = package if (package / folder).is_dir() else package.parent
     return {path.stem: path for path in sorted((home / folder).glob(pattern))}
@@ -28,46 +42,42 @@ def shipped_configs() -> dict[str, Path]:
 
 def read_config(name_or_path: str) -> ConfigDict:
     """Runs a file's `get_config()`. A bare name means one of the shipped configs."""
-    path = Path(name_or_path)
+    path, known = Path(name_or_path), shipped_configs()
     if path.suffix != ".py":
-        if name_or_path not in shipped_configs():
-            raise unknown("config", name_or_path, shipped_configs())
-        path = shipped_configs()[name_or_path]
-    require(
-        path.is_file(), f"There is no config file {path}. These ship by name: {', '.join(shipped_configs())}."
-    )
+        if name_or_path not in known:
+            raise unknown("config", name_or_path, known)
+        path = known[name_or_path]
+    require(path.is_file(), f"There is no config file {path}. These ship by name: {', '.join(known)}.")
     try:
         config = runpy.run_path(str(path))["get_config"]()
     except (AttributeError, KeyError, TypeError, SyntaxError, NameError, ImportError) as error:
         raise UserError(f"{path} has no working get_config(): {' '.join(str(error).split())}") from error
     require(isinstance(config, ConfigDict), f"get_config() in {path} must return the config.")
+    is_shipped = path.stem in known and path.samefile(known[path.stem])
+    name, sha256 = (
+        (path.stem, "") if is_shipped else (path.name, hashlib.sha256(path.read_bytes()).hexdigest())
+    )
+    # Set as an attribute, it would become a key.
+    vars(config)["_origin"] = Origin(name, sha256, dotted(config.to_dict()), set())
     return config.lock()
 
 
 def override(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
     """Sets dotted keys. A string is parsed as the key's type, as on the command line."""
-    keys = traverse_util.flatten_dict(config.to_dict(), sep=".")
+    keys = dotted(config.to_dict())
     for key, value in overrides.items():
         if key not in keys:
             raise unknown("config key", key, keys)
         *path, leaf = key.split(".")
         section = functools.reduce(getattr, path, config)
-        kind = section.get_type(leaf)
-        section[leaf] = parse(key, value, kind, is_optional(key))
+        section[leaf] = parse(key, value, section.get_type(leaf), is_optional(key))
+    origin_of(config).overridden.update(overrides)
 
-    _follow_share_matching(config, overrides)
-    in_use = traverse_util.flatten_dict(chosen_values(config), sep=".")
+    in_use = dotted(chosen_values(config))
     for key in overrides:
-        family = key.partition(".")[0]
         if key not in in_use:
-            raise UserError(f"{key} would have no effect, since {family}.name is '{config[family].name}'.")
-
-
-def _follow_share_matching(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
-    """It used to be `quick`'s method, so commands set its options without naming it."""
-    is_meant = "method.name" not in overrides and any(
-        key.startswith("method.share_matching.") for key in overrides
-    )
-    if is_meant and config.method.name == "self_training":
-        config.method.name = "share_matching"
-        progress.say("Training with share_matching instead of self_training, since its options are set.")
+            family, member, *_ = key.split(".")
+            raise UserError(
+                f"{key} would have no effect, since {family}.name is '{config[family].name}'. "
+                f"Set {family}.name={member} too."
+            )

@@ -1,4 +1,4 @@
-"""The recipes that several configs share."""
+"""Holds the recipes that several configs share."""
 
 from ml_collections import ConfigDict
 
@@ -9,7 +9,7 @@ from cdjax.methods.parts.teacher import WithTeacher
 
 
 def thesis_recipe(root: str) -> ConfigDict:
-    """The network and schedule of RCR, FPA and AdaSemiCD, from their authors' code, with 5% of the labels."""
+    """Returns the network and schedule of the code of RCR, FPA and AdaSemiCD, with 5% of the labels."""
     config = default_config()
     config.data.update(AS_PUBLISHED)
     config.data.update(
@@ -23,7 +23,7 @@ def thesis_recipe(root: str) -> ConfigDict:
 
 
 def unimatch_v2_recipe(root: str) -> ConfigDict:
-    """From its authors' code, with DINOv2-S."""
+    """Returns the recipe of UniMatch V2's own code, with DINOv2-S."""
     config = thesis_recipe(root)
     config.model.name, config.method.name = "dpt", "unimatch_v2"
     config.data.update(crop_size=252, min_scale=0.8, max_scale=1.2, ignore_padding=True)
@@ -34,7 +34,7 @@ def unimatch_v2_recipe(root: str) -> ConfigDict:
 
 
 def laptop_recipe(teacher_decay: float = 0.97) -> ConfigDict:
-    """A small pretrained network, small crops and few steps, with the threshold chosen on val."""
+    """Returns a recipe with a small pretrained network, small crops, few steps and val's threshold."""
     config = default_config()
     config.data.update(
         crop_size=128, downscale=None, min_scale=0.75, max_scale=1.5, quarter_turns=True, color_jitter=0.2
@@ -43,9 +43,8 @@ def laptop_recipe(teacher_decay: float = 0.97) -> ConfigDict:
     config.model.name = "lite_fpn"
     config.method.name = "share_matching"
     for name, method in METHODS.items():
-        if (
-            issubclass(method, WithTeacher) and "decay" in config.method[name]
-        ):  # The papers' decay would outlast the run.
+        # The papers' decay would outlast the run.
+        if issubclass(method, WithTeacher) and "decay" in config.method[name]:
             config.method[name].decay = teacher_decay
     config.optimizer.update(name="adamw", learning_rate=2e-3, weight_decay=0.01, warmup_share=0.03)
     config.train.update(steps=500, batch_size=4, checkpoint_every=50, log_every=10)
@@ -54,7 +53,7 @@ def laptop_recipe(teacher_decay: float = 0.97) -> ConfigDict:
 
 
 def few_label_recipe() -> ConfigDict:
-    """`laptop_recipe`, longer and without batch statistics: first on labels alone, then with a teacher."""
+    """Returns a longer `laptop_recipe` with fixed statistics: first on labels alone, then with a teacher."""
     config = laptop_recipe(teacher_decay=0.99)
     config.data.update(color_jitter=0.3, band_jitter=0.075, seek_change=0.5)
     config.method.name = "self_training"
@@ -67,7 +66,7 @@ def few_label_recipe() -> ConfigDict:
 
 
 def supervised_recipe(root: str, network: str, rate: float, epochs: int, batch_size: int = 8) -> ConfigDict:
-    """All labels, whole tiles of 256 px, and Adam at a constant rate."""
+    """Returns a recipe with all labels, whole tiles of 256 px, and Adam at a constant rate."""
     config = default_config()
     config.data.update(AS_PUBLISHED)
     config.data.update(root=root, tile_size=256, crop_size=256, min_scale=1.0, max_scale=1.0)
@@ -79,7 +78,7 @@ def supervised_recipe(root: str, network: str, rate: float, epochs: int, batch_s
 
 
 def isnet_recipe(root: str, constant_epochs: int, decay_epochs: int, batch_size: int = 8) -> ConfigDict:
-    """The paper names its augmentations, and their strengths are our own."""
+    """Returns ISNet's recipe. The paper names the augmentations, but their strengths are our own."""
     epochs = constant_epochs + decay_epochs
     config = supervised_recipe(root, "isnet", 1e-4, epochs, batch_size)
     config.data.update(vertical_flips=True, max_scale=1.2, blur_chance=0.5)
@@ -94,7 +93,7 @@ def mafnet_recipe(root: str) -> ConfigDict:
 
 
 def sdfpnet_recipe(root: str) -> ConfigDict:
-    """The paper names no optimiser, nor the strengths of its augmentations."""
+    """Returns SDFPNet's recipe. The optimiser and the augmentations' strengths are our own."""
     config = supervised_recipe(root, "sdfpnet", 1e-3, epochs=120)
     config.data.update(max_shift=0.0625, min_scale=0.9, max_scale=1.1, max_rotation=45.0, ignore_padding=True)
     config.optimizer.update(drop_share=50 / 120, drop_factor=0.9)

@@ -1,59 +1,82 @@
-"""The settings with which a stored run goes on, although an earlier release may have begun it."""
+"""Decides whether a command resumes a stored run, and with which settings."""
 
+import functools
+import hashlib
 import json
+from pathlib import Path
 from typing import Any
 
 from flax import traverse_util
+from ml_collections import ConfigDict
 
-from cdjax.config.loading import read_config, shipped, shipped_configs
-from cdjax.config.schema import default_config, from_record
-from cdjax.data.settings import OF_EARLIER_RUNS
+from cdjax.config import migration
+from cdjax.config.loading import origin_of, shipped_configs
+from cdjax.config.schema import default_config, dotted, from_record
 from cdjax.runtime import progress
 from cdjax.runtime.errors import name_some
 from cdjax.training.settings import Settings
-from cdjax.training.workdir import CANNOT_CHANGE_THE_RESULT, require_same_config
+from cdjax.training.workdir import CANNOT_CHANGE_THE_RESULT, StoredRun, require_same_config
 
 
-def resumed(settings: Settings, stored: dict[str, Any], workdir: str) -> Settings:
-    """Refuses another config, unless only the new defaults of a shipped one set the two apart."""
-    kept, asked = _flat(stored), _flat(json.loads(json.dumps(settings.record)))
+def command_of(config: ConfigDict, settings: Settings) -> dict[str, Any]:
+    """Returns the content of command.json: which config the user named, and what they changed in it.
+
+    Paths count as overrides once they are absolute, since the same words may name other files elsewhere.
+    """
+    origin = origin_of(config)
+    overrides = {
+        key: value
+        for key, value in dotted(settings.record).items()
+        if key in origin.overridden or value != origin.values.get(key)
+    }
+    return {"config": origin.name, "sha256": origin.sha256, "overrides": overrides, "cdjax": _own_sha256()}
+
+
+def resumed(settings: Settings, command: dict[str, Any], stored: StoredRun) -> Settings:
+    """Returns the settings to go on with, which are the stored ones if cdjax's defaults have changed.
+
+    Raises UserError if the user has asked for anything else than the stored run has.
+    """
+    # A key that the stored run lacks was added later, with a default that does what was done before.
+    kept, asked = migration.BEFORE_CORRECTIONS | dotted(stored.config), dotted(_as_json(settings.record))
     del kept["format_version"]
-    # A key that the stored run lacks is of a later release, and this value does what the earlier ones did.
-    today, earlier = _flat(default_config().to_dict()), _flat({"data": OF_EARLIER_RUNS})
-    defaults = today | earlier
-    was = {key: defaults[key] for key in asked} | kept
-    differing = [key for key in sorted(asked.keys() - CANNOT_CHANGE_THE_RESULT) if was[key] != asked[key]]
+    was = dotted(_as_json(default_config().to_dict())) | kept
+    differing = {key for key in asked.keys() - CANNOT_CHANGE_THE_RESULT if was[key] != asked[key]}
     for family in ("model", "method"):
         if f"{family}.name" in differing:  # The options of two different ones cannot be compared.
-            differing = [key for key in differing if not (key.startswith(family) and key.count(".") == 2)]
+            section = f"{family}.{asked[f'{family}.name']}."
+            differing -= {key for key in asked if key.startswith(section)} - command["overrides"].keys()
     if not differing:
         return settings
 
-    now, then = _shipped_values(asked, kept.keys() - earlier.keys())
-    if (earlier | kept)["data.accept"] == "all":  # It began before pairs were corrected by default.
-        then = then | earlier
-        now = now | {key: asked[key] for key in earlier if asked[key] == today[key]}
-    superseded = [key for key in differing if (was[key], asked[key]) == (then.get(key), now.get(key))]
-    require_same_config(workdir, {key: was[key] for key in differing if key not in superseded}, asked)
+    if stored.command is None:
+        chosen = migration.keys_the_user_may_have_set(dotted(stored.config), asked, command)
+    elif _only_cdjax_has_changed(stored.command, command):
+        chosen = stored.command["overrides"].keys() | command["overrides"].keys()
+    else:
+        chosen = differing
+    require_same_config(stored.workdir, {key: was[key] for key in differing & chosen}, asked)
     progress.say(
-        f"An earlier cdjax began the run in {workdir}, so it keeps its stored config where the defaults have "
-        f"changed since: {name_some(superseded, 3)}. Another --workdir gets the new ones."
+        f"An earlier cdjax began the run in {stored.workdir}, so it keeps its stored config where the "
+        f"defaults have changed since: {name_some(sorted(differing), 3)}. "
+        "Another --workdir gets the new ones."
     )
     free = {key: asked[key] for key in CANNOT_CHANGE_THE_RESULT}
-    return from_record(traverse_util.unflatten_dict(earlier | kept | free, sep="."))
+    return from_record(traverse_util.unflatten_dict(kept | free, sep="."))
 
 
-def _shipped_values(asked: dict[str, Any], kept: set[str]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Of the shipped config that is nearest to the one asked for: today's, and those of the run's release."""
-    today = {name: _flat(read_config(name).to_dict()) for name in shipped_configs()}
-    name = min(today, key=lambda name: sum(today[name].get(key) != value for key, value in asked.items()))
-    for path in shipped("configs/releases", "*.json").values():
-        release = json.loads(path.read_bytes())
-        # The oldest release that knows every key of the run.
-        if all(key in release["defaults"] for key in kept if key.count(".") < 2) and name in release:
-            return today[name], _flat(default_config().to_dict()) | release["defaults"] | release[name]
-    return today[name], today[name]
+def _only_cdjax_has_changed(then: dict[str, Any], now: dict[str, Any]) -> bool:
+    # Under one and the same cdjax, a difference comes from the user, as from a module that a config imports.
+    return then["cdjax"] != now["cdjax"] and all(then[key] == now[key] for key in ("config", "sha256"))
 
 
-def _flat(values: dict[str, Any]) -> dict[str, Any]:
-    return traverse_util.flatten_dict(values, sep=".")
+@functools.cache
+def _own_sha256() -> str:
+    """Returns a digest of cdjax's source and shipped configs, which may change within one version."""
+    files = [*sorted(Path(__file__).parents[1].rglob("*.py")), *shipped_configs().values()]
+    return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()
+
+
+def _as_json(values: dict[str, Any]) -> dict[str, Any]:
+    """Returns the values as a stored run holds them, with lists for tuples."""
+    return json.loads(json.dumps(values))

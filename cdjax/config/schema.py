@@ -1,10 +1,11 @@
-"""The config's keys, which are the fields of typed settings, and the way from one to the other."""
+"""Makes the config's keys from the fields of the typed settings, and turns a config into those settings."""
 
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from flax import traverse_util
 from ml_collections import ConfigDict, config_dict
 
 from cdjax.data import roots, synthetic
@@ -26,7 +27,7 @@ _FAMILIES: dict[str, dict[str, Any]] = {"model": NETWORKS, "method": METHODS}
 
 
 def default_config() -> ConfigDict:
-    """Every key with its default, locked.
+    """Returns a locked config with every key at its default.
 
     Each network and method has a section of its own, such as `method.fpa`. So changing `method.name`
     alone brings the other method's defaults, and none of the first one's values.
@@ -43,6 +44,11 @@ def default_config() -> ConfigDict:
     ).lock()
 
 
+def dotted(values: dict[str, Any]) -> dict[str, Any]:
+    """Flattens nested values to keys such as `train.steps`."""
+    return traverse_util.flatten_dict(values, sep=".")
+
+
 def fields_of(kind: Any) -> Sequence[dataclasses.Field]:
     return kind.option_fields() if issubclass(kind, Network) else dataclasses.fields(kind)
 
@@ -56,7 +62,7 @@ def _section(kind: type) -> dict[str, Any]:
 
 
 def is_optional(key: str) -> bool:
-    """Whether a key may be None."""
+    """Returns whether a key may be None."""
     *path, leaf = key.split(".")
     kind = SECTIONS.get(path[0]) if len(path) == 1 else _FAMILIES[path[0]][path[1]] if path else None
     return any(
@@ -65,7 +71,7 @@ def is_optional(key: str) -> bool:
 
 
 def chosen_values(config: ConfigDict) -> dict[str, Any]:
-    """The config as plain values, without the sections of the networks and methods that it does not name."""
+    """Returns the config as plain values, without the sections of unused networks and methods."""
     values = config.to_dict()
     for family, members in _FAMILIES.items():
         name = values[family]["name"]
@@ -79,11 +85,11 @@ def chosen_values(config: ConfigDict) -> dict[str, Any]:
 
 
 def to_settings(config: ConfigDict, root: str = "") -> Settings:
-    """`root` stands in for `data.root`."""
+    """Returns the checked settings of a config. `root`, if given, replaces `data.root`."""
     values = chosen_values(config)
     data, model = values["data"], values["model"]
     data["root"] = root or data["root"]
-    # Absolute, so that a run resumes from any directory.
+    # Paths are made absolute, so that a run resumes from any directory.
     for key in ("root", "unlabeled_root"):
         if data[key] not in ("", synthetic.ROOT):
             data[key] = roots.resolve(data[key])
@@ -98,7 +104,7 @@ def to_settings(config: ConfigDict, root: str = "") -> Settings:
 
 
 def from_record(values: dict[str, Any]) -> Settings:
-    """Of what `to_settings` recorded, in this release or an earlier one."""
+    """Returns the settings for the values that `to_settings` recorded, in this release or an earlier one."""
     model, method = values["model"], values["method"]
     return Settings(
         seed=values["seed"],

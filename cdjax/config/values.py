@@ -1,4 +1,4 @@
-"""A key's value, from the command line or from Python."""
+"""Parses the values of config keys, from the command line or from Python."""
 
 import ast
 import dataclasses
@@ -23,7 +23,7 @@ _KINDS = {
 
 
 def parse(key: str, value: Any, kind: type, optional: bool) -> Any:
-    """A string is parsed as that kind."""
+    """Returns the value as that type, parsing it if it is a string."""
     if optional and value in (None, "None", "none", ""):
         return None
     try:
@@ -39,7 +39,7 @@ def parse(key: str, value: Any, kind: type, optional: bool) -> Any:
 
 
 def source_values(overrides: Mapping[str, Any]) -> dict[str, Any]:
-    """Fields of `SourceSettings`, for the commands that read a data folder without a config."""
+    """Parses overrides into fields of `SourceSettings`, for commands that read data without a config."""
     fields = {
         f"data.{field.name}": field for field in dataclasses.fields(SourceSettings) if field.name != "root"
     }

@@ -1,4 +1,4 @@
-"""A whole run, from settings to results. Every mistake of the user's is found before anything compiles."""
+"""Carries out a whole run, from settings to results. A user's mistake is found before anything compiles."""
 
 import contextlib
 import hashlib
@@ -27,19 +27,20 @@ from cdjax.training.pseudo_labels import pseudo_label_examples
 from cdjax.training.results import conclude
 from cdjax.training.settings import TO_SAVE_MEMORY, Settings
 from cdjax.training.starting import prepare_start
-from cdjax.training.workdir import Workdir, opened
+from cdjax.training.workdir import StoredRun, Workdir, opened
 
 
 def run(
     settings: Settings,
+    command: dict[str, Any],
     address: str,
-    resumed: Callable[[Settings, dict[str, Any], str], Settings],
+    resumed: Callable[[Settings, dict[str, Any], StoredRun], Settings],
     arrays: Arrays | None = None,
     callbacks: Sequence[Callback] = (),
 ) -> dict[str, Any]:
     """Starts or resumes the run in that folder or bucket, and returns its results.json.
 
-    `resumed` reconciles the settings with a stored config, or refuses them.
+    `command` is saved as command.json. `resumed` reconciles the settings with a stored run, or refuses them.
     """
     hosts.join()
     devices.enable_compile_cache()
@@ -47,20 +48,20 @@ def run(
     with contextlib.ExitStack() as stack:
         stack.enter_context(devices.explaining_failures(TO_SAVE_MEMORY))
         workdir = hosts.together(lambda: stack.enter_context(opened(address)))
-        if stored := hosts.by_lead(workdir.stored_config):
-            settings = hosts.together(lambda: resumed(settings, stored, address))
+        if stored := hosts.by_lead(workdir.stored_run):
+            settings = hosts.together(lambda: resumed(settings, command, stored))
         if hosts.count() > 1 and not is_remote(address):
             _require_held_by_lead(address)
         if hosts.by_lead((workdir / "results.json").exists):
             hosts.by_lead(lambda: _require_same_data(settings, arrays, workdir))
             progress.say(f"The run in {workdir} has already finished.")
         else:
-            _train(*hosts.together(lambda: _prepare(settings, arrays, workdir)), workdir, callbacks)
+            _train(*hosts.together(lambda: _prepare(settings, command, arrays, workdir)), workdir, callbacks)
         return hosts.by_lead(lambda: workdir.read("results.json"))
 
 
 def _require_held_by_lead(address: str) -> None:
-    """A TPU slice numbers its hosts anew at each start, so the run may lie on another's disk."""
+    """Refuses a run on another host's disk than the lead's. A TPU slice renumbers its hosts at each start."""
     (lead, has_run), *others = hosts.gather(
         (socket.gethostname(), (Path(address).expanduser() / "config.json").exists())
     )
@@ -74,16 +75,18 @@ def _require_held_by_lead(address: str) -> None:
 
 
 def _require_same_data(settings: Settings, arrays: Arrays | None, workdir: Workdir) -> None:
-    """Results outlive their data, so a folder that is gone is no fault."""
+    """Refuses data that has changed. Results outlive their data, so a folder that is gone is no fault."""
     if (arrays is not None or Path(settings.data.root).exists()) and (workdir / "splits.json").exists():
         layout = open_layout(settings.data, arrays)
         workdir.record_data(open_dataset(settings.data, settings.seed, bool(settings.method.views), layout))
 
 
-def _prepare(settings: Settings, arrays: Arrays | None, workdir: Workdir) -> tuple[Plan, Variables]:
+def _prepare(
+    settings: Settings, command: dict[str, Any], arrays: Arrays | None, workdir: Workdir
+) -> tuple[Plan, Variables]:
     settings, dataset, learnt = prepare_start(settings, open_inputs(settings, arrays, workdir.path))
     plan = make_plan(settings, dataset)
-    workdir.write("config.json", settings.record)
+    workdir.record_config(settings.record, command)
     workdir.record_data(dataset)
     workdir.sync()
     return plan, learnt

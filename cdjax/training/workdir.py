@@ -1,11 +1,11 @@
-"""A run's folder: what is in it, and that one process with one config uses it."""
+"""A workdir is a run's folder, which only one process with one config may use."""
 
 import contextlib
 import dataclasses
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import filelock
 from flax import traverse_util
@@ -17,20 +17,35 @@ from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import read_json, write_json
 
 FORMAT_VERSION = 2
-"""Of config.json, splits.json and results.json. Only results without val or test are written as 2."""
+"""This is the newest version of the workdir's JSON files. Only results without val or test need 2."""
 
 CANNOT_CHANGE_THE_RESULT = {
     "data.workers",
     *(f"train.{key}" for key in ("checkpoint_every", "log_every", "profile", "remat")),
 }
-_OUTPUTS = ("checkpoints", "model", "metrics.jsonl", "splits.json", "results.json", "report.html")
+_OUTPUTS = (
+    "checkpoints",
+    "model",
+    "command.json",
+    "metrics.jsonl",
+    "splits.json",
+    "results.json",
+    "report.html",
+)
+
+
+class StoredRun(NamedTuple):
+    workdir: str
+    config: dict[str, Any]
+    command: dict[str, Any] | None
+    """This is None for a run from before command.json existed."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Workdir:
     path: Path
     address: str = ""
-    """What the user called it, if that is not `path`."""
+    """This is the user's name for the workdir, where `path` is only a local copy."""
     mirror: Mirror | None = None
 
     def __str__(self) -> str:
@@ -41,7 +56,7 @@ class Workdir:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """The system drops the lock when its process ends, however it ends."""
+        """Holds the folder against other processes. The system drops the lock however this one ends."""
         lock = filelock.FileLock(self / ".lock", blocking=False)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
@@ -58,12 +73,23 @@ class Workdir:
             lock.release()
 
     def stored_config(self) -> dict[str, Any] | None:
-        """None where no run has begun, and nothing would be overwritten."""
+        """Returns config.json, or None if no run has begun. Refuses a folder with files in the way."""
         if (self / "config.json").exists():
             return self.read("config.json")
         foreign = [name for name in _OUTPUTS if (self / name).exists()]
         require(not foreign, f"{self} holds {', '.join(foreign)} but no cdjax run. Choose another --workdir.")
         return None
+
+    def stored_run(self) -> StoredRun | None:
+        config = self.stored_config()
+        command = self.read("command.json") if (self / "command.json").exists() else None
+        return StoredRun(str(self), config, command) if config else None
+
+    def record_config(self, config: dict[str, Any], command: dict[str, Any]) -> None:
+        """Saves the config, and the command that began the run."""
+        self.write("config.json", config)
+        if not (self / "command.json").exists():
+            self.write("command.json", command)
 
     def record_data(self, dataset: Dataset) -> None:
         """Saves the pairs' names and their labels' counts or, on resuming, checks that they are the same."""
@@ -72,9 +98,8 @@ class Workdir:
             self.write("splits.json", names | {"label_values": dataset.label_values})
         was = self.read("splits.json")
         changed = [f"{split} pairs" for split in names if was[split] != names[split]]
-        changed = changed or ["labels or answers" if "answers" in dataset.label_values else "labels"] * (
-            was.get("label_values", dataset.label_values) != dataset.label_values
-        )
+        if not changed and was.get("label_values", dataset.label_values) != dataset.label_values:
+            changed = ["labels or answers" if "answers" in dataset.label_values else "labels"]
         require(
             not changed,
             f"The data folder has changed since the run in {self} began: its {', '.join(changed)} "
@@ -95,7 +120,7 @@ class Workdir:
 
 @contextlib.contextmanager
 def opened(address: str) -> Iterator[Workdir]:
-    """The lead's workdir. Other hosts get a temporary one, so that hosts need no file system in common."""
+    """Opens and locks the workdir. Hosts but the lead get a temporary one, so they need no shared disk."""
     with contextlib.ExitStack() as stack:
         if hosts.is_lead() and "://" not in address:
             workdir = Workdir(Path(address).expanduser())
@@ -110,7 +135,7 @@ def opened(address: str) -> Iterator[Workdir]:
 
 
 def require_same_config(workdir: object, stored: dict[str, Any], asked: dict[str, Any]) -> None:
-    """Of the keys that both have."""
+    """Raises UserError if two configs differ in a key that both have and that can change the result."""
     old, new = (traverse_util.flatten_dict(each, sep=".") for each in (stored, asked))
     differences = [
         f"{key} was {old[key]!r} and is now {new[key]!r}"

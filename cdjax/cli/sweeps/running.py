@@ -8,16 +8,15 @@ from pathlib import Path
 
 import filelock
 
+from cdjax.api import train
 from cdjax.cli.sweeps.experiment import Cell, Experiment
 from cdjax.cli.sweeps.records import FORMAT_VERSION, PLAN, PLANNED
-from cdjax.config.resuming import resumed
 from cdjax.config.schema import chosen_values, to_settings
 from cdjax.data import roots, synthetic
 from cdjax.models.weights import pretrained
 from cdjax.runtime import hosts, progress
 from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import read_json, write_json
-from cdjax.training.run import run
 from cdjax.training.settings import Settings
 
 
@@ -40,20 +39,22 @@ class Sweep:
         )
 
     def missing(self, cells: list[Cell]) -> list[str]:
-        """What the unfinished ones lack."""
+        """Returns a line for each folder or file that the unfinished cells lack."""
         wanted = (self.settings(cell) for cell in cells if self.status(cell) != "finished")
         return list(dict.fromkeys(line for settings in wanted for line in _missing(settings)))
 
     def run(self, cells: list[Cell]) -> dict[Cell, str]:
-        """Returns the cells that failed, each with its reason."""
-        planned, failures = {cell: self.settings(cell) for cell in cells}, {}
+        """Trains the cells, and returns those that failed, each with its reason."""
+        for cell in cells:  # A mistake in the last cell is found before the first one trains.
+            self.settings(cell)
         hosts.join()
         hosts.by_lead(self._record)
-        for number, (cell, settings) in enumerate(planned.items(), 1):
+        failures = {}
+        for number, cell in enumerate(cells, 1):
             progress.say(f"Cell {number} of {len(cells)}: {cell.folder}")
             try:
                 hosts.by_lead(functools.partial(self._record_cell, cell))
-                run(settings, str(self.folder / cell.folder), resumed)
+                train(self.experiment.config_of(cell, self.overrides), self.folder / cell.folder)
             except Exception as error:
                 failures[cell] = str(error) if isinstance(error, UserError) else repr(error)
                 progress.say(f"Failed: {error if isinstance(error, UserError) else traceback.format_exc()}")
@@ -69,7 +70,7 @@ class Sweep:
         write_json(self.folder / cell.folder / PLANNED, {"format_version": FORMAT_VERSION, **values})
 
     def _record(self) -> None:
-        """All cells, whichever this process runs, so that the table can show those that are missing."""
+        """Saves sweep.json. It lists the cells of all shards, so that the table can show the missing ones."""
         plan = dataclasses.asdict(self.experiment)
         plan["cells"] = [{**cell._asdict(), "folder": cell.folder} for cell in self.experiment.cells()]
         try:

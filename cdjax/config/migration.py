@@ -1,0 +1,49 @@
+"""Lets runs resume that were stored before workdirs had a command.json. Nothing is to be added here."""
+
+from typing import Any
+
+from cdjax.config.loading import shipped_configs
+from cdjax.config.schema import default_config, dotted
+from cdjax.data.settings import AS_PUBLISHED, OF_EARLIER_RUNS
+
+BEFORE_CORRECTIONS = dotted({"data": OF_EARLIER_RUNS})
+"""These values describe the runs that began before pairs were corrected by default."""
+
+_IN_THE_FIRST_RELEASE: dict[str, dict[str, Any]] = {
+    "demo": {"data.min_scale": 0.75, "data.max_scale": 1.5, "optimizer.constant_share": 0.0},
+    "quick": {
+        "data.color_jitter": 0.2,
+        "eval.every": 100,
+        "method.name": "share_matching",
+        "method.adaptive_augmentation.decay": 0.97,
+        "method.adaptive_threshold.decay": 0.97,
+        "method.adasemicd.decay": 0.97,
+        "method.mean_teacher.decay": 0.97,
+        "method.region_snapping.decay": 0.97,
+        "method.share_matching.decay": 0.97,
+        "optimizer.backbone_factor": 1.0,
+        "optimizer.learning_rate": 2e-3,
+        "train.steps": 500,
+    },
+}
+
+
+def keys_the_user_may_have_set(
+    stored: dict[str, Any], asked: dict[str, Any], command: dict[str, Any]
+) -> set[str]:
+    """Returns the keys that the user sets now, and those of the run that do not hold a former default."""
+    is_uncorrected = (BEFORE_CORRECTIONS | stored)["data.accept"] == OF_EARLIER_RUNS["accept"]
+    former = dict(BEFORE_CORRECTIONS) if is_uncorrected else {}
+    if "train.fixed_statistics" not in stored:  # The second release added that key.
+        former |= _IN_THE_FIRST_RELEASE.get(command["config"], {})
+    if is_uncorrected and stored.get(key := "method.unimatch_v2.decay") in (0.9, 0.97, 0.99):
+        former[key] = stored[key]  # The second release's laptop recipes gave it their teachers' decay.
+    keys = {key for key, value in stored.items() if (key, value) not in former.items()}
+    if command["config"]:  # Or else a recipe's values count among the overrides.
+        keys |= command["overrides"].keys()
+    if command["config"] not in shipped_configs():  # The user's own config may have gained a key since.
+        ours = dotted(default_config().to_dict()), dotted({"data": AS_PUBLISHED})
+        keys |= {
+            key for key, value in asked.items() if all((key, value) not in each.items() for each in ours)
+        }
+    return keys
