@@ -81,9 +81,8 @@ class Tiling:
         for window, values in self._with_gaps(weighted):
             while waiting[0] + STRIP_HEIGHT <= window.top:
                 yield finish(waiting.popleft())
-            for top in range(
-                window.top - window.top % STRIP_HEIGHT, window.top + window.height, STRIP_HEIGHT
-            ):
+            bottom = window.top + window.height
+            for top in range(window.top - window.top % STRIP_HEIGHT, bottom, STRIP_HEIGHT):
                 share = values[..., max(top - window.top, 0) : top + STRIP_HEIGHT - window.top, :]
                 first = max(window.top - top, 0)
                 strip(top)[..., first : first + share.shape[-2], window.slices[1]] += share

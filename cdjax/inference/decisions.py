@@ -27,8 +27,7 @@ def decided(probability: Probability, threshold: float) -> Label:
     label = (marked(probability) > threshold).view(np.uint8)
     if probability.ndim == 3:
         places = np.flatnonzero(label)
-        label.ravel()[places] = (
-            probability[1:].reshape(len(probability) - 1, -1).take(places, 1).argmax(0) + 1
-        )
+        shares = probability[1:].reshape(len(probability) - 1, -1).take(places, 1)
+        label.ravel()[places] = shares.argmax(0) + 1
     label[np.isnan(marked(probability))] = IGNORED
     return label

@@ -14,16 +14,12 @@ from jaxtyping import Bool, Float, UInt8
 from cdjax.imagery.dates import TOLERATED_RESOLUTION, ReadOptions
 from cdjax.imagery.pairs import IGNORED
 from cdjax.imagery.readers.polygons import only_layer
-from cdjax.imagery.writers.rasters import Strip
 from cdjax.inference.arguments import band_numbers, plain, whole
-from cdjax.inference.decisions import of_change
-from cdjax.inference.engine import Predictions
 from cdjax.inference.mapping import Mapper
-from cdjax.inference.polygons.objects import ObjectFinder
 from cdjax.inference.polygons.outlines import Drawing
 from cdjax.inference.saved import SavedModel, checked_threshold
 from cdjax.inference.scene import ImageSource, Scene, open_scene
-from cdjax.inference.sinks import Summary, blended, gathered, mapped
+from cdjax.inference.sinks import Summary, label_array, probability_array
 from cdjax.inference.writing import MapWriter, require_within_aoi
 from cdjax.runtime.errors import require
 from cdjax.runtime.findings import quoting_arguments
@@ -97,15 +93,7 @@ class Detector:
         **options: Unpack[Options],
     ) -> Float[np.ndarray, "height width"]:
         """P(change) on the earlier date's grid, and NaN where either date has no data."""
-        mapper, read_options = self._split(options)
-
-        def sink(scene: Scene, tiles: Predictions) -> np.ndarray:
-            strips = (
-                Strip(top, of_change(values, mapper.classes)) for top, values in blended(mapper, scene, tiles)
-            )
-            return gathered(strips, scene.grid, np.float32)
-
-        return mapper.run(_opened(before, after, bbox, read_options), sink)[0]
+        return probability_array(*self._opened(before, after, bbox, options))
 
     @quoting_arguments
     def predict(
@@ -119,8 +107,9 @@ class Detector:
         **options: Unpack[Options],
     ) -> Bool[np.ndarray, "height width"]:
         """Where the scene has changed. False where either date has no data."""
-        changes = self._models[0].predictor.classes.changes
-        return self._looked_up(changes, before, after, self._drawing(threshold, min_area), bbox, options)
+        drawing = self._drawing(threshold, min_area)
+        mapper, scene = self._opened(before, after, bbox, options)
+        return label_array(mapper, scene, drawing, mapper.classes.changes)
 
     @quoting_arguments
     def classify(
@@ -134,27 +123,9 @@ class Detector:
         **options: Unpack[Options],
     ) -> UInt8[np.ndarray, "height width"]:
         """The values of `classes`, or 1 for binary change. 0 elsewhere, and where either date has no data."""
-        values = self._models[0].predictor.classes.coding * (np.arange(256) != IGNORED)
-        return self._looked_up(values, before, after, self._drawing(threshold, min_area), bbox, options)
-
-    def _looked_up(
-        self,
-        table: np.ndarray,
-        before: ImageSource,
-        after: ImageSource,
-        drawing: Drawing,
-        bbox: Sequence[float] | None,
-        options: Options,
-    ) -> np.ndarray:
-        """The scene's label, as that table translates it."""
-        mapper, read_options = self._split(options)
-
-        def sink(scene: Scene, tiles: Predictions) -> np.ndarray:
-            steps = mapped(blended(mapper, scene, tiles), ObjectFinder(scene.grid, drawing.min_area), drawing)
-            strips = (Strip(top, table[values]) for _, masks, _ in steps for top, values in masks)
-            return gathered(strips, scene.grid, table.dtype.type)
-
-        return mapper.run(_opened(before, after, bbox, read_options), sink)[0]
+        drawing = self._drawing(threshold, min_area)
+        mapper, scene = self._opened(before, after, bbox, options)
+        return label_array(mapper, scene, drawing, mapper.classes.coding * (np.arange(256) != IGNORED))
 
     @quoting_arguments
     def write(
@@ -198,10 +169,16 @@ class Detector:
     ) -> MapWriter:
         require(0 <= simplify < math.inf, f"--simplify is {simplify}. Give 0 or more metres.")
         mapper, read_options = self._split(options)
-        drawing = self._drawing(threshold, min_area)._replace(
-            simplify=simplify, regularize=regularize, split=split
-        )
+        drawing = self._drawing(threshold, min_area)
+        drawing = drawing._replace(simplify=simplify, regularize=regularize, split=split)
         return MapWriter(mapper, read_options, drawing, bbox)
+
+    def _opened(
+        self, before: ImageSource, after: ImageSource, bbox: Sequence[float] | None, options: Options
+    ) -> tuple[Mapper, Scene]:
+        mapper, read_options = self._split(options)
+        require_within_aoi([scene := open_scene(before, after, bbox, read_options)])
+        return mapper, scene
 
     def _drawing(self, threshold: float | None, min_area: float) -> Drawing:
         threshold, min_area = plain((threshold, min_area))
@@ -232,10 +209,3 @@ class Detector:
                 f"The models were trained on pixels of {min(sizes):.3g} to {max(sizes):.3g} m. "
                 "Use each alone, or add --no-resample.",
             )
-
-
-def _opened(
-    before: ImageSource, after: ImageSource, bbox: Sequence[float] | None, options: ReadOptions
-) -> list[Scene]:
-    require_within_aoi(scenes := [open_scene(before, after, bbox, options)])
-    return scenes

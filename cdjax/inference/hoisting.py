@@ -29,9 +29,8 @@ def hoist(function: Callable[..., jax.Array], weights: Any, *inputs: Any) -> tup
 
     late = dependents(of_inputs)
     early = dependents(of_weights) - late
-    used_late = (
-        each for eqn in whole.eqns if late.issuperset(eqn.outvars) for each in _variables(eqn.invars)
-    )
+    late_equations = (each for each in whole.eqns if late.issuperset(each.outvars))
+    used_late = (each for equation in late_equations for each in _variables(equation.invars))
     handed_over = [each for each in dict.fromkeys([*used_late, *_variables(whole.outvars)]) if each in early]
 
     def part(arguments: list[core.Var], without: set[core.Var], results: list[Any]) -> Callable:
@@ -40,10 +39,8 @@ def hoist(function: Callable[..., jax.Array], weights: Any, *inputs: Any) -> tup
         jaxpr = whole.replace(invars=arguments, outvars=results, eqns=equations, debug_info=names)
         return core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, traced.consts))
 
-    first, second = (
-        part(of_weights, late, handed_over),
-        part([*handed_over, *of_inputs], early, whole.outvars),
-    )
+    first = part(of_weights, late, handed_over)
+    second = part([*handed_over, *of_inputs], early, whole.outvars)
     return lambda weights: first(*jax.tree.leaves(weights)), lambda ready, *inputs: second(*ready, *inputs)[0]
 
 

@@ -41,9 +41,7 @@ class Job(NamedTuple):
         if self.name:
             suffixes = {option: its[0] for option, its in _SUFFIXES.items()}
             suffixes["out"] = ".tif" if scene.grid.is_placed else ".png"
-            targets = {
-                option: folder / f"{self.name}{suffixes[option]}" for option, folder in targets.items()
-            }
+            targets = {option: folder / (self.name + suffixes[option]) for option, folder in targets.items()}
             inputs = [file for date in (self.before, self.after) for file in files_read(Path(str(date)))]
             for path in targets.values():
                 require_no_input(path, [*inputs, *([options.aoi.path] if options.aoi else [])])
@@ -69,10 +67,9 @@ def plan_jobs(
     inputs = paths if are_folders else [*paths, *(file for path in paths for file in files_read(path))]
     for option, path in wanted.items():
         require_output(path, [*inputs, *([Path(aoi)] if aoi else [])], are_folders, overwrite)
-        suffixes = ", ".join(_SUFFIXES[option])
-        remedy = (
-            "With two folders of images, name a folder." if are_folders else f"End it in one of {suffixes}."
-        )
+        remedy = f"End it in one of {', '.join(_SUFFIXES[option])}."
+        if are_folders:
+            remedy = "With two folders of images, name a folder."
         require((path.suffix.lower() in _SUFFIXES[option]) != are_folders, f"--{option} is {path}. {remedy}")
     if not are_folders:
         return [Job(before, after, wanted, overwrite=overwrite)]

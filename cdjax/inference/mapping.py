@@ -67,14 +67,9 @@ class Mapper:
         size, launch = self._ensemble.tile_size, self._ensemble.launch
         tilings = list(map(self.tiling, scenes))
         source = scene_source(scenes, tilings, self._inputs, self._say, launch.longest_run)
-        slots = max(
-            _VALUES_AHEAD // (len(self.shown_bands) * size**2), launch.slots * jax.local_device_count()
-        )
-        ahead, cache = (
-            math.ceil(slots / launch.longest_run),
-            max(_cache_bytes(scene, size) for scene in scenes),
-        )
-        with rasterio.Env(GDAL_CACHEMAX=cache):
+        tiles_ahead = _VALUES_AHEAD // (len(self.shown_bands) * size**2)
+        ahead = math.ceil(max(tiles_ahead, launch.slots * jax.local_device_count()) / launch.longest_run)
+        with rasterio.Env(GDAL_CACHEMAX=max(_cache_bytes(scene, size) for scene in scenes)):
             return engine.run(source, self._ensemble, sink, ahead)
 
     def _say(self, notes: Iterable[Finding]) -> None:

@@ -54,12 +54,8 @@ class Predictor:
     ) -> Float[Array, "n *planes h w"]:
         """P(change) or, with classes, P(marked) and then P(class | marked) for each."""
         normalize = Normalization(self.bands.mean, self.bands.std)
-        view = View(
-            *(
-                pooling.shrink(normalize(date), self.downscale).astype(self.precision)
-                for date in (before, after)
-            )
-        )
+        dates = (pooling.shrink(normalize(date), self.downscale) for date in (before, after))
+        view = View(*(date.astype(self.precision) for date in dates))
         with true_precision(self.precision):
             output = Model(self.network, variables).predict(view)
             logits = class_logits(variables, output)
@@ -67,18 +63,15 @@ class Predictor:
             output = dataclasses.replace(output, logits=resize.bilinear(output.logits, before.shape[1:3]))
         if logits is None:
             return output.probability
-        # On the coarse grid, since the exponentials of every pixel would cost more than the head.
+        # The softmax is taken on the coarse grid, since one for every pixel would cost more than the head.
         shares = jnp.moveaxis(resize.bilinear(jax.nn.softmax(logits), before.shape[1:3]), -1, 1)
         planes = jnp.concatenate([jnp.expand_dims(output.probability, 1), shares], 1)
         return planes if self.gives_classes else self.of_change(planes)
 
     def of_change(self, planes: Float[Array, "n planes h w"]) -> Float[Array, "n h w"]:
-        marked, shares = (
-            jax.lax.slice_in_dim(planes, start, end, axis=1) for start, end in ((0, 1), (1, None))
-        )
-        return (
-            marked * shares * np.array([each.is_change for each in self.classes], np.float32)[:, None, None]
-        ).sum(1)
+        marked, shares = split_planes(planes)
+        is_change = np.array([each.is_change for each in self.classes], np.float32)
+        return (marked * shares * is_change[:, None, None]).sum(1)
 
     def stream(
         self, variables: Variables, runs: Iterable[ribbons.Run], launch: devices.Launch
@@ -101,6 +94,11 @@ class Predictor:
                     for run, left in ribbon:
                         height, width, _ = run.before.shape
                         yield run, values[..., :height, left : left + width]
+
+
+def split_planes(planes: Float[Array, "n planes h w"]) -> tuple[Array, Array]:
+    """Returns P(marked) and P(class | marked), by slices that the ONNX converter can translate."""
+    return jax.lax.slice_in_dim(planes, 0, 1, axis=1), jax.lax.slice_in_dim(planes, 1, None, axis=1)
 
 
 @functools.lru_cache(maxsize=8)

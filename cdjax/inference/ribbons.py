@@ -31,9 +31,8 @@ class Run(NamedTuple):
             rows = rows[::-1]
         if 1 in axes:
             lefts, columns = lefts[-1] - lefts[::-1], columns[::-1, ::-1]
-        return Run(
-            np.flip(self.before, axes), np.flip(self.after, axes), Fades(lefts, rows, columns), self.tag
-        )
+        before, after = np.flip(self.before, axes), np.flip(self.after, axes)
+        return Run(before, after, Fades(lefts, rows, columns), self.tag)
 
 
 class Ribbon(NamedTuple):
@@ -102,7 +101,7 @@ def blended(
     def map_of(slot: Any) -> Array:
         return network(*(tile[None] for tile in cut(lefts[slot])))[0] if maps is None else maps[slot]
 
-    # A loop, since the order of a scatter's sums, and so their rounding, varies on a GPU.
+    # This is a loop because the order of a scatter's sums, and so their rounding, varies on a GPU.
     def add(slot: Array, total: Array) -> Array:
         rows, columns = ribbon.weights[slot]
         part = jax.lax.dynamic_slice_in_dim(total, lefts[slot], size, -1)

@@ -36,13 +36,10 @@ class SavedModel:
 
     def save(self, folder: Path) -> None:
         network, bands, classes = self.predictor.network, self.predictor.bands, self.predictor.classes
+        origin = network_origin(network)
         record = {
             "format_version": FORMAT_VERSION if classes else 1,
-            "network": {
-                "name": network_name(network),
-                "options": network.options(),
-                **network_origin(network),
-            },
+            "network": {"name": network_name(network), "options": network.options(), **origin},
             "bands": len(bands),
             "source": {"bands": bands.numbers, "available": bands.available, "dtype": bands.dtype},
             "normalization": {"mean": bands.mean, "std": bands.std, "low": bands.low, "high": bands.high},
@@ -100,25 +97,18 @@ def _load(folder: Path) -> SavedModel:
         network = saved_network(record["network"], folder)
         source = record["source"]
         statistics = {key: tuple(each) for key, each in record["normalization"].items()}
-        bands = Bands(
-            tuple(source["bands"]),
-            source["available"],
-            source["dtype"],
-            **statistics,
-            metadata=Metadata.from_json(record.get("imagery")),
-        )
+        numbers, metadata = tuple(source["bands"]), Metadata.from_json(record.get("imagery"))
+        bands = Bands(numbers, source["available"], source["dtype"], **statistics, metadata=metadata)
         classes = Classes.from_json(record.get("classes"))
         predictor = Predictor(network, bands, record["downscale"], record["tile_size"], classes=classes)
         tensors = safetensors.numpy.load_file(folder / "weights.safetensors")
-        variables = fill(
-            shapes_with_classes(network, record["bands"], len(classes)), tensors, f"{folder} is damaged."
-        )
-        numbers = map(np.asarray, (*tensors.values(), bands.mean, bands.std, record["threshold"]))
-        spreads = [each for name, each in tensors.items() if name.endswith(".var")]
+        shapes = shapes_with_classes(network, record["bands"], len(classes))
+        variables = fill(shapes, tensors, f"{folder} is damaged.")
+        values = map(np.asarray, (*tensors.values(), bands.mean, bands.std, record["threshold"]))
+        is_finite = all(np.isfinite(each).all() for each in values)
+        variances = [each for name, each in tensors.items() if name.endswith(".var")]
         require(
-            all(np.isfinite(each).all() for each in numbers)
-            and all(bands.std)
-            and all((each >= 0).all() for each in spreads),
+            is_finite and all(bands.std) and all((each >= 0).all() for each in variances),
             f"{folder} holds numbers that are not finite, or a negative variance. Train or copy it again.",
         )
         return SavedModel(predictor, variables, record["threshold"])

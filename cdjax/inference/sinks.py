@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cdjax.imagery.pairs import Window
-from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.writers.rasters import Strip, mask_writer, probability_writer
 from cdjax.imagery.writers.vectors import polygon_writer
 from cdjax.inference.decisions import decided, marked, of_change
@@ -42,14 +41,32 @@ def joined(parts: Iterable[tuple[Window, np.ndarray]]) -> np.ndarray:
     return np.block([[values for _, values in row] for _, row in rows])
 
 
-def gathered(strips: Iterable[Strip], grid: Grid, dtype: type) -> np.ndarray:
-    result: np.ndarray = np.empty(grid[:2], dtype)
-    for strip in strips:
-        result[strip.window.slices] = strip.values
-    return result
+def probability_array(mapper: Mapper, scene: Scene) -> np.ndarray:
+    """Returns the whole scene's P(change)."""
+
+    def sink(scene: Scene, tiles: Predictions) -> np.ndarray:
+        result = np.empty(scene.grid[:2], np.float32)
+        for strip in _blended(mapper, scene, tiles):
+            result[strip.window.slices] = of_change(strip.values, mapper.classes)
+        return result
+
+    return mapper.run([scene], sink)[0]
 
 
-def blended(
+def label_array(mapper: Mapper, scene: Scene, drawing: Drawing, table: np.ndarray) -> np.ndarray:
+    """Returns the whole scene's label, with each value looked up in `table`."""
+
+    def sink(scene: Scene, tiles: Predictions) -> np.ndarray:
+        result, finder = np.empty(scene.grid[:2], table.dtype), ObjectFinder(scene.grid, drawing.min_area)
+        for _, masks, _ in labeled(_blended(mapper, scene, tiles), finder, drawing):
+            for mask in masks:
+                result[mask.window.slices] = table[mask.values]
+        return result
+
+    return mapper.run([scene], sink)[0]
+
+
+def _blended(
     mapper: Mapper, scene: Scene, tiles: Predictions, preview: Preview | None = None
 ) -> Iterator[Strip]:
     def shown() -> Iterator[tuple[Window, np.ndarray]]:
@@ -62,12 +79,12 @@ def blended(
     return scene.onto_the_map(mapper.tiling(scene).blend(shown(), planes))
 
 
-def mapped(
+def labeled(
     strips: Iterable[Strip], finder: ObjectFinder, drawing: Drawing
 ) -> Iterator[tuple[Strip, list[Strip], Objects]]:
     """Each strip of probabilities, with the strips of the label and the objects that it completes."""
-    parted = with_basins(strips, drawing.threshold) if drawing.split else ((strip, None) for strip in strips)
-    for strip, basins in parted:
+    each = with_basins(strips, drawing.threshold) if drawing.split else ((strip, None) for strip in strips)
+    for strip, basins in each:
         label = Strip(strip.top, decided(strip.values, drawing.threshold))
         yield strip, *finder.add(label, marked(strip.values), basins)
 
@@ -84,7 +101,7 @@ def write_map(mapper: Mapper, scene: Scene, tiles: Predictions, paths: Targets, 
             write_probability = stack.enter_context(probability_writer(paths["probability"], grid))
         if "polygons" in paths:
             write_polygons = stack.enter_context(polygon_writer(paths["polygons"], grid))
-        for strip, masks, objects in mapped(blended(mapper, scene, tiles, preview), finder, drawing):
+        for strip, masks, objects in labeled(_blended(mapper, scene, tiles, preview), finder, drawing):
             for mask in masks:
                 write_mask(mask)
                 if preview:

@@ -18,8 +18,7 @@ from cdjax.runtime import progress
 from cdjax.runtime.cores import usable_cores
 from cdjax.runtime.findings import Finding
 
-_SAMPLES = 8
-_MOST_DECODERS = 8
+_SAMPLES, _MOST_DECODERS = 8, 8
 
 
 def scene_source(
@@ -69,7 +68,7 @@ def pair_source(
     """Tiles with their labels, which cover each pixel once. They end early if `stop` says so."""
 
     def tiles() -> Generator[Tile, None, None]:
-        threads = min(usable_cores(), 8)
+        threads = min(usable_cores(), _MOST_DECODERS)
         loaded = grain.MapDataset.source(pairs).map(read).to_iter_dataset(grain.ReadOptions(threads, threads))
         with contextlib.closing(iter(loaded)) as each_pair:
             for index, pixels in enumerate(progress.track(each_pair, "Scoring", len(pairs))):

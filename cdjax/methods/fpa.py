@@ -21,12 +21,12 @@ class FPA(FixMatch):
     """The weight of the loss that aligns each class's features across the batch."""
 
     def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> LossOutput:
-        lesson = super().loss(student, state, batch, clock)
-        assert lesson.insight
-        pseudo, (_, _, strong) = lesson.insight.pseudo, lesson.passes
+        fixmatch = super().loss(student, state, batch, clock)
+        assert fixmatch.insight
+        pseudo, (_, _, strong) = fixmatch.insight.pseudo, fixmatch.passes
 
         features = strong.output.features
         alignment = feature_alignment(features, pseudo.members(features.shape[1:3]))
 
-        loss = lesson.loss + self.feature_weight * alignment
-        return lesson._replace(loss=loss, logs=lesson.logs | {"feature_alignment": alignment})
+        loss = fixmatch.loss + self.feature_weight * alignment
+        return fixmatch._replace(loss=loss, logs=fixmatch.logs | {"feature_alignment": alignment})

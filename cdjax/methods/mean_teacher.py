@@ -41,5 +41,5 @@ class MeanTeacher(WithTeacher):
         loss = supervised + self.weight * clock.ramp(self.ramp_share) * consistency
         logs = {"supervised": supervised, "consistency": consistency}
         pseudo = Target.from_confident(batch.views["weak"], target, batch.valid, 0)
-        insight = Diagnostics(pseudo, pseudo._replace(view=batch.views["strong"]))
-        return LossOutput(loss, logs, (labeled, strong), insight, state)
+        diagnostics = Diagnostics(pseudo, pseudo._replace(view=batch.views["strong"]))
+        return LossOutput(loss, logs, (labeled, strong), diagnostics, state)

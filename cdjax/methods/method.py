@@ -53,10 +53,6 @@ class LossOutput(NamedTuple):
     state: Any = ()
 
 
-Lesson = LossOutput
-"""Its earlier name, which users' methods import."""
-
-
 @dataclasses.dataclass(frozen=True)
 class Method:
     """Hyper-parameters, which are its config keys, and pure functions. Its state is any pytree."""

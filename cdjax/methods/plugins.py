@@ -49,12 +49,8 @@ def _require_usable(family: str, name: str, fields: Any) -> None:
         re.fullmatch(r"[a-z]\w*", name, re.IGNORECASE),
         f"'{name}' cannot be a config key. Name the {family} with letters, digits and underscores.",
     )
-    require(
-        (family, name) not in _BUILT_IN
-        and name not in _KEYS_OF_THE_SECTIONS
-        and not hasattr(ConfigDict, name),
-        f"The name '{name}' is taken. Choose another for your {family}.",
-    )
+    is_taken = (family, name) in _BUILT_IN or name in _KEYS_OF_THE_SECTIONS or hasattr(ConfigDict, name)
+    require(not is_taken, f"The name '{name}' is taken. Choose another for your {family}.")
     for field in fields:
         require(
             _is_plain(field.default),
@@ -64,11 +60,9 @@ def _require_usable(family: str, name: str, fields: Any) -> None:
 
 
 def _is_plain(value: Any) -> bool:
-    return (
-        all(map(_is_plain, value))
-        if isinstance(value, tuple)
-        else isinstance(value, int | float | str | None)
-    )
+    if isinstance(value, tuple):
+        return all(map(_is_plain, value))
+    return isinstance(value, int | float | str | None)
 
 
 def option_kind(field: dataclasses.Field) -> tuple[type, bool]:
@@ -76,10 +70,8 @@ def option_kind(field: dataclasses.Field) -> tuple[type, bool]:
     words = re.findall(r"\w+", str(field.type))
     named = [_KINDS[word] for word in words if word in _KINDS]
     kind = type(field.default) if isinstance(field.default, tuple | bool) or not named else named[0]
-    return kind if kind in _KINDS.values() else str, field.default is None or not {
-        "None",
-        "Optional",
-    }.isdisjoint(words)
+    is_optional = field.default is None or "None" in words or "Optional" in words
+    return kind if kind in _KINDS.values() else str, is_optional
 
 
 def with_options(kind: Any, options: dict[str, Any]) -> Any:
@@ -122,14 +114,12 @@ def network_origin(network: Network) -> dict[str, str]:
 def saved_network(record: dict[str, Any], folder: object) -> Network:
     load_installed()
     if (name := record["name"]) not in NETWORKS:
-        call = f"call cdjax.register_network('{name}', ...) with {record.get('class')} before loading it"
-        remedy = (
-            f"Install the package {record['package']}."
-            if "package" in record
-            else f"Install a package that has it in the entry points cdjax.networks, or {call}."
-            if "class" in record
-            else "Upgrade cdjax, or install the package that has it."
-        )
+        remedy = "Upgrade cdjax, or install the package that has it."
+        if "package" in record:
+            remedy = f"Install the package {record['package']}."
+        elif "class" in record:
+            call = f"call cdjax.register_network('{name}', ...) with {record['class']} before loading it"
+            remedy = f"Install a package that has it in the entry points cdjax.networks, or {call}."
         raise UserError(f"{folder} needs the network '{name}', which is not registered. {remedy}", "plug_in")
     return with_options(NETWORKS[name], record["options"])
 

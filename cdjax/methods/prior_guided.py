@@ -62,9 +62,8 @@ class PriorGuided(FixMatch):
         }
         loss = logs["supervised"] + self.weight * logs["consistency"]
         if self.hints:
-            prior = strong_and_mixed(
-                Target.from_label(pseudo.view, jnp.where(batch.valid, batch.hints["prior"], IGNORED))
-            )
+            hinted = jnp.where(batch.valid, batch.hints["prior"], IGNORED)
+            prior = strong_and_mixed(Target.from_label(pseudo.view, hinted))
             logits: Any = _HEAD.apply(student.heads, features.astype(jnp.float32))
             logs["guidance"] = prior.cross_entropy(Output(resize.bilinear(logits, box.shape[1:]), features))
             loss += self.prior_weight * (1 - clock.step / clock.total) * logs["guidance"]
@@ -72,13 +71,10 @@ class PriorGuided(FixMatch):
             logs["feature_alignment"] = feature_alignment(features, taught.members(grid))
             loss += self.feature_weight * logs["feature_alignment"]
         if self.source_weight:
-            sources = (
-                (labeled.output.features, Target.from_label(batch.labeled, batch.label)),
-                (features, prior),
-            )
+            truth = Target.from_label(batch.labeled, batch.label)
             each = [
-                source_alignment(features, taught.members(grid), its, target.members(grid))
-                for its, target in sources
+                source_alignment(features, taught.members(grid), anchors, target.members(grid))
+                for anchors, target in ((labeled.output.features, truth), (features, prior))
             ]
             logs["source_alignment"] = jnp.mean(jnp.stack(each))
             loss += self.source_weight * logs["source_alignment"]

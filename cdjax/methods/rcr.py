@@ -55,16 +55,18 @@ class RCR(Method):
         require(self.decoders, "method.rcr has no auxiliary decoder. Give some perturbation 1 or more.")
 
     @property
+    def _counts(self) -> tuple[int, ...]:
+        masking = self.object_masking, self.context_masking
+        return self.adversarial, self.dropout, self.cutout, *masking, self.feature_drop, self.feature_noise
+
+    @property
     def decoders(self) -> int:
-        masking = self.object_masking + self.context_masking
-        return (
-            self.adversarial + self.dropout + self.cutout + masking + self.feature_drop + self.feature_noise
-        )
+        return sum(self._counts)
 
     def initial_heads(self, features: Features, key: PRNGKeyArray) -> Any:
         keys = jax.random.split(key, self.decoders)
         like = jax.ShapeDtypeStruct(features.shape, features.dtype)
-        with lowering("accelerator"):  # The quickest to trace.
+        with lowering("accelerator"):  # It is the quickest to trace.
             heads = [Decoder().lazy_init(key, like, features.shape[1:3])["params"] for key in keys]
         return jax.tree.map(lambda *leaves: jnp.stack(leaves), *heads)
 
@@ -74,9 +76,7 @@ class RCR(Method):
         pseudo = Target.from_confident(batch.views["weak"], target, batch.valid, 0)
 
         perturbed = self.perturbed(weak.output.features, pseudo.changed, student.heads, clock.key)
-        guesses = jax.nn.sigmoid(
-            jax.vmap(_log_odds, (0, 0, None))(student.heads, perturbed, target.shape[1:])
-        )
+        guesses = jax.nn.sigmoid(jax.vmap(_logit, (0, 0, None))(student.heads, perturbed, target.shape[1:]))
 
         supervised = student.supervised_loss(labeled.output, batch.label)
         # A mean over the decoders, as in the authors' code. Their paper sums.
@@ -91,24 +91,21 @@ class RCR(Method):
         boxes, stride = perturbations.object_boxes(cells), changed.shape[1] // cells.shape[1]
 
         def adversarial(head: Any, key: PRNGKeyArray) -> Features:
-            decode = functools.partial(_log_odds, jax.lax.stop_gradient(head), size=changed.shape[1:])
+            decode = functools.partial(_logit, jax.lax.stop_gradient(head), size=changed.shape[1:])
             return perturbations.adversarial(features, decode, key)
 
-        groups: list[tuple[int, Callable[[Any, PRNGKeyArray], Features]]] = [
-            (self.adversarial, adversarial),
-            (
-                self.dropout,
-                lambda _, key: perturbations.channel_dropout(features, example_keys(key, len(cells))),
-            ),
-            (self.cutout, lambda _, key: perturbations.guided_cutout(features, boxes, stride, key)),
-            (self.object_masking, lambda _, key: perturbations.keep(features, ~cells)),
-            (self.context_masking, lambda _, key: perturbations.keep(features, cells)),
-            (self.feature_drop, lambda _, key: perturbations.drop_most_active(features, key)),
-            (self.feature_noise, lambda _, key: perturbations.noise(features, key)),
+        kinds: list[Callable[[Any, PRNGKeyArray], Features]] = [  # In the order of `_counts`.
+            adversarial,
+            lambda _, key: perturbations.channel_dropout(features, example_keys(key, len(cells))),
+            lambda _, key: perturbations.guided_cutout(features, boxes, stride, key),
+            lambda _, key: perturbations.keep(features, ~cells),
+            lambda _, key: perturbations.keep(features, cells),
+            lambda _, key: perturbations.drop_most_active(features, key),
+            lambda _, key: perturbations.noise(features, key),
         ]
         inputs, start = [], 0
         heads_and_keys = heads, jax.random.split(key, self.decoders)
-        for count, perturb in groups:
+        for count, perturb in zip(self._counts, kinds, strict=True):
             if count:
                 own = jax.tree.map(operator.itemgetter(slice(start, start + count)), heads_and_keys)
                 inputs.append(jax.vmap(perturb)(*own))
@@ -116,6 +113,6 @@ class RCR(Method):
         return jnp.concatenate(inputs)
 
 
-def _log_odds(head: Any, features: Features, size: tuple[int, ...]) -> Array:
+def _logit(head: Any, features: Features, size: tuple[int, ...]) -> Array:
     logits: Any = Decoder().apply({"params": head}, features, size)
     return logits[..., 1] - logits[..., 0]

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logit
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from cdjax.methods.method import Batch, Clock, LossOutput
-from cdjax.methods.model import Model
+from cdjax.methods.model import Model, Pass
 from cdjax.methods.parts.boxes import cutmix_box
 from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import ByClass, Target
@@ -60,24 +60,13 @@ class SelfTraining(WithTeacher):
 
     def loss(self, student: Model, state: Teacher, batch: Batch, clock: Clock) -> LossOutput:
         logits = Model(student.network, state.variables).predict(batch.views["weak"]).logits
-        lead = logits[..., 1] - logits[..., 0] - logit(state.threshold)
-        trusted = (jnp.abs(lead) >= self.margin).astype(jnp.float32)
-        pseudo = Target(batch.views["weak"], lead > 0, trusted, batch.valid)
-        taught = pseudo._replace(view=batch.views["tinted"])
+        excess = logits[..., 1] - logits[..., 0] - logit(state.threshold)
+        trusted = (jnp.abs(excess) >= self.margin).astype(jnp.float32)
+        pseudo = Target(batch.views["weak"], excess > 0, trusted, batch.valid)
 
-        turn_key, donor_key, box_key = jax.random.split(clock.key, 3)
-        donor = Target.from_label(batch.labeled, batch.label).repeated(len(taught.valid)).turned(donor_key)
-        pasted = cutmix_box(box_key, taught.valid.shape, self.cutmix_chance)
-        taught = taught.turned(turn_key).paste(donor, pasted)
-        both = student.train_as_one(batch.labeled, taught.view)
-        labeled, mixed = both.output.split(len(batch.label), len(taught.valid))
-
-        supervised = student.supervised_loss(labeled, batch.label)
-        consistency = taught.cross_entropy(mixed) + taught.dice(mixed)
-        logs = {"supervised": supervised, "consistency": consistency}
-        return LossOutput(
-            supervised + self.weight * consistency, logs, (both,), Diagnostics(pseudo, taught, pasted), state
-        )
+        logs, both, diagnostics = mixed_pass(student, batch, pseudo, "tinted", clock.key, self.cutmix_chance)
+        loss = logs["supervised"] + self.weight * logs["consistency"]
+        return LossOutput(loss, logs, (both,), diagnostics, state)
 
     def calibrated(self, state: Teacher, threshold: float) -> Teacher:
         kept = np.clip(threshold, self.lowest_threshold, self.highest_threshold)
@@ -87,3 +76,18 @@ class SelfTraining(WithTeacher):
         # The margin multiplies the odds. In this form validation needs no compiled program for it.
         chances: Any = np.array([1, 0], np.float32) + np.array([-1, 1], np.float32) * state.threshold
         return 1 / (1 + (1 / chances - 1) * math.exp(-self.margin))
+
+
+def mixed_pass(
+    student: Model, batch: Batch, pseudo: Target, view: str, key: PRNGKeyArray, cutmix_chance: float
+) -> tuple[dict[str, Array], Pass, Diagnostics]:
+    """Turns that view, pastes in boxes of labelled pairs, and returns the losses of one pass over both."""
+    turn_key, donor_key, box_key = jax.random.split(key, 3)
+    donor = Target.from_label(batch.labeled, batch.label).repeated(len(batch.valid)).turned(donor_key)
+    pasted = cutmix_box(box_key, batch.valid.shape, cutmix_chance)
+    taught = pseudo._replace(view=batch.views[view]).turned(turn_key).paste(donor, pasted)
+    both = student.train_as_one(batch.labeled, taught.view)  # Each half alone is too small for BatchNorm.
+    labeled, mixed = both.output.split(len(batch.label), len(batch.valid))
+    supervised = student.supervised_loss(labeled, batch.label)
+    logs = {"supervised": supervised, "consistency": taught.cross_entropy(mixed) + taught.dice(mixed)}
+    return logs, both, Diagnostics(pseudo, taught, pasted)

@@ -3,18 +3,16 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from cdjax.methods.method import Batch, Clock, LossOutput
 from cdjax.methods.model import Model
-from cdjax.methods.parts.boxes import cutmix_box
-from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import ByClass, Map, Target, confidence
 from cdjax.methods.parts.teacher import WithTeacher
 from cdjax.methods.parts.thresholds import by_class
+from cdjax.methods.self_training import mixed_pass
 from cdjax.models.network import Variables
 from cdjax.runtime.collectives import global_sum
 from cdjax.runtime.errors import require
@@ -38,9 +36,8 @@ class Counts(NamedTuple):
         above = ((change[..., None] > _LEVELS) & valid[..., None]).sum((0, 1, 2))
         truth = Target.from_label(batch.labeled, batch.label)
         new = global_sum(Counts(truth.changed.sum(), truth.valid.sum(), above, valid.sum()))
-        return Counts(
-            *(kept * old + its for kept, old, its in zip((1, 1, decay, decay), self, new, strict=True))
-        )
+        decays = 1, 1, decay, decay
+        return Counts(*(kept * old + added for kept, old, added in zip(decays, self, new, strict=True)))
 
     def level(self, multiple: float) -> Float[Array, ""]:
         """The P(change) above which lies that multiple of the labels' share of change."""
@@ -92,21 +89,11 @@ class ShareMatching(WithTeacher):
         trusted = confidence(change) >= by_class(self.thresholds(state), change)
         pseudo = Target(batch.views["weak"], change > 0.5, trusted.astype(jnp.float32), batch.valid)
 
-        turn_key, donor_key, box_key = jax.random.split(clock.key, 3)
-        donor = Target.from_label(batch.labeled, batch.label).repeated(len(change)).turned(donor_key)
-        pasted = cutmix_box(box_key, change.shape, self.cutmix_chance)
-        taught = pseudo._replace(view=batch.views["mild"]).turned(turn_key).paste(donor, pasted)
-        # One pass, since each half alone is too few pairs for BatchNorm.
-        both = student.train_as_one(batch.labeled, taught.view)
-        labeled, mixed = both.output.split(len(batch.label), len(change))
-
-        supervised = student.supervised_loss(labeled, batch.label)
-        consistency = taught.cross_entropy(mixed) + taught.dice(mixed)
+        logs, both, diagnostics = mixed_pass(student, batch, pseudo, "mild", clock.key, self.cutmix_chance)
         since_start = clock.step - self.start_share * clock.total
         ramp = jnp.clip(since_start / max(self.ramp_share * clock.total, 1), 0, 1)
-        logs = {"supervised": supervised, "consistency": consistency}
-        loss = supervised + self.weight * ramp * consistency
-        return LossOutput(loss, logs, (both,), Diagnostics(pseudo, taught, pasted), state)
+        loss = logs["supervised"] + self.weight * ramp * logs["consistency"]
+        return LossOutput(loss, logs, (both,), diagnostics, state)
 
     def thresholds(self, state: MatchingState) -> ByClass:
         """Never against the teacher's own vote, since people tend to label where change is commonest."""

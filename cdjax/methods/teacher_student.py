@@ -123,12 +123,8 @@ class TeacherStudent(WithTeacher):
         change = Model(student.network, state.teacher).predict(batch.views["weak"]).probability
         doubt = self._uncertainty(change, batch)
         memory = min(max(self.memory_share * clock.total, 1), _LONGEST_MEMORY)
-        state = state._replace(
-            statistics=state.statistics.updated(
-                change, batch.valid, 1 - 1 / memory, self.per_class_statistics
-            ),
-            uncertainty=masked_mean(doubt, batch.valid),
-        )
+        statistics = state.statistics.updated(change, batch.valid, 1 - 1 / memory, self.per_class_statistics)
+        state = state._replace(statistics=statistics, uncertainty=masked_mean(doubt, batch.valid))
         pseudo = Target(batch.views["weak"], change > 0.5, self._weights(change, state), batch.valid)
         if self.snapping:
             pseudo = snap(pseudo, batch.hints["regions"], self.fill_share, self.erase_share)
@@ -144,24 +140,20 @@ class TeacherStudent(WithTeacher):
         logs["consistency"] = unsupervised = taught.cross_entropy(strong.output)
         if self.fairness_weight:
             kept = (taught.weight == 1) & taught.valid
-            logs["fairness"] = self.fairness_weight * fairness(
-                state.statistics, strong.output.probability, kept
-            )
+            logs["fairness"] = self.fairness_weight * fairness(statistics, strong.output.probability, kept)
             unsupervised += logs["fairness"]
         loss = logs["supervised"] + self.weight * clock.ramp(self.ramp_share) * unsupervised
         logs |= {"uncertainty": state.uncertainty, "teacher_moved": (state.moves + 1) / (clock.step + 1)}
         return LossOutput(loss, logs, (labeled, strong), Diagnostics(pseudo, taught, pasted, doubt), state)
 
     def update(self, student: Model, state: TeacherState, batch: Batch, clock: Clock) -> TeacherState:
-        moved = state._replace(
-            teacher=ema_update(state.teacher, student.variables, state.moves, self.decay),
-            moves=state.moves + 1,
-        )
+        teacher = ema_update(state.teacher, student.variables, state.moves, self.decay)
+        moved = state._replace(teacher=teacher, moves=state.moves + 1)
         if not (self.adaptive_ema and batch.views):
             return moved
         doubt = self._uncertainty(student.predict(batch.views["weak"]).probability, batch)
-        lot = jax.random.uniform(jax.random.split(clock.key, 3)[2])
-        lucky = lot < self.worse_student_chance * (1 - clock.step / clock.total)
+        draw = jax.random.uniform(jax.random.split(clock.key, 3)[2])
+        lucky = draw < self.worse_student_chance * (1 - clock.step / clock.total)
         return choose((masked_mean(doubt, batch.valid) <= state.uncertainty) | lucky, moved, state)
 
     def thresholds(self, state: TeacherState) -> ByClass:
@@ -194,9 +186,9 @@ class TeacherStudent(WithTeacher):
             view = choose(easy, batch.views["harsh"], batch.views["mild"])
         else:
             view = batch.views["strong"]
-        taught = pseudo._replace(
-            view=difficulty.blend(pseudo.view, view, ease) if self.adaptive_strength else view
-        )
+        if self.adaptive_strength:
+            view = difficulty.blend(pseudo.view, view, ease)
+        taught = pseudo._replace(view=view)
         if self.adaptive_cutmix:
             pasted = cutmix_box(key, pasted.shape) & easy[:, None, None]
             taught = taught.paste(take_examples(taught, opposite), pasted)

@@ -39,9 +39,8 @@ class UniMatch(Method):
         counts = len(batch.label), len(batch.valid)
 
         # As in the authors' code, the labelled and weak pairs share their BatchNorm statistics.
-        plain = student.train_as_one(
-            batch.labeled, batch.views["weak"], perturb=_with_dropout(dropout_key, counts)
-        )
+        perturb = _with_dropout(dropout_key, counts)
+        plain = student.train_as_one(batch.labeled, batch.views["weak"], perturb=perturb)
         labeled, weak, _, dropped = plain.output.split(*counts, *counts)
         pseudo = Target.from_confident(batch.views["weak"], weak.probability, batch.valid, self.confidence)
 

@@ -42,11 +42,9 @@ class UniMatchV2(Method):
 
     def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> LossOutput:
         dropout_key, *box_keys = jax.random.split(clock.key, 3)
-        count = len(batch.valid)
-        (weak,) = student.frozen().train(batch.views["weak"])
-        pseudo = Target.from_confident(
-            batch.views["weak"], weak.output.probability, batch.valid, self.confidence
-        )
+        count, view = len(batch.valid), batch.views["weak"]
+        (weak,) = student.frozen().train(view)
+        pseudo = Target.from_confident(view, weak.output.probability, batch.valid, self.confidence)
 
         mirrored = count * device_count() - 1 - example_indices(count)
         boxes = [cutmix_box(key, batch.valid.shape, self.cutmix_chance) for key in box_keys]
@@ -56,17 +54,15 @@ class UniMatchV2(Method):
         )
 
         (labeled,) = student.train(batch.labeled)
-        strong = student.train_as_one(
-            first.view, second.view, perturb=complementary_dropout(dropout_key, count)
-        )
+        perturb = complementary_dropout(dropout_key, count)
+        strong = student.train_as_one(first.view, second.view, perturb=perturb)
         of_first, of_second = strong.output.split(count, count)
 
         supervised = student.supervised_loss(labeled.output, batch.label)
         views = (first.cross_entropy(of_first) + second.cross_entropy(of_second)) / 2
         logs = {"supervised": supervised, "strong_views": views}
-        return LossOutput(
-            (supervised + views) / 2, logs, (labeled, strong), Diagnostics(pseudo, first, boxes[0]), state
-        )
+        loss = (supervised + views) / 2
+        return LossOutput(loss, logs, (labeled, strong), Diagnostics(pseudo, first, boxes[0]), state)
 
     def update(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Any:
         return ema_update(state, student.variables, clock.step, self.decay) if self.averaged else state

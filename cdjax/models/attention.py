@@ -118,9 +118,8 @@ class CoordinateAttention(nn.Module):
         squeeze = ConvNorm(8, activation=nn.hard_swish, use_bias=True, name="squeeze")
         hidden = squeeze(jnp.expand_dims(means, -2), train)
         rows = _Linear(channels, name="rows")(jax.lax.slice_in_dim(hidden, 0, height, axis=-3))
-        columns = _Linear(channels, name="columns")(
-            jax.lax.slice_in_dim(hidden, height, height + width, axis=-3)
-        )
+        of_columns = jax.lax.slice_in_dim(hidden, height, height + width, axis=-3)
+        columns = _Linear(channels, name="columns")(of_columns)
         return images * nn.sigmoid(rows) * nn.sigmoid(columns).swapaxes(-3, -2)
 
 

@@ -18,23 +18,21 @@ class Generator(nn.Module):
     @nn.compact
     def __call__(self, images: Images) -> tuple[Images, list[Images]]:
         """The new images, and the five layers of the encoder on which PatchNCE compares patches."""
-        full = nn.relu(standardize(_mirrored(Conv(self.width, 7, name="stem"), images)))
+
+        def unit(images: Images, width: int, size: int, name: str) -> Images:
+            return standardize(_mirrored(Conv(width, size, name=name), images))
+
+        full = nn.relu(unit(images, self.width, 7, "stem"))
         half = Conv(2 * self.width, 3, 2, name="down1")(full)
         quarter = Conv(4 * self.width, 3, 2, name="down2")(nn.relu(standardize(half)))
         path = [nn.relu(standardize(quarter))]
         for block in range(self.blocks):
-            branch = nn.relu(
-                standardize(_mirrored(Conv(4 * self.width, 3, name=f"block{block}_1"), path[-1]))
-            )
-            path.append(
-                path[-1] + standardize(_mirrored(Conv(4 * self.width, 3, name=f"block{block}_2"), branch))
-            )
+            branch = nn.relu(unit(path[-1], 4 * self.width, 3, f"block{block}_1"))
+            path.append(path[-1] + unit(branch, 4 * self.width, 3, f"block{block}_2"))
         features = path[-1]
         for number, like in enumerate((half, full), 1):
-            features = Conv(like.shape[-1], 3, name=f"up{number}")(
-                resize.bilinear(features, like.shape[-3:-1])
-            )
-            features = nn.relu(standardize(features))
+            features = resize.bilinear(features, like.shape[-3:-1])
+            features = nn.relu(standardize(Conv(like.shape[-1], 3, name=f"up{number}")(features)))
         redrawn = jnp.tanh(_mirrored(Conv(images.shape[-1], 7, use_bias=True, name="output"), features))
         return redrawn, [images, half, quarter, path[1], path[(self.blocks + 1) // 2]]
 

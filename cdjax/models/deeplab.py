@@ -41,6 +41,5 @@ class DeepLab(OnResNet):
         for name in ("fuse1", "fuse2"):
             features = ConvNorm(_WIDTH, 3, name=name)(features, train)
         logits = Conv(2, use_bias=True, name="classifier")(features).astype(jnp.float32)
-        return Output(
-            resize.bilinear(logits, before.shape[-3:-1], align_corners=True), features, dates=stages[-1]
-        )
+        logits = resize.bilinear(logits, before.shape[-3:-1], align_corners=True)
+        return Output(logits, features, dates=stages[-1])

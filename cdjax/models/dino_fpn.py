@@ -23,14 +23,12 @@ class DinoFPN(OnDINOv2):
     zoom: float = 1.0
     """Both backbones see the images this many times larger, since a small house is smaller than a patch."""
 
+    loss_terms = Term("cross_entropy"), Term("dice")
+
     def __post_init__(self) -> None:
         self.require_at_least(1, "width", "zoom")
         self.require_at_least(0, "frozen_small_blocks")
         super().__post_init__()
-
-    @property
-    def loss_terms(self) -> tuple[Term, ...]:
-        return Term("cross_entropy"), Term("dice")
 
     @property
     def further_backbones(self) -> dict[str, str]:
@@ -57,10 +55,8 @@ class DinoFPN(OnDINOv2):
         taps = joint(DINOv2(self.size, name="backbone"), before, after)
         reduce = Conv(_REDUCED, use_bias=True, name="reduce")
         dates = [gelu(reduce(jnp.concatenate(date, -1))) for date in zip(*taps, strict=True)]
-        compared = jnp.concatenate(
-            [*dates, absolute_difference(*dates), *(_cosine(*tap) for tap in taps)], -1
-        )
-        context = ConvNorm(self.width, name="compare")(perturb(compared), train)
+        parts = [*dates, absolute_difference(*dates), *(_cosine(*tap) for tap in taps)]
+        context = ConvNorm(self.width, name="compare")(perturb(jnp.concatenate(parts, -1)), train)
         context = ConvNorm(self.width, 3, name="context")(context, train)
 
         levels = lite_fpn.levels("small_backbone", self.frozen_small_blocks, before, after, train, perturb)

@@ -16,6 +16,7 @@ from cdjax.runtime.errors import require
 _WIDTHS, _DEPTHS = (16, 32, 64, 128), (2, 2, 3, 3)
 
 Dates = tuple[Images, ...]
+Encode = Callable[[Images], list[Images]]
 Dropout = Callable[[Images, int], Images]
 """Takes a map, and a number that no other layer has."""
 
@@ -64,8 +65,8 @@ def _drop_channels(keys: PRNGKeyArray | None, rate: float, images: Images, layer
     *passes, pairs = keys.shape
     channels, copies = images.shape[-1], images[..., 0, 0, 0].size // keys.size
     draw = jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, layer), (copies, channels)))
-    lots = draw(keys.ravel()).reshape(*passes, pairs, copies, channels).swapaxes(-3, -2)
-    return jnp.where(lots.reshape(*images.shape[:-3], 1, 1, channels) < rate, 0, images / (1 - rate))
+    draws = draw(keys.ravel()).reshape(*passes, pairs, copies, channels).swapaxes(-3, -2)
+    return jnp.where(draws.reshape(*images.shape[:-3], 1, 1, channels) < rate, 0, images / (1 - rate))
 
 
 class FullyConvolutional(Network):
@@ -79,9 +80,7 @@ class FullyConvolutional(Network):
         super().__post_init__()
 
     @nn.nowrap
-    def levels(
-        self, encode: Callable[[Images], list[Images]], before: Images, after: Images
-    ) -> tuple[list[Images], Dates]:
+    def levels(self, encode: Encode, before: Images, after: Images) -> tuple[list[Images], Dates]:
         """What the decoder gets, and the deepest maps of the dates."""
         raise NotImplementedError
 
@@ -97,26 +96,20 @@ class FullyConvolutional(Network):
 
 class FCEarlyFusion(FullyConvolutional):
     @nn.nowrap
-    def levels(
-        self, encode: Callable[[Images], list[Images]], before: Images, after: Images
-    ) -> tuple[list[Images], Dates]:
+    def levels(self, encode: Encode, before: Images, after: Images) -> tuple[list[Images], Dates]:
         levels = encode(jnp.concatenate([before, after], axis=-1))
         return levels, (levels[-1],)
 
 
 class FCSiamConc(FullyConvolutional):
     @nn.nowrap
-    def levels(
-        self, encode: Callable[[Images], list[Images]], before: Images, after: Images
-    ) -> tuple[list[Images], Dates]:
+    def levels(self, encode: Encode, before: Images, after: Images) -> tuple[list[Images], Dates]:
         *skips, deepest = siamese(encode, before, after)
         return [*(jnp.concatenate(dates, axis=-1) for dates in skips), deepest[1]], deepest
 
 
 class FCSiamDiff(FullyConvolutional):
     @nn.nowrap
-    def levels(
-        self, encode: Callable[[Images], list[Images]], before: Images, after: Images
-    ) -> tuple[list[Images], Dates]:
+    def levels(self, encode: Encode, before: Images, after: Images) -> tuple[list[Images], Dates]:
         *skips, deepest = siamese(encode, before, after)
         return [*(absolute_difference(*dates) for dates in skips), deepest[1]], deepest

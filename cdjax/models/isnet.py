@@ -13,7 +13,9 @@ from cdjax.models.network import AfterStage, Images, Network, Output, Perturb, T
 from cdjax.models.ops import resize
 from cdjax.models.ops.rearrange import crop, pixel_shuffle
 from cdjax.models.ops.sampling import deformable_conv
-from cdjax.runtime.errors import require
+from cdjax.runtime.errors import UserError
+
+Dates = tuple[Images, Images]
 
 _GROUPS, _TAPS = 8, 9
 _INTERPOLATIONS: dict[str, Callable] = {"bilinear": resize.bilinear, "bicubic": resize.bicubic}
@@ -50,7 +52,7 @@ class Upsample(nn.Module):
         return _INTERPOLATIONS[self.kind](narrow, (2 * height, 2 * width))
 
 
-class Separating(Network):
+class ISNetBase(Network):
     """What ISNet and ISNet-lw share: all but the backbone."""
 
     margin_maximization: bool = True
@@ -62,19 +64,14 @@ class Separating(Network):
     upsampling: str = "pixel_shuffle"
     """How the decoder enlarges: "pixel_shuffle", "bicubic", "bilinear" or "deconvolution"."""
 
+    unit_range = True
+    loss_terms = Term("cross_entropy"), Term("dice_of_both_classes")
+
     def __post_init__(self) -> None:
         self.require_choice("channel_attention", [*BY_CHANNEL, "none"])
         self.require_choice("spatial_attention", [*BY_PLACE, "none"])
         self.require_choice("upsampling", ["pixel_shuffle", *_INTERPOLATIONS, "deconvolution"])
         super().__post_init__()
-
-    @property
-    def unit_range(self) -> bool:
-        return True
-
-    @property
-    def loss_terms(self) -> tuple[Term, ...]:
-        return Term("cross_entropy"), Term("dice_of_both_classes")
 
     @nn.nowrap
     def attend_to_channels(self, stages: range) -> AfterStage:
@@ -94,12 +91,7 @@ class Separating(Network):
 
     @nn.nowrap
     def decode(
-        self,
-        levels: list[Images],
-        dates: tuple[Images, Images],
-        size: tuple[int, ...],
-        train: bool,
-        is_wide: bool = False,
+        self, levels: list[Images], dates: Dates, size: tuple[int, ...], train: bool, is_wide: bool = False
     ) -> Output:
         """From maps at strides 4, 8 and 16."""
         *finer, features = levels
@@ -110,14 +102,11 @@ class Separating(Network):
         hidden = ConvNorm(64 if is_wide else 8, 3, use_bias=True, name="classifier")(hidden, train)
         if is_wide:
             hidden = Conv(8, use_bias=True, name="narrow")(hidden)
-        return Output(
-            crop(Upsample(self.upsampling, name="up4")(hidden), size).astype(jnp.float32),
-            features,
-            dates=dates,
-        )
+        logits = crop(Upsample(self.upsampling, name="up4")(hidden), size).astype(jnp.float32)
+        return Output(logits, features, dates=dates)
 
 
-class ISNet(Separating):
+class ISNet(ISNetBase):
     backbone: str = "resnet18"
     """One of resnet18, resnet34, resnet50, resnet101, resnext50_32x4d or wide_resnet50_2."""
 
@@ -141,9 +130,8 @@ class ISNet(Separating):
         )
         halved = Conv(third.shape[-1], use_bias=True, name="halve")(fourth)
         levels = [*finer, jnp.concatenate([third, halved], axis=-1)]
-        return self.decode(
-            levels, stages[-1], before.shape[-3:-1], train, is_wide=DESIGNS[self.backbone].bottleneck > 0
-        )
+        is_wide = DESIGNS[self.backbone].bottleneck > 0
+        return self.decode(levels, stages[-1], before.shape[-3:-1], train, is_wide)
 
 
 class FourLayers(nn.Module):
@@ -154,26 +142,23 @@ class FourLayers(nn.Module):
         stages = []
         for stage in range(1, 5):
             width = self.width * 2**stage // 16
-            images = ConvNorm(width, 3, 2, activation=nn.hard_swish, use_bias=True, name=f"layer{stage}")(
-                images, train
-            )
+            layer = ConvNorm(width, 3, 2, activation=nn.hard_swish, use_bias=True, name=f"layer{stage}")
+            images = layer(images, train)
             if stage > 1:
                 images = after_stage(stage, images)
                 stages.append(images)
         return stages
 
 
-class ISNetLW(Separating):
+class ISNetLW(ISNetBase):
     width: int = 128
     """The backbone's channels, a multiple of 32. The paper has 128, 192, 256 and 384."""
     apply_channel_attention: bool = False
     """Uses channel attention. The authors' code holds its parameters, and never uses them."""
 
     def __post_init__(self) -> None:
-        require(
-            self.width > 0 and self.width % 32 == 0,
-            f"The network's width is {self.width}. Give a multiple of 32.",
-        )
+        if self.width <= 0 or self.width % 32:
+            raise UserError(f"The network's width is {self.width}. Give a multiple of 32.")
         super().__post_init__()
 
     @nn.compact

@@ -31,9 +31,8 @@ def kernel_init(key: Array, shape: tuple[int, ...]) -> Array:
 
     if isinstance(seed := jax.random.key_data(key), jax.core.Tracer):
         return jax.pure_callback(draw, jax.ShapeDtypeStruct(shape, jnp.float32), seed)
-    return jax.device_put(
-        draw(seed)
-    )  # A callback needs the CPU's backend, which `JAX_PLATFORMS` may leave out.
+    # A callback needs the CPU's backend, which `JAX_PLATFORMS` may leave out.
+    return jax.device_put(draw(seed))
 
 
 def zeros(key: Array, shape: tuple[int, ...]) -> np.ndarray:
@@ -138,9 +137,8 @@ class LayerNorm(nn.Module):
 def standardize(images: Images, axes: tuple[int, ...] = (-3, -2), epsilon: float = 1e-5) -> Images:
     """To a mean of 0 and a variance of 1. Over the default axes, that is instance normalisation."""
     centred = images.astype(jnp.float32) - images.mean(axes, jnp.float32, keepdims=True)
-    return (centred * jax.lax.rsqrt(jnp.square(centred).mean(axes, keepdims=True) + epsilon)).astype(
-        images.dtype
-    )
+    variance = jnp.square(centred).mean(axes, keepdims=True)
+    return (centred * jax.lax.rsqrt(variance + epsilon)).astype(images.dtype)
 
 
 class BatchNorm(nn.Module):

@@ -27,20 +27,14 @@ class LiteFPN(Network):
     frozen_blocks: int = 3
     """How many first blocks stay as pretrained. They have the largest maps, so this saves time."""
 
+    backbone_name = "efficientnet_lite0"
+    loss_terms = Term("cross_entropy"), Term("dice")
     exports_whole_batches = True
 
     def __post_init__(self) -> None:
         self.require_at_least(1, "width")
         self.require_at_least(0, "frozen_blocks")
         super().__post_init__()
-
-    @property
-    def loss_terms(self) -> tuple[Term, ...]:
-        return Term("cross_entropy"), Term("dice")
-
-    @property
-    def backbone_name(self) -> str:
-        return "efficientnet_lite0"
 
     @property
     def frozen_layers(self) -> tuple[str, ...]:
@@ -66,9 +60,8 @@ def levels(
     name: str, frozen_blocks: int, before: Images, after: Images, train: bool, perturb: Perturb
 ) -> dict[int, Images]:
     """Both dates' features and their difference, by stride. The backbone joins the caller's layers."""
-    backbone = EfficientNetLite0(
-        tuple(_LAST_BLOCK_AT_STRIDE.values()), first_layers(frozen_blocks), name=name
-    )
+    outputs = tuple(_LAST_BLOCK_AT_STRIDE.values())
+    backbone = EfficientNetLite0(outputs, first_layers(frozen_blocks), name=name)
     # The dates share their BatchNorm statistics, as they will when the running ones are used.
     stages = joint(lambda images: backbone(images, train), before, after)
     return {

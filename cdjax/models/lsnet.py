@@ -46,9 +46,8 @@ class Backbone(nn.Module):
         pooled = conv(images, jnp.full((3, 3, 1, bands), 1 / 9), stride=2)
         features, stages = images, []
         for level, (depth, width) in enumerate(zip(_DEPTHS, _WIDTHS, strict=True)):
-            first = last = ContextBlock(width, level, 2 if level else 1, name=f"stage{level}_0")(
-                features, train
-            )
+            entry = ContextBlock(width, level, 2 if level else 1, name=f"stage{level}_0")
+            first = last = entry(features, train)
             for block in range(1, depth):
                 last += ContextBlock(width, level, name=f"stage{level}_{block}")(last, train)
             extras = {0: [images], 1: [first, pooled]}.get(level, [first])

@@ -16,32 +16,29 @@ from cdjax.models.ops.pooling import max_pool
 _ANCHOR_GRIDS = (1, 3, 6, 8)
 _FUSION_WIDTHS = (512, 384, 256, 96)
 _KEY_WIDTH = 256
-_LOG_ODDS_PER_DISTANCE = 4
+_LOGIT_PER_DISTANCE = 4
 """So that the distances which the loss asks for, 0 and 2, are 98% sure."""
 
 
 class AsymmetricNonLocal(nn.Module):
-    """Each place of `asking` attends to 110 means of `answering` (Zhu et al., "Asymmetric Non-local ...")."""
+    """Each place of `target` attends to 110 means of `source` (Zhu et al., "Asymmetric Non-local ...")."""
 
     width: int
 
     @nn.compact
-    def __call__(self, asking: Images, answering: Images, train: bool) -> Images:
+    def __call__(self, target: Images, source: Images, train: bool) -> Images:
         def anchors(images: Images) -> Tokens:
-            return jnp.concatenate(
-                [tokens(resize.adaptive_average(images, n)) for n in _ANCHOR_GRIDS], axis=-2
-            )
+            grids = [tokens(resize.adaptive_average(images, cells)) for cells in _ANCHOR_GRIDS]
+            return jnp.concatenate(grids, axis=-2)
 
-        queries = tokens(ConvNorm(_KEY_WIDTH, name="query")(asking, train))
-        keys = anchors(ConvNorm(_KEY_WIDTH, name="key")(answering, train))
-        values = anchors(Conv(_KEY_WIDTH, use_bias=True, name="value")(answering))
-        context = attend(queries, keys, values, scale=_KEY_WIDTH**-0.5).reshape(
-            *asking.shape[:-1], _KEY_WIDTH
-        )
-        context = Conv(asking.shape[-1], use_bias=True, starts_at_zero=True, name="output")(context)
-        return ConvNorm(self.width, activation=None, name="fuse")(
-            jnp.concatenate([context, asking], -1), train
-        )
+        queries = tokens(ConvNorm(_KEY_WIDTH, name="query")(target, train))
+        keys = anchors(ConvNorm(_KEY_WIDTH, name="key")(source, train))
+        values = anchors(Conv(_KEY_WIDTH, use_bias=True, name="value")(source))
+        context = attend(queries, keys, values, scale=_KEY_WIDTH**-0.5)
+        context = context.reshape(*target.shape[:-1], _KEY_WIDTH)
+        context = Conv(target.shape[-1], use_bias=True, starts_at_zero=True, name="output")(context)
+        fuse = ConvNorm(self.width, activation=None, name="fuse")
+        return fuse(jnp.concatenate([context, target], -1), train)
 
 
 class ChainedPooling(nn.Module):
@@ -77,6 +74,8 @@ class MAFNet(Network):
     final_weight: float = 1.0
     """The weight of the loss on the final output."""
 
+    backbone_name = "resnet50"
+
     def __post_init__(self) -> None:
         self.require_choice("fusion_modules", range(5))
         self.require_at_least(0, "middle_weight", "final_weight")
@@ -84,13 +83,8 @@ class MAFNet(Network):
 
     @property
     def loss_terms(self) -> tuple[Term, ...]:
-        return Term("contrastive", self.middle_weight, "middle"), Term(
-            "contrastive", self.final_weight, "final"
-        )
-
-    @property
-    def backbone_name(self) -> str:
-        return "resnet50"
+        weights = {"middle": self.middle_weight, "final": self.final_weight}
+        return tuple(Term("contrastive", weight, output) for output, weight in weights.items())
 
     @nn.compact
     def __call__(
@@ -108,7 +102,7 @@ class MAFNet(Network):
         levels = siamese(embed, before, after)
         differences = [perturb(earlier - later) for earlier, later in levels]
         middle, final = (_distance(difference, before.shape[-3:-1]) for difference in differences)
-        logits = jnp.concatenate([jnp.zeros_like(final), _LOG_ODDS_PER_DISTANCE * (final - 1)], axis=-1)
+        logits = jnp.concatenate([jnp.zeros_like(final), _LOGIT_PER_DISTANCE * (final - 1)], axis=-1)
         return Output(logits, jnp.abs(differences[-1]), {"middle": middle, "final": final}, levels[0])
 
 

@@ -152,9 +152,8 @@ def variable_shapes(network: Network, bands: int) -> Variables:
 
 
 def output_shapes(network: Network, bands: int) -> Output:
-    return _shapes_of(
-        lambda *dates: network.init_with_output(jax.random.key(0), *dates)[0], *_any_pair(bands)
-    )
+    pair = _any_pair(bands)
+    return _shapes_of(lambda *dates: network.init_with_output(jax.random.key(0), *dates)[0], *pair)
 
 
 def _any_pair(bands: int) -> list[jax.ShapeDtypeStruct]:
@@ -162,7 +161,7 @@ def _any_pair(bands: int) -> list[jax.ShapeDtypeStruct]:
 
 
 def _shapes_of(function: Callable[..., Any], *inputs: Any) -> Any:
-    with lowering("accelerator"):  # The quickest to trace.
+    with lowering("accelerator"):  # It is the quickest to trace.
         return jax.eval_shape(function, *inputs)
 
 

@@ -1,7 +1,6 @@
 """SDFPNet, the symmetrical difference feature pyramid network: LSNet on dates that are given one style."""
 
 import flax.linen as nn
-import jax
 import jax.numpy as jnp
 from jax.lax import index_in_dim
 
@@ -83,13 +82,10 @@ class SDFPNet(Restyling):
     def __call__(
         self, before: Images, after: Images, train: bool = False, perturb: Perturb = unperturbed
     ) -> Output:
-        kept, moved = zip(
-            *(self.in_one_style(direction, before, after) for direction in DIRECTIONS), strict=True
-        )
+        kept, moved = zip(*(self.in_one_style(each, before, after) for each in DIRECTIONS), strict=True)
         both = lsnet(stacked(*kept), stacked(*moved), train, perturb)
         first, second = (index_in_dim(both.logits, index, -5, keepdims=False) for index in range(2))
         union = jnp.where(jnp.diff(first) >= jnp.diff(second), first, second)
-        dates = tuple(jax.lax.index_in_dim(each, 0, -5, keepdims=False) for each in both.dates)
-        return Output(
-            union, both.features.mean(-5), dict(zip(DIRECTIONS, (first, second), strict=True)), dates
-        )
+        dates = tuple(index_in_dim(each, 0, -5, keepdims=False) for each in both.dates)
+        branches = dict(zip(DIRECTIONS, (first, second), strict=True))
+        return Output(union, both.features.mean(-5), branches, dates)

@@ -72,6 +72,8 @@ class SeMaskCD(Network):
     edge_weight: float = 1.0
     """The weight of the loss on the edges of change."""
 
+    backbone_name = "swin_t"
+
     def __post_init__(self) -> None:
         self.require_at_least(1, "width")
         self.require_at_least(0, "guidance_weight", "edge_weight")
@@ -80,15 +82,8 @@ class SeMaskCD(Network):
     @property
     def loss_terms(self) -> tuple[Term, ...]:
         guides = [Term("cross_entropy", self.guidance_weight, f"guide{stride}") for stride in _STRIDES]
-        return (
-            Term("cross_entropy"),
-            Term("edge", self.edge_weight),
-            *(guides if self.change_guidance else []),
-        )
-
-    @property
-    def backbone_name(self) -> str:
-        return "swin_t"
+        terms = Term("cross_entropy"), Term("edge", self.edge_weight)
+        return (*terms, *guides) if self.change_guidance else terms
 
     @nn.compact
     def __call__(
@@ -102,9 +97,8 @@ class SeMaskCD(Network):
         for stride, dates in zip(_STRIDES, stages, strict=True):
             levels[stride] = perturb(absolute_difference(*dates))
             if self.change_guidance:
-                levels[stride], guides[f"guide{stride}"] = ChangeGuidance(name=f"guide{stride}")(
-                    levels[stride]
-                )
+                name = f"guide{stride}"
+                levels[stride], guides[name] = ChangeGuidance(name=name)(levels[stride])
         if self.flow_alignment:
             aligned = perturb(FlowAlignment(name="alignment")(*stages[-1]))
             levels[32] = jnp.concatenate([levels[32], aligned], axis=-1)

@@ -1,4 +1,4 @@
-"""Areas of interest, and polygons that are parted, simplified and squared."""
+"""Areas of interest, and polygons that are split, simplified and regularized."""
 
 import time
 
@@ -21,9 +21,9 @@ from cdjax.imagery.writers.vectors import polygon_writer
 from cdjax.inference.detector import Detector
 from cdjax.inference.polygons.objects import ObjectFinder
 from cdjax.inference.polygons.outlines import Drawing, Features
-from cdjax.inference.polygons.regularize import _without_short_walls, squared
+from cdjax.inference.polygons.regularize import _without_short_walls, regularized
 from cdjax.inference.polygons.watershed import with_basins
-from cdjax.inference.sinks import mapped
+from cdjax.inference.sinks import labeled
 from cdjax.runtime.errors import UserError
 from tests import support
 from tests.inference.support import brightening_model
@@ -112,7 +112,7 @@ def test_squared_parts_of_one_object_are_valid_and_do_not_overlap(tmp_path, name
     # Away from whole degrees, to which GDAL rounds what lies within a centimetre.
     grid = Grid(200, 200, rasterio.CRS.from_epsg(32633), rasterio.Affine(0.5, 0, 512_345, 0, -0.5, 4_600_000))
     drawing = Drawing(1e-9, regularize=True, split=True)
-    ((_, _, objects),) = mapped(strips, ObjectFinder(grid, 0, with_outlines=True), drawing)
+    ((_, _, objects),) = labeled(strips, ObjectFinder(grid, 0, with_outlines=True), drawing)
     drawn, fields = Features(grid, BINARY, drawing).add(objects, np.inf)
     with polygon_writer(tmp_path / name, grid) as write:
         write(drawn, fields)
@@ -143,5 +143,5 @@ def test_squaring_a_ragged_outline_takes_time_in_proportion_to_its_length():
     heights = np.random.default_rng(0).integers(0, 8, 2500).repeat(4)
     top = [(x + side, y) for x, y in enumerate(heights) for side in (0, 1)]
     start = time.thread_time()
-    squared(shapely.Polygon([(0, -50), *top, (len(heights), -50)]), 1)
+    regularized(shapely.Polygon([(0, -50), *top, (len(heights), -50)]), 1)
     assert time.thread_time() - start < 2  # Searching all walls at each step takes 12 s.

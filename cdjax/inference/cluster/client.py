@@ -50,7 +50,7 @@ def map_folders(
     jax.config.update("jax_platforms", "cpu")  # The GPUs are the workers'.
     addresses = tuple(each if is_remote(each) else str(_absolute(Path(each))) for each in models)
     recipe = Recipe(addresses, digest_of(addresses), options)
-    writer = detector(*recipe[:2])._writer(**options)  # A mistake in the options is not each pair's.
+    writer = detector(*recipe[:2])._writer(**options)  # Refuses bad options once, not for each pair.
     wanted = {option: _absolute(path) for option, path in wanted.items()}
     jobs = writer.plan(_absolute(before), _absolute(after), wanted, overwrite)
     require(jobs[0].name, "--workers and --scheduler share out two folders of images. Leave them out here.")
@@ -105,9 +105,8 @@ def _attempts(
 
     submit(at_once)
     for future in arriving:
-        require(
-            future.status != "cancelled", "Lost contact with the scheduler. Run the same command to go on."
-        )
+        if future.status == "cancelled":
+            raise UserError("Lost contact with the scheduler. Run the same command to go on.")
         try:
             outcome = future.result()
         except distributed.KilledWorker:
@@ -123,18 +122,14 @@ def _connected(workers: int, scheduler: str | None) -> Iterator[distributed.Clie
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
     with contextlib.ExitStack() as stack:
         try:
-            client = stack.enter_context(
-                distributed.Client(scheduler or stack.enter_context(_local(workers)))
-            )
+            cluster = scheduler or stack.enter_context(_local(workers))
+            client = stack.enter_context(distributed.Client(cluster))
         except Exception as error:  # Each of Dask's protocols fails in a way of its own.
-            remedy = "Check the address."
+            checks = "the address"
             if scheduler and scheduler.lower().startswith(("tls:", "wss:")):
-                remedy = (
-                    "Check the address, and the certificates under distributed.comm.tls in Dask's config."
-                )
-            raise UserError(
-                f"Cannot reach {scheduler or 'the workers'}: {first_line(error)}. {remedy}"
-            ) from None
+                checks += ", and the certificates under distributed.comm.tls in Dask's config"
+            cause = f"Cannot reach {scheduler or 'the workers'}: {first_line(error)}."
+            raise UserError(f"{cause} Check {checks}.") from None
         if not client.nthreads():
             progress.say(f"{scheduler} has no workers yet. Waiting for them.")
         yield client
@@ -153,12 +148,10 @@ def _local(workers: int) -> Iterator[distributed.SpecCluster]:
         if workers > len(gpus):
             environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
         options = {"nthreads": 1, "memory_limit": 0, "env": environment, "silence_logs": logging.CRITICAL}
-        return {"cls": distributed.Nanny, "options": options | here}
+        return {"cls": distributed.Nanny, "options": options | loopback}
 
-    here = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    lead = {"cls": distributed.Scheduler, "options": here | {"port": 0}}
-    with (
-        dask.config.set(_LOCAL),
-        distributed.SpecCluster({number: worker(number) for number in range(workers)}, lead) as cluster,
-    ):
+    loopback = {"host": "127.0.0.1", "dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    scheduler = {"cls": distributed.Scheduler, "options": loopback | {"port": 0}}
+    nannies = {number: worker(number) for number in range(workers)}
+    with dask.config.set(_LOCAL), distributed.SpecCluster(nannies, scheduler) as cluster:
         yield cluster

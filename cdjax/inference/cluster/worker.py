@@ -77,12 +77,11 @@ def _map_pair(recipe: Recipe, job: Job) -> Outcome:
         aoi = _shapes_digest(recipe.options["aoi"]) if recipe.options.get("aoi") else None
         essence = (__version__, recipe.digest, sorted(recipe.options.items()), job.wanted, inputs, aoi)
         made_from = hashlib.sha256(ascii(essence).encode()).hexdigest()
-        with contextlib.suppress(UserError, OSError, KeyError):  # Then it is made again.
+        with contextlib.suppress(UserError, OSError, KeyError):  # Without a usable record, map it again.
             earlier = read_json(record, FORMAT_VERSION)
             if earlier["made_from"] == made_from and earlier["files"] == _stamps(map(Path, earlier["files"])):
-                return Outcome(
-                    Summary(*earlier["summary"]), [Finding(*each) for each in earlier["findings"]], True
-                )
+                findings = [Finding(*each) for each in earlier["findings"]]
+                return Outcome(Summary(*earlier["summary"]), findings, True)
         progress.set_quiet(True)  # The command says the findings, once for all pairs.
         writer = detector(*recipe[:2])._writer(**recipe.options)
         scene, targets = writer.open(job)

@@ -35,29 +35,19 @@ def adapt_to_deepness(exported: Any, model: SavedModel, size: int) -> None:
         if names
         else helper.make_node("Unsqueeze", [probability.name, "deepness_channel_axis"], ["change"]),
     ]
-    for field, content in (
-        (graph.node, nodes),
-        (
-            graph.input,
-            [helper.make_tensor_value_info("dates", TensorProto.FLOAT, ["batch", 2 * count, size, size])],
-        ),
-        (
-            graph.output,
-            [
-                helper.make_tensor_value_info(
-                    "change", TensorProto.FLOAT, ["batch", 1 + len(names), size, size]
-                )
-            ],
-        ),
-    ):
-        del field[:]
-        field.extend(content)
+
+    def tiles(name: str, channels: int) -> Any:
+        return helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", channels, size, size])
+
+    del graph.node[:], graph.input[:], graph.output[:]
+    graph.node.extend(nodes)
+    graph.input.append(tiles("dates", 2 * count))
+    graph.output.append(tiles("change", 1 + len(names)))
 
     metadata = {
         "model_type": "Segmentor",
-        "class_names": dict(
-            enumerate(["unchanged", *(names or ["change"])])
-        ),  # Of one channel it makes two classes.
+        # The plugin makes two classes of a single channel.
+        "class_names": dict(enumerate(["unchanged", *(names or ["change"])])),
         "seg_thresh": 0 if names else model.threshold,
         "seg_small_segment": 0,
         "tiles_size": size,

@@ -11,6 +11,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from cdjax.inference.exchange.deepness import adapt_to_deepness
 from cdjax.inference.exchange.onnx_rewrites import name_activations
+from cdjax.inference.predictor import split_planes
 from cdjax.inference.saved import SavedModel
 from cdjax.methods.plugins import network_name
 from cdjax.models.ops.lowering import lowering
@@ -35,25 +36,22 @@ def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None, dee
             f"Export needs {error.name}. Install cdjax with its extra: pip install '.[onnx]'"
         ) from None
 
-    # They warn of each value whose type is left to the runtime, and of plugins for libraries that we lack.
+    # These warn of each value whose type is left to the runtime, and of plugins for absent libraries.
     for converter in ("onnx_ir.serde", "jax2onnx.plugins.plugin_system"):
         logging.getLogger(converter).setLevel(logging.ERROR)
     predictor = model.predictor
     size = predictor.tile_size if tile_size is None else tile_size
     predictor.require_tile_size(size)
-    tile = jax.ShapeDtypeStruct(
-        (size, size, len(predictor.bands)), "float32" if deepness else predictor.bands.dtype
-    )
+    dtype = "float32" if deepness else predictor.bands.dtype
+    tile = jax.ShapeDtypeStruct((size, size, len(predictor.bands)), dtype)
     convert = _whole_batch if predictor.network.exports_whole_batches else _tile_by_tile
 
     def outputs(before: jax.Array, after: jax.Array) -> list[jax.Array]:
         result = predictor.probability(model.variables, before, after)
         if not predictor.classes:
             return [result]
-        marked, shares = (
-            jax.lax.slice_in_dim(result, start, end, axis=1) for start, end in ((0, 1), (1, None))
-        )
-        if deepness:  # It takes the highest channel, so unmarked ground competes with the threshold.
+        marked, shares = split_planes(result)
+        if deepness:  # The plugin picks the highest channel, so the first one holds the threshold.
             rivals = 0 * marked + model.threshold, marked * shares / shares.max(1, keepdims=True)
             return [jax.lax.concatenate(rivals, 1)]
         return [predictor.of_change(result), marked * shares]
@@ -62,9 +60,8 @@ def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None, dee
     try:
         graph = convert(outputs, tile, _OPSET_OF_QGIS if deepness else _OPSET, names)
     except _UNTRANSLATABLE as error:
-        cause = first_line(error)
         raise UserError(
-            f"The ONNX converter cannot translate {network_name(predictor.network)}: {cause}. "
+            f"The ONNX converter cannot translate {network_name(predictor.network)}: {first_line(error)}. "
             "Use `cdjax predict`, or cdjax.load in Python."
         ) from error
     properties = {"threshold": str(model.threshold), "bands": json.dumps(predictor.bands.numbers)}
@@ -91,13 +88,13 @@ def _tile_by_tile(outputs: Callable, tile: jax.ShapeDtypeStruct, opset: int, nam
 
     def batch_of(name: str, value: Any) -> Any:
         kind = value.type.tensor_type
-        return helper.make_tensor_value_info(
-            name, kind.elem_type, ["batch", *(axis.dim_value for axis in kind.shape.dim)]
-        )
+        shape = ["batch", *(axis.dim_value for axis in kind.shape.dim)]
+        return helper.make_tensor_value_info(name, kind.elem_type, shape)
 
-    model = _convert(
-        lambda before, after: [each.squeeze(0) for each in outputs(before[None], after[None])], tile, opset
-    )
+    def of_one_tile(before: jax.Array, after: jax.Array) -> list[jax.Array]:
+        return [each.squeeze(0) for each in outputs(before[None], after[None])]
+
+    model = _convert(of_one_tile, tile, opset)
     body = model.graph
     scan = helper.make_node("Scan", _INPUTS, names, body=body, num_scan_inputs=len(_INPUTS))
     inputs, results = list(map(batch_of, _INPUTS, body.input)), list(map(batch_of, names, body.output))
@@ -110,9 +107,7 @@ def _convert(function: Callable, each_date: jax.ShapeDtypeStruct, opset: int, **
 
     # Traced here, since the converter's stand-ins for jax.numpy and Flax cover less than its primitives.
     with lowering("onnx"):
-        program = jax.make_jaxpr(function)(each_date, each_date)
-    model = jax2onnx.to_onnx(
-        jaxpr_as_fun(program), [each_date, each_date], model_name="cdjax", opset=opset, **names
-    )
+        program = jaxpr_as_fun(jax.make_jaxpr(function)(each_date, each_date))
+    model = jax2onnx.to_onnx(program, [each_date, each_date], model_name="cdjax", opset=opset, **names)
     name_activations(model.graph)
     return model

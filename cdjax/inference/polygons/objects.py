@@ -26,7 +26,7 @@ class Objects(NamedTuple):
     confidence: np.ndarray
     """The mean probability."""
     numbers: np.ndarray
-    """Of their classes."""
+    """The number of each object's class."""
     centres: np.ndarray
     outlines: list[shapely.Geometry]
     """If they were asked for. These two are in columns and rows."""
@@ -48,8 +48,7 @@ class ObjectFinder:
     def __init__(self, grid: Grid, min_area: float = 0, with_outlines: bool = False) -> None:
         self._grid, self._min_area, self._with_outlines = grid, min_area, with_outlines
         self._last_row, self._last_kinds = np.zeros((2, grid.width), int)
-        self._totals = np.zeros((1, 6))
-        """Each object's sums over its pixels."""
+        self._totals = np.zeros((1, 6))  # For each open object, the sums over its pixels.
         self._pieces: list[tuple[int, shapely.Geometry]] = []
         self._held: collections.deque[_Held] = collections.deque()
 
@@ -116,24 +115,18 @@ class ObjectFinder:
         links = [np.stack([nodes, 0 * nodes])[:, kind == 0]]
         for beside in (starts - width, starts + width):
             other = np.searchsorted(starts, beside, "right") - 1
-            links.append(
-                np.stack([nodes, other + 1])[:, (beside >= 0) & (beside < kinds.size) & (kind[other] == kind)]
-            )
+            touches = (beside >= 0) & (beside < kinds.size) & (kind[other] == kind)
+            links.append(np.stack([nodes, other + 1])[:, touches])
         one, other = np.concatenate(links, 1)
         of_run = components(one, other, len(starts) + 1)[1:]
 
         rows, columns = np.divmod(starts, width)
         totals = np.zeros((of_run.max() + 1, 6))
-        for index, mean in {
-            _PIXELS: 1,
-            _COLUMN: columns + lengths / 2,
-            _ROW: top + rows + 0.5,
-            _CLASS: kind % 256,
-        }.items():
+        means = {_PIXELS: 1, _COLUMN: columns + lengths / 2, _ROW: top + rows + 0.5, _CLASS: kind % 256}
+        for index, mean in means.items():
             totals[:, index] = np.bincount(of_run, lengths * mean * (kind > 0))
-        totals[1:, _AREA] = totals[1:, _PIXELS] * pixel_areas(
-            self._grid, totals[1:, [_COLUMN, _ROW]] / totals[1:, [_PIXELS]]
-        )
+        centres = totals[1:, [_COLUMN, _ROW]] / totals[1:, [_PIXELS]]
+        totals[1:, _AREA] = totals[1:, _PIXELS] * pixel_areas(self._grid, centres)
         parts = np.repeat(of_run, lengths).reshape(kinds.shape)
         if probability is not None:
             totals[:, _CONFIDENCE] = np.bincount(parts[marked := kinds > 0], probability[marked], len(totals))
@@ -173,6 +166,5 @@ def _united(pieces: list[tuple[int, shapely.Geometry]]) -> list[shapely.Geometry
     by_number = collections.defaultdict(list)
     for number, piece in pieces:
         by_number[number].append(piece)
-    return [
-        shapely.union_all(its).simplify(0) if len(its) > 1 else its[0] for _, its in sorted(by_number.items())
-    ]
+    groups = (by_number[number] for number in sorted(by_number))
+    return [shapely.union_all(group).simplify(0) if len(group) > 1 else group[0] for group in groups]

@@ -10,9 +10,9 @@ from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.pixel_sizes import in_metres
 from cdjax.imagery.writers.vectors import Fields, valid
 from cdjax.inference.polygons.objects import Objects, components
-from cdjax.inference.polygons.regularize import squared
+from cdjax.inference.polygons.regularize import regularized
 
-_OF_UNSQUARED = 2
+_DEFAULT_TOLERANCE = 2
 """The pixels by which `regularize` simplifies a shape that is no building."""
 
 
@@ -44,9 +44,8 @@ class Features:
             return objects.outlines, fields
 
         fields["outline"] = np.array(objects.outlines, object)
-        fields = {
-            name: np.concatenate([self._waiting.get(name, new[:0]), new]) for name, new in fields.items()
-        }
+        if self._waiting:
+            fields = {name: np.concatenate([self._waiting[name], new]) for name, new in fields.items()}
         outlines = fields["outline"]
         one, other = shapely.STRtree(outlines).query(outlines, "intersects")
         groups = components(one, other, len(outlines))
@@ -65,10 +64,10 @@ class Features:
         pixel = np.linalg.norm(scale, axis=1).max()
         # With a vertex at every pixel's corner, neighbours have the same ones along their border.
         shapes = shapely.transform(shapely.segmentize(outlines, 1), lambda xy: xy.round() @ scale)
-        simple = shapely.coverage_simplify(shapes, self._drawing.simplify or _OF_UNSQUARED * pixel)
+        simple = shapely.coverage_simplify(shapes, self._drawing.simplify or _DEFAULT_TOLERANCE * pixel)
         if self._drawing.regularize:
-            square = [squared(shape, pixel, self._drawing.simplify) for shape in shapes]
-            simple = np.where(shapely.is_missing(square), simple, np.array(square, object))
+            regular = [regularized(shape, pixel, self._drawing.simplify) for shape in shapes]
+            simple = np.where(shapely.is_missing(regular), simple, np.array(regular, object))
             simple = _without_overlaps(valid(simple))
         return shapely.transform(simple, lambda xy: xy @ np.linalg.inv(scale))
 

@@ -9,17 +9,16 @@ import shapely
 import shapely.affinity
 
 _LEAST_IOU = 0.75
-_SMOOTHING, _SHORTEST_WALL = 2, 3
-"""In pixels."""
+_SMOOTHING, _SHORTEST_WALL = 2, 3  # In pixels.
 
 
-def squared(outline: shapely.Polygon, pixel: float, shortest: float = 0) -> shapely.Polygon | None:
+def regularized(outline: shapely.Polygon, pixel: float, shortest: float = 0) -> shapely.Polygon | None:
     """With walls along its two main directions. None for a shape that such walls do not fit.
 
     `pixel` is the side of the steps in the outline, and no wall is shorter than `shortest`.
     """
     outer, *holes = (_points(ring, pixel) for ring in (outline.exterior, *outline.interiors))
-    # Turned four times as far, the directions of all walls coincide.
+    # With their angles multiplied by four, the directions of all walls coincide.
     turn = np.exp(1j * np.angle((np.abs(steps := _steps(outer)) * np.exp(4j * np.angle(steps))).sum()) / 4)
     least = max(shortest, _SHORTEST_WALL * pixel)
     rings = [_corners(points / turn, least) * turn for points in (outer, *holes)]

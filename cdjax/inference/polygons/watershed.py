@@ -24,9 +24,8 @@ def with_basins(strips: Iterable[Strip], threshold: float) -> Iterator[tuple[Str
     reaches, so that those agree.
     """
     for strip, around, own in with_neighbours(strips, marked, STRIP_HEIGHT):
-        _, objects, boxes, _ = cv2.connectedComponentsWithStats(
-            (around > threshold).view(np.uint8), connectivity=4
-        )
+        mask = (around > threshold).view(np.uint8)
+        _, objects, boxes, _ = cv2.connectedComponentsWithStats(mask, connectivity=4)
         basins = np.zeros(around.shape, np.int32)
         for number, (left, top, width, height, _) in enumerate(boxes.tolist()[1:], 1):
             if height <= STRIP_HEIGHT and top < own.stop and top + height > own.start:

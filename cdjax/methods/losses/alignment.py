@@ -39,9 +39,8 @@ def _class_directions(features: Features, members: Members) -> tuple[Array, Arra
     """n_k, and sum_i u_ik."""
     weights = members.astype(jnp.float32)
     counts = weights.sum((1, 2))
-    centres = jnp.einsum("bhwk,bhwc->bkc", weights, features, precision="highest") / (
-        counts[..., None] + 1e-5
-    )
+    sums = jnp.einsum("bhwk,bhwc->bkc", weights, features, precision="highest")
+    centres = sums / (counts[..., None] + 1e-5)
     # The floor is under the root, whose slope at an absent class's zero centre is infinite.
     directions = centres / jnp.sqrt(jnp.maximum(jnp.square(centres).sum(-1, keepdims=True), 1e-24))
     return global_sum(((counts > 0).sum(0, dtype=jnp.float32), directions.sum(0)))

@@ -9,13 +9,13 @@ Vectors = Float[Array, "batch patches width"]
 _TEMPERATURE = 0.07
 
 
-def patch_nce(redrawn: Vectors, originals: Vectors, strangers: Vectors | None = None) -> Float[Array, ""]:
+def patch_nce(redrawn: Vectors, originals: Vectors, negatives: Vectors | None = None) -> Float[Array, ""]:
     """-log of the original's share of exp(cosine / 0.07), as a mean over patches of unit length.
 
-    The other patches are the rest of `originals` or, for the external loss, `strangers`.
+    The other patches are the rest of `originals` or, for the external loss, `negatives`.
     """
-    originals, strangers = jax.lax.stop_gradient((originals, strangers))
+    originals, negatives = jax.lax.stop_gradient((originals, negatives))
     own = (redrawn * originals).sum(-1, keepdims=True)
-    rivals = redrawn @ (originals if strangers is None else strangers).swapaxes(-1, -2)
-    candidates = rivals if strangers is None else jnp.concatenate([own, rivals], axis=-1)
+    rivals = redrawn @ (originals if negatives is None else negatives).swapaxes(-1, -2)
+    candidates = rivals if negatives is None else jnp.concatenate([own, rivals], axis=-1)
     return (jax.nn.logsumexp(candidates / _TEMPERATURE, axis=-1) - own[..., 0] / _TEMPERATURE).mean()

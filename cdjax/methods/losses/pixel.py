@@ -20,16 +20,15 @@ IGNORED = 255
 
 def masked_mean(values: Array, mask: Bool[Array, "..."]) -> Scalar:
     """The mean where `mask` holds, on all devices, and 0 if it holds nowhere."""
-    total, count = global_sum(
-        (jnp.where(mask, values, 0).sum(dtype=jnp.float32), mask.sum(dtype=jnp.float32))
-    )
+    sums = jnp.where(mask, values, 0).sum(dtype=jnp.float32), mask.sum(dtype=jnp.float32)
+    total, count = global_sum(sums)
     return total / jnp.maximum(count, 1)
 
 
 def pixel_cross_entropy(logits: Logits, label: Label) -> Float[Array, "batch height width"]:
     """-log P(label) for each pixel."""
-    log_odds = logits[..., 1] - logits[..., 0]
-    return jax.nn.softplus(jnp.where(label == 1, -log_odds, log_odds))
+    logit = logits[..., 1] - logits[..., 0]
+    return jax.nn.softplus(jnp.where(label == 1, -logit, logit))
 
 
 def cross_entropy(logits: Logits, label: Label) -> Scalar:
@@ -43,12 +42,12 @@ def dice(logits: Logits, label: Label) -> Scalar:
 
 def dice_of_both_classes(logits: Logits, label: Label) -> Scalar:
     """The mean of each class's Dice loss, as in ISNet's code."""
-    log_odds, known = logits[..., 1] - logits[..., 0], label <= 1
-    return (_dice(log_odds, label == 1, known, 1e-7) + _dice(-log_odds, label == 0, known, 1e-7)) / 2
+    logit, known = logits[..., 1] - logits[..., 0], label <= 1
+    return (_dice(logit, label == 1, known, 1e-7) + _dice(-logit, label == 0, known, 1e-7)) / 2
 
 
-def _dice(log_odds: Array, members: Array, known: Array, smoothing: float) -> Scalar:
-    probability = jnp.where(known, jax.nn.sigmoid(log_odds), 0)
+def _dice(logit: Array, members: Array, known: Array, smoothing: float) -> Scalar:
+    probability = jnp.where(known, jax.nn.sigmoid(logit), 0)
     overlap, total = global_sum(((probability * members).sum(), (probability + members).sum()))
     return 1 - (2 * overlap + smoothing) / (total + smoothing)
 

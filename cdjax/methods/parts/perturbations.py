@@ -41,7 +41,7 @@ def keep(features: Features, cells: Cells) -> Features:
     return jnp.where(cells[..., None], features, 0)
 
 
-def adversarial(features: Features, log_odds: Callable[[Features], Array], key: PRNGKeyArray) -> Features:
+def adversarial(features: Features, decode: Callable[[Features], Array], key: PRNGKeyArray) -> Features:
     """Adds the step that moves the prediction most, as one power iteration finds it (Miyato et al.).
 
     The authors differentiate the KL divergence at 1e-6 along a random direction, which vanishes in
@@ -51,9 +51,9 @@ def adversarial(features: Features, log_odds: Callable[[Features], Array], key: 
     direction = example_uniform(key, len(start), *start.shape[1:]) - 0.5
 
     def divergence(moved: Features) -> Array:
-        # But for a constant, the KL divergence from the unmoved prediction.
-        odds = log_odds(moved)
-        return (jax.nn.softplus(odds) - lax.stop_gradient(jax.nn.sigmoid(odds)) * odds).sum()
+        # Up to a constant, this is the KL divergence from the unmoved prediction.
+        logit = decode(moved)
+        return (jax.nn.softplus(logit) - lax.stop_gradient(jax.nn.sigmoid(logit)) * logit).sum()
 
     step = jax.grad(lambda moved: jnp.vdot(jax.grad(divergence)(moved), direction))(start)
     # Scaled up first, because a sure prediction's Hessian would underflow when squared.
@@ -94,9 +94,8 @@ def guided_cutout(
 
     def side(start: Array, length: Array, place: Array, size: int) -> Array:
         cut = jnp.round(_CUT_SHARE * length).astype(int)
-        return (span(start + (place * (length - cut + 1)).astype(int), cut, size) & cuts[..., None]).astype(
-            float
-        )
+        covered = span(start + (place * (length - cut + 1)).astype(int), cut, size)
+        return (covered & cuts[..., None]).astype(float)
 
     rows, columns = side(-minus_top, tall, down, height), side(-minus_left, wide, across, width)
     return keep(features, jnp.einsum("bnh,bnw->bhw", rows, columns) == 0)

@@ -29,7 +29,5 @@ def snap(
     filled = changed > fill_share * area
     snapped = (regions > 0) & (filled | (changed <= erase_share * area))
     weight = total(pseudo.weight * (pseudo.changed == filled)) / jnp.maximum(area, 1)
-    return pseudo._replace(
-        changed=jnp.where(snapped, filled, pseudo.changed),
-        weight=jnp.where(snapped, weight, pseudo.weight),
-    )
+    changed = jnp.where(snapped, filled, pseudo.changed)
+    return pseudo._replace(changed=changed, weight=jnp.where(snapped, weight, pseudo.weight))

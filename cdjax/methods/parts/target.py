@@ -52,8 +52,8 @@ class Target(NamedTuple):
         """Each square pair in one of its eight mirror images and quarter turns."""
         moves = (lambda each: each[:, ::-1], lambda each: each[:, :, ::-1], lambda each: each.swapaxes(1, 2))
         result = self
-        for move, lot in zip(moves, example_uniform(key, len(self.valid), 3).T, strict=True):
-            result = choose(lot < 0.5, jax.tree.map(move, result), result)
+        for move, draw in zip(moves, example_uniform(key, len(self.valid), 3).T, strict=True):
+            result = choose(draw < 0.5, jax.tree.map(move, result), result)
         return result
 
     def paste(self, donor: "Target", where: Mask) -> "Target":

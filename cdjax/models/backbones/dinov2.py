@@ -35,7 +35,7 @@ _Norm = functools.partial(LayerNorm, epsilon=1e-6)
 
 def frozen_layers(blocks: int) -> tuple[str, ...]:
     """Of a network whose `backbone` this is. No gradient reaches them, so nothing is stored for one."""
-    layers = ["stem", *(f"block{index}" for index in range(blocks)), *["norm"] * (blocks == DEPTH)]
+    layers = ["stem", *(f"block{index}" for index in range(blocks)), *(["norm"] if blocks == DEPTH else [])]
     return tuple(f"backbone.{layer}" for layer in layers) if blocks else ()
 
 

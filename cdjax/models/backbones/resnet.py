@@ -42,17 +42,15 @@ class Block(nn.Module):
         if inner := self.design.bottleneck * self.widening:
             branch = ConvNorm(inner, name="layer1")(images, train)
             middle = ConvNorm(inner, 3, self.stride, self.dilation, self.design.groups, name="layer2")
-            branch = ConvNorm(256 * self.widening, activation=None, name="layer3")(
-                middle(branch, train), train
-            )
+            branch = middle(branch, train)
+            branch = ConvNorm(256 * self.widening, activation=None, name="layer3")(branch, train)
         else:
             # As in torchvision, these blocks are never dilated.
             branch = ConvNorm(64 * self.widening, 3, self.stride, name="layer1")(images, train)
             branch = ConvNorm(64 * self.widening, 3, activation=None, name="layer2")(branch, train)
         if branch.shape != images.shape:
-            images = ConvNorm(branch.shape[-1], 1, self.stride, activation=None, name="shortcut")(
-                images, train
-            )
+            shortcut = ConvNorm(branch.shape[-1], 1, self.stride, activation=None, name="shortcut")
+            images = shortcut(images, train)
         return nn.relu(images + branch)
 
 
@@ -78,9 +76,8 @@ class ResNet(nn.Module):
             first_stride = 2 if stage > 1 and dilation == 1 else 1
             for block in range(blocks):
                 geometry = (1, dilation) if block else (first_stride, first_dilation)
-                images = Block(design, 2 ** (stage - 1), *geometry, name=f"stage{stage}_{block}")(
-                    images, train
-                )
+                layer = Block(design, 2 ** (stage - 1), *geometry, name=f"stage{stage}_{block}")
+                images = layer(images, train)
             images = after_stage(stage, images)
             stages.append(images)
         return stages

@@ -26,14 +26,13 @@ class WindowAttention(nn.Module):
         padded = jnp.roll(padded, tuple(-shift), (-3, -2))
 
         table = self.param("position_bias", nn.initializers.zeros, ((2 * WINDOW - 1) ** 2, heads))
-        bias = jnp.moveaxis(jnp.asarray(table)[_relative_places()], -1, 0) + _apart(size, shift)[:, None]
+        bias = jnp.moveaxis(jnp.asarray(table)[_relative_places()], -1, 0) + _shift_mask(size, shift)[:, None]
         windows = to_windows(Linear(3 * channels, name="qkv")(padded), WINDOW)
         by_head = windows.reshape(*windows.shape[:-1], 3 * heads, _HEAD_WIDTH).swapaxes(-3, -2)
         mixed = attend(*jnp.split(by_head, 3, axis=-3), scale=_HEAD_WIDTH**-0.5, bias=bias)
         mixed = from_windows(mixed.swapaxes(-3, -2).reshape(*windows.shape[:-1], channels), WINDOW, padded)
-        return Linear(channels, name="output")(
-            crop(jnp.roll(mixed, tuple(shift), (-3, -2)), images.shape[-3:-1])
-        )
+        mixed = crop(jnp.roll(mixed, tuple(shift), (-3, -2)), images.shape[-3:-1])
+        return Linear(channels, name="output")(mixed)
 
 
 def _relative_places() -> Int[np.ndarray, "pixels pixels"]:
@@ -41,7 +40,7 @@ def _relative_places() -> Int[np.ndarray, "pixels pixels"]:
     return down * (2 * WINDOW - 1) + across
 
 
-def _apart(size: tuple[int, ...], shift: np.ndarray) -> Float[np.ndarray, "windows pixels pixels"]:
+def _shift_mask(size: tuple[int, ...], shift: np.ndarray) -> Float[np.ndarray, "windows pixels pixels"]:
     """-100 for two pixels of a window that only the roll has made neighbours."""
     rows, columns = (np.arange(length) >= length - moved for length, moved in zip(size, shift, strict=True))
     part = np.asarray(to_windows((2 * rows[:, None] + columns)[..., None], WINDOW))[0]

@@ -112,9 +112,8 @@ def _for_cpu(images: Array, kernel: Array, stride: int, dilation: int, padding: 
         # Zeros between the groups cost less than XLA's grouped convolution does.
         groups = channels // inputs
         own = np.kron(np.eye(groups, dtype=bool), np.ones((inputs, outputs // groups), bool))
-        return _for_cpu(
-            images, jnp.where(own, jnp.tile(kernel, (1, 1, groups, 1)), 0), stride, dilation, padding
-        )
+        dense = jnp.where(own, jnp.tile(kernel, (1, 1, groups, 1)), 0)
+        return _for_cpu(images, dense, stride, dilation, padding)
     # Under a wider dilation, Winograd's tiles would lie mostly outside the image.
     fills_tiles = 2 * dilation <= max(images.shape[1:3])
     if size == 3 and stride == 1 and inputs >= _WINOGRAD_MIN_CHANNELS and fills_tiles:

@@ -22,7 +22,7 @@ def sample(
     height, width, taps, groups, _ = offsets.shape[-5:]
     moves = offsets.reshape(-1, height, width, taps * groups, 2).astype(jnp.float32)
     down, right = materialize(tuple(jnp.moveaxis(moves, -1, 0)))
-    # It joins the weights, which are far fewer than the values.
+    # The scale multiplies the weights, which are far fewer than the values.
     factor = 1 if scale is None else materialize(scale.reshape(down.shape))
     rows, columns = down + np.arange(height)[:, None, None], right + np.arange(width)[:, None]
     image, group = jnp.arange(len(rows))[:, None, None, None], np.tile(np.arange(groups), taps)
@@ -33,11 +33,8 @@ def sample(
         first = jnp.floor(places)
         sides = ((first, 1 - (places - first)), (first + 1, places - first))
         return [
-            (
-                jnp.clip(pixel, 0, length - 1).astype(int),
-                jnp.where((pixel >= 0) & (pixel < length), weight, 0),
-            )
-            for pixel, weight in sides
+            (jnp.clip(at, 0, length - 1).astype(int), jnp.where((at >= 0) & (at < length), weight, 0))
+            for at, weight in sides
         ]
 
     def weighted(row: tuple[Array, Array], column: tuple[Array, Array]) -> Array:

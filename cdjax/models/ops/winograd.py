@@ -95,11 +95,8 @@ def _transform_patches(images: Float[Array, "n h w c"], dilation: int) -> Float[
     pixels = np.where(inside, (np.arange(batch)[:, None, None] * height + rows) * width + columns, 0)
     inside = np.broadcast_to(inside, pixels.shape)
     pixels, inside = (np.pad(each.reshape(_PATCH**2, -1), ((0, 0), (0, _SPARE))) for each in (pixels, inside))
-    patches = (
-        materialize(images.reshape(-1, channels))
-        .at[pixels.ravel()]
-        .get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
+    table = materialize(images.reshape(-1, channels))
+    patches = table.at[pixels.ravel()].get(mode="promise_in_bounds", wrap_negative_indices=False)
     patches *= inside.reshape(-1, 1).astype(images.dtype)
     return _transform(_B_T, patches.reshape(_PATCH**2, -1, channels))
 

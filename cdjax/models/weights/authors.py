@@ -22,7 +22,7 @@ from cdjax.runtime.errors import name_some, require
 @dataclasses.dataclass(frozen=True)
 class Family:
     title: str
-    telltales: tuple[str, ...]
+    prefixes: tuple[str, ...]
     """How the names start of some tensors that no other family has."""
     rules: names.Rules
     networks: tuple[Network, ...]
@@ -72,7 +72,7 @@ def read_checkpoint(path: Path, averaged: bool = False) -> Imported:
     """Every tensor of the file's model must be used or known to be of no use, and none may be missing."""
     require(path.is_file(), f"There is no file {path}. Name a checkpoint of PyTorch.")
     tensors = read_tensors(path, averaged)
-    families = [each for each in _FAMILIES if any(name.startswith(each.telltales) for name in tensors)]
+    families = [each for each in _FAMILIES if any(name.startswith(each.prefixes) for name in tensors)]
     require(
         families,
         f"{path} is no checkpoint of {', '.join(each.title for each in _FAMILIES)}: it holds "
@@ -86,12 +86,12 @@ def read_checkpoint(path: Path, averaged: bool = False) -> Imported:
 
     complaint = f"{path} looks like a checkpoint of {family.title}"
     places = traverse_util.flatten_dict(shapes, sep=".")
-    strangers = [
+    unplaced = [
         name for name, tensor in kept.items() if names.place(name, tensor, family.rules) not in places
     ]
     require(
-        not strangers,
-        f"{complaint}, which has no place for {name_some(strangers)}. Save it with the authors' code.",
+        not unplaced,
+        f"{complaint}, which has no place for {name_some(unplaced)}. Save it with the authors' code.",
     )
     require(len(translated) == len(kept), f"{complaint}, and holds some layer twice. Save one model alone.")
     variables = names.fill(shapes, translated, f"{complaint}, and is not a whole one.")

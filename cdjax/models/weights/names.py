@@ -203,9 +203,8 @@ def translate(tensors: Tensors, rules: Rules) -> Tensors:
     for path in [path for path in placed if ".query." in path]:  # We make all three in one product.
         parts = [path.replace(".query.", f".{part}.") for part in ("query", "key", "value")]
         if all(part in placed for part in parts):
-            placed[path.replace(".query.", ".qkv.")] = np.concatenate(
-                [placed.pop(part) for part in parts], -1
-            )
+            joined = np.concatenate([placed.pop(part) for part in parts], -1)
+            placed[path.replace(".query.", ".qkv.")] = joined
     return placed
 
 
