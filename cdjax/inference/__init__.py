@@ -1,1 +1,1 @@
-"""Saved models, and the one engine that makes every map."""
+"""Loads saved models, and makes every map with one engine."""

@@ -16,7 +16,7 @@ def plain(value: Any) -> Any:
 
 
 def whole(name: str, value: Any) -> Any:
-    """Returns that option as an `int`, or None if it was not given."""
+    """Returns the option as an `int`, or None if it was not given."""
     value = plain(value)
     require(value is None or _is_whole(value), f"{name} is {value!r}. Give a whole number.")
     return None if value is None else int(value)

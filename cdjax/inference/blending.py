@@ -15,7 +15,7 @@ from cdjax.imagery.writers.rasters import STRIP_HEIGHT, Strip
 
 
 class Fades(NamedTuple):
-    """Where the tiles of a run start within it, and how much each of their rows and columns counts."""
+    """Fades say where the tiles of a run start, and what weight each of their rows and columns has."""
 
     lefts: Int[np.ndarray, "tiles"]
     rows: Float[np.ndarray, "height"]
@@ -39,6 +39,8 @@ def window_of(run: Sequence[Window]) -> Window:
 
 @dataclasses.dataclass(frozen=True)
 class Tiling:
+    """A tiling covers a scene, row by row, with square tiles that overlap their neighbours."""
+
     height: int
     width: int
     size: int
@@ -48,7 +50,6 @@ class Tiling:
         return len(self._starts(self.height)) * len(self._starts(self.width))
 
     def __iter__(self) -> Iterator[Window]:
-        """Row by row."""
         for top, left in itertools.product(self._starts(self.height), self._starts(self.width)):
             yield Window(top, left, min(self.size, self.height - top), min(self.size, self.width - left))
 
@@ -109,14 +110,17 @@ class Tiling:
         return [self._weights(self.height), self._weights(self.width)]
 
     def _starts(self, length: int) -> list[int]:
-        """The last tile moves back to end at the edge. Without overlap it is short instead, as in scoring."""
+        """Returns where the tiles start along one axis.
+
+        The last tile moves back to end at the edge. Without overlap it is short instead, as in scoring.
+        """
         if not self.overlap:
             return list(range(0, length, self.size))
         last = max(length - self.size, 0)
         return [*range(0, last, self.size - self.overlap), last]
 
     def _weights(self, length: int) -> dict[int, np.ndarray]:
-        """Along one axis, by each tile's start. They sum to 1, and fade where a tile lacks context."""
+        """Returns each tile's weights along one axis. They sum to 1, and fade towards a tile's edges."""
         centres = np.arange(self.size) + 0.5
         depth = np.minimum(np.minimum(centres, self.size - centres) / max(self.overlap, 0.5), 1)
         fade = np.sin(np.pi / 2 * depth) ** 2

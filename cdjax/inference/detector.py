@@ -1,4 +1,4 @@
-"""What `cdjax.load` returns."""
+"""Defines `Detector`, which `cdjax.load` returns."""
 
 import dataclasses
 import math
@@ -11,8 +11,9 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
-from cdjax.imagery.dates import TOLERATED_RESOLUTION, ReadOptions
-from cdjax.imagery.pairs import IGNORED
+from cdjax.imagery.dates import TOLERATED_RESOLUTION
+from cdjax.imagery.label_values import IGNORED
+from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.readers.polygons import only_layer
 from cdjax.inference.arguments import band_numbers, plain, whole
 from cdjax.inference.mapping import Mapper
@@ -28,58 +29,55 @@ File = str | os.PathLike
 
 
 class Options(TypedDict, total=False):
+    """These keywords are accepted by every method of `Detector`."""
+
     tile_size: int | None
-    """In the images' pixels. By default the size that training scored."""
+    """The side of a tile, in the images' pixels. By default it is the size that training scored."""
     overlap: int | None
-    """Of neighbouring tiles, in pixels. By default an eighth of a tile."""
+    """How far neighbouring tiles overlap, in pixels. By default it is an eighth of a tile."""
     flips: bool
     """Averages over the four mirror images, at four times the cost."""
     precision: str
-    """Of the maps inside the network: "float32", "bfloat16", or "auto" for the faster on this device."""
+    """The number type inside the network: "float32", "bfloat16", or "auto" for the faster one here."""
     bands: Sequence[int] | None
     """The bands to use, counted from 1."""
     scale: float | None
     """Multiplies the pixels' values."""
-    before_scale: float | None
-    after_scale: float | None
-    """Each multiplies one date's values, in place of its scale and offset tags."""
-    before_offset: float
-    after_offset: float
-    """Each is added to one date's values, before anything else."""
-    nodata: float | None
-    """A value that marks pixels without data, where the files have no tag for it."""
-    keep_clouds: bool
-    """Maps what a product marks as cloud or its shadow too."""
-    keep_collars: bool
-    """Maps an untagged collar of one value too."""
-    accept: str
-    """Goes on despite the doubts that a refusal names, as in "levels_differ,swapped_dates"."""
-    align: bool | None
-    """By default a clear shift between the dates is removed. True removes any that is found."""
     resample: bool | None
     """By default the model sees pixels of its own size. True also writes the map at that size."""
     aoi: File | None
     """A file of polygons. Outside them nothing is read, and the map has no data."""
 
+    # `cdjax.imagery.options.ReadKeys` explains the rest.
+    nodata: float | None
+    keep_clouds: bool
+    keep_collars: bool
+    before_scale: float | None
+    after_scale: float | None
+    before_offset: float
+    after_offset: float
+    align: bool | None
+    accept: str
+
 
 @dataclasses.dataclass(frozen=True)
 class Detector:
-    """One model, or the mean of several. An image is a path, or an array with the bands last.
+    """A detector maps change with one model, or with the mean of several.
 
-    `bbox` is (xmin, ymin, xmax, ymax) in the earlier date's CRS, and `min_area` is in square metres. Both
-    count pixels for images that are not georeferenced.
+    An image is a path, or an array with the bands last. `bbox` is (xmin, ymin, xmax, ymax) in the earlier
+    date's CRS, and `min_area` is in square metres. Both count pixels in images without a CRS.
     """
 
     _models: tuple[SavedModel, ...]
 
     @property
     def threshold(self) -> float:
-        """The one saved with the model, or the mean of an ensemble's."""
+        """Returns the threshold saved with the model, or the mean of an ensemble's."""
         return statistics.fmean(model.threshold for model in self._models)
 
     @property
     def classes(self) -> dict[str, int]:
-        """The value of each class in a map, by its name. It is empty for a binary model."""
+        """Returns each class's value in a map, by its name. It is empty for a binary model."""
         classes = self._models[0].predictor.classes
         return dict(zip(classes.names, classes.codes, strict=True))
 
@@ -92,7 +90,7 @@ class Detector:
         bbox: Sequence[float] | None = None,
         **options: Unpack[Options],
     ) -> Float[np.ndarray, "height width"]:
-        """P(change) on the earlier date's grid, and NaN where either date has no data."""
+        """Returns P(change) on the earlier date's grid, with NaN where either date has no data."""
         return probability_array(*self._opened(before, after, bbox, options))
 
     @quoting_arguments
@@ -106,7 +104,7 @@ class Detector:
         bbox: Sequence[float] | None = None,
         **options: Unpack[Options],
     ) -> Bool[np.ndarray, "height width"]:
-        """Where the scene has changed. False where either date has no data."""
+        """Returns True where the scene has changed, and False elsewhere and where either date has no data."""
         drawing = self._drawing(threshold, min_area)
         mapper, scene = self._opened(before, after, bbox, options)
         return label_array(mapper, scene, drawing, mapper.classes.changes)
@@ -122,7 +120,7 @@ class Detector:
         bbox: Sequence[float] | None = None,
         **options: Unpack[Options],
     ) -> UInt8[np.ndarray, "height width"]:
-        """The values of `classes`, or 1 for binary change. 0 elsewhere, and where either date has no data."""
+        """Returns each pixel's value of `classes`, or 1 for binary change. No change and no data are 0."""
         drawing = self._drawing(threshold, min_area)
         mapper, scene = self._opened(before, after, bbox, options)
         return label_array(mapper, scene, drawing, mapper.classes.coding * (np.arange(256) != IGNORED))
@@ -186,6 +184,7 @@ class Detector:
         return Drawing(checked_threshold(self.threshold if threshold is None else threshold), min_area)
 
     def _split(self, options: Options) -> tuple[Mapper, ReadOptions]:
+        """Splits the options into those of the engine and those of reading."""
         reading, known = ReadOptions.among(plain(options)), self._models[0].predictor.bands.metadata
         rest: dict[str, Any] = {name: value for name, value in plain(options).items() if name not in reading}
         rest |= {name: whole(name, rest.get(name)) for name in ("tile_size", "overlap")}

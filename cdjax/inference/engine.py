@@ -1,4 +1,4 @@
-"""The one way from pairs to maps: a source of tiles, a predictor of tiles, and a sink for each pair."""
+"""Runs the engine that makes all maps: a source reads tiles, a predictor maps them, and a sink takes them."""
 
 import collections
 import concurrent.futures
@@ -18,13 +18,13 @@ _READ_AHEAD = 2
 
 
 class Tile(NamedTuple):
-    """One tile of a pair or, with `fades`, a run of tiles whose maps are blended."""
+    """A tile is a window of a pair or, with `fades`, a run of such windows whose maps are blended."""
 
     pair: int
-    """Its pair's place in the source."""
+    """The index of its pair in the source."""
     window: Window
     dates: Sequence[tuple[Image, Image]]
-    """Before and after, as each model takes them."""
+    """The earlier and later images, once for each model, in that model's bands and units."""
     valid: Valid = None
     label: Label = np.empty((0, 0), np.uint8)
     fades: Fades | None = None
@@ -33,7 +33,7 @@ class Tile(NamedTuple):
 class Source(NamedTuple, Generic[P]):
     pairs: Sequence[P]
     tiles: Generator[Tile, None, None]
-    """Pair by pair, and row by row. Tiles without data may be left out."""
+    """They come pair by pair, and row by row. Tiles without data may be left out."""
 
 
 Predictions = Iterator[tuple[Tile, np.ndarray]]
@@ -43,7 +43,7 @@ TilePredictor = Callable[[Iterator[Tile]], Generator[tuple[Tile, np.ndarray], No
 def run(
     source: Source[P], predict: TilePredictor, sink: Callable[[P, Predictions], T], ahead: int = 0
 ) -> list[T]:
-    """What `sink` makes of each pair's tiles. Those of several pairs share a batch.
+    """Returns what `sink` makes of each pair's predictions. Tiles of several pairs may share a batch.
 
     Reading has a thread. With `ahead`, so has the predictor, which then leads the sink by that many tiles.
     """
@@ -64,7 +64,7 @@ def run(
 
 @contextlib.contextmanager
 def in_a_thread(items: Generator[T, None, None], ahead: int) -> Iterator[Iterator[T]]:
-    """Runs a generator some items ahead of its consumer, who gets its errors too. 0 takes no thread."""
+    """Runs a generator in a thread, `ahead` items before its consumer, or in no thread if that is 0."""
     if not ahead:
         with contextlib.closing(items):
             yield items

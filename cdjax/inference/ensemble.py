@@ -1,4 +1,4 @@
-"""The engine's predictor of P(change): the mean over some models and over mirror images."""
+"""Predicts tiles for the engine, as the mean over several models and over mirror images."""
 
 import collections
 import dataclasses
@@ -32,7 +32,7 @@ class Ensemble:
         return devices.launch_of(self.tile_size, parameters)
 
     def __call__(self, tiles: Iterator[Tile]) -> Generator[tuple[Tile, np.ndarray], None, None]:
-        """NaN where a tile has no data."""
+        """Yields each tile with its probability, which is NaN where the tile has no data."""
         precision = chosen_precision(self.precision, jax.default_backend())
         flips = _FLIPS if self.flips else _FLIPS[:1]
 
@@ -57,7 +57,7 @@ class Ensemble:
 
 
 def _copies(tiles: Iterator[Tile], count: int) -> list[Iterator[Tile]]:
-    """Like `itertools.tee`, which would keep up to 57 tiles that every copy has passed."""
+    """Copies an iterator. `itertools.tee` would keep up to 57 tiles that every copy has passed."""
     queues = [collections.deque[Tile | None]() for _ in range(count)]
 
     def take(own: collections.deque[Tile | None]) -> Tile | None:

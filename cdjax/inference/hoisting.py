@@ -1,4 +1,4 @@
-"""Takes out of a function the work that depends on the weights alone, so that it is done once for all tiles.
+"""Splits off the work that depends on the weights alone, so that it is done once for all tiles.
 
 That is mostly the kernels' Winograd transforms, and BatchNorm's factors.
 """
@@ -11,7 +11,7 @@ from jax.extend import core
 
 
 def hoist(function: Callable[..., jax.Array], weights: Any, *inputs: Any) -> tuple[Callable, Callable]:
-    """`prepare` and `finish`, such that `finish(prepare(weights), *inputs)` is `function(weights, *inputs)`.
+    """Returns `prepare` and `finish`: `finish(prepare(weights), *inputs)` is `function(weights, *inputs)`.
 
     The arguments here give only shapes. The inputs are plain arrays.
     """

@@ -1,4 +1,4 @@
-"""Which scenes a call means, and where each one's files go."""
+"""Lists the pairs that a call asks to map, and the files to write for each."""
 
 import itertools
 import os
@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cdjax.data.discovery.named import is_folder_of_images, pair_folders
-from cdjax.imagery.dates import ReadOptions
 from cdjax.imagery.file_pair import files_read
+from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.writers import vectors
 from cdjax.imagery.writers.replaceable import require_no_input, require_output, require_replaceable
 from cdjax.inference.scene import ImageSource, Scene, open_scene
 from cdjax.runtime.errors import require
 
 Targets = dict[str, Path]
-"""By the option that names them."""
+"""Each output's path is keyed by the option that names it, such as "polygons"."""
 
 _SUFFIXES = {
     "out": (".tif", ".tiff", ".png"),
@@ -26,17 +26,17 @@ _SUFFIXES = {
 
 
 class Job(NamedTuple):
-    """One pair to map."""
+    """A job is one pair to map."""
 
     before: ImageSource
     after: ImageSource
     wanted: Targets
     name: str = ""
-    """Of a pair from two folders. `wanted` then names folders too."""
+    """A pair from two folders has a name, and `wanted` then holds folders too."""
     overwrite: bool = False
 
     def open(self, bbox: Sequence[float] | None, options: ReadOptions) -> tuple[Scene, Targets]:
-        """The scene, and its files. Each of those may be written."""
+        """Returns the scene and the paths of its outputs, and refuses any path that must not be written."""
         scene, targets = open_scene(self.before, self.after, bbox, options), self.wanted
         if self.name:
             suffixes = {option: its[0] for option, its in _SUFFIXES.items()}
@@ -61,7 +61,7 @@ def plan_jobs(
     aoi: str | os.PathLike | None = None,
     overwrite: bool = False,
 ) -> list[Job]:
-    """One for two images, and one for each pair of two folders. No image is opened."""
+    """Returns one job for two images, or one for each pair of two folders. No image is opened."""
     paths = [Path(each).expanduser() for each in (before, after) if isinstance(each, str | os.PathLike)]
     are_folders = any(map(is_folder_of_images, paths))
     inputs = paths if are_folders else [*paths, *(file for path in paths for file in files_read(path))]

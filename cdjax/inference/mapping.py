@@ -23,10 +23,12 @@ R = TypeVar("R")
 
 _LEAST_CACHE, _MOST_CACHE, _BLOCK = 32 * 2**20, 256 * 2**20, 512
 _VALUES_AHEAD = 16 * 3 * 512**2
-"""Enough to keep the devices busy while a strip is written."""
+"""This many pixel values are predicted ahead, to keep the devices busy while a strip is written."""
 
 
 class Mapper:
+    """A mapper runs the engine over scenes, and collects in `findings` what it had to assume."""
+
     def __init__(
         self,
         models: Sequence[SavedModel],
@@ -57,7 +59,7 @@ class Mapper:
         return Tiling(*scene.whole[2:], self._ensemble.tile_size, self._overlap)
 
     def run(self, scenes: Sequence[Scene], sink: Callable[[Scene, engine.Predictions], R]) -> list[R]:
-        """First refuses any scene whose bands or values do not suit a model."""
+        """Returns what `sink` makes of each scene, once all scenes' bands and values are found to suit."""
         for scene in progress.track(scenes, "Checking", len(scenes)):
             self._say(scene.notes)
             samples = scene.samples()

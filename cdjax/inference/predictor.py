@@ -1,4 +1,4 @@
-"""The compiled path from raw tiles to P(change)."""
+"""Compiles and runs a network on raw tiles, to give P(change)."""
 
 import dataclasses
 import functools
@@ -29,18 +29,18 @@ _SMALLEST_TILE, _LARGEST_TILE = 16, 4096
 
 @dataclasses.dataclass(frozen=True)
 class Predictor:
-    """All of a model but its weights and threshold. Equal predictors share their compiled program."""
+    """A predictor is a model without its weights and threshold. Equal ones share a compiled program."""
 
     network: Network
     bands: Bands
     downscale: int
     tile_size: int
-    """In the pixels of the files."""
+    """The side of a tile, in the pixels of the files."""
     precision: str = "float32"
-    """Of the maps inside the network. It is not saved with a model."""
+    """The number type of the maps inside the network. It is not saved with a model."""
     classes: Classes = BINARY
     gives_classes: bool = True
-    """Or else a model with classes gives P(change) alone."""
+    """If this is off, a model with classes gives P(change) alone."""
 
     def require_tile_size(self, size: int) -> None:
         least, most = _SMALLEST_TILE * self.downscale, _LARGEST_TILE * self.downscale
@@ -52,7 +52,7 @@ class Predictor:
     def probability(
         self, variables: Variables, before: Num[Array, "n h w bands"], after: Num[Array, "n h w bands"]
     ) -> Float[Array, "n *planes h w"]:
-        """P(change) or, with classes, P(marked) and then P(class | marked) for each."""
+        """Returns P(change) or, with classes, P(marked) and then P(class | marked) for each class."""
         normalize = Normalization(self.bands.mean, self.bands.std)
         dates = (pooling.shrink(normalize(date), self.downscale) for date in (before, after))
         view = View(*(date.astype(self.precision) for date in dates))

@@ -1,4 +1,4 @@
-"""A small picture of before, after and change, gathered as the scene streams by."""
+"""Draws a small picture of both dates and the change, while the scene streams by."""
 
 from pathlib import Path
 

@@ -18,7 +18,7 @@ ArrayLike = np.ndarray | Array
 
 
 class Run(NamedTuple):
-    """Neighbouring tiles of one row, as one image of each date."""
+    """A run is some neighbouring tiles of one row, held as one image of each date."""
 
     before: Image
     after: Image
@@ -36,18 +36,18 @@ class Run(NamedTuple):
 
 
 class Ribbon(NamedTuple):
-    """One device's share of a launch. A slot holds a tile, and an empty slot has no weight."""
+    """A ribbon is one device's share of a launch. Each slot holds a tile, or is empty and has no weight."""
 
     before: Num[ArrayLike, "size length bands"]
     after: Num[ArrayLike, "size length bands"]
     lefts: Int[ArrayLike, "slots"]
-    """Where each tile starts, and -1 in the empty slots, which come last."""
+    """The column at which each tile starts. It is -1 in the empty slots, which come last."""
     weights: Float[ArrayLike, "slots 2 size"]
-    """Of each tile's rows, and of its columns."""
+    """The weights of each tile's rows, and those of its columns."""
 
 
 Placed = list[tuple[Run, int]]
-"""The runs of a ribbon, each with the column at which it starts."""
+"""It lists the runs of a ribbon, each with the column at which it starts."""
 
 
 def packed(runs: Iterable[Run], size: int, slots: int) -> Iterator[Placed]:

@@ -1,4 +1,4 @@
-"""A trained model, and its folder on disk."""
+"""Saves a trained model as a folder, and loads it again."""
 
 import contextlib
 import dataclasses
@@ -57,7 +57,7 @@ class SavedModel:
 
 
 def model_folder(path: Path) -> Path:
-    """`path` itself, or the model's folder in that workdir."""
+    """Returns `path` if it is a model's folder, or else the model's folder in that workdir."""
     folder = path if (path / "model.json").is_file() else path / "model"
     require(
         (folder / "model.json").is_file(),
@@ -69,7 +69,7 @@ def model_folder(path: Path) -> Path:
 
 @contextlib.contextmanager
 def on_disk(address: str | os.PathLike) -> Iterator[Path]:
-    """That model folder or workdir or, of one in a bucket, a copy of what scoring and prediction read."""
+    """Yields the path of a model folder or workdir. From a bucket, it first copies the files needed."""
     if not is_remote(address):
         yield Path(address).expanduser()
         return

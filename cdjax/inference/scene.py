@@ -1,4 +1,4 @@
-"""Two dates of one place, in files or arrays, to be read window by window."""
+"""Opens two dates of one place, in files or arrays, to be read window by window."""
 
 import contextlib
 import dataclasses
@@ -15,8 +15,9 @@ from rasterio import Affine
 from cdjax.imagery import units
 from cdjax.imagery.aoi import AreaOfInterest
 from cdjax.imagery.corrections import Corrections, find_corrections
-from cdjax.imagery.dates import ReadOptions, open_dates
+from cdjax.imagery.dates import open_dates
 from cdjax.imagery.metadata import Metadata
+from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.pairs import Image, Raw, Window
 from cdjax.imagery.readers import products
 from cdjax.imagery.readers.grid import Grid
@@ -31,11 +32,13 @@ ImageSource = Image | str | os.PathLike
 _MOST_BANDS_FIRST = 16
 _SAMPLES, _SAMPLE_SIZE, _MOST_TRIES = 16, 128, 512
 _CACHE_FOR_SAMPLES = 128 * 2**20
-"""By default GDAL would keep every block that they touch, up to a twentieth of the memory."""
+"""By default GDAL would keep every block that samples touch, up to a twentieth of the memory."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scene:
+    """A scene is a pair that has been checked and is ready to be mapped. It holds no file open."""
+
     dates: tuple[Path | np.ndarray, Path | np.ndarray]
     options: ReadOptions
     corrections: Corrections
@@ -50,11 +53,11 @@ class Scene:
     notes: tuple[Finding, ...]
     aoi: AreaOfInterest | None = None
     to_tiles: Affine | None = None
-    """Where the map's pixels lie among the resampled ones that the model sees."""
+    """It maps the map's pixels to the resampled ones that the model sees."""
 
     @property
     def whole(self) -> Window:
-        """The window that the tiles cover."""
+        """Returns the window that the tiles cover."""
         return self.window._replace(top=0, left=0)
 
     def on_the_map(self, window: Window) -> Window:
@@ -69,7 +72,7 @@ class Scene:
         return resampled(strips, self.whole, self.grid.whole, self.to_tiles) if self.to_tiles else strips
 
     def touches(self, window: Window) -> bool:
-        """Whether it reaches into the area of interest."""
+        """Returns whether the window reaches into the area of interest."""
         return not self.aoi or self.aoi.touches(self._in_the_file(window))
 
     def _in_the_file(self, window: Window) -> Window:
@@ -82,7 +85,7 @@ class Scene:
             yield lambda window: dates.read(self._in_the_file(window))
 
     def samples(self) -> list[Raw]:
-        """Patches with data from all over the scene."""
+        """Returns patches with data from all over the scene."""
         windows = list(filter(self.touches, self.whole.tiles(_SAMPLE_SIZE, merge_remainder=True)))
         order = np.random.default_rng(0).permutation(len(windows))[:_MOST_TRIES]
         count = int(np.clip(3 * _SAMPLES // self.metadata.count, 4, _SAMPLES))  # Each band costs a block.

@@ -1,4 +1,4 @@
-"""What a scene's tiles become: an array, or the files of `predict`."""
+"""Turns a scene's predicted tiles into an array, or into the files of `predict`."""
 
 import contextlib
 import itertools
@@ -25,9 +25,9 @@ class Summary(NamedTuple):
     pairs: int
     objects: int
     changed_pixels: int
-    """These leave out the classes that are no change."""
+    """This leaves out the classes that are no change."""
     changed_m2: float | None
-    """None unless every pair is georeferenced."""
+    """This is None unless every pair is georeferenced."""
 
 
 def total(summaries: Sequence[Summary]) -> Summary:
@@ -36,7 +36,7 @@ def total(summaries: Sequence[Summary]) -> Summary:
 
 
 def joined(parts: Iterable[tuple[Window, np.ndarray]]) -> np.ndarray:
-    """The array that these tiles cover, row by row and without overlap."""
+    """Joins tiles that come row by row and without overlap into one array."""
     rows = itertools.groupby(parts, lambda part: part[0].top)
     return np.block([[values for _, values in row] for _, row in rows])
 
@@ -82,7 +82,7 @@ def _blended(
 def labeled(
     strips: Iterable[Strip], finder: ObjectFinder, drawing: Drawing
 ) -> Iterator[tuple[Strip, list[Strip], Objects]]:
-    """Each strip of probabilities, with the strips of the label and the objects that it completes."""
+    """Yields each strip of probabilities, with the label's strips and the objects that it completes."""
     each = with_basins(strips, drawing.threshold) if drawing.split else ((strip, None) for strip in strips)
     for strip, basins in each:
         label = Strip(strip.top, decided(strip.values, drawing.threshold))

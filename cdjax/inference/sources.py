@@ -1,4 +1,4 @@
-"""The engine's sources: scenes that are read by window, and a data set's pairs, which are read whole."""
+"""Reads tiles for the engine: from scenes window by window, or from a data set's pairs whole."""
 
 import contextlib
 import itertools
@@ -28,7 +28,7 @@ def scene_source(
     say: Callable[[Sequence[Finding]], None],
     longest_run: int,
 ) -> Source[Scene]:
-    """Yields runs of overlapping tiles, without those that hold no data. `say` hears what reading assumed."""
+    """Reads runs of overlapping tiles, and skips those without data. `say` gets the notes of reading."""
 
     def of_scene(index: int, show: Callable[[int, str], None], done: int) -> Iterator[Tile]:
         scene, tiling, fits = scenes[index], tilings[index], inputs(scenes[index])
@@ -65,7 +65,7 @@ def _with_data(tiles: list[Window], raw: Raw) -> Iterator[tuple[list[Window], Ra
 def pair_source(
     pairs: Sequence[Pair], read: Callable[[Pair], Pixels], size: int, stop: Callable[[], bool] = bool
 ) -> Source[Pair]:
-    """Tiles with their labels, which cover each pixel once. They end early if `stop` says so."""
+    """Reads tiles with their labels, which cover each pixel once. It ends early once `stop()` is true."""
 
     def tiles() -> Generator[Tile, None, None]:
         threads = min(usable_cores(), _MOST_DECODERS)
@@ -84,7 +84,7 @@ def pair_source(
 def checked_input(
     pairs: Sequence[Pair], name: str, trained: Bands, bands: Sequence[int] | None, scale: float | None = None
 ) -> ModelInput:
-    """The way from those pairs into a model's bands and units. A sample of them must suit it."""
+    """Returns the conversion of the pairs into a model's bands and units, checked on a sample of them."""
     sample = [pair.without_label() for pair in pairs[:: max(len(pairs) // _SAMPLES, 1)]]
     has_alpha = any(any(pair.header().has_alpha) for pair in sample)
     fit = ModelInput(trained, bands, scale, has_alpha, sample[0].describe())

@@ -1,10 +1,10 @@
-"""Turns the jobs of `predict` into files, alike in one process and on a cluster's workers."""
+"""Turns the jobs of `predict` into files, both in one process and on a cluster's workers."""
 
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from cdjax.imagery.aoi import misses
-from cdjax.imagery.dates import ReadOptions
+from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.writers.replaceable import sealing
 from cdjax.inference.engine import Predictions
 from cdjax.inference.jobs import Job, Targets, plan_jobs
@@ -16,6 +16,8 @@ from cdjax.runtime.errors import require
 
 
 class MapWriter(NamedTuple):
+    """A map writer plans, opens and writes jobs, all with one set of options."""
+
     mapper: Mapper
     read_options: ReadOptions
     drawing: Drawing

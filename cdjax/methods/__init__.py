@@ -1,4 +1,4 @@
-"""The training methods, by the name that `method.name` gives them."""
+"""Lists the training methods, by the name that `method.name` gives them."""
 
 from cdjax.methods.fixmatch import FixMatch
 from cdjax.methods.fpa import FPA

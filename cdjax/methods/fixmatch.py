@@ -1,4 +1,4 @@
-"""FixMatch: Sohn et al., "Simplifying Semi-Supervised Learning with Consistency and Confidence" (2020)."""
+"""Implements Sohn et al., "Simplifying Semi-Supervised Learning with Consistency and Confidence" (2020)."""
 
 import dataclasses
 from typing import Any, ClassVar
@@ -13,7 +13,10 @@ from cdjax.methods.parts.target import ByClass, Target
 
 @dataclasses.dataclass(frozen=True)
 class FixMatch(Method):
-    """Where the weak view's prediction is confident, the strong view must predict the same."""
+    """FixMatch teaches the strong view to predict what the weak view predicts confidently.
+
+    loss = supervised + weight x mean([max p_weak >= confidence] x cross-entropy(p_strong, argmax p_weak))
+    """
 
     confidence: float = 0.95
     """The probability from which a pseudo-label counts."""

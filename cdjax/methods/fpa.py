@@ -1,4 +1,4 @@
-"""FPA: Zhang, Huang and Li, "Semisupervised Change Detection With Feature-Prediction Alignment" (2023)."""
+"""Implements Zhang, Huang and Li, "Semisupervised Change Detection With Feature-Prediction Alignment"."""
 
 import dataclasses
 from typing import Any
@@ -11,7 +11,7 @@ from cdjax.methods.model import Model
 
 @dataclasses.dataclass(frozen=True)
 class FPA(FixMatch):
-    """FixMatch, whose consistency is the paper's prediction alignment, + feature alignment.
+    """FPA (2023) adds feature alignment to FixMatch, whose consistency is the paper's prediction alignment.
 
     Where the weak view's prediction is confident, the strong view's features must resemble those of that
     class in the batch's other pairs.

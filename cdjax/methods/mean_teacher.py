@@ -1,4 +1,4 @@
-"""Mean Teacher: Tarvainen and Valpola, "Mean teachers are better role models" (2017)."""
+"""Implements Tarvainen and Valpola, "Mean teachers are better role models" (2017)."""
 
 import dataclasses
 
@@ -15,10 +15,10 @@ from cdjax.models.network import Variables
 
 @dataclasses.dataclass(frozen=True)
 class MeanTeacher(WithTeacher):
-    """Supervised loss + the squared distance of the student's softmax from its own moving average's.
+    """Mean Teacher pulls the student's predictions towards those of its own moving average.
 
-    The teacher sees the weak view and the student the strong one. The weight, the ramp and scoring
-    the teacher are our own reading.
+    loss = supervised + weight x ramp x mean((p_student(strong view) - p_teacher(weak view))^2). The weight,
+    the ramp and scoring the teacher are our own reading.
     """
 
     decay: float = 0.996

@@ -1,4 +1,4 @@
-"""What the train step asks of a method, and what it hands over."""
+"""Defines `Method`, with what the train step gives it and gets back."""
 
 import dataclasses
 import math
@@ -15,7 +15,7 @@ from cdjax.runtime.errors import require
 
 
 class Batch(NamedTuple):
-    """One device's share of a step's pairs, normalised."""
+    """A batch is one device's share of a step's pairs, normalised."""
 
     labeled: View
     label: Integer[Array, "batch height width"]
@@ -25,25 +25,25 @@ class Batch(NamedTuple):
     valid: Bool[Array, "unlabeled height width"]
     """The pixels of those views that count."""
     hints: dict[str, Integer[Array, "unlabeled height width"]]
-    """What the method asked for of those pairs' priors."""
+    """The priors of those pairs that the method asked for."""
 
 
 class Clock(NamedTuple):
     step: Int[Array, ""]
-    """How many steps came before this one."""
+    """The number of steps before this one."""
     total: int
     key: PRNGKeyArray
-    """Depends on the seed and the step alone, and is the same on every device."""
+    """It depends on the seed and the step alone, and is the same on every device."""
 
     def ramp(self, share: float) -> Float[Array, ""]:
-        """exp(-5 (1 - t/T)^2), which rises to 1 at T, the given share of the run (Laine and Aila)."""
+        """Returns exp(-5 (1 - t/T)^2), which rises to 1 at T, that share of the run (Laine and Aila)."""
         if share == 0:
             return jnp.ones(())
         return jnp.exp(-5 * jnp.square(1 - jnp.minimum(self.step / (share * self.total), 1)))
 
 
 class LossOutput(NamedTuple):
-    """A method's loss, with what comes along. Its numbers span the global batch, and agree on all devices."""
+    """This holds a method's loss and logs, which span the global batch and agree on all devices."""
 
     loss: Float[Array, ""]
     logs: dict[str, Float[Array, ""]]
@@ -55,12 +55,12 @@ class LossOutput(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """Hyper-parameters, which are its config keys, and pure functions. Its state is any pytree."""
+    """A method is a set of pure functions. Its fields are its config keys, and its state is any pytree."""
 
     scored: ClassVar[str] = "student"
-    """What `scored_variables` returns, in a word."""
+    """This word names what `scored_variables` returns."""
     shares: ClassVar[tuple[str, ...]] = ()
-    """The options that go up to 1 only. No number may be negative."""
+    """These options must not exceed 1. No number may be negative."""
 
     def __post_init__(self) -> None:
         for key, value in vars(self).items():
@@ -70,16 +70,16 @@ class Method:
 
     @property
     def views(self) -> tuple[str, ...]:
-        """The views of unlabelled pairs that it needs, as keys of `cdjax.data.batches.views.VIEWS`."""
+        """Names the views of unlabelled pairs that it needs, as keys of `cdjax.data.batches.views.VIEWS`."""
         return ()
 
     @property
     def hints(self) -> tuple[str, ...]:
-        """What it needs from `data.priors`: "prior", a label, and "regions", numbered from 1 to 255."""
+        """Names what it needs from `data.priors`: "prior", a label, or "regions", numbered from 1 to 255."""
         return ()
 
     def initial_heads(self, features: Images, key: PRNGKeyArray) -> Any:
-        """Parameters that learn with the student's and are no part of the saved model."""
+        """Returns parameters that learn with the student's, but are no part of the saved model."""
         return None
 
     def initial_state(self, student: Variables) -> Any:
@@ -89,17 +89,17 @@ class Method:
         raise NotImplementedError
 
     def update(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Any:
-        """The state once the optimiser has moved the student. With labels alone, the batch has no views."""
+        """Returns the state after the optimiser's step. With labels alone, the batch has no views."""
         return state
 
     def calibrated(self, state: Any, threshold: float) -> Any:
-        """The state once validation has found the threshold that suits the scored model best."""
+        """Returns the state after validation has found the best threshold for the scored model."""
         return state
 
     def scored_variables(self, student: Variables, state: Any) -> Variables:
-        """The variables that are validated and saved."""
+        """Returns the variables that are validated and saved."""
         return student
 
     def thresholds(self, state: Any) -> ByClass:
-        """The probability from which the scored model's pseudo-label of each class counts in full."""
+        """Returns, for each class, the probability from which a pseudo-label counts in full."""
         return jnp.full(2, 0.5)

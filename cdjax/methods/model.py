@@ -1,4 +1,4 @@
-"""A network together with its variables, as methods run it."""
+"""Binds a network to its variables, so that methods can run it."""
 
 import dataclasses
 import operator
@@ -18,7 +18,7 @@ from cdjax.runtime.collectives import example_keys
 
 _CLASS_WEIGHT = 0.5
 _FROZEN = 2**16
-"""Sets a frozen model's draws apart from those of any view."""
+"""It is folded into a frozen model's key, so that its draws differ from those of any view."""
 
 
 class View(NamedTuple):
@@ -27,7 +27,7 @@ class View(NamedTuple):
 
 
 class Pass(NamedTuple):
-    """A forward pass in training mode, and the BatchNorm statistics that it saw."""
+    """A pass is the output of a forward pass in training mode, with the BatchNorm statistics that it saw."""
 
     output: Output
     moments: Any
@@ -40,17 +40,17 @@ class Model:
     heads: Any = None
     """The parameters of `Method.initial_heads`."""
     key: PRNGKeyArray | None = None
-    """For the network's own dropout, which is off without one."""
+    """The key for the network's own dropout, which is off without one."""
 
     def train(self, *views: View, perturb: Perturb = unperturbed) -> list[Pass]:
-        """A training-mode pass for each view. Views of one shape share their convolutions."""
+        """Runs a training-mode pass for each view. Views of one shape share their convolutions."""
         seen = self._with_keys(views)
         if len({view.before.shape for view in views}) > 1:
             return [self._train([each], perturb)[0] for each in seen]
         return self._train(seen, perturb)
 
     def train_as_one(self, *views: View, perturb: Perturb = unperturbed) -> Pass:
-        """One pass over the views' pairs in turn, which so share their BatchNorm statistics."""
+        """Runs one pass over all the views' pairs, which therefore share their BatchNorm statistics."""
         joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *self._with_keys(views))
         return self._train([joined], perturb)[0]
 
@@ -70,16 +70,16 @@ class Model:
         return [jax.tree.map(operator.itemgetter(index), stacked) for index in range(len(passes))]
 
     def predict(self, view: View) -> Output:
-        """A pass with the running statistics."""
+        """Runs the network with its running statistics."""
         return self.network.apply(self.variables, *view)  # type: ignore[return-value]
 
     def frozen(self) -> "Model":
-        """The same model without a gradient, so that its passes store nothing for one."""
+        """Returns the same model without a gradient, so that its passes store nothing for one."""
         key = None if self.key is None else jax.random.fold_in(self.key, _FROZEN)
         return Model(self.network, jax.lax.stop_gradient(self.variables), key=key)
 
     def supervised_loss(self, output: Output, label: Array) -> Float[Array, ""]:
-        """The network's own terms and, if the model has classes, their cross-entropy."""
+        """Sums the network's `loss_terms` and, if the model has classes, their cross-entropy."""
         total = jnp.zeros(())
         if (classes := class_logits(self.variables, output)) is not None:
             total += _CLASS_WEIGHT * class_cross_entropy(resize.bilinear(classes, label.shape[1:]), label)

@@ -1,4 +1,4 @@
-"""Methods and networks of users' own, registered by a call or by an installed package's entry point."""
+"""Registers users' own methods and networks, by a call or by an installed package's entry point."""
 
 import dataclasses
 import functools
@@ -20,7 +20,7 @@ _KINDS = {kind.__name__: kind for kind in (bool, int, float, str, tuple)}
 
 
 def register_method(name: str, method: type[Method]) -> None:
-    """Makes it a choice for `method.name`. Its fields become the keys under `method.NAME`."""
+    """Makes the method a choice for `method.name`. Its fields become the keys under `method.NAME`."""
     _require_subclass(method, Method)
     require(
         "__dataclass_fields__" in vars(method) or not getattr(method, "__annotations__", None),
@@ -31,7 +31,7 @@ def register_method(name: str, method: type[Method]) -> None:
 
 
 def register_network(name: str, network: type[Network]) -> None:
-    """Makes it a choice for `model.name`, and lets its saved models load."""
+    """Makes the network a choice for `model.name`, and lets its saved models load."""
     _require_subclass(network, Network)
     _require_usable("network", name, network.option_fields())
     NETWORKS[name] = network
@@ -66,7 +66,7 @@ def _is_plain(value: Any) -> bool:
 
 
 def option_kind(field: dataclasses.Field) -> tuple[type, bool]:
-    """A key's type, and whether it may be None. By the annotation's words, since that may be a string."""
+    """Returns a key's type, and whether it may be None. It reads the annotation as text, which it may be."""
     words = re.findall(r"\w+", str(field.type))
     named = [_KINDS[word] for word in words if word in _KINDS]
     kind = type(field.default) if isinstance(field.default, tuple | bool) or not named else named[0]
@@ -75,7 +75,7 @@ def option_kind(field: dataclasses.Field) -> tuple[type, bool]:
 
 
 def with_options(kind: Any, options: dict[str, Any]) -> Any:
-    """An instance. JSON has made lists of its tuples, which could not be hashed."""
+    """Builds a method or network from stored options. JSON's lists become tuples again, to be hashable."""
 
     def restored(value: Any) -> Any:
         return tuple(map(restored, value)) if isinstance(value, list) else value
@@ -85,7 +85,7 @@ def with_options(kind: Any, options: dict[str, Any]) -> Any:
 
 @functools.cache
 def load_installed() -> None:
-    """A broken package must not stop those who do not use it."""
+    """Registers the installed plug-ins. A broken one only warns, since the user may not need it."""
     for group, register in {"cdjax.methods": register_method, "cdjax.networks": register_network}.items():
         for entry in importlib.metadata.entry_points(group=group):
             try:
@@ -96,14 +96,14 @@ def load_installed() -> None:
 
 
 def network_name(network: Network) -> str:
-    """By where its class was defined too, since a config file defines it anew each time that it is read."""
+    """Returns a network's registered name. A config file defines its class anew, so paths match too."""
     own = type(network)
     same = [name for name, kind in NETWORKS.items() if kind is own]
     return (same or [name for name, kind in NETWORKS.items() if _path(kind) == _path(own)])[0]
 
 
 def network_origin(network: Network) -> dict[str, str]:
-    """What a saved model records of a user's network, so that an error can say where to get it."""
+    """Returns what a saved model records of a user's network, so that an error can say where to get it."""
     if ("network", name := network_name(network)) in _BUILT_IN:
         return {}
     entries = importlib.metadata.entry_points(group="cdjax.networks", name=name)

@@ -1,4 +1,4 @@
-"""The thesis's single model that a foundation model guides, as we read its headings."""
+"""Implements the thesis's single model guided by a foundation model, as we read its headings."""
 
 import dataclasses
 from typing import Any
@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
+from cdjax.imagery.label_values import IGNORED
 from cdjax.methods.fixmatch import FixMatch
 from cdjax.methods.losses.alignment import feature_alignment, source_alignment
-from cdjax.methods.losses.pixel import IGNORED
 from cdjax.methods.method import Batch, Clock, LossOutput
 from cdjax.methods.model import Model
 from cdjax.methods.parts.boxes import cutmix_box
@@ -24,7 +24,10 @@ _HEAD = Conv(2, use_bias=True)
 
 @dataclasses.dataclass(frozen=True)
 class PriorGuided(FixMatch):
-    """FixMatch with CutMix. A second head learns the priors, so that their errors reach only the features."""
+    """This is FixMatch with CutMix, and a second head that learns the priors.
+
+    The priors' errors therefore reach only the features, and not the classifier.
+    """
 
     cutmix_chance: float = 0.5
     """The chance that a box of another pair is pasted into an unlabelled one."""

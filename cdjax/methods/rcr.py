@@ -1,4 +1,4 @@
-"""RCR: Bandara and Patel, "Revisiting Consistency Regularization for Semi-supervised Change Detection"."""
+"""Follows Bandara and Patel, "Revisiting Consistency Regularization for Semi-supervised Change Detection"."""
 
 import dataclasses
 import functools
@@ -26,7 +26,10 @@ from cdjax.runtime.errors import require
 
 @dataclasses.dataclass(frozen=True)
 class RCR(Method):
-    """Auxiliary decoders see perturbed change features, and must predict what the main decoder does."""
+    """RCR gives perturbed change features to auxiliary decoders, which must agree with the main one.
+
+    loss = supervised + weight x ramp x mean((p_auxiliary - p_main)^2), over decoders and pixels.
+    """
 
     weight: float = 30.0
     """The weight of the loss on unlabelled pairs."""
@@ -86,7 +89,7 @@ class RCR(Method):
         return LossOutput(loss, logs, (labeled, weak), Diagnostics(pseudo, pseudo))
 
     def perturbed(self, features: Features, changed: Mask, heads: Any, key: PRNGKeyArray) -> Array:
-        """Each decoder's input, stacked."""
+        """Returns the inputs of all auxiliary decoders, stacked."""
         cells = resize.nearest(changed[..., None], features.shape[1:3])[..., 0]
         boxes, stride = perturbations.object_boxes(cells), changed.shape[1] // cells.shape[1]
 

@@ -1,4 +1,4 @@
-"""A teacher whose pseudo-labels are cut where validation says that it is best. The recipe is our own."""
+"""Implements self-training with the threshold that validation finds best. The recipe is our own."""
 
 import dataclasses
 import math
@@ -27,7 +27,7 @@ class Teacher(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class SelfTraining(WithTeacher):
-    """Pixels whose log-odds lie over `margin` from those of the teacher's threshold become labels.
+    """The teacher labels each pixel whose logit lies at least `margin` from that of its threshold.
 
     The student learns them on a tinted view, turned, and with a box from a labelled pair pasted in.
     """
@@ -36,7 +36,7 @@ class SelfTraining(WithTeacher):
     weight: float = 1.0
     """The weight of the loss on unlabelled pairs."""
     margin: float = 1.0
-    """Pixels whose log-odds lie this near to the teacher's threshold are not learnt."""
+    """Pixels whose logit lies this near to that of the teacher's threshold are not learnt."""
     lowest_threshold: float = 0.1
     """The teacher's threshold is val's best, but no lower than this."""
     highest_threshold: float = 0.5

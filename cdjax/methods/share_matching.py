@@ -1,4 +1,4 @@
-"""A teacher whose pseudo-labels hold about as much change as the labels do. The recipe is our own."""
+"""Makes pseudo-labels that hold about as much change as the labels do. The recipe is our own."""
 
 import dataclasses
 from typing import NamedTuple
@@ -18,17 +18,17 @@ from cdjax.runtime.collectives import global_sum
 from cdjax.runtime.errors import require
 
 _LEVELS = (1 / (1 + np.exp(np.linspace(-8, 8, 129)))).astype(np.float32)
-"""Probabilities, falling evenly in log-odds."""
+"""These probabilities fall in even steps of the logit."""
 _EVERY_FOURTH = np.s_[:, ::4, ::4]
 
 
 class Counts(NamedTuple):
-    """Of pixels."""
+    """These are running counts of labelled and unlabelled pixels."""
 
     changed: Float[Array, ""]
     labeled: Float[Array, ""]
     above: Float[Array, "levels"]
-    """Where the teacher's P(change) was above each level. Old batches fade as they do in the teacher."""
+    """The pixels whose P(change) was above each level. Old batches fade as they do in the teacher."""
     unlabeled: Float[Array, ""]
 
     def updated(self, batch: Batch, change: Map, decay: float) -> "Counts":
@@ -40,7 +40,7 @@ class Counts(NamedTuple):
         return Counts(*(kept * old + added for kept, old, added in zip(decays, self, new, strict=True)))
 
     def level(self, multiple: float) -> Float[Array, ""]:
-        """The P(change) above which lies that multiple of the labels' share of change."""
+        """Returns the P(change) above which lies that multiple of the labels' share of change."""
         share = multiple * self.changed / jnp.maximum(self.labeled, 1)
         return jnp.interp(share, self.above / jnp.maximum(self.unlabeled, 1), _LEVELS)
 
@@ -96,6 +96,6 @@ class ShareMatching(WithTeacher):
         return LossOutput(loss, logs, (both,), diagnostics, state)
 
     def thresholds(self, state: MatchingState) -> ByClass:
-        """Never against the teacher's own vote, since people tend to label where change is commonest."""
+        """Returns at least 0.5 for each class, since people tend to label where change is commonest."""
         levels = 1 - state.counts.level(self.possible_change), state.counts.level(self.sure_change)
         return jnp.maximum(jnp.stack(levels), 0.5)

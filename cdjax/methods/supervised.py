@@ -1,4 +1,4 @@
-"""The baseline: labelled pairs alone."""
+"""Implements the baseline, which learns from labelled pairs alone."""
 
 import dataclasses
 from typing import Any

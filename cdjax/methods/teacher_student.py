@@ -1,4 +1,4 @@
-"""One teacher-student method, with a switch for each of the thesis's parts, so that they combine and ablate.
+"""Implements one teacher-student method, with a switch for each of the thesis's parts, to combine or ablate.
 
 With every switch off it is FixMatch with a teacher. The thesis's formulas were not to be had, so those
 under `parts/` are our own reading.
@@ -27,7 +27,7 @@ from cdjax.runtime.collectives import global_mean, take_examples
 from cdjax.runtime.errors import require
 
 _LONGEST_MEMORY = 1000
-"""In steps, which is FreeMatch's momentum of 0.999."""
+"""A memory of this many steps is FreeMatch's momentum of 0.999."""
 
 
 class TeacherState(NamedTuple):
@@ -35,7 +35,7 @@ class TeacherState(NamedTuple):
     moves: Int[Array, ""]
     statistics: Statistics
     uncertainty: Float[Array, ""]
-    """The teacher's mean on the latest batch."""
+    """The teacher's mean uncertainty on the latest batch."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -174,7 +174,7 @@ class TeacherStudent(WithTeacher):
     def _augment(
         self, student: Model, pseudo: Target, change: Map, batch: Batch, key: PRNGKeyArray
     ) -> tuple[Target, Mask, dict[str, Array]]:
-        """The strong view, where it was pasted over, and what to log."""
+        """Returns the strong view's target, the mask of what was pasted into it, and what to log."""
         pasted = jnp.zeros_like(batch.valid)
         if not (self.adaptive_operations or self.adaptive_strength or self.adaptive_cutmix):
             return pseudo._replace(view=batch.views["strong"]), pasted, {}
@@ -205,7 +205,7 @@ class AdaSemiCD(TeacherStudent):
 
 @dataclasses.dataclass(frozen=True)
 class AdaptiveThreshold(TeacherStudent):
-    """Soft thresholds that follow the teacher's confidence in each class, and a fairness penalty."""
+    """Uses soft thresholds that follow the teacher's confidence in each class, and a fairness penalty."""
 
     self_adaptive_threshold: bool = True
     gaussian_weights: bool = True
@@ -214,7 +214,7 @@ class AdaptiveThreshold(TeacherStudent):
 
 @dataclasses.dataclass(frozen=True)
 class AdaptiveAugmentation(TeacherStudent):
-    """The easier a pair is, the harder it is augmented."""
+    """Augments each pair more strongly the easier it is."""
 
     adaptive_operations: bool = True
     adaptive_strength: bool = True

@@ -1,4 +1,4 @@
-"""UniMatch: Yang et al., "Revisiting Weak-to-Strong Consistency in Semi-Supervised Semantic Segmentation"."""
+"""Follows Yang et al., "Revisiting Weak-to-Strong Consistency in Semi-Supervised Semantic Segmentation"."""
 
 import dataclasses
 import itertools
@@ -20,7 +20,10 @@ from cdjax.runtime.collectives import example_keys, next_examples
 
 @dataclasses.dataclass(frozen=True)
 class UniMatch(Method):
-    """The weak view's confident predictions teach two strong views, and itself under feature dropout."""
+    """UniMatch teaches the weak view's confident predictions to two strong views and a feature dropout.
+
+    loss = (supervised + strong_weight x (strong 1 + strong 2) + dropout_weight x dropout) / 2
+    """
 
     confidence: float = 0.95
     """The probability from which a pseudo-label counts."""
@@ -64,7 +67,7 @@ class UniMatch(Method):
 
 
 def _with_dropout(key: PRNGKeyArray, counts: tuple[int, int]) -> Perturb:
-    """Appends to the batch a copy of it that lacks half of the channels, others at each level."""
+    """Appends to the batch a copy that lacks half of the channels, drawn anew at each level."""
     levels = itertools.count()
 
     def perturb(features: Images) -> Images:

@@ -1,4 +1,4 @@
-"""Yang, Zhao and Zhao, "UniMatch V2: Pushing the Limit of Semi-Supervised Semantic Segmentation" (2025)."""
+"""Follows Yang et al., "UniMatch V2: Pushing the Limit of Semi-Supervised Semantic Segmentation" (2025)."""
 
 import dataclasses
 from typing import Any
@@ -19,7 +19,10 @@ from cdjax.runtime.collectives import device_count, example_indices, example_uni
 
 @dataclasses.dataclass(frozen=True)
 class UniMatchV2(Method):
-    """The student's confident predictions teach two strong views, each of which sees half of the channels."""
+    """UniMatch V2 teaches confident predictions to two strong views, which see complementary channels.
+
+    loss = (supervised + (strong 1 + strong 2) / 2) / 2
+    """
 
     confidence: float = 0.95
     """The probability from which a pseudo-label counts."""
@@ -75,7 +78,7 @@ class UniMatchV2(Method):
 
 
 def complementary_dropout(key: PRNGKeyArray, count: int) -> Perturb:
-    """For two views of `count` pairs, one after the other. Each channel is doubled in one and 0 in the other.
+    """Doubles each channel in one of two views, and zeroes it in the other. Each view has `count` pairs.
 
     Half of the global batch's pairs are exempt. Levels of one width share their mask.
     """

@@ -1,4 +1,4 @@
-"""The networks, by the name that `model.name` gives them."""
+"""Lists the networks, by the name that `model.name` gives them."""
 
 from cdjax.models.deeplab import DeepLab
 from cdjax.models.dino_fpn import DinoFPN

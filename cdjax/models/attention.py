@@ -1,4 +1,4 @@
-"""Blocks that reweight a map's channels or places, and keep its shape."""
+"""Defines blocks that reweight a map's channels or places, and keep its shape."""
 
 import functools
 import math
@@ -25,7 +25,7 @@ def _mean(images: Images) -> Images:
 
 
 class ChannelAttention(nn.Module):
-    """The first half of Woo et al., "CBAM": one small network on each channel's mean and maximum."""
+    """Gates each channel by its mean and maximum. It is the first half of Woo et al., "CBAM"."""
 
     @nn.compact
     def __call__(self, images: Images) -> Images:
@@ -35,7 +35,7 @@ class ChannelAttention(nn.Module):
 
 
 class SqueezeExcite(nn.Module):
-    """Hu et al., "Squeeze-and-Excitation Networks"."""
+    """Gates each channel by the channels' means (Hu et al., "Squeeze-and-Excitation Networks")."""
 
     reduction: int = 16
 
@@ -46,7 +46,7 @@ class SqueezeExcite(nn.Module):
 
 
 class EfficientChannelAttention(nn.Module):
-    """Wang et al., "ECA-Net": a convolution along the channels' means, whose size grows with their number."""
+    """Gates each channel by a convolution along the channels' means (Wang et al., "ECA-Net")."""
 
     @nn.compact
     def __call__(self, images: Images) -> Images:
@@ -58,7 +58,7 @@ class EfficientChannelAttention(nn.Module):
 
 
 class ChannelSelfAttention(nn.Module):
-    """The CAM of Fu et al., "Dual Attention Network". As in their code, it attends to unlike channels."""
+    """Lets each channel attend to unlike ones, as the CAM in the code of Fu et al., "Dual Attention"."""
 
     @nn.compact
     def __call__(self, images: Images) -> Images:
@@ -68,7 +68,7 @@ class ChannelSelfAttention(nn.Module):
 
 
 class SpatialAttention(nn.Module):
-    """CBAM's second half: a 3x3 convolution of each place's mean and maximum."""
+    """Gates each place by a 3x3 convolution of its mean and maximum. It is CBAM's second half."""
 
     @nn.compact
     def __call__(self, images: Images) -> Images:
@@ -77,7 +77,7 @@ class SpatialAttention(nn.Module):
 
 
 class SpatialExcite(nn.Module):
-    """The sSE of Roy et al., "Recalibrating Fully Convolutional Networks"."""
+    """Gates each place by a 1x1: the sSE of Roy et al., "Recalibrating Fully Convolutional Networks"."""
 
     @nn.compact
     def __call__(self, images: Images) -> Images:
@@ -85,7 +85,7 @@ class SpatialExcite(nn.Module):
 
 
 class PositionSelfAttention(nn.Module):
-    """The Dual Attention Network's PAM: every place attends to every other."""
+    """Lets every place attend to every other. It is the PAM of Fu et al., "Dual Attention Network"."""
 
     @nn.compact
     def __call__(self, images: Images) -> Images:
@@ -96,7 +96,7 @@ class PositionSelfAttention(nn.Module):
 
 
 class DoubleAttention(nn.Module):
-    """Chen et al., "A^2-Nets": gathers a few descriptors from all places, and deals them out again."""
+    """Gathers a few descriptors from all places, and deals them out again (Chen et al., "A^2-Nets")."""
 
     @nn.compact
     def __call__(self, images: Images) -> Images:
@@ -109,7 +109,7 @@ class DoubleAttention(nn.Module):
 
 
 class CoordinateAttention(nn.Module):
-    """Hou et al., "Coordinate Attention": a gate for each row and one for each column."""
+    """Gates each row and each column (Hou et al., "Coordinate Attention")."""
 
     @nn.compact
     def __call__(self, images: Images, train: bool) -> Images:
@@ -124,7 +124,7 @@ class CoordinateAttention(nn.Module):
 
 
 def add_gradually(layer: nn.Module, images: Images, branch: Images) -> Images:
-    """images + gamma x branch, with a learnt gamma that starts at 0."""
+    """Returns images + gamma x branch, with a learnt gamma that starts at 0."""
     return images + spread(layer.param("gamma", nn.initializers.zeros, (1,)), branch) * branch
 
 

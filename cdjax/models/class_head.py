@@ -15,7 +15,7 @@ _WIDTH = 32
 
 
 class ClassHead(nn.Module):
-    """The change features give the outlines. They may be blind to order, so it sees both dates too."""
+    """Predicts classes from the change features and, since those may be blind to order, from both dates."""
 
     count: int
 
@@ -30,7 +30,7 @@ class ClassHead(nn.Module):
 
 
 def class_logits(variables: Variables, output: Output) -> Float[Array, "batch h w classes"] | None:
-    """On the grid of the change features. None for a model without classes."""
+    """Returns the classes' logits on the grid of the change features, or None for a model without classes."""
     if (params := variables["params"].get(NAME)) is None:
         return None
     return ClassHead(len(params["classifier"]["bias"])).apply({"params": params}, output)  # type: ignore[return-value]
@@ -39,7 +39,7 @@ def class_logits(variables: Variables, output: Output) -> Float[Array, "batch h 
 def with_class_head(
     network: Network, variables: Variables, bands: int, count: int, seed: int = 0
 ) -> Variables:
-    """Adds a random one for `count` classes, unless there are none or it is there."""
+    """Adds a random head for `count` classes, unless `count` is 0 or the variables have one."""
     if not count or NAME in variables["params"]:
         return variables
     head = initial_variables(ClassHead(count), seed, require_dates(network, bands))
@@ -57,6 +57,6 @@ def require_dates(network: Network, bands: int = 3) -> Output:
 
 
 def shapes_with_classes(network: Network, bands: int, count: int) -> Variables:
-    """Of the variables, with the head's."""
+    """Returns the shapes of the network's variables, and of its class head's."""
     shapes = with_class_head(network, variable_shapes(network, bands), bands, count)
     return jax.tree.map(lambda each: jax.ShapeDtypeStruct(each.shape, each.dtype), shapes)

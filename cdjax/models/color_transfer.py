@@ -1,4 +1,4 @@
-"""Reinhard et al., "Color Transfer between Images" (2001)."""
+"""Implements Reinhard et al., "Color Transfer between Images" (2001)."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +11,9 @@ _DARKEST = 1 / 255
 
 
 def transfer_colors(source: Images, style: Images) -> Images:
-    """`source` with the mean and deviation that `style` has in l, alpha and beta. Both run from -1 to 1.
+    """Gives `source` the mean and deviation of `style` in l, alpha and beta. Both run from -1 to 1.
 
-    Other than three bands have no such axes, so there the logarithm of each band is matched.
+    Those axes need three bands. With any other number, the logarithm of each band is matched.
     """
     bands = source.shape[-1]
     cones, opponents = (_CONES, _OPPONENTS) if bands == 3 else (np.eye(bands), np.eye(bands))
@@ -29,6 +29,6 @@ def transfer_colors(source: Images, style: Images) -> Images:
 
     (centred, _, deviation), (_, mean, wanted_deviation) = split(source), split(style)
     logarithms = mix(opponents.T, centred * wanted_deviation / deviation + mean)
-    # Limited first, because a nearly flat image's few odd pixels would overflow.
+    # It is clipped first, because a nearly flat image's few odd pixels would overflow.
     light = mix(np.linalg.inv(cones), jnp.exp(jnp.minimum(logarithms, 1)))
     return jnp.clip(2 * light - 1, -1, 1).astype(source.dtype)

@@ -1,4 +1,4 @@
-"""The networks of Park et al., "Contrastive Learning for Unpaired Image-to-Image Translation" (CUT)."""
+"""Defines CUT's networks: Park et al., "Contrastive Learning for Unpaired Image-to-Image Translation"."""
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ class Generator(nn.Module):
 
     @nn.compact
     def __call__(self, images: Images) -> tuple[Images, list[Images]]:
-        """The new images, and the five layers of the encoder on which PatchNCE compares patches."""
+        """Returns the new images, and the five layers of the encoder on which PatchNCE compares patches."""
 
         def unit(images: Images, width: int, size: int, name: str) -> Images:
             return standardize(_mirrored(Conv(width, size, name=name), images))
@@ -38,7 +38,7 @@ class Generator(nn.Module):
 
 
 def _mirrored(layer: Conv, images: Images) -> Images:
-    """With reflections for padding, since zeros would draw a frame that looks like change."""
+    """Applies the layer with reflection padding, since zeros would draw a frame that looks like change."""
     margin = layer.size // 2
     margins = [*[(0, 0)] * (images.ndim - 3), (margin, margin), (margin, margin), (0, 0)]
     result = layer(jnp.pad(images, margins, mode="reflect"))
@@ -46,7 +46,7 @@ def _mirrored(layer: Conv, images: Images) -> Images:
 
 
 class Discriminator(nn.Module):
-    """PatchGAN: scores each patch of 70 px, with 1 for real and 0 for drawn.
+    """This PatchGAN scores each patch of 70 px, with 1 for real and 0 for drawn.
 
     It has no instance normalisation, which would hide a crop's overall colour from it.
     """
@@ -62,7 +62,7 @@ class Discriminator(nn.Module):
 
 
 class Projection(nn.Module):
-    """Unit vectors for the patches of each of the generator's layers."""
+    """Projects the patches of each of the generator's layers to unit vectors."""
 
     width: int = 256
 

@@ -1,4 +1,4 @@
-"""The Siamese DeepLabv3+ of UniMatch's change detection, as its authors' code builds it."""
+"""Implements the Siamese DeepLabv3+ of UniMatch's change detection, as its authors' code builds it."""
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ _WIDTH = 256
 
 
 class AtrousPyramid(nn.Module):
-    """A 1x1 convolution, three dilated ones and the image's mean, side by side."""
+    """Fuses a 1x1 convolution, three dilated ones and the image's mean."""
 
     @nn.compact
     def __call__(self, images: Images, train: bool) -> Images:
@@ -27,6 +27,8 @@ class AtrousPyramid(nn.Module):
 
 
 class DeepLab(OnResNet):
+    """Decodes the dates' absolute difference at a ResNet's first and last stages."""
+
     @nn.compact
     def __call__(
         self, before: Images, after: Images, train: bool = False, perturb: Perturb = unperturbed

@@ -1,4 +1,4 @@
-"""`lite_fpn`, with what DINOv2 makes of the two dates added to the pyramid's top. It is our own design."""
+"""Adds DINOv2's comparison of the two dates to the top of `lite_fpn`'s pyramid. It is our own design."""
 
 import flax.linen as nn
 import jax
@@ -41,7 +41,7 @@ class DinoFPN(OnDINOv2):
 
     @nn.nowrap
     def thawed(self) -> "DinoFPN":
-        """DINOv2 stays as it is: training it would triple a step."""
+        """Thaws EfficientNet alone, since training DINOv2 would triple the cost of a step."""
         return self.clone(frozen_small_blocks=0)
 
     @nn.compact

@@ -1,4 +1,4 @@
-"""UniMatch V2's network for change detection: DINOv2, and the head of Ranftl et al. on the differences.
+"""Implements UniMatch V2's network: DINOv2, and the head of Ranftl et al. on the dates' differences.
 
 The head is from "Vision Transformers for Dense Prediction", and has no norms.
 """
@@ -21,7 +21,7 @@ _resize = functools.partial(resize.bilinear, align_corners=True)
 
 
 class Enlarge(nn.Module):
-    """A transposed convolution whose stride is its size, which is a 1x1 to each pixel of a cell."""
+    """Applies a transposed convolution whose stride is its size, as a 1x1 to each pixel of a cell."""
 
     factor: int
 

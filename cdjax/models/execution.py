@@ -1,4 +1,4 @@
-"""Choices of the train step that reach into a network's layers, without every network passing them on."""
+"""Passes the train step's choices to a network's layers, so that no network has to hand them on."""
 
 import functools
 from collections.abc import Callable
@@ -16,7 +16,7 @@ remat = jax.make_user_context(False)
 norm_devices = jax.make_user_context(None)
 """Within `with norm_devices(N)`, BatchNorm's statistics span groups of N devices instead of all."""
 fixed_statistics = jax.make_user_context("none")
-"""Which BatchNorm layers keep to their running statistics in training: "none", the "backbone"'s, or "all"."""
+"""It says which BatchNorm layers use running statistics in training: "none", "backbone" or "all"."""
 
 
 def has_fixed_statistics(layer: nn.Module) -> bool:
@@ -40,9 +40,9 @@ def block(call: Callable[..., Images]) -> Callable[..., Images]:
 
 
 def without_activations(call: Callable[..., Images]) -> Callable[..., Images]:
-    """For a `__call__(images, train)` whose convolutions all lead into BatchNorm, which keeps its input.
+    """Makes a CPU recompute a block's activations for the gradient, as accelerators do by themselves.
 
-    A CPU's gradient then makes the activations again from that, as accelerators do of their own accord.
+    It wraps a `__call__(images, train)` whose convolutions all lead into BatchNorm, which keeps its input.
     """
     policy = jax.checkpoint_policies.save_only_these_names(batch_norm.KEPT)
 

@@ -1,4 +1,4 @@
-"""Daudt, Le Saux and Boulch, "Fully Convolutional Siamese Networks for Change Detection" (2018)."""
+"""Implements Daudt et al., "Fully Convolutional Siamese Networks for Change Detection" (2018)."""
 
 import functools
 from collections.abc import Callable
@@ -18,7 +18,7 @@ _WIDTHS, _DEPTHS = (16, 32, 64, 128), (2, 2, 3, 3)
 Dates = tuple[Images, ...]
 Encode = Callable[[Images], list[Images]]
 Dropout = Callable[[Images, int], Images]
-"""Takes a map, and a number that no other layer has."""
+"""It takes a map, and a number that no other layer has."""
 
 
 class Encoder(nn.Module):
@@ -59,7 +59,7 @@ def _repeat_edges(images: Images, size: tuple[int, ...]) -> Images:
 
 
 def _drop_channels(keys: PRNGKeyArray | None, rate: float, images: Images, layer: int) -> Images:
-    """`keys` has one for each pass and pair. It serves both dates, and the copies that `perturb` adds."""
+    """Drops channels at random. A pair's key serves both dates, and the copies that `perturb` adds."""
     if keys is None:
         return images
     *passes, pairs = keys.shape
@@ -70,7 +70,7 @@ def _drop_channels(keys: PRNGKeyArray | None, rate: float, images: Images, layer
 
 
 class FullyConvolutional(Network):
-    """A U-Net. Its three kinds differ in where the dates meet."""
+    """This is a U-Net, whose three kinds differ in where the dates meet."""
 
     dropout: float = 0.2
     """The chance that a channel is dropped in training."""
@@ -81,7 +81,7 @@ class FullyConvolutional(Network):
 
     @nn.nowrap
     def levels(self, encode: Encode, before: Images, after: Images) -> tuple[list[Images], Dates]:
-        """What the decoder gets, and the deepest maps of the dates."""
+        """Returns the maps that the decoder gets, and the deepest maps of the dates."""
         raise NotImplementedError
 
     @nn.compact

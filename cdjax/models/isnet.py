@@ -1,4 +1,7 @@
-"""ISNet: Cheng, Wang and Han, "Towards Improving Separability for Remote Sensing Image Change Detection"."""
+"""Implements ISNet, which attends to channels and places, and deforms the later date's features.
+
+It is from Cheng, Wang and Han, "Towards Improving Separability for Remote Sensing Image Change Detection".
+"""
 
 from collections.abc import Callable
 
@@ -22,7 +25,7 @@ _INTERPOLATIONS: dict[str, Callable] = {"bilinear": resize.bilinear, "bicubic": 
 
 
 class MarginMaximization(nn.Module):
-    """A deformable convolution of the later date, steered by both."""
+    """Applies a deformable convolution to the later date, with offsets predicted from both."""
 
     @nn.compact
     def __call__(self, before: Images, after: Images, train: bool) -> Images:
@@ -36,7 +39,7 @@ class MarginMaximization(nn.Module):
 
 
 class Upsample(nn.Module):
-    """Twice the size, and a quarter of the channels."""
+    """Doubles the size, and keeps a quarter of the channels."""
 
     kind: str
 
@@ -53,7 +56,7 @@ class Upsample(nn.Module):
 
 
 class ISNetBase(Network):
-    """What ISNet and ISNet-lw share: all but the backbone."""
+    """ISNet and ISNet-lw share this, which is all but the backbone."""
 
     margin_maximization: bool = True
     """Uses the paper's deformable convolutions, which widen the gap between the dates."""
@@ -93,7 +96,7 @@ class ISNetBase(Network):
     def decode(
         self, levels: list[Images], dates: Dates, size: tuple[int, ...], train: bool, is_wide: bool = False
     ) -> Output:
-        """From maps at strides 4, 8 and 16."""
+        """Decodes maps at strides 4, 8 and 16."""
         *finer, features = levels
         for number, level in enumerate(reversed(finer), 1):
             coarser = crop(Upsample(self.upsampling, name=f"up{number}")(features), level.shape[-3:-1])

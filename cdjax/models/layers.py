@@ -1,4 +1,4 @@
-"""The layers that all networks share, with PyTorch's conventions."""
+"""Defines the layers that all networks share, with PyTorch's conventions."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -20,7 +20,7 @@ _MOMENTUM = 0.1
 
 
 def kernel_init(key: Array, shape: tuple[int, ...]) -> Array:
-    """PyTorch's default, uniform within 1 / sqrt(fan in).
+    """Draws a kernel as PyTorch does by default, uniformly within 1 / sqrt(fan in).
 
     NumPy draws it, because XLA takes up to a second to compile its generator for each shape.
     """
@@ -36,7 +36,7 @@ def kernel_init(key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def zeros(key: Array, shape: tuple[int, ...]) -> np.ndarray:
-    """Flax's initialisers would compile a program for each shape."""
+    """Returns NumPy's zeros, since Flax's initialisers would compile a program for each shape."""
     return np.zeros(shape, np.float32)
 
 
@@ -45,7 +45,7 @@ def ones(key: Array, shape: tuple[int, ...]) -> np.ndarray:
 
 
 class Conv(nn.Module):
-    """A convolution with one parameter tree for all of `cdjax.models.ops.conv`'s lowerings."""
+    """This convolution has the same parameters in all of `cdjax.models.ops.conv`'s lowerings."""
 
     features: int
     size: int = 1
@@ -58,7 +58,7 @@ class Conv(nn.Module):
 
     @nn.compact
     def __call__(self, images: Images, gain: Array | None = None) -> Images:
-        """`gain` multiplies each output channel, before the bias."""
+        """Convolves the images. `gain` multiplies each output channel, before the bias."""
         shape = (self.size, self.size, images.shape[-1] // self.groups, self.features)
         kernel = self.param("kernel", zeros if self.starts_at_zero else kernel_init, shape)
         kernel = kernel if gain is None else kernel * gain  # type: ignore[operator]
@@ -67,13 +67,13 @@ class Conv(nn.Module):
 
 
 class Linear(nn.Module):
-    """A transformer's, with a bias. Its parameters are those of a 1x1 `Conv`."""
+    """This is a transformer's linear layer, with a bias. Its parameters are those of a 1x1 `Conv`."""
 
     features: int
 
     @nn.compact
     def __call__(self, tokens: Images, gain: Array | None = None) -> Images:
-        """`gain` multiplies each output channel, with its bias."""
+        """Projects the tokens. `gain` multiplies each output channel, and its bias too."""
         kernel = self.param("kernel", kernel_init, (1, 1, tokens.shape[-1], self.features))
         bias = self.param("bias", zeros, (self.features,))
         kernel, bias = (kernel, bias) if gain is None else (kernel * gain, bias * gain)
@@ -82,7 +82,7 @@ class Linear(nn.Module):
 
 
 class TransposedConv(nn.Module):
-    """PyTorch's, with a bias and a padding of 1, and so that the output is `stride` times as large."""
+    """Enlarges by `stride`, as PyTorch's transposed convolution with a bias and a padding of 1 does."""
 
     features: int
     size: int = 3
@@ -109,13 +109,13 @@ def add_bias(layer: nn.Module, images: Images) -> Images:
 
 
 def gelu(values: Images) -> Images:
-    """By erf, as in PyTorch. JAX's own takes erfc, at nearly three times the cost on a CPU."""
+    """Computes GELU by erf, as PyTorch does. JAX's own uses erfc, at nearly three times the cost on a CPU."""
     precise = values.astype(jnp.float32)
     return (precise * (0.5 + 0.5 * jax.lax.erf(precise * 0.5**0.5))).astype(values.dtype)
 
 
 class PReLU(nn.Module):
-    """Negative values are multiplied by a learnt `scale` for each channel."""
+    """Multiplies negative values by a learnt `scale` for each channel."""
 
     @nn.compact
     def __call__(self, images: Images) -> Images:
@@ -124,7 +124,7 @@ class PReLU(nn.Module):
 
 
 class LayerNorm(nn.Module):
-    """Over each pixel's channels."""
+    """Normalises each pixel's channels."""
 
     epsilon: float = 1e-5
 
@@ -135,24 +135,24 @@ class LayerNorm(nn.Module):
 
 
 def standardize(images: Images, axes: tuple[int, ...] = (-3, -2), epsilon: float = 1e-5) -> Images:
-    """To a mean of 0 and a variance of 1. Over the default axes, that is instance normalisation."""
+    """Scales to a mean of 0 and a variance of 1. Over the default axes, that is instance normalisation."""
     centred = images.astype(jnp.float32) - images.mean(axes, jnp.float32, keepdims=True)
     variance = jnp.square(centred).mean(axes, keepdims=True)
     return (centred * jax.lax.rsqrt(variance + epsilon)).astype(images.dtype)
 
 
 class BatchNorm(nn.Module):
-    """In training, leaves each pass's statistics in the collection `moments`, for `update_batch_stats`.
+    """Normalises over the batch. In training it leaves each pass's statistics in the collection `moments`.
 
-    The running statistics are not updated here, because a method may compute its passes in another
-    order than the one in which they count.
+    `update_batch_stats` moves the running statistics later, because a method may compute its passes in
+    another order than the one in which they count.
     """
 
     epsilon: float = 1e-5
 
     @nn.compact
     def __call__(self, images: Images, train: bool, conv: Conv | None = None) -> Images:
-        """Of `conv(images)`, if a convolution without a bias is given."""
+        """Normalises the images or, if a convolution without a bias is given, `conv(images)`."""
         passes, channels = images.shape[:-4], conv.features if conv else images.shape[-1]
         scale = self.param("scale", ones, (channels,))
         bias = self.param("bias", zeros, (channels,))
@@ -175,7 +175,7 @@ class BatchNorm(nn.Module):
 
 
 def update_batch_stats(batch_stats: Any, moments: Sequence[Any]) -> Any:
-    """The running statistics after the passes that left these `moments`, in order. Frozen layers stay."""
+    """Returns the running statistics after the passes that left these `moments`. Frozen layers stay."""
 
     def update(running: Array, *calls: tuple[Array, ...]) -> Array:
         observed = jnp.concatenate([moment.reshape(-1, len(running)) for call in calls for moment in call])
@@ -188,7 +188,7 @@ def update_batch_stats(batch_stats: Any, moments: Sequence[Any]) -> Any:
 
 
 class ConvNorm(nn.Module):
-    """Convolution, BatchNorm and an activation."""
+    """Applies a convolution, BatchNorm and an activation."""
 
     features: int
     size: int = 1
@@ -199,7 +199,7 @@ class ConvNorm(nn.Module):
     epsilon: float = 1e-5
     activation: Callable[[Array], Array] | None = nn.relu
     use_bias: bool = False
-    """It has no effect in training, but some authors' checkpoints have one."""
+    """A bias has no effect in training, but some authors' checkpoints have one."""
 
     @nn.compact
     def __call__(self, images: Images, train: bool) -> Images:

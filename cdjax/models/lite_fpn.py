@@ -1,4 +1,4 @@
-"""A small pretrained network for laptops: a feature pyramid over EfficientNet-Lite0. It is our own design."""
+"""Implements a small network for laptops: a feature pyramid over EfficientNet-Lite0. It is our own design."""
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -59,7 +59,7 @@ def first_layers(blocks: int) -> tuple[str, ...]:
 def levels(
     name: str, frozen_blocks: int, before: Images, after: Images, train: bool, perturb: Perturb
 ) -> dict[int, Images]:
-    """Both dates' features and their difference, by stride. The backbone joins the caller's layers."""
+    """Returns both dates' features and their difference, by stride. Call it within a compact module."""
     outputs = tuple(_LAST_BLOCK_AT_STRIDE.values())
     backbone = EfficientNetLite0(outputs, first_layers(frozen_blocks), name=name)
     # The dates share their BatchNorm statistics, as they will when the running ones are used.

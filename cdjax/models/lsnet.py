@@ -1,4 +1,4 @@
-"""LSNet: Liu, Chen and Wang, "Extremely Light-Weight Siamese Network For Change Detection", with diffFPN."""
+"""Implements Liu, Chen and Wang, "LSNet: Extremely Light-Weight Siamese Network For Change Detection"."""
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ def _joined(*maps: Images) -> Images:
 
 
 class ContextBlock(nn.Module):
-    """Near and far depthwise convolutions, side by side. The far one reaches further at coarser levels."""
+    """Joins a near and a far depthwise convolution. The far one reaches further at coarser levels."""
 
     width: int
     level: int
@@ -58,7 +58,7 @@ class Backbone(nn.Module):
 
 
 class DifferencePyramid(nn.Module):
-    """Despite the name, the dates are concatenated."""
+    """Decodes as the paper's diffFPN does. Despite the name, the dates are concatenated."""
 
     @nn.compact
     def __call__(self, stages: list[Images], train: bool) -> Images:
@@ -82,7 +82,7 @@ class DifferencePyramid(nn.Module):
 
 
 def lsnet(first: Images, second: Images, train: bool, perturb: Perturb) -> Output:
-    """The layers join the caller's."""
+    """Runs LSNet on two dates. Call it within a compact module, which gets its layers."""
     stages = joint(lambda images: Backbone(name="backbone")(images, train), first, second)
     features = DifferencePyramid(name="pyramid")([perturb(_joined(*dates)) for dates in stages], train)
     features = CoordinateAttention(name="attention")(features, train)

@@ -1,4 +1,4 @@
-"""MAFNet, the multi-path asymmetric fusion network, which measures change as a distance between features.
+"""Implements MAFNet, the multi-path asymmetric fusion network. Its change is a distance between features.
 
 No code is released, and the widths are in figures that we lack. Ours meet the paper's number of parameters.
 """
@@ -17,11 +17,11 @@ _ANCHOR_GRIDS = (1, 3, 6, 8)
 _FUSION_WIDTHS = (512, 384, 256, 96)
 _KEY_WIDTH = 256
 _LOGIT_PER_DISTANCE = 4
-"""So that the distances which the loss asks for, 0 and 2, are 98% sure."""
+"""With this slope, the distances that the loss asks for, 0 and 2, are 98% sure."""
 
 
 class AsymmetricNonLocal(nn.Module):
-    """Each place of `target` attends to 110 means of `source` (Zhu et al., "Asymmetric Non-local ...")."""
+    """Lets each place of `target` attend to 110 means of `source` (Zhu et al., "Asymmetric Non-local")."""
 
     width: int
 
@@ -42,7 +42,7 @@ class AsymmetricNonLocal(nn.Module):
 
 
 class ChainedPooling(nn.Module):
-    """Nekrasov et al., "Light-Weight RefineNet for Real-Time Semantic Segmentation"."""
+    """Sums a chain of poolings and convolutions (Nekrasov et al., "Light-Weight RefineNet")."""
 
     @nn.compact
     def __call__(self, images: Images) -> Images:
@@ -107,6 +107,6 @@ class MAFNet(Network):
 
 
 def _distance(difference: Images, size: tuple[int, ...]) -> Images:
-    """Measured at half of `size`. As a root of the mean square, it starts near 1 at any width."""
+    """Returns the root mean square, which starts near 1 at any width. It is measured at half of `size`."""
     halved = resize.bilinear(difference, tuple(-(-length // 2) for length in size)).astype(jnp.float32)
     return resize.bilinear(jnp.sqrt(jnp.square(halved).mean(-1, keepdims=True) + 1e-12), size)

@@ -1,4 +1,4 @@
-"""What every network takes and gives.
+"""Defines `Network`, with what every network takes and returns.
 
 Images are `[*passes, batch, height, width, bands]`. Each index of the optional leading axes is a forward
 pass of its own, with its own BatchNorm statistics, but all passes go through each convolution together.
@@ -22,11 +22,11 @@ from cdjax.runtime.errors import require
 
 Images = Float[Array, "*passes batch height width channels"]
 Variables = dict[str, Any]
-"""Flax's collections `params` and `batch_stats`."""
+"""They are Flax's collections `params` and `batch_stats`."""
 Perturb = Callable[[Images], Images]
 """A network applies it to each map that its decoder gets from the two dates. It may lengthen the batch."""
 AfterStage = Callable[[int, Images], Images]
-"""What a backbone does to the output of each stage, counted from 1, before the next stage gets it."""
+"""A backbone applies it to the output of each stage, counted from 1, before the next stage."""
 
 
 def unperturbed(features: Images) -> Images:
@@ -40,7 +40,7 @@ def as_it_is(stage: int, features: Images) -> Images:
 @flax.struct.dataclass
 class Output:
     logits: Float[Array, "*passes batch height width 2"]
-    """Unchanged and changed, at the size of the input."""
+    """The logits of unchanged and of changed, at the size of the input."""
     features: Float[Array, "*passes batch h w channels"]
     """The change features, for methods that align or perturb them."""
     auxiliary: dict[str, Array] = flax.struct.field(default_factory=dict)
@@ -50,30 +50,30 @@ class Output:
 
     @property
     def probability(self) -> Float[Array, "*passes batch height width"]:
-        """P(change), the softmax's second class."""
+        """Returns P(change), the softmax's second class."""
         return nn.sigmoid(self.logits[..., 1] - self.logits[..., 0])
 
     def split(self, *counts: int) -> list["Output"]:
-        """Parts of the batch, of those lengths."""
+        """Splits the batch into parts of those lengths."""
         edges = itertools.pairwise(itertools.accumulate(counts, initial=0))
         return [jax.tree.map(operator.itemgetter(slice(*edge)), self) for edge in edges]
 
 
 class Term(NamedTuple):
-    """A part of a network's supervised loss."""
+    """A term is one part of a network's supervised loss."""
 
     loss: str
     """A key of `cdjax.methods.losses.LOSSES`."""
     weight: float = 1.0
     auxiliary: str | None = None
-    """Which output it judges, if not the logits."""
+    """The key of the auxiliary output that it judges. None means the logits."""
 
 
 class Network(nn.Module):
     """Maps two dates to an `Output`. Its fields are its config keys; its pretrained part is `backbone`."""
 
     exports_whole_batches: ClassVar[bool] = False
-    """The ONNX converter cannot pad, gather or split under an unknown batch size. Others go tile by tile."""
+    """Set it only if the network never pads, gathers or splits, which ONNX export must do tile by tile."""
     smallest_crop: ClassVar[int] = 1
 
     def __call__(
@@ -83,7 +83,7 @@ class Network(nn.Module):
 
     @property
     def unit_range(self) -> bool:
-        """Whether it takes black as -1 and white as 1, rather than standardised bands."""
+        """Returns whether it takes black as -1 and white as 1, rather than standardised bands."""
         return False
 
     @property
@@ -92,22 +92,22 @@ class Network(nn.Module):
 
     @property
     def backbone_name(self) -> str | None:
-        """Which pretrained weights fit, if any, as a key of `cdjax.models.weights.pretrained.SOURCES`."""
+        """Names the pretrained weights that fit, if any: a key of `models.weights.pretrained.SOURCES`."""
         return None
 
     @property
     def further_backbones(self) -> dict[str, str]:
-        """Likewise for other pretrained parts, by their names, which end in "backbone"."""
+        """Names the weights of other pretrained parts, by the parts' names, which end in "backbone"."""
         return {}
 
     @property
     def frozen_layers(self) -> tuple[str, ...]:
-        """The layers that training leaves as they are, such as "backbone.stem1"."""
+        """Names the layers that training leaves as they are, such as "backbone.stem1"."""
         return ()
 
     @nn.nowrap
     def thawed(self) -> "Network":
-        """The same network with no frozen layer."""
+        """Returns the same network with no frozen layer."""
         return self
 
     @classmethod
@@ -135,7 +135,7 @@ def initialize(network: Network, seed: int, bands: int) -> Variables:
 
 
 def initial_variables(module: nn.Module, seed: int, *inputs: Any) -> Variables:
-    """Random ones. The inputs give only shapes, so nothing is computed on them."""
+    """Returns random variables. The inputs give only shapes, so nothing is computed on them."""
     variables: Variables = {}
 
     def trace(*inputs: Any) -> None:
@@ -166,14 +166,14 @@ def _shapes_of(function: Callable[..., Any], *inputs: Any) -> Any:
 
 
 def stacked(*passes: Images) -> Images:
-    """Along a new axis before the batch. The ONNX converter translates neither `jnp.stack` nor indexing."""
+    """Stacks passes before the batch axis. The ONNX converter translates neither `jnp.stack` nor indexing."""
     return jnp.concatenate([jnp.expand_dims(each, -5) for each in passes], -5)
 
 
 def siamese(
     backbone: Callable[[Images], list[Images]], before: Images, after: Images
 ) -> list[tuple[Images, Images]]:
-    """Both dates' features at each level of a shared backbone. Each date is a pass of its own."""
+    """Returns both dates' features at each level of a shared backbone. Each date is a pass of its own."""
     levels = backbone(stacked(before, after))
     return [(index_in_dim(level, 0, -5, False), index_in_dim(level, 1, -5, False)) for level in levels]
 
@@ -181,7 +181,7 @@ def siamese(
 def joint(
     backbone: Callable[[Images], list[Images]], before: Images, after: Images
 ) -> list[tuple[Images, Images]]:
-    """Like `siamese`, but the dates form one batch, and so share their BatchNorm statistics."""
+    """Works like `siamese`, but the dates form one batch, and so share their BatchNorm statistics."""
     count, levels = before.shape[-4], backbone(jnp.concatenate([before, after], -4))
     return [
         (slice_in_dim(each, 0, count, axis=-4), slice_in_dim(each, count, None, axis=-4)) for each in levels
@@ -189,6 +189,6 @@ def joint(
 
 
 def absolute_difference(before: Images, after: Images) -> Images:
-    """|before - after|, with PyTorch's zero gradient where they are equal. `jnp.abs` has slope 1 there."""
+    """Returns |before - after|, with PyTorch's gradient of 0 where they are equal. `jnp.abs` has 1 there."""
     difference = before - after
     return difference * jnp.sign(difference)

@@ -1,4 +1,4 @@
-"""The options that the networks on DINOv2 share."""
+"""Holds the options that the networks on DINOv2 share."""
 
 from cdjax.models.backbones import dinov2
 from cdjax.models.network import Network

@@ -1,4 +1,4 @@
-"""The options that the semi-supervised papers' networks share."""
+"""Holds the options that the semi-supervised papers' networks share."""
 
 from cdjax.models.backbones.resnet import STEMS
 from cdjax.models.network import Network

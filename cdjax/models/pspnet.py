@@ -1,4 +1,4 @@
-"""The Siamese PSPNet that RCR, FPA and AdaSemiCD share, as their authors' code builds it."""
+"""Implements the Siamese PSPNet that RCR, FPA and AdaSemiCD share, as their authors' code builds it."""
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ _GRIDS = (1, 2, 3, 6)
 
 
 class PyramidPooling(nn.Module):
-    """A 3x3 convolution of [input, its means on four grids, each projected and enlarged again].
+    """Convolves the input together with its means on four grids, each projected and enlarged again.
 
     The concatenation is never made. The kernel is split instead, and the half that meets the enlarged
     grids meets their 50 cells, which halves the work of the network's largest layer.
@@ -43,6 +43,8 @@ class Decoder(nn.Module):
 
 
 class PSPNet(OnResNet):
+    """Applies pyramid pooling to the dates' absolute difference at a dilated ResNet's last stage."""
+
     @nn.compact
     def __call__(
         self, before: Images, after: Images, train: bool = False, perturb: Perturb = unperturbed

@@ -1,4 +1,4 @@
-"""The top-down path of Lin et al., "Feature Pyramid Networks for Object Detection"."""
+"""Implements the top-down path of Lin et al., "Feature Pyramid Networks for Object Detection"."""
 
 from cdjax.models.layers import ConvNorm
 from cdjax.models.network import Images
@@ -8,9 +8,9 @@ from cdjax.models.ops import resize
 def feature_pyramid(
     levels: dict[int, Images], width: int, train: bool, context: Images | None = None
 ) -> Images:
-    """One map at the finest of the levels, which are keyed by stride. The layers join the caller's.
+    """Merges levels, which are keyed by stride, into one map at the finest of them.
 
-    `context` is added to the top.
+    `context` is added to the coarsest. Call it within a compact module, which gets its layers.
     """
     laterals = {stride: ConvNorm(width, name=f"lateral{stride}")(levels[stride], train) for stride in levels}
     coarsest, *finer = sorted(levels, reverse=True)

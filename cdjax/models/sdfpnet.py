@@ -1,4 +1,4 @@
-"""SDFPNet, the symmetrical difference feature pyramid network: LSNet on dates that are given one style."""
+"""Implements SDFPNet, the symmetrical difference feature pyramid network: LSNet on dates in one style."""
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ class Restyling(Network):
 
     @nn.nowrap
     def in_one_style(self, direction: str, before: Images, after: Images) -> tuple[Images, Images]:
-        """The date that lends its style, and the other date in that style."""
+        """Returns the date that lends its style, and the other date in that style."""
         kept, moved = (before, after) if direction == "to_before" else (after, before)
         if self.style == "cut":
             return kept, Generator(self.generator_width, self.generator_blocks, name=direction)(moved)[0]
@@ -47,7 +47,7 @@ class Restyling(Network):
 
 
 class DFPNet(Restyling):
-    """One of SDFPNet's two branches. With no style transfer, it is LSNet."""
+    """DFPNet is one of SDFPNet's two branches. With no style transfer, it is LSNet."""
 
     direction: str = "to_before"
     """Which date's style the other is redrawn in: "to_before" or "to_after"."""
@@ -64,7 +64,7 @@ class DFPNet(Restyling):
 
 
 class SDFPNet(Restyling):
-    """Both directions pass through one LSNet, and change is where either finds it."""
+    """SDFPNet runs one LSNet in each date's style, and marks change where either run finds it."""
 
     symmetry_weight: float = 1.0
     """The weight of the two branches' own cross-entropy, beside the loss of their union."""

@@ -1,4 +1,4 @@
-"""SeMask-CD: a Siamese Swin-T whose stages are each asked for a map of change. No code is released."""
+"""Implements SeMask-CD, a Siamese Swin-T whose stages each predict change. Its authors released no code."""
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -28,11 +28,11 @@ _STRIDES = (4, 8, 16, 32)
 
 
 class ChangeGuidance(nn.Module):
-    """The semantic layer of Jain et al., "SeMask": places attend to those of a like class in their window."""
+    """Lets places attend to those of a like class in their window (Jain et al., "SeMask")."""
 
     @nn.compact
     def __call__(self, images: Images) -> tuple[Images, Images]:
-        """The guided features, and the logits of the two classes."""
+        """Returns the guided features, and the logits of the two classes."""
         images, (*size, channels) = LayerNorm(name="norm")(images), images.shape[-3:]
         padded, widths = pad_to_multiple(images, WINDOW), {"query": 2, "key": 2, "value": channels}
         parts = [Conv(width, use_bias=True, name=name)(padded) for name, width in widths.items()]
@@ -42,7 +42,7 @@ class ChangeGuidance(nn.Module):
 
 
 class FlowAlignment(nn.Module):
-    """The FDAF of Fang et al., "Changer": each date is moved by a learnt flow, less the other date."""
+    """Warps each date by a learnt flow, and subtracts the other: the FDAF of Fang et al., "Changer"."""
 
     @nn.compact
     def __call__(self, before: Images, after: Images) -> Images:
@@ -54,7 +54,7 @@ class FlowAlignment(nn.Module):
 
 
 def exchange_even_channels(dates: Images) -> Images:
-    """Between the two dates of `siamese`'s stack."""
+    """Swaps the even channels between the two dates of `siamese`'s stack."""
     return jnp.where(np.arange(dates.shape[-1]) % 2 == 0, jnp.flip(dates, -5), dates)
 
 

@@ -1,4 +1,4 @@
-"""A method and a network. pyproject.toml gives them their names."""
+"""Defines a method and a network, which pyproject.toml registers by name."""
 
 import dataclasses
 from typing import Any

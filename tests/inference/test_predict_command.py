@@ -17,7 +17,7 @@ import rasterio.warp
 import shapely
 
 import cdjax
-from cdjax.imagery.dates import ReadOptions
+from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.writers.replaceable import sealing
 from cdjax.inference.jobs import plan_jobs
 from cdjax.inference.scene import Scene

@@ -20,7 +20,7 @@ from tests.support import normal
 from tests.tiny import Tiny
 
 
-def lesson_of(method, student, batch, state=(), step=5):
+def loss_of(method, student, batch, state=(), step=5):
     return jax.jit(lambda: method.loss(student, state, batch, clock(step)))()
 
 
@@ -31,20 +31,20 @@ def test_confident_pixels_are_averaged_over_all_pixels(method):
     confident = sure(weak) >= 0.55
     assert 0 < confident.mean() < 1
 
-    lesson = lesson_of(method, student, batch)
-    assert lesson.logs["consistency"] == pytest.approx(
+    result = loss_of(method, student, batch)
+    assert result.logs["consistency"] == pytest.approx(
         (entropy(strong, weak > 0.5) * confident).mean(), rel=1e-5
     )
-    assert lesson.loss == pytest.approx(sum(lesson.logs.values()))
-    np.testing.assert_array_equal(lesson.insight.pseudo.weight, confident)
+    assert result.loss == pytest.approx(sum(result.logs.values()))
+    np.testing.assert_array_equal(result.insight.pseudo.weight, confident)
 
 
 def test_mean_teacher_ramps_up_the_squared_distance_from_the_teacher():
     student, teacher, batch = model(0), model(1), make_batch()
     distance = trained(student, batch.views["strong"]) - change(teacher.predict(batch.views["weak"]))
-    lesson = lesson_of(MeanTeacher(weight=3), student, batch, teacher.variables)
+    result = loss_of(MeanTeacher(weight=3), student, batch, teacher.variables)
     expected = 3 * math.exp(-5 * 0.5**2) * np.square(distance).mean()
-    assert lesson.loss - lesson.logs["supervised"] == pytest.approx(expected, rel=1e-3)
+    assert result.loss - result.logs["supervised"] == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize(("step", "decay"), [(0, 0), (3, 0.75), (5000, 0.996)])
@@ -69,9 +69,9 @@ def test_rcr_averages_the_squared_distance_over_its_decoders():
         head = jax.tree.map(lambda leaf, index=index: leaf[index], student.heads)
         logits = Decoder().apply({"params": head}, weak.features * kept, (8, 8))
         distances.append(np.square(jax.nn.softmax(logits) - jax.nn.softmax(weak.logits)).mean())
-    lesson = lesson_of(method, student, batch)
+    result = loss_of(method, student, batch)
     expected = 30 * math.exp(-5 * 0.5**2) * np.mean(distances)
-    assert lesson.loss - lesson.logs["supervised"] == pytest.approx(expected, rel=1e-4)
+    assert result.loss - result.logs["supervised"] == pytest.approx(expected, rel=1e-4)
 
 
 def test_an_rcr_decoder_whose_features_are_all_masked_adds_a_constant():
@@ -111,8 +111,8 @@ def joined(*views):
 
 def test_unimatch_halves_its_four_weighted_terms():
     student, batch = model(0), make_batch(unlabeled=3)
-    lesson = lesson_of(UniMatch(confidence=0.55, cutmix_chance=0), student, batch)
-    plain = change(lesson.passes[0].output)
+    result = loss_of(UniMatch(confidence=0.55, cutmix_chance=0), student, batch)
+    plain = change(result.passes[0].output)
     labeled, weak, dropped = plain[:2], plain[2:5], plain[7:]
     strong = trained(student, joined(batch.views["jittered"], batch.views["jittered_again"]))
     assert 0 < (sure(weak) >= 0.55).mean() < 1
@@ -124,12 +124,12 @@ def test_unimatch_halves_its_four_weighted_terms():
     )
     dice = 1 - (2 * (labeled * batch.label).sum() + 1) / (labeled.sum() + batch.label.sum() + 1)
     supervised = entropy(labeled, batch.label).mean() + dice
-    assert lesson.loss == pytest.approx((supervised + first / 4 + second / 4 + dropout / 2) / 2, rel=1e-5)
+    assert result.loss == pytest.approx((supervised + first / 4 + second / 4 + dropout / 2) / 2, rel=1e-5)
 
 
 def test_unimatch_pastes_the_next_pair_with_its_pseudo_labels():
     batch = make_batch(unlabeled=3)
-    pseudo, taught, pasted, _ = lesson_of(UniMatch(0.55, cutmix_chance=1), model(0), batch).insight
+    pseudo, taught, pasted, _ = loss_of(UniMatch(0.55, cutmix_chance=1), model(0), batch).insight
     assert pasted.any((1, 2)).all()
     unmixed = pseudo._replace(view=batch.views["jittered"])
     for mixed, own in zip(jax.tree.leaves(taught), jax.tree.leaves(unmixed), strict=True):

@@ -43,11 +43,11 @@ def test_no_region_can_be_both_filled_and_erased():
 @pytest.mark.parametrize(("shares", "labels"), [({}, 1), ({"fill_share": 1.0, "erase_share": 0.0}, 2)])
 def test_the_student_is_taught_snapped_labels(shares, labels):
     method, batch, student = RegionSnapping(confidence=0.5, **shares), make_batch(), model(1)
-    lesson = jax.jit(
+    result = jax.jit(
         lambda: method.loss(student, method.initial_state(student.variables), batch, clock(50))
     )()
     for changed, regions in zip(
-        np.asarray(lesson.insight.taught.changed), batch.hints["regions"], strict=True
+        np.asarray(result.insight.taught.changed), batch.hints["regions"], strict=True
     ):
         assert [len(set(changed[regions == region])) for region in (1, 2)] == [labels, labels]
 
@@ -55,21 +55,21 @@ def test_the_student_is_taught_snapped_labels(shares, labels):
 def test_the_second_head_learns_the_mixed_priors_with_a_falling_weight():
     method, batch = PriorGuided(cutmix_chance=1), make_batch()
     student = model(0, method)
-    lesson = jax.jit(lambda: method.loss(student, (), batch, clock(25)))()
-    box, prior = np.asarray(lesson.insight.pasted), batch.hints["prior"]
+    result = jax.jit(lambda: method.loss(student, (), batch, clock(25)))()
+    box, prior = np.asarray(result.insight.pasted), batch.hints["prior"]
     assert 0 < box.mean() < 1
     mixed, before = np.where(box, prior[::-1], prior), batch.views["strong"].before
     np.testing.assert_array_equal(
-        lesson.insight.taught.view.before, np.where(box[..., None], before[::-1], before)
+        result.insight.taught.view.before, np.where(box[..., None], before[::-1], before)
     )
 
     logits = resize.bilinear(
-        lesson.passes[2].output.features @ student.heads["params"]["kernel"][0, 0], (8, 8)
+        result.passes[2].output.features @ student.heads["params"]["kernel"][0, 0], (8, 8)
     )
     guidance = entropy(expit(np.diff(logits)[..., 0]), mixed == 1)[mixed != 255].mean()
-    assert lesson.logs["guidance"] == pytest.approx(guidance, rel=1e-5)
-    others = lesson.logs["supervised"] + lesson.logs["consistency"]
-    assert lesson.loss == pytest.approx(float(others) + 0.1 * 0.75 * guidance, rel=1e-5)
+    assert result.logs["guidance"] == pytest.approx(guidance, rel=1e-5)
+    others = result.logs["supervised"] + result.logs["consistency"]
+    assert result.loss == pytest.approx(float(others) + 0.1 * 0.75 * guidance, rel=1e-5)
 
 
 def test_source_alignment_is_the_sum_over_pairs_of_centres():

@@ -54,10 +54,10 @@ def test_the_loss_is_the_networks_own_on_labels_and_on_what_was_taught(step, ram
     method, student, batch = ShareMatching(weight=2.0), model(0), make_batch(unlabeled=4)
     batch = batch._replace(label=(np.arange(128) % 5 == 0).astype(np.uint8).reshape(2, 8, 8))
     state = method.initial_state(model(1).variables)
-    lesson = jax.jit(lambda batch, step: method.loss(student, state, batch, clock(0)._replace(step=step)))(
+    result = jax.jit(lambda batch, step: method.loss(student, state, batch, clock(0)._replace(step=step)))(
         batch, step
     )
-    _, taught, pasted, _ = jax.tree.map(np.asarray, lesson.insight)
+    _, taught, pasted, _ = jax.tree.map(np.asarray, result.insight)
 
     from_labeled = np.isin(taught.view.before, batch.labeled.before).all(-1)
     np.testing.assert_array_equal(from_labeled, pasted)
@@ -73,4 +73,4 @@ def test_the_loss_is_the_networks_own_on_labels_and_on_what_was_taught(step, ram
     expected = own_loss(both[:2], batch.label, 1) + 2 * ramp * own_loss(
         both[2:], taught.changed, taught.weight
     )
-    assert lesson.loss == pytest.approx(expected, rel=1e-4)
+    assert result.loss == pytest.approx(expected, rel=1e-4)

@@ -38,18 +38,18 @@ def labels(teacher):
     return change(teacher.predict(BATCH.views["weak"]))
 
 
-def lesson_of(method, student, teacher):
+def loss_of(method, student, teacher):
     return jax.jit(
         lambda batch: method.loss(student, method.initial_state(teacher.variables), batch, clock(5))
     )(BATCH)
 
 
 def test_with_no_part_the_teachers_confident_labels_are_ramped_in(student, teacher, labels):
-    lesson = lesson_of(TeacherStudent(confidence=0.7, weight=2), student, teacher)
+    result = loss_of(TeacherStudent(confidence=0.7, weight=2), student, teacher)
     masked = entropy(trained(student, BATCH.views["strong"]), labels > 0.5) * (sure(labels) >= 0.7)
     assert 0 < (masked > 0).mean() < 1
     expected = 2 * math.exp(-5 * 0.5**2) * masked.mean()
-    assert lesson.loss - lesson.logs["supervised"] == pytest.approx(expected, rel=1e-4)
+    assert result.loss - result.logs["supervised"] == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize("gaussian", [False, True])
@@ -57,16 +57,16 @@ def test_each_class_is_weighted_by_its_own_floored_mean_confidence(student, teac
     classes = [sure(labels)[labels <= 0.5], sure(labels)[labels > 0.5]]
     floor = float(classes[0].mean() + classes[1].mean()) / 2
     method = AdaptiveThreshold(gaussian_weights=gaussian, threshold_floor=floor, memory_share=0, ramp_share=0)
-    lesson = lesson_of(method, student, teacher)
+    result = loss_of(method, student, teacher)
 
     thresholds, variances = np.array([(max(each.mean(), floor), each.var()) for each in classes]).T
-    np.testing.assert_allclose(method.thresholds(lesson.state), thresholds, 1e-5)
+    np.testing.assert_allclose(method.thresholds(result.state), thresholds, 1e-5)
     shortfall = np.minimum(sure(labels) - thresholds[1 * (labels > 0.5)], 0)
     weight = np.exp(-(shortfall**2) / (2 * variances[1 * (labels > 0.5)] / 4)) if gaussian else shortfall == 0
     strong = trained(student, BATCH.views["strong"])
-    penalty = 0.01 * float(fairness(lesson.state.statistics, strong, shortfall == 0))
+    penalty = 0.01 * float(fairness(result.state.statistics, strong, shortfall == 0))
     expected = (entropy(strong, labels > 0.5) * weight).mean() + penalty
-    assert lesson.loss - lesson.logs["supervised"] == pytest.approx(expected, rel=1e-4)
+    assert result.loss - result.logs["supervised"] == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize(("steps", "momentum"), [(500, 0.9), (100_000, 0.999)])
@@ -79,13 +79,13 @@ def test_the_statistics_memory_follows_the_runs_length(student, teacher, labels,
 
 
 def test_the_student_learns_from_the_fused_view(student, teacher, labels):
-    lesson = lesson_of(AdaSemiCD(confidence=0.7), student, teacher)
-    _, taught, pasted, doubt = lesson.insight
+    result = loss_of(AdaSemiCD(confidence=0.7), student, teacher)
+    _, taught, pasted, doubt = result.insight
     np.testing.assert_allclose(doubt, uncertainty(labels, BATCH.label.mean(), amplify=True), atol=1e-5)
     assert pasted.sum() in (3 * 16, 4 * 16)
     np.testing.assert_array_equal((taught.view.after != BATCH.views["strong"].after).all(-1), pasted)
     expected = (entropy(trained(student, taught.view), taught.changed) * taught.weight).mean()
-    assert lesson.logs["consistency"] == pytest.approx(float(expected), rel=1e-5)
+    assert result.logs["consistency"] == pytest.approx(float(expected), rel=1e-5)
 
 
 @pytest.mark.parametrize(("margin", "step", "chance"), [(0.01, 50, 1), (-0.01, 0, 0.4), (-0.01, 75, 0.1)])
@@ -107,7 +107,7 @@ def test_the_teacher_follows_a_less_certain_student_ever_more_rarely(student, te
 
 
 def test_easy_pairs_get_the_harsh_view_and_a_box_of_the_hardest(student, teacher, labels):
-    _, taught, pasted, _ = lesson_of(AdaptiveAugmentation(confidence=0.52), student, teacher).insight
+    _, taught, pasted, _ = loss_of(AdaptiveAugmentation(confidence=0.52), student, teacher).insight
     ease = np.asarray(easiness(change(student.predict(BATCH.views["weak"])), labels, BATCH.valid, 0.52))
     order = np.argsort(ease)
     weak, mild, harsh = (BATCH.views[name].before for name in ("weak", "mild", "harsh"))

@@ -25,14 +25,14 @@ def test_the_loss_is_the_mean_of_the_labels_and_the_two_views(monkeypatch):
         "cdjax.methods.unimatch_v2.complementary_dropout", lambda *_: lambda features: features
     )
     student, batch = model(0), make_batch()
-    lesson = UniMatchV2(confidence=0.55, cutmix_chance=0).loss(student, (), batch, clock(0))
+    result = UniMatchV2(confidence=0.55, cutmix_chance=0).loss(student, (), batch, clock(0))
     weak = np.tile(trained(student, batch.views["weak"]), (2, 1, 1))
     both = View(
         *map(np.concatenate, zip(batch.views["jittered"], batch.views["jittered_again"], strict=True))
     )
     views = (entropy(trained(student, both), weak > 0.5) * (sure(weak) >= 0.55)).mean()
     assert views > 0
-    assert float(lesson.loss) == pytest.approx((float(lesson.logs["supervised"]) + views) / 2, rel=1e-4)
+    assert float(result.loss) == pytest.approx((float(result.logs["supervised"]) + views) / 2, rel=1e-4)
 
 
 def test_boxes_come_from_the_reversed_batch():

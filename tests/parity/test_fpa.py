@@ -25,8 +25,8 @@ RATE, WEIGHT_DECAY = 1e-5, 1e-4
 
 class FPAThatShowsItsLogits(FPA):
     def loss(self, student, state, batch, clock):
-        lesson = super().loss(student, state, batch, clock)
-        return lesson._replace(logs={**lesson.logs, "logits": lesson.passes[0].output.logits})
+        result = super().loss(student, state, batch, clock)
+        return result._replace(logs={**result.logs, "logits": result.passes[0].output.logits})
 
 
 @pytest.fixture(scope="module")

@@ -1,1 +1,1 @@
-"""Folders of scenes, mapped by the workers of a Dask cluster."""
+"""Maps folders of scenes on the workers of a Dask cluster."""

@@ -23,7 +23,7 @@ from cdjax.runtime.errors import UserError, first_line, require
 from cdjax.runtime.findings import Finding
 
 _IN_FLIGHT = 1024
-"""More than any cluster works on at once, and few enough that memory does not grow with the folder."""
+"""At most this many jobs are submitted at once, so that memory does not grow with the folder."""
 _KILLED = "It ended each worker that tried it. Give the workers more memory."
 _LOCAL = {
     # Dask would have glibc hand back each tile's scratch, which the kernel then clears again.
@@ -42,7 +42,7 @@ def map_folders(
     scheduler: str | None,
     overwrite: bool = False,
 ) -> tuple[Summary, dict[str, str]]:
-    """The total of the maps, and why each of the other pairs has none. Workers see the same paths."""
+    """Returns the maps' total, and the reason for each pair that failed. Workers must see the same paths."""
     require(scheduler != "", "--scheduler is empty. Give an address, such as tcp://HOST:8786.")
     require(scheduler or (workers or 0) >= 1, f"--workers is {workers}. Give 1 or more.")
     if options.get("aoi"):
@@ -82,7 +82,7 @@ def _absolute(path: Path) -> Path:
 def _outcomes(
     client: distributed.Client, recipe: Recipe, jobs: list[Job]
 ) -> Iterator[tuple[Job, Outcome | str]]:
-    """Dask blames a worker's death on every job that it held, so each of those is tried again alone."""
+    """Runs all jobs. Dask blames a worker's death on every job that it held, so those are retried alone."""
     suspects = []
     for job, outcome in _attempts(client, recipe, jobs, _IN_FLIGHT):
         if outcome == _KILLED:
@@ -140,7 +140,7 @@ def _connected(workers: int, scheduler: str | None) -> Iterator[distributed.Clie
 
 @contextlib.contextmanager
 def _local(workers: int) -> Iterator[distributed.SpecCluster]:
-    """On loopback. The GPUs are dealt out in turn."""
+    """Starts a cluster on loopback, and deals the GPUs out to its workers in turn."""
     gpus = visible_gpus()
 
     def worker(number: int) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""One pair as an idempotent job: the same inputs give the same files, and a finished one is skipped."""
+"""Maps one pair on a worker. The same inputs give the same files, so a finished pair is skipped."""
 
 import contextlib
 import functools
@@ -24,17 +24,16 @@ from cdjax.version import __version__
 
 FORMAT_VERSION = 1
 RECORDS = ".cdjax"
-"""The folder within `--out` that says what each map was made from."""
+"""This folder within `--out` records what each map was made from."""
 
 _one_at_a_time = threading.Lock()
 
 
 class Recipe(NamedTuple):
-    """What all the jobs of one command share."""
+    """A recipe is what all the jobs of one command share: the models, their files' digest and the options."""
 
     models: tuple[str, ...]
     digest: str
-    """Of the models' files."""
     options: dict[str, Any]
 
 
@@ -62,7 +61,7 @@ def detector(models: tuple[str, ...], digest: str) -> Detector:
 
 
 def map_pair(recipe: Recipe, job: Job) -> Outcome | str:
-    """Maps one pair, or returns why it has no map: as text, since an error's cause may not pickle."""
+    """Maps one pair, or returns the reason why it cannot. That is text, since an error may not pickle."""
     try:
         return _map_pair(recipe, job)
     except UserError as error:
@@ -93,7 +92,7 @@ def _map_pair(recipe: Recipe, job: Job) -> Outcome:
 
 
 def _stamps(files: Iterable[Path]) -> dict[str, list[int]]:
-    """Tells a file also from another of the same size and time that has taken its name."""
+    """Returns each file's size, times and inode, which change even if a like file takes its name."""
     found = {str(file): file.stat() for file in files}
     return {name: [its.st_size, its.st_mtime_ns, its.st_ctime_ns, its.st_ino] for name, its in found.items()}
 

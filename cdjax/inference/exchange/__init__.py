@@ -1,1 +1,1 @@
-"""Models in and out: authors' checkpoints, ONNX and Deepness."""
+"""Imports authors' checkpoints, and exports models to ONNX and Deepness."""

@@ -1,4 +1,4 @@
-"""An exported graph in the form that QGIS's Deepness plugin runs."""
+"""Adapts an exported graph to QGIS's Deepness plugin."""
 
 import json
 from typing import Any
@@ -12,7 +12,7 @@ _DIVISOR = 255
 
 
 def adapt_to_deepness(exported: Any, model: SavedModel, size: int) -> None:
-    """Both dates become one NCHW input, and the output gains an axis of channels if it lacks one."""
+    """Joins both dates into one NCHW input, and gives the output an axis of channels if it lacks one."""
     from onnx import TensorProto, helper, numpy_helper
 
     graph, bands = exported.graph, model.predictor.bands

@@ -1,4 +1,4 @@
-"""A saved model as an ONNX file."""
+"""Exports a saved model as an ONNX file."""
 
 import json
 import logging
@@ -24,7 +24,7 @@ _UNTRANSLATABLE = (NotImplementedError, TypeError, ValueError, jax.errors.Inconc
 
 
 def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None, deepness: bool = False) -> None:
-    """Any number of tiles of raw pixels in, `before` and `after`, and their `probability` out.
+    """Writes a graph that maps batches of raw tiles, `before` and `after`, to their `probability`.
 
     A model with classes also gives `classes`, the probability of each. Their sum is that of being marked.
     """
@@ -83,7 +83,7 @@ def _whole_batch(outputs: Callable, tile: jax.ShapeDtypeStruct, opset: int, name
 
 
 def _tile_by_tile(outputs: Callable, tile: jax.ShapeDtypeStruct, opset: int, names: list[str]) -> Any:
-    """A graph for one tile, which ONNX's Scan runs on each of the batch."""
+    """Converts a graph for one tile, and wraps it in an ONNX Scan over the batch."""
     from onnx import helper
 
     def batch_of(name: str, value: Any) -> Any:

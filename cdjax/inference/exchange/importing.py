@@ -18,7 +18,7 @@ _TILE_SIZE = 256
 def import_checkpoint(
     checkpoint: Path, folder: Path, averaged: bool = False, overwrite: bool = False
 ) -> Imported:
-    """The authors all use 8-bit tiles of 256 px and the likelier class."""
+    """Saves the checkpoint as a model. All the authors use 8-bit tiles of 256 px and a threshold of 0.5."""
     require_output(folder, [checkpoint], is_folder=True)
     require(
         not folder.exists() or {each.name for each in folder.iterdir()} <= set(FILES),

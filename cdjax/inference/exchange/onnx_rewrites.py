@@ -1,10 +1,10 @@
-"""Rewrites of a converted graph into the forms that ONNX runtimes fuse with a convolution."""
+"""Rewrites a converted graph into the forms that ONNX runtimes fuse with a convolution."""
 
 from typing import Any
 
 
 def name_activations(graph: Any) -> None:
-    """Max(x, 0) becomes Relu(x), and Min(x, constant) becomes Clip."""
+    """Replaces Max(x, 0) with Relu(x), and Min(x, constant) with Clip."""
     from onnx import TensorProto, numpy_helper
 
     scalars = {

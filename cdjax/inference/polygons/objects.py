@@ -1,4 +1,4 @@
-"""Finds the objects of a map that comes in strips. They are whole across the strips' borders."""
+"""Finds the objects of a map that comes in strips, and joins them across the strips' borders."""
 
 import collections
 import dataclasses
@@ -19,22 +19,22 @@ _PIXELS, _AREA, _CONFIDENCE, _COLUMN, _ROW, _CLASS = range(6)
 
 
 class Objects(NamedTuple):
-    """Pixels of one class that are joined by their sides."""
+    """An object is a set of pixels of one class, joined by their sides. Each field has one entry for each."""
 
     pixels: np.ndarray
     area: np.ndarray
     confidence: np.ndarray
-    """The mean probability."""
+    """The mean probability of each object's pixels."""
     numbers: np.ndarray
     """The number of each object's class."""
     centres: np.ndarray
     outlines: list[shapely.Geometry]
-    """If they were asked for. These two are in columns and rows."""
+    """They are empty unless asked for. Outlines and centres are in columns and rows."""
 
 
 @dataclasses.dataclass
 class _Held:
-    """A strip of the mask from which an object may yet be erased."""
+    """A strip of the mask is held back while a small object may yet be erased from it."""
 
     mask: Strip
     parts: np.ndarray
@@ -43,7 +43,7 @@ class _Held:
 
 
 class ObjectFinder:
-    """Keeps only the open objects: those that reach the latest row. Number 0 is always the background."""
+    """The finder remembers only open objects, which reach the latest row. Number 0 is the background."""
 
     def __init__(self, grid: Grid, min_area: float = 0, with_outlines: bool = False) -> None:
         self._grid, self._min_area, self._with_outlines = grid, min_area, with_outlines
@@ -55,7 +55,7 @@ class ObjectFinder:
     def add(
         self, mask: Strip, probability: np.ndarray | None = None, basins: np.ndarray | None = None
     ) -> tuple[list[Strip], Objects]:
-        """The strips of the mask that are now final, and the objects that are now whole.
+        """Takes the next strip, and returns the strips that are now final and the objects that are now whole.
 
         The mask is a label. Pixels in different `basins` are of different objects.
         """
@@ -95,13 +95,13 @@ class ObjectFinder:
         )
 
     def first_open_row(self) -> float:
-        """No object that is still to come reaches above it. It needs outlines."""
+        """Returns the top row of the objects that are still open. It needs `with_outlines`."""
         return min((piece.bounds[1] for _, piece in self._pieces), default=np.inf)
 
     def _parts(
         self, top: int, kinds: np.ndarray, probability: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each pixel's part of an object within this strip, and each part's totals.
+        """Numbers the connected parts within one strip. Returns each pixel's part, and each part's totals.
 
         It works on runs of equal pixels along the rows, which are far fewer than the pixels.
         """
@@ -156,13 +156,13 @@ class ObjectFinder:
 
 
 def components(one: np.ndarray, other: np.ndarray, count: int) -> np.ndarray:
-    """For each of `count` nodes with those links, its connected component, numbered in the nodes' order."""
+    """Returns the connected component of each of `count` nodes, given links from `one` to `other`."""
     graph = scipy.sparse.coo_array((np.ones(len(one)), (one, other)), shape=(count, count))
     return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
 def _united(pieces: list[tuple[int, shapely.Geometry]]) -> list[shapely.Geometry]:
-    """One polygon for each number, in their order. Whole-numbered corners make the union exact."""
+    """Returns one polygon for each number, in their order. Whole-numbered corners make the union exact."""
     by_number = collections.defaultdict(list)
     for number, piece in pieces:
         by_number[number].append(piece)

@@ -1,4 +1,4 @@
-"""Turns objects into the features of a layer, with outlines that are simplified or squared on request."""
+"""Turns objects into the features of a layer, and simplifies or regularizes their outlines on request."""
 
 from typing import NamedTuple
 
@@ -13,11 +13,11 @@ from cdjax.inference.polygons.objects import Objects, components
 from cdjax.inference.polygons.regularize import regularized
 
 _DEFAULT_TOLERANCE = 2
-"""The pixels by which `regularize` simplifies a shape that is no building."""
+"""`regularize` simplifies a shape that is no building by this many pixels."""
 
 
 class Drawing(NamedTuple):
-    """How a map becomes objects. Lengths are in metres, or in pixels without a CRS."""
+    """These options say how a map becomes objects. Lengths are in metres, or in pixels without a CRS."""
 
     threshold: float
     min_area: float = 0
@@ -27,14 +27,14 @@ class Drawing(NamedTuple):
 
 
 class Features:
-    """Objects that touch are redrawn together, so each waits until its neighbours are whole."""
+    """Makes the features. Objects that touch are redrawn together, so each waits for its neighbours."""
 
     def __init__(self, grid: Grid, classes: Classes, drawing: Drawing) -> None:
         self._grid, self._classes, self._drawing = grid, classes, drawing
         self._waiting: Fields = {}
 
     def add(self, objects: Objects, finished_rows: float) -> tuple[list[shapely.Geometry], Fields]:
-        """Outlines in pixels, and their columns. No object that is still to come reaches those first rows."""
+        """Returns finished outlines in pixels, and their fields. Later objects lie below `finished_rows`."""
         fields = {"area_m2": objects.area} if self._grid.crs else {}
         fields |= {"confidence": objects.confidence, "pixels": objects.pixels}
         if self._classes:
@@ -73,7 +73,7 @@ class Features:
 
 
 def _without_overlaps(shapes: np.ndarray) -> np.ndarray:
-    """The smaller of two keeps the ground that they share."""
+    """Removes overlaps: of two shapes, the smaller keeps the ground that they share."""
     rising, tree = np.argsort(shapely.area(shapes)), shapely.STRtree(shapes)
     ranks = np.argsort(rising)
     for number in rising:

@@ -13,7 +13,7 @@ _SMOOTHING, _SHORTEST_WALL = 2, 3  # In pixels.
 
 
 def regularized(outline: shapely.Polygon, pixel: float, shortest: float = 0) -> shapely.Polygon | None:
-    """With walls along its two main directions. None for a shape that such walls do not fit.
+    """Returns the outline with walls along its two main directions, or None if such walls do not fit it.
 
     `pixel` is the side of the steps in the outline, and no wall is shorter than `shortest`.
     """
@@ -31,7 +31,7 @@ def regularized(outline: shapely.Polygon, pixel: float, shortest: float = 0) -> 
 
 
 def _points(ring: shapely.LinearRing, pixel: float) -> np.ndarray:
-    """The middle of each pixel's side along it, as complex numbers."""
+    """Returns the middle of each pixel's side along the ring, as complex numbers."""
     corners = shapely.get_coordinates(ring.segmentize(1.001 * pixel)) @ np.array([1, 1j])
     return (corners[1:] + corners[:-1]) / 2
 
@@ -41,7 +41,7 @@ def _steps(points: np.ndarray) -> np.ndarray:
 
 
 def _corners(points: np.ndarray, shortest: float) -> np.ndarray:
-    """Each stretch that runs more along one axis than the other is a wall, at the median of its points."""
+    """Returns the corners of the walls. A wall is a stretch that runs more along one axis than the other."""
     steps = _steps(points)
     is_level = np.abs(steps.real) > np.abs(steps.imag)
     starts = np.flatnonzero(is_level != np.roll(is_level, 1))

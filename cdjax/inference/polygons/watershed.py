@@ -1,4 +1,4 @@
-"""Parts objects that touch, by a watershed on their probability."""
+"""Splits objects that touch, by a watershed on their probability."""
 
 from collections.abc import Iterable, Iterator
 
@@ -12,13 +12,13 @@ from cdjax.imagery.writers.rasters import STRIP_HEIGHT, Strip, with_neighbours
 from cdjax.inference.decisions import marked
 
 _DEPTH = 0.5
-"""How far the log-odds must dip between two peaks for those to be two objects."""
+"""The logit must dip this far between two peaks for them to be two objects."""
 _SUREST = 0.99
-"""Above it, the network's ups and downs say nothing of outlines."""
+"""Probabilities are clipped to this, since higher ones say nothing about outlines."""
 
 
 def with_basins(strips: Iterable[Strip], threshold: float) -> Iterator[tuple[Strip, np.ndarray]]:
-    """Each strip, with numbers that differ between the parts of an object.
+    """Yields each strip with its basins: numbers that differ between the parts of an object.
 
     An object that is taller than a strip stays whole. Any other is seen whole from each strip that it
     reaches, so that those agree.

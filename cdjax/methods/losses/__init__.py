@@ -1,4 +1,4 @@
-"""Losses over the global batch. `LOSSES` holds the supervised ones, by the names that networks give."""
+"""Computes losses over the global batch. `LOSSES` lists the supervised ones, by the names networks use."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""FPA's class-aware feature alignment."""
+"""Computes FPA's class-aware feature alignment."""
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ def feature_alignment(features: Features, members: Members) -> Float[Array, ""]:
 def source_alignment(
     features: Features, members: Members, anchors: Features, theirs: Members
 ) -> Float[Array, ""]:
-    """The same sum, with i over these images and j over the anchors, which get no gradient."""
+    """Computes the sum of `feature_alignment` with i over these images, and j over fixed anchors."""
     present, resultant = _class_directions(features, members)
     their_present, their_resultant = _class_directions(jax.lax.stop_gradient(anchors), theirs)
     distances = (present * their_present - (resultant * their_resultant).sum(-1)) / 2
@@ -36,7 +36,7 @@ def source_alignment(
 
 
 def _class_directions(features: Features, members: Members) -> tuple[Array, Array]:
-    """n_k, and sum_i u_ik."""
+    """Returns n_k and sum_i u_ik, as `feature_alignment` defines them."""
     weights = members.astype(jnp.float32)
     counts = weights.sum((1, 2))
     sums = jnp.einsum("bhwk,bhwc->bkc", weights, features, precision="highest")

@@ -1,4 +1,4 @@
-"""CUT's contrastive loss: a redrawn patch must be nearer to its original than to any other patch."""
+"""Computes CUT's contrastive loss: a redrawn patch must be nearer to its original than to any other."""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ _TEMPERATURE = 0.07
 
 
 def patch_nce(redrawn: Vectors, originals: Vectors, negatives: Vectors | None = None) -> Float[Array, ""]:
-    """-log of the original's share of exp(cosine / 0.07), as a mean over patches of unit length.
+    """Returns the mean of -log(the original's share of exp(cosine / 0.07)), over patches of unit length.
 
     The other patches are the rest of `originals` or, for the external loss, `negatives`.
     """

@@ -1,4 +1,4 @@
-"""Losses that compare pixel with pixel. A label is 0 (unchanged), 1 (changed) or anything else (ignored).
+"""Computes losses pixel by pixel. A label is 0 (unchanged), 1 (changed) or anything else (ignored).
 
 With two classes the softmax is the sigmoid of the logits' difference. Working on that spares the
 device arrays whose last axis has length 2, which fill its vector units badly.
@@ -9,24 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Integer
 
+from cdjax.imagery.label_values import IGNORED
 from cdjax.models.ops.conv import conv
 from cdjax.runtime.collectives import global_sum
 
 Logits = Float[Array, "batch height width 2"]
 Label = Integer[Array, "batch height width"]
 Scalar = Float[Array, ""]
-IGNORED = 255
 
 
 def masked_mean(values: Array, mask: Bool[Array, "..."]) -> Scalar:
-    """The mean where `mask` holds, on all devices, and 0 if it holds nowhere."""
+    """Returns the mean where `mask` holds, over all devices, or 0 if it holds nowhere."""
     sums = jnp.where(mask, values, 0).sum(dtype=jnp.float32), mask.sum(dtype=jnp.float32)
     total, count = global_sum(sums)
     return total / jnp.maximum(count, 1)
 
 
 def pixel_cross_entropy(logits: Logits, label: Label) -> Float[Array, "batch height width"]:
-    """-log P(label) for each pixel."""
+    """Returns -log P(label) for each pixel."""
     logit = logits[..., 1] - logits[..., 0]
     return jax.nn.softplus(jnp.where(label == 1, -logit, logit))
 
@@ -36,12 +36,12 @@ def cross_entropy(logits: Logits, label: Label) -> Scalar:
 
 
 def dice(logits: Logits, label: Label) -> Scalar:
-    """1 - (2 sum(p y) + 1) / (sum(p) + sum(y) + 1) for the change class, summed over the batch."""
+    """Returns 1 - (2 sum(p y) + 1) / (sum(p) + sum(y) + 1) for the change class, with sums over the batch."""
     return _dice(logits[..., 1] - logits[..., 0], label == 1, label <= 1, smoothing=1)
 
 
 def dice_of_both_classes(logits: Logits, label: Label) -> Scalar:
-    """The mean of each class's Dice loss, as in ISNet's code."""
+    """Returns the mean of the two classes' Dice losses, as in ISNet's code."""
     logit, known = logits[..., 1] - logits[..., 0], label <= 1
     return (_dice(logit, label == 1, known, 1e-7) + _dice(-logit, label == 0, known, 1e-7)) / 2
 
@@ -53,7 +53,7 @@ def _dice(logit: Array, members: Array, known: Array, smoothing: float) -> Scala
 
 
 def edge(logits: Logits, label: Label) -> Scalar:
-    """Cross-entropy, weighted by |y - the mean of y over the labelled pixels within 3 px|."""
+    """Returns the cross-entropy, weighted by |y - the mean of y over the labelled pixels within 3 px|."""
     disc = (np.hypot(*np.mgrid[-3:4, -3:4]) <= 3).astype(np.float32)[..., None, None]
     changed, known = (
         conv(mask[..., None].astype(jnp.float32), jnp.asarray(disc))[..., 0]
@@ -64,18 +64,18 @@ def edge(logits: Logits, label: Label) -> Scalar:
 
 
 def contrastive(distance: Float[Array, "batch height width 1"], label: Label) -> Scalar:
-    """(The mean of d^2 over unchanged pixels + the mean of max(2 - d, 0)^2 over changed ones) / 2."""
+    """Returns (the mean of d^2 over unchanged pixels + that of max(2 - d, 0)^2 over changed ones) / 2."""
     together, apart = jnp.square(distance[..., 0]), jnp.square(jax.nn.relu(2 - distance[..., 0]))
     return (masked_mean(together, label == 0) + masked_mean(apart, label == 1)) / 2
 
 
 def is_marked(label: Label) -> Bool[Array, "batch height width"]:
-    """Of a batch's label, which has 255 where it is ignored, and may number classes of change from 1."""
+    """Returns where a batch's label has change, or any of its classes, which are numbered from 1."""
     return (label > 0) & (label < IGNORED)
 
 
 def class_cross_entropy(logits: Float[Array, "batch height width classes"], label: Label) -> Scalar:
-    """Over the marked pixels alone."""
+    """Returns the cross-entropy between the classes, over the marked pixels alone."""
     by_class = jnp.moveaxis(logits, -1, 0)
     own = sum(jnp.where(label == number, each, 0) for number, each in enumerate(by_class, 1))
     return masked_mean(jax.nn.logsumexp(by_class, 0) - own, is_marked(label))

@@ -1,1 +1,1 @@
-"""The parts that methods are made of. Each is a small pure function."""
+"""Holds the small pure functions that methods are made of."""

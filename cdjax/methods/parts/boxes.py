@@ -1,4 +1,4 @@
-"""Boxes to paste or to cut out, as masks."""
+"""Draws boxes to paste or to cut out, as masks."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
@@ -14,7 +14,7 @@ def span(start: Int[Array, "*n"], length: Int[Array, "*n"] | int, size: int) -> 
 
 
 def cutmix_box(key: PRNGKeyArray, shape: tuple[int, ...], chance: float = 1.0) -> Mask:
-    """With that chance, a box of 2 to 40% of the image at a random place (Yun et al., "CutMix")."""
+    """Draws, with that chance, a box of 2 to 40% of the image at a random place (Yun et al., "CutMix")."""
     batch, height, width = shape
     draw, area, aspect, top, left = example_uniform(key, batch, 5).T
     area = _between(*_AREAS, area)
@@ -30,7 +30,7 @@ def cutmix_box(key: PRNGKeyArray, shape: tuple[int, ...], chance: float = 1.0) -
 
 
 def heaviest_box(values: Map, side_share: float) -> Mask:
-    """In each map, the box of that share of its sides with the largest sum, by a summed-area table."""
+    """Finds each map's box with the largest sum, by a summed-area table. `side_share` gives its size."""
     batch, height, width = values.shape
     tall, wide = (max(round(side_share * size), 1) for size in (height, width))
     # Sums of whole numbers are exact, so all the boxes around one blob tie on every device.

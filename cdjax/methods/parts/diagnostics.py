@@ -1,4 +1,4 @@
-"""What a method did with the unlabelled pairs, for the log and the report."""
+"""Records what a method did with the unlabelled pairs, for the log and the report."""
 
 from typing import NamedTuple
 

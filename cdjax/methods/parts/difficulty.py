@@ -1,6 +1,6 @@
-"""Augmentation to suit each pair's difficulty.
+"""Suits the augmentation to each pair's difficulty.
 
-Our own reading, after Zhao et al., "Instance-specific and Model-adaptive Supervision for Semi-supervised
+It is our own reading of Zhao et al., "Instance-specific and Model-adaptive Supervision for Semi-supervised
 Semantic Segmentation".
 """
 
@@ -17,7 +17,7 @@ _NEGLIGIBLE_SHARE = 0.002
 
 
 def easiness(student: Map, teacher: Map, valid: Mask, threshold: float) -> Float[Array, "batch"]:
-    """The IoU of the two models' change, times the mean of their confident shares."""
+    """Returns the IoU of the two models' change, times the mean of their shares of confident pixels."""
     both, either = (student > 0.5) & (teacher > 0.5), (student > 0.5) | (teacher > 0.5)
     agreement = (pair_mean(both, valid) + _NEGLIGIBLE_SHARE) / (pair_mean(either, valid) + _NEGLIGIBLE_SHARE)
     confident = [pair_mean(confidence(change) >= threshold, valid) for change in (student, teacher)]
@@ -25,7 +25,7 @@ def easiness(student: Map, teacher: Map, valid: Mask, threshold: float) -> Float
 
 
 def match(ease: Float[Array, "batch"]) -> tuple[Bool[Array, "batch"], Int[Array, "batch"]]:
-    """Whether each pair is in the easier half of the global batch, and which pair has the opposite rank."""
+    """Returns whether each pair is in the global batch's easier half, and the pair of the opposite rank."""
     hardest_first = jnp.argsort(global_batch(ease))
     rank = jnp.argsort(hardest_first)[example_indices(len(ease))]
     return 2 * rank >= len(hardest_first), hardest_first[::-1][rank]

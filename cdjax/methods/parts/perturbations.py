@@ -1,4 +1,4 @@
-"""RCR's perturbations of the change features."""
+"""Perturbs the change features, as RCR does."""
 
 from collections.abc import Callable
 
@@ -26,7 +26,7 @@ def channel_dropout(features: Features, keys: PRNGKeyArray) -> Features:
 
 
 def noise(features: Features, key: PRNGKeyArray) -> Features:
-    """Multiplies by 1 + U(-0.3, 0.3), alike for all examples."""
+    """Multiplies the features by 1 + U(-0.3, 0.3), with the same noise for all examples."""
     return features * jax.random.uniform(key, features.shape[1:], features.dtype, 0.7, 1.3)
 
 
@@ -63,7 +63,7 @@ def adversarial(features: Features, decode: Callable[[Features], Array], key: PR
 
 
 def object_boxes(changed: Cells) -> Int[Array, "batch h w 5"]:
-    """For each cell of an 8-connected object: its last cell's index, its bottom, right, -top and -left.
+    """Returns, at each cell of an 8-connected object, its last cell's index, bottom, right, -top and -left.
 
     All five are maxima over the object, so they spread from neighbour to neighbour until nothing changes.
     """
@@ -85,7 +85,7 @@ def object_boxes(changed: Cells) -> Int[Array, "batch h w 5"]:
 def guided_cutout(
     features: Features, boxes: Int[Array, "batch h w 5"], stride: int, key: PRNGKeyArray
 ) -> Features:
-    """In the box of each object that is not small, zeroes a random box of 0.4 of its sides."""
+    """Zeroes a random box, of 0.4 of its sides, within the box of each object that is not small."""
     batch, height, width, _ = features.shape
     last, bottom, right, minus_top, minus_left = jnp.unstack(boxes.reshape(batch, -1, 5), axis=-1)
     tall, wide = bottom + minus_top + 1, right + minus_left + 1

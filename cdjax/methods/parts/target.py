@@ -1,4 +1,4 @@
-"""Pairs together with what the student should say of them, and how two such are mixed."""
+"""Defines `Target`, which is some pairs with what the student should predict for them."""
 
 from typing import NamedTuple, TypeVar
 
@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
-from cdjax.methods.losses.pixel import IGNORED, dice, is_marked, masked_mean, pixel_cross_entropy
+from cdjax.imagery.label_values import IGNORED
+from cdjax.methods.losses.pixel import dice, is_marked, masked_mean, pixel_cross_entropy
 from cdjax.methods.model import View
 from cdjax.models.network import Output
 from cdjax.models.ops import resize
@@ -16,7 +17,7 @@ T = TypeVar("T")
 Mask = Bool[Array, "batch height width"]
 Map = Float[Array, "batch height width"]
 ByClass = Float[Array, "2"]
-"""For unchanged, and for changed."""
+"""It has one value for unchanged, and then one for changed."""
 
 
 class Target(NamedTuple):
@@ -32,24 +33,24 @@ class Target(NamedTuple):
 
     @classmethod
     def from_confident(cls, view: View, change: Map, valid: Mask, threshold: float) -> "Target":
-        """The likelier class, trusted where its probability reaches the threshold."""
+        """Labels each pixel with its likelier class, and trusts those that reach the threshold."""
         return cls(view, change > 0.5, (confidence(change) >= threshold).astype(jnp.float32), valid)
 
     def cross_entropy(self, output: Output) -> Float[Array, ""]:
-        """Doubtful pixels count as zeros in the mean, so the loss grows as more become trusted."""
+        """Returns the weighted mean. Doubtful pixels count as zeros, so it grows as more become trusted."""
         return masked_mean(pixel_cross_entropy(output.logits, self.changed) * self.weight, self.valid)
 
     def dice(self, output: Output) -> Float[Array, ""]:
-        """Over the pixels that are trusted in full."""
+        """Returns the Dice loss over the pixels that are trusted in full."""
         return dice(output.logits, jnp.where(self.valid & (self.weight == 1), self.changed, IGNORED))
 
     def members(self, size: tuple[int, ...]) -> Bool[Array, "batch h w 2"]:
-        """The trusted pixels of each class, on a grid of that size."""
+        """Returns the trusted pixels of each class, on a grid of that size."""
         trusted = (self.weight > 0) & self.valid
         return resize.nearest(jnp.stack([trusted & ~self.changed, trusted & self.changed], axis=-1), size)
 
     def turned(self, key: PRNGKeyArray) -> "Target":
-        """Each square pair in one of its eight mirror images and quarter turns."""
+        """Mirrors and turns each square pair into one of its eight orientations, at random."""
         moves = (lambda each: each[:, ::-1], lambda each: each[:, :, ::-1], lambda each: each.swapaxes(1, 2))
         result = self
         for move, draw in zip(moves, example_uniform(key, len(self.valid), 3).T, strict=True):
@@ -57,23 +58,23 @@ class Target(NamedTuple):
         return result
 
     def paste(self, donor: "Target", where: Mask) -> "Target":
-        """Both dates, the label and its weight come from the donor in that place."""
+        """Takes both dates, the label and its weight from the donor, where the mask holds."""
         return choose(where, donor, self)
 
     def repeated(self, count: int) -> "Target":
-        """`count` pairs a device, going round the global batch."""
+        """Returns `count` pairs for each device, by going round the global batch."""
         if count == len(self.valid):
             return self
         return take_examples(self, example_indices(count) % (len(self.valid) * device_count()))
 
 
 def confidence(change: Map) -> Map:
-    """The probability of the likelier class."""
+    """Returns the probability of the likelier class."""
     return jnp.maximum(change, 1 - change)
 
 
 def choose(condition: Bool[Array, "batch ..."], chosen: T, otherwise: T) -> T:
-    """`jnp.where` over trees, by pair or by pixel."""
+    """Applies `jnp.where` to two trees, with a condition for each pair or for each pixel."""
 
     def where(first: Array, second: Array) -> Array:
         return jnp.where(jnp.expand_dims(condition, range(condition.ndim, first.ndim)), first, second)

@@ -1,4 +1,4 @@
-"""The teacher, a moving average of the student's parameters and BatchNorm statistics."""
+"""Keeps a teacher, which is a moving average of the student's parameters and BatchNorm statistics."""
 
 from typing import Any, ClassVar
 
@@ -12,19 +12,19 @@ from cdjax.models.network import Variables
 
 
 def ema_update(teacher: Variables, student: Variables, moves: Int[Array, ""], decay: float) -> Variables:
-    """The teacher's next move. At first it is a plain mean, so that the random start is soon forgotten."""
+    """Moves the teacher towards the student. At first it is a plain mean, to forget the random start."""
     rate = 1 - jnp.minimum(1 - 1 / (moves + 1), decay)
     return optax.incremental_update(student, teacher, rate)  # type: ignore[return-value]
 
 
 class WithTeacher(Method):
-    """A method that keeps a teacher in its state, moves it after each step, and is scored by it."""
+    """This method keeps a teacher in its state and moves it after each step. The teacher is scored."""
 
     decay: float
     """The share of itself that the teacher keeps at each step. The rest is the student's."""
     scored = "teacher"
     teacher_field: ClassVar[str] = ""
-    """Of the state. Empty where the teacher is the whole state."""
+    """It names the state's field that holds the teacher, and is empty if that is the whole state."""
 
     def initial_state(self, student: Variables) -> Any:
         return student

@@ -1,6 +1,6 @@
-"""Thresholds and weights that follow the teacher's confidence.
+"""Computes thresholds and weights that follow the teacher's confidence.
 
-From Wang et al., "FreeMatch: Self-adaptive Thresholding for Semi-supervised Learning", and Chen et al.,
+See Wang et al., "FreeMatch: Self-adaptive Thresholding for Semi-supervised Learning", and Chen et al.,
 "SoftMatch: Addressing the Quantity-Quality Trade-off in Semi-supervised Learning".
 """
 
@@ -15,11 +15,11 @@ from cdjax.runtime.collectives import global_sum
 
 
 class Statistics(NamedTuple):
-    """Moving averages over the teacher's predictions."""
+    """These are moving averages over the teacher's predictions."""
 
     mean: ByClass
     variance: ByClass
-    """Of the confidence: among the pixels given each class, or twice among all."""
+    """The mean and variance are the confidence's, among each class's pixels or else among all."""
     probability: ByClass
     histogram: ByClass
 
@@ -49,23 +49,23 @@ class Statistics(NamedTuple):
         )
 
     def thresholds(self, per_class: bool) -> ByClass:
-        """Each class's own mean confidence, or FreeMatch's: the overall one, lowered for the rarer class."""
+        """Returns each class's mean confidence, or else FreeMatch's: the overall one, lower if rare."""
         return self.mean if per_class else self.mean * self.probability / self.probability.max()
 
 
 def by_class(values: ByClass, change: Map) -> Map:
-    """Each pixel gets the value of its likelier class."""
+    """Gives each pixel the value of its likelier class."""
     return jnp.where(change > 0.5, values[1], values[0])
 
 
 def gaussian_weight(change: Map, centre: ByClass, variance: ByClass) -> Map:
-    """exp(-min(c - centre, 0)^2 / (2 variance / 4)) for the confidence c: a threshold with a soft edge."""
+    """Returns a soft threshold on the confidence c: exp(-min(c - centre, 0)^2 / (2 variance / 4))."""
     shortfall = jnp.minimum(confidence(change) - by_class(centre, change), 0)
     return jnp.exp(-2 * jnp.square(shortfall) / jnp.maximum(by_class(variance, change), 1e-12))
 
 
 def fairness(statistics: Statistics, change: Map, kept: Mask) -> Float[Array, ""]:
-    """sum a log b, where each is a mean probability over its histogram, normalised.
+    """Returns sum(a log b), where a and b are mean probabilities over their histograms, normalised.
 
     a is the teacher's, from `statistics`, and b that of the student's `change` on the kept pixels.
     """

@@ -1,4 +1,4 @@
-"""AdaSemiCD's measure of a pseudo-label's doubt, and AdaFusion. The formulas are our own reading."""
+"""Implements AdaSemiCD's uncertainty of a pseudo-label, and AdaFusion. The formulas are our own reading."""
 
 import math
 
@@ -12,7 +12,7 @@ from cdjax.runtime.collectives import example_indices, example_uniform, global_b
 
 
 def uncertainty(change: Map, change_share: Float[Array, ""] | float, amplify: bool) -> Map:
-    """e (-(1 - s) p log p - s (1 - p) log(1 - p)) (1 - |2 p - 1|), from 0 to 1.
+    """Returns e (-(1 - s) p log p - s (1 - p) log(1 - p)) (1 - |2 p - 1|), which lies from 0 to 1.
 
     Each class's term is weighted by the other's share, s being that of change, so doubt about the rare
     class counts most. The last factor, if `amplify`, singles out the pixels that could go either way.
@@ -28,7 +28,7 @@ def pair_mean(values: Map | Mask, valid: Mask) -> Float[Array, "batch"]:
 def fuse(
     target: Target, labeled: Target, doubt: Map, side_share: float, key: PRNGKeyArray
 ) -> tuple[Target, Mask]:
-    """Replaces each pair's most uncertain box, and returns that too.
+    """Replaces each pair's most uncertain box, and returns the new target and the box.
 
     The donor is a labelled pair with the probability of the pair's mean uncertainty, and otherwise one of
     the more certain unlabelled pairs. The most certain pair has none of those.

@@ -1,1 +1,1 @@
-"""Feature extractors with published ImageNet weights. Each returns a list of feature maps, fine to coarse."""
+"""Holds feature extractors with published weights. Each returns a list of feature maps, fine to coarse."""

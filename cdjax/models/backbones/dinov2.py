@@ -1,4 +1,4 @@
-"""DINOv2: Oquab et al., "DINOv2: Learning Robust Visual Features without Supervision" (2023).
+"""Implements Oquab et al., "DINOv2: Learning Robust Visual Features without Supervision" (2023).
 
 Tokens are kept as an image one row high, with the class token first.
 """
@@ -27,20 +27,20 @@ class Design(NamedTuple):
 SIZES = {"small": Design(384, 6), "base": Design(768, 12)}
 PATCH, DEPTH = 14, 12
 TAPS = (2, 5, 8, 11)
-"""The blocks whose outputs a decoder gets."""
+"""A decoder gets the outputs of these blocks."""
 
 _GRID = 37
 _Norm = functools.partial(LayerNorm, epsilon=1e-6)
 
 
 def frozen_layers(blocks: int) -> tuple[str, ...]:
-    """Of a network whose `backbone` this is. No gradient reaches them, so nothing is stored for one."""
+    """Names the layers of `backbone` to freeze. No gradient reaches them, so nothing is stored for one."""
     layers = ["stem", *(f"block{index}" for index in range(blocks)), *(["norm"] if blocks == DEPTH else [])]
     return tuple(f"backbone.{layer}" for layer in layers) if blocks else ()
 
 
 def in_whole_patches(images: Images) -> Images:
-    """Resized to the nearest multiple of the patch, as UniMatch V2's evaluation does."""
+    """Resizes the images to the nearest multiple of the patch, as UniMatch V2's evaluation does."""
     size = tuple(max(int(length / PATCH + 0.5), 1) * PATCH for length in images.shape[-3:-1])
     return images if size == images.shape[-3:-1] else resize.bilinear(images, size, align_corners=True)
 

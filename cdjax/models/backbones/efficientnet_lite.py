@@ -1,4 +1,4 @@
-"""EfficientNet-Lite0: Tan and Le's EfficientNet-B0 with ReLU6 and without squeeze-and-excitation."""
+"""Implements EfficientNet-Lite0: Tan and Le's EfficientNet-B0 with ReLU6 and no squeeze-and-excitation."""
 
 import functools
 

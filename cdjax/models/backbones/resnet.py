@@ -1,4 +1,4 @@
-"""ResNets (He et al., "Deep Residual Learning for Image Recognition") and their wide and grouped kin."""
+"""Implements ResNets (He et al., "Deep Residual Learning for Image Recognition"), also wide and grouped."""
 
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ DESIGNS = {
     "wide_resnet50_2": Design((3, 4, 6, 3), 128),
 }
 STEMS = {"deep": ((64, 3, 2), (64, 3, 1), (128, 3, 1)), "plain": ((64, 7, 2),)}
-"""Each convolution's width, size and stride."""
+"""Each stem lists its convolutions' width, size and stride."""
 
 
 class Block(nn.Module):

@@ -1,4 +1,4 @@
-"""Swin-T (Liu et al., "Swin Transformer"), as torchvision builds it, without stochastic depth."""
+"""Implements Swin-T (Liu et al., "Swin Transformer") as torchvision does, but without stochastic depth."""
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ def _relative_places() -> Int[np.ndarray, "pixels pixels"]:
 
 
 def _shift_mask(size: tuple[int, ...], shift: np.ndarray) -> Float[np.ndarray, "windows pixels pixels"]:
-    """-100 for two pixels of a window that only the roll has made neighbours."""
+    """Returns a bias of -100 between two pixels of a window that only the roll has made neighbours."""
     rows, columns = (np.arange(length) >= length - moved for length, moved in zip(size, shift, strict=True))
     part = np.asarray(to_windows((2 * rows[:, None] + columns)[..., None], WINDOW))[0]
     return np.float32(-100) * (part != part.swapaxes(1, 2))
@@ -59,7 +59,7 @@ class Block(nn.Module):
 
 
 class Merge(nn.Module):
-    """Half the size and twice the channels, from each 2x2 cell's pixels, column by column."""
+    """Halves the size and doubles the channels, from each 2x2 cell's pixels, taken column by column."""
 
     @nn.compact
     def __call__(self, images: Images) -> Images:

@@ -1,1 +1,1 @@
-"""Array operations without parameters. Images are `[..., height, width, channels]`."""
+"""Holds array operations without parameters. Images are `[..., height, width, channels]`."""

@@ -1,4 +1,4 @@
-"""Attention of every token to every other, lowered to what the device runs fastest."""
+"""Lets every token attend to every other, in the way that the device runs fastest."""
 
 import jax
 import jax.numpy as jnp
@@ -12,22 +12,22 @@ Tokens = Float[Array, "*batch tokens channels"]
 def attend(
     queries: Tokens, keys: Tokens, values: Tokens, *, scale: float = 1, bias: Array | None = None
 ) -> Tokens:
-    """softmax(scale Q K^T + bias) V, with the softmax in float32."""
-    # Stored, or a CPU would fuse the products into the softmax, and take twice as long over them.
+    """Returns softmax(scale Q K^T + bias) V, with the softmax in float32."""
+    # Unless they are stored, a CPU fuses the products into the softmax, and takes twice as long.
     scores = scale * lowering.materialize(jnp.einsum("...qc,...kc->...qk", queries, keys)).astype(jnp.float32)
     weights = jax.nn.softmax(scores if bias is None else scores + bias).astype(values.dtype)
     return lowering.materialize(weights) @ values
 
 
 def padded(tokens: Tokens) -> Tokens:
-    """On a GPU, with zeros up to a multiple of 8 tokens, or each attention and product would pad a copy."""
+    """Pads to a multiple of 8 tokens on a GPU, where each attention and product would else pad a copy."""
     if lowering.target() != "gpu":
         return tokens
     return jnp.pad(tokens, [(0, 0)] * (tokens.ndim - 2) + [(0, -tokens.shape[-2] % 8), (0, 0)])
 
 
 def self_attention(qkv: Tokens, heads: int, count: int) -> Tokens:
-    """Of `padded` queries, keys and values, side by side in the channels. The first `count` are real."""
+    """Attends among the first `count` tokens. `qkv` has `padded` queries, keys and values as channels."""
     length, width = qkv.shape[-2], qkv.shape[-1] // 3
     by_head, target = qkv.reshape(-1, length, 3 * heads, width // heads), lowering.target()
     if target == "gpu":

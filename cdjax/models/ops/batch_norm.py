@@ -1,4 +1,4 @@
-"""Training-mode batch normalisation over the global batch, for several passes at once.
+"""Computes training-mode batch normalisation over the global batch, for several passes at once.
 
 The images keep the shape that convolutions give them, since a TPU would copy them to reshape them.
 Only their sums are grouped by pass.
@@ -19,7 +19,7 @@ Maps = Float[Array, "n h w c"]
 ByPass = Float[Array, "passes c"]
 
 KEPT = "batch_norm"
-"""Names, for `jax.checkpoint`, what the result follows from in one multiply-add."""
+"""Under this name `jax.checkpoint` keeps the values from which one multiply-add gives the result."""
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4, 5))
@@ -31,9 +31,9 @@ def batch_norm(
     epsilon: float,
     group: int | None = None,
 ) -> tuple[Maps, ByPass, ByPass]:
-    """The normalised images, and each pass's mean and unbiased variance, which carry no gradient.
+    """Returns the normalised images, and each pass's mean and unbiased variance, which have no gradient.
 
-    They span all devices, or each `group` neighbouring ones.
+    The statistics span all devices, or each `group` neighbouring ones.
     """
     return _normalize(images, scale, bias, passes, epsilon, group or device_count())
 
@@ -57,7 +57,7 @@ def _forward(images: Maps, scale: Array, bias: Array, passes: int, epsilon: floa
 
 
 def _centred(images: Maps, passes: int, count: int, group: int) -> tuple[ByPass, ByPass]:
-    """E[x^2] - E[x]^2 would lose float32's digits on the few, similar cells of pyramid pooling."""
+    """Takes the moments in two sweeps. E[x^2] - E[x]^2 would lose digits on pyramid pooling's few cells."""
     mean = _sum(images, passes) / count
     variance = _sum(jnp.square(images - _spread(mean, images)), passes) / count
     if group > 1:  # The variance within devices + that between them takes one collective instead of two.
@@ -67,7 +67,7 @@ def _centred(images: Maps, passes: int, count: int, group: int) -> tuple[ByPass,
 
 
 def _in_one_sweep(images: Maps, passes: int, count: int, group: int) -> tuple[ByPass, ByPass]:
-    """For maps that were bfloat16: float32 has room for twice their digits, and so for their squares.
+    """Takes the moments of bfloat16 maps in one sweep, since float32 has the digits for their squares.
 
     A TPU takes both sums within the convolution, and joins the all-reduces of independent passes.
     """

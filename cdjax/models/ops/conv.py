@@ -1,4 +1,4 @@
-"""Convolution, lowered to what the device runs fastest.
+"""Convolves in the way that the device runs fastest.
 
 GPUs and TPUs get XLA's own convolution. On CPUs that one, and above all its gradient, runs far below
 the speed of a matrix product, so there each kind of kernel is rewritten.
@@ -23,7 +23,7 @@ from cdjax.models.ops.winograd import winograd_conv
 _WINOGRAD_MIN_CHANNELS = 16
 
 
-# Compiled on its own only so that layers of one shape are traced and differentiated once.
+# It is jitted only so that layers of one shape are traced and differentiated once.
 @functools.partial(jax.jit, static_argnames=("stride", "dilation", "padding"))
 def conv(
     images: Float[Array, "*batch h w c"],
@@ -32,7 +32,7 @@ def conv(
     dilation: int = 1,
     padding: Literal["torch", "same"] = "torch",
 ) -> Float[Array, "*batch H W d"]:
-    """Cross-correlation with a square kernel, whose shape gives the number of groups.
+    """Cross-correlates the images with a square kernel, whose shape gives the number of groups.
 
     "torch" pads both sides alike, as PyTorch's `padding=k // 2` does. "same" is TensorFlow's rule, which
     under a stride pads the top and left less.
@@ -53,14 +53,14 @@ def conv(
 def linear(
     tokens: Float[Array, "*batch h w c"], kernel: Float[Array, "1 1 c d"]
 ) -> Float[Array, "*batch h w d"]:
-    """A transformer's linear layer. cuDNN has only a slow kernel for its gradient as a convolution."""
+    """Applies a transformer's linear layer. As a convolution, its gradient has only a slow cuDNN kernel."""
     return tokens @ kernel[0, 0].astype(tokens.dtype) if lowering.target() == "gpu" else conv(tokens, kernel)
 
 
 def transposed_conv(
     images: Float[Array, "*batch h w c"], kernel: Float[Array, "k k d c"], stride: int
 ) -> Float[Array, "*batch H W d"]:
-    """As PyTorch's with `padding=1`, for k = 3 with stride 1 or 2, and k = 4 with stride 2."""
+    """Matches PyTorch's with `padding=1`, for k = 3 with stride 1 or 2, and for k = 4 with stride 2."""
     if stride == 2:
         cell = [jnp.zeros_like(images)] * 4
         cell[0 if len(kernel) == 3 else -1] = images
@@ -92,7 +92,7 @@ _dilated = jax.custom_jvp(_native, nondiff_argnums=(2, 3, 4))
 def _dilated_jvp(
     stride: int, dilation: int, padding: windows.Padding, primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
-    """As a plain convolution of the sub-images that interleave to make the image.
+    """Differentiates a dilated convolution as a plain one, of the sub-images that interleave to the image.
 
     XLA would give cuDNN a dilated kernel's gradient as a convolution with a window as large as the map.
     """

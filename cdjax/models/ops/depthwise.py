@@ -1,4 +1,4 @@
-"""Depthwise convolution for CPUs, as shifted multiply-adds with a gradient to match."""
+"""Computes a depthwise convolution and its gradient on CPUs, as shifted multiply-adds."""
 
 import functools
 

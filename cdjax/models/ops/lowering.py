@@ -1,4 +1,4 @@
-"""What the operations are lowered for. All lowerings agree up to rounding, and share their parameters."""
+"""Chooses the target that operations are lowered for. All share parameters, and agree up to rounding."""
 
 import contextlib
 from typing import Any, TypeVar
@@ -17,17 +17,17 @@ lowering = jax.make_user_context(None)
 
 
 def target() -> str:
-    """One of "cpu", "gpu", "accelerator" and "onnx". The third is the plain path, which runs anywhere."""
+    """Returns "cpu", "gpu", "onnx" or "accelerator", which is the plain path that runs anywhere."""
     return lowering.value or target_of(jax.devices()[0])
 
 
 def target_of(device: Any) -> str:
-    """The target "gpu" is for NVIDIA's from Ampere on, since it relies on their cuDNN."""
+    """Returns a device's target. "gpu" is for NVIDIA's from Ampere on, since it relies on their cuDNN."""
     return "cpu" if device.platform == "cpu" else "gpu" if _generation(device) >= _AMPERE else "accelerator"
 
 
 def chosen_precision(precision: str, platform: str) -> str:
-    """What "auto" means there. A CPU, and a GPU before Ampere such as a T4 or V100, has no fast bfloat16."""
+    """Resolves "auto". A CPU, or a GPU before Ampere such as a T4 or V100, has no fast bfloat16."""
     if precision not in PRECISIONS:
         raise unknown("precision", precision, PRECISIONS)
     is_slow = platform == "cpu" or 0 < _generation(jax.devices()[0]) < _AMPERE
@@ -35,13 +35,13 @@ def chosen_precision(precision: str, platform: str) -> str:
 
 
 def true_precision(precision: str) -> contextlib.AbstractContextManager:
-    """Left alone, a TPU rounds float32's factors to bfloat16, and a GPU to TF32."""
+    """Keeps float32 products in full precision. A TPU would round to bfloat16, and a GPU to TF32."""
     rounds = precision == "float32" and target() not in ("cpu", "onnx")
     return jax.default_matmul_precision("highest") if rounds else contextlib.nullcontext()
 
 
 def _generation(device: Any) -> int:
-    """The major number of an NVIDIA GPU's compute capability, and 0 for any other device."""
+    """Returns the major number of an NVIDIA GPU's compute capability, or 0 for any other device."""
     major = str(getattr(device, "compute_capability", "")).partition(".")[0]
     return int(major) if major.isdigit() else 0
 

@@ -1,4 +1,4 @@
-"""A 1x1 convolution for CPUs: a matrix product, whose gradient is laid out as they like it."""
+"""Computes a 1x1 convolution on CPUs as a matrix product, with the gradient laid out for their speed."""
 
 import jax
 from jaxtyping import Array, Float

@@ -1,4 +1,4 @@
-"""Pooling over windows."""
+"""Pools over windows."""
 
 import functools
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from cdjax.models.ops import lowering, windows
 
 
 def max_pool(images: Float[Array, "*batch h w c"], size: int, stride: int) -> Float[Array, "*batch H W c"]:
-    """As PyTorch's `MaxPool2d(size, stride, padding=size // 2)`."""
+    """Matches PyTorch's `MaxPool2d(size, stride, padding=size // 2)`."""
     # A CPU is slow at a window's gradient, and onnxruntime cannot run what the converter makes of one.
     if lowering.target() in ("cpu", "onnx"):
         return _running_max(_running_max(images, size, stride, -2), size, stride, -3)
@@ -31,7 +31,7 @@ _by_place = jax.custom_jvp(_native, nondiff_argnums=(1, 2))
 
 @_by_place.defjvp
 def _by_place_jvp(size: int, stride: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple:
-    """A byte marks each maximum's place. On a GPU, XLA would store four int32 and scatter by them."""
+    """Marks each maximum's place with a byte. On a GPU, XLA would store four int32 and scatter by them."""
 
     def taps(images: Array, fill: float) -> list[Array]:
         return windows.taps(windows.pad(images, ((size // 2, size // 2),) * 2, fill), size, stride, 1)
@@ -51,18 +51,18 @@ def _running_max(images: Array, size: int, stride: int, axis: int) -> Array:
 
 
 def _larger(one: Array, other: Array) -> Array:
-    """Of equals, the first gets the whole gradient, as in PyTorch."""
+    """Returns the maximum. Of equals, the first gets the whole gradient, as in PyTorch."""
     return jnp.where(one >= other, one, other)
 
 
 def halve_by_maximum(images: Float[Array, "*batch h w c"]) -> Float[Array, "*batch H W c"]:
-    """As PyTorch's `MaxPool2d(2)`."""
+    """Matches PyTorch's `MaxPool2d(2)`."""
     return _over_blocks(_larger, images, 2)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def peak(values: Array, axis: int) -> Array:
-    """The maximum along an axis, which stays.
+    """Returns the maximum along an axis, and keeps that axis.
 
     `jnp.max` finds its gradient's place by comparing with the maximum. XLA may compute the values anew for
     that, with other rounding, and the gradient is then lost. Here an index marks the place.
@@ -78,7 +78,7 @@ def _peak_jvp(axis: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple
 
 
 def shrink(images: Float[Array, "*batch h w c"], factor: int) -> Float[Array, "*batch H W c"]:
-    """Means of `factor` x `factor` blocks."""
+    """Returns the means of `factor` x `factor` blocks."""
     return _over_blocks(jnp.add, images, factor) / factor**2
 
 

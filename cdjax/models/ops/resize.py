@@ -1,4 +1,4 @@
-"""Resizing with PyTorch's conventions, as a matrix product along each axis."""
+"""Resizes with PyTorch's conventions, as a matrix product along each axis."""
 
 import functools
 
@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from cdjax.models.ops.lowering import materialize
 
 _FEW_CHANNELS = 4
-"""So few are resized as planes. A copy of the matrix for each row would be far larger than the images."""
+"""Up to this many channels are resized as planes, since a matrix for each row would dwarf the images."""
 _matmul = functools.partial(jnp.matmul, precision="highest")
 """By default accelerators round float32 products to 8 or 11 bits, which would show in the logits."""
 
@@ -18,7 +18,7 @@ _matmul = functools.partial(jnp.matmul, precision="highest")
 def bilinear(
     images: Float[Array, "*batch h w c"], size: tuple[int, ...], align_corners: bool = False
 ) -> Float[Array, "*batch H W c"]:
-    """Without anti-aliasing, as `interpolate(mode="bilinear")`."""
+    """Matches PyTorch's `interpolate(mode="bilinear")`, which has no anti-aliasing."""
     rows, columns = map(_interpolation, images.shape[-3:-1], size, [align_corners] * 2)
     return _along_axes(images, rows, columns)
 
@@ -26,18 +26,18 @@ def bilinear(
 def bicubic(
     images: Float[Array, "*batch h w c"], size: tuple[int, ...], overshoot: float = 0
 ) -> Float[Array, "*batch H W c"]:
-    """As `interpolate(mode="bicubic")` with a `scale_factor` of (new + overshoot) / old."""
+    """Matches `interpolate(mode="bicubic")` with a `scale_factor` of (new + overshoot) / old."""
     return _along_axes(images, *map(_cubic_interpolation, images.shape[-3:-1], size, [overshoot] * 2))
 
 
 def nearest(images: Float[Array, "*batch h w c"], size: tuple[int, ...]) -> Float[Array, "*batch H W c"]:
-    """Each cell's top-left pixel, as `interpolate(mode="nearest")`."""
+    """Takes each cell's top-left pixel, as `interpolate(mode="nearest")` does."""
     rows, columns = (np.arange(new) * old // new for old, new in zip(images.shape[-3:-1], size, strict=True))
     return images[..., rows, :, :][..., columns, :]
 
 
 def adaptive_average(images: Float[Array, "*batch h w c"], cells: int) -> Float[Array, "*batch n n c"]:
-    """Means over `cells` x `cells` boxes, which overlap where they do not divide the image."""
+    """Returns the means of `cells` x `cells` boxes, which overlap where they do not divide the image."""
     rows, columns = (_averaging(length, cells) for length in images.shape[-3:-1])
     return _along_axes(images, rows, columns)
 
@@ -45,7 +45,7 @@ def adaptive_average(images: Float[Array, "*batch h w c"], cells: int) -> Float[
 def conv_of_bilinear(
     cells: Float[Array, "*batch h w c"], kernel: Float[Array, "3 3 c d"], size: tuple[int, ...]
 ) -> Float[Array, "*batch H W d"]:
-    """`conv(bilinear(cells, size), kernel)`, without the enlarged map.
+    """Returns `conv(bilinear(cells, size), kernel)`, without making the enlarged map.
 
     Both are linear, so each tap's weights can meet the few cells first. The products are then spread by
     interpolation matrices that are shifted as that tap is, with zeros where it sees padding.
@@ -67,7 +67,7 @@ def _interpolation(old: int, new: int, align_corners: bool = False) -> Float[np.
 
 
 def _cubic_interpolation(old: int, new: int, overshoot: float) -> Float[np.ndarray, "new old"]:
-    """Keys's kernel with a = -0.75. The edge pixels stand in for those beyond them."""
+    """Returns the matrix of Keys's kernel with a = -0.75. Edge pixels stand in for those beyond them."""
     pixels = np.arange(-2, old + 2)
     gap = np.abs(((np.arange(new) + 0.5) * old / (new + overshoot) - 0.5)[:, None] - pixels)
     near, far = (1.25 * gap - 2.25) * gap**2 + 1, -0.75 * (gap - 1) * (gap - 2) ** 2

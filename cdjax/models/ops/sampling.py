@@ -1,4 +1,4 @@
-"""Reading images between their pixels."""
+"""Reads images between their pixels."""
 
 import functools
 import itertools
@@ -15,7 +15,7 @@ def sample(
     offsets: Float[Array, "*batch h w taps groups 2"],
     scale: Float[Array, "*batch h w taps groups"] | None = None,
 ) -> Float[Array, "*batch h w taps groups c_per_group"]:
-    """Bilinear values at each pixel's own place + its offsets (down, right), with zeros outside.
+    """Returns bilinear values at each pixel's own place + its offsets (down, right), with zeros outside.
 
     Each group of neighbouring channels has offsets of its own. `scale` multiplies the values.
     """
@@ -29,7 +29,7 @@ def sample(
     table = materialize(jnp.asarray(images).reshape(-1, images.shape[-1] // groups))
 
     def corners(places: Array, length: int) -> list[tuple[Array, Array]]:
-        """The pixels on either side along one axis, and their weights."""
+        """Returns the pixels on either side along one axis, and their weights."""
         first = jnp.floor(places)
         sides = ((first, 1 - (places - first)), (first + 1, places - first))
         return [
@@ -59,7 +59,7 @@ def deformable_conv(
     offsets: Float[Array, "*batch h w groups 9 2"],
     mask: Float[Array, "*batch h w groups 9"],
 ) -> Float[Array, "*batch h w d"]:
-    """A 3x3 convolution whose taps are moved and scaled (Zhu et al., "Deformable ConvNets v2")."""
+    """Applies a 3x3 convolution whose taps are moved and scaled (Zhu et al., "Deformable ConvNets v2")."""
     grid = np.array(list(itertools.product((-1, 0, 1), repeat=2)), np.float32)
     patches = sample(images, (offsets.astype(jnp.float32) + grid).swapaxes(-3, -2), mask.swapaxes(-2, -1))
     weights = kernel.reshape(-1, kernel.shape[-1]).astype(images.dtype)

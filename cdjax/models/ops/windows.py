@@ -1,11 +1,11 @@
-"""Sliding windows as shifted views of an image, one view for each tap of a kernel."""
+"""Makes sliding windows as shifted views of an image, with one view for each tap of a kernel."""
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
 Padding = tuple[tuple[int, int], tuple[int, int]]
-"""(top, bottom), (left, right)."""
+"""The margins are (top, bottom) and (left, right)."""
 
 
 def pad(images: Float[Array, "n h w c"], padding: Padding, fill: float = 0) -> Float[Array, "n H W c"]:
@@ -13,7 +13,7 @@ def pad(images: Float[Array, "n h w c"], padding: Padding, fill: float = 0) -> F
 
 
 def patches(padded: Float[Array, "n H W c"], size: int, stride: int, dilation: int) -> Array:
-    """All of `taps` side by side. One axis after the other takes 2k slices rather than k^2."""
+    """Concatenates all of `taps` as channels. One axis after the other takes 2k slices rather than k^2."""
     for axis in (2, 1):
         reach, length = dilation * (size - 1), padded.shape[axis]
         starts = range(0, reach + 1, dilation)
@@ -23,7 +23,7 @@ def patches(padded: Float[Array, "n H W c"], size: int, stride: int, dilation: i
 
 
 def taps(padded: Float[Array, "n H W c"], size: int, stride: int, dilation: int) -> list[Array]:
-    """What each tap of a `size` x `size` kernel sees at every output position, in row-major order."""
+    """Returns what each tap of a `size` x `size` kernel sees at every output position, row by row."""
     batch, height, width, channels = padded.shape
     reach = dilation * (size - 1)
     offsets = range(0, reach + 1, dilation)

@@ -1,4 +1,4 @@
-"""3x3 convolution by Winograd's F(4x4, 3x3): 36 products for a tile of 4x4 outputs instead of 144.
+"""Computes a 3x3 convolution by Winograd's F(4x4, 3x3), with 36 products for 4x4 outputs instead of 144.
 
     tile = A^T [(G kernel G^T) * (B^T patch B)] A
 
@@ -18,7 +18,7 @@ from cdjax.models.ops.lowering import materialize
 
 _TILE, _PATCH = 4, 6
 _SPARE = 1
-"""An empty tile. Without it the 36 planes lie a power of two apart, and evict each other from the cache."""
+"""One empty tile is added, or the 36 planes would lie a power of two apart and collide in the cache."""
 
 _B_T = np.array(
     [
@@ -37,7 +37,7 @@ _A_T = np.array([[1, 1, 1, 1, 1, 0], [0, 1, -1, 2, -2, 0], [0, 1, 1, 4, 4, 0], [
 def winograd_conv(
     images: Float[Array, "n h w c"], kernel: Float[Array, "3 3 c d"], dilation: int
 ) -> Float[Array, "n h w d"]:
-    """Stride 1, padded with zeros to keep the size."""
+    """Convolves with stride 1, and pads with zeros to keep the size."""
     # The kernel is transformed out here, where prediction can do that once for all tiles.
     return _conv(images, kernel, _transform_kernel(_G, jax.lax.stop_gradient(kernel)), dilation)
 
@@ -72,7 +72,7 @@ _conv.defvjp(_forward, _backward)
 
 
 def _transform(matrix: np.ndarray, cells: Array) -> Array:
-    """`matrix @ square @ matrix.T`, for squares that are flattened into the first axis."""
+    """Returns `matrix @ square @ matrix.T`, for squares that are flattened into the first axis."""
     product = jnp.asarray(np.kron(matrix, matrix), cells.dtype) @ cells.reshape(len(cells), -1)
     return product.reshape(-1, *cells.shape[1:])
 
@@ -85,7 +85,7 @@ def _transform_patches(images: Float[Array, "n h w c"], dilation: int) -> Float[
     batch, height, width, channels = images.shape
 
     def positions(length: int) -> np.ndarray:
-        """Along one axis: `[place in the patch, tile and grid]`."""
+        """Returns the pixels' indices along one axis, as `[place in the patch, tile and grid]`."""
         place, tile, grid = np.ogrid[-1 : _PATCH - 1, : _tile_count(length, dilation), :dilation]
         return ((tile * _TILE + place) * dilation + grid).reshape(_PATCH, -1)
 

@@ -1,1 +1,1 @@
-"""Reading PyTorch files, and mapping their tensors onto our networks."""
+"""Reads PyTorch files, and maps their tensors onto our networks."""

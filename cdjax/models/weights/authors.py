@@ -23,11 +23,11 @@ from cdjax.runtime.errors import name_some, require
 class Family:
     title: str
     prefixes: tuple[str, ...]
-    """How the names start of some tensors that no other family has."""
+    """Only this family has tensors whose names start with these."""
     rules: names.Rules
     networks: tuple[Network, ...]
     dropped: tuple[str, ...] = ()
-    """How the names start of the tensors that prediction does not use."""
+    """Prediction does not use the tensors whose names start with these."""
 
 
 _FAMILIES = (
@@ -69,7 +69,7 @@ class Imported(NamedTuple):
 
 
 def read_checkpoint(path: Path, averaged: bool = False) -> Imported:
-    """Every tensor of the file's model must be used or known to be of no use, and none may be missing."""
+    """Reads a checkpoint, and refuses it if any tensor is missing or has no known purpose."""
     require(path.is_file(), f"There is no file {path}. Name a checkpoint of PyTorch.")
     tensors = read_tensors(path, averaged)
     families = [each for each in _FAMILIES if any(name.startswith(each.prefixes) for name in tensors)]

@@ -1,4 +1,4 @@
-"""SDFPNet's two CUT generators, and their files."""
+"""Saves and loads SDFPNet's two CUT generators."""
 
 import dataclasses
 from pathlib import Path
@@ -25,7 +25,7 @@ class Generators:
     blocks: int
     bands: int
     params: Variables = dataclasses.field(repr=False)
-    """By direction."""
+    """Each generator's parameters, keyed by its direction."""
 
     def save(self, folder: Path) -> None:
         flat = traverse_util.flatten_dict(self.params, sep=".")

@@ -1,4 +1,4 @@
-"""Weights from the Hugging Face hub, by a model's name."""
+"""Fetches weights from the Hugging Face hub, by a model's name."""
 
 import re
 from pathlib import Path
@@ -17,7 +17,7 @@ _OWN_FOLDERS = ("runs", "data", "models", "weights")
 
 
 def address(text: str) -> str | None:
-    """`hf://OWNER/NAME`, for that or for an `OWNER/NAME` that does not look like a path here."""
+    """Returns `hf://OWNER/NAME` if the text names a model of the hub, or None if it looks like a path."""
     name = text.removeprefix(SCHEME)
     if name != text:
         require(
@@ -39,7 +39,7 @@ def _is_name(name: str) -> bool:
 
 
 def path(name: str) -> Path:
-    """Where a copy from a mirror, from an earlier release or made by hand lies. It goes before the hub's."""
+    """Returns where a local copy of the model may lie. Such a copy is used instead of the hub's."""
     return cache_folder() / "weights" / f"{name.replace('/', '--')}.safetensors"
 
 
@@ -50,7 +50,7 @@ def cached(name: str) -> Path | None:
 
 
 def get(name: str) -> Path:
-    """The model's file, which is downloaded unless it is in a cache."""
+    """Returns the model's file, and downloads it unless it is in a cache."""
     model, _, revision = name.partition("@")
     try:
         return cached(name) or Path(huggingface_hub.hf_hub_download(model, FILE, revision=revision or None))

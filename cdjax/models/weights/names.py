@@ -1,4 +1,4 @@
-"""Maps from the tensor names of PyTorch implementations to the paths of our variables."""
+"""Translates the tensor names of PyTorch implementations into the paths of our variables."""
 
 import re
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from cdjax.models.weights.torch_file import Tensors
 from cdjax.runtime.errors import require
 
 Rules = Sequence[tuple[str, str]]
-"""Substitutions that turn a PyTorch module's name into ours. All are applied, in order."""
+"""Rules are substitutions that turn a PyTorch module's name into ours. All are applied, in order."""
 
 _CONV_AND_NORM: Rules = (
     (r"\.downsample\.0$", ".shortcut.conv"),
@@ -183,7 +183,7 @@ _LEAVES = {
 
 
 def place(name: str, tensor: np.ndarray, rules: Rules) -> str | None:
-    """Our dotted path for that tensor, if it is of a kind that we have."""
+    """Returns our dotted path for that tensor, or None if we have no such kind."""
     module, _, leaf = name.rpartition(".")
     for pattern, replacement in rules:
         module = re.sub(pattern, replacement, module)
@@ -194,7 +194,7 @@ def place(name: str, tensor: np.ndarray, rules: Rules) -> str | None:
 
 
 def translate(tensors: Tensors, rules: Rules) -> Tensors:
-    """The same tensors under our dotted paths. Kernels turn from OIHW to HWIO, and matrices become 1x1."""
+    """Returns the tensors under our dotted paths. Kernels turn from OIHW to HWIO, and matrices to 1x1."""
     placed = {
         path: _as_kernel(tensor) if path.endswith(".kernel") else tensor
         for name, tensor in tensors.items()
@@ -213,7 +213,7 @@ def _as_kernel(tensor: np.ndarray) -> np.ndarray:
 
 
 def fill(shapes: Variables, tensors: Tensors, complaint: str) -> Variables:
-    """Variables like `shapes`, from tensors under dotted paths. Each needs one; others are left over."""
+    """Builds variables like `shapes` from tensors under dotted paths. Spare tensors are ignored."""
     wanted = traverse_util.flatten_dict(shapes, sep=".")
     misfits = [
         f"{path} has shape {tensors[path].shape} instead of {like.shape}"

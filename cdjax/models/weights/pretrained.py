@@ -1,4 +1,4 @@
-"""Where each backbone's pretrained weights come from."""
+"""Finds and reads each backbone's pretrained weights."""
 
 import collections
 import dataclasses
@@ -65,12 +65,12 @@ def is_saved_model(pretrained: str) -> bool:
 
 
 def _file_in(folder: Path) -> Path | None:
-    """The weights in a folder that was copied from the hub."""
+    """Returns the weights' file in a folder that was copied from the hub."""
     return next(filter(Path.is_file, (folder / hub.FILE, folder / "pytorch_model.bin")), None)
 
 
 def is_backbone(network: Network, pretrained: str) -> bool:
-    """Whether `model.pretrained` asks for a backbone. "imagenet" asks for none where none is published."""
+    """Returns whether `model.pretrained` asks for a backbone. "imagenet" does only if the network has one."""
     if not pretrained or is_saved_model(pretrained):
         return False
     require(
@@ -87,7 +87,7 @@ def source_of(network: Network) -> Source:
 
 
 def hub_name(network: Network, pretrained: str) -> str | None:
-    """The model of the hub that `model.pretrained` means, unless the publisher's own file is here."""
+    """Returns the hub's model that `model.pretrained` means, unless the publisher's own file is here."""
     if pretrained != "imagenet":
         return pretrained.removeprefix(hub.SCHEME) if pretrained.startswith(hub.SCHEME) else None
     source = source_of(network)
@@ -95,12 +95,12 @@ def hub_name(network: Network, pretrained: str) -> str | None:
 
 
 def comes_on_first_use(network: Network, pretrained: str) -> bool:
-    """Whether training fetches the weights by itself. It does where the hub is their only source."""
+    """Returns whether training fetches the weights itself, as it does if the hub is their only source."""
     return bool(hub_name(network, pretrained)) and not (pretrained == "imagenet" and source_of(network).url)
 
 
 def locate(network: Network, pretrained: str) -> Path:
-    """The file that `model.pretrained` means: "imagenet" for the published one, a hub's model, or a path."""
+    """Returns the file that `model.pretrained` means: "imagenet", a model of the hub, or a path."""
     name = hub_name(network, pretrained)
     if name and (hub.cached(name) or comes_on_first_use(network, pretrained)):
         return hub.get(name)
@@ -123,12 +123,12 @@ def locate(network: Network, pretrained: str) -> Path:
 
 
 def read_backbone(network: Network, path: Path, bands: int) -> Variables:
-    """The variables under the network's `backbone`, from a classifier's file."""
+    """Reads the variables of the network's `backbone` from a classifier's file."""
     return _read(variable_shapes(network, bands), "backbone", str(network.backbone_name), path, bands)
 
 
 def read_backbones(network: Network, path: Path, bands: int) -> Variables:
-    """The network's pretrained variables: `backbone` from that file, and further ones as installed."""
+    """Reads `backbone` from that file, and any further backbones from their installed files."""
     shapes, variables = variable_shapes(network, bands), collections.defaultdict[str, dict](dict)
     for part, kind in {"backbone": str(network.backbone_name), **network.further_backbones}.items():
         its_path = path if part == "backbone" else SOURCES[kind].path
@@ -146,7 +146,7 @@ def _read(whole: Variables, part: str, kind: str, path: Path, bands: int) -> Var
 
 
 def _adapt_stem(kernel: np.ndarray, bands: int) -> np.ndarray:
-    """Deals the colours' weights out to the bands in turn. A grey image then gives what it did."""
+    """Deals the colours' weights out to the bands in turn, so that a grey image gives the same output."""
     colors = kernel.shape[2]
     if bands < colors:
         return np.repeat(kernel.sum(2, keepdims=True) / bands, bands, axis=2)

@@ -43,7 +43,7 @@ _SKIPPED = {
 
 
 def read_tensors(path: Path, averaged: bool = False) -> Tensors:
-    """The model's tensors by name, from PyTorch's zip format, its older format, or safetensors.
+    """Returns the model's tensors by name, from PyTorch's zip format, its older format, or safetensors.
 
     `averaged` takes the moving average that some training scripts save beside it.
     """
@@ -65,7 +65,7 @@ def read_tensors(path: Path, averaged: bool = False) -> Tensors:
 
 @dataclasses.dataclass
 class _Tensor:
-    """Where a tensor lies in a storage. Offset and strides count elements."""
+    """This says where a tensor lies in a storage. Offset and strides count elements."""
 
     storage: tuple[np.dtype, str]
     offset: int
@@ -124,7 +124,7 @@ def _read_zip(file: IO[bytes], averaged: bool) -> Tensors:
 
 
 def _read_legacy(file: IO[bytes], averaged: bool) -> Tensors:
-    """Five pickles (magic, protocol, system, content, storage keys), then each storage after its length."""
+    """Reads five pickles (magic, protocol, system, content, keys), and then each storage after its length."""
     if _Unpickler(file).load() != _LEGACY_MAGIC:
         raise ValueError("no PyTorch header")
     for _ in ("protocol", "system"):
