@@ -1,4 +1,4 @@
-"""The ten public data sets of the thesis. A data root is one of them if its folder bears that name."""
+"""Lists ten public data sets. A data root is one of them if its folder bears that name."""
 
 import dataclasses
 import re
@@ -16,17 +16,17 @@ class Entry:
     publisher: str
     citation: str
     layout: str
-    """As its publisher ships it."""
+    """Says what the folder holds, as its publisher ships it."""
     tiles: dict[str, int]
-    """Of 256 px, by split. "all" where the set has no official split."""
+    """Counts the tiles of 256 px in each split, or under "all" where there is no official split."""
     terms: str = "Not known to us: ask the publisher"
     shares: dict[str, float] = dataclasses.field(default_factory=_DEFAULT_SHARES.copy)
-    """Held out where there is no split on disk."""
+    """These shares are held out where there is no split on disk."""
     archive: str | None = None
-    """The RCR authors' tiles and lists, on which the published semi-supervised figures rest."""
+    """Is the address of the RCR authors' tiles and lists, on which published semi-supervised scores rest."""
     aliases: tuple[str, ...] = ()
     other_archives: tuple[str, ...] = ()
-    """The same tiles, to be tried in turn where `archive` fails."""
+    """These hold the same tiles, and are tried in turn where `archive` fails."""
 
     @property
     def folder(self) -> str:
@@ -36,25 +36,19 @@ class Entry:
         if self.archive:
             command = f"cdjax download --config=quick --config.data.root={shlex.quote(str(root))}"
             return f"Get {self.name} with `{command}`, or name the folder that holds it."
-        return (
-            f"Get {self.name} from its publisher ({self.publisher}) and unpack it so that {root} "
-            f"holds {self.layout}."
-        )
+        source = f"{self.name} from its publisher ({self.publisher})"
+        return f"Get {source} and unpack it so that {root} holds {self.layout}."
 
     def mismatch(self, tiles: dict[str, int]) -> str | None:
-        """How counted tiles differ from the published ones. Only splits that both have are compared."""
+        """Says how the counts of tiles differ from the published ones: by split or, failing that, in all."""
         found = {**tiles, "all": sum(tiles.values())}
         expected = self.tiles if self.tiles.keys() <= found.keys() else {"all": sum(self.tiles.values())}
-        differences = [
+        differences = "; ".join(
             f"{split} has {found[split]:,} instead of {count:,}"
             for split, count in expected.items()
             if found[split] != count
-        ]
-        return (
-            f"These are not the published tiles of {self.name}: {'; '.join(differences)}."
-            if differences
-            else None
         )
+        return f"These are not the published tiles of {self.name}: {differences}." if differences else None
 
 
 _LEVIR = (
@@ -167,10 +161,8 @@ def find(root: str) -> Entry | None:
     def plain(name: str) -> str:
         return re.sub(r"[^a-z0-9+]", "", name.lower())
 
-    name = plain(PurePath(root).name)
-    return next(
-        (entry for entry in ENTRIES if name in map(plain, (entry.name, entry.folder, *entry.aliases))), None
-    )
+    names = {plain(name): entry for entry in ENTRIES for name in (entry.name, entry.folder, *entry.aliases)}
+    return names.get(plain(PurePath(root).name))
 
 
 def held_out_shares(root: str) -> dict[str, float]:

@@ -12,7 +12,7 @@ from cdjax.imagery.readers.images import open_image
 from cdjax.runtime.errors import UserError
 
 _SAME_SHEET = 0.7
-"""The least intersection over union of two footprints."""
+"""Two footprints are of one sheet if their intersection over union is above this."""
 
 
 def same_sheets(earlier: Sequence[Path], later: Sequence[Path]) -> list[tuple[int, int]]:
@@ -25,16 +25,14 @@ def same_sheets(earlier: Sequence[Path], later: Sequence[Path]) -> list[tuple[in
             if not grid.crs:
                 return []
             crs = crs or grid.crs
-            boxes.append(
-                shapely.box(*rasterio.warp.transform_bounds(grid.crs, crs, *grid.bounds(grid.whole)))
-            )
+            bounds = rasterio.warp.transform_bounds(grid.crs, crs, *grid.bounds(grid.whole))
+            boxes.append(shapely.box(*bounds))
     except (UserError, *CANNOT_TRANSFORM):
         return []
     first, second = np.split(np.array(boxes), [len(earlier)])
     one, other = shapely.STRtree(second).query(first)
-    shared, joint = (
-        shapely.area(join(first[one], second[other])) for join in (shapely.intersection, shapely.union)
-    )
-    one, other = (each[shared > _SAME_SHEET * joint] for each in (one, other))
+    shared = shapely.area(shapely.intersection(first[one], second[other]))
+    is_same = shared > _SAME_SHEET * shapely.area(shapely.union(first[one], second[other]))
+    one, other = one[is_same], other[is_same]
     is_alone = (np.bincount(one)[one] == 1) & (np.bincount(other)[other] == 1)
     return list(zip(one[is_alone].tolist(), other[is_alone].tolist(), strict=True))

@@ -1,40 +1,44 @@
-"""What a data set consists of, wherever it lies."""
+"""Describes a data set, whether it is a folder, prepared data or arrays."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from cdjax.imagery.classes import BINARY, Classes
+from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import Pair, Window
 from cdjax.runtime.findings import Finding
 
 ALL = "all"
-"""The one split of a folder that has none."""
+"""This is the one split of a folder that has none."""
 SPLITS = (ALL, "train", "val", "test", "unlabeled")
+
+Found = list[tuple[str | None, FilePair]]
+"""Holds each pair of a folder after its split, if it has one yet."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
+    """A layout holds a data set's pairs by split, before any is checked or cut into tiles."""
+
     root: str
     splits: dict[str, list[Pair]]
     subsets: Mapping[str, Callable[[], list[str]]] = dataclasses.field(default_factory=dict)
-    """The scenes in published lists such as "5_train_supervised", read when asked for."""
+    """Each reads the scenes of a published list, such as "5_train_supervised"."""
     warnings: list[Finding] = dataclasses.field(default_factory=list)
     notes: list[Finding] = dataclasses.field(default_factory=list)
     is_prepared: bool = False
     waiting: Mapping[str, list[Window]] = dataclasses.field(default_factory=dict)
-    """By scene, the tiles that a worksheet has proposed and that are not done."""
+    """Holds each scene's tiles that a worksheet has proposed, and that are not done."""
     lists: tuple[Path, ...] = ()
-    """The manifest and the lists that it was read from."""
+    """Names the manifest and the lists that it was read from."""
     classes: Classes = BINARY
-    """Those with which it was prepared."""
+    """Prepared data brings its own classes."""
     answers: Path | None = None
-    """The file of `cdjax label`, if that holds any."""
+    """Names the file of `cdjax label`, if that holds any answers."""
 
     def published_subset(self, fraction: float) -> tuple[list[str], list[str] | None] | None:
-        """The labelled scenes and, if they too are listed, the unlabelled ones."""
-        labeled, unlabeled = (
-            self.subsets.get(f"{round(100 * fraction, 6):g}_train_{kind}")
-            for kind in ("supervised", "unsupervised")
-        )
+        """Returns the scenes that are published as labelled at that share and, if listed, as unlabelled."""
+        name = f"{round(100 * fraction, 6):g}_train"
+        labeled, unlabeled = self.subsets.get(f"{name}_supervised"), self.subsets.get(f"{name}_unsupervised")
         return (labeled(), unlabeled() if unlabeled else None) if labeled else None

@@ -1,15 +1,18 @@
-"""Names the files that matching left unused, and doubts a matching that may not be what the user means."""
+"""Reports the files that matching left unused, and any sign that it misread the folder."""
 
+import collections
+import re
 from collections.abc import Iterator, Sequence
 
-from cdjax.data.discovery import roles, words
+from cdjax.data.discovery import words
 from cdjax.data.discovery.matching import Group, Matching
 from cdjax.data.discovery.roles import Member
 from cdjax.data.discovery.sources import coco_is_not_read
 from cdjax.data.discovery.walk import Entry
 from cdjax.imagery.readers.images import ARCHIVES, TO_CONVERT
 from cdjax.imagery.readers.polygons import COCO
-from cdjax.runtime.errors import name_some
+from cdjax.imagery.readers.products import acquired
+from cdjax.runtime.errors import UserError, name_some, require
 from cdjax.runtime.findings import Finding, warning
 
 _BY_PRODUCTS = frozenset({"dsm", "dtm", "dem", "texturing", "textured"})
@@ -31,22 +34,30 @@ def describe_unread(entries: Sequence[Entry]) -> str:
     return " ".join(lines)
 
 
-def why_unpaired(root: object, entries: Sequence[Entry], matching: Matching, unread: str) -> str:
-    """Returns the refusal of a folder in which no pair was found, or nothing if it holds no images."""
+def require_pairs(root: object, entries: Sequence[Entry], matching: Matching, unread: str) -> None:
+    """Refuses a folder in which files are rivals, or whose images form no pair."""
+    for rivals in matching.rivals:
+        names, role = name_some([str(each.entry) for each in rivals]), rivals[0].role
+        remedy = f"Remove one, merge them, or choose with --config.data.{role}=PATTERN."
+        raise UserError(f"{names} in {root} could each be the same pair's {role}. {remedy}")
+    if matching.groups:
+        return
     labels = {each.entry for each in matching.orphans if each.role not in words.DATES}
     images = [entry for entry in entries if entry not in labels and not entry.is_vector]
-    if dates := roles.many_dates(images):
-        return f"{root} has {_too_many(dates)} {_choosing(dates[0], dates[-1])}"
+    if dates := _series(images):
+        raise UserError(f"{root} has {_too_many(dates)} {_choosing(dates[0], dates[-1])}")
     names = name_some(list(map(str, images)))
     unpaired = (
         f"No file in {root} has a partner of its name at the other date: {names}. "
         "Put the dates in folders such as A and B under the same names, give patterns for them as "
         "data.before and data.after, list the pairs in a manifest.csv, or join each date's sheets in a VRT."
     )
-    return f"{unread} {unpaired}".strip() if images else unread
+    require(not images, f"{unread} {unpaired}".strip())
+    require(not unread, unread)
 
 
 def findings(entries: Sequence[Entry], matching: Matching, patterns: dict[str, str]) -> Iterator[Finding]:
+    """Yields the warnings on a matching that has found pairs."""
     groups, orphans = matching.groups, matching.orphans
     used = {member.entry for group in groups for member in group.values()}
     others = [entry for entry in entries if entry not in used]
@@ -58,30 +69,44 @@ def findings(entries: Sequence[Entry], matching: Matching, patterns: dict[str, s
         remedy = f"Merge it into them, move it away, or choose with --config.data.{lost[0].role}=PATTERN."
         yield warning("unused_label", cause, remedy)
 
-    named = {
-        each.entry for each in orphans if not (each.role == words.LABEL and each.entry.kind == "polygons")
-    }
-    if unpaired := [str(entry) for entry in others if entry in named]:
+    # Polygons are candidates for a label under any name, so those that are left count as having no role.
+    with_role = {each.entry for each in orphans if (each.role, each.entry.kind) != (words.LABEL, "polygons")}
+    if unpaired := [str(entry) for entry in others if entry in with_role]:
         cause = f"Files that belong to no pair are not used: {name_some(unpaired)}."
-        yield warning(
-            "no_partner",
-            cause,
-            "Check their names, or give patterns as data.label, data.before and data.after.",
-        )
-    if words.LABEL not in patterns and (
-        unplaced := [
-            str(entry) for entry in others if entry not in named and (entry.is_vector or not patterns)
-        ]
-    ):
-        cause = f"Files that are neither a date nor the label are not used: {name_some(unplaced)}."
+        remedy = "Check their names, or give patterns as data.label, data.before and data.after."
+        yield warning("no_partner", cause, remedy)
+    roleless = [str(each) for each in others if each not in with_role and (each.is_vector or not patterns)]
+    if roleless and words.LABEL not in patterns:
+        cause = f"Files that are neither a date nor the label are not used: {name_some(roleless)}."
         yield warning("no_role", cause, "If one marks change, name it with --config.data.label=FILE.")
 
 
+def _series(entries: Sequence[Entry], once_each: bool = False) -> list[str]:
+    """Returns a pattern for each date, in order, where files or folders are of more than two.
+
+    With `once_each`, several sites that share their dates are no such series.
+    """
+    families: dict[tuple, dict[str, tuple[str, str]]] = collections.defaultdict(dict)
+    for entry in entries:
+        parts = (*entry.folders, entry.name)
+        for depth, part in enumerate(parts):
+            if date := words.DATE.search(part):
+                # Satellites and versions differ within a series, so only the form of a name's start counts.
+                family = *parts[:depth], re.sub(r"[^\W_]", "x", part[: date.start()])
+                pattern = "/".join(parts[: depth + 1]) + "/*" * (len(parts) - depth - 1)
+                families[family][part] = acquired(part) or "".join(words.DATE.findall(part)), pattern
+                break
+    for its in families.values():
+        if len(by_day := dict(its.values())) > 2 and (len(by_day) > 0.9 * len(its) or not once_each):
+            return [by_day[day] for day in sorted(by_day)]
+    return []
+
+
 def _of_series(groups: list[Group], others: list[Entry]) -> Iterator[Finding]:
-    """Doubts a pair of two among many dates, which arises where the rest of their names agrees by chance."""
+    """Warns where two dates of a series were paired, because the rest of their names agrees by chance."""
     unpaired = [entry for entry in others if not entry.is_vector]
     paired = [group[date].entry for group in groups for date in words.DATES]
-    if not (unpaired and (dates := roles.many_dates([*paired, *unpaired], once_each=True))):
+    if not (unpaired and (dates := _series([*paired, *unpaired], once_each=True))):
         return
     depth = len(dates[0].partition("/*")[0].split("/"))
     series = {date.partition("/*")[0] for date in dates}
@@ -89,35 +114,29 @@ def _of_series(groups: list[Group], others: list[Entry]) -> Iterator[Finding]:
     def dates_of(*some: Entry) -> set[str]:
         return series & {"/".join((*entry.folders, entry.name)[:depth]) for entry in some}
 
-    if dates_of(*unpaired) and any(
-        len(dates_of(*two)) == 2 for two in zip(paired[::2], paired[1::2], strict=True)
-    ):
+    if dates_of(*unpaired) and any(len(dates_of(*paired[n : n + 2])) == 2 for n in range(0, len(paired), 2)):
         yield warning("many_dates", f"There are {_too_many(dates)}", _choosing(dates[0], dates[-1]))
 
 
 def _of_by_products(groups: list[Group]) -> Iterator[Finding]:
+    """Warns where a drone project's elevation models or textures were paired like its images."""
     names = [group[words.BEFORE].name for group in groups]
     extras = [name for name in names if not _BY_PRODUCTS.isdisjoint(words.split_words(name))]
-    if 0 < len(extras) < len(names):
-        likeliest = min(
-            (group for group, name in zip(groups, names, strict=True) if name not in extras),
-            key=lambda group: ("ortho" not in (name := group[words.BEFORE].name.lower()), len(name)),
-        )
+    if extras and (images := [name for name in names if name not in extras]):
+        name = min(images, key=lambda name: ("ortho" not in name.lower(), len(name)))
+        dates = (groups[names.index(name)][date].entry for date in words.DATES)
         cause = f"Elevation models or textures would count as pairs beside the images: {name_some(extras)}."
-        yield warning("by_products", cause, _choosing(*(likeliest[date].entry for date in words.DATES)))
+        yield warning("by_products", cause, _choosing(*dates))
 
 
 def _belongs_to_a_label(orphan: Member, groups: list[Group]) -> bool:
-    """Tells whether, without it, ground might be learnt as unchanged that is not."""
+    """Tells whether leaving this file out might make changed or unseen ground count as unchanged."""
     labeled = [group for group in groups if words.LABEL in group]
-    if orphan.role in (words.INSPECTED, words.UNCHANGED):
+    if orphan.role in words.COVERAGE:
         return any(orphan.role not in group for group in labeled)
-    return (
-        orphan.role == words.LABEL
-        and orphan.entry.kind == "polygons"
-        and words.says_change(orphan.entry.stem)
-        and any(not (label := group[words.LABEL]).stem and label.place == orphan.place for group in labeled)
-    )
+    is_polygons = (orphan.role, orphan.entry.kind) == (words.LABEL, "polygons")
+    places = (group[words.LABEL].place for group in labeled if not group[words.LABEL].stem)
+    return is_polygons and words.says_change(orphan.entry.stem) and orphan.place in places
 
 
 def _too_many(dates: list[str]) -> str:

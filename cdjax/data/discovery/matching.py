@@ -2,7 +2,6 @@
 
 import collections
 from collections.abc import Callable, Hashable, Iterable
-from pathlib import Path
 from typing import NamedTuple
 
 from cdjax.data.discovery import words
@@ -11,13 +10,13 @@ from cdjax.data.discovery.roles import Member
 from cdjax.imagery.readers import polygons
 
 Group = dict[str, Member]
-"""The files of one pair, by role."""
+"""A group holds the files of one pair, by role."""
 
-# From strict to lenient. Each is tried on what the earlier ones left.
+# Names are compared in these forms, from strict to lenient. Each is tried on what the earlier ones left.
 _KEYS: tuple[Callable[[Member], Hashable], ...] = (
     lambda member: member.name,
-    lambda member: member.essence(member.role),
-    lambda member: member.essence(),
+    lambda member: member.keywords(without=[member.role]),
+    lambda member: member.keywords(),
 )
 
 
@@ -25,108 +24,107 @@ class Matching(NamedTuple):
     groups: list[Group]
     orphans: list[Member]
     rivals: list[list[Member]]
-    """Files that claim the same role in the same pair."""
+    """Each list holds files that claim the same role in the same pair."""
 
 
-def match(
-    members: Iterable[Member], path_of: Callable[[Member], Path] | None = None, trusts: bool = False
-) -> Matching:
-    """With `path_of`, it may open the images. If it `trusts`, a label's name need not say that it is one."""
+def match(members: Iterable[Member], by_ground: bool = False, any_label: bool = False) -> Matching:
+    """Pairs the dates, and then gives the pairs their labels.
+
+    With `by_ground`, it opens the images if no names match. With `any_label`, no label is doubted.
+    """
     by_role = _grouped(members, lambda member: member.role)
-    groups: list[Group] = []
-    rivals: list[list[Member]] = []
-    dates = by_role[words.BEFORE] + by_role[words.AFTER]
+    matching = _pair_dates(by_role[words.BEFORE], by_role[words.AFTER], by_ground)
+    for role in (words.LABEL, *words.COVERAGE, *words.CLASS_MAPS):
+        if labels := by_role[role]:
+            doubtful = _doubtful(labels, matching.groups) if role == words.LABEL and not any_label else {}
+            _attach(matching, role, [label for label in labels if label not in doubtful])
+            matching.orphans.extend(doubtful)
+    return matching
+
+
+def _pair_dates(earlier: list[Member], later: list[Member], by_ground: bool) -> Matching:
+    pairs, dates, rivals = [], earlier + later, []
     for key in _KEYS:
-        unmatched = []
-        for candidates in _grouped(dates, key).values():
+        namesakes, dates = _grouped(dates, key), []
+        for candidates in namesakes.values():
             roles = _grouped(candidates, lambda member: member.role)
             if len(roles) == len(candidates) == 2:
-                groups.append({member.role: member for member in candidates})
+                pairs.append(candidates)
             elif len(roles) == 2 and key is _KEYS[0]:
                 rivals.append(max(roles.values(), key=len))
             else:
-                unmatched += candidates
-        dates = unmatched
-    if not groups and sorted(member.role for member in dates) == [words.AFTER, words.BEFORE]:
-        groups, dates = [{member.role: member for member in dates}], []
-    earlier, later = by_role[words.BEFORE], by_role[words.AFTER]
-    if path_of and earlier and later and not (groups or rivals):
-        found = same_sheets(list(map(path_of, earlier)), list(map(path_of, later)))
-        groups = [{words.BEFORE: earlier[one], words.AFTER: later[other]} for one, other in found]
-        paired = {member for group in groups for member in group.values()}
+                dates += candidates
+    if not pairs and sorted(member.role for member in dates) == [words.AFTER, words.BEFORE]:
+        pairs, dates = [dates], []  # The only two need no common name.
+    if by_ground and earlier and later and not (pairs or rivals):
+        found = same_sheets([each.entry.path for each in earlier], [each.entry.path for each in later])
+        pairs = [[earlier[one], later[other]] for one, other in found]
+        paired = {member for pair in pairs for member in pair}
         dates = [member for member in dates if member not in paired]
-
-    orphans = dates
-    for role in (words.LABEL, words.UNCHANGED, words.INSPECTED, *words.CLASS_MAPS):
-        orphans += _attach(groups, by_role[role], rivals, trusts or role != words.LABEL)
-    return Matching(groups, orphans, rivals)
+    return Matching([{member.role: member for member in pair} for pair in pairs], dates, rivals)
 
 
-def _attach(
-    groups: list[Group], labels: list[Member], rivals: list[list[Member]], trusts: bool
-) -> list[Member]:
-    """Gives each group the label that bears its name, and returns those that are left over."""
-    if not labels:
-        return []
-    role = labels[0].role
-    known = {
-        word for group in groups for date in words.DATES for word in words.split_words(str(group[date].entry))
-    }
-    doubtful = {} if trusts else dict.fromkeys(label for label in labels if _is_doubtful(label, known))
-    labels = [label for label in labels if label not in doubtful]
+def _attach(matching: Matching, role: str, labels: list[Member]) -> None:
+    """Gives each group the label that bears its name. The labels that are left become orphans."""
+    groups, orphans, rivals = matching
     for key in (*_KEYS, _from_one_folder_up):
         waiting = collections.defaultdict(list)
         for group in groups:
             if role not in group:
                 waiting[key(group[words.BEFORE])].append(group)
-        left_over = []
-        for name, candidates in _grouped(labels, key).items():
+        namesakes, labels = _grouped(labels, key), []
+        for name, candidates in namesakes.items():
             if len(waiting[name]) != 1:
-                left_over += candidates
+                labels += candidates
                 continue
             rank = min(candidate.rank for candidate in candidates)
             best = [candidate for candidate in candidates if candidate.rank == rank]
             waiting[name][0][role] = best[0]
             if len(best) > 1:
                 rivals.append(best)
-        labels = left_over
 
-    # What has coordinates, or has no other pair to belong to, needs no matching name.
-    waiting_groups = [group for group in groups if role not in group]
-    if waiting_groups == groups and labels and (len(groups) == 1 or all(map(_is_shared, labels))):
+    # A label that has coordinates, or no other pair to belong to, needs no matching name.
+    is_unmatched = labels and not any(role in group for group in groups)
+    if is_unmatched and (len(groups) == 1 or all(map(_may_serve_all_pairs, labels))):
         if len(labels) > 1:
             rivals.append(labels)
         for group in groups:
             group[role] = labels[0]
-        labels = []
-    return [*labels, *doubtful]
+    else:
+        orphans += labels
 
 
-def _is_doubtful(label: Member, of_dates: set[str]) -> bool:
-    """Tells whether its name says nothing of change, or also something else, as "water_mask" does."""
-    entry = label.entry
-    own = [word for word in words.split_words(str(entry)) if word not in of_dates]
-    if label.is_named or entry.kind == polygons.DRAWING or words.says_change(" ".join([*own, entry.stem])):
-        return False
-    if entry.is_vector and words.LABEL not in map(words.role_of, (entry.stem, *entry.folders[-1:])):
-        return True
-    return any(word.isalpha() for word in set(label.essence()) - of_dates - words.SPLIT_OF.keys())
+def _doubtful(labels: list[Member], groups: list[Group]) -> dict[Member, None]:
+    """Returns the labels whose names do not say change, or also say something else, as "water_mask" does."""
+    dates = (group[date].entry for group in groups for date in words.DATES)
+    of_dates = {word for entry in dates for word in words.split_words(str(entry))}
+
+    def is_doubtful(label: Member) -> bool:
+        entry = label.entry
+        own = " ".join(word for word in words.split_words(str(entry)) if word not in of_dates)
+        if label.is_named or entry.kind == polygons.DRAWING or words.says_change(f"{own} {entry.stem}"):
+            return False
+        if entry.is_vector and words.LABEL not in map(words.role_of, (entry.stem, entry.folder)):
+            return True
+        return any(word.isalpha() for word in set(label.keywords()) - of_dates - words.SPLIT_OF.keys())
+
+    return dict.fromkeys(filter(is_doubtful, labels))
 
 
 def _from_one_folder_up(member: Member) -> Hashable:
-    """A labelling tool's masks lie in a folder of its own, within the one that they were unpacked into."""
-    is_nested = member.depth and member.role not in (words.BEFORE, words.AFTER)
-    return (member._replace(place=member.place.rpartition("/")[0]) if is_nested else member).essence()
+    """Returns a mask's keywords without its own folder, which a labelling tool's export may have added."""
+    if member.is_nested and member.role not in words.DATES:
+        member = member._replace(place=member.place.rpartition("/")[0])
+    return member.keywords()
 
 
-def _is_shared(label: Member) -> bool:
-    return label.entry.kind == "polygons" or (
-        not label.name and label.entry.name.lower().endswith((".tif", ".tiff"))
-    )
+def _may_serve_all_pairs(label: Member) -> bool:
+    is_tiff = label.entry.name.lower().endswith((".tif", ".tiff"))
+    return label.entry.kind == "polygons" or (is_tiff and not label.name)
 
 
-def _grouped(items: Iterable, key: Callable) -> collections.defaultdict[Hashable, list]:
+def _grouped(members: Iterable[Member], key: Callable[[Member], Hashable]) -> dict[Hashable, list[Member]]:
     groups = collections.defaultdict(list)
-    for item in items:
-        groups[key(item)].append(item)
+    for member in members:
+        groups[key(member)].append(member)
     return groups

@@ -1,8 +1,8 @@
-"""Says what each file is (which date, or a label), and what it shares with the other files of its pair."""
+"""Reads from a file's path its role (a date, a label...) and the name that it shares with its pair."""
 
 import collections
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from cdjax.data.discovery import words
@@ -11,242 +11,168 @@ from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.products import acquired
 from cdjax.runtime.errors import require
 
+_LABEL_SUFFIXES = (".gpkg", ".geojson", ".shp")
+"""Polygons in these formats are candidates for a label under any name."""
+
 
 class Member(NamedTuple):
-    """A file with a role in a pair."""
+    """A member is a file with a role in a pair."""
 
     entry: Entry
     role: str
     place: str
-    """Its folders, without the word that gave the role."""
+    """Holds its folders, without the word that gave the role."""
     stem: str
-    """Its stem, or what a pattern's wildcards matched."""
     rank: int = 0
     """Of two candidates, the lower rank wins: `label` over `label_rgb`."""
     layer: str | None = None
     dated: bool = False
-    """Whether a date in its stem may differ from that of its pair's other files."""
-    depth: int = 0
-    """How many folders lie between it and the one that gave its role."""
+    """A date in its stem is ignored when names are compared."""
+    is_nested: bool = False
+    """It lies in a subfolder of the one that gave its role."""
     is_named: bool = False
-    """Whether a user's pattern gave its role."""
-
-    def essence(self, role: str | None = None) -> tuple[str, ...]:
-        """The words of its name but for filler, and for the words of one role or of all."""
-
-        def tells_apart(word: str) -> bool:
-            its_role = words.role_of_word(word) or words.role_of_word(word, from_zero=True)
-            is_role_word = its_role and (
-                role is None or role in (its_role, words.role_of_word(word, from_zero=True))
-            )
-            return not is_role_word and word not in words.FILLER
-
-        stem = _undated(self.stem) if self.dated else self.stem
-        return tuple(filter(tells_apart, (*words.split_words(self.place), *words.split_words(stem))))
+    """A user's pattern gave its role."""
 
     @property
     def name(self) -> str:
         return "/".join(filter(None, (self.place, self.stem)))
 
+    def keywords(self, without: Sequence[str] = words.ROLES) -> tuple[str, ...]:
+        """Returns the words of its name, but for filler and the words that stand for those roles."""
+        stem = _undated(self.stem) if self.dated else self.stem
+        return tuple(
+            word
+            for word in (*words.split_words(self.place), *words.split_words(stem))
+            if word not in words.FILLER
+            and not any(words.role_of_word(word, from_zero) in without for from_zero in (False, True))
+        )
 
-def readings(entries: Sequence[Entry]) -> Iterator[list[Member]]:
-    """The ways to read roles, likeliest first: by products, folders, file names, dates, numbers."""
-    names = {folder for entry in entries for folder in entry.folders}
-    from_zero, sites = _counts_from_zero(names), _sites(entries)
-    if products := _by_product(entries):
-        labels = (
-            _by_name(entry, False) or _by_folder(entry, False)
-            for entry in entries
-            if not acquired(entry.name)
-        )
-        yield products + [
-            member for member in labels if member and member.role not in (words.BEFORE, words.AFTER)
-        ]
-    yield [
-        member
-        for entry in entries
-        if (
-            member := (entry.folders not in sites and _by_folder(entry, from_zero))
-            or _by_name(entry, from_zero)
-        )
-    ]
-    from_zero = _counts_from_zero(names | {entry.stem for entry in entries})
-    yield [
-        member for entry in entries if (member := _by_name(entry, from_zero) or _by_folder(entry, from_zero))
-    ]
+
+def readings(entries: Sequence[Entry]) -> Iterator[Iterable[Member | None]]:
+    """Yields each way to give the files their roles, the likeliest first. None is a file without a role."""
+    if products := list(_by_product(entries)):
+        yield products + _labels(_by_path(entry) for entry in entries if not acquired(entry.name))
+    folders = {folder for entry in entries for folder in entry.folders}
+    yield _by_folders_first(entries, _counts_from_zero(folders))
+    from_zero = _counts_from_zero(folders | {entry.stem for entry in entries})
+    yield [_by_path(entry, from_zero) for entry in entries]
     yield _by_date(entries)
     yield _by_number(entries)
-    yield _by_second_folder(entries, names)
+    yield _by_second_folder(entries, folders)
 
 
-def _sites(entries: Sequence[Entry]) -> set[tuple[str, ...]]:
-    """The folders whose own files are called before and after. In "site_A", the A then is no date."""
+def _by_product(entries: Sequence[Entry]) -> Iterator[Member]:
+    """Orders by their day two satellite products that share a folder, or that are the only two."""
+    products = [entry for entry in entries if entry.kind == "image" and acquired(entry.name)]
+    places = collections.defaultdict(list)
+    are_apart = len({entry.folders for entry in products}) == len(products) == 2
+    for entry in products:
+        if not words.role_of(entry.folder) or acquired(entry.folder):
+            places["" if are_apart else entry.place].append(entry)
+    for place, its in places.items():
+        if len(its) == 2:
+            before, after = sorted(its, key=lambda each: acquired(each.name) or "")
+            yield from (Member(before, words.BEFORE, place, ""), Member(after, words.AFTER, place, ""))
+
+
+def _by_folders_first(entries: Sequence[Entry], from_zero: bool) -> Iterator[Member | None]:
+    """Goes by the folders, except in one whose files say before and after: the A of "site_A" is no date."""
     dates = collections.defaultdict(set)
     for entry in entries:
         for word in {"before", "after", "pre", "post"}.intersection(words.split_words(entry.stem)):
             dates[entry.folders].add(words.role_of_word(word))
-    return {folders for folders, roles in dates.items() if len(roles) == 2}
-
-
-def _by_product(entries: Sequence[Entry]) -> list[Member]:
-    """Two products in one folder, or the only two, in the order of their acquisition."""
-    named = [entry for entry in entries if entry.kind == "image" and acquired(entry.name)]
-    places, are_apart = (
-        collections.defaultdict(list),
-        len({entry.folders for entry in named}) == len(named) == 2,
-    )
-    for entry in named:
-        if not any(words.role_of(folder) and not acquired(folder) for folder in entry.folders[-1:]):
-            places["" if are_apart else "/".join(entry.folders)].append(entry)
-    return [
-        Member(entry, role, place, "")
-        for place, two in places.items()
-        if len(two) == 2
-        for entry, role in zip(
-            sorted(two, key=lambda each: acquired(each.name) or ""), words.ROLES, strict=False
-        )
-    ]
-
-
-def _by_number(entries: Sequence[Entry]) -> list[Member]:
-    """ "x_1" and "x_2", where there is no "x_3"."""
-    members, families = [], collections.defaultdict(dict)  # type: ignore[var-annotated]
     for entry in entries:
-        if (member := _by_name(entry, False)) and member.role not in (words.BEFORE, words.AFTER):
-            members.append(member)
+        is_site = len(dates[entry.folders]) == 2
+        yield (not is_site and _by_folder(entry, from_zero)) or _by_name(entry, from_zero)
+
+
+def _by_date(entries: Sequence[Entry]) -> Iterator[Member]:
+    """Takes two files or folders whose names differ only in a date for the earlier and the later one."""
+    labels = {label.entry: label._replace(dated=True) for label in _labels(map(_by_path, entries))}
+    yield from labels.values()
+    siblings, dated_parts = collections.defaultdict(set), collections.defaultdict(list)
+    for entry in entries:
+        for depth, part in enumerate((*entry.folders, entry.stem)):
+            if entry not in labels and words.DATE.search(part):
+                (family := siblings[*entry.folders[:depth], _undated(part)]).add(part)
+                dated_parts[entry].append((part, family))
+    for entry, parts in dated_parts.items():
+        for part, family in parts:
+            if len(family) == 2:
+                role = words.BEFORE if part == min(family) else words.AFTER
+                folders = [_undated(folder) if folder == part else folder for folder in entry.folders]
+                yield Member(entry, role, "/".join(filter(None, folders)), entry.stem, dated=True)
+                break
+
+
+def _by_number(entries: Sequence[Entry]) -> Iterator[Member]:
+    """Takes "x_1" and "x_2" for the two dates, where there is no "x_3"."""
+    families: dict[tuple[str, str], dict[str, Entry]] = collections.defaultdict(dict)
+    for entry in entries:
+        if (member := _by_name(entry)) and member.role not in words.DATES:
+            yield member
         elif match := re.fullmatch(r"(.*?)[_\- ]?(\d+)", entry.stem):
-            families["/".join(entry.folders), match[1]][match[2]] = entry
-    for (place, stem), numbered in families.items():
+            families[entry.place, match[1]][match[2]] = entry
+    for name, numbered in families.items():
         if numbered.keys() == {"1", "2"}:
-            members += [
-                Member(numbered[number], role, place, stem)
-                for number, role in zip("12", words.ROLES, strict=False)
-            ]
-    return members
+            yield from (Member(numbered["1"], words.BEFORE, *name), Member(numbered["2"], words.AFTER, *name))
 
 
-def _by_second_folder(entries: Sequence[Entry], names: set[str]) -> list[Member]:
-    """Takes "images" beside "images2", as ArcGIS exports them, for "images1"."""
-    first = {name: f"{name}1" for name in names if f"{name}2" in names and not words.role_of(name)}
-    return [
-        member._replace(entry=entry)
-        for entry in (entries if first else ())
-        if (
-            member := _by_folder(entry._replace(folders=tuple(first.get(f, f) for f in entry.folders)), False)
-            or _by_name(entry, False)
-        )
-    ]
+def _by_second_folder(entries: Sequence[Entry], folders: set[str]) -> Iterator[Member]:
+    """Reads "images" beside "images2", as ArcGIS exports them, as if it were "images1"."""
+    first = {name: f"{name}1" for name in folders if f"{name}2" in folders and not words.role_of(name)}
+    for entry in entries if first else ():
+        renamed = entry._replace(folders=tuple(first.get(name, name) for name in entry.folders))
+        if member := _by_folder(renamed) or _by_name(entry):
+            yield member._replace(entry=entry)
 
 
-def _counts_from_zero(names: set[str]) -> bool:
-    return any(
-        word.endswith("0") and words.role_of_word(word, from_zero=True)
-        for name in names
-        for word in words.split_words(name)
-    )
+def _by_path(entry: Entry, from_zero: bool = False) -> Member | None:
+    return _by_name(entry, from_zero) or _by_folder(entry, from_zero)
 
 
-def _without_roles(name: str, from_zero: bool) -> str:
-    kept = [
-        word
-        for word in words.split_words(name)
-        if not words.role_of_word(word, from_zero) and word not in words.FILLER
-    ]
-    return "_".join(kept)
-
-
-def _by_folder(entry: Entry, from_zero: bool) -> Member | None:
+def _by_folder(entry: Entry, from_zero: bool = False) -> Member | None:
+    """Gives an image or a drawing the role of its innermost folder that has one."""
+    if entry.kind not in ("image", polygons.DRAWING):
+        return None
     for depth, folder in reversed(list(enumerate(entry.folders))):
-        role, rest = words.role_of(folder, from_zero), _without_roles(folder, from_zero)
-        if class_map := words.class_map_of(folder):
-            role, rest = class_map, ""
+        class_map = words.class_map_of(folder)
+        role = class_map or words.role_of(folder, from_zero)
         if role == words.LABEL and words.is_other_mask(folder):
             return None
-        if role and entry.kind in ("image", polygons.DRAWING):
-            place = "/".join(filter(None, (*entry.folders[:depth], rest, *entry.folders[depth + 1 :])))
-            # LabelMe saves a drawing beside the image that it was made on.
-            return Member(
-                entry,
-                words.LABEL if entry.is_vector else role,
-                place,
-                entry.stem,
-                rank=bool(rest),
-                depth=len(entry.folders) - depth - 1,
-            )
+        if role:
+            rest = "" if class_map else "_".join(words.other_words(folder, from_zero))
+            above, below = entry.folders[:depth], entry.folders[depth + 1 :]
+            place = "/".join(filter(None, (*above, rest, *below)))
+            if entry.is_vector:  # LabelMe saves a drawing beside the image that it was made on.
+                role = words.LABEL
+            return Member(entry, role, place, entry.stem, rank=1 if rest else 0, is_nested=bool(below))
     return None
 
 
-def _by_name(entry: Entry, from_zero: bool) -> Member | None:
+def _by_name(entry: Entry, from_zero: bool = False) -> Member | None:
+    """Gives a file the role that its own name says. For polygons, their folder's name counts too."""
     if entry.kind == "image" and (class_map := words.class_map_of(entry.stem)):
-        return Member(entry, class_map, "/".join(entry.folders), "")
+        return Member(entry, class_map, entry.place, "")
     role = words.role_of(entry.stem, from_zero)
-    if entry.is_vector and role not in (words.UNCHANGED, words.INSPECTED):
-        of_folder = words.role_of(entry.folders[-1]) if entry.folders else None
-        may_be_anything = entry.kind != polygons.DRAWING and not entry.name.lower().endswith(
-            (".gpkg", ".geojson", ".shp")
-        )
-        if of_folder in (words.UNCHANGED, words.INSPECTED):
-            role = of_folder
-        else:
-            role = words.LABEL if words.LABEL in (role, of_folder) or not may_be_anything else None
-    if role == words.LABEL and words.is_other_mask(entry.stem):
+    if entry.is_vector:
+        said = role, words.role_of(entry.folder)
+        is_usual = entry.kind == polygons.DRAWING or entry.name.lower().endswith(_LABEL_SUFFIXES)
+        otherwise = words.LABEL if is_usual or words.LABEL in said else None
+        role = next((each for each in said if each in words.COVERAGE), otherwise)
+    if not role or (role == words.LABEL and words.is_other_mask(entry.stem)):
         return None
-    stem = "" if words.is_only_role(entry.stem) else entry.stem
-    return Member(entry, role, "/".join(entry.folders), stem) if role else None
+    return Member(entry, role, entry.place, entry.stem if words.other_words(entry.stem) else "")
 
 
-def _by_date(entries: Sequence[Entry]) -> list[Member]:
-    """Two siblings with dates in their names are the earlier and the later one. The rest may be labels."""
-    members, undecided = [], []
-    for entry in entries:
-        member = _by_name(entry, False) or _by_folder(entry, False)
-        if member and member.role not in (words.BEFORE, words.AFTER):
-            members.append(member._replace(dated=True))
-        else:
-            undecided.append(entry)
-
-    def dated_parts(entry: Entry) -> list[tuple[tuple[str, ...], str]]:
-        """Each dated name on the path, after what it has in common with its sibling."""
-        parts = (*entry.folders, entry.stem)
-        return [
-            ((*parts[:depth], _undated(part)), part)
-            for depth, part in enumerate(parts)
-            if words.DATE.search(part)
-        ]
-
-    siblings = collections.defaultdict(set)
-    for entry in undecided:
-        for family, part in dated_parts(entry):
-            siblings[family].add(part)
-    for entry in undecided:
-        for family, part in dated_parts(entry):
-            if len(siblings[family]) == 2:
-                role = words.BEFORE if part == min(siblings[family]) else words.AFTER
-                folders = [_undated(folder) if folder == part else folder for folder in entry.folders]
-                members.append(Member(entry, role, "/".join(filter(None, folders)), entry.stem, dated=True))
-                break
-    return members
+def _labels(members: Iterable[Member | None]) -> list[Member]:
+    return [member for member in members if member and member.role not in words.DATES]
 
 
-def many_dates(entries: Sequence[Entry], once_each: bool = False) -> list[str]:
-    """Returns a pattern for each date, in order, where files or folders are of more than two.
-
-    With `once_each`, several sites that share their dates are no such series.
-    """
-    families = collections.defaultdict(dict)  # type: ignore[var-annotated]
-    for entry in entries:
-        parts = (*entry.folders, entry.name)
-        for depth, part in enumerate(parts):
-            if date := words.DATE.search(part):
-                # Satellites and versions differ within a series, so only the form of a name's start counts.
-                family = *parts[:depth], re.sub(r"[^\W_]", "x", part[: date.start()])
-                day = acquired(part) or "".join(words.DATE.findall(part))
-                families[family][part] = day, "/".join((*parts[: depth + 1], *"*" * (len(parts) - depth - 1)))
-                break
-    for its in families.values():
-        if len(by_day := dict(its.values())) > 2 and (len(by_day) > 0.9 * len(its) or not once_each):
-            return [by_day[day] for day in sorted(by_day)]
-    return []
+def _counts_from_zero(names: set[str]) -> bool:
+    """Tells whether a name has a word such as "t0", which makes "t1" the later date."""
+    used = (word for name in names for word in words.split_words(name))
+    return any(word.endswith("0") and words.role_of_word(word, from_zero=True) for word in used)
 
 
 def _undated(name: str) -> str:
@@ -254,7 +180,10 @@ def _undated(name: str) -> str:
 
 
 def by_pattern(entries: Sequence[Entry], role: str, pattern: str) -> list[Member]:
-    """The files that match. `*` stays within a name, `**/` spans folders, and `:NAME` picks a layer."""
+    """Gives the role to the files that match, and names each by what the wildcards matched.
+
+    `*` stays within a name, `**/` spans folders, and `:NAME` picks a layer. A folder stands for its files.
+    """
     glob, layer = polygons.split_layer(pattern.replace("\\", "/").removeprefix("./").rstrip("/"))
     wildcards = {"**/": "((?:[^/]+/)*)", "*": "([^/]*)", "?": "([^/])"}
     expression = "".join(wildcards.get(part, re.escape(part)) for part in re.split(r"(\*\*/|\*|\?)", glob))
@@ -262,16 +191,11 @@ def by_pattern(entries: Sequence[Entry], role: str, pattern: str) -> list[Member
     for entry in entries:
         if match := re.fullmatch(expression, str(entry), re.IGNORECASE):
             # A wildcard that stands for the suffix says nothing about the pair.
-            stem_end = len(str(entry)) - len(entry.name) + len(entry.stem)
-            parts = (
-                str(entry)[slice(*(min(edge, stem_end) for edge in match.span(group)))]
-                for group in range(1, match.re.groups + 1)
-            )
-            place, _, stem = "/".join(filter(None, (part.strip("/") for part in parts))).rpartition("/")
+            bare = str(entry)[: len(str(entry)) - len(entry.name) + len(entry.stem)]
+            parts = (bare[start:end].strip("/") for start, end in match.regs[1:])
+            place, _, stem = "/".join(filter(None, parts)).rpartition("/")
             members.append(Member(entry, role, place, stem, layer=layer, is_named=True))
-    if not members and any(
-        re.fullmatch(expression, "/".join(each.folders), re.IGNORECASE) for each in entries
-    ):
+    if not members and any(re.fullmatch(expression, entry.place, re.IGNORECASE) for entry in entries):
         return by_pattern(entries, role, f"{glob}/*")
     require(members, f"data.{role} is '{pattern}', which matches no file under data.root. Check the pattern.")
     return members

@@ -16,7 +16,7 @@ from cdjax.runtime.errors import name_some, require
 from cdjax.runtime.findings import Finding, warning
 
 Files = dict[str, tuple[Path, str | None]]
-"""By role, with the name of a layer where one was given."""
+"""Maps each role to its file, and to the name of a layer where one was given."""
 
 
 def make_pair(scene: str, files: Files, notes: list[Finding]) -> FilePair:
@@ -46,21 +46,19 @@ def _layers(path: Path, name: str | None, role: str, stamp: tuple) -> tuple[dict
     """Returns the layer for that role, and for a label also its file's inspected and unchanged areas."""
     require(polygons.kind_of(path) != polygons.COCO, coco_is_not_read(path))
     names = [layer.name for layer in polygons.layers(path)]
-    sides = {
-        each: its for each in names if (its := words.role_of(each)) in (words.UNCHANGED, words.INSPECTED)
-    }
+    coverage = {each: its for each in names if (its := words.role_of(each)) in words.COVERAGE}
     if name:
         chosen = polygons.named_layer(path, name)
     else:
-        first, *more = names if len(names) == 1 else _choose(path, names, role, sides)
+        first, *more = names if len(names) == 1 else _choose(path, names, role, coverage)
         chosen = Layer(path, first, tuple(more))
     by_role, rest = {role: chosen}, [each for each in names if each not in (chosen.name, *chosen.more)]
     if role != words.LABEL:
         return by_role, []
-    for side in dict.fromkeys(sides[each] for each in rest if each in sides):
-        first, *more = (each for each in rest if sides.get(each) == side)
-        by_role[side] = Layer(path, first, tuple(more))
-    if name or not (unused := [each for each in rest if each not in sides]):
+    for its in dict.fromkeys(coverage[each] for each in rest if each in coverage):
+        first, *more = (each for each in rest if coverage.get(each) == its)
+        by_role[its] = Layer(path, first, tuple(more))
+    if name or not (unused := [each for each in rest if each not in coverage]):
         return by_role, []
     cause = f"These layers of {path.name} are not used: {name_some(unused)}."
     remedy = f"If they mark change too, list them, as in --config.data.label='{path.name}:LAYER,LAYER'."
@@ -71,25 +69,23 @@ def coco_is_not_read(file: object) -> str:
     return f"{file} is in COCO's format, which is not read. Export the labels as masks, or for LabelMe."
 
 
-def _choose(path: Path, names: list[str], role: str, sides: Container[str]) -> list[str]:
-    """Returns the one layer whose name says that role, or the only other, or the folders of one drawing."""
+def _choose(path: Path, names: list[str], role: str, coverage: Container[str]) -> list[str]:
+    """Chooses among a file's layers the one whose name says that role, or else the only candidate.
+
+    The folders of one KML drawing count together, as do layers of one name in the folders of a zip.
+    """
     fitting = [each for each in names if words.role_of(each) == role and not words.is_other_mask(each)]
-    others = [each for each in names if each not in sides and not words.is_other_mask(each)]
+    others = [each for each in names if each not in coverage and not words.is_other_mask(each)]
     if role == words.LABEL and path.suffix.lower() in (".kml", ".kmz"):
         drawn = {each: polygons.read_features(Layer(path, each))[0] for each in others}
         drawn = {each: shapes for each, shapes in drawn.items() if (shapely.area(shapes) > 0).any()}
-        # A folder of districts or the like lies around the change.
-        if drawn and not any(
-            shapely.STRtree(inner).query(outer, "contains").size
-            for inner, outer in itertools.permutations(drawn.values(), 2)
-        ):
+        # If one folder's shapes lie around another's, it holds districts or the like, and no change.
+        pairs = itertools.permutations(drawn.values(), 2)
+        if drawn and not any(shapely.STRtree(inner).query(outer, "contains").size for inner, outer in pairs):
             return list(drawn)
+    require(names, f"{path} holds no shapes. Export it again from your GIS.")
     candidates = fitting or others
     are_namesakes = len({each.rpartition("/")[2] for each in candidates}) == 1
-    require(names, f"{path} holds no shapes. Export it again from your GIS.")
-    require(
-        are_namesakes,
-        f"{path} has the layers {', '.join(names)}. Name one or several, "
-        f"as in --config.data.{role}='{path.name}:LAYER,LAYER'.",
-    )
+    remedy = f"Name one or several, as in --config.data.{role}='{path.name}:LAYER,LAYER'."
+    require(are_namesakes, f"{path} has the layers {', '.join(names)}. {remedy}")
     return candidates

@@ -1,4 +1,4 @@
-"""The words by which folders, files, layers and columns say what they are."""
+"""Reads the words by which folders, files, layers and columns say what they are."""
 
 import functools
 import re
@@ -7,12 +7,13 @@ from cdjax.imagery.readers import quality
 
 BEFORE, AFTER, LABEL, UNCHANGED, INSPECTED = ROLES = ("before", "after", "label", "unchanged", "inspected")
 DATES = (BEFORE, AFTER)
+COVERAGE = (UNCHANGED, INSPECTED)
+"""These roles say how much of the ground a label covers."""
 CLASS_MAPS = ("classes before", "classes after")
-"""Two further roles, which together stand for a label."""
+"""These two roles together stand for a label."""
 
-_CLASS_MAP = re.compile(
-    r"(?:labels?|masks?|gt|seg|classes|landcover)[_\- ]?(?:(t?1|a|before|pre)|t?2|b|after|post)"
-)
+_MAP = "labels?|masks?|gt|seg|classes|landcover"
+_CLASS_MAP = re.compile(rf"(?:{_MAP})[_\- ]?(?:(t?1|a|before|pre)|t?2|b|after|post)")
 _OTHER_MASKS = frozenset(["shadow", "shadows", "nodata", "study", "boundary", "extent", "roi"])
 _ROLE_WORDS = {
     BEFORE: "a before pre old earlier previous prev first 前时相 前期",
@@ -35,31 +36,29 @@ _SPLIT_WORDS = {
 }
 SPLIT_OF = {word: split for split, words in _SPLIT_WORDS.items() for word in words.split()}
 
-FILLER = frozenset(
-    {"image", "images", "img", "imgs", "pair", "pairs", "dir", "path", "file", "disaster", "event"}
-)
-"""Words that tell no two pairs apart."""
+FILLER = {"image", "images", "img", "imgs", "pair", "pairs", "dir", "path", "file", "disaster", "event"}
+"""These words tell no two pairs apart."""
 
 DATE = re.compile(r"(?<!\d)(?:19|20)\d\d(?:[-_]?[01]\d(?:[-_]?[0-3]\d)?)?(?!\d)")
 
 
 @functools.lru_cache(maxsize=1024)
 def split_words(name: str) -> tuple[str, ...]:
-    """The words of a name in lower case, with "time_1" and "ground truth" each as one."""
+    """Returns the words of a name in lower case, with "time_1" and "ground truth" each as one."""
     return tuple(re.findall(r"[^\W_]+", _JOINED.sub(r"\1\2", name.lower())))
 
 
 def role_of_word(word: str, from_zero: bool = False) -> str | None:
-    """With `from_zero`, t0 and t1 are the dates instead of t1 and t2."""
+    """Returns the role that a word stands for. With `from_zero`, t0 and t1 are the dates, not t1 and t2."""
     if numbered := _NUMBERED_WORD.fullmatch(word):
         return {1: BEFORE, 2: AFTER}.get(int(numbered[1]) + from_zero)
     return _ROLE_OF.get(word)
 
 
 def role_of(name: str, from_zero: bool = False) -> str | None:
-    """The role of the last word that has one, unless the name speaks of unchanged or inspected areas."""
+    """Returns the role of the last word that has one. Unchanged and inspected win over the other roles."""
     roles = [role for word in split_words(name) if (role := role_of_word(word, from_zero))]
-    return max(reversed(roles), key=lambda role: role in (UNCHANGED, INSPECTED), default=None)
+    return max(reversed(roles), key=lambda role: role in COVERAGE, default=None)
 
 
 def class_map_of(name: str) -> str | None:
@@ -68,7 +67,7 @@ def class_map_of(name: str) -> str | None:
 
 
 def is_other_mask(name: str) -> bool:
-    """Whether it marks clouds, a study area or the like."""
+    """Tells whether a name is that of a mask of clouds, a study area or the like."""
     is_other = quality.kind_of(name) is not None or not _OTHER_MASKS.isdisjoint(split_words(name))
     return is_other and "change" not in name.lower()
 
@@ -83,5 +82,6 @@ def split_of(name: str) -> str | None:
     return next((SPLIT_OF[word] for word in reversed(split_words(name)) if word in SPLIT_OF), None)
 
 
-def is_only_role(name: str) -> bool:
-    return all(role_of_word(word) or word in FILLER for word in split_words(name))
+def other_words(name: str, from_zero: bool = False) -> list[str]:
+    """Returns the words of a name that are neither filler nor a role's."""
+    return [word for word in split_words(name) if not role_of_word(word, from_zero) and word not in FILLER]

@@ -1,4 +1,4 @@
-"""The GeoPackage in which a user draws the tiles that `cdjax suggest` has proposed."""
+"""Reads a worksheet: the GeoPackage in which a user draws the tiles that `cdjax suggest` has proposed."""
 
 import contextlib
 from pathlib import Path
@@ -15,13 +15,10 @@ from cdjax.runtime.files import plain_path, require_version
 from cdjax.runtime.findings import Finding, warning
 
 FORMAT_VERSION = 1
-TILES, CHANGE = "tiles", "change"
-"""Its layers."""
+TILES, CHANGE = "tiles", "change"  # These are its layers.
 DESCRIPTION = "A worksheet of cdjax suggest"
-"""Of each layer, by which the file is known whatever is renamed."""
+"""Each layer carries this, so that a worksheet is known under any name."""
 SPLITS = ("train", "val", "test")
-
-_NEEDED = ("done", "split", "scene")
 
 
 class Row(NamedTuple):
@@ -34,7 +31,7 @@ class Row(NamedTuple):
 
 
 def is_worksheet(path: Path) -> bool:
-    """Recognises one that has lost a layer or column too, lest its drawing pass for a scene's label."""
+    """Tells whether a file is a worksheet, even a damaged one, which must not pass for a scene's label."""
     if path.suffix.lower() != ".gpkg":
         return False
     with contextlib.suppress(pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError):
@@ -49,7 +46,7 @@ def is_worksheet(path: Path) -> bool:
 
 
 def read_rows(path: Path, warnings: list[Finding]) -> tuple[list[Row], str]:
-    """Returns its tiles, and their CRS."""
+    """Returns a worksheet's tiles, and their CRS."""
 
     def lacking(part: str) -> UserError:
         cause = f"{path} is a worksheet of `cdjax suggest`, and lacks {part}."
@@ -59,7 +56,7 @@ def read_rows(path: Path, warnings: list[Finding]) -> tuple[list[Row], str]:
         if polygons.Layer(path, name) not in polygons.layers(path):
             raise lacking(f"the layer `{name}`")
     footprints, columns, crs = polygons.read_features(layer := polygons.Layer(path, TILES))
-    for name in _NEEDED:
+    for name in ("done", "split", "scene"):
         if name not in columns:
             raise lacking(f"the column `{name}` in `{TILES}`")
     for name in ("done", "format_version"):
@@ -68,27 +65,17 @@ def read_rows(path: Path, warnings: list[Finding]) -> tuple[list[Row], str]:
             f"The column `{name}` of {layer} holds text. Make it a column of whole numbers, with 1 for yes.",
         )
     require_version(path, int(np.nanmax([1, *columns.get("format_version", ())])), FORMAT_VERSION)
-    done, ranks = (
-        np.nan_to_num(columns["done"].astype(float)) > 0,
-        columns.get("rank", np.ones(len(footprints))),
-    )
+    done = np.nan_to_num(columns["done"].astype(float)) > 0
+    is_ranked = [str(rank) not in ("nan", "None") for rank in columns.get("rank", np.ones(len(footprints)))]
     splits = [str(split or "train").strip().lower() for split in columns["split"]]
     for split in set(splits) - set(SPLITS):
         raise UserError(f"{layer} has the split '{split}'. Use train, val or test.")
 
     shapes, _, its_crs = polygons.read_features(polygons.Layer(path, CHANGE))
     inspected = shapely.union_all(shapely.make_valid(footprints[done]))
-    if its_crs == crs and (
-        strays := (~shapely.intersects(inspected, shapes) & ~shapely.is_missing(shapes)).sum()
-    ):
+    strays = (~shapely.intersects(inspected, shapes) & ~shapely.is_missing(shapes)).sum()
+    if strays and its_crs == crs:
         cause = f"{strays} polygons of {path.name} lie in no tile that is done, and are not used."
         warnings.append(warning("not_done", cause, "Tick `done`.", path))
-    rows = zip(
-        footprints,
-        columns["scene"],
-        splits,
-        done,
-        [str(rank) not in ("nan", "None") for rank in ranks],
-        strict=True,
-    )
-    return [Row(*row) for row in rows if row[0] is not None and not row[0].is_empty], crs
+    rows = map(Row, footprints, columns["scene"], splits, done, is_ranked)
+    return [row for row in rows if row.footprint is not None and not row.footprint.is_empty], crs

@@ -61,7 +61,7 @@ def open_split(
 def open_labels(settings: SourceSettings) -> LabeledSplit:
     """A folder that holds labels and no images."""
     folder = Path(settings.root).expanduser()
-    paths = {each.name: each.entry.under(folder) for each in named.members(folder, words.LABEL)}
+    paths = {each.name: each.entry.path for each in named.members(folder, words.LABEL)}
     pairs = [
         _LabelAlone(
             scene=name,
