@@ -1,1 +1,1 @@
-"""From files to batches, in the number type of the files. Workers import this, so it never uses JAX."""
+"""Turns a folder into batches, in the number type of its files. Workers import this, so it has no JAX."""

@@ -1,7 +1,8 @@
-"""Pairs that a Python caller holds as arrays, or makes when they are asked for."""
+"""Opens pairs that a Python caller holds as arrays, or makes when they are asked for."""
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -12,8 +13,9 @@ from cdjax.data.discovery.layout import ALL, SPLITS, Layout
 from cdjax.data.settings import SourceSettings
 from cdjax.imagery.cache import remembered
 from cdjax.imagery.corrections import Corrections, find_corrections
-from cdjax.imagery.dates import Dates, ReadOptions, open_dates
+from cdjax.imagery.dates import Dates, open_dates
 from cdjax.imagery.metadata import Metadata
+from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.pairs import Header, Mask, Pair, Raw
 from cdjax.imagery.readers.arrays import ArrayImage
 from cdjax.imagery.readers.image_file import ImageFile
@@ -22,7 +24,7 @@ from cdjax.runtime.errors import UserError, require, unknown
 from cdjax.runtime.findings import Finding
 
 ROOT = "arrays:"
-"""Stands for them as `data.root`."""
+"""This is `data.root` where the data is arrays."""
 _MOST_BANDS_FIRST = 16
 _PAIR = "Give (before, after, label), or (before, after) without a label."
 
@@ -32,7 +34,7 @@ Arrays = Pairs | Mapping[str, Pairs]
 
 @dataclasses.dataclass(frozen=True, slots=True, kw_only=True)
 class ArrayPair(Pair):
-    """It keeps its place in the sequence and not its pixels, so that a sequence may exceed the memory."""
+    """An array pair is an index into the caller's sequence, which may be larger than the memory."""
 
     pairs: Pairs = dataclasses.field(compare=False, repr=False)
     index: int
@@ -81,6 +83,7 @@ def array_layout(arrays: Arrays, settings: SourceSettings) -> Layout:
     for key in ("aoi", "where", "before", "after", "label", "unchanged", "inspected"):
         require(not getattr(settings, key), f"data.{key} is for files, and the data is arrays. Leave it out.")
     splits: dict[str, list[Pair]] = {}
+    make_pair = functools.partial(ArrayPair, options=settings.read_options(), labels_on=settings.labels_on)
     for given, pairs in arrays.items() if isinstance(arrays, Mapping) else [(ALL, arrays)]:
         if (split := given.replace("unlabelled", "unlabeled")) not in SPLITS:
             raise unknown("split", given, SPLITS)
@@ -89,25 +92,24 @@ def array_layout(arrays: Arrays, settings: SourceSettings) -> Layout:
             f"The data is a {type(pairs).__name__}. Give a sequence of pairs, such as a list.",
         )
         for index in range(len(pairs)):
-            name, digest = f"{index}" if split == ALL else f"{split}/{index}", hashlib.sha256()
-            for array in (its := _arrays(pairs[index], name)):
-                digest.update(repr((array.shape, array.dtype)).encode() + np.asarray(array).tobytes())
-                digest.update(np.packbits(np.ma.getmask(array)).tobytes())
-            is_labeled = len(its) == 3 and split != "unlabeled"
-            place = {
-                "pairs": pairs,
-                "index": index,
-                "digest": digest.hexdigest(),
-                "labels_on": settings.labels_on,
-            }
-            splits.setdefault(split, []).append(
-                ArrayPair(scene=name, labeled=is_labeled, options=settings.read_options(), **place)  # type: ignore[arg-type]
-            )
+            name = f"{index}" if split == ALL else f"{split}/{index}"
+            its = _arrays(pairs[index], name)
+            pair = make_pair(scene=name, labeled=len(its) == 3, pairs=pairs, index=index, digest=_digest(its))
+            splits.setdefault(split, []).append(pair.without_label() if split == "unlabeled" else pair)
     require(splits, f"The data holds no pair. {_PAIR}")
     return Layout(ROOT, splits)
 
 
+def _digest(arrays: list[np.ndarray]) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(repr((array.shape, array.dtype)).encode() + np.asarray(array).tobytes())
+        digest.update(np.packbits(np.ma.getmask(array)).tobytes())
+    return digest.hexdigest()
+
+
 def _arrays(pair: Any, name: str) -> list[np.ndarray]:
+    """Returns a pair's two dates and any label, or refuses their shapes."""
     if isinstance(pair, Mapping | str) or not hasattr(pair, "__len__") or len(pair) not in (2, 3):
         raise UserError(f"Pair {name} is no tuple of two or three arrays. {_PAIR}")
     before, after, *label = (np.asanyarray(each) for each in pair if each is not None)

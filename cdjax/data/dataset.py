@@ -1,4 +1,4 @@
-"""The pairs of a run, all checked and ready to be read."""
+"""Opens a run's data: finds its pairs, splits them and checks them."""
 
 import dataclasses
 import hashlib
@@ -23,34 +23,34 @@ from cdjax.runtime.buckets.bucket import is_remote
 from cdjax.runtime.errors import require
 
 _DOUBTFUL = 0.5
-"""A probe's pixels are not learnt where its log-odds lie this near to 0."""
+"""A probe's pixels are not learnt where its logits lie this near to 0."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Dataset:
+    """A dataset holds a run's checked pairs, and reads them in the run's bands and classes."""
+
     splits: Splits
     sizes: dict[str, tuple[int, int]]
-    """Height and width, by the pair's name."""
+    """Maps a pair's name to its height and width."""
     bands: Bands
     encoding: Encoding
     partly_labeled: list[Pair]
-    """Those of the labelled pairs that have unlabelled ground too."""
+    """These labelled pairs have unlabelled ground too."""
     label_values: dict[str, dict[str, int]] = dataclasses.field(default_factory=dict)
-    """By split, how often each value occurs in the labels."""
+    """Counts how often each value occurs in each split's labels."""
     by_class: dict[int, dict[Pair, int]] = dataclasses.field(default_factory=dict)
-    """For each class that training sees, its pixels in each labelled pair."""
+    """Counts each class's pixels in each labelled training pair."""
     probed: dict[Pair, CellMap] = dataclasses.field(default_factory=dict)
-    """Tiles that are labelled by the map of a user's answers. They are in no split."""
+    """These tiles are labelled by a probe that was fitted to the user's answers. They are in no split."""
     left_out: list[Pair] = dataclasses.field(default_factory=list)
-    """The pairs that repeat an image of val or test, from which nothing may be learnt."""
+    """These pairs repeat an image of val or test, so nothing may be learnt from them."""
 
     @property
     def is_remote(self) -> bool:
-        """Whether pairs are read from a bucket, one request at a time."""
-        return any(
-            isinstance(pair, RecordPair) and is_remote(pair.root)
-            for pair in (*self.splits.labeled, *self.splits.unlabeled)
-        )
+        """Tells whether pairs are read from a bucket, one request at a time."""
+        pairs = (*self.splits.labeled, *self.splits.unlabeled)
+        return any(isinstance(pair, RecordPair) and is_remote(pair.root) for pair in pairs)
 
     def read(self, pair: Pair) -> Pixels:
         raw = pair.read()
@@ -61,10 +61,10 @@ class Dataset:
         return Pixels(before, after, label)
 
     def of_probe(self) -> "Dataset":
-        """With the probed tiles in place of the labelled pairs."""
+        """Returns the dataset with the probed tiles in place of the labelled pairs."""
         by_class: dict[int, dict[Pair, int]] = {}
-        for tile, (lead, classes) in self.probed.items() if self.encoding.classes else ():
-            for number, count in Counter(classes[lead > _DOUBTFUL].tolist()).items():
+        for tile, (logits, classes) in self.probed.items() if self.encoding.classes else ():
+            for number, count in Counter(classes[logits > _DOUBTFUL].tolist()).items():
                 by_class.setdefault(number, {})[tile] = count
         splits = self.splits._replace(labeled=list(self.probed))
         return dataclasses.replace(self, splits=splits, by_class=by_class)
@@ -74,31 +74,31 @@ def open_dataset(
     settings: DataSettings, seed: int, with_unlabeled: bool, layout: Layout | None = None
 ) -> Dataset:
     layout = layout or open_layout(settings)
-    splits = choose_splits(
-        layout, settings.for_source(layout), settings.tile_size, settings.seed_of_splits(seed)
-    )
+    source = settings.for_source(layout)
+    splits = choose_splits(layout, source, settings.tile_size, settings.seed_of_splits(seed))
     splits = hide_labels(splits, layout, settings.labeled_fraction, seed)
-    if splits.labeled and not with_unlabeled:
+    drops_unlabeled = splits.labeled and not with_unlabeled
+    if drops_unlabeled and not layout.answers:  # Answers may lie on a repeat, which must then be found.
         splits = splits._replace(unlabeled=[])
-    summary = examine(splits._asdict(), settings.for_source(layout))
+    summary = examine(splits._asdict(), source)
     summary.require_readable()
-    kept, notes = without_repeats(splits._asdict(), summary)
-    left_out = [pair for split, pairs in splits._asdict().items() for pair in set(pairs) - set(kept[split])]
+    kept, left_out, notes = without_repeats(splits, summary)
     progress.say(*notes)
-    dataset = checked(layout, Splits(**kept), settings, None if left_out else summary)
+    if drops_unlabeled:
+        kept = kept._replace(unlabeled=[])
+    dataset = checked(layout, kept, settings, summary if kept == splits else None)
     # With no other pairs, a semi-supervised method still has the labelled ones' images to learn from.
-    splits = dataset.splits
-    unlabeled = [
-        pair.without_label() for pair in [*splits.unlabeled, *dataset.partly_labeled] or splits.labeled
-    ]
-    splits = splits._replace(unlabeled=unlabeled if with_unlabeled else [])
-    return dataclasses.replace(dataset, splits=splits, left_out=left_out)
+    images = [*dataset.splits.unlabeled, *dataset.partly_labeled] or dataset.splits.labeled
+    unlabeled = [pair.without_label() for pair in images] if with_unlabeled else []
+    return dataclasses.replace(
+        dataset, splits=dataset.splits._replace(unlabeled=unlabeled), left_out=left_out
+    )
 
 
 def checked(
     layout: Layout, splits: Splits, settings: SourceSettings, summary: DataSummary | None = None
 ) -> Dataset:
-    """Reads every file that will be used, so that a fault is found now. Says what it makes of them."""
+    """Reads every file that will be used, so that a fault is found now. Prints what it found."""
     summary = summary or examine(splits._asdict(), settings.for_source(layout))
     summary.require_readable()
     is_drawn = bool(splits.labeled or splits.val or splits.test)
@@ -111,28 +111,17 @@ def checked(
     )
 
     extents = {name: extent for split in summary.extents.values() for name, extent in split.items()}
-    labeled, val, test = (
-        [pair for pair in pairs if extents[pair.name].labeled_pixels]
-        for pairs in (splits.labeled, splits.val, splits.test)
-    )
-    require(
-        (val and test) or not labeled,
-        f"val or test in {layout.root} has no labelled pixel. Label some, or try another seed.",
-    )
-    blank = [pair.without_label() for pair in splits.labeled if not extents[pair.name].labeled_pixels]
-    unlabeled = [
-        pair
-        for pair in (*splits.unlabeled, *blank)
-        if pair.name in extents and extents[pair.name].valid_pixels
-    ]
+    known = {name for name, extent in extents.items() if extent.labeled_pixels}
+    labeled, _, val, test = ([pair for pair in pairs if pair.name in known] for pairs in splits)
+    remedy = "Label some, or try another seed."
+    require((val and test) or not labeled, f"val or test in {layout.root} has no labelled pixel. {remedy}")
+    blank = [pair.without_label() for pair in splits.labeled if pair.name not in known]
+    with_data = {name for name, extent in extents.items() if extent.valid_pixels}
+    unlabeled = [pair for pair in (*splits.unlabeled, *blank) if pair.name in with_data]
     partly = [pair for pair in labeled if extents[pair.name].labeled_pixels < extents[pair.name].valid_pixels]
 
-    progress.say(
-        *layout.warnings,
-        *layout.notes,
-        f"Images: {bands}. Labels: {encoding if is_drawn else 'answers alone'}.",
-    )
-    progress.say(*summary.findings(encoding))
+    described = f"Images: {bands}. Labels: {encoding if is_drawn else 'answers alone'}."
+    progress.say(*layout.warnings, *layout.notes, described, *summary.findings(encoding))
     sizes = {name: (extent.height, extent.width) for name, extent in extents.items()}
     values = {split: dict(summary.values[split]) for split in ("labeled", "val", "test")}
     if layout.answers:

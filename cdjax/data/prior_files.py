@@ -1,4 +1,4 @@
-"""A folder of priors: for each scene a PNG with its label, and beside it an `.npz` with its regions."""
+"""Reads a folder of priors, in which each scene has a PNG with its label and an `.npz` with its regions."""
 
 import dataclasses
 import functools
@@ -21,7 +21,7 @@ from cdjax.runtime.files import path_within, read_json
 FORMAT_VERSION = 1
 RECORD = "priors.json"
 MOST_REGIONS = 255
-"""In a crop."""
+"""A crop keeps at most this many regions."""
 
 _STRIDE, _PAIRS_COMPARED = 16, 8
 _REMEDY = "Make them with `cdjax priors DIR --out=PRIORS`, from this data."
@@ -30,9 +30,9 @@ _REMEDY = "Make them with `cdjax priors DIR --out=PRIORS`, from this data."
 class ScenePrior(NamedTuple):
     label: Label
     regions: UInt16[np.ndarray, "height width"]
-    """0 is none."""
+    """Numbers the regions from 1. A pixel in none has 0."""
     fingerprint: Float[np.ndarray, "rows columns"]
-    """A few pixels of the images, by which another data set with the same names is told apart."""
+    """Holds a few pixels of the earlier date, which tell another data set with the same names apart."""
 
     @classmethod
     def empty(cls, size: tuple[int, ...]) -> "ScenePrior":
@@ -41,7 +41,7 @@ class ScenePrior(NamedTuple):
 
 
 def fingerprint(before: np.ndarray, window: Window) -> tuple[tuple[slice, ...], np.ndarray]:
-    """The places of a scene's fingerprint that lie in the window, and their values."""
+    """Returns the places of a scene's fingerprint that lie in the window, and their values."""
     places = tuple(slice(-(-axis.start // _STRIDE), -(-axis.stop // _STRIDE)) for axis in window.slices)
     return places, before[-window.top % _STRIDE :: _STRIDE, -window.left % _STRIDE :: _STRIDE, 0]
 
@@ -57,7 +57,7 @@ class PriorFolder:
         return self._array(scene, "regions")
 
     def read(self, pair: Pair, name: str) -> np.ndarray:
-        """The pair's part of its scene's "prior" or "regions"."""
+        """Returns the pair's part of its scene's "prior" or "regions"."""
         if name == "regions":
             return self.regions(pair.scene)[pair.window.slices if pair.window else ...]
         with open_image(self.label_path(pair.scene)) as (image, _):
@@ -66,6 +66,7 @@ class PriorFolder:
     def require_for(
         self, pairs: Sequence[Pair], sizes: dict[str, tuple[int, int]], names: Sequence[str]
     ) -> None:
+        """Refuses priors that are missing or empty, or that were made from other images."""
         require(self.path.is_dir(), f"data.priors: there is no folder {self.path}. {_REMEDY}")
         is_ours = (self.path / RECORD).exists()
         if is_ours:
@@ -91,15 +92,13 @@ class PriorFolder:
             self._require_same_images(pair, sizes[pair.name])
 
     def _require_size(self, pair: Pair, size: tuple[int, int]) -> None:
-        with open_image(self.label_path(pair.scene)) as (image, _):
+        with open_image(path := self.label_path(pair.scene)) as (image, _):
             its = image.grid.height, image.grid.width
         if pair.window and not isinstance(pair, FilePair):  # A prepared tile does not know its scene's size.
             fits = all(axis.stop <= length for axis, length in zip(pair.window.slices, its, strict=True))
         else:
             fits = its == (pair.header()[:2] if pair.window else size)
-        require(
-            fits, f"{self.label_path(pair.scene)} is {its[1]} x {its[0]} px, and its pair is not. {_REMEDY}"
-        )
+        require(fits, f"{path} is {its[1]} x {its[0]} px, and its pair is not. {_REMEDY}")
 
     def _require_same_images(self, pair: Pair, size: tuple[int, int]) -> None:
         if isinstance(pair, FilePair):
@@ -114,9 +113,8 @@ class PriorFolder:
         try:
             return _load(path, path.stat().st_mtime_ns, name)
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
-            raise UserError(
-                f"{path} is missing or damaged. Delete its PNG, and run `cdjax priors` again."
-            ) from None
+            remedy = "Delete its PNG, and run `cdjax priors` again."
+            raise UserError(f"{path} is missing or damaged. {remedy}") from None
 
 
 @functools.lru_cache(maxsize=4)
@@ -127,7 +125,7 @@ def _load(path: Path, modified: int, name: str) -> np.ndarray:
 
 
 def renumbered(regions: np.ndarray) -> Label:
-    """The largest regions counted from 1, and 0 for the rest."""
+    """Numbers the largest regions from 1, and gives the rest 0."""
     areas = np.bincount(regions.ravel())
     areas[0] = 0
     present = np.flatnonzero(areas)

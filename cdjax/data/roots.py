@@ -1,4 +1,4 @@
-"""From `data.root` to a layout, be it a folder, a manifest, prepared records or a catalogue name."""
+"""Opens `data.root`, whether it is a folder, a manifest, prepared data or a public data set's name."""
 
 import dataclasses
 from pathlib import Path
@@ -15,7 +15,7 @@ from cdjax.runtime.errors import UserError, require
 
 
 def resolve(root: str) -> str:
-    """An absolute path or a URL. A catalogue name that is no path here means its folder under `data`."""
+    """Returns an absolute path or a URL. A public data set's bare name means its folder under `data`."""
     if is_remote(root) or root == arrays.ROOT:
         return root.rstrip("/")
     path, entry = Path(root).expanduser(), catalogue.find(root)
@@ -25,14 +25,12 @@ def resolve(root: str) -> str:
 
 
 def open_layout(settings: SourceSettings, data: arrays.Arrays | None = None) -> Layout:
-    """`data` stands in for the root."""
+    """Returns the layout of `data.root`, or of `data` if given, with the pairs of `data.unlabeled_root`."""
     layout = _open(resolve(settings.root), settings) if data is None else arrays.array_layout(data, settings)
     if not settings.unlabeled_root:
         return layout
-    other = _open(
-        resolve(settings.unlabeled_root),
-        SourceSettings(settings.unlabeled_root, align=settings.align, accept=settings.accept),
-    )
+    of_other = SourceSettings(settings.unlabeled_root, align=settings.align, accept=settings.accept)
+    other = _open(resolve(of_other.root), of_other)
     first = next(pair for pairs in layout.splits.values() for pair in pairs)
     alike = {"options": first.options} if isinstance(first, FilePair) and not other.is_prepared else {}
     # Its own val and test stay out, since they may be this run's too.
@@ -42,9 +40,8 @@ def open_layout(settings: SourceSettings, data: arrays.Arrays | None = None) -> 
         if split not in ("val", "test")
         for pair in pairs
     ]
-    require(
-        extra, f"{other.root} has only val and test pairs. Name one of those folders as data.unlabeled_root."
-    )
+    remedy = "Name one of those folders as data.unlabeled_root."
+    require(extra, f"{other.root} has only val and test pairs. {remedy}")
     splits = {**layout.splits, "unlabeled": [*layout.splits.get("unlabeled", []), *extra]}
     return dataclasses.replace(layout, splits=splits, warnings=[*layout.warnings, *other.warnings])
 
@@ -60,6 +57,7 @@ def _open(root: str, settings: SourceSettings) -> Layout:
 
 
 def absent(root: str) -> UserError:
+    """Returns the error for a root that does not exist."""
     entry = catalogue.find(root)
     remedy = entry.how_to_get(Path(root)) if entry else "Check the path."
     return UserError(f"There is no data folder {root}. {remedy}")

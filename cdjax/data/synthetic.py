@@ -11,7 +11,7 @@ from cdjax.imagery.pairs import Image, Pixels
 from cdjax.runtime.files import replacing
 
 ROOT = "synthetic:"
-"""The `data.root` that asks for these scenes."""
+"""This `data.root` asks for these scenes."""
 
 _SIZE = 192
 _PAIRS = {"train": 120, "val": 20, "test": 20}
@@ -26,7 +26,7 @@ class _Structure:
     color: np.ndarray
     height: float
     dates: tuple[bool, bool]
-    """Whether it stands before, and after."""
+    """Says whether it stands at each date."""
 
 
 def write_scenes(root: Path, size: int = _SIZE) -> None:
@@ -64,7 +64,7 @@ def draw_pair(random: np.random.Generator, size: int = _SIZE) -> Pixels:
 
 
 def _place_structures(random: np.random.Generator, size: int) -> list[_Structure]:
-    """One or two roads, then buildings wherever there is room."""
+    """Places one or two roads, then buildings wherever there is room."""
     structures, taken = [], np.zeros((size, size), np.uint8)
     roads, angle = random.integers(1, 3), random.uniform(0, 180)
     for index in range(roads + 14):
@@ -72,9 +72,8 @@ def _place_structures(random: np.random.Generator, size: int) -> list[_Structure
         extent = (3 * size, random.uniform(8, 12)) if is_road else tuple(random.uniform(16, 38, 2))
         box = (tuple(random.uniform(0, size, 2)), extent, angle + 90 * index + random.normal(0, 4))
         corners = np.round(cv2.boxPoints(box)).astype(np.int32)
-        footprint = cv2.dilate(
-            cv2.fillConvexPoly(np.zeros_like(taken), corners, 1), np.ones((5, 5), np.uint8)
-        )
+        outline = cv2.fillConvexPoly(np.zeros_like(taken), corners, 1)
+        footprint = cv2.dilate(outline, np.ones((5, 5), np.uint8))
         if is_road or not (footprint * taken).any():
             taken[footprint > 0] = 1
             color = (_ASPHALT if is_road else random.choice(_ROOFS)) + random.normal(0, 6, 3)
@@ -86,7 +85,7 @@ def _place_structures(random: np.random.Generator, size: int) -> list[_Structure
 def _photograph(
     ground: np.ndarray, trees: np.ndarray, structures: list[_Structure], random: np.random.Generator
 ) -> Image:
-    """The scene under one day's sun, foliage and sensor noise."""
+    """Draws the scene with one day's sun, foliage and sensor noise."""
     patches = cv2.resize(random.normal(0, 7, (12, 12)), ground.shape[1::-1], interpolation=cv2.INTER_CUBIC)
     image = ground + patches[..., None]
     foliage, sun = random.uniform((35, 60, 30), (95, 90, 50)), random.uniform(-1, 1, 2)

@@ -1,1 +1,1 @@
-"""Pairs become batches."""
+"""Crops and augments pairs, and streams them as batches."""

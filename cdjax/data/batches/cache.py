@@ -1,4 +1,4 @@
-"""Keeps decoded pairs for one run: the first in memory, and the others in files that are mapped."""
+"""Keeps decoded pairs for one run: the first in memory, and the others in memory-mapped files."""
 
 import contextlib
 import functools
@@ -58,7 +58,7 @@ class DecodedCache:
 
 
 def _write(path: Path, outline: bytes, arrays: list[pickle.PickleBuffer]) -> None:
-    """Writes the arrays' bytes, then a pickle of their places and of the rest, then where that starts."""
+    """Writes the arrays' bytes, then a pickle of their places and the outline, then that pickle's offset."""
     with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
         places = []
         for array in arrays:

@@ -1,4 +1,4 @@
-"""The weak view: rescale, pad, crop and flip, alike for both dates and the label."""
+"""Makes the weak view: it rescales, pads, crops and flips both dates and the label alike."""
 
 import dataclasses
 import math
@@ -13,25 +13,23 @@ from cdjax.data.settings import DataSettings
 from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Image, Pixels, is_marked
 
 Anchors = Int[np.ndarray, "count 2"]
-"""Rows and columns, of which a crop must hold one."""
+"""Anchors are the rows and columns of pixels, one of which a crop must hold."""
 
 _MOST_ANCHORS = 2048
 _REACH = 3
-"""In pixels: what cubic interpolation reads beyond a crop's edge, and one for rounding."""
+"""Cubic interpolation reads two pixels beyond a crop's edge, and rounding takes one more."""
 
 
 def _by_four_bands(operation: Callable[[np.ndarray], np.ndarray], image: Image) -> Image:
-    """OpenCV's warps take at most four bands, and drop the axis of a single one."""
+    """Applies one of OpenCV's warps, which take at most four bands, and drop the axis of a single one."""
     if 1 < image.shape[-1] <= 4:
         return operation(image)
-    parts = [
-        np.atleast_3d(operation(image[..., first : first + 4])) for first in range(0, image.shape[-1], 4)
-    ]
-    return np.concatenate(parts, axis=-1)
+    parts = (image[..., first : first + 4] for first in range(0, image.shape[-1], 4))
+    return np.concatenate([np.atleast_3d(operation(part)) for part in parts], axis=-1)
 
 
 def thin_out(array: np.ndarray, factor: int) -> np.ndarray:
-    """A middle pixel of each of `shrink`'s blocks, for maps whose values cannot be averaged."""
+    """Takes a middle pixel of each of `shrink`'s blocks, for maps whose values cannot be averaged."""
     rows, columns = (
         np.minimum(np.arange(max(length // factor, 1)) * factor + factor // 2, length - 1)
         for length in array.shape
@@ -40,15 +38,14 @@ def thin_out(array: np.ndarray, factor: int) -> np.ndarray:
 
 
 def shrink(pixels: Pixels, factor: int) -> Pixels:
-    """Block means of the images, as prediction takes them. A label goes by its block's known pixels."""
+    """Shrinks the images by block means, as prediction does, and the label by a vote of known pixels."""
     if factor == 1:
         return pixels
     height, width = (max(length // factor, 1) for length in pixels.label.shape)
 
     def block_means(array: np.ndarray) -> np.ndarray:
-        return cv2.resize(
-            array[: height * factor, : width * factor], (width, height), interpolation=cv2.INTER_AREA
-        )
+        whole_blocks = array[: height * factor, : width * factor]
+        return cv2.resize(whole_blocks, (width, height), interpolation=cv2.INTER_AREA)
 
     def share(where: np.ndarray) -> np.ndarray:
         return block_means(where.astype(np.float32))
@@ -59,9 +56,8 @@ def shrink(pixels: Pixels, factor: int) -> Pixels:
     if (last := pixels.label.max(where=marked, initial=0)) > CHANGED:
         commonest = np.argmax([share(pixels.label == number) for number in range(1, last + 1)], axis=0) + 1
         label = np.where(label == CHANGED, commonest.astype(np.uint8), label)
-    return Pixels(
-        _by_four_bands(block_means, pixels.before), _by_four_bands(block_means, pixels.after), label
-    )
+    before, after = (_by_four_bands(block_means, date) for date in pixels[:2])
+    return Pixels(before, after, label)
 
 
 def anchors_in(where: np.ndarray) -> Anchors:
@@ -76,7 +72,7 @@ def anchors_of_sparse(label: np.ndarray) -> Anchors:
 
 
 class Span(NamedTuple):
-    """One axis of a crop: `source` is resized to `length` pixels, of which `kept` are the crop."""
+    """A span is one axis of a crop: `source` is resized to `length` pixels, of which `kept` are the crop."""
 
     source: slice
     length: int
@@ -94,24 +90,24 @@ class Span(NamedTuple):
 
     @property
     def to_source(self) -> tuple[float, float]:
-        """The step and the origin that take a pixel of the crop to its place in the source."""
+        """Returns the step and the origin that take a pixel of the crop to its place in the source."""
         step = (self.source.stop - self.source.start) / self.length
         return step, self.source.start + (self.kept.start + 0.5) * step - 0.5
 
 
 class Crop(NamedTuple):
-    """One drawn crop. It cuts each array of a pair alike, and computes only the pixels that it keeps."""
+    """A crop cuts each array of a pair alike, and computes only the pixels that it keeps."""
 
     size: int
     rows: Span
     columns: Span
     turns: int
     flips: bool
-    wobble: np.ndarray | None
-    """A rotation and a shift, as a 3x3 matrix."""
+    motion: np.ndarray | None
+    """Rotates and shifts the crop, as a 3x3 matrix."""
 
     def image(self, image: Image, fill: tuple[float, ...]) -> Image:
-        rescaled = _by_four_bands(self._resized if self.wobble is None else self._warped, image)
+        rescaled = _by_four_bands(self._resized if self.motion is None else self._warped, image)
         return _by_four_bands(self._turned, self._padded(rescaled, fill))
 
     def map(self, values: np.ndarray, fill: int) -> np.ndarray:
@@ -119,7 +115,7 @@ class Crop(NamedTuple):
         return self._turned(self._padded(self._warped(values, cv2.INTER_NEAREST), fill))
 
     def _resized(self, image: Image) -> np.ndarray:
-        """Is six times as fast as `_warped`, but cannot rotate."""
+        """Cuts and resizes an image six times as fast as `_warped`, but cannot rotate it."""
         rows, columns = self.rows, self.columns
         part = image[rows.source, columns.source]
         resized = cv2.resize(part, (columns.length, rows.length), interpolation=cv2.INTER_CUBIC)
@@ -128,9 +124,9 @@ class Crop(NamedTuple):
     def _warped(self, array: np.ndarray, interpolation: int = cv2.INTER_CUBIC) -> np.ndarray:
         (down, top), (across, left) = self.rows.to_source, self.columns.to_source
         to_source, border = np.array([[across, 0, left], [0, down, top]]), cv2.BORDER_REPLICATE
-        if self.wobble is not None:
+        if self.motion is not None:
             # The ground that comes into view from beyond the image is its mirror image, label and all.
-            to_source, border = to_source @ self.wobble, cv2.BORDER_REFLECT
+            to_source, border = to_source @ self.motion, cv2.BORDER_REFLECT
         extent = [span.kept.stop - span.kept.start for span in (self.columns, self.rows)]
         flags = interpolation | cv2.WARP_INVERSE_MAP
         return cv2.warpAffine(array, to_source, extent, flags=flags, borderMode=border)
@@ -150,12 +146,14 @@ class Crop(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class RandomCrop:
+    """Draws crops at a random scale, place and orientation."""
+
     size: int
     min_scale: float
     max_scale: float
     quarter_turns: bool
     fill: tuple[float, ...]
-    """The colour beyond the bottom and right edges of an image that is smaller than the crop."""
+    """This colour pads the bottom and right of an image that is smaller than the crop."""
     fill_label: int = UNCHANGED
     vertical_flips: bool = False
     max_rotation: float = 0.0
@@ -193,17 +191,15 @@ class RandomCrop:
         if self.vertical_flips:  # Half a turn is both flips.
             turns = (turns + 2 * random.integers(2)) % 4
         rows, columns = (Span.of(*axis, self.size) for axis in zip(shape, scaled, corner, strict=True))
-        wobble = None
+        motion = None
         if self.max_rotation or self.max_shift:
-            wobble = self._wobble(min(scaled[0], self.size), min(scaled[1], self.size), random)
-        return Crop(self.size, rows, columns, int(turns), flips, wobble)
+            motion = self._motion(min(scaled[0], self.size), min(scaled[1], self.size), random)
+        return Crop(self.size, rows, columns, int(turns), flips, motion)
 
-    def _wobble(self, height: int, width: int, random: np.random.Generator) -> np.ndarray:
-        """A rotation about the crop's centre and a shift, as a 3x3 matrix."""
-        angle, centre = (
-            random.uniform(-self.max_rotation, self.max_rotation),
-            ((width - 1) / 2, (height - 1) / 2),
-        )
+    def _motion(self, height: int, width: int, random: np.random.Generator) -> np.ndarray:
+        """Draws a rotation about the crop's centre and a shift, as a 3x3 matrix."""
+        angle = random.uniform(-self.max_rotation, self.max_rotation)
+        centre = (width - 1) / 2, (height - 1) / 2
         matrix = np.vstack([cv2.getRotationMatrix2D(centre, angle, 1), [0, 0, 1]])
         matrix[:2, 2] += random.uniform(-self.max_shift, self.max_shift, 2) * self.size
         return matrix

@@ -1,6 +1,6 @@
-"""Changes of colour and tone, with the meanings that Pillow gives them. None moves a pixel.
+"""Changes the colour and tone of images as Pillow does, without moving a pixel.
 
-They are written for 8-bit images of any number of bands. `in_bytes` carries them over to other types.
+The operations take 8-bit images of any number of bands. `in_bytes` carries them over to other types.
 """
 
 from collections.abc import Callable
@@ -17,10 +17,9 @@ _CUTOUT_SIZE, _CUTOUT_GREY = 16, 127
 
 
 def _look_up(image: Image, table: np.ndarray) -> Image:
-    """`table` has a row for each value, and perhaps a column for each band."""
-    return cv2.LUT(
-        image, np.ascontiguousarray(np.clip(table, 0, 255).astype(np.uint8).reshape(256, 1, -1))
-    ).reshape(image.shape)
+    """Maps values through a table, which has a row for each value and perhaps a column for each band."""
+    table = np.clip(table, 0, 255).astype(np.uint8).reshape(256, 1, -1)
+    return cv2.LUT(image, np.ascontiguousarray(table)).reshape(image.shape)
 
 
 def _histograms(image: Image) -> list[np.ndarray]:
@@ -37,9 +36,8 @@ def _scaled(image: Image, gains: float | np.ndarray, offset: float = 0) -> Image
 
 
 def _blend(base: Image, image: Image, factor: float) -> Image:
-    return cv2.addWeighted(base, 1 - factor, image, factor, -0.499).reshape(
-        image.shape
-    )  # Rounds down, as Pillow does.
+    """Interpolates from `base` to `image`. It rounds down, as Pillow does."""
+    return cv2.addWeighted(base, 1 - factor, image, factor, -0.499).reshape(image.shape)
 
 
 def _grey(image: Image) -> np.ndarray:
@@ -115,11 +113,11 @@ OPERATIONS: dict[str, Callable[[Image, int], Image]] = {
     "posterize": lambda image, level: posterize(image, 4 + int(0.4 * level)),
     "solarize": lambda image, level: solarize(image, 256 - int(25.6 * level)),
 }
-"""FPA's operations, at a level from 1 to 9."""
+"""These are FPA's operations. Each takes a level from 1 to 9."""
 
 
 def strong(image: Image, random: np.random.Generator) -> Image:
-    """FPA's strong view: two of its operations, each applied half of the time, then a grey square."""
+    """Makes FPA's strong view: two operations, each applied half of the time, then a grey square."""
     for name in random.choice(list(OPERATIONS), size=2):
         level = int(random.integers(1, 10))
         if random.random() < 0.5:
@@ -158,7 +156,7 @@ def blur(image: Image, sigma: float) -> Image:
 
 
 def jitter_and_blur(image: Image, random: np.random.Generator) -> Image:
-    """UniMatch's strong view: mostly four changes of colour in any order, and half of the time a blur."""
+    """Makes UniMatch's strong view: 80% of the time four changes of colour, and 50% of the time a blur."""
     if random.random() < 0.8:
         factors = (*random.uniform(0.5, 1.5, 3), random.uniform(-0.25, 0.25))
         for index in random.permutation(4):

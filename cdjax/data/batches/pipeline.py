@@ -1,4 +1,4 @@
-"""The stream of training batches, in which batch number n depends on the seed and n alone.
+"""Streams training batches, so that batch number n depends on the seed and n alone.
 
 So a checkpoint needs no state of the stream, and a run resumes with any number of workers.
 """
@@ -25,7 +25,7 @@ from cdjax.runtime.errors import require
 _BATCHES_AHEAD, _REMOTE_READS = 2, 16
 _WHOLE = slice(0, None, 1)
 _ENDLESS = 2**48
-"""The length of Grain's own endless stream overflows in batches of one."""
+"""This length stands for no end. That of Grain's own endless stream overflows in batches of one."""
 
 
 def batches(
@@ -36,9 +36,10 @@ def batches(
     share: slice = _WHOLE,
     labels_alone: int = 0,
 ) -> grain.MapDataset:
-    """Endless batches: `labeled` with before, after and label; `unlabeled` with each view, and `valid`.
+    """Returns an endless stream of batches.
 
-    The first `labels_alone` batches have no `unlabeled`.
+    Each has `labeled`, with before, after and label. From step `labels_alone` on, it also has `unlabeled`,
+    with each view and `valid`.
     The share `i::n` is the i-th of n equal parts of each batch. The others are not read.
     """
 
@@ -56,16 +57,16 @@ def batches(
     if not examples.views:
         return labeled.map(lambda batch: {"labeled": batch})
     unlabeled = stream(splits.unlabeled, examples.unlabeled, unlabeled_size, 2 * seed + 1)
-    return labeled.map_with_index(
-        lambda step, batch: (
-            {"labeled": batch} | ({"unlabeled": unlabeled[step]} if step >= labels_alone else {})
-        )
-    )
+
+    def joined(step: int, batch: dict[str, Any]) -> dict[str, Any]:
+        return {"labeled": batch} if step < labels_alone else {"labeled": batch, "unlabeled": unlabeled[step]}
+
+    return labeled.map_with_index(joined)
 
 
 @functools.lru_cache(maxsize=8)
 def _order(length: int, seed: int, epoch: int) -> np.ndarray:
-    """Grain's own shuffle takes milliseconds for each element of a short list, and few labels make one."""
+    """Shuffles one epoch. Grain's own shuffle takes milliseconds for each element of a short list."""
     return np.random.RandomState([seed, epoch]).permutation(length)
 
 
@@ -83,9 +84,8 @@ def prefetching(
     if workers:
         _require_that_workers_can_start()
         options = grain.MultiprocessingOptions(workers, per_worker_buffer_size=_BATCHES_AHEAD)
-        dataset = steps.to_iter_dataset(grain.ReadOptions(threads, threads)).mp_prefetch(
-            options, worker_init_fn=_start_worker
-        )
+        dataset = steps.to_iter_dataset(grain.ReadOptions(threads, threads))
+        dataset = dataset.mp_prefetch(options, worker_init_fn=_start_worker)
     else:
         dataset = steps.to_iter_dataset(grain.ReadOptions(threads or 1, threads or _BATCHES_AHEAD))
     with contextlib.closing(iter(dataset)) as iterator:
@@ -93,7 +93,7 @@ def prefetching(
 
 
 def _require_that_workers_can_start() -> None:
-    """A worker that dies while it imports the main script would leave Grain writing to it for ever."""
+    """Starts a trial process, since Grain hangs on a worker that dies while it imports the main script."""
     trial = multiprocessing.get_context("spawn").Process()
     trial.start()
     trial.join()
@@ -113,7 +113,7 @@ def _start_worker(index: int, count: int) -> None:
 
 
 def _exit_with_parent() -> None:
-    """A parent that was killed cannot end its workers."""
+    """Ends this worker when its parent ends, since a parent that was killed cannot do so."""
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)

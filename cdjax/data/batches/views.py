@@ -7,17 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdjax.data.batches import photometric
+from cdjax.data.batches import geometry, photometric
 from cdjax.data.batches.cache import DecodedCache
-from cdjax.data.batches.geometry import (
-    Anchors,
-    Crop,
-    RandomCrop,
-    anchors_in,
-    anchors_of_sparse,
-    shrink,
-    thin_out,
-)
+from cdjax.data.batches.geometry import Anchors, Crop, RandomCrop
 from cdjax.data.dataset import Dataset
 from cdjax.data.prior_files import PriorFolder, renumbered
 from cdjax.imagery.pairs import CHANGED, IGNORED, Image, Label, Pair, Pixels
@@ -31,14 +23,14 @@ VIEWS: dict[str, Callable[..., Image]] = {
     "jittered": photometric.jitter_and_blur,
     "jittered_again": photometric.jitter_and_blur,
 }
-"""The views that a method may ask for. Each is drawn from the weak one, for each date on its own."""
+"""A method may ask for these views. Each is drawn from the weak one, for each date on its own."""
 
 _PADDING = {"prior": IGNORED, "regions": 0}
 _ENOUGH_CHANGE, _REDRAWS = 0.01, 10
 
 
 class _Decoded(NamedTuple):
-    """A pair at the scale of training, with all that takes a pass over its whole label."""
+    """Holds a pair at the scale of training, and its anchors, which take a pass over the whole label."""
 
     pixels: Pixels
     anchors: Anchors
@@ -46,7 +38,7 @@ class _Decoded(NamedTuple):
 
 
 class _Drawn(NamedTuple):
-    """A crop whose label is cut. Its images cost far more, and are cut only if it is kept."""
+    """Holds a crop and its label. The images cost far more, and are cut only if the crop is kept."""
 
     crop: Crop
     label: Label
@@ -58,6 +50,8 @@ class _Drawn(NamedTuple):
 
 @dataclasses.dataclass
 class Examples:
+    """Draws labelled and unlabelled examples from a dataset's pairs."""
+
     dataset: Dataset
     downscale: int
     crop: RandomCrop
@@ -66,7 +60,7 @@ class Examples:
     blur_chance: float = 0.0
     priors: PriorFolder | None = None
     hints: tuple[str, ...] = ()
-    """What unlabelled pairs bring from `priors`."""
+    """Names the maps that unlabelled pairs bring from `priors`."""
     band_jitter: float = 0.0
     seek_change: float = 0.0
     cache: DecodedCache = dataclasses.field(default_factory=DecodedCache, init=False)
@@ -104,9 +98,8 @@ class Examples:
         if "regions" in hints:
             hints["regions"] = renumbered(hints["regions"])
         dates = self._dates(drawn)
-        views = {
-            name: self._recolor(dates, functools.partial(VIEWS[name], random=random)) for name in self.views
-        }
+        changes = {name: functools.partial(VIEWS[name], random=random) for name in self.views}
+        views = {name: self._recolor(dates, change) for name, change in changes.items()}
         return {**views, **hints, "valid": drawn.label != IGNORED}
 
     def _draw(self, pair: Pair, random: np.random.Generator, holding: int | None = None) -> _Drawn:
@@ -120,17 +113,16 @@ class Examples:
         return {date: drawn.crop.image(image, self.crop.fill) for date, image in dates.items()}
 
     def _recolor(self, dates: dict[str, Image], operation: Callable[[Image], Image]) -> dict[str, Image]:
-        return {
-            date: photometric.in_bytes(operation, image, self.dataset.bands) for date, image in dates.items()
-        }
+        bands = self.dataset.bands
+        return {date: photometric.in_bytes(operation, image, bands) for date, image in dates.items()}
 
     def _decode(self, pair: Pair) -> _Decoded:
-        pixels = Pixels(*map(np.ascontiguousarray, shrink(self.dataset.read(pair), self.downscale)))
+        pixels = Pixels(*map(np.ascontiguousarray, geometry.shrink(self.dataset.read(pair), self.downscale)))
         classes = [number for number, pairs in self.dataset.by_class.items() if pair in pairs]
-        by_class: dict = {number: anchors_in(pixels.label == number) for number in classes}
-        return _Decoded(pixels, anchors_of_sparse(pixels.label), by_class)
+        by_class: dict = {number: geometry.anchors_in(pixels.label == number) for number in classes}
+        return _Decoded(pixels, geometry.anchors_of_sparse(pixels.label), by_class)
 
     def _read_hint(self, pair: Pair, name: str) -> np.ndarray:
         assert self.priors
         read = self.priors.read
-        return self.cache.get((pair, name), lambda: thin_out(read(pair, name), self.downscale))
+        return self.cache.get((pair, name), lambda: geometry.thin_out(read(pair, name), self.downscale))

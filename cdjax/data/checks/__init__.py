@@ -1,1 +1,1 @@
-"""Every file is read once, and judged."""
+"""Reads every file once, and reports what is wrong before training starts."""

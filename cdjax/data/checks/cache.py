@@ -1,4 +1,4 @@
-"""Computes something of many pairs side by side, and keeps it on disk until their files change."""
+"""Maps a function over pairs in threads, and keeps the results on disk until the files change."""
 
 import concurrent.futures
 import copy
@@ -18,7 +18,7 @@ _CHUNK = 256
 
 
 def cached_map(title: str, compute: Callable[[Pair], T], pairs: Sequence[Pair]) -> Iterator[T | UserError]:
-    """`compute` of each pair, or its error. In chunks, so that memory stays flat."""
+    """Yields `compute` of each pair, or its error. It works in chunks, so that memory stays flat."""
 
     def result(pair: Pair) -> T | UserError:
         try:

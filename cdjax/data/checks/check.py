@@ -1,4 +1,4 @@
-"""What is in a data folder, and what is wrong with it."""
+"""Reports what is in a data folder, and what is wrong with it."""
 
 import contextlib
 import dataclasses
@@ -53,9 +53,9 @@ def check(settings: SourceSettings) -> dict[str, Any]:
     if not errors:
         with noting_errors():
             held_out = hold_out(layout, settings, seed=0)
-            _, repeats = without_repeats(held_out._asdict(), summary)
+            _, left_out, repeats = without_repeats(held_out, summary)
             if layout.answers:
-                Places(layout, settings).for_training(held_out, of_answers)
+                Places(layout, settings).for_training(held_out, of_answers, left_out)
             for read_list in layout.subsets.values():
                 read_list()
 
@@ -85,7 +85,7 @@ def check(settings: SourceSettings) -> dict[str, Any]:
 
 
 def _as_drawn(pairs: list[Pair], extents: dict[str, Extent]) -> Counter[str]:
-    """Counts the labels' values as data sets state them: with no shift or collar removed unasked."""
+    """Counts the labels' values before any shift or collar is removed unasked, as published counts do."""
     values, corrected = Counter[str](), []
     for pair in pairs:
         if extent := pair.labeled and extents.get(pair.name):
@@ -100,6 +100,7 @@ def _as_drawn(pairs: list[Pair], extents: dict[str, Extent]) -> Counter[str]:
 
 
 def _count(split: str, pairs: list[Pair], summary: DataSummary, encoding: Encoding | None) -> dict[str, Any]:
+    """Returns one split's part of the report."""
     extents = summary.extents[split]
     sizes = Counter((extent.height, extent.width) for extent in extents.values())
     labeled = [extents[pair.name] for pair in pairs if pair.labeled and pair.name in extents]
@@ -115,10 +116,6 @@ def _count(split: str, pairs: list[Pair], summary: DataSummary, encoding: Encodi
         **({"classes": classes} if classes else {}),
         "ignored_pixels": sum(extent.height * extent.width for extent in labeled) - known if encoding else 0,
         "change_share": totals[CHANGED] / known if known else 0.0,
-        "tiles": sum(
-            count * len(Window(0, 0, *size).tiles(catalogue.TILE_SIZE)) for size, count in sizes.items()
-        ),
-        "sizes": {
-            f"{width} x {height}": count for (height, width), count in sizes.most_common(_COMMON_SIZES)
-        },
+        "tiles": sum(n * len(Window(0, 0, *size).tiles(catalogue.TILE_SIZE)) for size, n in sizes.items()),
+        "sizes": {f"{width} x {height}": n for (height, width), n in sizes.most_common(_COMMON_SIZES)},
     }

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cdjax.data.checks.cache import cached_map
-from cdjax.data.checks.survey import Facts, survey
+from cdjax.data.checks.survey import Facts, survey, whole_scenes
 from cdjax.data.settings import SourceSettings
 from cdjax.imagery import masks
 from cdjax.imagery.bands import Bands, Moments, describe_bands
@@ -26,11 +26,13 @@ _MOST_REMARKS = 12
 
 
 class Extent(NamedTuple):
+    """An extent is a pair's size, and how much of it has data and labels."""
+
     height: int
     width: int
     valid_pixels: int
     values: dict[str, int]
-    """How often each occurs in the label."""
+    """Counts how often each value occurs in the label."""
 
     @property
     def labeled_pixels(self) -> int:
@@ -43,46 +45,42 @@ class _Kind(NamedTuple):
     dtype: str
 
 
-@dataclasses.dataclass
 class DataSummary:
-    settings: SourceSettings
-    errors: list[Finding] = dataclasses.field(default_factory=list)
-    refused: list[Finding] = dataclasses.field(default_factory=list)
-    extents: dict[str, dict[str, Extent]] = dataclasses.field(
-        default_factory=lambda: collections.defaultdict(dict)
-    )
-    """By split and name, of the pairs that could be read."""
-    values: dict[str, Counter[str]] = dataclasses.field(
-        default_factory=lambda: collections.defaultdict(Counter)
-    )
-    _kinds: dict[_Kind, str] = dataclasses.field(default_factory=dict)
-    _moments: dict[int, Moments] = dataclasses.field(default_factory=dict)
-    digests: dict[Pair, list[str]] = dataclasses.field(default_factory=dict)
-    """Of each pair's images that are not blank."""
-    has_masks: bool = False
-    """Whether it must be guessed which of the labels' values means change."""
-    _remarks: dict[Finding, list[str]] = dataclasses.field(
-        default_factory=lambda: collections.defaultdict(list)
-    )
-    """The pairs of which each was made."""
-    _sizes: list[tuple[float, ...]] = dataclasses.field(default_factory=list)
-    metadata: Metadata | None = None
-    differing_pairs: int = 0
-    """Those whose two dates are not the same image."""
+    """A summary gathers the facts of all pairs, and derives their bands and their labels' encoding."""
+
+    def __init__(self, settings: SourceSettings, has_masks: bool) -> None:
+        """With `has_masks`, it must be guessed which of the labels' values means change."""
+        self.settings, self.has_masks = settings, has_masks
+        self.errors: list[Finding] = []
+        self.refused: list[Finding] = []
+        self.extents: dict[str, dict[str, Extent]] = collections.defaultdict(dict)
+        """Holds the pairs that could be read, by split and name."""
+        self.values: dict[str, Counter[str]] = collections.defaultdict(Counter)
+        self.digests: dict[Pair, list[str]] = {}
+        self.metadata: Metadata | None = None
+        self.differing_pairs = 0
+        """Counts the pairs whose two dates are not the same image."""
+        self._kinds: dict[_Kind, str] = {}
+        self._moments: dict[int, Moments] = {}
+        self._magnitudes: list[tuple[float, ...]] = []
+        self._remarks: dict[Finding, list[str]] = collections.defaultdict(list)
 
     def remark(self, name: str, notes: Iterable[Finding]) -> None:
         for note in notes:
             self._remarks[note].append(name)
 
-    def add(self, split: str, name: str, facts: Facts) -> None:
-        valid_pixels = facts.dates[0].moments.pixels
+    def add(self, split: str, pair: Pair, facts: Facts) -> None:
+        name, valid_pixels = pair.name, facts.dates[0].moments.pixels
+        self.digests[pair] = [date.digest for date in facts.dates if date.digest]
         self.extents[split][name] = Extent(*facts.header[:2], valid_pixels, facts.values)
         self.values[split].update(facts.values)
         self.remark(name, facts.notes)
         self.differing_pairs += facts.dates[0] != facts.dates[1]
         if valid_pixels and any(date.dtype != "uint8" for date in facts.dates):
             squares = (date.moments.squares[: date.bands - date.has_transparency] for date in facts.dates)
-            self._sizes.append(tuple(math.sqrt(statistics.fmean(each) / valid_pixels) for each in squares))
+            self._magnitudes.append(
+                tuple(math.sqrt(statistics.fmean(each) / valid_pixels) for each in squares)
+            )
         if facts.header.warped:
             self.remark(name, [Finding("warped", "The later date is warped onto the earlier one's grid.")])
         for date in facts.dates:
@@ -92,12 +90,11 @@ class DataSummary:
                 self._moments[date.bands] = earlier.merge(date.moments) if earlier else date.moments
 
     def bands(self) -> Bands:
-        kinds = self._kinds
-        examples = "; ".join(
-            f"{name} has {kind.bands} of {kind.dtype}" for kind, name in list(kinds.items())[:4]
-        )
-        if self._sizes:
-            before, after = map(statistics.median, zip(*self._sizes, strict=True))
+        """Returns the bands to use, with their statistics over the training pairs. All pairs must agree."""
+        kinds, some = self._kinds, list(self._kinds.items())[:4]
+        examples = "; ".join(f"{name} has {kind.bands} of {kind.dtype}" for kind, name in some)
+        if self._magnitudes:
+            before, after = map(statistics.median, zip(*self._magnitudes, strict=True))
             require_comparable(before, after, self.settings.root)
         require(
             len({kind.dtype for kind in kinds}) == 1,
@@ -122,7 +119,7 @@ class DataSummary:
         return dataclasses.replace(bands, metadata=self.metadata and self.metadata.select(numbers))
 
     def encoding(self) -> masks.Encoding:
-        """Returns what the labels' values mean. A doubt of that is refused, unless it is accepted."""
+        """Returns what the labels' values mean. It refuses doubtful labels, unless `data.accept` says so."""
         encoding = self.settings.encoding(self._all_values())
         self.settings.read_options().judged(self._doubts(encoding) + list(self._remarks), self.settings.root)
         return encoding
@@ -136,14 +133,12 @@ class DataSummary:
             remedy = "Say what each value means with data.change_values and data.ignore_values."
             found.append(warning("odd_values", odd, remedy))
         totals = encoding.totals(values)
-        if not totals[UNCHANGED] or (
-            totals[CHANGED] > 2 * totals[UNCHANGED] and not self.settings.change_values
-        ):
+        seems_inverted = totals[CHANGED] > 2 * totals[UNCHANGED] and not self.settings.change_values
+        if seems_inverted or not totals[UNCHANGED]:
+            cause = "Most labelled pixels are change, as in inverted masks."
             remedy = "Say which value means change with data.change_values. "
             remedy += "If the masks' nodata means unchanged, set data.mask_nodata=unchanged."
-            found.append(
-                warning("mostly_change", "Most labelled pixels are change, as in inverted masks.", remedy)
-            )
+            found.append(warning("mostly_change", cause, remedy))
         return found
 
     def _all_values(self) -> Counter[str]:
@@ -156,7 +151,7 @@ class DataSummary:
             raise UserError(f"{first}{more}", first.code, first.file)
 
     def findings(self, encoding: masks.Encoding | None) -> list[Finding]:
-        """The warnings, and then the notes on what was done to the images."""
+        """Returns the warnings, and then the notes on what was done to the images."""
         found = [*self.refused, *self._remarked("warning")]
         if encoding:
             values = self._all_values()
@@ -164,11 +159,8 @@ class DataSummary:
                 found.append(warning("stray_values", strays))
             by_class = encoding.totals(values, by_class=True)
             if absent := [name for n, name in enumerate(encoding.classes.names, 1) if not by_class[n]]:
-                found.append(
-                    warning(
-                        "absent_class", f"No label has a pixel of {name_some(absent)}.", "Check data.classes."
-                    )
-                )
+                cause = f"No label has a pixel of {name_some(absent)}."
+                found.append(warning("absent_class", cause, "Check data.classes."))
             found += self._doubts(encoding)
         if any(kind.has_transparency for kind in self._kinds):
             remedy = "Alpha is no input unless data.bands names it."
@@ -176,13 +168,11 @@ class DataSummary:
         return found + self._remarked("note")
 
     def _remarked(self, severity: str) -> list[Finding]:
-        found = [
-            each._replace(
-                remedy=f"{each.remedy} (In {name_some(names, 2)}.)".strip(), file=each.file or names[0]
-            )
-            for each, names in self._remarks.items()
-            if each.severity == severity
-        ]
+        found = []
+        for each, names in self._remarks.items():
+            if each.severity == severity:
+                remedy = f"{each.remedy} (In {name_some(names, 2)}.)".strip()
+                found.append(each._replace(remedy=remedy, file=each.file or names[0]))
         more = f"{len(found) - _MOST_REMARKS:,} more such lines are left out."
         if len(found) > _MOST_REMARKS:
             found[_MOST_REMARKS:] = [Finding("more", more, severity=severity)]
@@ -190,35 +180,27 @@ class DataSummary:
 
 
 def examine(splits: Mapping[str, Sequence[Pair]], settings: SourceSettings) -> DataSummary:
-    summary = DataSummary(settings)
+    """Surveys every pair, and compares each scene's dates. Faults are collected, not raised."""
     order = sorted(splits, key=lambda split: split in HELD_OUT)
     names = [split for split in order for _ in splits[split]]
     pairs = [pair for split in order for pair in splits[split]]
-    summary.has_masks = any(
-        isinstance(pair, FilePair) and pair.labeled and isinstance(pair.label, Path) and not pair.unchanged
-        for pair in pairs
-    )
+    labeled = (pair for pair in pairs if isinstance(pair, FilePair) and pair.labeled)
+    has_masks = any(isinstance(pair.label, Path) and not pair.unchanged for pair in labeled)
+    summary = DataSummary(settings, has_masks)
     for facts, split, pair in zip(survey(pairs), names, pairs, strict=True):
         if isinstance(facts, DifferentSizes) and not pair.labeled:  # No label and no score depends on it.
             summary.refused.append(warning("sizes_differ", f"An unlabelled pair is not used: {facts}"))
         elif isinstance(facts, UserError):
             summary.errors.append(facts.finding)
         else:
-            summary.add(split, pair.name, facts)
-            summary.digests[pair] = [date.digest for date in facts.dates if date.digest]
-    if readable := [
-        pair for split, pair in zip(names, pairs, strict=True) if pair.name in summary.extents.get(split, ())
-    ]:
-        summary.metadata = readable[0].describe()
-        scenes = list(
-            {pair.scene: dataclasses.replace(pair, window=None, labeled=False) for pair in readable}.values()
-        )
-        for pair, notes in zip(
-            scenes, cached_map("Comparing", lambda pair: pair.scene_notes(), scenes), strict=True
-        ):
+            summary.add(split, pair, facts)
+    if readable := list(summary.digests):
+        summary.metadata, scenes = readable[0].describe(), whole_scenes(readable)
+        compared = cached_map("Comparing", lambda pair: pair.scene_notes(), list(scenes.values()))
+        for scene, notes in zip(scenes, compared, strict=True):
             if isinstance(notes, UserError):
                 summary.errors.append(notes.finding)
             else:
-                summary.remark(pair.scene, notes)
+                summary.remark(scene, notes)
     summary.errors = list(dict.fromkeys(summary.errors))
     return summary

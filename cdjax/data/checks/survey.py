@@ -1,8 +1,10 @@
-"""Reads every pixel of a pair once, for the facts by which it is judged."""
+"""Reads every pixel of a pair once, and gathers the facts that the checks need."""
 
+import dataclasses
+import functools
 import hashlib
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ import numpy as np
 from cdjax.data.checks.cache import cached_map
 from cdjax.imagery.bands import Moments, measure
 from cdjax.imagery.masks import count_values
-from cdjax.imagery.pairs import Header, Image, Pair, Window, both_valid
+from cdjax.imagery.pairs import Header, Pair, Window, both_valid
 from cdjax.runtime.errors import UserError
 from cdjax.runtime.findings import Finding
 
@@ -22,7 +24,7 @@ class DateFacts(NamedTuple):
     dtype: str
     has_transparency: bool
     digest: str | None
-    """Of the pixels. None for a blank image, which is no sign of a duplicate."""
+    """Hashes the pixels. A blank image has none, since its copies are no sign of a repeat."""
     moments: Moments
 
 
@@ -30,52 +32,39 @@ class Facts(NamedTuple):
     header: Header
     dates: list[DateFacts]
     values: dict[str, int]
-    """How often each value occurs in the label, where it is known and the images are valid."""
+    """Counts how often each value occurs in the label, where it is known and the images are valid."""
     notes: list[Finding]
 
 
 def headers(pairs: Sequence[Pair]) -> Iterator[Header | UserError]:
-    """From the headers alone."""
     return cached_map("Measuring", lambda pair: pair.header(), [pair.without_label() for pair in pairs])
 
 
 def survey(pairs: Sequence[Pair]) -> Iterator[Facts | UserError]:
-    return cached_map("Checking", _examine, pairs)
+    return cached_map("Checking", _facts, pairs)
 
 
-def _examine(pair: Pair) -> Facts:
+def whole_scenes(pairs: Iterable[Pair]) -> dict[str, Pair]:
+    """Returns the scenes that the pairs were cut from, by name and without labels."""
+    return {pair.scene: dataclasses.replace(pair, window=None, labeled=False) for pair in pairs}
+
+
+def _facts(pair: Pair) -> Facts:
     header = pair.header()
     whole = pair.window or Window(0, 0, header.height, header.width)
     pieces = whole.tiles(_PIECE, merge_remainder=True)
-    tallies, values = list(map(_DateTally, header.has_alpha)), Counter[str]()
-    notes: list[Finding] = []
+    tallies = [(hashlib.sha1(usedforsecurity=False), list[Moments]()) for _ in range(2)]
+    values, notes, dates = Counter[str](), list[Finding](), []
     for piece in pieces:
-        before, after, valid, mask, its_notes = (pair if len(pieces) == 1 else pair.cut(piece)).read()
-        notes += [note for note in its_notes if note not in notes]
-        for tally, image in zip(tallies, (before, after), strict=True):
-            tally.add(image, measure(image, valid))
-        if mask:
-            values.update(count_values(mask.values, both_valid(mask.known, valid)))
-    return Facts(
-        header._replace(height=whole.height, width=whole.width),
-        [each.facts() for each in tallies],
-        values,
-        notes,
-    )
-
-
-class _DateTally:
-    def __init__(self, has_alpha: bool) -> None:
-        self.digest, self.has_transparency = hashlib.sha1(usedforsecurity=False), has_alpha
-        self.moments: Moments | None = None
-
-    def add(self, image: Image, moments: Moments) -> None:
-        self.bands, self.dtype = image.shape[-1], image.dtype.name
-        self.digest.update(np.ascontiguousarray(image).data)
-        self.moments = self.moments.merge(moments) if self.moments else moments
-
-    def facts(self) -> DateFacts:
-        assert self.moments
-        is_blank = np.greater_equal(self.moments.low, self.moments.high).all()
-        digest = None if is_blank else self.digest.hexdigest()[:20]
-        return DateFacts(self.bands, self.dtype, self.has_transparency, digest, self.moments)
+        raw = (pair if len(pieces) == 1 else pair.cut(piece)).read()
+        notes += [note for note in raw.notes if note not in notes]
+        for image, (digest, moments) in zip(raw[:2], tallies, strict=True):
+            digest.update(np.ascontiguousarray(image).data)
+            moments.append(measure(image, raw.valid))
+        if raw.mask:
+            values.update(count_values(raw.mask.values, both_valid(raw.mask.known, raw.valid)))
+    for image, (digest, moments), has_alpha in zip(raw[:2], tallies, header.has_alpha, strict=True):
+        total = functools.reduce(Moments.merge, moments)
+        content = None if np.greater_equal(total.low, total.high).all() else digest.hexdigest()[:20]
+        dates.append(DateFacts(image.shape[-1], image.dtype.name, has_alpha, content, total))
+    return Facts(header._replace(height=whole.height, width=whole.width), dates, values, notes)

@@ -20,7 +20,7 @@ _HEADINGS = {"name", "names", "id", "file", "filename", "image"}
 
 
 def find_lists(root: Path) -> dict[str, Path]:
-    """Returns the files by what they list: a split such as "val", or a subset such as "5_train_supervised"."""
+    """Returns the files by the split or subset that they list, such as "val" or "5_train_supervised"."""
     inner = [path for path in sorted(root.iterdir()) if path.name.lower() in _FOLDERS and path.is_dir()]
     # UniMatch's lists lie in a folder for each data set, and its subsets' in "5%/labeled.txt".
     sets = [path for folder in inner for path in folder.glob("*/") if catalogue.find(path.name)]

@@ -1,1 +1,1 @@
-"""Data as ArrayRecord shards, for pods and large scenes."""
+"""Writes and reads data as ArrayRecord shards, for pods and large scenes."""

@@ -28,7 +28,7 @@ MAX_TILE_SIZE = 1024
 
 
 class ChangePairs(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # type: ignore[call-arg]
-    """Tiles of two dates, in the number type of their files."""
+    """Holds tiles of two dates, in the number type of their files."""
 
     VERSION = tfds.core.Version("1.0.0")
 
@@ -39,9 +39,8 @@ class ChangePairs(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # t
     def _info(self) -> tfds.core.DatasetInfo:
         # Not `Image`, which imports TensorFlow and stops at four bands.
         def array(dtype: Any, *bands: int, doc: str | None = None) -> tfds.features.Tensor:
-            return tfds.features.Tensor(
-                shape=(None, None, *bands), dtype=np.dtype(dtype).type, encoding="bytes", doc=doc
-            )
+            shape = (None, None, *bands)
+            return tfds.features.Tensor(shape=shape, dtype=np.dtype(dtype).type, encoding="bytes", doc=doc)
 
         bands = self._dataset.bands
         features = {
@@ -51,7 +50,7 @@ class ChangePairs(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # t
             "label": array(np.uint8, doc="0 unchanged, 1 changed or from 1 the class, 255 unlabelled"),
             "valid": array(np.uint8, doc="0 where either date has no data"),
         }
-        # In order, so that the index can say which record is which tile.
+        # The records stay in order, so that the index can say which one is which tile.
         return tfds.core.DatasetInfo(
             builder=self, features=tfds.features.FeaturesDict(features), disable_shuffling=True
         )
@@ -75,7 +74,7 @@ class ChangePairs(tfds.core.GeneratorBasedBuilder, skip_registration=True):  # t
 
 
 def prepare(settings: SourceSettings, out: Path, tile_size: int, seed: int) -> dict[str, int]:
-    """Returns the number of tiles in each split. A missing val or test is drawn now, by `seed`."""
+    """Writes the shards, and returns each split's number of tiles. `seed` draws a missing val or test."""
     require(16 <= tile_size <= MAX_TILE_SIZE, f"--tile-size is {tile_size}. Give 16 to {MAX_TILE_SIZE}.")
     _require_free(out)
     # The papers' configs and `evaluate` need the pairs as they are, so corrected ones are kept beside them.
@@ -83,16 +82,12 @@ def prepare(settings: SourceSettings, out: Path, tile_size: int, seed: int) -> d
     layout = open_layout(settings)
     require(not layout.is_prepared, f"{layout.root} is prepared already. Name the folder of images.")
     if layout.answers:
-        progress.say(
-            warning("answers_left_out", "Prepared data holds no answers.", "Train on the folder to use them.")
-        )
+        cause, remedy = "Prepared data holds no answers.", "Train on the folder to use them."
+        progress.say(warning("answers_left_out", cause, remedy))
         layout = dataclasses.replace(layout, answers=None)
     dataset = checked(layout, choose_splits(layout, settings, tile_size, seed), settings)
-    splits = {
-        "train" if name == "labeled" else name: pairs
-        for name, pairs in dataset.splits._asdict().items()
-        if pairs
-    }
+    named = zip(("train", "unlabeled", "val", "test"), dataset.splits, strict=True)
+    splits = {name: pairs for name, pairs in named if pairs}
     corrected = _corrected([pair for pairs in splits.values() for pair in pairs], asked)
     positions = {pair: position for position, pair in enumerate(corrected)}
     index = {

@@ -1,4 +1,4 @@
-"""Prepared data: a TFDS data set of ArrayRecord shards, and an index of its tiles. Read at random."""
+"""Reads prepared data: a TFDS data set of ArrayRecord shards, with an index of its tiles."""
 
 import dataclasses
 import functools
@@ -22,14 +22,14 @@ FORMAT_VERSION = 2
 """Version 2 adds classes. Data without them is written as version 1."""
 INDEX = "cdjax.json"
 CORRECTED = "corrected"
-"""The TFDS split that holds a second form of some tiles, without their shift and collar."""
+"""This TFDS split holds a second form of some tiles, without their shift and collar."""
 
 _one_import_at_a_time = threading.Lock()
 
 
 @dataclasses.dataclass(frozen=True, slots=True, kw_only=True)
 class RecordPair(Pair):
-    """Its `window` only says where in its scene the tile was cut from."""
+    """A record pair is one stored tile. Its `window` only says where in its scene it was cut from."""
 
     root: str
     split: str
@@ -37,7 +37,7 @@ class RecordPair(Pair):
     height: int
     width: int
     shards: str
-    """The sizes and times of its split's files."""
+    """Holds the sizes and times of its split's files, so that its stamp changes with them."""
     metadata: Metadata | None = dataclasses.field(default=None, repr=False)
     classes: Classes = BINARY
 
@@ -52,13 +52,10 @@ class RecordPair(Pair):
             record = _source(self.root, self.split, self.shards, threading.get_ident())[self.position]
         except Exception as error:  # TFDS, ArrayRecord, protobuf and zlib each have errors of their own.
             cause = first_line(error).partition(";")[0]
-            require(
-                not is_remote(self.root),
-                f"Cannot read the {self.split} shards in {self.root} ({cause}). Check your access to them.",
-            )
-            raise UserError(
-                f"The {self.split} shards in {self.root} are damaged ({cause}). Prepare them again."
-            ) from None
+            shards = f"{self.split} shards in {self.root}"
+            if is_remote(self.root):
+                raise UserError(f"Cannot read the {shards} ({cause}). Check your access to them.") from None
+            raise UserError(f"The {shards} are damaged ({cause}). Prepare them again.") from None
         valid, label = record["valid"] > 0, record["label"]
         mask = Mask(self.classes.coding[label][..., None], label != IGNORED) if self.labeled else None
         return Raw(record["before"], record["after"], None if valid.all() else valid, mask)
@@ -69,7 +66,7 @@ class RecordPair(Pair):
 
 @functools.lru_cache(maxsize=64)
 def _source(root: str, split: str, shards: str, thread: int) -> Any:
-    """One for each thread, since a source opens its shards as it goes, and takes no lock."""
+    """Opens a split once for each thread, since a source opens its shards as it goes, without a lock."""
     with _one_import_at_a_time:
         import tensorflow_datasets as tfds  # Slow to import, and folders do not need it.
 
@@ -81,48 +78,48 @@ def is_prepared(root: str) -> bool:
 
 
 def open_remote(address: str, corrected: bool = False) -> Layout:
-    """From a copy on the local disk, where that has room."""
+    """Opens prepared data in a bucket, through a copy on the local disk if that has room."""
     bucket = Bucket(address)
     files = {name: stored for name, stored in bucket.listing().items() if "/" not in name}
     require(INDEX in files, f"{address} holds no prepared data. Copy the output of `cdjax prepare` there.")
     if folder := local_copy(bucket, files):
         return dataclasses.replace(open_records(str(folder), corrected), root=address)
     progress.say(f"{address} does not fit in {cache_folder()}, so it is read in place, which is slower.")
-    return _layout(address, read_json(epath.Path(address) / INDEX, FORMAT_VERSION), files, corrected)
+    return _layout(address, files, corrected)
 
 
 def open_records(root: str, corrected: bool = False) -> Layout:
+    """Opens prepared data. With `corrected`, it prefers the form of a tile without shift and collar."""
     statuses = {path.name: path.stat() for path in Path(root).iterdir()}
     files = {name: Stored(status.st_size, str(status.st_mtime_ns)) for name, status in statuses.items()}
-    return _layout(root, read_json(Path(root) / INDEX, FORMAT_VERSION), files, corrected)
+    return _layout(root, files, corrected)
 
 
-def _layout(root: str, index: dict[str, Any], files: dict[str, Stored], corrected: bool) -> Layout:
-    splits: dict[str, list[Pair]] = {}
+def _layout(root: str, files: dict[str, Stored], corrected: bool) -> Layout:
+    index = read_json((epath.Path(root) if is_remote(root) else Path(root)) / INDEX, FORMAT_VERSION)
     metadata, classes = Metadata.from_json(index.get("imagery")), Classes.from_json(index.get("classes"))
     shards = {
         split: f"{index['id']} {[files[name] for name in sorted(files) if f'-{split}.array_record-' in name]}"
         for split in (*index["splits"], CORRECTED)
     }
+    splits: dict[str, list[Pair]] = {split: [] for split in index["splits"]}
     for split, tiles in index["splits"].items():
-        splits[split] = [
-            RecordPair(
+        moved = index.get("corrected", {}).get(split, {}) if corrected else {}
+        for number, (scene, window, height, width) in enumerate(tiles):
+            stored_in = CORRECTED if str(number) in moved else split
+            pair = RecordPair(
                 scene=scene,
                 window=window and Window(*window),
                 labeled=split != "unlabeled",
                 root=root,
-                split=split,
-                position=position,
+                split=stored_in,
+                position=moved.get(str(number), number),
                 height=height,
                 width=width,
-                shards=shards[split],
+                shards=shards[stored_in],
                 metadata=metadata,
                 classes=classes,
             )
-            for position, (scene, window, height, width) in enumerate(tiles)
-        ]
-        for number, position in index.get("corrected", {}).get(split, {}).items() if corrected else ():
-            place: dict[str, Any] = {"split": CORRECTED, "position": position, "shards": shards[CORRECTED]}
-            splits[split][int(number)] = dataclasses.replace(splits[split][int(number)], **place)
+            splits[split].append(pair)
     subsets = {name: scenes.copy for name, scenes in index["subsets"].items()}
     return Layout(root, splits, subsets, is_prepared=True, classes=classes)

@@ -1,1 +1,1 @@
-"""Pairs are dealt into splits and tiles."""
+"""Divides pairs into train, val and test, and cuts them into tiles."""

@@ -15,10 +15,15 @@ _PREFERRED_SIDE, _SMALLEST_SIDE = 96, 24
 _WIDEST_GAP = 32
 
 
+def shuffled(pairs: list[Pair], seed: int) -> list[Pair]:
+    # RandomState, because NumPy promises that its stream never changes.
+    return [pairs[index] for index in np.random.RandomState(seed).permutation(len(pairs))]
+
+
 def split_by_blocks(
     scenes: list[Pair], shares: dict[str, float], settings: SourceSettings, seed: int
 ) -> dict[str, list[Pair]]:
-    """Blocks for train and for each split in `shares`. Each split gets some of the change."""
+    """Returns blocks for train and for each split in `shares`. Each split gets some of the change."""
     areas = [
         scene.window or Window(0, 0, *or_raise(header)[:2])
         for scene, header in zip(scenes, headers(scenes), strict=True)
@@ -30,7 +35,7 @@ def split_by_blocks(
             for scene, area in zip(scenes, areas, strict=True)
             for window in area.tiles(side, merge_remainder=True)
         ]
-        blocks = [blocks[index] for index in np.random.RandomState(seed).permutation(len(blocks))]
+        blocks = shuffled(blocks, seed)
         changed, quiet = _by_content(blocks, settings)
         if len(changed) > len(shares):
             break
@@ -42,23 +47,18 @@ def split_by_blocks(
         )
 
     splits: dict[str, list[Pair]] = {}
-    counts = {
-        split: (max(round(share * len(changed)), 1), round(share * len(quiet)))
-        for split, share in shares.items()
-    }
-    for split, (of_changed, of_quiet) in counts.items():
+    all_changed, all_quiet = len(changed), len(quiet)
+    for split, share in shares.items():
+        of_changed, of_quiet = max(round(share * all_changed), 1), round(share * all_quiet)
         splits[split] = changed[:of_changed] + quiet[:of_quiet]
         changed, quiet = changed[of_changed:], quiet[of_quiet:]
     held_out = {block for split in splits.values() for block in split}
     gap = min(side // 12, _WIDEST_GAP)
-    return {
-        "train": [_keep_away(block, held_out, gap) for block in blocks if block not in held_out],
-        **splits,
-    }
+    return {"train": [_keep_away(each, held_out, gap) for each in blocks if each not in held_out], **splits}
 
 
 def _by_content(blocks: list[Pair], settings: SourceSettings) -> tuple[list[Pair], list[Pair]]:
-    """The blocks with change, and those with labels but no change."""
+    """Returns the blocks with change, and those with labels but no change."""
     histograms = [Counter(or_raise(facts).values) for facts in survey(blocks)]
     encoding = settings.encoding(sum(histograms, Counter()))
     changed, quiet = [], []

@@ -1,15 +1,13 @@
-"""Which pairs a run learns from, with or without their labels, and which it is scored on."""
+"""Chooses which pairs a run learns from, with or without their labels, and which it is scored on."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from cdjax.data.checks.survey import headers
 from cdjax.data.discovery import catalogue
-from cdjax.data.discovery.layout import ALL, Layout
+from cdjax.data.discovery.layout import ALL, SPLITS, Layout
 from cdjax.data.settings import SourceSettings
-from cdjax.data.splits.blocks import split_by_blocks
+from cdjax.data.splits.blocks import shuffled, split_by_blocks
 from cdjax.imagery.pairs import Pair, Window
 from cdjax.runtime.errors import UserError, require
 
@@ -26,7 +24,7 @@ class Splits(NamedTuple):
 
 
 def choose_splits(layout: Layout, settings: SourceSettings, tile_size: int | None, seed: int) -> Splits:
-    """The splits on disk, with a missing val or test drawn by seed, cut into tiles."""
+    """Returns the splits of `hold_out`, cut into tiles."""
     splits = hold_out(layout, settings, seed)
     if layout.is_prepared:
         return splits
@@ -34,16 +32,11 @@ def choose_splits(layout: Layout, settings: SourceSettings, tile_size: int | Non
 
 
 def hold_out(layout: Layout, settings: SourceSettings, seed: int) -> Splits:
-    held_out = {
-        split: [pair for pair in layout.splits.get(split, []) if pair.labeled] for split in ("val", "test")
-    }
+    """Returns the splits on disk, with a missing val or test drawn by seed from the labelled pairs."""
+    on_disk = {split: layout.splits.get(split, []) for split in SPLITS}
+    held_out = {split: [pair for pair in on_disk[split] if pair.labeled] for split in ("val", "test")}
     scored = {pair for pairs in held_out.values() for pair in pairs}
-    train = [
-        pair
-        for split in ("train", ALL, "unlabeled")
-        for pair in layout.splits.get(split, [])
-        if pair not in scored
-    ]
+    train = [pair for split in ("train", ALL, "unlabeled") for pair in on_disk[split] if pair not in scored]
     labeled, unlabeled = ([pair for pair in train if pair.labeled == wanted] for wanted in (True, False))
     if layout.answers and not labeled:
         return Splits([], unlabeled, **held_out)
@@ -55,13 +48,12 @@ def hold_out(layout: Layout, settings: SourceSettings, seed: int) -> Splits:
         remedy = f"{' '.join(unused)} Or answer questions with `cdjax label`."
     require(labeled, f"{layout.root} has no labelled pair to train on. {remedy}")
 
-    missing = {
-        split: share for split, share in catalogue.held_out_shares(layout.root).items() if not held_out[split]
-    }
+    shares = catalogue.held_out_shares(layout.root)
+    missing = {split: share for split, share in shares.items() if not held_out[split]}
     if missing and len(labeled) < _FEWEST_TO_HOLD_OUT_WHOLE:
         blocks = split_by_blocks(labeled, missing, settings, seed)
         return Splits(blocks.pop("train"), unlabeled, **held_out | blocks)
-    remaining = _shuffled(labeled, seed)
+    remaining = shuffled(labeled, seed)
     for split, share in missing.items():
         count = max(round(share * len(labeled)), 1)
         held_out[split], remaining = remaining[:count], remaining[count:]
@@ -72,29 +64,22 @@ def hold_out(layout: Layout, settings: SourceSettings, seed: int) -> Splits:
 def hide_labels(splits: Splits, layout: Layout, fraction: float, seed: int) -> Splits:
     """Keeps a share of the labels: a published list, or a draw in which smaller shares lie within larger."""
     if published := layout.published_subset(fraction):
-        listed, listed_unlabeled = set(published[0]), set(published[1] or ())
+        listed, others = set(published[0]), set(published[1] or ())
         for pair in splits.unlabeled:
             require(pair.scene not in listed, f"{pair.scene} is listed as labelled and has no label. Add it.")
         labeled = [pair for pair in splits.labeled if pair.scene in listed]
         require(labeled, f"The labelled list in {layout.root} names no training pair. Mend or remove it.")
-        candidates = [
-            pair for pair in splits.labeled if not listed_unlabeled or pair.scene in listed_unlabeled
-        ]
+        candidates = [pair for pair in splits.labeled if not others or pair.scene in others]
     else:
         candidates = splits.labeled
-        labeled = _shuffled(candidates, seed)[: max(round(fraction * len(candidates)), 1)]
+        labeled = shuffled(candidates, seed)[: max(round(fraction * len(candidates)), 1)]
     kept = set(labeled)
     hidden = [pair.without_label() for pair in candidates if pair not in kept]
     return splits._replace(labeled=labeled, unlabeled=hidden + splits.unlabeled)
 
 
-def _shuffled(pairs: list[Pair], seed: int) -> list[Pair]:
-    # RandomState, because NumPy promises that its stream never changes.
-    return [pairs[index] for index in np.random.RandomState(seed).permutation(len(pairs))]
-
-
 def cut_tiles(pairs: Sequence[Pair], tile_size: int | None) -> list[Pair]:
-    """Without a tile size, only pairs that are too large to read for one crop are cut."""
+    """Cuts pairs into tiles. Without a size, it cuts only those that are too large to read for one crop."""
     tiles: list[Pair] = []
     for header, pair in zip(headers(pairs), pairs, strict=True):
         if isinstance(header, UserError):  # The survey of all the pairs reports it.

@@ -1,14 +1,14 @@
-"""The labelled pairs of one split, checked and ready to be scored."""
+"""Opens and checks the labelled pairs of one split, so that they can be scored."""
 
-import dataclasses
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from cdjax.data.arrays import Arrays
 from cdjax.data.checks.summary import DataSummary, examine
 from cdjax.data.discovery import named, words
-from cdjax.data.discovery.layout import ALL, Layout
+from cdjax.data.discovery.layout import ALL
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.data.splits.choosing import choose_splits, cut_tiles
@@ -28,7 +28,7 @@ class LabeledSplit(NamedTuple):
 
 
 class _LabelAlone(FilePair):
-    """Its label stands in for both dates."""
+    """This pair has no images, and its label stands in for both dates."""
 
     def read(self) -> Raw:
         return super().read()._replace(valid=None, notes=())
@@ -40,56 +40,45 @@ class _LabelAlone(FilePair):
 def open_split(
     settings: DataSettings, split: str | None, seed: int | None = None, arrays: Arrays | None = None
 ) -> LabeledSplit:
-    """By default test, or every pair where there is none. With a run's seed, the splits of that run."""
+    """Opens a split: by default test, or all pairs if there is none. With a run's seed, it is that run's."""
     layout = open_layout(settings, arrays)
     source = settings.for_source(layout)
     if seed is None:
-        splits = _on_disk(layout)
+        splits = {name: [pair for pair in pairs if pair.labeled] for name, pairs in layout.splits.items()}
+        splits[ALL] = list(dict.fromkeys(pair for pairs in splits.values() for pair in pairs))
     else:
         train, _, val, test = choose_splits(layout, source, settings.tile_size, settings.seed_of_splits(seed))
         splits = {"train": train, "val": val, "test": test, ALL: [*train, *val, *test]}
-        splits = {name: pairs for name, pairs in splits.items() if pairs}
+    splits = {name: pairs for name, pairs in splits.items() if pairs}
     require(splits, f"{layout.root} has no labelled pair. Put masks in a folder named label.")
     split = split or ("test" if "test" in splits else ALL)
-    require(
-        split in splits, f"{layout.root} has no labelled {split} split. Choose from: {', '.join(splits)}."
-    )
+    remedy = f"Choose from: {', '.join(splits)}."
+    require(split in splits, f"{layout.root} has no labelled {split} split. {remedy}")
     pairs = splits[split] if layout.is_prepared else cut_tiles(splits[split], settings.tile_size)
     return _checked(split, pairs, source)
 
 
 def open_labels(settings: SourceSettings) -> LabeledSplit:
-    """A folder that holds labels and no images."""
+    """Opens a folder that holds labels and no images."""
     folder = Path(settings.root).expanduser()
     paths = {each.name: each.entry.path for each in named.members(folder, words.LABEL)}
+    options = LabelOptions(classes=settings.named_classes())
     pairs = [
-        _LabelAlone(
-            scene=name,
-            labeled=True,
-            before=path,
-            after=path,
-            label=path,
-            label_options=LabelOptions(classes=settings.named_classes()),
-        )
+        _LabelAlone(scene=name, labeled=True, before=path, after=path, label=path, label_options=options)
         for name, path in paths.items()
     ]
     return _checked(ALL, cut_tiles(pairs, None), settings)
 
 
 def predicted_masks(split: LabeledSplit, folder: Path) -> LabeledSplit:
-    """The same pairs with the masks of that folder in place of their labels."""
+    """Returns the same pairs with the masks of that folder in place of their labels."""
     files = [pair for pair in split.pairs if isinstance(pair, FilePair)]
     require(files, "Prepared data has no files to lay masks on. Name the folder that it was made from.")
-    found, classes = named.namesakes(files, folder), split.encoding.classes
+    masks, classes = named.namesakes(files, folder), split.encoding.classes
+    unmoved = LabelOptions(labels_on="before", classes=classes)
     pairs: list[Pair] = [
-        dataclasses.replace(
-            pair,
-            label=found[pair.scene],
-            unchanged=None,
-            inspected=None,
-            label_options=LabelOptions(labels_on="before", classes=classes),
-        )
-        for pair in files
+        replace(each, label=masks[each.scene], unchanged=None, inspected=None, label_options=unmoved)
+        for each in files
     ]
     values = _examined(split.name, pairs, SourceSettings(str(folder))).values[split.name]
     if classes:
@@ -100,15 +89,8 @@ def predicted_masks(split: LabeledSplit, folder: Path) -> LabeledSplit:
     try:
         return LabeledSplit(split.name, pairs, infer_encoding(values, [], []))
     except UserError:
-        raise UserError(
-            f"The masks in {folder} have more than two classes. Save them as 0 and 255."
-        ) from None
-
-
-def _on_disk(layout: Layout) -> dict[str, list[Pair]]:
-    splits = {name: [pair for pair in pairs if pair.labeled] for name, pairs in layout.splits.items()}
-    splits[ALL] = list(dict.fromkeys(pair for pairs in splits.values() for pair in pairs))
-    return {name: pairs for name, pairs in splits.items() if pairs}
+        cause = f"The masks in {folder} have more than two classes."
+        raise UserError(f"{cause} Save them as 0 and 255.") from None
 
 
 def _examined(name: str, pairs: list[Pair], settings: SourceSettings) -> DataSummary:
@@ -120,14 +102,10 @@ def _examined(name: str, pairs: list[Pair], settings: SourceSettings) -> DataSum
 def _checked(name: str, pairs: list[Pair], settings: SourceSettings) -> LabeledSplit:
     summary = _examined(name, pairs, settings)
     # Ground without any change is a fair test of false alarms.
-    is_blank = (
-        summary.values[name].keys() == {"0"}
-        and not settings.change_values
-        and "0" not in settings.named_values()[1]
-    )
+    is_zero_named = settings.change_values or "0" in settings.named_values()[1]
+    is_blank = summary.values[name].keys() == {"0"} and not is_zero_named
     encoding = Encoding((("0", UNCHANGED),), settings.named_classes()) if is_blank else summary.encoding()
     progress.say(*summary.findings(encoding))
     progress.say(f"Scoring {len({pair.scene for pair in pairs}):,} pairs of '{name}'. Labels: {encoding}.")
-    return LabeledSplit(
-        name, [pair for pair in pairs if summary.extents[name][pair.name].labeled_pixels], encoding
-    )
+    known = [pair for pair in pairs if summary.extents[name][pair.name].labeled_pixels]
+    return LabeledSplit(name, known, encoding)
