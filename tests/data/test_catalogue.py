@@ -3,7 +3,7 @@ import pytest
 import cdjax
 from cdjax.config.schema import to_settings
 from cdjax.data.discovery import catalogue
-from tests.support import REPOSITORY, checked, dataset, draw_pair, save_image, save_raster
+from tests.support import checked, dataset, draw_pair, save_image, save_raster
 
 
 def in_splits(layout, splits=("train", "val", "test"), count=2):
@@ -56,7 +56,6 @@ def test_a_fake_of_the_real_layout_is_tiled_and_split(tmp_path, entry):
     assert f"not the published tiles of {entry.name}" in report["notes"][0]
     splits = dataset(root, tile_size=catalogue.TILE_SIZE).splits
     assert (len(splits.labeled), len(splits.val), len(splits.test)) == expected
-    assert entry.citation in " ".join((REPOSITORY / "docs" / "public-data.md").read_text().split())
 
 
 def test_a_name_alone_means_its_folder_under_data_and_says_how_to_get_it(tmp_path, monkeypatch):

@@ -90,11 +90,13 @@ def _by_date(entries: Sequence[Entry]) -> Iterator[Member]:
     """Takes two files or folders whose names differ only in a date for the earlier and the later one."""
     labels = {label.entry: label._replace(dated=True) for label in _labels(map(_by_path, entries))}
     yield from labels.values()
-    siblings, dated_parts = collections.defaultdict(set), collections.defaultdict(list)
+    siblings: dict[tuple[str, ...], set[str]] = collections.defaultdict(set)
+    dated_parts = collections.defaultdict(list)
     for entry in entries:
         for depth, part in enumerate((*entry.folders, entry.stem)):
             if entry not in labels and words.DATE.search(part):
-                (family := siblings[*entry.folders[:depth], _undated(part)]).add(part)
+                family = siblings[*entry.folders[:depth], _undated(part)]
+                family.add(part)
                 dated_parts[entry].append((part, family))
     for entry, parts in dated_parts.items():
         for part, family in parts:
