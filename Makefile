@@ -11,14 +11,18 @@ PRESENT := $(if $(and $(filter file,$(origin PYTHON)),$(wildcard .venv/installed
 # The real cloud clients are tested where they can reach nothing else, if the system allows that.
 LOOPBACK_ONLY = $(shell unshare -rn ip link set lo up 2>/dev/null && echo 'unshare -rn sh -c '\''ip link set lo up && exec "$$@"'\'' sh')
 
-.PHONY: demo test test-parity test-full test-gpu test-newest lint bench
+.PHONY: demo docs test test-long test-parity test-full test-gpu test-newest lint bench
 
 demo: .venv/installed
 	$(BIN)/cdjax train --config=demo --workdir=runs/demo
 
 test: .venv/installed-dev
-	$(PYTEST) -n 2 --dist=loadfile -m "not slow" --ignore=tests/runtime/buckets
-	$(LOOPBACK_ONLY) $(PYTEST) -m "not slow" tests/runtime/buckets
+	$(PYTEST) -n 2 --dist=loadfile -m "not slow and not long" --ignore=tests/runtime/buckets
+	$(LOOPBACK_ONLY) $(PYTEST) -m "not slow and not long" tests/runtime/buckets
+
+test-long: .venv/installed-dev
+	$(PYTEST) -n 2 --dist=loadfile -m "long and not slow" --ignore=tests/runtime/buckets
+	$(LOOPBACK_ONLY) $(PYTEST) -m "long and not slow" tests/runtime/buckets
 
 test-parity: .venv/installed-dev
 	$(PYTEST) -n 2 -m "slow and parity"
@@ -40,6 +44,10 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual as a site, in dist/manual. A link that leads nowhere fails it.
+docs: .venv/installed-dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 bench:
 	$(PRESENT) -m experiments.bench$(if $(shell nvidia-smi -L 2>/dev/null),.gpu) $(FLAGS)
