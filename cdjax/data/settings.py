@@ -14,7 +14,7 @@ from cdjax.runtime.errors import require
 
 AS_PUBLISHED: dict[str, Any] = {"align": False, "keep_collars": True, "accept": "repeats"}
 """With these keys no pixel is moved or left out, as in the papers and in `evaluate`."""
-OF_EARLIER_RUNS = AS_PUBLISHED | {"accept": "all"}
+OF_EARLIER_RUNS = AS_PUBLISHED | {"accept": "all,doubtful_label"}
 """A stored run that lacks these keys read its data like this."""
 
 

@@ -11,6 +11,7 @@ import pytest
 import shapely
 
 from cdjax.data.discovery.named import pair_folders
+from cdjax.data.settings import OF_EARLIER_RUNS
 from cdjax.imagery.readers import polygons
 from tests.imagery.support import AFTER, BEFORE, MASK, verdict
 from tests.imagery.test_labels import BOXES, save_shapes
@@ -200,8 +201,9 @@ def test_a_kml_folder_around_the_change_is_no_change(users, tmp_path, name):
 def test_only_a_file_whose_name_says_so_is_a_label(scene, name):
     save_raster(scene / name, MASK) if name.endswith(".tif") else save_shapes(scene / name, BOXES)
     assert name in refusal(scene)
-    assert counts(checked(scene)) == {"all": (1, 0, 0)}
+    assert counts(checked(scene)) == counts(checked(scene, accept="all")) == {"all": (1, 0, 0)}
     assert verdict(scene, label=name)[0] == verdict(scene, accept="doubtful_label")[0] > 0
+    assert verdict(scene, label=name)[0] == verdict(scene, **OF_EARLIER_RUNS)[0]
     save_shapes(scene / "labels_2024.gpkg", BOXES[:1])
     changed, _, said = verdict(scene)
     assert (changed, f"not used: {name}" in said) == (50, True)

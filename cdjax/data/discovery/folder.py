@@ -33,7 +33,7 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
     elif not patterns and (found := oscd_pairs(root)):
         worksheets = []
     else:
-        any_label = settings.read_options().accepts("doubtful_label")
+        any_label = "doubtful_label" in settings.accept  # Not "all", which must not make any file a label.
         found, worksheets = find_pairs(root, patterns, area, any_label, notes)
     require(
         found,
