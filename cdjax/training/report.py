@@ -50,7 +50,7 @@ def render_report(
         rows += [(split, 0.5, results["at_threshold_0.5"][split]) for split in ("test", "val")]
 
     return pages.render(
-        "run.html",
+        "training/report.html",
         title=title,
         results=results,
         rows=[row for row in rows if row[2]],

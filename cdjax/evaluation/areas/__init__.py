@@ -1,1 +1,1 @@
-"""How much has changed: as a map counts it, and as a sample of points corrects that."""
+"""Measures how much has changed, by counting a map's pixels and correcting that with sample points."""

@@ -1,4 +1,4 @@
-"""One pass over a map, for the area and the objects of each class, in all and by zone."""
+"""Counts the area and the objects of each class in one pass over a map, in all and by zone."""
 
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ _STATISTICS = ["unique", "weighted_frac", "weighted_sum"]
 
 
 class Counts(NamedTuple):
-    """By the numbers of a label, or of its strata. Region 0 is the whole map, and the zones follow."""
+    """The totals are indexed by class or by stratum. Region 0 is the whole map, and the zones follow."""
 
     areas: Float[np.ndarray, "regions 256"]
     objects: Int[np.ndarray, "regions 256"]
@@ -31,14 +31,13 @@ class Counts(NamedTuple):
 
 
 def count(mapped: ChangeMap, zones: Zones, places: Float[np.ndarray, "places 2"] | None = None) -> Counts:
-    """With `places`, which are columns and rows, it counts strata and notes the one at each place."""
+    """Counts a map by class. With `places` (columns and rows), counts by stratum and notes each place's."""
     grid, shape, finder = mapped.grid, (1 + len(zones.names), 256), ObjectFinder(mapped.grid)
     columns, rows = np.floor(np.empty((0, 2)) if places is None else places).T
     counts = Counts(np.zeros(shape), np.zeros(shape, int), np.zeros(256, int), np.full(len(rows), IGNORED))
-    block = _block_width(grid)
-    for label, strata in (
-        ((each, each.values) for each in mapped.labels()) if places is None else mapped.strata()
-    ):
+    block, is_in_a_column = _block_width(grid), (columns >= 0) & (columns < grid.width)
+    strips = ((each, each.values) for each in mapped.labels()) if places is None else mapped.strata()
+    for label, strata in strips:
         strip, weights = Strip(label.top, strata), _weights(grid, label.window, block)
         is_start = np.ones(strata.shape, bool)  # Runs of equal pixels are far fewer than the pixels.
         np.not_equal(strata[:, 1:], strata[:, :-1], out=is_start[:, 1:])
@@ -48,9 +47,7 @@ def count(mapped: ChangeMap, zones: Zones, places: Float[np.ndarray, "places 2"]
         counts.pixels[:] += np.bincount(strata[row, column], lengths, 256).astype(int)
         counts.areas[0] += np.bincount(strata[row, column], lengths * weights[row, column // block], 256)
         counts.areas[1:] += _by_zone(strip, weights, block, zones)
-        here = (
-            (rows >= strip.top) & (rows < strip.top + len(strata)) & (columns >= 0) & (columns < grid.width)
-        )
+        here = (strip.top <= rows) & (rows < strip.top + len(strata)) & is_in_a_column
         counts.at_places[here] = strata[rows[here].astype(int) - strip.top, columns[here].astype(int)]
         _, objects = finder.add(label)
         np.add.at(counts.objects[0], objects.numbers, 1)
@@ -76,7 +73,7 @@ def _block_width(grid: Grid) -> int:
 
 
 def _weights(grid: Grid, window: Window, block: int) -> Float[np.ndarray, "rows blocks"]:
-    """Returns a pixel's area, in each row and each block of columns."""
+    """Returns the area of one pixel, for each row and each block of columns."""
     lefts = np.arange(0, grid.width, block)
     middles = (lefts + np.minimum(lefts + block, grid.width)) / 2
     places = np.stack(np.meshgrid(middles, window.top + 0.5 + np.arange(window.height)), -1)
@@ -84,7 +81,7 @@ def _weights(grid: Grid, window: Window, block: int) -> Float[np.ndarray, "rows 
 
 
 def _by_zone(strip: Strip, weights: np.ndarray, block: int, zones: Zones) -> Float[np.ndarray, "zones 256"]:
-    """A pixel counts by the share of it that a zone covers."""
+    """Returns the strip's areas in each zone. A pixel counts by the share of it that the zone covers."""
     top, _, height, width = strip.window
     areas, box = np.zeros((len(zones.names), 256)), shapely.box(0, top, width, top + height)
     (near,) = np.nonzero(shapely.intersects(zones.shapes, box))
@@ -100,7 +97,7 @@ def _by_zone(strip: Strip, weights: np.ndarray, block: int, zones: Zones) -> Flo
         found = exactextract.exact_extract(others, features, _STATISTICS, weights=by_block)
         for zone, whole, feature in zip(near[owners[is_area]], wholes, found, strict=True):
             numbers, shares, total = map(feature["properties"].get, _STATISTICS)
-            # It has no sum of the weights alone, so that comes from the values, which are never 0.
+            # exactextract cannot sum the weights alone, so the area comes from the values, which are never 0.
             area = total / (numbers @ shares) if total else 0
             areas[zone, numbers.astype(int)] += shares * area
             areas[zone, UNCHANGED] += max(whole["properties"]["sum"] * block - area, 0)

@@ -1,4 +1,4 @@
-"""Unbiased areas and accuracies from a stratified random sample, with 95% intervals.
+"""Estimates unbiased areas and accuracies from a stratified random sample, with 95% intervals.
 
 The estimates and standard errors are those of Olofsson et al., "Good practices for estimating area and
 assessing accuracy of land change" (2014). Where a class has several strata they are those of Stehman,
@@ -22,15 +22,18 @@ from cdjax.evaluation.areas.maps import class_of
 from cdjax.imagery.pairs import IGNORED
 
 UNKNOWN = -1
-"""The truth at a point that was skipped or answered `unsure`."""
+"""This stands for the true class of a point that was skipped or answered `unsure`."""
 _TAIL = 0.025
 _CLASSES = class_of(np.arange(256))
 
 ByStratum = Float[np.ndarray, "256"]
 ByPoint = Bool[np.ndarray, "points"]
 Extent = Float[np.ndarray, "5 strata"]
-"""Rows in rising order: the interval's low end, the estimate if no unknown point is a hit, the estimate,
-that if all are, and the high end."""
+"""An extent holds five areas for each stratum, in rising order.
+
+They are the interval's low end, the estimate if no unknown point is a hit, the estimate, the estimate if all
+unknown points are hits, and the high end.
+"""
 
 
 class Estimate(NamedTuple):
@@ -41,16 +44,12 @@ class Estimate(NamedTuple):
 
     @property
     def margin(self) -> float:
-        """The larger of the distances to the interval's ends."""
+        """Returns the larger of the distances to the interval's ends."""
         return max(self.value - self.low, self.high - self.value)
-
-    def moved_to(self, value: float) -> "Estimate":
-        """Returns it with another value, and its interval stretched to hold that."""
-        return self._replace(value=value, low=min(self.low, value), high=max(self.high, value))
 
 
 def jeffreys(hits: np.ndarray, points: np.ndarray) -> Float[np.ndarray, "2 ..."]:
-    """Returns the ends of the interval of each share.
+    """Returns the ends of the Jeffreys interval of each share `hits / points`.
 
     It is widened at the edges as in Brown, Cai and DasGupta, "Interval estimation for a binomial proportion"
     (2001). Without that, it holds a rare share in as few as 88 of 100 samples.
@@ -64,9 +63,10 @@ def jeffreys(hits: np.ndarray, points: np.ndarray) -> Float[np.ndarray, "2 ..."]
 
 
 class Sample(NamedTuple):
-    """Each stratum with any area has two answered points or more, or else a single pixel.
+    """A sample holds the area of each stratum, and the stratum and true class of each point.
 
-    A point whose truth is `UNKNOWN` is left out of an estimate, and counts against each end of its interval.
+    Each stratum with any area has two answered points or more, or else a single pixel. A point whose truth is
+    `UNKNOWN` is left out of an estimate, and counts against each end of its interval.
     """
 
     areas: ByStratum
@@ -81,11 +81,11 @@ class Sample(NamedTuple):
         A zone is given by the `areas` of its strata and the points `inside` it.
         """
         areas = self.areas if areas is None else areas
-        is_said = np.isin(_CLASSES, members)
-        is_wrong = (np.isin(self.truth, members) != is_said[self.strata]) & inside
+        is_mapped = np.isin(_CLASSES, members)
+        is_wrong = (np.isin(self.truth, members) != is_mapped[self.strata]) & inside
         wrong = self._extent(is_wrong, inside)
         wrong[[0, 1, 3, 4]] = np.minimum(wrong[[0, 1, 3, 4]], areas)
-        value, below, above = _summed(np.where(is_said, areas - wrong[::-1], wrong))
+        value, below, above = _summed(np.where(is_mapped, areas - wrong[::-1], wrong))
         figures = np.clip([value, value - below, value + above], 0, areas[:IGNORED].sum()).tolist()
         return Estimate(figures[0], figures[1], figures[2], self._standard_error(is_wrong))
 
@@ -98,19 +98,19 @@ class Sample(NamedTuple):
 
     def producers_accuracy(self, members: list[int]) -> Estimate | None:
         """Estimates how much of what truly is of those classes is mapped so."""
-        is_said, is_true = np.isin(_CLASSES, members), np.isin(self.truth, members)
+        is_mapped, is_true = np.isin(_CLASSES, members), np.isin(self.truth, members)
         extent = self._extent(is_true)
-        found, missed = _summed(extent[:, is_said]), _summed(extent[:, ~is_said])
+        found, missed = _summed(extent[:, is_mapped]), _summed(extent[:, ~is_mapped])
         if not (whole := found[0] + missed[0]):
             return None
         value = found[0] / whole
-        error = self._standard_error(is_true * (is_said[self.strata] - value)) / whole
+        error = self._standard_error(is_true * (is_mapped[self.strata] - value)) / whole
         return Estimate(value, _least_share(found, missed), 1 - _least_share(missed, found), error)
 
     def widest(self, members: list[int]) -> int:
         """Returns the stratum that adds most to the margin of those classes' area."""
         extent = self._extent(np.isin(self.truth, members))
-        return int(max(abs(extent[[0, 4]] - extent[2]), key=_joined).argmax())
+        return int(max(abs(extent[[0, 4]] - extent[2]), key=_in_quadrature).argmax())
 
     def points_to_halve(self, members: list[int], pixels: Int[np.ndarray, "256"]) -> int | None:
         """Returns about how many more points would halve that area's interval, if they were like these.
@@ -139,13 +139,11 @@ class Sample(NamedTuple):
     def _extent(
         self, is_hit: ByPoint, inside: ByPoint | bool = True, points: np.ndarray | None = None
     ) -> Extent:
-        """Returns the area of each stratum that is like the hits, by these points or by so many like them."""
-        had, is_open = np.bincount(self.strata, minlength=256), self.truth == UNKNOWN
-        hits = self._count(is_hit & ~is_open)
-        counts, points = (
-            np.stack([hits, hits + self._count(is_open & inside)]),
-            had if points is None else points,
-        )
+        """Estimates the area of the hits in each stratum. `points` supposes a sample of another size."""
+        had, is_unknown = np.bincount(self.strata, minlength=256), self.truth == UNKNOWN
+        hits = self._count(is_hit & ~is_unknown)
+        counts = np.stack([hits, hits + self._count(is_unknown & inside)])
+        points = had if points is None else points
         fewest, most = counts / np.maximum(had, 1)
         low, high = jeffreys(counts * points / np.maximum(had, 1), points)
         return self.areas * [low[0], fewest, self._means(is_hit), most, high[1]]
@@ -158,12 +156,12 @@ class Sample(NamedTuple):
         return np.bincount(self.strata, values * is_known, 256) / np.maximum(self._count(is_known), 1)
 
     def _standard_error(self, values: np.ndarray) -> float:
-        """Returns that of the total, over the map's area, of what has those values at the points."""
+        """Returns the standard error of the total over the map, from its values at the points."""
         variances = self._means((values - self._means(values)[self.strata]) ** 2)
         return math.sqrt(self.areas**2 @ (variances / np.maximum(self._count(self.truth != UNKNOWN) - 1, 1)))
 
 
-def _joined(distances: np.ndarray) -> float:
+def _in_quadrature(distances: np.ndarray) -> float:
     return float(np.linalg.norm(np.maximum(distances, 0)))
 
 
@@ -173,8 +171,8 @@ def _summed(extent: Extent) -> tuple[float, float, float]:
     Chance errors partly cancel, whereas the unknown points may all lean one way.
     """
     low, least, value, most, high = extent
-    below = np.maximum(value - least, 0).sum() + _joined(least - low)
-    above = np.maximum(most - value, 0).sum() + _joined(high - most)
+    below = np.maximum(value - least, 0).sum() + _in_quadrature(least - low)
+    above = np.maximum(most - value, 0).sum() + _in_quadrature(high - most)
     return float(value.sum()), float(below), float(above)
 
 

@@ -1,4 +1,4 @@
-"""A finished map of any tool, read strip by strip as a label."""
+"""Reads a finished map from any tool, strip by strip, as a label."""
 
 import contextlib
 import functools
@@ -19,7 +19,7 @@ from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import plain_path
 
 RINGS = {253: 24, 254: 4}
-"""The strata of unmarked ground beside marked pixels, where most missed change lies, and their reach."""
+"""Rings are the strata beside marked pixels, where most missed change lies. Each has its width in px."""
 _MOST_CLASSES = 250
 _WIDEST = 500_000
 _GDAL_CACHE_BYTES = 64 * 2**20
@@ -51,7 +51,7 @@ class ChangeMap:
 
     @functools.cached_property
     def found(self) -> set[int]:
-        """The values in the file, which takes a pass over all of it."""
+        """Returns the values in the file, which takes a pass over all of it."""
         found: set[int] = set()
         for _, pixels, valid in self._strips("Looking at the map"):
             pixels = self._without_noise(pixels)
@@ -70,7 +70,7 @@ class ChangeMap:
 
     @property
     def values(self) -> list[int]:
-        """By a label's number, the value in the file."""
+        """Returns the file's value for each of the label's numbers."""
         return list(self.legend.names)
 
     def largest(self) -> float:
@@ -80,10 +80,9 @@ class ChangeMap:
         )
 
     def labels(self) -> Iterator[Strip]:
-        assert self.legend  # Its pass must end before this one begins.
-        return (
-            Strip(top, self.label(pixels, valid)) for top, pixels, valid in self._strips("Reading the map")
-        )
+        assert self.legend  # The legend's pass over the file must end before this one begins.
+        strips = self._strips("Reading the map")
+        return (Strip(top, self.label(pixels, valid)) for top, pixels, valid in strips)
 
     def _without_noise(self, pixels: Image) -> Image:
         """Restores a mask of black and white that JPEG has blurred."""
@@ -98,7 +97,7 @@ class ChangeMap:
                 yield top, pixels, None if valid is None or valid.all() else valid
 
     def strata(self) -> Iterator[tuple[Strip, Label]]:
-        """Each strip of the label, and the same with `RINGS` drawn in."""
+        """Yields each strip of the label, and a copy with the `RINGS` drawn in."""
         for strip, around, own in with_neighbours(self.labels(), is_marked, max(RINGS.values())):
             strata, is_unmarked = strip.values.copy(), strip.values == UNCHANGED
             for number, reach in RINGS.items():
@@ -108,9 +107,7 @@ class ChangeMap:
 
     def label(self, pixels: Image, valid: Valid) -> Label:
         """Decodes a window of the file."""
-        known = {
-            value: number for number, value in enumerate(self.values) if value not in self._stated.ignored
-        }
+        known = {value: n for n, value in enumerate(self.values) if value not in self._stated.ignored}
         values, lengths = _runs(self._without_noise(pixels)[..., 0])
         found, of_run = np.unique(values, return_inverse=True)
         numbers = np.array([known.get(value, IGNORED) for value in found.tolist()], np.uint8)

@@ -1,4 +1,4 @@
-"""The file of sample points, whose column `reference` the user fills in."""
+"""Reads and writes the file of sample points, whose column `reference` the user fills in."""
 
 import collections
 import contextlib
@@ -36,28 +36,24 @@ _SPELLINGS = dict.fromkeys(("na", "null"), "") | dict.fromkeys(("?", "-", "n/a")
 class Points(NamedTuple):
     layer: polygons.Layer
     places: Float[np.ndarray, "points 2"]
-    """The map's columns and rows."""
+    """Each place is a column and a row of the map."""
     answers: list[str]
     stamps: list[str]
-    """Empty unless cdjax drew the points."""
+    """The list is empty unless cdjax drew the points."""
 
     def copies(self) -> list[list[int]]:
         """Returns the rows of each distinct point, in the file's order. Merged files repeat points."""
         rows = collections.defaultdict(list)
-        for index, place in enumerate(
-            (np.floor(self.places) if self.stamps else self.places.round(2)).tolist()
-        ):
+        places = np.floor(self.places) if self.stamps else self.places.round(2)
+        for index, place in enumerate(places.tolist()):
             rows[tuple(place)].append(index)
         return list(rows.values())
 
 
 def stamps(places: np.ndarray, strata: np.ndarray, pixels: np.ndarray) -> list[str]:
-    """What stands in the column `stratum`. It ties a point to its pixel and its map, and betrays neither."""
-    of_map = sorted(pixels.tolist())
-    keys = (
-        repr((place, of_map, int(pixels[its])))
-        for place, its in zip(np.floor(places).tolist(), strata, strict=True)
-    )
+    """Returns the column `stratum`: hashes that tie each point to its pixel and map, and hide its class."""
+    of_map, sizes = sorted(pixels.tolist()), pixels[strata].astype(int).tolist()
+    keys = (repr((place, of_map, size)) for place, size in zip(np.floor(places).tolist(), sizes, strict=True))
     return [f"v{FORMAT_VERSION}-{hashlib.sha256(key.encode()).hexdigest()[:8]}" for key in keys]
 
 
@@ -86,7 +82,7 @@ def read_points(layer: polygons.Layer, mapped: ChangeMap) -> Points:
 
 
 def read_own(layer: polygons.Layer, mapped: ChangeMap) -> Points:
-    """Points that `write_answer` can fill in."""
+    """Reads points that cdjax drew, in a format that `write_answer` can fill in."""
     points = read_points(layer, mapped)
     require(
         points.stamps and layer.path.suffix.lower() in (".gpkg", ".geojson"),
@@ -104,18 +100,15 @@ def add_points(layer: polygons.Layer, mapped: ChangeMap, places: np.ndarray, its
     with _editing(layer) as (path, features):
         if features is not None:
             for x, y, stamp in zip(xs, ys, its_stamps, strict=True):
-                cells, point = (
-                    dict.fromkeys(columns) | {column: stamp},
-                    {"type": "Point", "coordinates": [x, y]},
-                )
+                cells = dict.fromkeys(columns) | {column: stamp}
+                point = {"type": "Point", "coordinates": [x, y]}
                 features.append({"type": "Feature", "properties": cells, "geometry": point})
             return
         with replacing(path) as scratch:
             shutil.copy(path, scratch)
             shapes, fields = shapely.points(xs, ys), {column: np.array(its_stamps, object)}
-            write_layer(
-                scratch, layer.name, shapes, fields, None, len(columns[column]), geometry_type="Point"
-            )
+            count = len(columns[column])
+            write_layer(scratch, layer.name, shapes, fields, None, count, geometry_type="Point")
 
 
 def write_answer(layer: polygons.Layer, index: int, answer: str | None, stamp: str | None = None) -> None:
@@ -128,17 +121,16 @@ def write_answer(layer: polygons.Layer, index: int, answer: str | None, stamp: s
             is_there = _update(layer, index, answer, stamp)
         else:
             rows = [each["properties"] or {} for each in features]
-            if is_there := index < len(rows) and stamp in (
-                None,
-                rows[index].get(_spelling(rows[index], STRATUM)),
-            ):
+            row = rows[index] if index < len(rows) else None
+            is_there = row is not None and stamp in (None, row.get(_spelling(row, STRATUM)))
+            if is_there:
                 rows[index][_spelling(itertools.chain(*rows), REFERENCE)] = answer
         require(is_there, f"{layer} has changed meanwhile, so nothing was saved. Reload the page.")
 
 
 @contextlib.contextmanager
 def _editing(layer: polygons.Layer) -> Iterator[tuple[Path, list[dict] | None]]:
-    """Yields the file and, of GeoJSON, the features, which it then saves. Processes take turns."""
+    """Locks the file, and yields its path and, for GeoJSON, its features, which it then saves."""
     path = layer.path.resolve()
     with writing(path), filelock.FileLock(path.with_name(f".{path.name}.lock"), mode=0o666):
         if layer.path.suffix.lower() != ".geojson":

@@ -24,9 +24,9 @@ class Checked(NamedTuple):
     sample: Sample
     places: Float[np.ndarray, "points 2"]
     counts: Counts
-    """By the sample's strata, which may be just the classes."""
+    """These are counted by the sample's strata, which may be just the classes."""
     tally: dict[str, int]
-    """How many points are used, blank and outside."""
+    """The tally says how many points are used, blank and outside."""
 
 
 def check(points: Points, mapped: ChangeMap, counts: Counts, found: list[Finding]) -> Checked:
@@ -35,9 +35,8 @@ def check(points: Points, mapped: ChangeMap, counts: Counts, found: list[Finding
         raise misses(layer, mapped.path)
     firsts, truth = _distinct(points, mapped, found)
     if not _has_rings(points, firsts, mapped, counts, found):
-        counts = Counts(
-            merged(counts.areas), counts.objects, merged(counts.pixels), class_of(counts.at_places)
-        )
+        areas, pixels = merged(counts.areas), merged(counts.pixels)
+        counts = Counts(areas, counts.objects, pixels, class_of(counts.at_places))
     strata, is_answered = counts.at_places[firsts], truth >= 0
     require(is_answered.any(), f"No point of {layer} is answered. Fill in its column `{REFERENCE}`.")
     blank, outside = int((~is_answered).sum()), int((is_answered & (strata == IGNORED)).sum())
@@ -60,21 +59,17 @@ def check(points: Points, mapped: ChangeMap, counts: Counts, found: list[Finding
         found.append(warning("blank_points", cause, "Answer them to narrow those.", layer.path))
     if outside:
         found.append(warning("outside", f"{outside} points lie where the map has no data, and are left out."))
-    sample = Sample(
-        np.append(counts.areas[0, :IGNORED], 0), strata[is_kept], np.maximum(truth[is_kept], UNKNOWN)
-    )
+    areas = np.append(counts.areas[0, :IGNORED], 0)
+    sample = Sample(areas, strata[is_kept], np.maximum(truth[is_kept], UNKNOWN))
     tally = {"used": int(used.sum()), "blank": blank, "outside": outside}
     return Checked(sample, points.places[firsts][is_kept], counts, tally)
 
 
-def is_of_map(points: Points, strata: np.ndarray, pixels: np.ndarray) -> bool:
-    return points.stamps == stamps(points.places, strata, pixels)
-
-
-def of_other_map(points: Points, mapped: ChangeMap) -> str:
-    return (
+def require_drawn_from(points: Points, mapped: ChangeMap, strata: np.ndarray, pixels: np.ndarray) -> None:
+    require(
+        points.stamps == stamps(points.places, strata, pixels),
         f"Points of {points.layer} were moved or added, or are of another map than {mapped.path}. "
-        "Give their own map, or draw a new sample."
+        "Give their own map, or draw a new sample.",
     )
 
 
@@ -117,11 +112,10 @@ def _has_rings(
     strata, pixels = counts.at_places, counts.pixels
     if points.stamps:
         # A map has no rings while its unchanged ground is taken for a class.
-        has_rings = is_of_map(points, strata, pixels)
-        require(
-            has_rings or is_of_map(points, class_of(strata), merged(pixels)), of_other_map(points, mapped)
-        )
-        return has_rings
+        if points.stamps == stamps(points.places, strata, pixels):
+            return True
+        require_drawn_from(points, mapped, class_of(strata), merged(pixels))
+        return False
     near, unmarked = list(RINGS), [UNCHANGED, *RINGS]
     expected = pixels[near].sum() / max(pixels[unmarked].sum(), 1)
     hits, tries = (np.isin(strata[firsts], each).sum() for each in (near, unmarked))

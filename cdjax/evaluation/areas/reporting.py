@@ -1,4 +1,4 @@
-"""What `cdjax area` does: a table of areas, or a sample that will correct them."""
+"""Does the work of `cdjax area`: it measures a map's areas, or draws a sample that will correct them."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -23,6 +23,7 @@ from cdjax.runtime.findings import Finding, warning
 FORMAT_VERSION = 1
 _FEWEST_IN_A_ZONE = 30
 _NO_PLACES = np.empty((0, 2))
+_UNCERTAINTY = ("margin", "low", "high", "standard_error")
 
 
 def write_sample(mapped: ChangeMap, size: int, out: Path, seed: int, overwrite: bool = False) -> None:
@@ -45,9 +46,7 @@ def extend_sample(mapped: ChangeMap, size: int, file: str, seed: int) -> None:
     """Adds points to a sample, and keeps its answers."""
     points = read_own(only_layer(file, "--extend"), mapped)
     counts = count(mapped, NO_ZONES, points.places)
-    require(
-        reference.is_of_map(points, counts.at_places, counts.pixels), reference.of_other_map(points, mapped)
-    )
+    reference.require_drawn_from(points, mapped, counts.at_places, counts.pixels)
     firsts = [rows[0] for rows in points.copies()]
     counts = counts._replace(at_places=counts.at_places[firsts])
     places, strata = sampling.draw(mapped, counts, size, seed, points.places[firsts])
@@ -69,9 +68,7 @@ def measure(
     counts = count(mapped, zones, points and points.places)
     found += mapped.legend.findings
     report = {"format_version": FORMAT_VERSION, **_as_mapped(mapped, counts, 0)}
-    by_zone = [
-        {"name": name, **_as_mapped(mapped, counts, index)} for index, name in enumerate(zones.names, 1)
-    ]
+    by_zone = [{"name": name, **_as_mapped(mapped, counts, n)} for n, name in enumerate(zones.names, 1)]
     if points:
         checked = reference.check(points, mapped, counts, found)
         _correct(report, mapped, checked)
@@ -109,37 +106,31 @@ def _as_mapped(mapped: ChangeMap, counts: Counts, index: int) -> dict[str, Any]:
     }
     for entry, members in _entries(region, mapped):
         area = float(areas[members].sum())
-        entry |= {
-            f"area_{unit}": area,
-            "share": area / with_data if with_data else None,
-            "objects": int(counts.objects[index, members].sum()),
-        }
+        share, objects = area / with_data if with_data else None, int(counts.objects[index, members].sum())
+        entry |= {f"area_{unit}": area, "share": share, "objects": objects}
     return region
 
 
 def _correct(report: dict[str, Any], mapped: ChangeMap, checked: reference.Checked) -> None:
     def fields(name: str, estimate: Estimate | None) -> dict[str, float | None]:
-        parts = {name: "value"} | {
-            f"{name}_{each}": each for each in ("margin", "low", "high", "standard_error")
-        }
+        parts = {name: "value"} | {f"{name}_{each}": each for each in _UNCERTAINTY}
         return {key: estimate and getattr(estimate, part) for key, part in parts.items()}
 
     sample = checked.sample
     for entry, members in _entries(report, mapped):
-        _put(entry, sample.area(members), report)
+        _put_estimate(entry, sample.area(members), report)
         entry |= fields("users_accuracy", sample.users_accuracy(members))
         entry |= fields("producers_accuracy", sample.producers_accuracy(members))
     report |= fields("overall_accuracy", sample.overall_accuracy()) | {"points": checked.tally}
     if members := _changes(mapped):
         stratum = sample.widest(members)
         report["changed"] |= {
-            "widened_by": _ground(stratum, mapped, has_rings=any(sample.areas[list(RINGS)])),
+            "widened_by": _stratum_name(stratum, mapped, has_rings=any(sample.areas[list(RINGS)])),
             "points_to_halve": sample.points_to_halve(members, checked.counts.pixels),
         }
 
 
-def _ground(stratum: int, mapped: ChangeMap, has_rings: bool) -> str:
-    """Describes a stratum to the user."""
+def _stratum_name(stratum: int, mapped: ChangeMap, has_rings: bool) -> str:
     if stratum in RINGS:
         return f"the unchanged ground within {RINGS[stratum]} px of mapped change"
     if stratum == UNCHANGED and has_rings:
@@ -154,17 +145,15 @@ def _correct_zone(
     for entry, members in _entries(region, mapped):
         estimate = sample.area(members, areas, inside)
         if region["points"] < _FEWEST_IN_A_ZONE:  # A single point would sway it.
-            estimate = estimate.moved_to(entry["area_m2"])
-        _put(entry, estimate, region)
+            area, (_, low, high, error) = entry["area_m2"], estimate
+            estimate = Estimate(area, min(low, area), max(high, area), error)
+        _put_estimate(entry, estimate, region)
 
 
-def _put(entry: dict[str, Any], estimate: Estimate, region: dict[str, Any]) -> None:
+def _put_estimate(entry: dict[str, Any], estimate: Estimate, region: dict[str, Any]) -> None:
     entry |= {
         "mapped_m2": entry["area_m2"],
         "area_m2": estimate.value,
-        "margin_m2": estimate.margin,
-        "low_m2": estimate.low,
-        "high_m2": estimate.high,
-        "standard_error_m2": estimate.standard_error,
+        **{f"{each}_m2": getattr(estimate, each) for each in _UNCERTAINTY},
         "share": estimate.value / region["with_data_m2"] if region["with_data_m2"] else None,
     }

@@ -11,8 +11,8 @@ from cdjax.runtime.errors import require
 MOST_POINTS = 100_000
 FEWEST_OF_A_CLASS, _FEWEST_OF_GROUND = 50, 20
 _SPREADS = dict(zip((UNCHANGED, *RINGS), (0.05, 0.15, 0.45), strict=True))
-"""The standard deviation of "the map is wrong here" to expect on unmarked ground. A class has `_SPREAD`."""
-_SPREAD = 0.4
+"""These are the expected standard deviations of the map's error on unmarked ground, by stratum."""
+_CLASS_SPREAD = 0.4
 _DOUBT = 3.5
 """With no error among n points, an interval is as wide as if the variance were this over n squared."""
 
@@ -20,7 +20,7 @@ _DOUBT = 3.5
 def allocate(
     pixels: Int[np.ndarray, "256"], count: int, earlier: Int[np.ndarray, "256"] | None = None
 ) -> Int[np.ndarray, "256"]:
-    """Deals out points beyond the `earlier`: each stratum's fewest, and then wherever one narrows most.
+    """Allocates points beyond the `earlier`: each stratum's minimum, then wherever one narrows most.
 
     The second part is Neyman's allocation, in the whole numbers of Wright, "The equivalence of Neyman optimum
     allocation for sampling and equal proportions for apportioning the U.S. House of Representatives" (2012).
@@ -32,7 +32,7 @@ def allocate(
     least, most = np.maximum(np.minimum(sizes, 2) - start, 0).sum(), np.sum(sizes - start)
     require(len(strata), "The map has no data anywhere. Check that it is the right file.")
     require(least <= count <= most, f"--sample is {count}. Give {least} to {most:,} points, such as 300.")
-    spreads = np.array([[_SPREADS.get(each, _SPREAD)] for each in strata.tolist()])
+    spreads = np.array([[_SPREADS.get(each, _CLASS_SPREAD)] for each in strata.tolist()])
     fewest = np.where(np.isin(strata, list(_SPREADS)), _FEWEST_OF_GROUND, FEWEST_OF_A_CLASS)[:, None]
     steps = np.maximum(had * (had + 1.0), 1)
     gain = sizes / sizes.sum() * np.sqrt(spreads**2 / steps + _DOUBT * (2 * had + 1) / steps**2)
@@ -44,9 +44,9 @@ def allocate(
 def draw(
     mapped: ChangeMap, counts: Counts, count: int, seed: int, taken: Float[np.ndarray, "places 2"]
 ) -> tuple[Float[np.ndarray, "count 2"], Int[np.ndarray, "count"]]:
-    """Draws pixels other than the `taken`, at which `counts` has the strata.
+    """Draws pixels other than the `taken`, whose strata are `counts.at_places`.
 
-    It returns their centres and their strata, in an order that says nothing of either.
+    It returns their centres and their strata, in random order.
     """
     random, earlier = np.random.default_rng([seed, len(taken)]), np.bincount(counts.at_places, minlength=256)
     ranks = {

@@ -1,4 +1,4 @@
-"""The report of `cdjax area` as rows, for a spreadsheet and for the terminal."""
+"""Lays out the report of `cdjax area` as rows, for a spreadsheet and for the terminal."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -24,7 +24,7 @@ _HEADINGS = {
 
 
 def rows(report: dict[str, Any]) -> list[dict[str, Any]]:
-    """One for each zone and class. Without zones, those of the whole map."""
+    """Returns a row for each class in each zone or, without zones, in the whole map."""
     return [row for region in report.get("zones", [report]) for row in _rows_of(region)]
 
 
@@ -49,21 +49,19 @@ def show(report: dict[str, Any]) -> None:
             row |= {key: None for key in row if key not in ("zone", "class") and "no_data" not in key}
     keys = [key for key in _HEADINGS if key in shown[0]]
     keys = [key for key in keys if "no_data" not in key or any(round(row[key], 2) for row in shown)]
-    columns = (
-        rich.table.Column(_HEADINGS[key], justify="left" if key in ("zone", "class") else "right")
-        for key in keys
-    )
-    table = rich.table.Table(*columns, box=None, pad_edge=False)
+    table = rich.table.Table(box=None, pad_edge=False)
+    for key in keys:
+        table.add_column(_HEADINGS[key], justify="left" if key in ("zone", "class") else "right")
     for row in shown:
         table.add_row(*(rich.text.Text(_text(key, row[key])) for key in keys))
     rich.console.Console(width=200).print(table)
     if "overall_accuracy" in report:
-        print("\n".join(_of_errors(report)))
+        print("\n".join(_accuracy_lines(report)))
     else:
         print("These are counts of the map's pixels, and share its errors. --sample corrects them.")
 
 
-def _of_errors(report: dict[str, Any]) -> Iterator[str]:
+def _accuracy_lines(report: dict[str, Any]) -> Iterator[str]:
     """Yields sentences on the map's accuracy, and on how to narrow the interval."""
 
     def percent(entry: dict[str, Any], key: str) -> str:

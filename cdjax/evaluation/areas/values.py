@@ -20,7 +20,7 @@ class NotAMask(UserError):
 
 
 class Stated(NamedTuple):
-    """What the user has said of a map's values."""
+    """Holds the values that the user has named as change, and as nodata."""
 
     change: tuple[int, ...] = ()
     ignored: tuple[int, ...] = ()
@@ -28,22 +28,21 @@ class Stated(NamedTuple):
 
 class Legend(NamedTuple):
     names: dict[int, str]
-    """By value, in the order of a label's numbers. So the first is the unmarked ground."""
+    """Names are keyed by value, in the order of a label's numbers, so the unmarked ground is first."""
     change: set[int] | None
-    """None if it is not known which classes are change."""
+    """This is None if it is not known which classes are change."""
     findings: list[Finding]
-    """What was assumed."""
+    """The findings say what was assumed."""
 
 
 def legend_of(path: Path, found: set[int], stated: Stated, zero_is_tagged: bool) -> Legend:
-    """Reads the values `found` in a map as a label's are read.
+    """Returns the meaning of the values `found` in a map, by the rules that hold for labels.
 
     A value that the legend lacks is nodata. `zero_is_tagged` says that the file calls 0 its nodata.
     """
     tags = tags_of(path)
-    named = {
-        int(code): name for key, name in tags.items() if (code := key.removeprefix(CLASS_TAG)).isdecimal()
-    }
+    codes = {key.removeprefix(CLASS_TAG): name for key, name in tags.items()}
+    named = {int(code): name for code, name in codes.items() if code.isdecimal()}
     fill = {value for value in found if nodata.is_fill(np.array([float(value)])) is not None}
     notes = [nodata.fill_note(value) for value in sorted(fill)]
     if 255 in found and path.suffix == ".png" and path.with_suffix(".npz").exists():
@@ -77,9 +76,5 @@ def legend_of(path: Path, found: set[int], stated: Stated, zero_is_tagged: bool)
     if not marked:  # Points may yet find the change that it lacks.
         marked, change = [ground + 1], {ground + 1}
     is_binary = len(marked) == 1 and marked[0] in change
-    names = {value: "change" if is_binary else str(value) for value in marked}
-    return Legend(
-        {value: named.get(value, name) for value, name in ({ground: "unchanged"} | names).items()},
-        change,
-        notes,
-    )
+    names = {ground: "unchanged"} | {value: "change" if is_binary else str(value) for value in marked}
+    return Legend({value: named.get(value, name) for value, name in names.items()}, change, notes)

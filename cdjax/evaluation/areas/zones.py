@@ -1,4 +1,4 @@
-"""Districts and the like."""
+"""Reads the zones, such as districts, by which areas are reported."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,6 @@ from jaxtyping import Float
 
 from cdjax.evaluation.areas.maps import ChangeMap
 from cdjax.imagery.aoi import misses
-from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.pixel_sizes import pixel_size
 from cdjax.imagery.readers.reprojection import Shapes
@@ -16,19 +15,19 @@ from cdjax.runtime.errors import name_some, require, unknown
 from cdjax.runtime.findings import Finding, warning
 
 _NEAR_METRES = 20_000
-"""So far around the map, a zone is measured in the map's projection, as a GIS would. Beyond, on the globe."""
+"""Within this distance of the map, a zone is measured in its projection. Beyond, it is on the globe."""
 _OFF_THE_BORDER = np.array([1e-6, 1.7e-6])
 
 
 class Zones(NamedTuple):
     names: list[str]
     shapes: np.ndarray
-    """In the map's columns and rows."""
+    """The shapes are in the map's columns and rows."""
     cut_off: Float[np.ndarray, "zones"] | float = 0
-    """The square metres of each that lie too far from the map to be in `shapes`."""
+    """These square metres of each zone lie too far from the map to be in `shapes`."""
 
     def holding(self, places: Float[np.ndarray, "n 2"]) -> np.ndarray:
-        """The indices of zones, and of the places in them. A place on a border goes to one side."""
+        """Returns the indices of zones and of the places in them. A place on a border goes to one side."""
         return shapely.STRtree(shapely.points(places + _OFF_THE_BORDER)).query(self.shapes, "contains")
 
 
@@ -40,20 +39,13 @@ def read_zones(layer: polygons.Layer, field: str | None, mapped: ChangeMap, foun
 
     Polygons with one value of `field` are one zone. Without `field`, their other columns must agree too.
     """
-    require(
-        mapped.grid.crs,
-        f"{mapped.path} is not georeferenced, so {layer} cannot be laid on it. Use a GeoTIFF.",
-    )
+    grid = mapped.grid
+    require(grid.crs, f"{mapped.path} is not georeferenced, so {layer} cannot be laid on it. Use a GeoTIFF.")
     drawn, columns, crs = polygons.read_features(layer)
     on_earth = Shapes(drawn, crs, layer)
-    grid = mapped.grid
-    assert grid.crs
-    margin = (
-        round(_NEAR_METRES / (pixel_size(grid) or np.inf))
-        if grid.crs.is_projected and not grid.control
-        else 0
-    )
-    around = grid.cut(Window(-margin, -margin, grid.height + 2 * margin, grid.width + 2 * margin))
+    is_projected = grid.crs and grid.crs.is_projected and not grid.control
+    margin = round(_NEAR_METRES / (pixel_size(grid) or np.inf)) if is_projected else 0
+    around = grid.cut(grid.whole.grown(margin))
     shapes = shapely.transform(on_earth.in_pixels(around), lambda xy: xy - margin)
     cut_off = on_earth.areas_cut_off(around)
     column = {name.casefold(): name for name in columns}.get((field or "name").casefold())
@@ -77,7 +69,7 @@ def read_zones(layer: polygons.Layer, field: str | None, mapped: ChangeMap, foun
         np.array([shapely.union_all(shapes[its]) for _, its in parts]),
         np.array([cut_off[its].sum() for _, its in parts]),
     )
-    if not shapely.intersects(zones.shapes, shapely.box(0, 0, mapped.grid.width, mapped.grid.height)).any():
+    if not shapely.intersects(zones.shapes, shapely.box(0, 0, grid.width, grid.height)).any():
         raise misses(layer, mapped.path)
     return zones
 
@@ -85,7 +77,7 @@ def read_zones(layer: polygons.Layer, field: str | None, mapped: ChangeMap, foun
 def _parts(
     name: str, kinds: dict[tuple[str, ...], list[int]], is_joined: bool
 ) -> list[tuple[str, list[int]]]:
-    """Returns the zones of one name, each with its rows. The first column that tells them apart is added."""
+    """Returns the zones of one name with their rows. Names gain the first column that tells them apart."""
     if is_joined or len(kinds) == 1:
         return [(name, [row for rows in kinds.values() for row in rows])]
     telling = (cells for cells in zip(*kinds, strict=True) if len(set(cells)) == len(kinds))

@@ -1,1 +1,1 @@
-"""Figures and HTML pages, made from plain results."""
+"""Turns plain results into charts, tables and HTML pages."""

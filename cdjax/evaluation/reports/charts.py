@@ -1,4 +1,4 @@
-"""Losses and scores as charts."""
+"""Draws losses and scores as charts."""
 
 import io
 
@@ -25,7 +25,7 @@ def curves(log: list[dict[str, float]], names: list[str], chosen_step: int | Non
 
 
 def against_labels(lines: dict[str, list[tuple[float, float, float]]], score: str) -> str:
-    """Each line's points are the percentage of labels, the mean and the spread."""
+    """Plots a score against the share of labels. A point is a percentage, a mean and a spread."""
     figure, axes = _plain_chart(8, 4)
     for number, (name, points) in enumerate(lines.items()):
         shares, means, spreads = zip(*points, strict=True)
@@ -39,7 +39,7 @@ def against_labels(lines: dict[str, list[tuple[float, float, float]]], score: st
 
 
 def precision_recall(points: list[dict[str, float]], threshold: float) -> Figure:
-    """`points` are the scores at each threshold, the marked one among them."""
+    """Plots the scores at each threshold, and marks the point at `threshold`."""
     figure = Figure(figsize=(4, 4), layout="constrained")
     axes = figure.subplots()
     drawn = [point for point in points if point["tp"] + point["fp"]]  # Else precision has no meaning.

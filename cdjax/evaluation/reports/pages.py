@@ -1,10 +1,13 @@
-"""HTML pages that need no other file."""
+"""Renders HTML pages that need no other file."""
 
+from pathlib import Path
 from typing import Any
 
 import jinja2
 
 
 def render(template: str, **values: Any) -> str:
-    templates = jinja2.Environment(loader=jinja2.PackageLoader("cdjax.evaluation.reports"), autoescape=True)
-    return templates.get_template(template).render(values)
+    """Fills in a template, named by its path in the package. It may include those in templates/ here."""
+    here = Path(__file__).parent
+    loader = jinja2.FileSystemLoader([here.parents[1], here / "templates"])
+    return jinja2.Environment(loader=loader, autoescape=True).get_template(template).render(values)

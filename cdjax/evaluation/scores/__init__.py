@@ -1,1 +1,1 @@
-"""Pixel counts become scores, with intervals."""
+"""Turns pixel counts into scores, with intervals."""

@@ -1,4 +1,4 @@
-"""How far a score can be trusted, by drawing its scenes or blocks again with replacement (Efron's bootstrap).
+"""Gives a score an interval by resampling its scenes or blocks with replacement (Efron's bootstrap).
 
 Neighbouring pixels are right or wrong together, so pixels cannot be the unit.
 """
@@ -20,19 +20,19 @@ from cdjax.inference.decisions import Probability
 
 _DRAWS = 1000
 _MOST_UNITS = 2000
-"""More are merged into this many groups, which leaves the spread of a sum as it is."""
+"""More blocks are merged into this many groups, which leaves the spread of a sum as it is."""
 _ENOUGH_SCENES, _BLOCKS, _SMALLEST_BLOCK = 5, 25, 32
 
 
 def block_side(pairs: Sequence[Pair], size: Callable[[Pair], Sequence[int]]) -> int | None:
-    """Of the squares that are resampled. None means whole scenes, where there are enough of them."""
+    """Returns the side of the square blocks to resample, or None if there are enough whole scenes."""
     if len({pair.scene for pair in pairs}) >= _ENOUGH_SCENES:
         return None
     return max(math.isqrt(sum(math.prod(size(pair)) for pair in pairs) // _BLOCKS), _SMALLEST_BLOCK)
 
 
 class Blocks:
-    """A tally for each block."""
+    """Keeps a tally for each block, which is a whole scene or a square of one."""
 
     def __init__(self, thresholds: Sequence[float], classes: Classes = BINARY) -> None:
         self._thresholds, self._classes = thresholds, classes
@@ -49,7 +49,7 @@ class Blocks:
         probability: Probability,
         label: Integer[np.ndarray, "h w"],
     ) -> None:
-        """From that row and column of the pair. The squares are laid over its whole scene."""
+        """Counts a part of a pair that starts at `corner`. Blocks of that `side` tile its whole scene."""
         if side is None:
             return self.add((pair.scene,), probability, label)
         starts = np.add(corner, pair.window[:2] if pair.window else 0).tolist()
@@ -74,40 +74,39 @@ class Blocks:
         return sum(self._tallies.values(), Tally(self._thresholds, self._classes))
 
     def scores(self, threshold: float) -> dict[str, Any]:
-        """With a 95% interval of the IoU, and the number of blocks on which that rests."""
-        low, high = np.percentile(self._redrawn(threshold, "iou"), [2.5, 97.5]).tolist()
+        """Returns the scores, with a 95% interval of the IoU and the number of blocks that it rests on."""
+        low, high = np.percentile(self._resampled(threshold, "iou"), [2.5, 97.5]).tolist()
         spread = {"iou_low": low, "iou_high": high, "effective_blocks": self.effective_count()}
         return self.total().at(threshold).scores() | spread | self.total().class_scores(threshold)
 
     def effective_count(self) -> float:
-        """How many blocks with equal amounts of true change would be worth as much (Kish's formula)."""
+        """Returns the effective number of blocks, weighted by their true change (Kish's formula)."""
         counts = self._counts(self._thresholds[0]).astype(float)
         changed = counts[:, 0] + counts[:, 2]
         return float(changed.sum() ** 2 / max(np.square(changed).sum(), 1))
 
     def safest_threshold(self, candidates: Sequence[float], metric: str, confidence: float) -> float:
-        """The one whose gain over 0.5 has the highest lower bound, by Student's t. That of 0.5 is 0."""
+        """Returns the threshold whose gain over 0.5 has the highest lower bound, by Student's t."""
         if (count := self.effective_count()) < 2:
             return 0.5
         # Resampling n blocks understates a variance by (n - 1) / n.
         errors = scipy.special.stdtrit(count - 1, confidence) * np.sqrt(count / (count - 1))
-        total, at_half = self.total(), self._redrawn(0.5, metric)
+        total, at_half = self.total(), self._resampled(0.5, metric)
 
         def sure_gain(threshold: float) -> float:
             gain = total.at(threshold).scores()[metric] - total.at(0.5).scores()[metric]
-            return gain - errors * np.std(self._redrawn(threshold, metric) - at_half)
+            return gain - errors * np.std(self._resampled(threshold, metric) - at_half)
 
         return max([0.5, *candidates], key=lambda each: (sure_gain(each), -abs(each - 0.5)))
 
     def _counts(self, threshold: float) -> Integer[np.ndarray, "blocks 4"]:
-        """In an order that does not depend on which host counted what. Blocks with no label are left out."""
-        counts = np.array([self._tallies[block].at(threshold) for block in sorted(self._tallies)]).reshape(
-            -1, 4
-        )
+        """Returns the counts of the blocks that have labels, in an order that no host has a say in."""
+        rows = [self._tallies[block].at(threshold) for block in sorted(self._tallies)]
+        counts = np.array(rows).reshape(-1, 4)
         return counts[counts.any(1)]
 
-    def _redrawn(self, threshold: float, metric: str) -> Float[np.ndarray, "draws"]:
-        """The score of each draw. Every threshold meets the same draws."""
+    def _resampled(self, threshold: float, metric: str) -> Float[np.ndarray, "draws"]:
+        """Returns the score of each bootstrap draw. Every threshold gets the same draws."""
         counts = self._counts(threshold)
         units = np.zeros((min(max(len(counts), 1), _MOST_UNITS), 4), np.int64)
         np.add.at(units, np.arange(len(counts)) % len(units), counts)

@@ -1,4 +1,4 @@
-"""Scores of change and of its classes, from exact pixel counts."""
+"""Computes the scores of change and of its classes from exact pixel counts."""
 
 import statistics
 from collections.abc import Sequence
@@ -21,13 +21,13 @@ class Confusion(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Integer[np.ndarray, "true predicted"], members: np.ndarray) -> "Confusion":
-        """Of those classes together, against the others."""
+        """Reduces a confusion matrix to the classes in `members` against the others."""
         sides = np.stack([~members, members]).astype(np.int64)
         (tn, fp), (fn, tp) = (sides @ matrix @ sides.T).tolist()
         return cls(tp, fp, fn, tn)
 
     def scores(self) -> dict[str, float]:
-        """Fractions, then the counts. A score whose denominator is zero is 0."""
+        """Returns the scores as fractions, then the counts. A score whose denominator is zero is 0."""
         tp, fp, fn, tn = self
 
         def ratio(part: int, whole: int) -> float:
@@ -46,7 +46,7 @@ class Confusion(NamedTuple):
 
 
 class Tally:
-    """Counts pixels for several thresholds at once. A pixel is marked where its probability is above one."""
+    """Counts pixels at several thresholds at once. A pixel is marked above the threshold."""
 
     def __init__(self, thresholds: Sequence[float], classes: Classes = BINARY) -> None:
         self.thresholds, self.classes, count = sorted(set(thresholds)), classes, len(classes) or 1
@@ -54,7 +54,7 @@ class Tally:
         self._counts = np.zeros((1 + count, count, len(self.thresholds) + 1), np.int64)
 
     def add(self, probability: Probability, label: Integer[np.ndarray, "*shape"]) -> None:
-        """Labels other than 0 and the classes' numbers are ignored."""
+        """Counts a map against its label. Labels other than 0 and the classes' numbers are ignored."""
         marked = probability[0] if self.classes else probability
         edges = np.array(self.thresholds, probability.dtype)
         for truth, counts in enumerate(self._counts):
@@ -69,12 +69,12 @@ class Tally:
         return both
 
     def matrix(self, threshold: float) -> Integer[np.ndarray, "true predicted"]:
-        """The confusion matrix, with unmarked ground first."""
+        """Returns the confusion matrix, with unmarked ground first."""
         cut = self.thresholds.index(threshold) + 1
         return np.column_stack([self._counts[..., :cut].sum((1, 2)), self._counts[..., cut:].sum(2)])
 
     def at(self, threshold: float) -> Confusion:
-        """Of all marked pixels."""
+        """Returns the confusion of marked against unmarked pixels, whatever their class."""
         return Confusion.of(matrix := self.matrix(threshold), np.arange(len(matrix)) > 0)
 
     def class_scores(self, threshold: float) -> dict[str, Any]:
@@ -87,25 +87,21 @@ class Tally:
             return {}
         matrix = self.matrix(threshold)
         each_class = np.eye(len(matrix), dtype=bool)[1:]
-
         confusions = [Confusion.of(matrix, members) for members in each_class]
+        ious = [its.scores()["iou"] for its in confusions if sum(its[:3])]
         scores = {
             "classes": {name: its.scores() for name, its in zip(self.classes.names, confusions, strict=True)},
             "confusion": {"names": ["unmarked", *self.classes.names], "pixels": matrix.tolist()},
-            "mean_class_iou": statistics.fmean(
-                [its.scores()["iou"] for its in confusions if sum(its[:3])] or [0]
-            ),
+            "mean_class_iou": statistics.fmean(ious or [0]),
         }
         if len(self.classes) == _GRADES_OF_DAMAGE:
             on_marked = matrix * (np.arange(len(matrix)) > 0)[:, None]
-            damage = statistics.harmonic_mean(
-                [Confusion.of(on_marked, its).scores()["f1"] for its in each_class]
-            )
-            scores["xview2"] = 0.3 * self.at(threshold).scores()["f1"] + 0.7 * damage
+            f1s = [Confusion.of(on_marked, its).scores()["f1"] for its in each_class]
+            scores["xview2"] = 0.3 * self.at(threshold).scores()["f1"] + 0.7 * statistics.harmonic_mean(f1s)
         if not all(each.is_change for each in self.classes):
             scores["changed"] = Confusion.of(matrix, self.classes.changes[: len(matrix)]).scores()
         return scores
 
     def best_threshold(self, candidates: Sequence[float], metric: str = "iou") -> float:
-        """The one with the highest score and, among equals, the nearest to 0.5."""
+        """Returns the threshold with the highest score and, among equals, the nearest to 0.5."""
         return max(candidates, key=lambda each: (self.at(each).scores()[metric], -abs(each - 0.5)))

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -40,7 +40,7 @@ _LARGEST_PAIR = 4096
 
 
 class Details(NamedTuple):
-    """Where to write more than the totals."""
+    """Says where to write the outputs beyond the total scores."""
 
     per_pair: Path | None = None
     curve: Path | None = None
@@ -56,7 +56,7 @@ class Details(NamedTuple):
         require(len(set(named)) == len(named), "Two outputs have the same name. Give each its own.")
 
     def error_maps(self, pairs: Sequence[Pair], inputs: Sequence[Pair]) -> dict[Pair, Path]:
-        """Returns where each pair's error map goes, once no output is found to replace what must be kept."""
+        """Checks that no output replaces a file that must be kept, and returns each error map's path."""
         files = files_of(inputs) if any(self[:3]) else []
         self.require_writable(files)
         if not self.errors:
@@ -77,25 +77,18 @@ def split_to_score(
     classes: Classes = BINARY,
     arrays: Arrays | None = None,
 ) -> LabeledSplit:
-    """`keys` are those of `data`. The data of the workdir's own run is read and split as that run did.
+    """Opens the split to score, with `keys` overriding the config's section `data`.
 
-    Other labels are read as those of the model's `classes`, unless `keys` say what they mean.
+    The data of the workdir's own run is read and split as that run did. Other labels are read as those of the
+    model's `classes`, unless `keys` say what they mean.
     """
     is_binary = bool(keys.get("change_values"))
     if workdir and (workdir / "splits.json").is_file():
         config = read_json(workdir / "config.json", 1)
         if config["data"]["root"] == roots.resolve(root):
-            return open_split(
-                DataSettings(
-                    **OF_EARLIER_RUNS
-                    | config["data"]
-                    | (BINARY.keys() | {"class_field": ""} if is_binary and classes else {})
-                    | keys
-                    | {"unlabeled_root": ""}
-                ),
-                split,
-                config["seed"],
-            )
+            binary = BINARY.keys() | {"class_field": ""} if is_binary and classes else {}
+            data = OF_EARLIER_RUNS | config["data"] | binary | keys | {"unlabeled_root": ""}
+            return open_split(DataSettings(**data), split, config["seed"])
     known: dict[str, Any] = {} if is_binary or "classes" in keys else classes.keys()
     return open_split(DataSettings(root, **AS_PUBLISHED | known | keys), split, arrays=arrays)
 
@@ -108,7 +101,7 @@ def open_both(
     threshold: float | None,
     arrays: Arrays | None = None,
 ) -> tuple[SavedModel, LabeledSplit]:
-    """A model, and the pairs to score it on."""
+    """Opens a model, and the split to score it on."""
     devices.enable_compile_cache()
     with on_disk(address) as path:
         model = load_model(path)
@@ -130,7 +123,7 @@ def score_model(
     scale: float | None,
     precision: str,
 ) -> dict[str, Any]:
-    """By the tiles that training scored its test split on."""
+    """Scores a model on tiles of the size that training used for its test split."""
     model = _for_labels(model, split.encoding.classes)
     fit = checked_input(split.pairs, f"the {split.name} pairs", model.predictor.bands, bands, scale)
 
@@ -139,23 +132,14 @@ def score_model(
         return Pixels(*fit(raw), split.encoding.label(raw))
 
     size = model.predictor.tile_size
-    result = _score(
-        pair_source(split.pairs, read, size),
-        Ensemble([model], size, precision=precision),
-        model.threshold,
-        details,
-        split.encoding.classes,
-        split.pairs,
-    )
-    return result | {
-        "threshold": model.threshold,
-        "tiles": tile_protocol(model.predictor),
-        "split": split.name,
-    }
+    source, predict = pair_source(split.pairs, read, size), Ensemble([model], size, precision=precision)
+    result = _score(source, predict, model.threshold, details, split.encoding.classes, split.pairs)
+    protocol = {"threshold": model.threshold, "tiles": tile_protocol(model.predictor), "split": split.name}
+    return result | protocol
 
 
 def _for_labels(model: SavedModel, classes: Classes) -> SavedModel:
-    """Against binary labels, a model with classes is scored by its P(change)."""
+    """Adapts a model to the labels. Against binary ones, a model with classes gives its P(change)."""
     own = model.predictor.classes
     require(
         classes.names in ([], own.names),
@@ -163,32 +147,26 @@ def _for_labels(model: SavedModel, classes: Classes) -> SavedModel:
         f"and the labels' are {', '.join(classes.names)}. "
         "Name the same in data.classes, or score binary change with data.change_values.",
     )
-    return dataclasses.replace(
-        model, predictor=dataclasses.replace(model.predictor, gives_classes=bool(classes))
-    )
+    predictor = dataclasses.replace(model.predictor, gives_classes=bool(classes))
+    return dataclasses.replace(model, predictor=predictor)
 
 
 def score_masks(masks: LabeledSplit, split: LabeledSplit, details: Details) -> dict[str, Any]:
-    """A mask's nodata counts as unchanged, so that every tool is scored on the same pixels."""
+    """Scores another tool's masks. Nodata counts as unchanged, so that all tools share the same pixels."""
     mask_of = dict(zip(split.pairs, masks.pairs, strict=True))
 
     def read(pair: Pair) -> Pixels:
         mask = masks.encoding.label(mask_of[pair].read())
         return Pixels(mask, mask, split.encoding.label(pair.read()))
 
-    def certain(mask: np.ndarray) -> np.ndarray:
-        by_class = [mask == number for number in range(1, len(classes) + 1)]
-        return np.array([is_marked(mask), *by_class] if classes else is_marked(mask), np.float32)
+    def as_probabilities(tiles: Iterator[engine.Tile]) -> Generator[Any, None, None]:
+        for tile in tiles:
+            mask = tile.dates[0][0]
+            by_class = [mask == number for number in range(1, len(classes) + 1)]
+            yield tile, np.array([is_marked(mask), *by_class] if classes else is_marked(mask), np.float32)
 
     source, classes = pair_source(split.pairs, read, _LARGEST_PAIR), split.encoding.classes
-    result = _score(
-        source,
-        lambda tiles: ((each, certain(each.dates[0][0])) for each in tiles),
-        0.5,
-        details,
-        classes,
-        [*split.pairs, *masks.pairs],
-    )
+    result = _score(source, as_probabilities, 0.5, details, classes, [*split.pairs, *masks.pairs])
     return result | {"split": split.name}
 
 
@@ -202,11 +180,8 @@ def _score(
 ) -> dict[str, Any]:
     """Returns the scores of all pixels together, and the number of pairs."""
     error_maps = details.error_maps(source.pairs, inputs)
-    total, blocks = (
-        Tally([threshold, *(_CURVE if details.curve else ())], classes),
-        Blocks([threshold], classes),
-    )
-    objects = ObjectTally()
+    total = Tally([threshold, *(_CURVE if details.curve else ())], classes)
+    blocks, objects = Blocks([threshold], classes), ObjectTally()
     side = block_side(source.pairs, lambda pair: pair.window[2:] if pair.window else pair.header()[:2])
     by_scene: dict[str, Tally] = collections.defaultdict(lambda: Tally([threshold], classes))
 

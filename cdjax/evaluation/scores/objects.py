@@ -1,4 +1,4 @@
-"""Scores of whole objects: how many there are, and how many are found with an IoU above one half."""
+"""Scores whole objects: it counts them, and those that are found with an IoU above one half."""
 
 import collections
 import dataclasses
@@ -15,7 +15,7 @@ _BLOCK = 4096
 
 @dataclasses.dataclass
 class ObjectTally:
-    """An object is pixels of one class that are joined by their sides. A scene's tiles are joined first."""
+    """Counts objects, which are pixels of one class joined by their sides, across a scene's tiles."""
 
     counts: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
     _scene: str = ""
@@ -29,13 +29,10 @@ class ObjectTally:
 
     def scores(self) -> dict[str, float]:
         self._finish(before_row=np.inf)
-        true, found, matched = (self.counts[key] for key in ("true", "found", "matched"))
+        counts = {key: self.counts[key] for key in ("true", "found", "matched")}
+        true, found, matched = counts.values()
         scores = Confusion(matched, found - matched, true - matched, 0).scores()
-        return {key: scores[key] for key in ("f1", "precision", "recall")} | {
-            "true": true,
-            "found": found,
-            "matched": matched,
-        }
+        return {key: scores[key] for key in ("f1", "precision", "recall")} | counts
 
     def _finish(self, before_row: float) -> None:
         for tiles in [self._blocks.pop(key) for key in list(self._blocks) if key[0] < before_row]:
@@ -45,13 +42,12 @@ class ObjectTally:
             for window, both in tiles:
                 maps[:, *Window._make([*(window[:2] - corner), *window[2:]]).slices] = both
             true, found = (skimage.measure.label(each, connectivity=1) for each in maps)
-            self.counts.update(
-                true=int(true.max()), found=int(found.max()), matched=matches(true, found, maps[0] == maps[1])
-            )
+            matched = matches(true, found, maps[0] == maps[1])
+            self.counts.update(true=int(true.max()), found=int(found.max()), matched=matched)
 
 
 def matches(true: np.ndarray, found: np.ndarray, agree: np.ndarray | bool = True) -> int:
-    """Of two maps that number their objects. Above an IoU of one half, an object has one match at most."""
+    """Counts the objects of two numbered maps that match. Above an IoU of one half, a match is unique."""
     both = (true > 0) & (found > 0) & agree
     (one, other), shared = np.unique(np.stack([true[both], found[both]]), axis=1, return_counts=True)
     union = np.bincount(true.ravel())[one] + np.bincount(found.ravel())[other] - shared

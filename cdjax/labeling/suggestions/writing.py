@@ -87,9 +87,8 @@ def _sheet(title: str, chosen: Chosen, bands: Bands) -> str:
             pictures.embedded(bands.picture(bands.select(date, raw.valid)), "jpeg", 512) for date in raw[:2]
         ]
 
-    return pages.render(
-        "suggestions.html", title=title, tiles=[(tile.name, split, dates(tile)) for tile, split in chosen]
-    )
+    tiles = [(tile.name, split, dates(tile)) for tile, split in chosen]
+    return pages.render("labeling/suggestions/sheet.html", title=title, tiles=tiles)
 
 
 def _write_worksheet(path: Path, chosen: Chosen, classes: Sequence[str]) -> None:
