@@ -1,4 +1,4 @@
-"""answers.geojson: what a user has said of single places, as points that a GIS opens."""
+"""Reads and writes answers.geojson, which holds a user's answers about single places as points for a GIS."""
 
 import contextlib
 import functools
@@ -29,11 +29,11 @@ class Answer(NamedTuple):
     row: int
     column: int
     answer: str
-    """`CHANGE`, `NO_CHANGE`, `UNSURE`, or the name of a class."""
+    """This is `CHANGE`, `NO_CHANGE`, `UNSURE`, or the name of a class."""
     action: int
     """The points of one brush stroke share a number. A point that was added in a GIS has 0."""
     session: str
-    """Tells apart two actions of one number, since a number is free again after an undo."""
+    """The session tells apart two actions of one number, since a number is free again after an undo."""
 
     @property
     def stroke(self) -> tuple[int, str]:
@@ -83,7 +83,7 @@ def editing(path: Path) -> Iterator[list[Feature]]:
 
 
 def to_features(answers: Sequence[Answer], grid: Grid, images: str) -> list[Feature]:
-    """Turns one pair's answers into points, which have no geometry unless it has a place on Earth."""
+    """Turns one pair's answers into points, which have no geometry unless the pair is georeferenced."""
     points: list[Feature | None] = [None] * len(answers)
     if _is_on_earth(grid):
         ground = grid.to_ground(np.array([(each.column, each.row) for each in answers]) + 0.5)
@@ -100,7 +100,7 @@ def to_features(answers: Sequence[Answer], grid: Grid, images: str) -> list[Feat
 
 
 def pixel_by_geometry(feature: Feature, grid: Grid) -> tuple[int, int] | None:
-    """Returns the row and column of a feature's one point, if both it and the grid have a place."""
+    """Returns the row and column of a feature's point, if both it and the grid are georeferenced."""
     with contextlib.suppress(*_MALFORMED):
         ((x, y, *_),) = np.atleast_2d(feature["geometry"]["coordinates"]).astype(float).tolist()
         if _is_on_earth(grid):

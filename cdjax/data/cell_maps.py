@@ -1,4 +1,4 @@
-"""A tile's map as a probe draws it, cell by cell."""
+"""Holds the coarse map that the probe of `cdjax label` gives for one tile."""
 
 from typing import NamedTuple
 
@@ -10,13 +10,13 @@ from cdjax.imagery.pairs import IGNORED, Label
 
 
 class CellMap(NamedTuple):
-    lead: Float[np.ndarray, "h w"]
-    """Log-odds, which are positive where it maps change."""
+    logits: Float[np.ndarray, "h w"]
+    """A logit is positive where change is mapped."""
     classes: UInt8[np.ndarray, "h w"]
-    """The number of each cell's likeliest class, or 1 for binary change."""
+    """Each cell has the number of its likeliest class, or 1 for binary change."""
 
     def label(self, height: int, width: int, margin: float = 0) -> Label:
-        """Pixels whose log-odds lie within `margin` of 0 are ignored."""
-        lead = cv2.resize(self.lead, (width, height), interpolation=cv2.INTER_LINEAR)
-        label = cv2.resize(self.classes, (width, height), interpolation=cv2.INTER_NEAREST_EXACT) * (lead > 0)
-        return np.where(np.abs(lead) < margin, np.uint8(IGNORED), label)
+        """Enlarges the map to a label, in which pixels with a logit within `margin` of 0 are ignored."""
+        logits = cv2.resize(self.logits, (width, height), interpolation=cv2.INTER_LINEAR)
+        classes = cv2.resize(self.classes, (width, height), interpolation=cv2.INTER_NEAREST_EXACT)
+        return np.where(np.abs(logits) < margin, np.uint8(IGNORED), classes * (logits > 0))

@@ -1,11 +1,10 @@
-"""The ground that `label` and `suggest` choose from, and its tiles of about one size."""
+"""Finds the ground that `label` and `suggest` choose from, and cuts it into tiles."""
 
 import collections
 import dataclasses
 import itertools
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 import shapely
@@ -22,16 +21,14 @@ from cdjax.imagery.readers.polygons import Layer
 from cdjax.runtime import progress
 from cdjax.runtime.errors import or_raise, require
 
-P = TypeVar("P", bound=Pair)
-
 SIDE = 256
 _EVERYWHERE = Window(0, 0, 2**31, 2**31)
 _LARGEST_WHOLE = 767
-"""Up to this size, training halves a photograph or takes it as it is. A tile then shows what it will see."""
+"""A pair up to this size is one tile, since training sees it whole or at half its resolution."""
 
 
 class Ground:
-    """What some pairs cover. A worksheet cuts a scene into many."""
+    """Ground is the area that some pairs cover in each scene, which a worksheet may cut into many pairs."""
 
     def __init__(self, pairs: Sequence[Pair]) -> None:
         boxes = collections.defaultdict(list)
@@ -66,7 +63,7 @@ def pairs_to_ask_about(layout: Layout) -> list[Pair]:
     return [pair for pair in pairs if not pair.labeled] or pairs
 
 
-def within_areas(tiles: Sequence[P]) -> list[P]:
+def _within_areas(tiles: Sequence[FilePair]) -> list[FilePair]:
     """Leaves out the tiles that lie outside their area of interest."""
     areas = {tile: area for tile in tiles if (area := _as_area(tile))}
     facts = survey(list(areas.values()))
@@ -86,27 +83,41 @@ def in_area(tile: FilePair) -> Valid:
     return mask.known if mask else None
 
 
-def _as_area(tile: Pair) -> FilePair | None:
-    """Beside a label, `inspected` says what is done. Without one, it can only be the area of interest."""
-    if not isinstance(tile, FilePair) or tile.labeled or not isinstance(tile.inspected, Path | Layer):
+def _as_area(tile: FilePair) -> FilePair | None:
+    """Returns an unlabelled tile with its area of interest as its label, so that it can be read as one.
+
+    Beside a label, `inspected` says what is done. Without one, it can only be the area of interest.
+    """
+    if tile.labeled or not isinstance(tile.inspected, Path | Layer):
         return None
     options = LabelOptions(labels_on="before")
     return dataclasses.replace(tile, labeled=True, label=tile.inspected, label_options=options)
 
 
-def open_tiles(pairs: Sequence[Pair], settings: SourceSettings) -> tuple[list[FilePair], DataSummary]:
-    """Returns the tiles with data, in a fixed random order, so that the first few stand for all."""
-    tiles = within_areas(list(filter(Ground(pairs).meets, cut(pairs))))
-    summary = examine({"train": tiles}, settings)
+def is_partly_labeled(tile: FilePair) -> bool:
+    """Tells whether a tile's label may leave a part of it out."""
+    return bool(tile.labeled and (tile.inspected or tile.unchanged))
+
+
+def usable_tiles(tiles: Sequence[Pair], settings: SourceSettings) -> tuple[list[FilePair], DataSummary]:
+    """Returns the tiles that have data and lie in their area of interest. Only partial labels are opened."""
+    inside = _within_areas([tile for tile in tiles if isinstance(tile, FilePair)])
+    opened = [tile if is_partly_labeled(tile) else tile.without_label() for tile in inside]
+    summary = examine({"train": opened}, settings)
     summary.require_readable()
     extents = summary.extents["train"]
-    tiles = [tile for tile in tiles if tile.name in extents and extents[tile.name].valid_pixels]
+    return [tile for tile in inside if tile.name in extents and extents[tile.name].valid_pixels], summary
+
+
+def open_tiles(pairs: Sequence[Pair], settings: SourceSettings) -> tuple[list[FilePair], DataSummary]:
+    """Returns the tiles to ask about, in a fixed random order, so that the first few stand for all."""
+    tiles, summary = usable_tiles(list(filter(Ground(pairs).meets, cut(pairs))), settings)
     require(tiles, f"{settings.root} has no data outside val and test. Run `cdjax check` on it.")
     return [tiles[index] for index in np.random.RandomState(0).permutation(len(tiles))], summary
 
 
 def cut(pairs: Sequence[Pair]) -> list[FilePair]:
-    """Cuts the pairs' whole scenes into tiles, which so stay the same when some ground gets labels.
+    """Cuts the pairs' whole scenes into tiles, so that the tiles stay the same when some ground gets labels.
 
     Scenes whose dates differ in size are left out, as in training.
     """
@@ -121,7 +132,7 @@ def cut(pairs: Sequence[Pair]) -> list[FilePair]:
 
 def _whole_scene(pair: Pair) -> Pair:
     if pair.labeled and isinstance(pair, FilePair):
-        pair = dataclasses.replace(pair, inspected=None)  # Which is no area of interest.
+        pair = dataclasses.replace(pair, inspected=None)  # It says what is labelled, not what is wanted.
     return dataclasses.replace(pair, window=None, labeled=False)
 
 

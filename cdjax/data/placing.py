@@ -41,7 +41,7 @@ _LEFT_OUT = {
 
 
 class Places:
-    """The tiles of a folder that may be asked about, and the answers that lie on them."""
+    """Holds the tiles of a folder that may be asked about, and finds the answers that lie on them."""
 
     def __init__(self, layout: Layout, settings: SourceSettings) -> None:
         pairs = pairs_to_ask_about(layout)
@@ -102,16 +102,15 @@ class Places:
         name = answers.text(feature, "pair")
         digest, _, name_then = answers.text(feature, "images").partition(" ")
         scenes = [name] if name in self._scenes else self._by_letters[_letters(name)]
-        # The images tell a renamed pair, unless the user has since put another name in the column.
+        # The digest finds a renamed pair, unless the user has since put another name in the column.
         if digest and _letters(name_then) == _letters(name):
             scenes = [each for each in scenes if self._digest(each) == digest] or self._by_digest[digest]
             if not scenes:
                 return "replaced_images"
         pixels = self._within({each: answers.pixel(feature, self.grid(each)) for each in scenes})
         if not pixels and feature.get("geometry"):
-            pixels = self._within(
-                {each: answers.pixel_by_geometry(feature, self.grid(each)) for each in self._scenes}
-            )
+            everywhere = {each: answers.pixel_by_geometry(feature, self.grid(each)) for each in self._scenes}
+            pixels = self._within(everywhere)
         if len(pixels) > 1:
             return "ambiguous_answers"
         for scene, pixel in pixels.items():
@@ -173,7 +172,7 @@ def _grouped(scenes: Iterable[str], keys: Iterable[object]) -> dict[object, list
 
 
 def _digests(scenes: list[FilePair]) -> Iterable[str | UserError]:
-    """Digests the stored pixels, which outlast a copy, a new name and any option of reading.
+    """Hashes each scene's stored pixels, which survive a copy, a new name and any option of reading.
 
     A scene of over 2,048 px a side is sampled. Answers store the result, so it must never change.
     """

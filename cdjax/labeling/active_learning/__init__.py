@@ -1,1 +1,1 @@
-"""A map from answers about single places: which to ask about, and what the answers teach."""
+"""Maps change by active learning: it chooses single places to ask about, and learns from the answers."""

@@ -1,4 +1,4 @@
-"""The map that a folder's answers give."""
+"""Fits the probe to a folder's answers, and maps each tile with it."""
 
 import collections
 import functools
@@ -18,22 +18,22 @@ from cdjax.labeling.active_learning.probe import Design, Probe, Scaling, fit_cla
 from cdjax.runtime import progress
 
 FIRST_TILES, MOST_TILES = 96, 1024
-"""How many the first question is chosen from, and how many the last one is, and training learns from."""
+"""Questions are chosen from this many tiles at first, and at most. Training takes the latter too."""
 _MORE_TILES = 2
-"""Each answer brings this many more into play, so that the first question need not wait for all."""
+"""Each answer adds this many tiles to choose from, so that the first question need not wait for all."""
 _CERTAIN = 4
-"""The log-odds of a cell that was answered."""
+"""A cell that was answered gets this logit, or its negative."""
 
 Cell = tuple[int, int]
 
 
 class Fitted(NamedTuple):
-    """Replaced whole, so that other threads always draw one state of the map."""
+    """A fit is replaced whole, so that other threads always draw one state of the map."""
 
     probe: Probe
     class_weights: Float[np.ndarray, "features classes"]
     answered: dict[FilePair, dict[Cell, int]]
-    """Each cell's latest answer, as the number of a label."""
+    """Each cell has its latest answer, as the number of a label."""
 
 
 class AnswerMap:
@@ -58,7 +58,7 @@ class AnswerMap:
         return self._scaling(description), description.valid, is_open
 
     def in_play(self, answered: int) -> list[FilePair]:
-        """The tiles that a question is chosen from, after so many answers."""
+        """Returns the tiles that a question is chosen from, after so many answers."""
         return self.tiles[: min(FIRST_TILES + _MORE_TILES * answered, MOST_TILES)]
 
     def cells(self, tile: FilePair) -> Design:
@@ -71,7 +71,7 @@ class AnswerMap:
         return tile, (int((row - top + 0.5) * CELLS / height), int((column - left + 0.5) * CELLS / width))
 
     def fit(self, given: list[Answer]) -> None:
-        """The n points of a stroke are much alike, and are together worth the root of n answers."""
+        """Fits the probe anew. The n points of a stroke are much alike, so they count as sqrt(n) answers."""
         sizes = collections.Counter(each.stroke for each in given if each.action)
         latest = {
             place: (self.places.meaning(each.answer), max(sizes[each.stroke], 1) ** -0.5)
@@ -88,27 +88,27 @@ class AnswerMap:
         probe = Probe.fit(cells, meanings != UNCHANGED, counts * (meanings != IGNORED))
         self.fitted = Fitted(probe, np.where(members.any(0), class_weights, np.nan), dict(answered))
 
-    def open_leads(self, tile: FilePair) -> Float[np.ndarray, "cells cells"]:
-        """The probe's log-odds, and NaN where there is nothing to ask."""
+    def open_logits(self, tile: FilePair) -> Float[np.ndarray, "cells cells"]:
+        """Returns the probe's logits, with NaN where there is nothing to ask."""
         cells, valid, is_open = self._cells(tile)
-        leads = np.where(valid & is_open, self.fitted.probe.lead(cells), np.nan)
+        logits = np.where(valid & is_open, self.fitted.probe.logits(cells), np.nan)
         for cell in self.fitted.answered.get(tile, ()):
-            leads[cell] = np.nan
-        return leads
+            logits[cell] = np.nan
+        return logits
 
     def cell_map(self, tile: FilePair) -> CellMap:
         (cells, valid, _), (probe, class_weights, answered) = self._cells(tile), self.fitted
-        lead = np.where(valid, probe.lead(cells), -_CERTAIN).astype(np.float32)
+        logits = np.where(valid, probe.logits(cells), -_CERTAIN).astype(np.float32)
         classes = np.nan_to_num(cells @ class_weights, nan=-np.inf).argmax(-1).astype(np.uint8) + CHANGED
         for cell, meaning in answered.get(tile, {}).items():
             if meaning != IGNORED:
-                lead[cell] = -_CERTAIN if meaning == UNCHANGED else _CERTAIN
+                logits[cell] = -_CERTAIN if meaning == UNCHANGED else _CERTAIN
                 classes[cell] = meaning if meaning > 0 else classes[cell]
-        return CellMap(lead, classes)
+        return CellMap(logits, classes)
 
 
 def cell_centre(tile: FilePair, cell: Cell) -> tuple[int, int]:
-    """As a row and a column of the scene."""
+    """Returns a cell's centre, as a row and a column of the scene."""
     top, left, height, width = window_of(tile)
 
     def middle(index: int, length: int) -> int:

@@ -1,4 +1,4 @@
-"""A logistic probe on frozen features. It starts from how much the dates differ, and answers correct that.
+"""Fits a logistic probe on frozen features. It starts from the dates' distance, and answers correct that.
 
 The weights have a Gaussian prior, and Laplace's approximation says how unsure they still are.
 """
@@ -14,17 +14,17 @@ from scipy.special import expit
 from cdjax.labeling.active_learning.features import Description
 
 Design = Float[np.ndarray, "*cells features"]
-"""What the probe sees of each cell: 1, the dates' distance, and then the features."""
+"""The design matrix holds, for each cell, a constant 1, the dates' distance, and then the features."""
 
 _COMPONENTS, _BLUR, _BLUR_OF_DISTANCE = 48, 0.5, 0.8
 _USUAL_CHANGE = 0.08
 _TILE_WIDE = 0.25
-"""This share of a tile's usual distance is put down to light and season."""
+"""This share of a tile's median distance is put down to light and season."""
 _SLOPE, _SPREADS = 1.5, (1.0, 0.5)
-"""The weight of the distance before any answer. Then how far the first two weights may move."""
+"""The slope is the distance's weight before any answer. The spreads are the first two weights' priors."""
 _SPREAD_OF_DATES, _SPREAD_OF_DIFFERENCE, _SPREAD_OF_ANGLES = 0.2, 0.1, 0.2
 _CUT = -0.7
-"""The log-odds from which a cell is mapped. Few answers leave the probe timid about what is rare."""
+"""A cell is mapped as change above this logit, since few answers make the probe timid about what is rare."""
 _CANDIDATES, _NEAR_SHARE = 400, 0.06
 
 
@@ -63,17 +63,14 @@ class Probe(NamedTuple):
 
     @classmethod
     def fit(cls, cells: Design, changed: Bool[np.ndarray, "cells"], counts: np.ndarray) -> "Probe":
-        """By Newton's method. `counts` says how many answers each cell is worth."""
+        """Fits the weights by Newton's method. `counts` says how many answers each cell is worth."""
         start = np.zeros(cells.shape[1])
         start[:2] = _CUT / _SPREADS[0], _SLOPE / _SPREADS[1]
         weights, identity = start, np.eye(len(start))
 
         def loss(weights: np.ndarray) -> float:
-            log_odds = cells @ weights
-            return (
-                counts @ (np.logaddexp(0, log_odds) - changed * log_odds)
-                + np.square(weights - start).sum() / 2
-            )
+            logits, from_prior = cells @ weights, np.square(weights - start).sum() / 2
+            return counts @ (np.logaddexp(0, logits) - changed * logits) + from_prior
 
         for _ in range(30):
             probability = expit(cells @ weights)
@@ -84,28 +81,27 @@ class Probe(NamedTuple):
             weights = min((weights - share * step for share in (1, 0.5, 0.1, 0.01)), key=loss)
         return cls(weights.astype(np.float32), np.linalg.inv(hessian).astype(np.float32))
 
-    def lead(self, cells: Design) -> Float[np.ndarray, "*cells"]:
-        """Log-odds that are positive where change is mapped."""
+    def logits(self, cells: Design) -> Float[np.ndarray, "*cells"]:
+        """Returns logits that are shifted to be positive where change is mapped."""
         return cells @ self.weights - _CUT
 
-    def most_telling(self, cells: Design) -> int:
-        """The cell whose answer would most shrink the doubt about all of them."""
+    def most_informative(self, cells: Design) -> int:
+        """Returns the index of the cell whose answer would most reduce the variance of all."""
         probability = expit(cells @ self.weights)
         curvature, covariances = probability * (1 - probability), cells @ self.covariance @ cells.T
-        return int(
-            np.argmax(curvature @ covariances**2 * curvature / (1 + curvature * covariances.diagonal()))
-        )
+        gains = curvature @ covariances**2 * curvature / (1 + curvature * covariances.diagonal())
+        return int(gains.argmax())
 
 
-def candidates(leads: Float[np.ndarray, "cells"], random: np.random.Generator) -> np.ndarray:
-    """Some of the cells that lie nearest to the map's edge. NaN marks those that are out of the question."""
-    (free,) = np.nonzero(np.isfinite(leads))
-    near = free[np.abs(leads[free]) <= np.quantile(np.abs(leads[free]), _NEAR_SHARE)] if len(free) else free
+def candidates(logits: Float[np.ndarray, "cells"], random: np.random.Generator) -> np.ndarray:
+    """Draws some of the cells that lie nearest to the decision boundary. Cells with NaN are left out."""
+    (free,) = np.nonzero(np.isfinite(logits))
+    near = free[np.abs(logits[free]) <= np.quantile(np.abs(logits[free]), _NEAR_SHARE)] if len(free) else free
     return random.permutation(near)[:_CANDIDATES]
 
 
 def fit_classes(
     cells: Design, members: Bool[np.ndarray, "cells classes"]
 ) -> Float[np.ndarray, "features classes"]:
-    """Ridge regression. The class with the highest score wins."""
+    """Fits a score for each class by ridge regression. The class with the highest score wins."""
     return np.linalg.solve(cells.T @ cells + np.eye(cells.shape[1]), cells.T @ members)

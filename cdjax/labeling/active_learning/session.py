@@ -1,4 +1,4 @@
-"""What `cdjax.questions` returns."""
+"""Runs a session of questions and answers, as `cdjax.questions` returns it."""
 
 import math
 import secrets
@@ -23,12 +23,12 @@ from cdjax.runtime.errors import require, unknown
 
 
 class Question(NamedTuple):
+    """A question is about the square of side `size` around that row and column, in the pair's pixels."""
+
     pair: str
     row: int
     column: int
-    """The place's centre, in that pair's pixels."""
     size: int
-    """The place's side."""
 
 
 class Questions:
@@ -44,26 +44,26 @@ class Questions:
         self._map.fit(self._answers)
 
     def __len__(self) -> int:
-        """How many answers there are. A brush stroke counts as one."""
+        """Returns the number of answers. A brush stroke counts as one."""
         return len({each.stroke if each.action else each for each in self._answers})
 
     def __bool__(self) -> bool:
         return True
 
     def next(self) -> Question | None:
-        """The place whose answer would teach most. It stays the same until an answer is given or undone."""
+        """Returns the place whose answer would teach most. It stays until an answer is given or undone."""
         tiles = self._map.in_play(len(self))
-        leads = np.stack([self._map.open_leads(tile) for tile in tiles])
-        chosen = probe.candidates(leads.ravel(), np.random.default_rng([self._seed, len(self)]))
+        logits = np.stack([self._map.open_logits(tile) for tile in tiles])
+        chosen = probe.candidates(logits.ravel(), np.random.default_rng([self._seed, len(self)]))
         if not len(chosen):
             return None
         places = [(tiles[index // CELLS**2], divmod(index % CELLS**2, CELLS)) for index in chosen.tolist()]
         cells = np.array([self._map.cells(tile)[cell] for tile, cell in places])
-        tile, cell = places[self._map.fitted.probe.most_telling(cells)]
+        tile, cell = places[self._map.fitted.probe.most_informative(cells)]
         return Question(tile.scene, *cell_centre(tile, cell), math.ceil(max(window_of(tile)[2:]) / CELLS))
 
     def answer(self, question: Question, answer: bool | str | None) -> None:
-        """True for change, False for none, None for unsure, or the name of a class."""
+        """Saves an answer: True for change, False for none, None for unsure, or the name of a class."""
         self.mark(question.pair, [(question.row, question.column)], answer)
 
     def mark(self, pair: str, pixels: Iterable[tuple[int, int]], answer: bool | str | None) -> None:
@@ -76,10 +76,8 @@ class Questions:
             if self._places.ground.holds(pair, row, column)
         }
         by_place.pop(None, None)
-        require(
-            by_place,
-            f"That place in {pair} is not asked about. Choose unlabelled ground outside val and test.",
-        )
+        remedy = "Choose unlabelled ground outside val and test."
+        require(by_place, f"That place in {pair} is not asked about. {remedy}")
         grid, images = self._places.grid(pair), self._places.images(pair)
         with answers.editing(self._places.path) as features:
             strokes = [*map(answers.stroke, features), *(each.stroke for each in self._answers)]
@@ -98,7 +96,7 @@ class Questions:
             self._map.fit(self._answers)
 
     def predict(self, pair: str) -> Bool[np.ndarray, "height width"]:
-        """The probe's map of any pair in the folder. It is coarse, and training draws a better one."""
+        """Returns the probe's map of any pair in the folder. It is coarse: training gives a finer one."""
         parts = [each for its in self._layout.splits.values() for each in its if isinstance(each, FilePair)]
         if not (own := [each for each in parts if each.scene == pair]):
             raise unknown("pair", pair, {each.scene for each in parts})

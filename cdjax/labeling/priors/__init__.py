@@ -1,1 +1,1 @@
-"""Change labels made without labels, once and offline: a source finds regions, and a rule compares them."""
+"""Makes change labels without any drawn ones: a source finds regions, and a rule compares the dates'."""

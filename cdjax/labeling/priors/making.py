@@ -1,4 +1,4 @@
-"""From a data folder to a folder of priors."""
+"""Makes a folder of priors from a data folder."""
 
 import dataclasses
 import itertools
@@ -35,12 +35,12 @@ _OF_READING = (
     *("before", "after", "aoi", "nodata", "keep_clouds", "keep_collars", "align"),
     *("before_scale", "after_scale", "before_offset", "after_offset"),
 )
-"""The keys of `data`, besides its bands, that change the pixels which a prior is made from."""
+"""These keys of `data`, and its bands, change the pixels that a prior is made from."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
-    """How priors are made. The fields are the flags of `cdjax priors`, and empty ones take their default."""
+    """A recipe holds the flags of `cdjax priors`. Empty ones take their default."""
 
     sam: bool = False
     query: str = ""
@@ -68,18 +68,15 @@ class Recipe:
             return Text(self.model, self.query, self.background)
         if self.masks:
             path = Path(self.masks)
-            require(
-                path.exists(), f"There is no {path}. Give --masks a COCO file or a folder of label images."
-            )
+            remedy = "Give --masks a COCO file or a folder of label images."
+            require(path.exists(), f"There is no {path}. {remedy}")
             return LabelImages(path) if path.is_dir() else Coco(path)
         return Superpixels()
 
     def completed(self, source: Source) -> "Recipe":
         rule = self.rule or next(iter(source.rules))
-        require(
-            rule in source.rules,
-            f"--rule is '{rule}'. For this source, choose from: {', '.join(source.rules)}.",
-        )
+        choices = ", ".join(source.rules)
+        require(rule in source.rules, f"--rule is '{rule}'. For this source, choose from: {choices}.")
         threshold = source.rules[rule] if self.threshold is None else self.threshold
         require(
             0 <= threshold <= 180, f"--threshold is {threshold}. Give an IoU from 0, or degrees up to 180."
@@ -89,7 +86,7 @@ class Recipe:
 
 
 def make_priors(settings: SourceSettings, recipe: Recipe, out: Path) -> tuple[int, bool]:
-    """Starts or resumes. Returns the number of scenes, and whether any has change. No label is opened."""
+    """Makes the missing priors, without opening a label. Returns the count, and whether any has change."""
     layout = open_layout(settings)
     require(not layout.is_prepared, f"{layout.root} is prepared data. Name the folder that it was made from.")
     require_output(out, [Path(layout.root)], is_folder=True)
@@ -113,13 +110,8 @@ def make_priors(settings: SourceSettings, recipe: Recipe, out: Path) -> tuple[in
         "Check which files are before and after.",
     )
     bands = summary.bands()
-    content = {
-        "format_version": FORMAT_VERSION,
-        "cdjax": __version__,
-        "made_with": record,
-        "read_with": reading,
-    }
-    write_json(out / RECORD, content)
+    versions = {"format_version": FORMAT_VERSION, "cdjax": __version__}
+    write_json(out / RECORD, versions | {"made_with": record, "read_with": reading})
     missing = [pair for scene, pair in pairs.items() if not folder.label_path(scene).exists()]
     _make(missing, bands, source, recipe, out)
     require(
@@ -154,7 +146,7 @@ def _make(scenes: list[Pair], bands: Bands, source: Source, recipe: Recipe, out:
                 yield Tile(index, window, [raw[:2]], raw.valid)
 
     def predict(tile: Tile) -> np.ndarray:
-        """The label and the regions."""
+        """Returns the tile's label and its regions, stacked."""
         piece = pieces.pop((tile.pair, tile.window))
         before, after = (
             source(bands.picture(bands.select(image, tile.valid)), piece, date)
@@ -166,13 +158,12 @@ def _make(scenes: list[Pair], bands: Bands, source: Source, recipe: Recipe, out:
         prior, count = ScenePrior.empty(scene.header()[:2]), 0
         for (_, window, dates, valid, *_), (label, regions) in predictions:
             prior.label[window.slices] = label if valid is None else np.where(valid, label, IGNORED)
-            # Numbers come round again only far beyond any crop.
+            # The numbers wrap around at 16 bits, so they repeat only far beyond any crop.
             prior.regions[window.slices] = np.where(regions > 0, (regions + count) % (2**16 - 1) + 1, 0)
             count += regions.max()
             places, samples = fingerprint(dates[0][0], window)
             prior.fingerprint[places] = samples
-        write_prior(
-            PriorFolder(out), scene.scene, prior, scene.grid() if isinstance(scene, FilePair) else None
-        )
+        grid = scene.grid() if isinstance(scene, FilePair) else None
+        write_prior(PriorFolder(out), scene.scene, prior, grid)
 
     engine.run(engine.Source(scenes, tiles()), lambda tiles: ((each, predict(each)) for each in tiles), sink)

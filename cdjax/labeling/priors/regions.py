@@ -1,4 +1,4 @@
-"""What a source finds in one image."""
+"""Defines the regions that a source finds in one image."""
 
 from collections.abc import Iterable
 from typing import NamedTuple, Protocol
@@ -11,11 +11,11 @@ from cdjax.imagery.pairs import Image, Pair
 
 class Regions(NamedTuple):
     ids: Int[np.ndarray, "height width"]
-    """Counted from 1. 0 is background."""
+    """Regions are numbered from 1, and 0 is background."""
     scores: Float[np.ndarray, "count+1"]
-    """How sure the source is of each region, by id."""
+    """A score says how sure the source is of the region with that number."""
     features: Float[np.ndarray, "h w channels"] | None = None
-    """On a grid of any size over the same ground."""
+    """The features cover the same ground, on a grid of any size."""
 
     @classmethod
     def certain(cls, ids: np.ndarray, features: np.ndarray | None = None) -> "Regions":
@@ -25,7 +25,7 @@ class Regions(NamedTuple):
     def from_masks(
         cls, masks: Iterable[tuple[Bool[np.ndarray, "height width"], float]], size: tuple[int, ...]
     ) -> "Regions":
-        """Where masks overlap, the smaller one wins."""
+        """Makes a region of each mask and its score. Where masks overlap, the smaller one wins."""
         ids, areas, scores = np.zeros(size, np.int32), [np.inf], [1.0]
         for mask, score in masks:
             area = mask.sum()
@@ -37,13 +37,13 @@ class Regions(NamedTuple):
 
 class Source(Protocol):
     rules: dict[str, float]
-    """The rules that suit it, the default first, each with its default threshold."""
+    """These rules suit the source. Each has its default threshold, and the first is the default rule."""
 
     def __call__(self, picture: Image, pair: Pair, date: str) -> Regions:
-        """The regions in 8-bit RGB, which is that pair's "before" or "after"."""
+        """Finds the regions in an 8-bit RGB picture, which shows that pair's "before" or "after"."""
 
 
 def overlay(before: Regions, after: Regions) -> Int[np.ndarray, "height width"]:
-    """The pieces into which the two dates' regions cut each other. Background in both stays 0."""
+    """Numbers the pieces into which the two dates' regions cut each other. Background in both stays 0."""
     both = before.ids.astype(np.int64) * len(after.scores) + after.ids
     return np.searchsorted(np.union1d(both, [0]), both)

@@ -1,4 +1,4 @@
-"""From both dates' regions to a label: 0 unchanged, 1 changed, 255 unsure."""
+"""Compares the two dates' regions to make a label: 0 is unchanged, 1 is changed, and 255 is unsure."""
 
 import math
 from collections.abc import Callable
@@ -14,16 +14,16 @@ from cdjax.labeling.priors.regions import Regions
 _RELIABLE = 0.8
 _SHARE_OF_THE_MEDIAN = 0.25
 _DOUBTFUL_DEGREES = 3
-"""An angle so little below its threshold is unsure."""
+"""An angle within this many degrees below its threshold is unsure."""
 
 
 def pixel(before: Regions, after: Regions, threshold: float = 0) -> Label:
-    """Change is foreground at one date only. It takes no threshold."""
+    """Marks the pixels that are foreground at one date only. It takes no threshold."""
     return _label((before.ids > 0) != (after.ids > 0), _unreliable(before, after))
 
 
 def instance(before: Regions, after: Regions, threshold: float = 0) -> Label:
-    """A region has changed if its IoUs with the other date's regions add up to the threshold or less."""
+    """Marks a region if its IoUs with the other date's regions add up to the threshold or less."""
     shared = _joint_counts(before.ids, after.ids, len(before.scores), len(after.scores)).toarray()
     ious = shared / np.maximum(shared.sum(1, keepdims=True) + shared.sum(0) - shared, 1)
     ious[0] = ious[:, 0] = 0
@@ -33,21 +33,20 @@ def instance(before: Regions, after: Regions, threshold: float = 0) -> Label:
 
 
 def mixed(before: Regions, after: Regions, threshold: float = 0) -> Label:
-    """Sure where `pixel` and `instance` agree."""
+    """Marks what both `pixel` and `instance` mark, and is unsure where they differ."""
     by_pixel = pixel(before, after)
     return _label(by_pixel, by_pixel != instance(before, after, threshold))
 
 
 def feature(before: Regions, after: Regions, threshold: float) -> Label:
-    """Under a region of either date, the dates' mean features are more than `threshold` degrees apart.
+    """Marks a region of either date if the dates' mean features in it are over `threshold` degrees apart.
 
     After Zheng et al., "Segment Any Change".
     """
     assert before.features is not None and after.features is not None
     grid = before.features.shape[:2]
-    cells = _enlarged(
-        np.arange(math.prod(grid), dtype=np.int32).reshape(grid), before, cv2.INTER_NEAREST_EXACT
-    )
+    numbers = np.arange(math.prod(grid), dtype=np.int32).reshape(grid)
+    cells = _enlarged(numbers, before, cv2.INTER_NEAREST_EXACT)
     angles = []
     for date in (before, after):
         members = _joint_counts(date.ids, cells, len(date.scores), math.prod(grid))
@@ -57,7 +56,7 @@ def feature(before: Regions, after: Regions, threshold: float) -> Label:
 
 
 def distance(before: Regions, after: Regions, threshold: float) -> Label:
-    """As `feature`, but the cosine is taken at each place, and then averaged over each date's regions.
+    """Works as `feature`, but takes the cosine at each place, and then averages it over each region.
 
     Another season or light raises all angles, so a share of their median is taken off.
     """
@@ -94,9 +93,8 @@ def _joint_counts(rows: np.ndarray, columns: np.ndarray, *shape: int) -> scipy.s
 
 
 def _cosine(one: Float[np.ndarray, "... channels"], other: Float[np.ndarray, "... channels"]) -> np.ndarray:
-    return (one * other).sum(-1) / np.maximum(
-        np.linalg.norm(one, axis=-1) * np.linalg.norm(other, axis=-1), 1e-12
-    )
+    lengths = np.linalg.norm(one, axis=-1) * np.linalg.norm(other, axis=-1)
+    return (one * other).sum(-1) / np.maximum(lengths, 1e-12)
 
 
 def _degrees(cosines: np.ndarray) -> np.ndarray:

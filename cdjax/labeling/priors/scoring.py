@@ -1,4 +1,4 @@
-"""How good priors are, where there are labels to tell."""
+"""Scores priors against drawn labels."""
 
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from cdjax.imagery.pairs import CHANGED, IGNORED, is_marked
 
 
 def score_priors(settings: DataSettings, folder: Path, split: str | None) -> dict[str, float]:
-    """An unsure pixel counts as unchanged. `unsure` is their share of the labelled ones."""
+    """Returns the scores, with unsure pixels taken as unchanged, and the share that is `unsure`."""
     labeled, tally, unsure = open_split(settings, split), Tally([0.5]), 0
     for pair in labeled.pairs:
         truth, prior = labeled.encoding.label(pair.read()), PriorFolder(folder).read(pair, "prior")

@@ -1,4 +1,4 @@
-"""A scene's prior as files."""
+"""Writes a scene's prior as files."""
 
 import numpy as np
 
@@ -9,9 +9,8 @@ from cdjax.runtime.files import replacing_all
 
 
 def write_prior(folder: PriorFolder, scene: str, prior: ScenePrior, grid: Grid | None = None) -> None:
-    """The PNG is put in place last, and so marks the scene as done."""
+    """Writes the regions and the label. The PNG is put in place last, and so marks the scene as done."""
     with replacing_all() as stage:
         write_picture(stage(path := folder.label_path(scene)), prior.label, grid)
-        np.savez_compressed(
-            stage(path.with_suffix(".npz")), regions=prior.regions, fingerprint=prior.fingerprint
-        )
+        arrays = stage(path.with_suffix(".npz"))
+        np.savez_compressed(arrays, regions=prior.regions, fingerprint=prior.fingerprint)

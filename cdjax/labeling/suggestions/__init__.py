@@ -1,1 +1,1 @@
-"""Which tiles to label next."""
+"""Suggests which tiles to label next."""

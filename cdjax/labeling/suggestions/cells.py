@@ -1,4 +1,4 @@
-"""Each tile as a grid of cells, with what each looks like and how much a label there would teach."""
+"""Describes each tile as a grid of cells: what each looks like, and how much a label there would teach."""
 
 import itertools
 import math
@@ -18,7 +18,7 @@ from cdjax.inference.ensemble import Ensemble
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.sinks import joined
 from cdjax.inference.sources import pair_source
-from cdjax.labeling.embedding import Embedding, seen_size
+from cdjax.labeling.embedding import Embedding, pictures_of, resized, seen_size, unit_length
 from cdjax.runtime import progress
 
 _COMPONENTS, _TILES_FOR_COMPONENTS, _MOST_CELLS_A_SIDE = 48, 48, 18
@@ -27,43 +27,35 @@ _COMPONENTS, _TILES_FOR_COMPONENTS, _MOST_CELLS_A_SIDE = 48, 48, 18
 def describe_cells(
     tiles: Sequence[Pair], sizes: Sequence[tuple[int, int]], bands: Bands, embedding: Embedding
 ) -> tuple[Float[np.ndarray, "tiles h w channels"], Float[np.ndarray, "tiles h w"]]:
-    """Both dates' main components, and the cosine distance between the dates, which is NaN without data."""
+    """Returns both dates' principal components, and their cosine distance, which is NaN without data."""
     height, width = map(statistics.median_low, zip(*sizes, strict=True))
     size = seen_size(width, height)
 
     def embed(tile: Pair) -> tuple[np.ndarray, np.ndarray]:
         raw = tile.without_label().read()
-        pictures = (
-            cv2.resize(bands.picture(bands.select(date, raw.valid)), size, interpolation=cv2.INTER_AREA)
-            for date in raw[:2]
-        )
-        dates = np.stack([_at_most(embedding(picture), _MOST_CELLS_A_SIDE) for picture in pictures], -2)
-        dates /= np.linalg.norm(dates, axis=-1, keepdims=True) + 1e-12
+        pictures = (cv2.resize(each, size, interpolation=cv2.INTER_AREA) for each in pictures_of(raw, bands))
+        dates = unit_length(np.stack([_pooled(embedding(picture)) for picture in pictures], -2))
         distance = 1 - dates.prod(-2).sum(-1)
-        return dates, distance if raw.valid is None else np.where(
-            _shrunk(raw.valid, distance.shape) > 0.99, distance, np.nan
-        )
+        if raw.valid is not None:
+            distance[resized(raw.valid.astype(np.float32), *distance.shape) <= 0.99] = np.nan
+        return dates, distance
 
     # A sample from all over comes first, so that the others can be reduced as soon as they are read.
     order = np.random.default_rng(0).permutation(len(tiles))
-    embedded = iter(
-        progress.track((embed(tiles[index]) for index in order), "Looking at the tiles", len(tiles))
-    )
+    embedded = (embed(tiles[index]) for index in progress.track(order, "Looking at the tiles", len(tiles)))
     sample = list(itertools.islice(embedded, _TILES_FOR_COMPONENTS))
     points = np.concatenate([dates.reshape(-1, dates.shape[-1]) for dates, _ in sample])
     mean, axes = points.mean(0), np.linalg.eigh(np.cov(points.T))[1][:, -_COMPONENTS:].astype(np.float32)
 
     grid = sample[0][1].shape
-    features, distances = (
-        np.empty((len(tiles), *grid, 2 * _COMPONENTS), np.float16),
-        np.empty((len(tiles), *grid), np.float32),
-    )
+    features = np.empty((len(tiles), *grid, 2 * _COMPONENTS), np.float16)
+    distances = np.empty((len(tiles), *grid), np.float32)
     for (dates, distance), index in zip(itertools.chain(sample, embedded), order, strict=True):
         features[index], distances[index] = ((dates - mean) @ axes).reshape(*grid, -1), distance
     return features, distances
 
 
-def doubts(
+def uncertainty(
     model: SavedModel, fit: ModelInput, tiles: Sequence[Pair], side: int, grid: tuple[int, ...], zoom: float
 ) -> Float[np.ndarray, "tiles h w"]:
     """Returns how near to its threshold the model is in each cell, from 0 to 1.
@@ -77,7 +69,8 @@ def doubts(
 
     def sink(_: Pair, parts: engine.Predictions) -> np.ndarray:
         change = joined((part.window, marked(probability)) for part, probability in parts)
-        return _shrunk(np.minimum(change / threshold, (1 - change) / (1 - threshold)), grid)
+        nearness = np.minimum(change / threshold, (1 - change) / (1 - threshold))
+        return resized(nearness.astype(np.float32), *grid)
 
     unit = 32 * model.predictor.downscale
     size, threshold = math.ceil(side * zoom / unit) * unit, np.clip(model.threshold, 0.01, 0.99)
@@ -87,20 +80,13 @@ def doubts(
 def _zoomed(image: np.ndarray, zoom: float) -> np.ndarray:
     if zoom == 1:
         return image
-    size = [max(round(length * zoom), 1) for length in image.shape[1::-1]]
-    how = cv2.INTER_AREA if zoom < 1 else cv2.INTER_LINEAR
-    bands = np.moveaxis(image.astype(np.float32), -1, 0)  # OpenCV averages areas of up to four bands only.
-    return np.dstack([cv2.resize(band, size, interpolation=how) for band in bands]).astype(image.dtype)
+    size = [max(round(length * zoom), 1) for length in image.shape[:2]]
+    return resized(image.astype(np.float32), *size).astype(image.dtype)
 
 
-def _shrunk(values: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:
-    return cv2.resize(values.astype(np.float32), grid[::-1], interpolation=cv2.INTER_AREA)
-
-
-def _at_most(features: np.ndarray, side: int) -> np.ndarray:
-    """Means of squares of cells, so that a large tile takes no more memory than a small one."""
-    factor = min(math.ceil(max(features.shape[:2]) / side), *features.shape[:2])
+def _pooled(features: np.ndarray) -> np.ndarray:
+    """Averages squares of cells, so that a large tile takes no more memory than a small one."""
+    factor = min(math.ceil(max(features.shape[:2]) / _MOST_CELLS_A_SIDE), *features.shape[:2])
     height, width = (length // factor for length in features.shape[:2])
-    return (
-        features[: height * factor, : width * factor].reshape(height, factor, width, factor, -1).mean((1, 3))
-    )
+    squares = features[: height * factor, : width * factor].reshape(height, factor, width, factor, -1)
+    return squares.mean((1, 3))

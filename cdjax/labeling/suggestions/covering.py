@@ -15,14 +15,16 @@ def count_kinds(
     interest: Float[np.ndarray, "tiles cells"],
     random: np.random.Generator,
 ) -> Float[np.ndarray, "tiles kinds"]:
-    """How many cells of each kind each tile has, among the most interesting tenth. NaN marks nodata."""
+    """Clusters the most interesting tenth of all cells into kinds, and counts them in each tile.
+
+    An interest of NaN marks nodata.
+    """
     tiles, cells = np.nonzero(interest >= np.nanquantile(interest, 1 - _INTERESTING_SHARE))
     sample = random.permutation(len(tiles))[:_CLUSTERED]
     points = np.unique(features[tiles[sample], cells[sample]].astype(np.float32), axis=0)
-    with warnings.catch_warnings(action="ignore"):  # Of a kind that is left empty.
-        centres, _ = scipy.cluster.vq.kmeans2(
-            points, min(_KINDS, len(points)), 20, minit="points", seed=random
-        )
+    count = min(_KINDS, len(points))
+    with warnings.catch_warnings(action="ignore"):  # SciPy warns of a cluster that is left empty.
+        centres, _ = scipy.cluster.vq.kmeans2(points, count, 20, minit="points", seed=random)
     counts = np.zeros((len(features), len(centres)))
     for part in np.array_split(np.arange(len(tiles)), -(-len(tiles) // _CLUSTERED)):
         kinds, _ = scipy.cluster.vq.vq(features[tiles[part], cells[part]].astype(np.float32), centres)

@@ -1,4 +1,4 @@
-"""From a data folder to the tiles that are most worth labelling."""
+"""Finds the tiles of a data folder that are most worth labelling."""
 
 import dataclasses
 import statistics
@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from cdjax.data.checks.summary import HELD_OUT, DataSummary, examine
+from cdjax.data.checks.summary import HELD_OUT, DataSummary
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.discovery.worksheets import is_worksheet
-from cdjax.data.ground import free_pairs, within_areas
+from cdjax.data.ground import free_pairs, is_partly_labeled, usable_tiles
 from cdjax.data.read_files import files_of
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
@@ -29,7 +29,7 @@ from cdjax.labeling.suggestions.writing import Suggestion
 from cdjax.runtime import devices, progress
 from cdjax.runtime.errors import require
 
-_LARGEST_WHOLE, _TILE_OF_A_SCENE = 1024, 256
+_LARGEST_WHOLE, _FEWEST_WHOLE, _TILE_OF_A_SCENE = 1024, 5, 256
 _HELD_OUT_SHARE = 0.15
 _BLOCKS = (7, 10)
 _MOST_ZOOM = 4
@@ -70,8 +70,8 @@ def suggest(
     require(np.isfinite(interest).any(), f"{layout.root} has too little data between its nodata. Check that.")
     if model and fit:
         side = statistics.median_high(map(max, sizes))
-        doubts = cells.doubts(model, fit, tiles, side, interest.shape[1:], zoom)
-        interest = np.where(np.isnan(interest), np.nan, doubts)
+        uncertainty = cells.uncertainty(model, fit, tiles, side, interest.shape[1:], zoom)
+        interest = np.where(np.isnan(interest), np.nan, uncertainty)
 
     random = np.random.default_rng(seed)
     held_out = _draw_held_out(layout, np.flatnonzero(~is_labeled), count, random)
@@ -81,52 +81,27 @@ def suggest(
     )
     chosen = covering.cover(kinds, np.flatnonzero(is_labeled).tolist(), free, count - len(held_out))
     splits = dict.fromkeys(chosen, "train") | held_out
-    writing.write(
-        out,
-        layout.root,
-        [(tiles[index], split) for index, split in splits.items()],
-        bands,
-        settings.named_classes().names,
-        overwrite,
-    )
-    return [Suggestion(tiles[index].name, split) for index, split in splits.items()]
+    suggested = [(tiles[index], split) for index, split in splits.items()]
+    writing.write(out, layout.root, suggested, bands, settings.named_classes().names, overwrite)
+    return [Suggestion(tile.name, split) for tile, split in suggested]
 
 
 def _tiles(
     layout: Layout, settings: SourceSettings, tile_size: int | None
 ) -> tuple[list[FilePair], np.ndarray, DataSummary]:
-    """Those outside val and test that have data, and which of them have any label."""
-    pairs = free_pairs(layout)
-    tiles = [tile for pair in pairs for tile in _cut(pair, tile_size)] if tile_size else _default_tiles(pairs)
-    tiles = within_areas(tiles)
-    done = (tile.inspected for tile in tiles if isinstance(tile, FilePair) and tile.labeled)
+    """Returns the tiles outside val and test that have data, and which of them have any label."""
+    tiles, summary = usable_tiles(_cut(free_pairs(layout), tile_size), settings)
+    done = (tile.inspected for tile in tiles if tile.labeled)
     if file := next((each for each in done if isinstance(each, Path | Layer)), None):
         progress.say(f"{file} is the ground that has been labelled, so tiles are proposed outside it.")
-    # A label is opened only where it may leave a part of its pair out.
-    partly = {
-        tile
-        for tile in tiles
-        if isinstance(tile, FilePair) and tile.labeled and (tile.inspected or tile.unchanged)
-    }
-    summary = examine(
-        {"train": [tile if tile in partly else tile.without_label() for tile in tiles]}, settings
-    )
-    summary.require_readable()
     progress.say(*layout.warnings, *summary.findings(None))
-    extents = summary.extents["train"]
-    usable = [
-        tile
-        for tile in tiles
-        if isinstance(tile, FilePair) and tile.name in extents and extents[tile.name].valid_pixels
-    ]
-    is_labeled = [
-        extents[tile.name].labeled_pixels > 0 if tile in partly else tile.labeled for tile in usable
-    ]
-    return usable, np.array(is_labeled, bool), summary
+    found = summary.extents["train"]
+    labeled = [found[tile.name].labeled_pixels if is_partly_labeled(tile) else tile.labeled for tile in tiles]
+    return tiles, np.array(labeled, bool), summary
 
 
 def _inputs(layout: Layout, out: Sequence[Path]) -> list[Path]:
-    """A worksheet in the folder is an input even if it is untouched, since it says what is val and test."""
+    """Returns the files that no output may replace. They include worksheets, which define val and test."""
     rounds = [path for path in out if path.resolve().is_relative_to(layout.root) and is_worksheet(path)]
     return [*layout.lists, *rounds, *files_of(pair for its in layout.splits.values() for pair in its)]
 
@@ -135,28 +110,25 @@ def _is_waiting(tile: Pair, layout: Layout) -> bool:
     return any(not tile.window or tile.window.overlaps(each) for each in layout.waiting.get(tile.scene, ()))
 
 
-def _cut(pair: Pair, size: int) -> list[Pair]:
-    """With no slivers at the edges, which nobody wants to label."""
-    windows = (pair.window or Window(0, 0, *pair.header()[:2])).tiles(size, merge_remainder=True)
-    return [pair] if len(windows) == 1 else [pair.cut(window) for window in windows]
+def _cut(pairs: list[Pair], tile_size: int | None) -> list[Pair]:
+    """Cuts pairs into tiles without slivers. Without a size, it cuts large scenes, or all if they are few."""
 
+    def tiles_of(pair: Pair) -> list[Pair]:
+        whole = pair.window or Window(0, 0, *pair.header()[:2])
+        windows = whole.tiles(tile_size or _TILE_OF_A_SCENE, merge_remainder=True)
+        return [pair] if len(windows) == 1 else [pair.cut(window) for window in windows]
 
-def _default_tiles(pairs: list[Pair]) -> list[Pair]:
-    """A scene is cut where it is large, or where there are too few scenes to choose among."""
-    large = {tile.scene for tile in cut_tiles(pairs, _LARGEST_WHOLE) if tile.window} - {
-        pair.scene for pair in pairs if pair.window
-    }
-    return [
-        tile
-        for pair in pairs
-        for tile in (_cut(pair, _TILE_OF_A_SCENE) if pair.scene in large or len(pairs) < 5 else [pair])
-    ]
+    if tile_size or len(pairs) < _FEWEST_WHOLE:
+        return [tile for pair in pairs for tile in tiles_of(pair)]
+    large = {tile.scene for tile in cut_tiles(pairs, _LARGEST_WHOLE) if tile.window}
+    large -= {pair.scene for pair in pairs if pair.window}
+    return [tile for pair in pairs for tile in (tiles_of(pair) if pair.scene in large else [pair])]
 
 
 def _model_input(
     trained: Bands, own: Bands, tiles: list[FilePair], settings: SourceSettings
 ) -> tuple[ModelInput, float]:
-    """Returns the way into a model's bands and units, and the zoom that gives its pixel size."""
+    """Returns the conversion to a model's bands and units, and the zoom that gives its pixel size."""
     zoom, known = 1.0, trained.metadata
     if known and known.pixel_size and own.metadata and own.metadata.pixel_size:
         ratio = own.metadata.pixel_size / known.pixel_size
@@ -174,7 +146,7 @@ def _model_input(
 def _draw_held_out(
     layout: Layout, free: np.ndarray, count: int, random: np.random.Generator
 ) -> dict[int, str]:
-    """Chosen tiles are rich in change, so scores on them would mislead. These are drawn by lot instead."""
+    """Draws tiles for val and test at random, since chosen ones are rich in change and would mislead."""
     missing = [split for split in HELD_OUT if split not in layout.splits]
     if waiting := sum(not pair.labeled for split in HELD_OUT for pair in layout.splits.get(split, ())):
         progress.say(f"{waiting:,} pairs of val and test have no label yet.")

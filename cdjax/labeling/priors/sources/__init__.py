@@ -1,1 +1,1 @@
-"""One file a source of regions. Each is a `cdjax.labeling.priors.regions.Source`."""
+"""Each module here finds regions in its own way, as a `cdjax.labeling.priors.regions.Source`."""

@@ -1,4 +1,4 @@
-"""Models of `transformers`, which only the extra `priors` installs."""
+"""Loads models of `transformers`, which only the extra `priors` installs."""
 
 import importlib.util
 from typing import Any
@@ -13,7 +13,7 @@ def require_extra(*modules: str) -> None:
 
 
 def load(name: str, model_class: str, processor_class: str) -> tuple[Any, Any]:
-    """A model and its processor, from a folder or by their name on the hub, on a GPU if there is one."""
+    """Loads a model and its processor from a folder or from the hub, onto a GPU if there is one."""
     require_extra("transformers", "torch")
     import torch
     import transformers
@@ -25,9 +25,8 @@ def load(name: str, model_class: str, processor_class: str) -> tuple[Any, Any]:
         with progress.waiting(f"Loading {name}"):
             found = transformers.AutoConfig.from_pretrained(name).model_type
             # Otherwise another model's folder would give random weights and a warning.
-            require(
-                found == kind.config_class.model_type, f"{name} is a {found} model. Name a {model_class}."
-            )
+            wanted = kind.config_class.model_type
+            require(found == wanted, f"{name} is a {found} model. Name a {model_class}.")
             model = kind.from_pretrained(name, dtype=torch.float32).requires_grad_(False)
             processor = getattr(transformers, processor_class).from_pretrained(name)
     except (OSError, ValueError) as error:

@@ -1,4 +1,4 @@
-"""Masks that another tool made: a folder of label images, or a COCO file."""
+"""Reads regions that another tool made, from a folder of label images or from a COCO file."""
 
 import collections
 import json
@@ -18,6 +18,7 @@ from cdjax.runtime.errors import UserError, first_line, require
 
 T = TypeVar("T")
 
+_SUFFIXES = (".png", ".tif", ".tiff", ".bmp")
 _RULES = {"mixed": 0.0, "pixel": 0.0, "instance": 0.0}
 
 
@@ -49,14 +50,12 @@ class _ByImage(Generic[T]):
 
 
 class LabelImages:
-    """0 is background, and each connected area of one other value is a region."""
+    """Reads label images, in which 0 is background and each connected area of another value is a region."""
 
     rules = _RULES
 
     def __init__(self, folder: Path) -> None:
-        files = (
-            path for path in folder.rglob("*") if path.suffix.lower() in (".png", ".tif", ".tiff", ".bmp")
-        )
+        files = (path for path in folder.rglob("*") if path.suffix.lower() in _SUFFIXES)
         self._files = _ByImage(folder, ((path.relative_to(folder).as_posix(), path) for path in files))
 
     def __call__(self, picture: Image, pair: Pair, date: str) -> Regions:
@@ -69,7 +68,7 @@ class LabelImages:
 
 
 class Coco:
-    """Each annotation is a region, with its `score` if it has one."""
+    """Reads a COCO file, in which each annotation is a region, with its `score` if it has one."""
 
     rules = _RULES
 
@@ -99,18 +98,16 @@ class Coco:
             f"{self._path} gives {image.name} as {width} x {height} px. Make the masks at its true size.",
         )
         window = pair.window or Window(0, 0, height, width)
+        shapes = self._annotations[number]
         try:
-            masks = [
-                (_decode(shape, height, width)[window.slices], score)
-                for shape, score in self._annotations[number]
-            ]
+            masks = [(_decode(shape, height, width)[window.slices], score) for shape, score in shapes]
         except Exception as error:  # pycocotools raises plain ones.
             raise UserError(f"A segmentation of {image.name} in {self._path} is damaged ({error}).") from None
         return Regions.from_masks(masks, picture.shape[:2])
 
 
 def _decode(segmentation: Any, height: int, width: int) -> np.ndarray:
-    """Polygons, or run lengths as numbers or as text."""
+    """Turns a COCO segmentation into a mask. It may be polygons, or run lengths as numbers or as text."""
     from pycocotools import mask
 
     if isinstance(segmentation, list):

@@ -1,4 +1,4 @@
-"""SLIC superpixels, with the features of the installed EfficientNet-Lite0 or of DINOv2."""
+"""Finds SLIC superpixels, and describes them by the installed EfficientNet-Lite0 or by DINOv2."""
 
 import cv2
 import numpy as np
@@ -8,7 +8,6 @@ from cdjax.imagery.pairs import Image, Pair
 from cdjax.labeling.embedding import Embedding, seen_size
 from cdjax.labeling.priors.regions import Regions
 
-_BLOCKS = (4, 7, 10)
 _PIXELS_IN_A_REGION = 256**2 // 100
 
 
@@ -16,7 +15,7 @@ class Superpixels:
     rules = {"distance": 57.0, "feature": 70.0}  # noqa: RUF012
 
     def __init__(self, embedding: Embedding | None = None) -> None:
-        self._embedding = embedding or Embedding.installed(_BLOCKS)
+        self._embedding = embedding or Embedding.installed()
 
     def __call__(self, picture: Image, pair: Pair, date: str) -> Regions:
         size = picture.shape[1::-1]

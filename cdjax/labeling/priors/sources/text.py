@@ -1,4 +1,4 @@
-"""CLIPSeg's regions for words: Lüddecke and Ecker, "Image Segmentation Using Text and Image Prompts"."""
+"""Finds regions by CLIPSeg (Lüddecke and Ecker, "Image Segmentation Using Text and Image Prompts")."""
 
 import cv2
 import numpy as np
@@ -42,6 +42,6 @@ class Text:
 
 
 def detect(wanted: Float[np.ndarray, "height width"], other: Float[np.ndarray, "height width"]) -> Regions:
-    """The connected areas that match the query, and better than any background word. Each scores its best."""
+    """Finds connected areas that match the query better than the background. Each scores its best pixel."""
     ids, count = scipy.ndimage.label((wanted > _DETECTED) & (wanted > other))
     return Regions(ids, np.array([1, *scipy.ndimage.maximum(wanted, ids, range(1, count + 1))]))
