@@ -1,1 +1,1 @@
-"""The state, the one train step and the one loop."""
+"""Trains a model: it plans a run, and holds the one train step and the one loop."""

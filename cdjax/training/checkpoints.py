@@ -1,4 +1,4 @@
-"""Orbax checkpoints. Each is written beside the others and renamed when whole."""
+"""Saves and restores checkpoints with Orbax. Each is written beside the others and renamed when whole."""
 
 import contextlib
 import dataclasses
@@ -19,7 +19,7 @@ FORMAT_VERSION = 1
 
 @dataclasses.dataclass(frozen=True)
 class ValidatedModel:
-    """The best model on val so far."""
+    """Holds a model's variables, with its step, its threshold and its scores on val."""
 
     step: int
     threshold: float
@@ -30,14 +30,14 @@ class ValidatedModel:
 
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
-    """On the host, so that it does not depend on the number of devices."""
+    """A checkpoint is held on the host, so that it does not depend on the number of devices."""
 
     state: State
     best: ValidatedModel | None = None
     seconds: float = 0.0
-    """Spent in train steps."""
+    """This much time has been spent in train steps."""
     unlogged: tuple[float, ...] = ()
-    """The losses since the log's last line."""
+    """These losses came after the log's last line."""
 
 
 class Checkpoints:
@@ -75,21 +75,18 @@ class Checkpoints:
         if checkpoint.best:
             notes["best"] = dict(vars(checkpoint.best))
             items["best"] = ocp.args.StandardSave(notes["best"].pop("variables"))
-        with self._explaining(
-            f"save step {step} in", "Earlier checkpoints are whole: free some space and resume."
-        ):
-            self._manager.save(
-                step, args=ocp.args.Composite(notes=ocp.args.JsonSave(notes), **items), force=True
-            )
+        contents = ocp.args.Composite(notes=ocp.args.JsonSave(notes), **items)
+        remedy = "Earlier checkpoints are whole: free some space and resume."
+        with self._explaining(f"save step {step} in", remedy):
+            self._manager.save(step, args=contents, force=True)
 
     def restore(self, like: State) -> Checkpoint:
-        """The latest checkpoint, as NumPy arrays in the structure of `like`."""
+        """Returns the latest checkpoint, as NumPy arrays in the structure of `like`."""
         step = self.latest_step()
+        remedy = f"Delete its folder {step} to resume from before it."
 
         def item(name: str, how: ocp.args.CheckpointArgs) -> Any:
-            with self._explaining(
-                f"read step {step} from", f"Delete its folder {step} to resume from before it."
-            ):
+            with self._explaining(f"read step {step} from", remedy):
                 return self._manager.restore(step, args=ocp.args.Composite(**{name: how}))[name]
 
         notes = item("notes", ocp.args.JsonRestore())
@@ -97,12 +94,8 @@ class Checkpoints:
         best = notes["best"] and ValidatedModel(
             **notes["best"], variables=item("best", ocp.args.StandardRestore(like.student))
         )
-        return Checkpoint(
-            item("state", ocp.args.StandardRestore(like)),
-            best,
-            notes["seconds"],
-            tuple(notes.get("unlogged", ())),
-        )
+        state = item("state", ocp.args.StandardRestore(like))
+        return Checkpoint(state, best, notes["seconds"], tuple(notes.get("unlogged", ())))
 
     def close(self) -> None:
         self._manager.close()

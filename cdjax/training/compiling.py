@@ -1,4 +1,4 @@
-"""The train step compiled for devices that need not be here."""
+"""Compiles the train step for devices that need not be present, to tell what it would cost."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,11 +14,11 @@ from cdjax.runtime.costs import Costs
 from cdjax.training.settings import TO_SAVE_MEMORY, Settings
 
 _ANY_LENGTH = 10_000
-"""The number of steps is a constant of the schedule, and costs nothing."""
+"""The number of steps is only a constant of the schedule, so it does not change the costs."""
 
 
 def batch_shapes(settings: Settings, device_count: int) -> dict[str, Any]:
-    """One device's share of a batch of 8-bit RGB pairs."""
+    """Returns the shapes of one device's share of a batch of 8-bit RGB pairs."""
 
     def maps(pairs: int, dtype: type, *bands: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((pairs // device_count, *[settings.data.crop_size] * 2, *bands), dtype)
@@ -44,6 +44,5 @@ def step_costs(settings: Settings, chips: Sequence[Any]) -> Costs:
         lowering(target_of(chips[0])),
     ):
         shapes = learner.state_shapes(), batch_shapes(settings, len(chips))
-        return Costs.of(
-            compile_for(platform, devices.lower_step(learner.step, *shapes, chips)), platform == "gpu"
-        )
+        lowered = devices.lower_step(learner.step, *shapes, chips)
+        return Costs.of(compile_for(platform, lowered), platform == "gpu")

@@ -1,4 +1,4 @@
-"""Statistics for the new BatchNorm layers of a run that keeps all of them fixed."""
+"""Measures the statistics of new BatchNorm layers, for a run that keeps all statistics fixed."""
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ _CROPS = 16
 
 
 def with_first_statistics(plan: Plan, variables: Variables, learnt: Variables) -> Variables:
-    """Those that `learnt` lacks are measured on labelled crops, so each new layer starts at unit variance."""
+    """Adds the statistics that `learnt` lacks, from labelled crops. New layers so start at unit variance."""
     learner, statistics = plan.learner, variables.get("batch_stats", {})
     is_complete = statistics.keys() <= learnt.get("batch_stats", {}).keys()
     if learner.execution.fixed_statistics != "all" or is_complete:
@@ -23,20 +23,14 @@ def with_first_statistics(plan: Plan, variables: Variables, learnt: Variables) -
 
     @jax.jit
     def moments(variables: Variables, *dates: jax.Array) -> Variables:
+        view = View(*map(learner.normalization, dates))
         with execution.fixed_statistics("backbone"):
-            return (
-                Model(learner.network, variables).train(View(*map(learner.normalization, dates)))[0].moments
-            )
+            return Model(learner.network, variables).train(view)[0].moments
 
-    measured = {
-        path: np.concatenate([np.reshape(call, (-1, call.shape[-1])) for call in calls]).mean(0)
-        for path, calls in traverse_util.flatten_dict(
-            jax.device_get(moments(variables, crops["before"], crops["after"]))
-        ).items()
-    }
-    # A layer that starts at zero shows no variance, and dividing by that would blow up its first updates.
-    usable = {
-        path: np.where(each > 1e-8, each, 1) if path[-1] == "var" else each for path, each in measured.items()
-    }
-    flat = traverse_util.flatten_dict(statistics) | usable
+    flat = traverse_util.flatten_dict(statistics)
+    measured = jax.device_get(moments(variables, crops["before"], crops["after"]))
+    for path, calls in traverse_util.flatten_dict(measured).items():
+        mean = np.concatenate([np.reshape(call, (-1, call.shape[-1])) for call in calls]).mean(0)
+        # A layer that starts at zero shows no variance, and dividing by that would blow up its first updates.
+        flat[path] = np.where(mean > 1e-8, mean, 1) if path[-1] == "var" else mean
     return variables | {"batch_stats": traverse_util.unflatten_dict(flat)}

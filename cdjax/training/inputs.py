@@ -1,4 +1,4 @@
-"""A run's data, be it files, arrays, answers or the demo's scenes."""
+"""Opens a run's data, which may be files, arrays, answers or the demo's scenes."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ from cdjax.training.settings import Settings
 
 
 def open_inputs(settings: Settings, arrays: Arrays | None, folder: Path) -> Dataset:
-    """The demo's scenes are drawn into `folder`."""
+    """Returns the checked data set. The demo's scenes are first drawn into `folder`."""
     data = settings.data
     if data.root == synthetic.ROOT:
         if not (scenes := folder / "synthetic-scenes").exists():
@@ -33,7 +33,7 @@ def open_inputs(settings: Settings, arrays: Arrays | None, folder: Path) -> Data
 
 
 def each_batch(settings: Settings, arrays: Arrays | None) -> Iterator[dict[str, Any]]:
-    """The data is checked now, and the batches are made as they are asked for."""
+    """Checks the data at once, and returns an iterator that makes the run's batches on demand."""
 
     def stream(plan: Plan) -> Iterator[dict[str, Any]]:
         steps = plan.batches()[: plan.learner.steps]

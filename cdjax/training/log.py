@@ -1,4 +1,4 @@
-"""A run's scalars, in metrics.jsonl and in TensorBoard."""
+"""Logs a run's scalars to metrics.jsonl and to TensorBoard."""
 
 import json
 import time
@@ -17,7 +17,7 @@ Callback = Callable[[dict[str, Any]], object]
 
 
 def read_log(path: Path) -> list[dict[str, Any]]:
-    """Every whole line. A killed run may have left half of one."""
+    """Returns every whole line of the log. A killed run may have left half of one."""
     text = path.read_text(encoding="utf-8") if path.exists() else ""
     return [json.loads(line) for line in text.split("\n")[:-1]]
 
@@ -28,11 +28,7 @@ class Log:
     def __init__(self, folder: Path, step: int, callbacks: Sequence[Callback] = ()) -> None:
         path, self._callbacks = folder / "metrics.jsonl", callbacks
         # A step's validation follows its checkpoint, so it will be repeated.
-        kept = [
-            line
-            for line in read_log(path)
-            if line["step"] < step or (line["step"] == step and "loss" in line)
-        ]
+        kept = [line for line in read_log(path) if line["step"] <= (step if "loss" in line else step - 1)]
         write_text(path, "".join(json.dumps(line) + "\n" for line in kept))
         self._lines, self._events = path, folder / "tensorboard" / f"events.out.tfevents.{time.time_ns()}"
         self._write_event(file_version="brain.Event:2")

@@ -1,4 +1,4 @@
-"""The one training loop."""
+"""Runs the one training loop, which every method shares."""
 
 import concurrent.futures
 import contextlib
@@ -29,7 +29,7 @@ from cdjax.training.workdir import Workdir
 
 
 class Loop:
-    """After a step come, each when due: the log line, the checkpoint, and validation.
+    """Takes train steps, and after each one logs, saves a checkpoint and validates, when those are due.
 
     The devices wait only while the state is copied to the host, and for validation. A step's scalars are read
     once the next step is queued, and files are written in the background.
@@ -42,7 +42,7 @@ class Loop:
         self.unread: list[tuple[int, dict[str, jax.Array]]] = []
         self.loss = math.nan
         self.train_steps: dict[int, Callable] = {}
-        """The compiled programs, by the first step that each takes."""
+        """Each compiled program is keyed by the first step that it takes."""
 
     def run(self, callbacks: Sequence[Callback] = ()) -> ValidatedModel:
         """Trains to the last step, and returns the model that was best on val, or the last without val."""
@@ -51,17 +51,14 @@ class Loop:
         with contextlib.ExitStack() as stack:
             self.log = Log(self.workdir.path, self.step, callbacks)
             if self.step < steps:
-                batches = stack.enter_context(
-                    pipeline.prefetching(
-                        self.stream[self.step : steps], settings.data.workers, self.plan.dataset.is_remote
-                    )
-                )
+                rest, is_remote = self.stream[self.step : steps], self.plan.dataset.is_remote
+                batches = stack.enter_context(pipeline.prefetching(rest, settings.data.workers, is_remote))
                 self.compile()
                 devices.drop_caches_beside(self.state)
                 if settings.train.profile:
                     batches = stack.enter_context(tracing(batches, self.workdir / "tensorboard"))
             self.signals, self.stopwatch = stack.enter_context(stop_requests()), Stopwatch()
-            self.background = stack.enter_context(contextlib.closing(Background()))
+            self.background = stack.enter_context(Background())
             self.validate_if_due()
             if self.step < steps:
                 self.train(self.stopwatch.waiting_for("data", devices.one_ahead(map(devices.split, batches))))
@@ -70,9 +67,11 @@ class Loop:
         return self.best
 
     def compile(self) -> None:
-        """On an accelerator's host the programs compile side by side, validation's too."""
+        """Compiles the train steps. On an accelerator's host they compile side by side with validation."""
         plan = self.plan
-        firsts = [plan.labels_alone] * (self.step < plan.labels_alone < plan.learner.steps) + [self.step]
+        # The step with unlabelled pairs is another program than the step without them.
+        switches = self.step < plan.labels_alone < plan.learner.steps
+        firsts = [plan.labels_alone, self.step] if switches else [self.step]
 
         def train_step(first: int) -> Callable:
             return devices.compile_step(plan.learner.step, self.state, devices.split(self.stream[first]))
@@ -163,9 +162,9 @@ class Loop:
         with self.stopwatch.timing("saving"):
             hosts.by_lead(self.background.finish)  # Or copies of the state would pile up behind a slow disk.
             checkpoint = Checkpoint(self.fetch_state(), self.best, self.seconds, tuple(self.unlogged))
-            self.keep(lambda: self.checkpoints.save(checkpoint))
+            self.write_and_sync(lambda: self.checkpoints.save(checkpoint))
 
-    def keep(self, write: Callable[[], None]) -> None:
+    def write_and_sync(self, write: Callable[[], None]) -> None:
         if hosts.is_lead():
             self.background.start(write)
             self.background.start(self.workdir.sync)
@@ -193,7 +192,7 @@ class Loop:
             if not choosing.threshold and self.step == plan.learner.steps:
                 threshold = validation.threshold_without_val(plan, variables, self.wants_to_stop)
                 self.stop_if_asked()
-            return self.prefer(ValidatedModel(self.step, threshold, {}, {}, variables))
+            return self.keep_as_best(ValidatedModel(self.step, threshold, {}, {}, variables))
         bounds = validation.pseudo_label_bounds(method, state.method)
         val, thresholds = plan.dataset.splits.val, [*validation.candidates(choosing.threshold), *bounds]
         blocks = validation.count(plan, variables, val, thresholds, choosing.precision, self.wants_to_stop)
@@ -210,8 +209,8 @@ class Loop:
         self.log.write(self.step, {**line, "threshold": latest.threshold})
         progress.say(f"Step {self.step}: val IoU {latest.val['iou']:.3f} at threshold {latest.threshold:g}")
         if self.best is None or latest.val[choosing.metric] >= self.best.val[choosing.metric]:
-            self.prefer(latest)
+            self.keep_as_best(latest)
 
-    def prefer(self, best: ValidatedModel) -> None:
+    def keep_as_best(self, best: ValidatedModel) -> None:
         self.best, model = best, SavedModel(self.plan.predictor, best.variables, best.threshold)
-        self.keep(lambda: model.save(self.workdir / "model"))
+        self.write_and_sync(lambda: model.save(self.workdir / "model"))

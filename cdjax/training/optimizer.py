@@ -1,4 +1,4 @@
-"""Optimisers and their schedule, with PyTorch's update rules."""
+"""Builds the optimiser and its schedule, with PyTorch's update rules."""
 
 import dataclasses
 
@@ -12,46 +12,45 @@ from cdjax.runtime.errors import require, unknown
 
 @dataclasses.dataclass(frozen=True)
 class OptimizerSettings:
-    """The config's `optimizer` section."""
+    """Holds the config's `optimizer` section."""
 
     name: str = "sgd"
-    """The update rule, "sgd" or "adamw", as PyTorch has them."""
+    """Names the update rule, "sgd" or "adamw". Both work as in PyTorch."""
     learning_rate: float = 0.01
-    """The highest learning rate, which warm-up rises to and decay falls from."""
+    """Sets the highest learning rate, which warm-up rises to and decay falls from."""
     backbone_factor: float = 1.0
-    """The backbone's rate, as a multiple of the others'."""
+    """Multiplies the learning rate of the backbone."""
     momentum: float = 0.9
-    """SGD's momentum, or Adam's first beta."""
+    """Sets SGD's momentum, or Adam's first beta."""
     weight_decay: float = 1e-4
     """Pulls the weights towards 0. With "adamw" it is decoupled from the gradient."""
     warmup_share: float = 0.0
     """The rate rises in a straight line over this first share of the run."""
     decay_power: float = 0.9
-    """The rate is multiplied by the share of its decay that is left, to this power. 0 keeps it constant."""
+    """The rate decays as (1 - progress) to this power. 0 keeps it constant."""
     constant_share: float = 0.0
-    """The share of the run before that decay starts."""
+    """The decay starts after this share of the run."""
     drop_share: float = 0.0
     """After this share of the run, the rate is multiplied by `drop_factor`."""
     drop_factor: float = 1.0
     """Multiplies the rate once `drop_share` of the run has passed."""
     tuned_batch_size: int | None = None
-    """The batch that `learning_rate` is meant for. With it, the rate follows `train.batch_size`."""
+    """Names the batch that `learning_rate` suits. If set, the rate follows `train.batch_size`."""
     max_gradient_norm: float | None = None
-    """Longer gradients are shortened to this, all parameters taken together."""
+    """Clips the gradient to this norm, taken over all parameters together."""
 
     def __post_init__(self) -> None:
         if self.name not in ("sgd", "adamw"):
             raise unknown("optimizer.name", self.name, ("sgd", "adamw"))
         for key, value in vars(self).items():
-            require(
-                key == "name" or value is None or value >= 0, f"optimizer.{key} is {value}. Give 0 or more."
-            )
+            if key != "name":
+                require(value is None or value >= 0, f"optimizer.{key} is {value}. Give 0 or more.")
         require(self.constant_share < 1, f"optimizer.constant_share is {self.constant_share}. Give under 1.")
         require(self.tuned_batch_size != 0, "optimizer.tuned_batch_size is 0. Give 1 or more, or None.")
         require(self.max_gradient_norm != 0, "optimizer.max_gradient_norm is 0. Give more, or None.")
 
     def for_batch(self, size: int) -> "OptimizerSettings":
-        """SGD's rate grows in proportion to the batch, and Adam's with its root."""
+        """Scales the rate to a batch size: in proportion for SGD, and by the square root for Adam."""
         growth = size / (self.tuned_batch_size or size)
         rate = self.learning_rate * (growth if self.name == "sgd" else growth**0.5)
         return dataclasses.replace(self, learning_rate=rate, tuned_batch_size=None)
@@ -75,15 +74,13 @@ class OptimizerSettings:
             rule = optax.adamw(rate, b1=self.momentum, weight_decay=self.weight_decay)
         if self.max_gradient_norm:
             rule = optax.chain(optax.clip_by_global_norm(self.max_gradient_norm), rule)
-        in_backbone = optax.masked(
-            optax.scale(self.backbone_factor),
-            lambda params: {name: name.endswith("backbone") for name in params},
-        )
+        scale = optax.scale(self.backbone_factor)
+        in_backbone = optax.masked(scale, lambda params: {name: name.endswith("backbone") for name in params})
         return optax.chain(rule, in_backbone)
 
 
 def _materializing(rule: optax.GradientTransformation) -> optax.GradientTransformation:
-    """Or a CPU would compute the momentum again for the weights, and copy them to do so in place."""
+    """Stores a rule's updates, or a CPU would compute the momentum twice and copy the weights."""
 
     def update(gradients: optax.Updates, state: optax.OptState, params: optax.Params | None = None) -> tuple:
         updates, state = rule.update(gradients, state, params)

@@ -1,4 +1,4 @@
-"""What follows from the settings and the data together."""
+"""Plans a run from its settings and its data: the length, the crops, the tiles and the learner."""
 
 import dataclasses
 import math
@@ -21,7 +21,7 @@ from cdjax.training.step import Learner
 
 _COARSEST_STRIDE = 32
 _PROBED_SHARE = 0.4
-"""Beside drawn labels, which are better, a probe's map fills every other batch of this first part."""
+"""Where there are drawn labels too, the probe's map fills every other batch of this first share only."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Plan:
 
     @property
     def labels_alone(self) -> int:
-        """How many steps come before the first with unlabelled pairs, in a method that uses them."""
+        """Returns how many steps come before the first with unlabelled pairs, if the method uses them."""
         share = self.settings.train.labels_alone_share if self.settings.method.views else 0
         return int(share * self.learner.steps + 1e-6)
 
@@ -44,7 +44,7 @@ class Plan:
         return step * self.settings.train.batch_size + with_unlabeled * self.settings.unlabeled_batch_size
 
     def batches(self) -> grain.MapDataset:
-        """This host's part of each."""
+        """Returns this host's part of each batch, by step."""
         sizes = self.settings.train.batch_size, self.settings.unlabeled_batch_size
         seed, share, steps = self.settings.seed, hosts.own_share(), self.learner.steps
         batches = pipeline.batches(self.examples, *sizes, seed, share, self.labels_alone)
@@ -66,7 +66,7 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
         steps_per_epoch = math.ceil(len(splits.labeled) / settings.train.batch_size)
     steps = settings.train.steps or settings.train.epochs * steps_per_epoch
 
-    # Of the pairs that every method reads, so that all methods see a data set alike.
+    # Only the pairs that every method reads count, so that all methods see a data set alike.
     if dataset.splits.labeled:
         sizes = [dataset.sizes[pair.name] for pair in (*splits.labeled, *splits.val, *splits.test)]
     else:
@@ -91,22 +91,18 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
     if priors:
         require(method.hints, "data.priors would have no effect. Use prior_guided or region_snapping.")
         priors.require_for(splits.unlabeled, dataset.sizes, method.hints)
-    return Plan(
-        settings,
-        dataset,
-        Examples(
-            taught,
-            downscale,
-            crop,
-            data.color_jitter,
-            method.views,
-            data.blur_chance,
-            priors,
-            method.hints,
-            band_jitter=data.band_jitter,
-            seek_change=data.seek_change,
-        ),
-        learner,
-        Predictor(learner.network, bands, downscale, tile_size, classes=classes),
-        settings.eval.every or settings.eval.every_epochs * steps_per_epoch,
+    examples = Examples(
+        taught,
+        downscale,
+        crop,
+        data.color_jitter,
+        method.views,
+        data.blur_chance,
+        priors,
+        method.hints,
+        band_jitter=data.band_jitter,
+        seek_change=data.seek_change,
     )
+    predictor = Predictor(learner.network, bands, downscale, tile_size, classes=classes)
+    validate_every = settings.eval.every or settings.eval.every_epochs * steps_per_epoch
+    return Plan(settings, dataset, examples, learner, predictor, validate_every)

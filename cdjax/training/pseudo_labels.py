@@ -1,4 +1,4 @@
-"""A few unlabelled pairs as the method treats them at the end of a run, for the report."""
+"""Pictures a few unlabelled pairs as the method treats them at the end of a run, for the report."""
 
 import operator
 
@@ -20,14 +20,11 @@ def pseudo_label_examples(plan: Plan, replicated: State) -> list[PseudoLabelExam
         return []
     with progress.waiting("Picturing pseudo-labels"):
         batch = devices.split(plan.batches()[plan.learner.steps])
-        insight = jax.tree.map(devices.gather, devices.launch(plan.learner.insight)(replicated, batch))
-    if insight is None:  # A user's method need not make pseudo-labels.
+        shown = jax.tree.map(devices.gather, devices.launch(plan.learner.insight)(replicated, batch))
+    if shown is None:  # A user's method need not make pseudo-labels.
         return []
-    most_change_first = np.argsort(-insight.pseudo.changed.sum((1, 2)), kind="stable")
-    return [
-        _example(plan, jax.tree.map(operator.itemgetter(index), insight))
-        for index in most_change_first[:_SHOWN]
-    ]
+    most_changed = np.argsort(-shown.pseudo.changed.sum((1, 2)), kind="stable")[:_SHOWN]
+    return [_example(plan, jax.tree.map(operator.itemgetter(index), shown)) for index in most_changed]
 
 
 def _example(plan: Plan, pair: Diagnostics) -> PseudoLabelExample:
@@ -39,13 +36,6 @@ def _example(plan: Plan, pair: Diagnostics) -> PseudoLabelExample:
             return [bands.picture(image.round().clip(0, 255).astype(np.uint8)) for image in images]
         return [bands.picture(image) for image in images]
 
-    taught = jax.tree.map(np.asarray, pair.taught)
-    pasted, uncertainty = jax.tree.map(np.asarray, (pair.pasted, pair.uncertainty))
-    return PseudoLabelExample(
-        dates(pair.pseudo),
-        dates(pair.taught),
-        taught.changed,
-        taught.weight * taught.valid,
-        pasted,
-        uncertainty,
-    )
+    taught, pasted, uncertainty = jax.tree.map(np.asarray, (pair.taught, pair.pasted, pair.uncertainty))
+    weight = taught.weight * taught.valid
+    return PseudoLabelExample(dates(pair.pseudo), dates(taught), taught.changed, weight, pasted, uncertainty)

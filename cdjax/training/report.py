@@ -1,4 +1,4 @@
-"""report.html: one page about a run, which needs no other file."""
+"""Renders report.html, one page about a run that needs no other file."""
 
 import json
 from collections.abc import Sequence
@@ -49,6 +49,7 @@ def render_report(
     if results["threshold"] != 0.5:
         rows += [(split, 0.5, results["at_threshold_0.5"][split]) for split in ("test", "val")]
 
+    legend = dict(zip((results["test"] or {}).get("classes", ()), class_colors, strict=False))
     return pages.render(
         "training/report.html",
         title=title,
@@ -58,7 +59,6 @@ def render_report(
         pseudo_label_charts=charts(_PSEUDO_LABEL_CHARTS),
         pseudo_label_examples=[pictures.pseudo_label_pictures(example) for example in pseudo_label_examples],
         samples=[(sample.name, pictures.sample_pictures(sample, class_colors)) for sample in samples],
-        legend=dict(zip((results["test"] or {}).get("classes", ()), class_colors, strict=False))
-        or pictures.ERROR_COLORS,
+        legend=legend or pictures.ERROR_COLORS,
         config=json.dumps(config, indent=2, ensure_ascii=False),
     )

@@ -1,4 +1,4 @@
-"""The end of a run: the model, its one score on test, and the report."""
+"""Ends a run: it scores the chosen model on test once, and writes the model, the results and the report."""
 
 import dataclasses
 import heapq
@@ -30,6 +30,7 @@ from cdjax.training.workdir import FORMAT_VERSION, Workdir
 from cdjax.version import __version__
 
 _SAMPLES = 6
+_LIBRARIES = ("jax", "jaxlib", "flax", "optax", "grain", "numpy")
 _FEWEST_BLOCKS, _WIDEST_INTERVAL = 5, 0.2
 
 
@@ -45,32 +46,21 @@ def conclude(
     random, picture = np.random.default_rng(0), plan.dataset.bands.picture
 
     def draw(pair: Pair, tile: Tile, probability: np.ndarray) -> None:
-        # The pictures are drawn by lot, so that they do not flatter the model. Tiles with change go first.
-        lot = (
-            bool(is_marked(tile.label).any()),
-            random.random(),
-            pair,
-            tile,
-            decided(probability, best.threshold),
-        )
-        shown[:] = heapq.nlargest(_SAMPLES, [*shown, lot])
+        # The pictures are drawn at random, so that they do not flatter the model. Tiles with change go first.
+        has_change, found = bool(is_marked(tile.label).any()), decided(probability, best.threshold)
+        shown[:] = heapq.nlargest(_SAMPLES, [*shown, (has_change, random.random(), pair, tile, found)])
 
-    test = (
-        validation.count(plan, best.variables, splits.test, [best.threshold], watch=draw)
-        if splits.test
-        else None
-    )
+    test = None
+    if splits.test:
+        test = validation.count(plan, best.variables, splits.test, [best.threshold], watch=draw)
     by_val = f"highest val {settings.eval.metric}" if splits.val else "end of training"
+    by_data = by_val if splits.val else "the answers' map"
     results: dict[str, Any] = {
         "val": best.val or None,
         "test": test and test.scores(best.threshold),
         "at_threshold_0.5": {"val": best.val_at_half or None, "test": test and test.scores(0.5)},
         "threshold": best.threshold,
-        "threshold_chosen_by": "config"
-        if settings.eval.threshold
-        else by_val
-        if splits.val
-        else "the answers' map",
+        "threshold_chosen_by": "config" if settings.eval.threshold else by_data,
         "step": best.step,
         "step_chosen_by": by_val,
         "steps": plan.learner.steps,
@@ -96,28 +86,23 @@ def conclude(
         "pairs_per_second": pairs_per_second,
     }
     if plan.dataset.probed:
-        results["answers"] = {
-            "places": sum(plan.dataset.label_values["answers"].values()),
-            "tiles": len(plan.dataset.probed),
-        }
-    results["warnings"] = [line for split in ("val", "test") for line in _doubts(split, results[split] or {})]
+        places = sum(plan.dataset.label_values["answers"].values())
+        results["answers"] = {"places": places, "tiles": len(plan.dataset.probed)}
+    results["warnings"] = [line for name in ("val", "test") for line in _caveats(name, results[name] or {})]
     for warning in results["warnings"]:
         progress.say(f"Warning: {warning}")
     samples = [
         Sample(pair.name, picture(tile.dates[0][0]), picture(tile.dates[0][1]), tile.label, found)
         for *_, pair, tile, found in shown
     ]
-
     colors = class_colors(plan.predictor.classes)
 
     def write() -> None:
         SavedModel(plan.predictor, best.variables, best.threshold).save(workdir / "model")
         name, log = Path(str(workdir)).name, read_log(workdir / "metrics.jsonl")
-        write_text(
-            workdir / "report.html",
-            render_report(name, results, settings.record, log, samples, pseudo_label_examples, colors),
-        )
-        # Last, because it marks the run as finished.
+        report = render_report(name, results, settings.record, log, samples, pseudo_label_examples, colors)
+        write_text(workdir / "report.html", report)
+        # This comes last, because it marks the run as finished.
         workdir.write("results.json", results, 1 if splits.val and splits.test else FORMAT_VERSION)
         workdir.sync()
 
@@ -125,7 +110,7 @@ def conclude(
 
 
 def _verdict(plan: Plan, workdir: Workdir, best: ValidatedModel) -> dict[str, Any] | None:
-    """The best of val before the unlabelled pairs came in and after, where the run has both parts.
+    """Compares val's best score before unlabelled pairs came in with its best after, if the run has both.
 
     The later model has also trained for longer, so this says which was kept, and not why it is better.
     """
@@ -145,7 +130,7 @@ def _verdict(plan: Plan, workdir: Workdir, best: ValidatedModel) -> dict[str, An
     return {"kept": kept, "helped": is_ahead, "without": without, "with": with_them}
 
 
-def _doubts(split: str, scores: dict[str, float]) -> Iterator[str]:
+def _caveats(split: str, scores: dict[str, float]) -> Iterator[str]:
     if "effective_blocks" not in scores:  # The checkpoint of an earlier release has no interval.
         return
     effect = "The choice of step and threshold may be luck" if split == "val" else "Its scores say little"
@@ -159,8 +144,5 @@ def _doubts(split: str, scores: dict[str, float]) -> Iterator[str]:
 
 
 def _versions() -> dict[str, str]:
-    libraries = {
-        name: importlib.metadata.version(name)
-        for name in ("jax", "jaxlib", "flax", "optax", "grain", "numpy")
-    }
+    libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
     return {"cdjax": __version__, "python": platform.python_version(), **libraries}

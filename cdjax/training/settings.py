@@ -1,4 +1,4 @@
-"""Everything that describes a run, typed and checked."""
+"""Holds the typed and checked settings that describe a run."""
 
 import dataclasses
 from typing import Any
@@ -31,22 +31,22 @@ def _require_positive(section: str, settings: dict[str, Any]) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class TrainSettings:
-    """The config's `train` section."""
+    """Holds the config's `train` section."""
 
     epochs: int = 80
-    """Passes over the unlabelled pairs, or over the labelled ones if the method uses no others."""
+    """Training makes this many passes over the unlabelled pairs, or the labelled if it uses no others."""
     steps: int | None = None
-    """The length of the run in steps. It overrides `epochs`."""
+    """Sets the length of the run in steps, and overrides `epochs`."""
     batch_size: int = 8
-    """Labelled pairs in a step, over all devices."""
+    """A step takes this many labelled pairs, over all devices."""
     unlabeled_batch_size: int | None = None
-    """Unlabelled pairs in a step, over all devices. None means as many as labelled."""
+    """A step takes this many unlabelled pairs, over all devices. None means as many as labelled."""
     checkpoint_every: int = 1000
-    """Steps between checkpoints. The last step always gets one."""
+    """Sets the steps between checkpoints. The last step always gets one."""
     log_every: int = 20
-    """Steps between lines of the log. The last step always gets one."""
+    """Sets the steps between lines of the log. The last step always gets one."""
     precision: str = "auto"
-    """Of the network's maps: "bfloat16", "float32", or "auto" for bfloat16 where hardware has it."""
+    """The network computes in "bfloat16" or "float32". "auto" takes bfloat16 where the hardware has it."""
     remat: bool = False
     """Saves memory by computing the backbone's blocks again for the gradient."""
     micro_batches: int = 1
@@ -56,9 +56,9 @@ class TrainSettings:
     profile: bool = False
     """Records the third to fifth step in tensorboard/, for XProf or Perfetto."""
     fixed_statistics: str = "none"
-    """Which BatchNorm layers keep the statistics that they start with: "none", the "backbone"'s, or "all"."""
+    """Says which BatchNorm layers keep their starting statistics: "none", "backbone" or "all"."""
     labels_alone_share: float = 0.0
-    """This first part of the run reads no unlabelled pair. Its best model stays unless a later beats it."""
+    """This first share of the run uses labels alone. Its best model stays unless a later one beats it."""
 
     def __post_init__(self) -> None:
         _require_positive("train", {key: value for key, value in vars(self).items() if type(value) is int})
@@ -66,10 +66,8 @@ class TrainSettings:
             raise unknown("train.precision", self.precision, PRECISIONS)
         if self.fixed_statistics not in _FIXED:
             raise unknown("train.fixed_statistics", self.fixed_statistics, _FIXED)
-        require(
-            0 <= self.labels_alone_share <= 1,
-            f"train.labels_alone_share is {self.labels_alone_share}. Give 0 to 1.",
-        )
+        share = self.labels_alone_share
+        require(0 <= share <= 1, f"train.labels_alone_share is {share}. Give 0 to 1.")
 
     def execution(self, platform: str) -> Execution:
         precision = chosen_precision(self.precision, platform)
@@ -78,22 +76,22 @@ class TrainSettings:
 
 @dataclasses.dataclass(frozen=True)
 class EvalSettings:
-    """The config's `eval` section."""
+    """Holds the config's `eval` section."""
 
     every_epochs: int = 5
-    """Epochs between validations."""
+    """Sets the epochs between validations."""
     every: int | None = None
-    """Steps between validations. Overrides `every_epochs`."""
+    """Sets the steps between validations, and overrides `every_epochs`."""
     tile_size: int | None = None
-    """The side of a scored tile, in the files' pixels. None means the ground of a training crop."""
+    """Sets the side of a scored tile, in the files' pixels. None means the ground of a training crop."""
     threshold: float | None = 0.5
-    """Change is where P(change) is above it. None chooses it on val."""
+    """A pixel is mapped as change where P(change) is above this. None chooses it on val."""
     metric: str = "iou"
-    """The score on val that chooses the step and the threshold: "iou", "f1", "f2" or "kappa"."""
+    """This score on val chooses the step and the threshold: "iou", "f1", "f2" or "kappa"."""
     threshold_confidence: float = 0.0
-    """How sure val must make a gain over 0.5 for the threshold to move. 0 takes val's best as it is."""
+    """The threshold leaves 0.5 only if val shows a gain with this confidence. 0 takes val's best as it is."""
     precision: str = "float32"
-    """The number type of validation, "float32" or "bfloat16". Test is always scored in float32."""
+    """Validation computes in "float32" or "bfloat16". Test is always scored in float32."""
 
     def __post_init__(self) -> None:
         if self.metric not in _METRICS:
@@ -117,18 +115,18 @@ class Settings:
     """Fixes the labelled subset, the initial weights, the order of the data and its augmentation."""
     data: DataSettings
     network: Network
-    """The network, which `model.name` names. Its options are in the section of that name."""
+    """`model.name` chooses the network. Its options are in the section of that name."""
     pretrained: str
-    """The start: "imagenet", a hub's OWNER/NAME, a file, a saved model, or empty for random."""
+    """Names the starting weights: "imagenet", a hub's OWNER/NAME, a file, a saved model, or "" for random."""
     generators: str
-    """The folder that `cdjax style` made, for the networks that redraw a date by CUT."""
+    """Names the folder that `cdjax style` made, for the networks that redraw a date by CUT."""
     method: Method
-    """The method, which `method.name` names. Its options are in the section of that name."""
+    """`method.name` chooses the method. Its options are in the section of that name."""
     optimizer: OptimizerSettings
     train: TrainSettings
     eval: EvalSettings
     record: dict[str, Any]
-    """The config that these were read from, as plain values."""
+    """This is the config that the settings were read from, as plain values."""
 
     def __post_init__(self) -> None:
         require(0 <= self.seed < 2**31, f"seed is {self.seed}. Give a number from 0 to {2**31 - 1}.")
@@ -157,10 +155,8 @@ class Settings:
         # Only layers that were pretrained on this kind of image are good enough to freeze.
         network = self.network if self.pretrained and bands.is_photograph else self.network.thawed()
         optimizer = self.optimizer.for_batch(self.train.batch_size)
-        normalization = Normalization(bands.mean, bands.std)
+        normalization, classes = Normalization(bands.mean, bands.std), len(self.data.named_classes())
         execution = self.train.execution(platform)
         if not (is_saved_model(self.pretrained) or is_backbone(network, self.pretrained)):
             execution = execution._replace(fixed_statistics="none")  # A random start needs the batches' own.
-        return Learner(
-            network, self.method, optimizer, normalization, steps, execution, len(self.data.named_classes())
-        )
+        return Learner(network, self.method, optimizer, normalization, steps, execution, classes)

@@ -1,4 +1,4 @@
-"""The weights that a run starts from: a pretrained backbone or a whole saved model, and generators."""
+"""Loads the weights that a run starts from: a pretrained backbone or a whole saved model, and generators."""
 
 import dataclasses
 from pathlib import Path
@@ -16,7 +16,7 @@ from cdjax.training.settings import Settings
 
 
 def prepare_start(settings: Settings, dataset: Dataset) -> tuple[Settings, Dataset, Variables]:
-    """The run's settings and data as those weights need them, and as much of the variables as they give."""
+    """Returns the settings and data adapted to the starting weights, and the variables that those give."""
     settings, generators = _with_generators(settings, len(dataset.bands))
     learnt: Variables = {}
     if pretrained.is_saved_model(settings.pretrained):
@@ -28,7 +28,7 @@ def prepare_start(settings: Settings, dataset: Dataset) -> tuple[Settings, Datas
 
 
 def _with_generators(settings: Settings, bands: int) -> tuple[Settings, Variables]:
-    """The settings with the size of the generators that `model.generators` names, and those in use."""
+    """Returns the settings with the size of `model.generators`, and those generators that are used."""
     network = settings.network
     uses_them = isinstance(network, Restyling) and network.style == "cut"
     if not settings.generators:
@@ -38,10 +38,8 @@ def _with_generators(settings: Settings, bands: int) -> tuple[Settings, Variable
             "and add --config.model.generators=STYLE.",
         )
         return settings, {}
-    require(
-        uses_them,
-        "model.generators would have no effect. Use sdfpnet or dfpnet, with its style set to 'cut'.",
-    )
+    remedy = "Use sdfpnet or dfpnet, with its style set to 'cut'."
+    require(uses_them, f"model.generators would have no effect. {remedy}")
     generators = load_generators(Path(settings.generators))
     require(
         generators.bands == bands,
@@ -77,8 +75,5 @@ def _fine_tune(
     if model.predictor.classes.names != dataset.encoding.classes.names:
         params.pop(class_head.NAME, None)
     data = dataclasses.replace(settings.data, downscale=settings.data.downscale or model.predictor.downscale)
-    return (
-        dataclasses.replace(settings, data=data),
-        dataclasses.replace(dataset, bands=bands),
-        model.variables | {"params": params},
-    )
+    settings, dataset = dataclasses.replace(settings, data=data), dataclasses.replace(dataset, bands=bands)
+    return settings, dataset, model.variables | {"params": params}

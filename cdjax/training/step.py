@@ -1,4 +1,4 @@
-"""The one train step: a pure function of one device's state and share of the batch."""
+"""Defines the one train step, a pure function of one device's state and its share of the batch."""
 
 import contextlib
 import dataclasses
@@ -29,7 +29,7 @@ from cdjax.training.optimizer import OptimizerSettings
 
 _HEADS = "method_heads"
 _DROPOUT = 2**16
-"""Sets the network's draws apart from the few keys that a method splits off."""
+"""Folding this into the key sets the network's draws apart from the few keys that a method splits off."""
 
 _flat = functools.partial(traverse_util.flatten_dict, sep=".")
 _nested = functools.partial(traverse_util.unflatten_dict, sep=".")
@@ -38,7 +38,7 @@ _nested = functools.partial(traverse_util.unflatten_dict, sep=".")
 class State(NamedTuple):
     step: Int[Array, ""]
     seed: UInt32[Array, ""]
-    """Here rather than a constant of the step, so that all seeds share one compiled program."""
+    """The seed is state rather than a constant of the step, so that all seeds share one compiled program."""
     student: Variables
     optimizer: optax.OptState
     method: Any
@@ -46,7 +46,7 @@ class State(NamedTuple):
 
 
 class Execution(NamedTuple):
-    """How the step is carried out. `TrainSettings` explains these."""
+    """Says how the step is carried out. `TrainSettings` explains the fields."""
 
     precision: str = "float32"
     remat: bool = False
@@ -67,7 +67,7 @@ class Execution(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Learner:
-    """Everything about training that is fixed when the step compiles."""
+    """A learner holds everything about training that is fixed when the step compiles."""
 
     network: Network
     method: Method
@@ -76,7 +76,7 @@ class Learner:
     steps: int
     execution: Execution = dataclasses.field(default_factory=Execution)
     classes: int = 0
-    """How many classes of change there are, or 0 for binary change."""
+    """This is the number of classes of change, or 0 for binary change."""
 
     def initial_state(self, student: Variables, seed: int) -> State:
         student = with_class_head(self.network, student, len(self.normalization.mean), self.classes, seed)
@@ -117,35 +117,35 @@ class Learner:
         return State(state.step + 1, state.seed, student.variables, optimizer, method, student.heads), logs
 
     def _differentiate(self, state: State, pixels: dict[str, Any], clock: Clock) -> tuple[State, Any, dict]:
-        """The state as the forward passes leave it, this device's gradients, and the scalars to log."""
+        """Returns the state after the forward passes, this device's gradients, and the scalars to log."""
         batch = self._normalize(pixels)
         method = Supervised() if self.method.views and not batch.views else self.method
 
         def loss(params: dict[str, Any]) -> tuple[Array, LossOutput]:
-            lesson = method.loss(self._model(state.student, params, clock), state.method, batch, clock)
-            return lesson.loss, lesson
+            output = method.loss(self._model(state.student, params, clock), state.method, batch, clock)
+            return output.loss, output
 
         with self.execution.applied():
-            gradients, lesson = jax.grad(loss, has_aux=True)(self._trainable(state.student, state.heads))
-        moments = [each.moments for each in lesson.passes]
+            gradients, output = jax.grad(loss, has_aux=True)(self._trainable(state.student, state.heads))
+        moments = [each.moments for each in output.passes]
         if self.execution.norm_devices:  # All groups keep the same running statistics.
             moments = global_mean(moments)
         student = dict(state.student)
         if "batch_stats" in student:
             student["batch_stats"] = update_batch_stats(student["batch_stats"], moments)
 
-        logs = {"loss": lesson.loss, **lesson.logs}
-        if lesson.insight:
-            logs |= lesson.insight.shares(Target.from_label(batch.labeled, batch.label))
-            logs["threshold_unchanged"], logs["threshold_changed"] = self.method.thresholds(lesson.state)
-        return state._replace(student=student, method=lesson.state), gradients, logs
+        logs = {"loss": output.loss, **output.logs}
+        if output.insight:
+            logs |= output.insight.shares(Target.from_label(batch.labeled, batch.label))
+            logs["threshold_unchanged"], logs["threshold_changed"] = self.method.thresholds(output.state)
+        return state._replace(student=student, method=output.state), gradients, logs
 
     def _accumulate(self, state: State, pixels: dict[str, Any], clock: Clock) -> tuple[State, Any, dict, Any]:
-        """The mean of `_differentiate` over the micro-batches, and the last of those."""
+        """Averages `_differentiate` over the micro-batches, and also returns the last micro-batch."""
         count = self.execution.micro_batches
 
         def part(number: Array | int) -> dict[str, Any]:
-            # Dealt out in turn, so that the number of devices has no say in which pairs meet.
+            # Pairs are dealt out in turn, so that the micro-batches do not depend on the number of devices.
             return jax.tree.map(lambda leaf: leaf.reshape(-1, count, *leaf.shape[1:])[:, number], pixels)
 
         def add(carried: tuple[State, Any], number: Array) -> tuple[tuple[State, Any], dict]:
@@ -158,7 +158,7 @@ class Learner:
         return state, gradients, jax.tree.map(jnp.mean, logs), part(count - 1)
 
     def insight(self, state: State, pixels: dict[str, Any]) -> Diagnostics | None:
-        """What the next step would do with these unlabelled pairs."""
+        """Returns the diagnostics of what the next step would do with these unlabelled pairs."""
         clock = self._clock(state)
         student = self._model(state.student, self._trainable(state.student, state.heads), clock)
         with self.execution.applied():
@@ -179,9 +179,8 @@ class Learner:
 
     def _normalize(self, pixels: dict[str, Any]) -> Batch:
         def view(dates: dict[str, Array]) -> View:
-            return View(
-                *(self.normalization(dates[date]).astype(self.execution.precision) for date in View._fields)
-            )
+            normalized = (self.normalization(dates[date]) for date in View._fields)
+            return View(*(each.astype(self.execution.precision) for each in normalized))
 
         labeled, label = view(pixels["labeled"]), pixels["labeled"]["label"]
         if not (self.method.views and (unlabeled := pixels.get("unlabeled"))):

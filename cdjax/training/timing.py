@@ -1,4 +1,4 @@
-"""Where a run's time goes."""
+"""Measures where a run's time goes."""
 
 import collections
 import contextlib
@@ -14,11 +14,11 @@ from cdjax.runtime import progress
 T = TypeVar("T")
 
 _TRACED_STEPS = range(2, 5)
-"""Counted from where the run starts or resumes. The first steps are slower than the rest."""
+"""These steps are counted from where the run starts or resumes. The first two are slower than the rest."""
 
 
 class Stopwatch:
-    """The share of the time since its start that each activity has kept the loop waiting."""
+    """Measures the share of the time that each activity has kept the loop waiting."""
 
     def __init__(self) -> None:
         self._started = time.perf_counter()

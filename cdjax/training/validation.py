@@ -1,4 +1,4 @@
-"""Scoring during and after training."""
+"""Scores a model during and after training, and chooses its threshold."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -39,7 +39,7 @@ def count(
     stop: Callable[[], bool] = bool,
     watch: Callable[[Pair, engine.Tile, np.ndarray], None] | None = None,
 ) -> Blocks:
-    """The pixel counts of those pairs. Each host predicts a share, and `watch` sees its tiles."""
+    """Predicts those pairs and counts their pixels. Each host takes a share, and `watch` sees its tiles."""
     blocks = Blocks([*thresholds, 0.5], plan.predictor.classes)
     side, size = block_side(plan, pairs), plan.predictor.tile_size
 
@@ -50,9 +50,8 @@ def count(
                 watch(pair, tile, probability)
 
     source = pair_source(pairs[hosts.own_share()], plan.dataset.read, size, stop)
-    engine.run(
-        source, Ensemble([SavedModel(plan.predictor, variables, 0.5)], size, precision=precision), sink
-    )
+    model = SavedModel(plan.predictor, variables, 0.5)
+    engine.run(source, Ensemble([model], size, precision=precision), sink)
     first, *others = hosts.gather(blocks)
     return sum(others, first)
 
@@ -66,18 +65,16 @@ def best_threshold(tally: Tally, settings: EvalSettings) -> float:
 
 
 def judge(blocks: Blocks, settings: EvalSettings, step: int, variables: Variables) -> ValidatedModel:
-    """Val's scores at the given threshold, or at the one that it chooses."""
-    if settings.threshold_confidence and not settings.threshold:
-        threshold = blocks.safest_threshold(
-            _CANDIDATE_THRESHOLDS, settings.metric, settings.threshold_confidence
-        )
+    """Scores a model on val, at the config's threshold or at the one that val chooses."""
+    if (confidence := settings.threshold_confidence) and not settings.threshold:
+        threshold = blocks.safest_threshold(_CANDIDATE_THRESHOLDS, settings.metric, confidence)
     else:
         threshold = best_threshold(blocks.total(), settings)
     return ValidatedModel(step, threshold, blocks.scores(threshold), blocks.scores(0.5), variables)
 
 
 def threshold_without_val(plan: Plan, variables: Variables, stop: Callable[[], bool]) -> float:
-    """The one that agrees best with the probe's map.
+    """Returns the threshold at which the model agrees best with the probe's map.
 
     That map lacks the rims of objects, and a network that learns it shrinks them further. Hence F2.
     """
@@ -87,7 +84,7 @@ def threshold_without_val(plan: Plan, variables: Variables, stop: Callable[[], b
 
 
 def pseudo_label_bounds(method: Method, state: Any) -> tuple[float, ...]:
-    """The P(change) up to which a pseudo-label says unchanged, and that above which it says changed."""
+    """Returns the P(change) up to which a pseudo-label says unchanged, and above which it says changed."""
     if not method.views:
         return ()
     unchanged, changed = map(float, method.thresholds(state))
@@ -95,7 +92,7 @@ def pseudo_label_bounds(method: Method, state: Any) -> tuple[float, ...]:
 
 
 def pseudo_label_scores(tally: Tally, low: float, high: float) -> dict[str, float]:
-    """How good the kept pseudo-labels would be on val. The hidden training labels are never opened."""
+    """Scores the pseudo-labels that would be kept on val. The hidden training labels stay unopened."""
     below, above = tally.at(low), tally.at(high).scores()
     return {
         "pseudo_changed_precision": above["precision"],

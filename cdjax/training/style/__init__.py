@@ -1,1 +1,1 @@
-"""Training the CUT generators that SDFPNet can use. A GAN has a step and a loop of its own."""
+"""Trains the CUT generators that SDFPNet can use. A GAN needs a step and a loop of its own."""

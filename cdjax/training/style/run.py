@@ -1,4 +1,4 @@
-"""From a data folder to a generator for each direction."""
+"""Trains a generator for each direction on a data folder."""
 
 import contextlib
 import dataclasses
@@ -31,7 +31,7 @@ from cdjax.training.workdir import Workdir, require_same_config
 _CHECKPOINT_EVERY = 200
 _PREVIEW, _PREVIEWED = "preview.png", 4
 _DATES = {"to_before": ("after", "before"), "to_after": ("before", "after")}
-"""The date that is redrawn, and the one that lends its style."""
+"""Each direction has the date that is redrawn, and the date that lends its style."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +55,7 @@ class _Both(NamedTuple):
 
 
 def train_generators(settings: StyleSettings, folder: Path, overwrite: bool = False) -> None:
-    """Starts or resumes. Only training pairs are learnt from, and none of their labels."""
+    """Starts or resumes the training. It learns from training pairs only, and from none of their labels."""
     devices.enable_compile_cache()
     devices.require_divisible("--batch-size", settings.batch_size, jax.device_count())
     workdir, record = Workdir(folder), dataclasses.asdict(settings)
@@ -81,7 +81,7 @@ def train_generators(settings: StyleSettings, folder: Path, overwrite: bool = Fa
 
 
 def _batches(dataset: Dataset, settings: StyleSettings) -> grain.MapDataset:
-    """Two streams of the same pairs in different orders, since CUT's images are unpaired."""
+    """Returns two streams of the same pairs in different orders, since CUT's images are unpaired."""
     splits, size = dataset.splits, settings.data.crop_size
     pairs = list({pair.name: pair.without_label() for pair in (*splits.labeled, *splits.unlabeled)}.values())
     dataset = dataclasses.replace(dataset, splits=splits._replace(labeled=pairs, unlabeled=pairs))
@@ -127,7 +127,7 @@ def _train(gan: Gan, stream: grain.MapDataset, checkpoints: Checkpoints, seed: i
 
 
 def _write_preview(gan: Gan, params: dict[str, Any], dataset: Dataset, size: int, path: Path) -> None:
-    """For some val pairs: before, before in after's style, after, and after in before's style."""
+    """Draws a few val pairs: before, before in after's style, after, and after in before's style."""
     bands, crop = dataset.bands, RandomCrop(size, 1, 1, False, dataset.bands.mean)
     redraw, rows = jax.jit(gan.generator.apply), []
     for pair in (dataset.splits.val or dataset.splits.unlabeled)[:_PREVIEWED]:

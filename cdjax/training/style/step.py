@@ -1,4 +1,4 @@
-"""One step of CUT, for one direction."""
+"""Defines the train step of CUT, for one direction."""
 
 import dataclasses
 import math
@@ -18,7 +18,7 @@ from cdjax.training.optimizer import OptimizerSettings
 
 _PATCHES = 256
 _START_SCALE = 0.03
-"""About CUT's start, Xavier's with a gain of 0.02. Larger weights draw false colours for a long time."""
+"""This is about CUT's start, Xavier's with a gain of 0.02. Larger weights long draw false colours."""
 _ADAM = OptimizerSettings("adamw", 2e-4, momentum=0.5, weight_decay=0, decay_power=1, constant_share=0.5)
 
 
@@ -33,7 +33,7 @@ class Samples(NamedTuple):
     source: Images
     style: Images
     other_style: Images
-    """Of other ground than `style`."""
+    """These images show other ground than `style`."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,20 +63,19 @@ class Gan:
         samples = Samples(*map(self.normalization, pixels))
         gradients, losses = global_mean(jax.grad(self.loss, has_aux=True)(state.params, samples, key))
         updates, optimizer = _ADAM.build(self.steps).update(gradients, state.optimizer, state.params)
-        return GanState(
-            state.step + 1, state.seed, optax.apply_updates(state.params, updates), optimizer
-        ), losses
+        params = optax.apply_updates(state.params, updates)
+        return GanState(state.step + 1, state.seed, params, optimizer), losses
 
     def loss(
         self, params: dict[str, Any], samples: Samples, key: PRNGKeyArray
     ) -> tuple[Array, dict[str, Array]]:
-        """Both players' losses in one sum, in which neither's gradient reaches the other."""
+        """Sums the generator's and the discriminator's losses. Neither's gradient reaches the other."""
 
         def draw(images: Images) -> Any:
             return self.generator.apply(params["generator"], images)
 
-        def miss(judge: Any, images: Images, wanted: float) -> Array:
-            scores: Any = self.discriminator.apply(judge, images)
+        def error(critic: Any, images: Images, wanted: float) -> Array:
+            scores: Any = self.discriminator.apply(critic, images)
             return jnp.square(scores - wanted).mean()
 
         def vectors(layers: list[Images]) -> list[Array]:
@@ -85,17 +84,16 @@ class Gan:
 
         (drawn, kept), layers = draw(jnp.stack([samples.source, samples.style]))
         originals, redrawn = vectors(layers), vectors(draw(jnp.stack([drawn, kept]))[1])
-        strangers = vectors(draw(samples.other_style)[1])
+        negatives = vectors(draw(samples.other_style)[1])
         by_layer = [
             (patch_nce(new[0], old[0]), patch_nce(new[1], old[1], others))
-            for new, old, others in zip(redrawn, originals, strangers, strict=True)
+            for new, old, others in zip(redrawn, originals, negatives, strict=True)
         ]
         internal, external = jnp.array(by_layer).mean(0)
-        judge = params["discriminator"]
+        critic, stopped = params["discriminator"], jax.lax.stop_gradient
         losses = {
-            "generator": miss(jax.lax.stop_gradient(judge), drawn, 1),
-            "discriminator": (miss(judge, jax.lax.stop_gradient(drawn), 0) + miss(judge, samples.style, 1))
-            / 2,
+            "generator": error(stopped(critic), drawn, 1),
+            "discriminator": (error(critic, stopped(drawn), 0) + error(critic, samples.style, 1)) / 2,
             "patches": internal,
             "external": external,
         }
@@ -103,7 +101,7 @@ class Gan:
 
 
 def _same_patches(layers: list[Images], key: PRNGKeyArray) -> list[Images]:
-    """Some places of each layer, as one column. The key alone says which."""
+    """Picks some places of each layer, as one column. The same key picks the same places."""
 
     def pick(layer: Images, key: PRNGKeyArray) -> Images:
         count = math.prod(layer.shape[-3:-1])
