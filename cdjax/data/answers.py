@@ -18,6 +18,7 @@ from cdjax.runtime.files import require_version, write_text, writing
 
 FILE, FORMAT_VERSION = "answers.geojson", 1
 CHANGE, NO_CHANGE, UNSURE = "change", "no change", "unsure"
+YES_WORDS, NO_WORDS = (CHANGE, "yes", "changed", "true", "1"), (NO_CHANGE, "no", "unchanged", "false")
 _DEGREES = "EPSG:4326"
 _MALFORMED = (KeyError, TypeError, ValueError, AttributeError, OverflowError, *CANNOT_TRANSFORM)
 

@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -142,11 +141,5 @@ def window_of(tile: FilePair) -> Window:
 
 
 def _windows(whole: Window) -> list[Window]:
-    def spans(start: int, length: int) -> list[tuple[int, int]]:
-        edges = np.linspace(start, start + length, max(round(length / SIDE), 1) + 1).round().astype(int)
-        return [(first, last - first) for first, last in itertools.pairwise(edges.tolist())]
-
-    if max(whole[2:]) <= min(_LARGEST_WHOLE, 2 * min(whole[2:])):
-        return [whole]
-    rows, columns = spans(whole.top, whole.height), spans(whole.left, whole.width)
-    return [Window(top, left, height, width) for top, height in rows for left, width in columns]
+    is_small = max(whole[2:]) <= min(_LARGEST_WHOLE, 2 * min(whole[2:]))
+    return [whole] if is_small else whole.even_tiles(SIDE)

@@ -26,8 +26,8 @@ from cdjax.runtime.findings import Finding, warning
 
 _ANY_CLASS = -1
 _WORDS = {
-    **dict.fromkeys((answers.NO_CHANGE, "no", "unchanged", "false", "0"), UNCHANGED),
-    **dict.fromkeys((answers.CHANGE, "yes", "changed", "true", "1"), _ANY_CLASS),
+    **dict.fromkeys((*answers.NO_WORDS, "0"), UNCHANGED),
+    **dict.fromkeys(answers.YES_WORDS, _ANY_CLASS),
     **dict.fromkeys((answers.UNSURE, ""), IGNORED),
 }
 _LEFT_OUT = {

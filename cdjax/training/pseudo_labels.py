@@ -5,10 +5,10 @@ import operator
 import jax
 import numpy as np
 
-from cdjax.imagery.pictures import PseudoLabelExample
 from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.target import Target
 from cdjax.runtime import devices, progress
+from cdjax.training.pictures import PseudoLabelExample
 from cdjax.training.plan import Plan
 from cdjax.training.step import State
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from cdjax.evaluation.reports import pages
 from cdjax.evaluation.reports.charts import curves
-from cdjax.imagery import pictures
+from cdjax.training import pictures
 
 _SCORES = ["val_iou", "val_precision", "val_recall"]
 _PSEUDO_LABEL_CHARTS = {

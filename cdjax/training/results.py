@@ -14,7 +14,6 @@ import numpy as np
 from cdjax.data import synthetic
 from cdjax.evaluation.scores.evaluation import tile_protocol
 from cdjax.imagery.pairs import Pair, is_marked
-from cdjax.imagery.pictures import PseudoLabelExample, Sample
 from cdjax.imagery.writers.rasters import class_colors
 from cdjax.inference.decisions import decided
 from cdjax.inference.engine import Tile
@@ -24,6 +23,7 @@ from cdjax.runtime.files import write_text
 from cdjax.training import validation
 from cdjax.training.checkpoints import ValidatedModel
 from cdjax.training.log import read_log
+from cdjax.training.pictures import PseudoLabelExample, Sample
 from cdjax.training.plan import Plan
 from cdjax.training.report import render_report
 from cdjax.training.workdir import FORMAT_VERSION, Workdir

@@ -18,6 +18,7 @@ import rasterio.warp
 import shapely
 from jaxtyping import Float
 
+from cdjax.data.answers import UNSURE
 from cdjax.evaluation.areas.maps import ChangeMap
 from cdjax.imagery.classes import canonical
 from cdjax.imagery.readers import polygons
@@ -28,7 +29,7 @@ from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import replacing, require_version, write_text, writing
 
 FORMAT_VERSION = 1
-REFERENCE, STRATUM, UNSURE = "reference", "stratum", "unsure"
+REFERENCE, STRATUM = "reference", "stratum"
 _STAMP = re.compile(r"v(\d+)-[0-9a-f]{8}")
 _SPELLINGS = dict.fromkeys(("na", "null"), "") | dict.fromkeys(("?", "-", "n/a"), UNSURE)
 

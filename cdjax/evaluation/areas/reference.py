@@ -6,10 +6,11 @@ import numpy as np
 import scipy.stats
 from jaxtyping import Float
 
+from cdjax.data.answers import NO_WORDS, UNSURE, YES_WORDS
 from cdjax.evaluation.areas.counting import Counts
 from cdjax.evaluation.areas.estimating import UNKNOWN, Sample
 from cdjax.evaluation.areas.maps import RINGS, ChangeMap, class_of, merged
-from cdjax.evaluation.areas.points import REFERENCE, UNSURE, Points, stamps
+from cdjax.evaluation.areas.points import REFERENCE, Points, stamps
 from cdjax.imagery.aoi import misses
 from cdjax.imagery.classes import canonical
 from cdjax.imagery.pairs import IGNORED, UNCHANGED
@@ -87,9 +88,9 @@ def _distinct(points: Points, mapped: ChangeMap, found: list[Finding]) -> tuple[
 def _true_classes(points: Points, mapped: ChangeMap) -> list[int]:
     """Returns each answer as the number of a label."""
     names = mapped.legend.names
-    known = dict.fromkeys(("no", "no change", "false"), 0)
+    known = dict.fromkeys(NO_WORDS, 0)
     if len(names) == 2:
-        known |= dict.fromkeys(("1", "yes", "change", "changed", "true"), 1)
+        known |= dict.fromkeys(YES_WORDS, 1)
     if set(points.answers) & set(map(str, mapped.values[1:])):  # Or else 0 and 1 may stand for 1 and 2.
         known["0"] = 0
     known |= {canonical(name): number for number, name in enumerate(names.values())}
