@@ -110,7 +110,8 @@ def usable_tiles(tiles: Sequence[Pair], settings: SourceSettings) -> tuple[list[
 
 def open_tiles(pairs: Sequence[Pair], settings: SourceSettings) -> tuple[list[FilePair], DataSummary]:
     """Returns the tiles to ask about, in a fixed random order, so that the first few stand for all."""
-    tiles, summary = usable_tiles(list(filter(Ground(pairs).meets, cut(pairs))), settings)
+    ground = Ground(pairs)
+    tiles, summary = usable_tiles([tile for tile in cut(pairs) if ground.meets(tile)], settings)
     require(tiles, f"{settings.root} has no data outside val and test. Run `cdjax check` on it.")
     return [tiles[index] for index in np.random.RandomState(0).permutation(len(tiles))], summary
 

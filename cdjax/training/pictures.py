@@ -50,9 +50,8 @@ def pseudo_label_pictures(example: PseudoLabelExample) -> dict[str, str]:
         if example.pasted is None:
             return pixels
         inside = sliding_window_view(np.pad(example.pasted, 1), (3, 3)).all((-2, -1))
-        return np.where(
-            (example.pasted & ~inside)[..., None], np.array(ERROR_COLORS["false alarm"], np.uint8), pixels
-        )
+        color = np.array(ERROR_COLORS["false alarm"], np.uint8)
+        return np.where((example.pasted & ~inside)[..., None], color, pixels)
 
     grey = np.array(ERROR_COLORS["ignored"])
     label = grey + example.weight[..., None] * (255 * example.changed[..., None] - grey)

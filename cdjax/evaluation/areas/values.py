@@ -16,7 +16,7 @@ _SELDOM_CLASSES = {-999, -128, -99, 99, 100, 127, 255, 999, 9999, 32767, 65535, 
 
 
 class NotAMask(UserError):
-    """The map's values are no classes. It may be a probability."""
+    """The map's values are not classes. They may be probabilities."""
 
 
 class Stated(NamedTuple):

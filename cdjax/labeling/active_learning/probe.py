@@ -21,7 +21,7 @@ _USUAL_CHANGE = 0.08
 _TILE_WIDE = 0.25
 """This share of a tile's median distance is put down to light and season."""
 _SLOPE, _SPREADS = 1.5, (1.0, 0.5)
-"""The slope is the distance's weight before any answer. The spreads are the first two weights' priors."""
+"""The distance's weight starts at the slope. The spreads are the prior deviations of the bias and of it."""
 _SPREAD_OF_DATES, _SPREAD_OF_DIFFERENCE, _SPREAD_OF_ANGLES = 0.2, 0.1, 0.2
 _CUT = -0.7
 """A cell is mapped as change above this logit, since few answers make the probe timid about what is rare."""
