@@ -1,4 +1,4 @@
-"""Change detection in aerial and satellite images from few labels. docs/api.md describes `__all__`."""
+"""cdjax finds change in aerial and satellite images from few labels. docs/api.md has its API."""
 
 from typing import TYPE_CHECKING, Any
 

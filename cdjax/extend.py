@@ -1,4 +1,4 @@
-"""What a method or a network of your own imports. docs/extending.md has an example of each."""
+"""Exports what a method or a network of your own needs. docs/extending.md has an example of each."""
 
 from cdjax.methods.losses.pixel import cross_entropy, dice, masked_mean
 from cdjax.methods.method import Batch, Clock, LossOutput, Method

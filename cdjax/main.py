@@ -1,4 +1,4 @@
-"""The command line: `cdjax COMMAND ...`. With flags and no command, it trains."""
+"""Runs the command line, `cdjax COMMAND ...`. With flags and no command, it trains."""
 
 import argparse
 import importlib.util
@@ -80,7 +80,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _overrides(parser: argparse.ArgumentParser, rest: list[str]) -> dict[str, str]:
-    """`--config.KEY=VALUE` and `--config.KEY VALUE`, whose keys argparse cannot know beforehand."""
+    """Parses `--config.KEY=VALUE` and `--config.KEY VALUE`, whose keys argparse cannot know."""
     overrides, words = {}, iter(rest)
     for word in words:
         if not word.startswith(_OVERRIDE):
@@ -104,11 +104,9 @@ def run() -> None:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", xla_log_level())
     restart_with_huge_pages("cdjax", "cdjax.main")
     if parse(sys.argv[1:]).command in ("train", "sweep"):
-        from cdjax.runtime.devices import (
-            dispatch_from_caller,
-        )  # Only now, since importing JAX takes a second.
+        from cdjax.runtime import devices  # Only now, since importing JAX takes a second.
 
-        dispatch_from_caller()
+        devices.dispatch_from_caller()
         keep_freed_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # For file names in another encoding.

@@ -1,4 +1,4 @@
-"""The contract tests that every method and network passes, to be run on your own too."""
+"""Offers the contract tests that every method and network passes, to be run on your own too."""
 
 import dataclasses
 import tempfile
@@ -91,21 +91,17 @@ def check_method(method: Method, network: Network | None = None) -> None:
     assert _is_finite(step(start, empty)), "A batch without valid pixels gives numbers that are not finite."
     halves = jax.tree.map(lambda leaf: leaf.reshape(2, -1, *leaf.shape[1:]), batch)
     on_two = jax.jit(jax.vmap(learner.step, (None, 0), axis_name=AXIS), compiler_options=_QUICK_TO_COMPILE)
-    for one, two in zip(
-        *map(jax.tree.leaves, ((state, logs["loss"]), _with_loss(*on_two(start, halves)))), strict=True
-    ):
+    states, both_logs = on_two(start, halves)
+    of_one, of_two = jax.tree.leaves((state, logs["loss"])), jax.tree.leaves((states, both_logs["loss"]))
+    for one, two in zip(of_one, of_two, strict=True):
         remedy = "Two devices differ from one. Average with masked_mean, and draw with example_keys."
         np.testing.assert_allclose(two, np.stack([one, one]), rtol=1e-3, atol=1e-4, err_msg=remedy)
-
-
-def _with_loss(state: State, logs: dict[str, Any]) -> tuple[State, Any]:
-    return state, logs["loss"]
 
 
 def first_step(
     network: Network, method: Method, variables: Variables, precision: str = "float32"
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Its logs, and each parameter's gradient, which is SGD's momentum then."""
+    """Returns the logs of one step, and each parameter's gradient, which then equals SGD's momentum."""
     learner = dataclasses.replace(_learner(network, method), execution=Execution(precision))
 
     def step(variables: Variables, batch: dict[str, Any]) -> tuple[State, dict[str, Any]]:
@@ -117,7 +113,7 @@ def first_step(
 
 
 def random_variables(shapes: Variables, scale: float = 0.3) -> Variables:
-    """Nothing is zero, so that no branch is hidden. Kernels keep their inputs' size."""
+    """Draws variables that are nowhere zero, so that no branch is hidden. Kernels keep the variance."""
     leaves, structure = jax.tree.flatten_with_path(shapes)
 
     def draw(seed: int, name: str, shape: tuple[int, ...]) -> np.ndarray:

@@ -1,8 +1,8 @@
-"""`quick`'s recipe with frozen DINOv2-S features joined in, on enlarged images. It downloads 88 MB once.
+"""Adds frozen DINOv2-S features to `quick`'s recipe, on enlarged images. It downloads 88 MB once.
 
     cdjax train --config=accurate --config.data.root=DIR
 
-About 30 minutes on one core of an AMD EPYC (Zen 5). docs/methods.md says what has been measured.
+About 30 minutes on one CPU core. docs/results.md says what has been measured.
 """
 
 from ml_collections import ConfigDict

@@ -1,6 +1,6 @@
-"""The thesis's adaptive augmentation on WHU-CD with 5% of the labels.
+"""Trains with the thesis's adaptive augmentation on WHU-CD with 5% of the labels.
 
-    python -m cdjax.main --config=configs/adaptive_augmentation_whu.py
+    cdjax train --config=adaptive_augmentation_whu
 
 For a GPU or TPU: 56,560 steps. We have not run it to the end, so its time and score are unmeasured.
 The method's formulas are our own reading, and the thesis gives no score.

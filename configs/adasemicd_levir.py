@@ -1,6 +1,6 @@
-"""AdaSemiCD on LEVIR-CD with 5% of the labels.
+"""Trains AdaSemiCD on LEVIR-CD with 5% of the labels.
 
-    python -m cdjax.main --config=configs/adasemicd_levir.py
+    cdjax train --config=adasemicd_levir
 
 For a GPU or TPU: 67,680 steps. We have not run it to the end, so its time and score are unmeasured.
 The method's formulas are our own reading, and the thesis gives no score.

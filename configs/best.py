@@ -1,8 +1,8 @@
-"""`accurate` for one GPU: DINOv2 itself is trained, on larger crops and batches.
+"""Scales `accurate` up for one GPU: DINOv2 itself is trained, on larger crops and batches.
 
     cdjax train --config=best --config.data.root=DIR
 
-It has not been tuned, timed or scored on a GPU. docs/methods.md has a cut-down form's scores.
+It has not been tuned, timed or scored on a GPU. docs/results.md has a cut-down form's scores.
 Compare it with `accurate` on val.
 """
 

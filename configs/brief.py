@@ -1,8 +1,8 @@
-"""A third of `quick`'s time, with batch statistics and `share_matching`: for trying networks and methods.
+"""Trains in a third of `quick`'s time, with batch statistics and `share_matching`, to try things out.
 
     cdjax train --config=brief --config.data.root=DIR
 
-About 4 minutes on one core of an AMD EPYC (Zen 3). docs/methods.md has its scores.
+About 4 minutes on one CPU core. docs/results.md has its scores.
 """
 
 from ml_collections import ConfigDict

@@ -1,4 +1,4 @@
-"""`brief`, cut short, on synthetic scenes that cdjax draws itself. It needs no data and no network.
+"""Trains a short `brief` on synthetic scenes that cdjax draws. It needs no data and no download.
 
     cdjax train --config=demo
 

@@ -1,6 +1,6 @@
-"""FixMatch on LEVIR-CD with 5% of the labels.
+"""Trains FixMatch on LEVIR-CD with 5% of the labels.
 
-    python -m cdjax.main --config=configs/fixmatch_levir.py
+    cdjax train --config=fixmatch_levir
 
 For a GPU or TPU: 67,680 steps. We have not run it to the end, so its time and score are unmeasured.
 """

@@ -1,6 +1,6 @@
-"""FixMatch on WHU-CD with 5% of the labels.
+"""Trains FixMatch on WHU-CD with 5% of the labels.
 
-    python -m cdjax.main --config=configs/fixmatch_whu.py
+    cdjax train --config=fixmatch_whu
 
 For a GPU or TPU: 56,560 steps. We have not run it to the end, so its time and score are unmeasured.
 """

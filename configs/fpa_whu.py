@@ -1,6 +1,6 @@
-"""FPA on WHU-CD with 5% of the labels.
+"""Trains FPA on WHU-CD with 5% of the labels.
 
-    python -m cdjax.main --config=configs/fpa_whu.py
+    cdjax train --config=fpa_whu
 
 For a GPU or TPU: 56,560 steps. We have not run it to the end, so its time and score are unmeasured.
 Published change IoU at 5 / 10 / 20 / 40% labels, from the BRT authors' runs of FPA (TGRS 2025):

@@ -1,6 +1,6 @@
-"""ISNet on CDD.
+"""Trains ISNet on CDD.
 
-    python -m cdjax.main --config=configs/isnet_cdd.py
+    cdjax train --config=isnet_cdd
 
 For a GPU or TPU: 250,000 steps. We have not run it to the end, so its time and score are unmeasured.
 Its paper reports IoU 90.12 and F1 94.80.

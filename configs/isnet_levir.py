@@ -1,6 +1,6 @@
-"""ISNet on LEVIR-CD.
+"""Trains ISNet on LEVIR-CD.
 
-    python -m cdjax.main --config=configs/isnet_levir.py
+    cdjax train --config=isnet_levir
 
 For a GPU or TPU: 133,500 steps. We have not run it to the end, so its time and score are unmeasured.
 Its paper reports IoU 82.35 and F1 90.32.

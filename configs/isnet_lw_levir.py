@@ -1,6 +1,6 @@
-"""ISNet-lw with N = 128 on LEVIR-CD.
+"""Trains ISNet-lw with N = 128 on LEVIR-CD.
 
-    python -m cdjax.main --config=configs/isnet_lw_levir.py
+    cdjax train --config=isnet_lw_levir
 
 For a GPU or TPU: 133,500 steps. We have not run it to the end, so its time and score are unmeasured.
 Its paper reports IoU 74.13 and F1 85.14.

@@ -1,6 +1,6 @@
-"""ISNet on SYSU-CD.
+"""Trains ISNet on SYSU-CD.
 
-    python -m cdjax.main --config=configs/isnet_sysu.py
+    cdjax train --config=isnet_sysu
 
 For a GPU or TPU: 150,000 steps. We have not run it to the end, so its time and score are unmeasured.
 Its paper reports IoU 64.44 and F1 78.29.

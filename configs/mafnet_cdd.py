@@ -1,6 +1,6 @@
-"""MAFNet on CDD.
+"""Trains MAFNet on CDD.
 
-    python -m cdjax.main --config=configs/mafnet_cdd.py
+    cdjax train --config=mafnet_cdd
 
 For a GPU or TPU: 62,500 steps. We have not run it to the end, so its time and score are unmeasured.
 Its paper reports F1 95.02.

@@ -1,6 +1,6 @@
-"""MAFNet on SYSU-CD.
+"""Trains MAFNet on SYSU-CD.
 
-    python -m cdjax.main --config=configs/mafnet_sysu.py
+    cdjax train --config=mafnet_sysu
 
 For a GPU or TPU: 75,000 steps. We have not run it to the end, so its time and score are unmeasured.
 Its paper reports F1 80.56.

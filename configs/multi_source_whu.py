@@ -1,7 +1,7 @@
-"""Multi-source feature alignment on WHU-CD with 5% of the labels.
+"""Trains with multi-source feature alignment on WHU-CD with 5% of the labels.
 
     cdjax priors data/WHU-CD-256 --out=data/WHU-CD-256-text --query="house, building"
-    python -m cdjax.main --config=configs/multi_source_whu.py
+    cdjax train --config=multi_source_whu
 
 For a GPU or TPU. We have not run it, so its time and score are unmeasured.
 The method is our own reading, and the thesis gives no score.

@@ -1,7 +1,7 @@
-"""One model, guided by text queries' priors, on LEVIR-CD with 5% of the labels.
+"""Trains one model, guided by text queries' priors, on LEVIR-CD with 5% of the labels.
 
     cdjax priors data/LEVIR-CD256 --out=data/LEVIR-CD256-text --query="house, building"
-    python -m cdjax.main --config=configs/prior_guided_levir.py
+    cdjax train --config=prior_guided_levir
 
 For a GPU or TPU. We have not run it, so its time and score are unmeasured.
 The method is our own reading, and the thesis gives no score.

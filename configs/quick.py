@@ -1,8 +1,8 @@
-"""A first model for any data folder, on a laptop. Pairs without a label are used too.
+"""Trains a first model for any data folder, on a laptop. Pairs without a label are used too.
 
     cdjax train --config=quick --config.data.root=DIR
 
-About 10 minutes on one core of an AMD EPYC (Zen 3). docs/methods.md has its scores.
+About 10 minutes on one CPU core. docs/results.md has its scores.
 """
 
 from ml_collections import ConfigDict

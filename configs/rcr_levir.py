@@ -1,6 +1,6 @@
-"""RCR on LEVIR-CD with 5% of the labels.
+"""Trains RCR on LEVIR-CD with 5% of the labels.
 
-    python -m cdjax.main --config=configs/rcr_levir.py
+    cdjax train --config=rcr_levir
 
 For a GPU or TPU: 67,680 steps. We have not run it to the end, so its time and score are unmeasured.
 Published change IoU at 5 / 10 / 20 / 40% labels: 72.5 / 75.5 / 76.2 / 77.2 in UniMatch's README, and

@@ -1,6 +1,6 @@
-"""RCR on WHU-CD with 5% of the labels.
+"""Trains RCR on WHU-CD with 5% of the labels.
 
-    python -m cdjax.main --config=configs/rcr_whu.py
+    cdjax train --config=rcr_whu
 
 For a GPU or TPU: 56,560 steps. We have not run it to the end, so its time and score are unmeasured.
 Published change IoU at 5 / 10 / 20 / 40% labels: 65.8 / 68.1 / 74.8 / 77.2 in UniMatch's README, and

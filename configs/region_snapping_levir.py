@@ -1,7 +1,7 @@
-"""Pseudo-labels snapped to SAM's masks, on LEVIR-CD with 5% of the labels.
+"""Trains with pseudo-labels snapped to SAM's masks, on LEVIR-CD with 5% of the labels.
 
     cdjax priors data/LEVIR-CD256 --out=data/LEVIR-CD256-sam --sam
-    python -m cdjax.main --config=configs/region_snapping_levir.py
+    cdjax train --config=region_snapping_levir
 
 For a GPU or TPU. We have not run it, so its time and score are unmeasured.
 The method is our own reading, and the thesis gives no score.

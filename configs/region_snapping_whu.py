@@ -1,7 +1,7 @@
-"""Pseudo-labels snapped to SAM's masks, on WHU-CD with 5% of the labels.
+"""Trains with pseudo-labels snapped to SAM's masks, on WHU-CD with 5% of the labels.
 
     cdjax priors data/WHU-CD-256 --out=data/WHU-CD-256-sam --sam
-    python -m cdjax.main --config=configs/region_snapping_whu.py
+    cdjax train --config=region_snapping_whu
 
 For a GPU or TPU. We have not run it, so its time and score are unmeasured.
 The method is our own reading, and the thesis gives no score.

@@ -1,6 +1,6 @@
-"""SDFPNet with colour transfer on CDD.
+"""Trains SDFPNet with colour transfer on CDD.
 
-    python -m cdjax.main --config=configs/sdfpnet_cdd.py
+    cdjax train --config=sdfpnet_cdd
 
 For a GPU or TPU: 150,000 steps. We have not run it to the end, so its time and score are unmeasured.
 Its paper reports F2 94.19.

@@ -1,6 +1,6 @@
-"""SDFPNet with colour transfer on LEVIR-CD.
+"""Trains SDFPNet with colour transfer on LEVIR-CD.
 
-    python -m cdjax.main --config=configs/sdfpnet_levir.py
+    cdjax train --config=sdfpnet_levir
 
 For a GPU or TPU: 106,800 steps. We have not run it to the end, so its time and score are unmeasured.
 Its paper reports F2 85.62.

@@ -1,6 +1,6 @@
-"""SDFPNet with colour transfer on SYSU-CD.
+"""Trains SDFPNet with colour transfer on SYSU-CD.
 
-    python -m cdjax.main --config=configs/sdfpnet_sysu.py
+    cdjax train --config=sdfpnet_sysu
 
 For a GPU or TPU: 180,000 steps. We have not run it to the end, so its time and score are unmeasured.
 Its paper reports F2 79.71.

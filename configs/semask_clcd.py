@@ -1,6 +1,6 @@
-"""SeMask-CD on CL-CD, since its paper's data is not public.
+"""Trains SeMask-CD on CL-CD, since its paper's data is not public.
 
-    python -m cdjax.main --config=configs/semask_clcd.py
+    cdjax train --config=semask_clcd
 
 For a GPU or TPU: 180,000 steps. We have not run it to the end, so its time and score are unmeasured.
 No figure is published for this data set.

@@ -1,6 +1,6 @@
-"""The baseline of fpa_whu: the same network on the same 5% of WHU-CD's labels, and nothing else.
+"""Trains the baseline of fpa_whu: the same network on the same 5% of WHU-CD's labels alone.
 
-    python -m cdjax.main --config=configs/supervised_whu.py
+    cdjax train --config=supervised_whu
 
 For a GPU or TPU: 3,040 steps. We have not run it to the end, so its time and score are unmeasured.
 """

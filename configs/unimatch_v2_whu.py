@@ -1,6 +1,6 @@
-"""UniMatch V2 with DINOv2-S on WHU-CD with 5% of the labels.
+"""Trains UniMatch V2 with DINOv2-S on WHU-CD with 5% of the labels.
 
-    python -m cdjax.main --config=configs/unimatch_v2_whu.py
+    cdjax train --config=unimatch_v2_whu
 
 For a GPU or TPU. We have not run it to the end, so its time and score are unmeasured.
 Published change IoU with DINOv2-B (--config.model.dpt.size=base) at 5 / 10 / 20 / 40% labels, from its

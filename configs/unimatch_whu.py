@@ -1,6 +1,6 @@
-"""UniMatch with DeepLabv3+ on WHU-CD with 5% of the labels.
+"""Trains UniMatch with DeepLabv3+ on WHU-CD with 5% of the labels.
 
-    python -m cdjax.main --config=configs/unimatch_whu.py
+    cdjax train --config=unimatch_whu
 
 For a GPU or TPU: 56,560 steps. We have not run it to the end, so its time and score are unmeasured.
 Published change IoU at 5 / 10 / 20 / 40% labels, from its README, which takes the best epoch on test:

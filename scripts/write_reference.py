@@ -16,7 +16,7 @@ from cdjax.models import NETWORKS
 from cdjax.training.settings import Settings
 
 PATH = Path(__file__).parents[1] / "docs/reference.md"
-_COMMANDS = """# Reference
+_COMMANDS = """# Commands and keys
 
 ## Commands
 
@@ -39,7 +39,7 @@ _OUTSIDE_SECTIONS = {
 
 
 def field_docstrings(kind: type) -> dict[str, str]:
-    """The string below each field. A field that is only given a new default keeps its base class's."""
+    """Returns the string below each field. A field that only gets a new default keeps its base's."""
     found = {}
     for base in reversed(kind.__mro__):
         if base.__module__.startswith("cdjax."):
@@ -50,7 +50,7 @@ def field_docstrings(kind: type) -> dict[str, str]:
 
 
 def meanings() -> dict[str, dict[str, str]]:
-    """By section and dotted key. It is empty where nothing explains the key."""
+    """Returns each key's docstring, by section and dotted key. It is empty where there is none."""
     kinds = schema.SECTIONS | {
         f"{family}.{name}": kind
         for family, members in {"model": NETWORKS, "method": METHODS}.items()
@@ -62,9 +62,9 @@ def meanings() -> dict[str, dict[str, str]]:
     }
     for name, kind in kinds.items():
         said = field_docstrings(kind)
-        sections[name] = {
-            f"{name}.{field.name}": said.get(field.name, "") for field in schema.fields_of(kind)
-        }
+        # Inherited keyword-only keys come last, so that `data` opens with `data.root`.
+        fields = sorted(schema.fields_of(kind), key=lambda field: field.kw_only)
+        sections[name] = {f"{name}.{field.name}": said.get(field.name, "") for field in fields}
     return sections
 
 
@@ -75,7 +75,11 @@ def reference() -> str:
         lines.append(f"| **`{name}`** | | {command.__doc__} |")
         for flag in parser._actions:
             value = flag.metavar or flag.dest.upper()
-            spelling = "=".join([*flag.option_strings, *([value] if flag.nargs != 0 else [])])
+            spelling = (
+                "`, `".join(flag.option_strings)
+                if flag.nargs == 0
+                else "=".join([*flag.option_strings, value])
+            )
             lines.append(f"| | `{spelling}` | {flag.help} |")
     lines.append(_KEYS)
     for section, keys in meanings().items():

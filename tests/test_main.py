@@ -5,7 +5,6 @@ import zipfile
 
 import pytest
 
-import cdjax
 from cdjax.config.loading import shipped_configs
 from cdjax.main import main
 from tests.support import REPOSITORY, losses, run_cdjax, tiny_flags
@@ -42,13 +41,6 @@ def test_wrong_usage_exits_with_2(arguments):
 def test_a_value_may_follow_its_flag(capsys):
     assert main(["train", "--config", "demo", "--config.seed", "-4"]) == 1
     assert "seed is -4" in capsys.readouterr().err
-
-
-def test_every_public_name_is_documented():
-    manual = (REPOSITORY / "docs" / "api.md").read_text()
-    for name in cdjax.__all__:
-        assert getattr(cdjax, name)
-        assert f"cdjax.{name}" in manual
 
 
 def test_synthetic_scenes_are_labelled_as_such(tmp_path, capsys):

@@ -1,1 +1,1 @@
-"""Devices, hosts and the process."""
+"""Deals with devices, hosts, storage and the process. It knows nothing of change detection."""

@@ -1,4 +1,4 @@
-"""What a run asks of glibc's allocator. With any other C library, nothing happens."""
+"""Tunes glibc's allocator for training. With any other C library, nothing happens."""
 
 import contextlib
 import ctypes
@@ -11,22 +11,16 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 
 
 def restart_with_huge_pages(*programs: str) -> None:
-    """Starts this process again if it runs one of `programs`, but never a program that wraps one.
+    """Restarts this process with huge pages if it runs one of `programs`, and not a wrapper of one.
 
     On CPUs, XLA allocates and frees gigabytes of scratch in every step, and faulting them in 4 KB at a time
     takes about a quarter of it. glibc asks for huge pages if told so, but only when a process starts.
     """
-    tunables, launcher = (
-        os.environ.get("GLIBC_TUNABLES", ""),
-        sys.orig_argv[: len(sys.orig_argv) - len(sys.argv) + 1],
-    )
+    tunables = os.environ.get("GLIBC_TUNABLES", "")
+    launcher = sys.orig_argv[: len(sys.orig_argv) - len(sys.argv) + 1]
     is_ours = launcher and Path(launcher[-1]).name in programs
-    if (
-        is_ours
-        and "hugetlb" not in tunables
-        and os.access(_MODE, os.R_OK)
-        and "[madvise]" in _MODE.read_text()
-    ):
+    are_on_request = os.access(_MODE, os.R_OK) and "[madvise]" in _MODE.read_text()
+    if is_ours and are_on_request and "hugetlb" not in tunables:
         environment = {**os.environ, "GLIBC_TUNABLES": f"{tunables}:glibc.malloc.hugetlb=1".lstrip(":")}
         os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], environment)
 
@@ -42,6 +36,6 @@ def keep_freed_memory() -> None:
 
 
 def return_freed_memory() -> None:
-    """The compiler leaves a gigabyte of it behind, which glibc would keep beside a step's scratch."""
+    """Returns freed memory to the system. glibc would keep the gigabyte that the compiler leaves."""
     with contextlib.suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)

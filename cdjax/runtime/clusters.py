@@ -1,4 +1,4 @@
-"""What a process's environment says of the cluster that started it. Nothing here asks the network."""
+"""Reads from the environment which cluster started this process. Nothing here asks the network."""
 
 import importlib.util
 import os
@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def is_one_of_several() -> bool | None:
-    """None on a TPU VM, where only the cloud's metadata can tell."""
+    """Returns whether other processes take part, or None on a TPU VM, where only the cloud can tell."""
     if tasks := os.environ.get("SLURM_STEP_NUM_TASKS"):
         return int(tasks) > 1
     if names := os.environ.get("TPU_WORKER_HOSTNAMES"):
@@ -21,13 +21,13 @@ def _has_tpu() -> bool:
 
 
 def visible_gpus() -> list[str]:
-    """NVIDIA's, as CUDA_VISIBLE_DEVICES names them, and without taking any."""
+    """Lists NVIDIA's GPUs as CUDA_VISIBLE_DEVICES names them, without claiming any."""
     every = ",".join(str(number) for number, _ in enumerate(Path("/dev").glob("nvidia[0-9]*")))
     return list(filter(None, os.environ.get("CUDA_VISIBLE_DEVICES", every).split(",")))
 
 
 def slurm_gpus() -> list[int] | None:
-    """This task's share of the GPUs that it sees. JAX would take number `SLURM_LOCALID` and no other."""
+    """Returns this task's share of the GPUs that it sees. JAX would take only number `SLURM_LOCALID`."""
     visible = os.environ.get("CUDA_VISIBLE_DEVICES") or os.environ.get("ROCR_VISIBLE_DEVICES")
     if not visible or "SLURM_LOCALID" not in os.environ or "JAX_LOCAL_DEVICE_IDS" in os.environ:
         return None
@@ -40,7 +40,7 @@ def slurm_gpus() -> list[int] | None:
 
 
 def _tasks_on_this_node() -> int:
-    """Slurm writes "4(x2),3" for 4, 4, 3."""
+    """Returns this node's entry in Slurm's list of tasks, which writes 4, 4, 3 as "4(x2),3"."""
     runs = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
     counts = [int(tasks) for tasks, nodes in runs for _ in range(int(nodes or 1))]
     return counts[int(os.environ.get("SLURM_NODEID", 0))] if counts else 1

@@ -1,6 +1,6 @@
-"""Reductions, draws and exchanges over all devices, which make N devices compute what one does.
+"""Reduces, draws and exchanges across devices, so that N devices compute what one does.
 
-Outside a launched step there is one device, and they are the identity.
+Outside a launched step there is one device, and nothing is exchanged.
 """
 
 from typing import TypeVar
@@ -28,13 +28,13 @@ def global_sum(tree: T) -> T:
 
 
 def global_mean(tree: T, group: int | None = None) -> T:
-    """Over all devices, or over each `group` neighbouring ones."""
+    """Averages over all devices, or over each `group` neighbouring ones."""
     size = group or device_count()
     return lax.pmean(tree, AXIS, axis_index_groups=_groups(size)) if size > 1 else tree
 
 
 def from_each_device(values: Array, group: int | None = None) -> Array:
-    """Stacked along a new first axis."""
+    """Stacks the values of all devices, or of this one's group, along a new first axis."""
     size = group or device_count()
     return lax.all_gather(values, AXIS, axis_index_groups=_groups(size)) if size > 1 else values[None]
 
@@ -44,12 +44,12 @@ def _groups(size: int) -> list[list[int]] | None:
 
 
 def example_indices(count: int) -> Int[Array, "count"]:
-    """Where this device's `count` examples stand in the global batch."""
+    """Returns the indices of this device's `count` examples in the global batch."""
     return jnp.arange(count) + (lax.axis_index(AXIS) * count if device_count() > 1 else 0)
 
 
 def example_keys(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
-    """A key for each of this device's examples, which does not depend on the device that holds it."""
+    """Returns a key for each of this device's examples, whichever device holds the example."""
     return jax.vmap(jax.random.fold_in, (None, 0))(key, example_indices(count))
 
 
@@ -63,12 +63,12 @@ def global_batch(tree: T) -> T:
 
 
 def take_examples(tree: T, indices: Int[Array, "count"]) -> T:
-    """The examples at those places of the global batch."""
+    """Returns the examples at those indices of the global batch."""
     return jax.tree.map(lambda leaf: leaf[indices], global_batch(tree))
 
 
 def next_examples(tree: T) -> T:
-    """Each example's successor in the global batch. Only one example a device has to travel."""
+    """Returns each example's successor in the global batch. Only one example per device travels."""
     first, count = jax.tree.map(lambda leaf: leaf[:1], tree), device_count()
     if count > 1:
         first = lax.ppermute(first, AXIS, [(device, (device - 1) % count) for device in range(count)])

@@ -1,4 +1,4 @@
-"""The options that XLA gets for each kind of device."""
+"""Compiles with the XLA options that suit each kind of device."""
 
 import re
 from typing import Any
@@ -21,7 +21,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 
 
 def compile_for(platform: str, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
-    """The options only save time and memory, so a compiler that refuses one keeps the others."""
+    """Compiles for that platform. An option that XLA refuses is dropped, since it only saves resources."""
     options = _OPTIONS.get(platform, {})
     while True:
         try:

@@ -1,8 +1,8 @@
-"""How much of the machine this process may use."""
+"""Counts the cores that this process may use."""
 
 import os
 
 
 def usable_cores() -> int:
-    """A scheduler may give a job a few cores of a large node."""
+    """Returns the number of usable cores. A scheduler may give a job only a few of a large node's."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

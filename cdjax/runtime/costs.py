@@ -1,4 +1,4 @@
-"""What the compiler says of a program, for devices that need not be here."""
+"""Asks the compiler what a program costs, on devices that need not be present."""
 
 import collections
 import importlib.util
@@ -32,16 +32,16 @@ _H100 = """
 
 
 class Costs(NamedTuple):
-    """Of one step on one device."""
+    """These are the costs of one step on one device."""
 
     memory: int
     operations: float | None
-    """None on a GPU, where XLA does not count the work of cuDNN and cuBLAS."""
+    """This is None on a GPU, where XLA does not count the work of cuDNN and cuBLAS."""
     bytes_accessed: float
     collectives: dict[str, list[int]]
-    """By kind, the bytes of each one's result."""
+    """This holds the bytes of each collective's result, by kind of collective."""
     kernels: int | None = None
-    """On a GPU."""
+    """Kernels are counted only on a GPU."""
 
     @classmethod
     def of(cls, program: Any, on_gpu: bool = False) -> "Costs":
@@ -56,7 +56,7 @@ class Costs(NamedTuple):
 
 
 def kernel_bytes(hlo: str) -> dict[str, int]:
-    """What each kernel of a GPU's program reads and writes, without the libraries' workspaces."""
+    """Returns the bytes that each GPU kernel reads and writes, without the libraries' workspaces."""
     sizes, kernels = {}, {}
     for name, result, operation, operands in _INSTRUCTION.findall(hlo.partition("\nENTRY")[2]):
         sizes[name] = _bytes(_WORKSPACE.sub("", result) if operation == "custom-call" else result)

@@ -1,4 +1,4 @@
-"""The only module that launches on devices, replicates onto them and fetches from them.
+"""Launches programs on devices, and moves arrays to and from them. No other module does.
 
 JAX keeps `pmap` in maintenance mode, so everything that depends on it is here.
 """
@@ -24,7 +24,7 @@ T = TypeVar("T")
 _LARGE_STATE = 2**28
 _MOST_SLOTS, _CPU_PIXELS, _ACCELERATOR_PIXELS, _LARGE_MEMORY = 64, 2**20, 2**21, 32 * 2**30
 _CPU_WORK = 2**40
-"""A launch's pixels times the network's parameters. That takes a core under a second."""
+"""This caps a launch's pixels times the network's parameters, at under a second of one core."""
 
 
 def enable_compile_cache() -> None:
@@ -52,7 +52,7 @@ def drop_caches_beside(state: Any) -> None:
 
 
 def dispatch_from_caller() -> None:
-    """A CPU's programs then allocate in the thread that calls them. This must precede any use of a device."""
+    """Makes a CPU's programs allocate in the calling thread. Call it before any use of a device."""
     jax.config.update("jax_cpu_enable_async_dispatch", False)
 
 
@@ -63,19 +63,19 @@ def describe() -> dict[str, Any]:
 
 
 class Launch(NamedTuple):
-    """How many tiles a device maps in one launch, and whether its network gets them as one batch."""
+    """A launch maps `slots` tiles on each device: as one batch if `at_once`, and else one by one."""
 
     slots: int
     at_once: bool
 
     @property
     def longest_run(self) -> int:
-        """A batch pays for its empty slots, and short runs leave few."""
+        """Returns how many neighbouring tiles to queue together. Short runs leave a batch few empty slots."""
         return max(self.slots // 4, 1) if self.at_once else self.slots
 
 
 def launch_of(tile_size: int, parameters: int) -> Launch:
-    """An accelerator gets a batch that fills it. A CPU is fastest on single tiles, which stay in its caches.
+    """Sizes a launch: a full batch on an accelerator, and single tiles, which stay in cache, on a CPU.
 
     A CPU still gets several in a launch, which spares the host's work on each, but only as many as take a
     moment, so that it can stop soon.
@@ -90,7 +90,10 @@ def launch_of(tile_size: int, parameters: int) -> Launch:
 
 
 def compiles_side_by_side() -> bool:
-    """A CPU has no cores to spare for that, and several hosts must tune their kernels in one order."""
+    """Returns whether to compile several programs at once.
+
+    A CPU has no cores to spare for that, and several hosts must tune their kernels in one order.
+    """
     return jax.default_backend() != "cpu" and jax.process_count() == 1
 
 
@@ -131,12 +134,12 @@ def launch(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def launch_here(function: Callable[..., T]) -> Callable[..., T]:
-    """Likewise on this host's devices, whatever the other hosts do."""
+    """Runs a per-device function on this host's devices, whatever the other hosts do."""
     return _compiled_by_shape(jax.pmap(function, AXIS, devices=jax.local_devices()))
 
 
 def compile_step(step: Callable[..., T], state: Any, batch: Any) -> Callable[..., T]:
-    """Like `launch`, but donates the state, and compiles now and never again."""
+    """Compiles a step for all devices, now and never again. Unlike `launch`, it donates the state."""
     if jax.process_count() == 1:
         return compiled(jax.pmap(step, AXIS, donate_argnums=0), state, batch)
     lowered = _across_hosts(step, donated=(0,)).lower(*_globally((state, batch)))
@@ -152,7 +155,7 @@ def compile_step(step: Callable[..., T], state: Any, batch: Any) -> Callable[...
 
 
 def ask_all(wish: bool) -> Callable[[], bool]:
-    """Queues the question whether any host wishes it, and returns what waits for the answer."""
+    """Starts to ask whether `wish` is true on any host. The returned function waits for the answer."""
     answer = _any_device()(split(np.full(jax.local_device_count(), wish, np.int32)))
     return lambda: bool(fetch(answer).any())
 
@@ -169,7 +172,7 @@ def _by_device() -> jax.NamedSharding:
 
 
 def _across_hosts(function: Callable, donated: tuple[int, ...] = ()) -> Any:
-    """The program that `pmap` builds. `pmap` itself would wrap and unwrap every array at every call."""
+    """Builds the program that `pmap` would, which itself would rewrap every array at every call."""
 
     def on_one(*arguments: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], arguments)))
@@ -180,7 +183,7 @@ def _across_hosts(function: Callable, donated: tuple[int, ...] = ()) -> Any:
 
 
 def _globally(tree: T) -> T:
-    """This host's arrays as parts of global ones. What a program has returned is global already."""
+    """Wraps this host's arrays as parts of global ones. A program's results are global already."""
 
     def wrap(leaf: jax.Array) -> jax.Array:
         if not leaf.is_fully_addressable:
@@ -194,7 +197,7 @@ def _globally(tree: T) -> T:
 
 
 def lower_step(step: Callable, state: Any, batch: Any, chips: Sequence[Any]) -> jax.stages.Lowered:
-    """The program of `compile_step` for devices that need not be here, from one device's shapes."""
+    """Lowers the program of `compile_step` from one device's shapes, for devices that may be absent."""
 
     def on_each(like: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((len(chips), *like.shape), like.dtype)
@@ -203,7 +206,7 @@ def lower_step(step: Callable, state: Any, batch: Any, chips: Sequence[Any]) -> 
 
 
 def compiled(launched: Any, *arguments: Any) -> Callable:
-    """What `pmap` gave, compiled for those arguments' shapes."""
+    """Compiles what `pmap` returned, for those arguments' shapes."""
     lowered = launched.lower(*arguments)
     if jax.process_count() == 1:
         return compile_for(jax.default_backend(), lowered)
@@ -213,7 +216,7 @@ def compiled(launched: Any, *arguments: Any) -> Callable:
 
 
 def _compiled_by_shape(launched: Any) -> Callable:
-    """`pmap` would do this itself, but takes no options for the compiler."""
+    """Compiles once for each set of shapes. `pmap` would too, but takes no options for the compiler."""
     programs: dict[Any, Callable] = {}
 
     def call(*arguments: Any) -> Any:
@@ -226,7 +229,7 @@ def _compiled_by_shape(launched: Any) -> Callable:
 
 
 def replicate(tree: T) -> T:
-    """A copy on each device, which shares no memory with `tree` and so may be donated."""
+    """Puts a copy on each device. It shares no memory with `tree`, and so may be donated."""
     count = jax.local_device_count()
     return put(jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[None], count, axis=0), tree))
 
@@ -244,12 +247,12 @@ def one_ahead(work: Iterable[T]) -> Iterator[T]:
 
 
 def fetch(replicated: T) -> T:
-    """The first device's copy, as NumPy arrays of their own."""
+    """Returns the first device's copy, as NumPy arrays that own their memory."""
     return jax.tree.map(lambda leaf: np.asarray(leaf.addressable_data(0))[0, ...].copy(), replicated)
 
 
 def gather(shares: jax.Array) -> np.ndarray:
-    """The inverse of `split`."""
+    """Joins the shares of this host's devices into one array, as the inverse of `split`."""
     own = shares if shares.is_fully_addressable else [shard.data for shard in shares.addressable_shards]
     return np.asarray(own).reshape(-1, *shares.shape[2:])
 

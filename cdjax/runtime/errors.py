@@ -1,4 +1,4 @@
-"""The errors that reach the user as a line rather than as a traceback."""
+"""Defines the errors that reach the user as a line rather than as a traceback."""
 
 import difflib
 import re
@@ -14,11 +14,11 @@ _BEFORE_ADVICE = re.compile(
     r"|Fill|Georeference|Get|Give|If|Install|Keep|Label|Leave|Lower|Make|Mend|Move|Multiply|Name|Prepare|Put"
     r"|Raise|Remove|Rename|Replace|Restore|Run|Save|Say|Set|Swap|Train|Try|Unpack|Upgrade|Use|Wait)\b)"
 )
-"""A full stop alone does not end a cause, since a name such as St. Louis has one."""
+"""This finds where a message's remedy begins. A full stop alone cannot, as in St. Louis."""
 
 
 class UserError(Exception):
-    """Something that the user can mend. The message names the file or key, the cause and the remedy."""
+    """This is a fault that the user can mend. It names the file or key, the cause and the remedy."""
 
     def __init__(self, message: str = "", code: str = "refused", file: object = "") -> None:
         super().__init__(message)

@@ -1,4 +1,4 @@
-"""Where cdjax keeps files, and how it writes them: whole or not at all."""
+"""Says where cdjax keeps files, and writes them whole or not at all."""
 
 import contextlib
 import errno
@@ -24,25 +24,25 @@ from cdjax.runtime import signals
 from cdjax.runtime.errors import UserError, require
 
 _MISREAD = re.compile("[!;?\t\r\n\udc80-\udcff]")
-"""pyogrio takes the first few for parts of a URI, and GDAL takes no name but in UTF-8."""
+"""pyogrio takes the first few of these characters for parts of a URI, and GDAL needs UTF-8."""
 _NEW = "new"
 _WEEK = 7 * 24 * 3600
 
 
 def cache_folder() -> Path:
-    """Holds compiled programs and pretrained weights."""
+    """Returns the folder that holds compiled programs and pretrained weights."""
     if chosen := os.environ.get("CDJAX_CACHE"):
         return Path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cdjax"
 
 
 def path_within(folder: Path, name: str) -> Path:
-    """A manifest may name a pair by a path that would lead out of the folder."""
+    """Joins a name to a folder without ever leaving it, as a pair's name in a manifest might."""
     return folder.joinpath(*(part for part in name.split("/") if part not in ("", ".", "..")))
 
 
 def plain_path(path: Path) -> Path:
-    """An absolute path to that file that GDAL takes for what it is. It may lead through a temporary link."""
+    """Returns an absolute path to the file that GDAL cannot misread, if need be by a temporary link."""
     path = path.absolute()
     if not _MISREAD.search(str(path)):
         return path
@@ -139,12 +139,12 @@ def replacing_all() -> Iterator[Callable[[Path], Path]]:
 
 
 def _host() -> str:
-    """Names where a process id means something. Containers may share a host's name, and not its ids."""
+    """Names the scope within which process ids are unique. Containers may share a host's name."""
     return _digest(f"{socket.gethostname()} {Path(os.path.realpath('/proc/self/ns/pid')).name}")[:8]
 
 
 def _is_abandoned(scratch: Path) -> bool:
-    """Whether a killed process has left it. Of another machine's, only the age can tell."""
+    """Returns whether a killed process left the folder. For another machine's, only its age can tell."""
     if not (found := re.fullmatch(r"(\w+)-(\d+)-\w+", scratch.name)):
         return True
     if found[1] != _host():
@@ -168,7 +168,7 @@ def _put_in_place(scratch: Path, path: Path, undo: contextlib.ExitStack) -> None
         try:  # With a second link, the name is never without a whole file.
             os.link(path, earlier := scratch.with_name("earlier"), follow_symlinks=False)
             undo.callback(earlier.replace, path)
-        except (OSError, NotImplementedError):  # The second is Windows'.
+        except (OSError, NotImplementedError):  # Windows raises the second.
             move(path, earlier)
     for sidecar in scratch.parent.glob(f"{glob.escape(scratch.name)}.*"):
         move(sidecar, path.with_name(path.name + sidecar.name.removeprefix(scratch.name)))
@@ -176,13 +176,14 @@ def _put_in_place(scratch: Path, path: Path, undo: contextlib.ExitStack) -> None
 
 
 def sidecars_of(path: Path) -> list[Path]:
-    """The files that a GIS may keep beside a raster, and that would misdescribe another of its name."""
+    """Lists the files that a GIS may keep beside a raster, which would misdescribe its replacement."""
     suffix = path.suffix.lower()
     if suffix not in (".tif", ".tiff", ".png", ".jpg", ".jpeg"):
         return []
     endings = [path.suffix + ending for ending in (".aux.xml", ".ovr", ".msk", ".vat.dbf", "w")]
-    world_files = [f"{suffix[:2]}{suffix[-1]}w"] * os.path.lexists(path)
-    return [path.with_name(path.stem + ending) for ending in endings + world_files]
+    if os.path.lexists(path):  # Otherwise a world file such as x.tfw is not this raster's.
+        endings.append(f"{suffix[:2]}{suffix[-1]}w")
+    return [path.with_name(path.stem + ending) for ending in endings]
 
 
 def _remove(path: Path) -> None:
@@ -193,7 +194,7 @@ def _remove(path: Path) -> None:
 
 
 def write_utf8(path: Path, text: str) -> None:
-    """A file's name in another encoding is escaped, as JSON would do it."""
+    """Writes text as UTF-8. A file name in another encoding within it is escaped, as in JSON."""
     path.write_text(text, encoding="utf-8", errors="backslashreplace", newline="\n")
 
 

@@ -1,4 +1,4 @@
-"""What cdjax has to say of an input, and its wording for each command and for Python.
+"""Defines findings, which are what cdjax says of an input, and words them for a command or for Python.
 
 A message names an option by its flag, such as `--nodata=0`. `worded` respells that for whoever reads it.
 """
@@ -14,7 +14,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 Spelling = Callable[[str, str], str]
-"""Gives the reader's words for a flag and its `=VALUE`, which may be empty."""
+"""A spelling gives the reader's words for a flag and its `=VALUE`, which may be empty."""
 
 _OPTION = re.compile(
     r"`[^`]*`|(?<![^\s(])(?P<flag>--[a-z][\w-]*(?:\.[\w.]*\w)?)(?![\w/-]|\.\w)"
@@ -25,11 +25,11 @@ _ARGUMENTS = re.compile(
     "|keep-clouds|keep-collars|min-area|model|nodata|out|overlap|overwrite|polygons|precision|preview|probability"
     "|regularize|resample|scale|seed|simplify|split|threshold|tile-size|workdir)"
 )
-"""The flags that are also arguments in Python."""
+"""These flags are also arguments in Python."""
 
 _spelling: Spelling | None = None
 _users_words: set[str] = set()
-"""The parts of users' paths and text that look like a flag or the end of a sentence."""
+"""These parts of users' paths and text look like a flag or the end of a sentence."""
 
 
 class Finding(NamedTuple):
@@ -38,7 +38,7 @@ class Finding(NamedTuple):
     remedy: str = ""
     file: str = ""
     severity: str = "note"
-    """One of "note", "warning" and "error"."""
+    """This is "note", "warning" or "error"."""
 
     def __str__(self) -> str:
         return worded(f"{self.cause} {self.remedy}" if self.remedy else self.cause)
@@ -54,7 +54,7 @@ def warning(code: str, cause: str, remedy: str = "", file: object = "") -> Findi
 
 @contextlib.contextmanager
 def on_command_line(spelling: Spelling | None = None) -> Iterator[None]:
-    """Words messages for a command. By default that is the one that runs, or else they stay as they are."""
+    """Words messages with that spelling. Without one, it keeps the current one, or changes nothing."""
     global _spelling
     was, _spelling = _spelling, spelling or _spelling or _unchanged
     try:

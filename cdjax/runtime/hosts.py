@@ -1,6 +1,6 @@
-"""Several processes that train one model. The first, the lead, speaks and keeps the workdir.
+"""Coordinates several processes that train one model. The first, the lead, prints and keeps the workdir.
 
-With one process, everything here is the identity and nothing connects.
+With one process, nothing is exchanged and nothing connects.
 """
 
 import dataclasses
@@ -24,7 +24,7 @@ _SECONDS_TO_PART = 30
 @dataclasses.dataclass(frozen=True)
 class Cluster:
     coordinator: str
-    """The lead's name or address, and a free port of it."""
+    """This is the lead's name or address, with a free port of it."""
     hosts: int
     index: int
 
@@ -82,12 +82,12 @@ def is_lead() -> bool:
 
 
 def own_share() -> slice:
-    """Deals out a list among the hosts."""
+    """Returns the slice of any list that is this host's share of it."""
     return slice(jax.process_index(), None, count())
 
 
 def gather(value: T) -> list[T]:
-    """Every host's value, which should be small."""
+    """Returns every host's value, which should be small."""
     if count() == 1:
         return [value]
     words = _to_words(value)
@@ -96,7 +96,7 @@ def gather(value: T) -> list[T]:
 
 
 def together(work: Callable[[], T]) -> T:
-    """Each host's own result. A mistake that one of them finds ends all of them."""
+    """Runs the work on each host and returns its own result. A UserError on one is raised on all."""
     if count() == 1:
         return work()
     problem = None
@@ -110,7 +110,7 @@ def together(work: Callable[[], T]) -> T:
 
 
 def by_lead(work: Callable[[], T]) -> T:
-    """The lead does the work, and all get its result."""
+    """Runs the work on the lead alone, and returns its result on every host."""
     if count() == 1:
         return work()
     words = _to_words(together(work if is_lead() else lambda: None))
@@ -119,6 +119,6 @@ def by_lead(work: Callable[[], T]) -> T:
 
 
 def _to_words(value: object) -> np.ndarray:
-    """Unpickling ignores whatever follows the value, so these may be padded."""
+    """Pickles a value into 32-bit words. They may be padded, since unpickling ignores what follows."""
     pickled = pickle.dumps(value)
     return np.frombuffer(pickled + bytes(-len(pickled) % 4), np.uint32)

@@ -20,7 +20,10 @@ _SECONDS_TO_CONNECT = 20
 
 
 def hold(index: int, count: int, lead: str, gather: Callable[[Any], list[Any]]) -> None:
-    """`lead` is host 0's name as this host knows it, or empty. Where a firewall forbids this, JAX remains."""
+    """Connects every host to the lead, and watches the connections in the background.
+
+    `lead` is host 0's name as this host knows it, or empty. Behind a firewall, JAX's heartbeats remain.
+    """
     lines, token = [], secrets.token_bytes(16)
     with socket.socket() as end:
         end.settimeout(_SECONDS_TO_CONNECT)

@@ -1,4 +1,4 @@
-"""Messages and progress on stderr: a live bar on a terminal, plain lines elsewhere."""
+"""Shows messages and progress on stderr: a live bar on a terminal, and plain lines elsewhere."""
 
 import contextlib
 import datetime

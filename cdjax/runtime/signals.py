@@ -1,4 +1,4 @@
-"""SIGTERM, SIGHUP and Ctrl-C: as an exception, as a request that a loop answers, or put off."""
+"""Handles SIGTERM, SIGHUP and Ctrl-C: as an exception, as a request to a loop, or later."""
 
 import contextlib
 import signal
@@ -28,7 +28,7 @@ def stop_requests() -> Iterator[list[int]]:
 
 
 def raising() -> contextlib.AbstractContextManager:
-    """Each raises `Interrupted`, so that whatever is half-written is cleaned up."""
+    """Makes each of the signals raise `Interrupted`, so that whatever is half-written is cleaned up."""
 
     def stop(number: int, frame: object) -> None:
         raise Interrupted("interrupted.", number)
@@ -38,7 +38,7 @@ def raising() -> contextlib.AbstractContextManager:
 
 @contextlib.contextmanager
 def deferred() -> Iterator[None]:
-    """They take effect only after the block."""
+    """Holds the signals back until the block has ended."""
     received: list[int] = []
     try:
         with _handled_by(lambda number, frame: received.append(number)):

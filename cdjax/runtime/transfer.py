@@ -1,4 +1,4 @@
-"""One file over HTTP, resumed from where an earlier attempt ended."""
+"""Downloads one file over HTTP, resuming where an earlier attempt ended."""
 
 import http.client
 import urllib.error
@@ -13,7 +13,7 @@ _MEGABYTE = 10**6
 
 
 def fetch(url: str, path: Path, attempt: str = "") -> None:
-    """`path` appears only when whole. Until then the bytes gather beside it, under a name with `attempt`."""
+    """Downloads to `path`, which appears only when whole. `attempt` is part of the partial file's name."""
     partial, version = (path.with_name(f"{path.name}{attempt}.{suffix}") for suffix in ("part", "version"))
     by_hand = f"Or download {url} yourself, save it as {path}, and run this again."
     try:
@@ -38,12 +38,8 @@ def fetch(url: str, path: Path, attempt: str = "") -> None:
 
 def is_web_page(path: Path) -> bool:
     with path.open("rb") as file:
-        return (
-            file.read(1024)
-            .lstrip(b"\xef\xbb\xbf \t\r\n")
-            .lower()
-            .startswith((b"<!", b"<html", b"<head", b"<?xml"))
-        )
+        start = file.read(1024).lstrip(b"\xef\xbb\xbf \t\r\n").lower()
+    return start.startswith((b"<!", b"<html", b"<head", b"<?xml"))
 
 
 def _transfer(url: str, partial: Path, version: Path, title: str) -> None:
@@ -52,9 +48,8 @@ def _transfer(url: str, partial: Path, version: Path, title: str) -> None:
     if done and version.exists():  # The server then sends the whole file if it has changed since.
         headers["If-Range"] = version.read_text()
     try:
-        response = urllib.request.urlopen(
-            urllib.request.Request(url, headers=headers), timeout=_TIMEOUT_SECONDS
-        )
+        request = urllib.request.Request(url, headers=headers)
+        response = urllib.request.urlopen(request, timeout=_TIMEOUT_SECONDS)
     except urllib.error.HTTPError as error:
         if not (done and error.code == http.HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE):
             raise

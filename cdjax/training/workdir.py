@@ -12,6 +12,7 @@ from flax import traverse_util
 
 from cdjax.data.dataset import Dataset
 from cdjax.runtime import hosts
+from cdjax.runtime.buckets.bucket import is_remote
 from cdjax.runtime.buckets.mirror import Mirror
 from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import read_json, write_json
@@ -122,7 +123,7 @@ class Workdir:
 def opened(address: str) -> Iterator[Workdir]:
     """Opens and locks the workdir. Hosts but the lead get a temporary one, so they need no shared disk."""
     with contextlib.ExitStack() as stack:
-        if hosts.is_lead() and "://" not in address:
+        if hosts.is_lead() and not is_remote(address):
             workdir = Workdir(Path(address).expanduser())
         else:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="cdjax-")))

@@ -1,46 +1,13 @@
-"""One module a command, with `add_flags(parser)` and `run(flags)`. None imports JAX before it runs.
+"""Each command is a module with `add_flags(parser)` and `run(flags)`, and its docstring is its help.
 
+None imports JAX before it runs, so that `--help` answers at once.
 A command that takes `--config.KEY=VALUE` gives `overrides` a default, and then finds them there.
 """
 
-from types import ModuleType
+import importlib
 
-from cdjax.cli.commands import (
-    area,
-    check,
-    compile,
-    download,
-    evaluate,
-    export,
-    import_,
-    label,
-    predict,
-    prepare,
-    priors,
-    style,
-    suggest,
-    sweep,
-    table,
-    train,
-    view,
+_MODULES = (
+    *("label", "train", "predict", "view", "evaluate", "area", "import_", "export"),
+    *("check", "suggest", "download", "prepare", "priors", "style", "compile", "sweep", "table"),
 )
-
-COMMANDS: dict[str, ModuleType] = {
-    "label": label,
-    "train": train,
-    "predict": predict,
-    "view": view,
-    "evaluate": evaluate,
-    "area": area,
-    "import": import_,
-    "export": export,
-    "check": check,
-    "suggest": suggest,
-    "download": download,
-    "prepare": prepare,
-    "priors": priors,
-    "style": style,
-    "compile": compile,
-    "sweep": sweep,
-    "table": table,
-}
+COMMANDS = {name.rstrip("_"): importlib.import_module(f"{__name__}.{name}") for name in _MODULES}

@@ -4,34 +4,25 @@ import argparse
 import json
 from pathlib import Path
 
-from cdjax.cli.commands.output_flags import add_overwrite_flag
+from cdjax.cli.commands.flags import add_overwrite_flag, add_value_flags
 from cdjax.runtime.errors import require
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("map", metavar="MAP", type=Path, help="a mask of `predict`, or of any other tool")
     parser.add_argument("--zones", metavar="FILE", help="polygons, such as districts, in any CRS")
-    parser.add_argument("--zone-field", metavar="COLUMN", help="holds the zones' names; default: name")
+    parser.add_argument("--zone-field", metavar="COLUMN", help="the zones' names; default: name")
     either = parser.add_mutually_exclusive_group()
-    either.add_argument("--sample", metavar="N", type=int, help="draw so many points to be checked")
+    either.add_argument("--sample", metavar="N", type=int, help="draw N points to be checked")
     either.add_argument("--reference", metavar="FILE", help="points whose column `reference` is filled in")
-    parser.add_argument("--extend", metavar="FILE", help="adds the points of --sample to this earlier sample")
-    parser.add_argument("--seed", type=int, default=0, help="of the sample")
+    parser.add_argument("--extend", metavar="FILE", help="add the points of --sample to this earlier sample")
+    parser.add_argument("--seed", type=int, default=0, help="the seed of the sample")
     parser.add_argument(
         "--out", metavar="FILE", type=Path, help="the table: .csv or .json; or the sample: .gpkg or .geojson"
     )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     add_overwrite_flag(parser)
     add_value_flags(parser)
-
-
-def add_value_flags(parser: argparse.ArgumentParser) -> None:
-    def numbers(text: str) -> tuple[int, ...]:
-        return tuple(map(int, text.split(",")))
-
-    for name, meaning in {"change": "change", "ignore": "nodata"}.items():
-        text = f"the values that are {meaning}, in another tool's map"
-        parser.add_argument(f"--{name}-values", metavar="V,V", type=numbers, default=(), help=text)
 
 
 def run(flags: argparse.Namespace) -> int:

@@ -4,7 +4,7 @@ import argparse
 import json
 from typing import Any
 
-from cdjax.cli.commands.source import add_source_flags, source_settings
+from cdjax.cli.commands.flags import add_source_flags, source_settings
 
 _PROBLEMS_SHOWN = 30
 _ROW = "{:10}{:>8}{:>10}{:>8}{:>15}{:>15}{:>8}  {}"
@@ -36,9 +36,8 @@ def _as_text(report: dict[str, Any]) -> str:
         lines.append(_ROW.format(name, *counts, f"{split['change_share']:.1%}", ", ".join(split["sizes"])))
     for name, split in report["splits"].items():
         if split.get("classes") and split["labeled"]:
-            lines.append(
-                f"Pixels in {name}: {', '.join(f'{key} {n:,}' for key, n in split['classes'].items())}."
-            )
+            by_class = ", ".join(f"{key} {count:,}" for key, count in split["classes"].items())
+            lines.append(f"Pixels in {name}: {by_class}.")
     if bands := report["bands"]:
         lines.append(f"Bands: {','.join(map(str, bands['used']))} of {bands['available']}, {bands['dtype']}.")
     if report["encoding"]:

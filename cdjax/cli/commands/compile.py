@@ -3,7 +3,7 @@
 import argparse
 import os
 
-from cdjax.cli.commands.configured import add_config_flags
+from cdjax.cli.commands.flags import add_config_flags
 
 # Without these, the TPU library would ask a cloud's metadata server what machine it is on.
 _WITHOUT_A_TPU = {
@@ -37,12 +37,11 @@ def run(flags: argparse.Namespace) -> int:
     pairs = [size // len(chips) for size in (settings.train.batch_size, settings.unlabeled_batch_size)]
     print(f"Compiled, not run, for {len(chips)} x {chips[0].device_kind}. One step takes, on each chip:")
     print(f"Pairs: {pairs[0]} labelled and {pairs[1]} unlabelled, of {settings.data.crop_size} px")
-    print(f"Memory: {costs.memory / 2**30:.2f} GiB" + ", which fits" * (not costs.kernels))
-    print(
-        f"Operations: {costs.operations / 1e9:.1f} GFLOP"
-        if costs.operations
-        else f"Kernels: {costs.kernels:,}"
-    )
+    print(f"Memory: {costs.memory / 2**30:.2f} GiB{'' if costs.kernels else ', which fits'}")
+    if costs.operations:
+        print(f"Operations: {costs.operations / 1e9:.1f} GFLOP")
+    else:
+        print(f"Kernels: {costs.kernels:,}")
     print(f"Bytes accessed: {costs.bytes_accessed / 1e9:.2f} GB")
     for kind, sizes in sorted(costs.collectives.items()):
         print(f"Collectives, {kind}: {len(sizes)}, of {sum(sizes) / 1e6:.2f} MB in all")

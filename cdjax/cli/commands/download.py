@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from cdjax.cli.commands.configured import add_config_flags
+from cdjax.cli.commands.flags import add_config_flags
 from cdjax.runtime.errors import UserError
 
 

@@ -4,9 +4,13 @@ import argparse
 import json
 from pathlib import Path
 
-from cdjax.cli.commands.model_flags import add_model_flags
-from cdjax.cli.commands.output_flags import add_overwrite_flag
-from cdjax.cli.commands.source import accept_source_keys, source_keys, source_settings
+from cdjax.cli.commands.flags import (
+    add_model_flags,
+    add_overwrite_flag,
+    add_reading_flags,
+    source_keys,
+    source_settings,
+)
 from cdjax.runtime.errors import require
 
 
@@ -27,7 +31,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--errors", metavar="DIR", type=Path, help="an error map of each pair")
     add_overwrite_flag(parser)
-    accept_source_keys(parser)
+    add_reading_flags(parser)
 
 
 def run(flags: argparse.Namespace) -> int:

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from cdjax.cli.commands.output_flags import add_overwrite_flag
+from cdjax.cli.commands.flags import add_overwrite_flag
 from cdjax.runtime.errors import require
 
 

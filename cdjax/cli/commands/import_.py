@@ -1,17 +1,15 @@
-"""Make a model of a checkpoint that one of the papers' own programs saved."""
+"""Convert a checkpoint of one of the papers' own programs to a model."""
 
 import argparse
 from pathlib import Path
 
-from cdjax.cli.commands.output_flags import add_overwrite_flag
+from cdjax.cli.commands.flags import add_overwrite_flag
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("checkpoint", metavar="CHECKPOINT", type=Path, help="a PyTorch or safetensors file")
     parser.add_argument("--out", metavar="MODEL", type=Path, required=True, help="the model folder to make")
-    parser.add_argument(
-        "--ema", action="store_true", help="take UniMatch V2's moving average, not its student"
-    )
+    parser.add_argument("--ema", action="store_true", help="take UniMatch V2's teacher, not its student")
     add_overwrite_flag(parser)
 
 

@@ -3,14 +3,13 @@
 import argparse
 from pathlib import Path
 
-from cdjax.cli.commands.serving import add_page_flags
-from cdjax.cli.commands.source import add_source_flags, source_settings
+from cdjax.cli.commands.flags import add_page_flags, add_source_flags, source_settings
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add_source_flags(parser)
     add_page_flags(parser)
-    parser.add_argument("--seed", type=int, default=0, help="of the choice of questions")
+    parser.add_argument("--seed", type=int, default=0, help="the seed of the choice of questions")
 
 
 def run(flags: argparse.Namespace) -> int:

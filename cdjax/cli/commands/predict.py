@@ -4,8 +4,7 @@ import argparse
 import importlib.util
 from pathlib import Path
 
-from cdjax.cli.commands.model_flags import add_model_flags, numbers
-from cdjax.cli.commands.output_flags import add_overwrite_flag
+from cdjax.cli.commands.flags import add_model_flags, add_overwrite_flag, numbers
 from cdjax.runtime.errors import require
 
 
@@ -35,7 +34,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--aoi", metavar="FILE", help="map only within these polygons, in any CRS")
     objects = parser.add_argument_group("objects")
-    objects.add_argument("--split", action="store_true", help="part objects that touch")
+    objects.add_argument("--split", action="store_true", help="separate objects that touch")
     objects.add_argument(
         "--simplify", metavar="METRES", type=float, default=0, help="drop smaller details of polygons"
     )
@@ -109,7 +108,8 @@ def run(flags: argparse.Namespace) -> int:
         area = f"{summary.changed_m2:,.0f} square metres ({area})"
     pairs = f" in {summary.pairs:,} pairs" if summary.pairs > 1 else ""
     if summary.pairs:
-        print(f"Changed: {area} in {summary.objects:,} object{'s' * (summary.objects != 1)}{pairs}.")
+        objects = "object" if summary.objects == 1 else "objects"
+        print(f"Changed: {area} in {summary.objects:,} {objects}{pairs}.")
     count = f"{len(failures):,} of {len(failures) + summary.pairs:,} pairs"
     lines = (f"{name}: {reason}" for name, reason in failures.items())
     require(not failures, "\n".join([f"{count} were not mapped. Mend them, and run this again.", *lines]))

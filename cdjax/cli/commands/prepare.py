@@ -3,14 +3,14 @@
 import argparse
 from pathlib import Path
 
-from cdjax.cli.commands.source import add_source_flags, source_settings
+from cdjax.cli.commands.flags import add_source_flags, source_settings
 from cdjax.runtime.errors import require
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add_source_flags(parser)
     parser.add_argument("--out", required=True, help="a new folder, to be given as data.root")
-    parser.add_argument("--tile-size", type=int, default=256, help="in pixels (default: 256)")
+    parser.add_argument("--tile-size", type=int, default=256, help="a tile's side in pixels (default: 256)")
     parser.add_argument("--seed", type=int, default=0, help="draws val and test where the folder has none")
 
 

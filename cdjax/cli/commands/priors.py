@@ -1,17 +1,17 @@
-"""Make change labels without labels, for the methods that learn from priors."""
+"""Estimate change without labels, for the methods that learn from such priors."""
 
 import argparse
 import dataclasses
 import json
 from pathlib import Path
 
-from cdjax.cli.commands.source import add_source_flags, source_settings
+from cdjax.cli.commands.flags import add_source_flags, source_settings
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add_source_flags(parser)
     parser.add_argument(
-        "--out", metavar="DIR", type=Path, required=True, help="the same command resumes in it"
+        "--out", metavar="DIR", type=Path, required=True, help="a folder, which can be resumed"
     )
     parser.add_argument("--score", metavar="SPLIT", help="print their scores against that split's labels")
     source = parser.add_argument_group("the source of regions (default: superpixels, with no download)")
@@ -21,7 +21,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     source.add_argument("--background", default="road, grass, tree, water", help="what else the images show")
     source.add_argument("--model", default="", help="other weights: a name on the hub, or a folder")
     source.add_argument(
-        "--masks", default="", help="another tool's: a COCO file, or a folder of label images"
+        "--masks", default="", help="another tool's masks: a COCO file, or a folder of label images"
     )
     rule = parser.add_argument_group("the rule (default: the one that suits the source)")
     rule.add_argument("--rule", default="", help="pixel, instance, mixed, feature or distance")

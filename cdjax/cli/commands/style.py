@@ -4,13 +4,12 @@ import argparse
 import dataclasses
 from pathlib import Path
 
-from cdjax.cli.commands.output_flags import add_overwrite_flag
-from cdjax.cli.commands.source import add_source_flags, source_settings
+from cdjax.cli.commands.flags import add_overwrite_flag, add_source_flags, source_settings
 
 _NUMBERS = {
-    "steps": (20_000, "of each direction"),
-    "batch-size": (1, "over all devices"),
-    "crop-size": (256, "in pixels"),
+    "steps": (20_000, "steps for each direction"),
+    "batch-size": (1, "pairs in a step, over all devices"),
+    "crop-size": (256, "the side of a crop, in pixels"),
     "width": (64, "channels of a generator's first layer"),
     "blocks": (9, "residual blocks of a generator"),
     "seed": (0, "use that of the later training, so that both split the data alike"),
@@ -20,7 +19,7 @@ _NUMBERS = {
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add_source_flags(parser)
     parser.add_argument(
-        "--out", metavar="DIR", type=Path, required=True, help="the same command resumes in it"
+        "--out", metavar="DIR", type=Path, required=True, help="a folder, which can be resumed"
     )
     add_overwrite_flag(parser)
     for name, (default, meaning) in _NUMBERS.items():

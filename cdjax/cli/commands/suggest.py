@@ -4,8 +4,7 @@ import argparse
 import collections
 from pathlib import Path
 
-from cdjax.cli.commands.output_flags import add_overwrite_flag
-from cdjax.cli.commands.source import add_source_flags, source_keys
+from cdjax.cli.commands.flags import add_overwrite_flag, add_source_flags, source_keys
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -26,9 +25,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--dinov2", action="store_true", help="tell places apart by DINOv2-S, which is downloaded"
     )
-    parser.add_argument(
-        "--seed", type=int, default=0, help="of the clustering, and of the draw for val and test"
-    )
+    parser.add_argument("--seed", type=int, default=0, help="the seed of the clustering and the splits")
     add_overwrite_flag(parser)
 
 

@@ -1,4 +1,4 @@
-"""Run all cells of an experiment, or go on with them."""
+"""Train all runs (cells) of an experiment, or resume them."""
 
 import argparse
 import re
@@ -16,7 +16,7 @@ _FILTERS = {"data": "data sets", "row": "rows", "share": "shares of labels", "se
 def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("experiment", metavar="EXPERIMENT", help="a TOML file, or the name of a shipped one")
     parser.add_argument(
-        "--workdir", metavar="DIR", help="holds a workdir for each cell (default: runs/EXPERIMENT_sweep)"
+        "--workdir", metavar="DIR", help="the folder of the cells' workdirs (default: runs/EXPERIMENT_sweep)"
     )
     parser.add_argument("--dry-run", action="store_true", help="list the cells, and what is missing for them")
     parser.add_argument(
@@ -43,12 +43,8 @@ def run(flags: argparse.Namespace) -> int:
     cells = _chosen(sweep.experiment.cells(), flags)
     if flags.dry_run:
         missing = sweep.missing(cells)
-        print(
-            *(f"{sweep.status(cell):8} {cell.folder}" for cell in cells),
-            f"{len(cells)} cells.",
-            *missing,
-            sep="\n",
-        )
+        statuses = [f"{sweep.status(cell):8} {cell.folder}" for cell in cells]
+        print(*statuses, f"{len(cells)} cells.", *missing, sep="\n")
         return 0
     if failures := sweep.run(cells):
         lines = [f"{cell.folder}: {reason}" for cell, reason in failures.items()]

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from cdjax.cli.commands.output_flags import add_overwrite_flag
+from cdjax.cli.commands.flags import add_overwrite_flag
 from cdjax.runtime.errors import require
 
 _RECORDS = ("sweep.json", "config.json", "results.json", "splits.json")
@@ -14,12 +14,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--metrics", default="", help="with commas, such as iou,f1,val.iou (default: the sweep's)"
     )
-    for name, meaning in {
-        "csv": "every figure, unrounded",
-        "latex": "for booktabs",
-        "html": "with a chart",
-    }.items():
-        parser.add_argument(f"--{name}", metavar="FILE", type=Path, help=meaning)
+    parser.add_argument("--csv", metavar="FILE", type=Path, help="write every figure, unrounded")
+    parser.add_argument("--latex", metavar="FILE", type=Path, help="write tables for booktabs")
+    parser.add_argument("--html", metavar="FILE", type=Path, help="write a page with a chart")
     add_overwrite_flag(parser)
 
 

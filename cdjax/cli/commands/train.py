@@ -2,8 +2,9 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
-from cdjax.cli.commands.configured import add_config_flags
+from cdjax.cli.commands.flags import add_config_flags
 from cdjax.runtime.errors import require
 
 
@@ -27,22 +28,22 @@ def run(flags: argparse.Namespace) -> int:
         hosts.join(hosts.Cluster(*cluster))
     workdir = flags.workdir or str(Path("runs", Path(flags.config).stem))
     results = train(config, workdir)
-    if hosts.is_lead() and not results["test"]:
-        print("No drawn test labels, so no score. `cdjax area --sample` measures a map's accuracy.")
-        print(f"Report: {workdir.rstrip('/')}/report.html")
-    elif hosts.is_lead():
-        scores = f"Test IoU {results['test']['iou']:.3f}, F1 {results['test']['f1']:.3f}"
-        caveat = " on synthetic scenes" if results["synthetic"] else ""
-        print(f"{scores}{caveat}, at threshold {results['threshold']:g}.")
-        if classes := results["test"].get("classes"):
-            each = ", ".join(f"{name} {its['iou']:.3f}" for name, its in classes.items())
-            print(f"That is of all marked pixels. IoU by class: {each}.")
-        if (parts := results.get("unlabeled_pairs")) and parts["helped"] is not None:
-            scores = (
-                "{without[val_iou]:.3f} on labels alone, and {with[val_iou]:.3f} after more steps".format(
-                    **parts
-                )
-            )
-            print(f"Val IoU {scores} with unlabelled pairs. The model of step {results['step']} is kept.")
+    if hosts.is_lead():
+        _print_scores(results)
         print(f"Report: {workdir.rstrip('/')}/report.html")
     return 0
+
+
+def _print_scores(results: dict[str, Any]) -> None:
+    if not (test := results["test"]):
+        return print("No drawn test labels, so no score. `cdjax area --sample` measures a map's accuracy.")
+    caveat = " on synthetic scenes" if results["synthetic"] else ""
+    print(f"Test IoU {test['iou']:.3f}, F1 {test['f1']:.3f}{caveat}, at threshold {results['threshold']:g}.")
+    if classes := test.get("classes"):
+        each = ", ".join(f"{name} {its['iou']:.3f}" for name, its in classes.items())
+        print(f"That is of all marked pixels. IoU by class: {each}.")
+    if (parts := results.get("unlabeled_pairs")) and parts["helped"] is not None:
+        print(
+            f"Val IoU {parts['without']['val_iou']:.3f} on labels alone, and {parts['with']['val_iou']:.3f} "
+            f"after more steps with unlabelled pairs. The model of step {results['step']} is kept."
+        )

@@ -12,13 +12,13 @@ _KEY, _DATA_KEY = "--config.", "--config.data."
 
 
 def addressing(flags: argparse.Namespace) -> contextlib.AbstractContextManager:
-    """Words messages for the command that these flags run."""
+    """Returns a context in which messages name options as the running command takes them."""
     keep_verbatim(vars(flags))
     return on_command_line(functools.partial(spelling, flags.command))
 
 
 def spelling(command: str, flag: str, value: str) -> str:
-    """Gives a flag as a key, or a key as a flag, where the command has only that.
+    """Returns an option as that command takes it: as a flag or as a config key.
 
     An option that it lacks altogether is named with a command that has it.
     """

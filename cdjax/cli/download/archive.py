@@ -1,4 +1,4 @@
-"""Unpacks a zip archive that nobody has vouched for."""
+"""Unpacks a zip archive that may be damaged or malicious."""
 
 import shutil
 import zipfile
@@ -13,7 +13,7 @@ MAX_EXPANSION = 100
 
 
 def unpack(archive: Path, folder: Path) -> None:
-    """Into a new `folder`, without the one folder that may wrap the content. Links become plain files."""
+    """Unpacks into a new `folder`, dropping a folder that wraps all the rest. Links become plain files."""
     require(
         not is_web_page(archive),
         f"{archive} is an HTML page, not an archive. Delete it, and download it in a browser.",
@@ -22,14 +22,9 @@ def unpack(archive: Path, folder: Path) -> None:
         with zipfile.ZipFile(archive) as opened:
             files = [member for member in opened.infolist() if not member.is_dir()]
             _require_harmless(archive, files, folder)
-            paths = {
-                member: PureWindowsPath(member.filename).parts
-                for member in files
-                if "__MACOSX" not in member.filename
-            }
-            wrapped = len({parts[0] for parts in paths.values()}) == 1 and all(
-                len(parts) > 1 for parts in paths.values()
-            )
+            content = [member for member in files if "__MACOSX" not in member.filename]
+            paths = {member: PureWindowsPath(member.filename).parts for member in content}
+            wrapped = len({parts[0] for parts in paths.values()}) == 1 and min(map(len, paths.values())) > 1
             for member, parts in progress.track(paths.items(), "Unpacking", len(paths)):
                 target = folder.joinpath(*parts[wrapped:])
                 target.parent.mkdir(parents=True, exist_ok=True)

@@ -48,7 +48,7 @@ def get_data(root: Path, mirror: str | None) -> None:
 
 
 def _fetch_any(urls: list[str], path: Path) -> None:
-    """Each source has a partial file of its own, since their bytes differ."""
+    """Tries each address in turn. Each gets a partial file of its own, since their bytes differ."""
     failures = []
     for number, url in enumerate(dict.fromkeys(urls)):
         try:

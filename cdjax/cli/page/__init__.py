@@ -1,1 +1,1 @@
-"""The page in the browser: both dates, a map over them, and perhaps questions."""
+"""Serves the page in the browser, which shows both dates under a map, and may ask questions."""

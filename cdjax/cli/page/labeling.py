@@ -1,4 +1,4 @@
-"""The page of `cdjax label`, a thin layer over `cdjax.questions`."""
+"""Backs the page of `cdjax label`, as a thin layer over `cdjax.questions`."""
 
 import contextlib
 import dataclasses
@@ -21,7 +21,7 @@ from cdjax.runtime import progress
 from cdjax.runtime.errors import UserError
 
 _HAZE = (255, 255, 255, 200)
-"""Over a tile whose map is still to come."""
+"""This colour covers a tile whose map is still to come."""
 
 
 class Labeling(Subject):
@@ -54,7 +54,7 @@ class Labeling(Subject):
         self._questions.undo()
 
     def overlay(self, pair: str, level: int, row: int, column: int) -> np.ndarray:
-        """It never waits for a tile to be described. Those seen from close by get their turn sooner."""
+        """Returns a square of the map without waiting. Hazy tiles at full zoom move up the queue."""
         shown, label = pictures.square(level, row, column), np.zeros((pictures.SIDE,) * 2, np.uint8)
         for tile in self._map.places.by_scene[pair]:
             if not (own := window_of(tile)).overlaps(shown):
@@ -78,7 +78,7 @@ class Labeling(Subject):
 
     @contextlib.contextmanager
     def describing(self) -> Iterator[None]:
-        """Meanwhile describes the other tiles: the next question's, those seen last, and then the rest."""
+        """Embeds tiles in the background: the next question's, those seen last, and then the rest."""
 
         def describe() -> None:
             tried, rest = set(), iter(self._map.tiles)

@@ -1,4 +1,4 @@
-"""Squares of a scene at each zoom, as a web map asks for them. The scene is only ever read by window."""
+"""Draws the squares that a web map asks for at each zoom. A scene is only ever read by window."""
 
 import functools
 from collections.abc import Callable
@@ -19,7 +19,7 @@ Layers = UInt8[np.ndarray, "layers height width 4"]
 
 
 def square(level: int, row: int, column: int) -> Window:
-    """The ground that it shows. Each level halves the resolution."""
+    """Returns the window of the scene that a square shows. Each level halves the resolution."""
     side = SIDE << level
     return Window(row * side, column * side, side, side)
 
@@ -27,7 +27,7 @@ def square(level: int, row: int, column: int) -> Window:
 def pyramid(
     read: Callable[[str, Window], Layers], size: Callable[[str], tuple[int, int]]
 ) -> Callable[[str, int, int, int], Layers | None]:
-    """A pair's square by its level, row and column, or None beside the scene."""
+    """Returns a cached function from a pair, level, row and column to a square, or None off the scene."""
 
     @functools.lru_cache(256)
     def shown(pair: str, level: int, row: int, column: int) -> Layers | None:
@@ -51,7 +51,7 @@ def pyramid(
 
 
 def dates(pair: FilePair, bands: Bands, window: Window) -> Layers:
-    """Before and after, transparent where there is no data."""
+    """Draws both dates as RGBA, transparent where there is no data."""
     raw = pair.cut(window).read()
     alpha = np.full(window[2:], 255, np.uint8) * (True if raw.valid is None else raw.valid)
     return np.stack([np.dstack([bands.picture(bands.select(date, raw.valid)), alpha]) for date in raw[:2]])

@@ -29,12 +29,9 @@ _HEADERS = {
 
 
 def make_app(subject: Subject, token: str) -> flask.Flask:
-    """Every address begins with the token."""
-    app, turn, names = (
-        flask.Flask(__name__, static_url_path=f"/{token}"),
-        threading.Lock(),
-        list(subject.pairs),
-    )
+    """Returns the page's app, in which every address begins with the secret token."""
+    app = flask.Flask(__name__, static_url_path=f"/{token}")
+    lock, names = threading.Lock(), list(subject.pairs)
     # Another site can point its own name at this machine, and can make the browser send requests here.
     app.config.update(TRUSTED_HOSTS=["127.0.0.1", "localhost"], MAX_CONTENT_LENGTH=2**22)
 
@@ -60,9 +57,8 @@ def make_app(subject: Subject, token: str) -> flask.Flask:
 
     @app.get(f"/{token}/leaflet.<any(js, css):kind>")
     def leaflet(kind: str) -> flask.Response:
-        return flask.send_file(
-            str(importlib.resources.files("xstatic.pkg.leaflet") / "data" / f"leaflet.{kind}")
-        )
+        folder = importlib.resources.files("xstatic.pkg.leaflet") / "data"
+        return flask.send_file(str(folder / f"leaflet.{kind}"))
 
     @app.get(f"/{token}/pairs")
     def pairs() -> list[str]:
@@ -80,9 +76,8 @@ def make_app(subject: Subject, token: str) -> flask.Flask:
         else:
             picture = None if (dates := subject.dates(*place)) is None else dates[_LAYERS.index(layer)]
         picture = np.zeros((1, 1, 4), np.uint8) if picture is None else picture
-        return flask.Response(
-            cv2.imencode(".png", picture[..., [2, 1, 0, 3]])[1].tobytes(), mimetype="image/png"
-        )
+        png = cv2.imencode(".png", picture[..., [2, 1, 0, 3]])[1]
+        return flask.Response(png.tobytes(), mimetype="image/png")
 
     def name_of(index: int) -> str:
         return names[index] if index < len(names) else flask.abort(404)
@@ -93,7 +88,7 @@ def make_app(subject: Subject, token: str) -> flask.Flask:
 
     @app.get(f"/{token}/state")
     def state() -> dict[str, Any]:
-        with turn:
+        with lock:
             return subject.state()
 
     @app.post(f"/{token}/<any(answer, mark, undo):action>")
@@ -104,7 +99,7 @@ def make_app(subject: Subject, token: str) -> flask.Flask:
             pixels = [(int(row), int(column)) for row, column in body["pixels"]] if action == "mark" else []
         except (KeyError, TypeError, ValueError):
             flask.abort(400)
-        with turn:
+        with lock:
             if question:
                 subject.answer(question, str(body.get("answer")))
             elif action == "mark":
@@ -117,23 +112,20 @@ def make_app(subject: Subject, token: str) -> flask.Flask:
 
 
 def serve(subject: Subject, port: int, opens_browser: bool) -> None:
-    """Until it is interrupted."""
+    """Serves the page on 127.0.0.1 until it is interrupted."""
     require(0 <= port < 2**16, f"--port is {port}. Give 1 to 65535, or 0 for any free one.")
     logging.getLogger("werkzeug").setLevel(logging.ERROR)  # Its log of requests would hold the token.
     try:
         listener = socket.create_server(("127.0.0.1", port))
     except OSError as error:
-        raise UserError(
-            f"Cannot listen on port {port}: {os.strerror(error.errno or 0)}. Choose another --port."
-        ) from None
+        cause = os.strerror(error.errno or 0)
+        raise UserError(f"Cannot listen on port {port}: {cause}. Choose another --port.") from None
     token, port = secrets.token_urlsafe(24), listener.getsockname()[1]
     with listener:
         app = make_app(subject, token)
         server = werkzeug.serving.make_server("127.0.0.1", port, app, threaded=True, fd=listener.fileno())
-        print(
-            f"Open {(address := f'http://127.0.0.1:{port}/{token}/')} in a browser. Ctrl-C ends it.",
-            flush=True,
-        )
+        address = f"http://127.0.0.1:{port}/{token}/"
+        print(f"Open {address} in a browser. Ctrl-C ends it.", flush=True)
         if opens_browser:
             threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
         server.serve_forever()

@@ -1,7 +1,7 @@
-"""What the page shows, and what it may be told."""
+"""Defines what the server needs of the thing that a page shows."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,14 +13,8 @@ from cdjax.labeling.active_learning.session import Question
 from cdjax.runtime.errors import UserError
 
 
-class Choice(NamedTuple):
-    answer: str
-    text: str
-    key: str
-
-
 class Subject:
-    """Pairs and a map of them. The kinds that ask questions override the rest."""
+    """A subject is some pairs and their map. One that asks questions also overrides the actions."""
 
     def __init__(
         self, title: str, pairs: dict[str, FilePair], bands: Bands, legend: dict[str, Color]
@@ -32,14 +26,14 @@ class Subject:
         )
 
     def overlay(self, pair: str, level: int, row: int, column: int) -> np.ndarray | None:
-        """A square of the map, as RGBA."""
+        """Returns a square of the map, as RGBA."""
         raise NotImplementedError
 
     def state(self) -> dict[str, Any]:
         return {"title": self.title, "legend": list(self.legend.items()), "choices": []}
 
     def is_drawing(self) -> bool:
-        """Whether parts of the map are still to come."""
+        """Returns whether parts of the map are still to come."""
         return False
 
     def answer(self, question: Question, answer: str) -> None:
@@ -53,10 +47,8 @@ class Subject:
 
 
 def choices(marked: dict[str, str], unmarked: str, unsure: str) -> list[dict[str, str]]:
-    """`marked` gives each class's answer its text. The first nine have keys."""
+    """Lists the page's buttons. `marked` maps each class's answer to its text. The first nine get keys."""
     keys = ["y"] if len(marked) == 1 else [*"123456789", *[""] * len(marked)]
-    listed = [Choice(answer, text, key) for (answer, text), key in zip(marked.items(), keys, strict=False)]
-    return [
-        each._asdict()
-        for each in (*listed, Choice(unmarked, "no change", "n"), Choice(unsure, "unsure", "u"))
-    ]
+    listed = [(answer, text, key) for (answer, text), key in zip(marked.items(), keys, strict=False)]
+    listed += [(unmarked, "no change", "n"), (unsure, "unsure", "u")]
+    return [{"answer": answer, "text": text, "key": key} for answer, text, key in listed]

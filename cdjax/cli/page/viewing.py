@@ -1,4 +1,4 @@
-"""The page of `cdjax view`: a finished map, or the sample points that measure one."""
+"""Backs the page of `cdjax view`, which shows a finished map or asks about its sample points."""
 
 import functools
 from pathlib import Path
@@ -29,7 +29,7 @@ from cdjax.runtime.errors import UserError, require
 
 
 def open_pairs(before: Path, after: Path, settings: SourceSettings) -> tuple[dict[str, FilePair], Bands]:
-    """Of two images or two folders. A sample of the first pair sets the contrast."""
+    """Returns the pairs of two images or two folders, and bands with the first pair's contrast."""
     for path in (before, after):
         require(path.exists() or products.is_pattern(path), f"There is no image {path}. Check the path.")
     found = pair_folders(before, after) if is_folder_of_images(before) else {after.name: (before, after)}
@@ -38,9 +38,8 @@ def open_pairs(before: Path, after: Path, settings: SourceSettings) -> tuple[dic
         for name, (one, other) in found.items()
     }
     first = next(iter(pairs.values()))
-    summary = examine(
-        {"train": list(map(first.cut, Window(0, 0, *first.header()[:2]).spread(256, 4)))}, settings
-    )
+    sample = [first.cut(window) for window in Window(0, 0, *first.header()[:2]).spread(256, 4)]
+    summary = examine({"train": sample}, settings)
     summary.require_readable()
     return pairs, summary.bands()
 
@@ -113,7 +112,7 @@ class Checking(Subject):
             f"{pair.before} is not georeferenced, so --points have no place on it. Use GeoTIFFs.",
         )
         self._given: list[tuple[str, str]] = []
-        """The stamp and the answer of each point that was answered on this page."""
+        """This holds the stamp and the answer of each point that was answered on this page."""
         self._open_points()
         (ground, _), *marked = ((str(value), name) for value, name in self._mapped.legend.names.items())
         self._choices = choices(dict(marked), ground, points.UNSURE)
@@ -121,7 +120,7 @@ class Checking(Subject):
         super().__init__(self._layer.path.name, pairs, bands, {})
 
     def _open_points(self) -> tuple[points.Points, dict[int, Question]]:
-        """Returns the file's points, and by its row the question of each that is unanswered."""
+        """Returns the file's points, and a question for each unanswered one, by its row in the file."""
         found = points.read_own(self._layer, self._mapped)
         left = [rows[0] for rows in found.copies() if not any(found.answers[row] for row in rows)]
         require(

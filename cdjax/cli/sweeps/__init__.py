@@ -1,1 +1,1 @@
-"""Experiments: the runs behind a table, and the way from those runs to the table."""
+"""Trains the runs of an experiment, and compares finished runs in tables."""

@@ -1,4 +1,4 @@
-"""Runs side by side: the figures of a table, before they take any format."""
+"""Holds the figures of a table of runs, before they are formatted."""
 
 import statistics
 from collections.abc import Iterator, Mapping
@@ -27,7 +27,7 @@ METRICS = {
 
 
 class Figure(NamedTuple):
-    """One metric of one row at one share of labels. Scores are in percent."""
+    """A figure is one metric of one row at one share of labels. Scores are in percent."""
 
     values: list[float]
     published: float | None
@@ -48,11 +48,11 @@ class Figure(NamedTuple):
 class Row(NamedTuple):
     name: str
     results: dict[float, list[dict[str, Any]]]
-    """Each seed's results.json, by the share of labels."""
+    """This holds each seed's results.json, by the share of labels."""
     shares: list[float]
-    """Those at which it is meant to have runs. Empty means the one that the config has."""
+    """These are the shares of labels that were planned. Empty means the config's own."""
     seeds: int = 0
-    """How many were planned, if that is known."""
+    """This many seeds were planned. It is 0 if that is unknown."""
     published: Mapping[str, Any] = MappingProxyType({})
     source: str = ""
     quoted: bool = False
@@ -69,14 +69,14 @@ class Row(NamedTuple):
 
 
 class Section(NamedTuple):
-    """The runs on one data set that were scored alike."""
+    """A section holds the runs on one data set that were scored alike."""
 
     data: str
     protocol: str
     rows: list[Row]
 
     def by_share(self) -> Iterator[tuple[float, list[Row]]]:
-        """Each share of labels, with the rows that belong to it."""
+        """Yields each share of labels, with the rows that belong to it."""
         found = sorted({share for row in self.rows for share in row.results}) or [1.0]
 
         def shares(row: Row) -> set[float]:

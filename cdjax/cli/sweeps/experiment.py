@@ -1,4 +1,4 @@
-"""An experiment's file, and the cells that it stands for."""
+"""Reads an experiment's TOML file, and lists its cells. A cell is one run of its table."""
 
 import dataclasses
 import itertools
@@ -7,11 +7,11 @@ import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from flax import traverse_util
 from ml_collections import ConfigDict
 
 from cdjax.api import load_config
 from cdjax.config.loading import shipped
+from cdjax.config.schema import dotted
 from cdjax.runtime.errors import UserError, first_line, require, unknown
 
 Keys = dict[str, Any]
@@ -19,16 +19,16 @@ Keys = dict[str, Any]
 
 @dataclasses.dataclass(frozen=True)
 class Part:
-    """A data set or a row: what it changes in the config, and what was published for it."""
+    """A part is a data set or a row of the table, with its config keys and its published figures."""
 
     config: str = ""
     keys: Keys = dataclasses.field(default_factory=dict)
     share: float | None = None
     """A row with a share of its own is run once for all columns."""
     quoted: bool = False
-    """A row that is only quoted from the source, and not run."""
+    """A quoted row is copied from the source, and not run."""
     published: dict[str, Any] = dataclasses.field(default_factory=dict)
-    """By data set and metric, in percent: a figure, or one for each share."""
+    """This holds percentages by data set and metric: one figure, or one for each share."""
     source: str = ""
 
 
@@ -41,7 +41,8 @@ class Cell(NamedTuple):
     @property
     def folder(self) -> str:
         names = [re.sub(r"[^\w.+-]+", "_", name).strip("_.") for name in (self.data, self.row)]
-        return "/".join([*names, *([f"{100 * self.share:g}"] if self.share else []), f"seed{self.seed}"])
+        share = [f"{100 * self.share:g}"] if self.share else []
+        return "/".join([*names, *share, f"seed{self.seed}"])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Experiment:
     source: str = ""
 
     def cells(self) -> list[Cell]:
-        """Seed by seed, so that a sweep that is cut short has a whole table."""
+        """Lists the cells seed by seed, so that a sweep that is cut short still fills the table."""
         return [
             Cell(data, name, share, seed)
             for seed, data, (name, row) in itertools.product(self.seeds, self.data, self.rows.items())
@@ -77,7 +78,7 @@ class Experiment:
 
 
 def read_experiment(name_or_path: str) -> Experiment:
-    """A bare name means one of the shipped files."""
+    """Reads an experiment's file. A bare name means one of the shipped files."""
     path, known = Path(name_or_path), shipped("experiments/tables", "*.toml")
     if path.suffix != ".toml":
         if name_or_path not in known:
@@ -105,4 +106,4 @@ def _filled(kind: type, content: dict[str, Any]) -> Any:
     fields = [field.name for field in dataclasses.fields(kind)]
     for name in content.keys() - set(fields):
         raise unknown("key of an experiment", name, fields)
-    return kind(**content | {"keys": traverse_util.flatten_dict(content.get("keys", {}), sep=".")})
+    return kind(**content | {"keys": dotted(content.get("keys", {}))})

@@ -1,4 +1,4 @@
-"""A comparison as Markdown, LaTeX, HTML, and the rows of a CSV file."""
+"""Formats a comparison as Markdown, LaTeX, HTML, or the rows of a CSV file."""
 
 import itertools
 import re
@@ -28,7 +28,7 @@ class Grid(NamedTuple):
     caption: str
     header: list[str]
     blocks: list[list[list[Text]]]
-    """The lines of each share of labels."""
+    """Each block holds the lines of one share of labels."""
     notes: list[str]
 
 
@@ -51,10 +51,8 @@ def grid(section: Section, metrics: list[str]) -> Grid:
             ours = _number(figure.mean, "{:.2f}") + _number(figure.spread, " ± {:.2f}")
             texts.append(Text(ours or ("" if row.quoted else "missing"), is_best))
             if metric in published:
-                texts += [
-                    Text(_number(figure.published, "{:.2f}")),
-                    Text(_number(figure.difference, "{:+.2f}")),
-                ]
+                texts.append(Text(_number(figure.published, "{:.2f}")))
+                texts.append(Text(_number(figure.difference, "{:+.2f}")))
         return texts
 
     notes = [
@@ -78,19 +76,14 @@ def markdown(comparison: Comparison) -> str:
     lines = [f"# {comparison.title}"]
     for section in comparison.sections:
         caption, header, blocks, notes = grid(section, comparison.metrics)
-        lines += [
-            "",
-            f"## {caption}",
-            "",
-            line(list(map(Text, header))),
-            "| --- " + "| --: " * (len(header) - 1) + "|",
-        ]
+        rule = "| --- " + "| --: " * (len(header) - 1) + "|"
+        lines += ["", f"## {caption}", "", line(list(map(Text, header))), rule]
         lines += [*map(line, itertools.chain(*blocks)), "", *notes]
     return "\n".join(lines) + "\n"
 
 
 def latex(comparison: Comparison) -> str:
-    """Tables to `\\input` into a document that uses booktabs. A wide one is cut into parts."""
+    """Returns tables to `\\input` into a document that uses booktabs. A wide one is cut into parts."""
 
     def escaped(text: str) -> str:
         text = re.sub(r'"(.*?)"', r"``\1''", text)
@@ -141,7 +134,7 @@ def _mean_and_spread(row: Row, share: float) -> tuple[float, float]:
 
 
 def records(comparison: Comparison) -> list[dict[str, Any]]:
-    """One for each figure, unrounded."""
+    """Returns a CSV row for each figure, unrounded."""
     return [
         {
             **{"data": section.data, "row": row.name, "labeled_fraction": share, "metric": metric},

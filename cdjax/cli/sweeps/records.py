@@ -6,9 +6,8 @@ import json
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
 
-from flax import traverse_util
-
 from cdjax.cli.sweeps.comparison import Comparison, Row, Section
+from cdjax.config.schema import dotted
 from cdjax.runtime import progress
 from cdjax.runtime.errors import UserError, first_line, require
 from cdjax.runtime.files import read_json, require_version
@@ -17,49 +16,42 @@ from cdjax.training import workdir
 FORMAT_VERSION = 1
 PLAN = "sweep.json"
 PLANNED = "planned.json"
-"""In a cell's workdir, the config that the experiment itself gives it."""
+"""This file in a cell's workdir holds the config that the experiment itself gives the cell."""
 
 _SHARE = "data.labeled_fraction"
-_NO_PART_OF_A_RECIPE = {
-    "format_version",
-    "seed",
-    "data.split_seed",
-    _SHARE,
-    *workdir.CANNOT_CHANGE_THE_RESULT,
-}
+_IRRELEVANT = {"format_version", *workdir.CANNOT_CHANGE_THE_RESULT}
+_NO_PART_OF_A_RECIPE = {"seed", "data.split_seed", _SHARE, *_IRRELEVANT}
 
 
 class Run(NamedTuple):
     config: dict[str, Any]
-    """With dotted keys."""
+    """Its keys are dotted."""
     results: dict[str, Any]
     held_out: str
-    """Stands for the names of its val and test pairs."""
+    """This is a digest of the names of its val and test pairs."""
     overridden: frozenset[str] = frozenset()
-    """The keys in which it departs from its experiment."""
+    """The run departs from its experiment in these keys."""
 
     @property
     def recipe(self) -> dict[str, Any]:
-        """What runs must share to be averaged."""
+        """Returns what runs must share to be averaged."""
         keys = {key: value for key, value in self.config.items() if key not in _NO_PART_OF_A_RECIPE}
         return keys | {"train.precision": self.results.get("precision", "float32")}
 
     @property
     def protocol(self) -> str:
-        """What runs must share to stand in one table."""
+        """Returns what runs must share to stand in one table."""
         pairs, tiles = self.results["pairs"], self.results["tiles"]
-        by = self.results["threshold_chosen_by"]
-        threshold = (
-            f"threshold {self.results['threshold']:g}" if by == "config" else "threshold chosen on val"
-        )
+        is_fixed = self.results["threshold_chosen_by"] == "config"
+        threshold = f"{self.results['threshold']:g}" if is_fixed else "chosen on val"
         return (
             f"{pairs['val']} val and {pairs['test']} test pairs{self.held_out}; tiles of {tiles['size']} px; "
-            f"step of the {self.results['step_chosen_by']}; {threshold}"
+            f"step of the {self.results['step_chosen_by']}; threshold {threshold}"
         )
 
 
 def read_comparison(path: Path, metrics: list[str]) -> Comparison:
-    """Of a sweep, any folder of runs, or a file with a run's `config` and `results` on each line."""
+    """Reads a sweep, any folder of runs, or a file with a run's `config` and `results` on each line."""
     if (path / PLAN).is_file():
         plan = read_json(path / PLAN, FORMAT_VERSION)
         return Comparison(plan["title"], metrics or plan["metrics"], _of_sweep(path, plan))
@@ -82,7 +74,7 @@ def _read_folders(finished: list[Path]) -> list[Run]:
             progress.say(f"Left out: {folder} has no test split.")
             continue
         names = json.dumps([sorted(splits["val"]), sorted(splits["test"])]).encode()
-        runs.append(Run(_dotted(config), results, f" (split {hashlib.sha256(names).hexdigest()[:6]})"))
+        runs.append(Run(dotted(config), results, f" (split {hashlib.sha256(names).hexdigest()[:6]})"))
     return runs
 
 
@@ -93,15 +85,9 @@ def _read_lines(path: Path) -> list[Run]:
         ]
         for line in lines:
             require_version(path, line["results"]["format_version"], workdir.FORMAT_VERSION)
-        return [
-            Run(_dotted(line["config"]), line["results"], "") for line in lines if line["results"]["test"]
-        ]
+        return [Run(dotted(line["config"]), line["results"], "") for line in lines if line["results"]["test"]]
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise UserError(f"{path} is no list of runs ({first_line(error)}). Name a folder of runs.") from None
-
-
-def _dotted(config: dict[str, Any]) -> dict[str, Any]:
-    return traverse_util.flatten_dict(config, sep=".")
 
 
 def _of_sweep(folder: Path, plan: dict[str, Any]) -> list[Section]:
@@ -131,8 +117,8 @@ def _with_overrides(run: Run, folder: Path) -> Run:
     if not (folder / PLANNED).is_file():
         progress.say(f"{folder} may have had overrides. Run its `cdjax sweep` again to have them named.")
         return run
-    planned = _dotted(read_json(folder / PLANNED, FORMAT_VERSION))
-    keys = (planned.keys() & run.config.keys()) - {"format_version", *workdir.CANNOT_CHANGE_THE_RESULT}
+    planned = dotted(read_json(folder / PLANNED, FORMAT_VERSION))
+    keys = (planned.keys() & run.config.keys()) - _IRRELEVANT
     return run._replace(overridden=frozenset(key for key in keys if planned[key] != run.config[key]))
 
 
@@ -151,9 +137,9 @@ def _of_any_runs(runs: list[Run]) -> list[Section]:
 
 
 def _name(run: Run, runs: list[Run]) -> str:
-    """Its method, and its network where that varies."""
+    """Names a row by its method, and also by its network if that varies among the runs."""
     varies = len({each.results["network"] for each in runs}) > 1
-    return f"{run.results['network']}, " * varies + run.results["method"]
+    return f"{run.results['network']}, {run.results['method']}" if varies else run.results["method"]
 
 
 def _by_protocol(named: list[tuple[str, Run]]) -> dict[str, list[tuple[str, Run]]]:
@@ -166,21 +152,20 @@ def _by_protocol(named: list[tuple[str, Run]]) -> dict[str, list[tuple[str, Run]
 def _by_recipe(runs: list[Run]) -> dict[str, list[Run]]:
     """Groups runs under the words that name their overrides and tell their recipes apart.
 
-    A key that a run lacks is of a later release.
+    A key that a run lacks was added in a later release, and does not set it apart.
     """
     keys = {key for run in runs for key in run.recipe}
     differing = {key for key in keys if len({repr(run.recipe[key]) for run in runs if key in run.recipe}) > 1}
     groups = collections.defaultdict(list)
     for run in runs:
         values = run.config | run.recipe
-        groups["".join(f", {key}={values.get(key)}" for key in sorted(differing | run.overridden))].append(
-            run
-        )
+        suffix = "".join(f", {key}={values.get(key)}" for key in sorted(differing | run.overridden))
+        groups[suffix].append(run)
     return groups
 
 
 def _by_share(runs: list[Run]) -> dict[float, list[dict[str, Any]]]:
-    """A seed counts once, however many copies of its run there are."""
+    """Groups results by the share of labels. A seed counts once, however many copies of its run exist."""
     shares: dict[float, dict[int, Any]] = collections.defaultdict(dict)
     for run in runs:
         shares[run.config[_SHARE]][run.config["seed"]] = run.results

@@ -15,6 +15,7 @@ from cdjax.config.schema import chosen_values, to_settings
 from cdjax.data import roots, synthetic
 from cdjax.models.weights import pretrained
 from cdjax.runtime import hosts, progress
+from cdjax.runtime.buckets.bucket import is_remote
 from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import read_json, write_json
 from cdjax.training.settings import Settings
@@ -33,10 +34,9 @@ class Sweep:
             raise UserError(f"In the cell {cell.folder}: {error}") from None
 
     def status(self, cell: Cell) -> str:
-        files = {"finished": "results.json", "begun": "config.json"}
-        return next(
-            (word for word, name in files.items() if (self.folder / cell.folder / name).exists()), "to do"
-        )
+        if (self.folder / cell.folder / "results.json").exists():
+            return "finished"
+        return "begun" if (self.folder / cell.folder / "config.json").exists() else "to do"
 
     def missing(self, cells: list[Cell]) -> list[str]:
         """Returns a line for each folder or file that the unfinished cells lack."""
@@ -76,25 +76,21 @@ class Sweep:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise UserError(
-                f"Cannot use {self.folder}: {error.strerror}. Choose another --workdir."
-            ) from None
+            cause = error.strerror
+            raise UserError(f"Cannot use {self.folder}: {cause}. Choose another --workdir.") from None
         with filelock.FileLock(self.folder / ".lock"):  # Shards start at the same moment.
-            title = (
-                read_json(self.folder / PLAN, FORMAT_VERSION)["title"]
-                if (self.folder / PLAN).exists()
-                else None
-            )
-            require(
-                title in (None, self.experiment.title),
-                f"{self.folder} holds the experiment '{title}'. Choose another --workdir.",
-            )
+            if (self.folder / PLAN).exists():
+                title = read_json(self.folder / PLAN, FORMAT_VERSION)["title"]
+                require(
+                    title == self.experiment.title,
+                    f"{self.folder} holds the experiment '{title}'. Choose another --workdir.",
+                )
             write_json(self.folder / PLAN, {"format_version": FORMAT_VERSION, **plan})
 
 
 def _missing(settings: Settings) -> Iterator[str]:
     root = settings.data.root
-    if root != synthetic.ROOT and "://" not in root and not Path(root).exists():
+    if root != synthetic.ROOT and not is_remote(root) and not Path(root).exists():
         yield str(roots.absent(root))
     wanted = settings.network, settings.pretrained
     if pretrained.is_backbone(*wanted) and not pretrained.comes_on_first_use(*wanted):

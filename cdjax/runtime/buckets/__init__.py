@@ -1,1 +1,1 @@
-"""Folders in a bucket such as gs://, through fsspec."""
+"""Reads and writes folders in a bucket such as gs://, through fsspec."""

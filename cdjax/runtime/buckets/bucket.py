@@ -1,4 +1,4 @@
-"""A folder in a bucket. The client retries passing faults, and any other is an error, never an absence."""
+"""Accesses a folder in a bucket. A fault that outlasts the retries is an error, never a missing file."""
 
 import contextlib
 import logging
@@ -23,7 +23,7 @@ def is_remote(address: object) -> bool:
 class Stored(NamedTuple):
     size: int
     version: str
-    """Changes whenever the object is written."""
+    """This changes whenever the object is written."""
 
 
 class Bucket:
@@ -33,7 +33,7 @@ class Bucket:
             self._files, self._root = fsspec.url_to_fs(self.address, use_listings_cache=False)
 
     def listing(self, folder: str = "") -> dict[str, Stored]:
-        """Every file at any depth, by its path from here. One flat listing, since `walk` hides failures."""
+        """Lists every file at any depth, by its relative path. It avoids `walk`, which hides failures."""
         with self._explaining("list"):
             found = self._files.find(f"{self._root}/{folder}".rstrip("/"), detail=True)
         files = {
@@ -51,15 +51,14 @@ class Bucket:
             return self._files.cat_file(f"{self._root}/{name}")
 
     def download(self, name: str, stored: Stored, path: Path) -> None:
-        """`path` appears only when whole, and a copy that broke off goes on."""
+        """Copies a file to `path`, which appears only when whole. A copy that broke off is resumed."""
         partial = path.with_name(f".{path.name}.{stored.version.strip(chr(34))}.part")
         with self._explaining("copy from"):
             path.parent.mkdir(parents=True, exist_ok=True)
             with partial.open("ab") as file:
                 for start in range(file.tell(), stored.size, _CHUNK):
-                    file.write(
-                        self._files.cat_file(f"{self._root}/{name}", start, min(start + _CHUNK, stored.size))
-                    )
+                    end = min(start + _CHUNK, stored.size)
+                    file.write(self._files.cat_file(f"{self._root}/{name}", start, end))
             if partial.stat().st_size != stored.size:
                 partial.unlink()
                 raise OSError(f"{name} changed while it was read")
@@ -70,7 +69,7 @@ class Bucket:
             self._files.pipe_file(f"{self._root}/{name}", content)
 
     def create(self, name: str, content: bytes) -> bool:
-        """Whether this call made the object. Of several that try at once, one does."""
+        """Creates an object, and returns whether this call did. Of several that try at once, one does."""
         with self._explaining("write"):
             try:
                 self._files.pipe_file(f"{self._root}/{name}", content, mode="create")

@@ -1,4 +1,4 @@
-"""Local copies of what is read again and again, since each read from a bucket waits for a request."""
+"""Keeps local copies of files that are read often, since each read from a bucket waits for a request."""
 
 import concurrent.futures
 import hashlib
@@ -15,17 +15,15 @@ _SHARE_OF_FREE_SPACE = 0.8
 
 
 def local_copy(bucket: Bucket, files: dict[str, Stored]) -> Path | None:
-    """A folder of the cache with those files as they are now, or None where they do not fit."""
+    """Copies those files into the cache and returns their folder, or None if they do not fit."""
     key = hashlib.sha256(repr((bucket.address, sorted(files.items()))).encode()).hexdigest()[:16]
     folder = cache_folder() / "buckets" / key
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with filelock.FileLock(folder / ".lock"):  # Tasks on one machine make one copy.
             missing = [name for name in files if not (folder / name).exists()]
-            if (
-                sum(files[name].size for name in missing)
-                > _SHARE_OF_FREE_SPACE * shutil.disk_usage(folder).free
-            ):
+            needed = sum(files[name].size for name in missing)
+            if needed > _SHARE_OF_FREE_SPACE * shutil.disk_usage(folder).free:
                 return None
             with concurrent.futures.ThreadPoolExecutor(8) as pool:
                 copied = pool.map(lambda name: bucket.download(name, files[name], folder / name), missing)

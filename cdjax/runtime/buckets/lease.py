@@ -14,6 +14,8 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import psutil
+
 from cdjax.runtime import progress
 from cdjax.runtime.buckets.bucket import Bucket
 from cdjax.runtime.errors import UserError, require
@@ -49,7 +51,7 @@ class Lease:
                 self._bucket.write(_name(self._number), _note(released=True))
 
     def require_held(self) -> None:
-        """Asks the bucket only if this process has been out of touch, so that another may have taken over."""
+        """Raises if another job has taken over. It asks the bucket only after a lapse in the renewals."""
         if time.time() - self._renewed > _RENEWALS_TRUSTED * SECONDS_BETWEEN_RENEWALS:
             self._renew()
 
@@ -67,7 +69,7 @@ class Lease:
         note = self._bucket.read(name)
         holder = json.loads(note)
         is_visible = (holder["host"], holder.get("namespace")) == (socket.gethostname(), _namespace() or "")
-        if holder["released"] or (is_visible and not _is_alive(holder["process"])):
+        if holder["released"] or (is_visible and not psutil.pid_exists(holder["process"])):
             return
         with progress.waiting(f"Making sure that the last job, on {holder['host']}, has ended"):
             for _ in range(2 * _RENEWALS_AWAITED):
@@ -101,16 +103,8 @@ def _note(released: bool = False) -> bytes:
 
 
 def _namespace() -> str | None:
-    """Within which a process id means something. Containers may share a host name, and not their ids."""
+    """Names the scope within which process ids are unique. Containers may share a host's name."""
     with contextlib.suppress(OSError):
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return f"{boot} {Path('/proc/self/ns/pid').readlink()}"
     return None
-
-
-def _is_alive(process: int) -> bool:
-    try:
-        os.kill(process, 0)
-    except OSError as error:
-        return not isinstance(error, ProcessLookupError)
-    return True

@@ -9,7 +9,7 @@ from cdjax.runtime.buckets import lease
 from cdjax.runtime.buckets.bucket import Bucket
 
 _WHOLE = "commit_success.txt"
-"""Marks a checkpoint's folder. A bucket cannot rename folders, so this file is sent after the others."""
+"""This file marks a whole checkpoint. A bucket cannot rename folders, so it is sent last."""
 _AT_ONCE = 8
 
 
@@ -18,7 +18,7 @@ class Mirror:
         self._bucket, self._folder = Bucket(address), folder
         self.lease = lease.Lease(self._bucket)
         self._sent: dict[str, tuple[int, int] | None] = {}
-        """What the bucket holds, and the size and time that each file had here."""
+        """This maps each file in the bucket to the size and time that it had here."""
 
     def pull(self) -> None:
         stored = {
@@ -29,7 +29,7 @@ class Mirror:
         self._sent = dict.fromkeys(stored) | self._stamps()
 
     def push(self) -> None:
-        """A file that vouches for others is sent after them, and deleted before them."""
+        """Brings the bucket up to date. A file that vouches for others is sent last, and deleted first."""
         stamps = self._stamps()
 
         def rank(name: str) -> tuple[bool, bool, bool]:
@@ -46,9 +46,8 @@ class Mirror:
         changed = [name for name in stamps if self._sent.get(name) != stamps[name]]
         for _, names in itertools.groupby(sorted(changed, key=rank), rank):
             _side_by_side(send, names)
-        for _, names in itertools.groupby(
-            sorted(self._sent.keys() - stamps.keys(), key=rank, reverse=True), rank
-        ):
+        gone = self._sent.keys() - stamps.keys()
+        for _, names in itertools.groupby(sorted(gone, key=rank, reverse=True), rank):
             _side_by_side(delete, names)
         self._sent = dict(stamps)
 
@@ -63,7 +62,7 @@ class Mirror:
 
 
 def _marker(name: str) -> str | None:
-    """The file without which this one belongs to half a checkpoint."""
+    """Returns the file that marks this file's checkpoint as whole, or None outside a checkpoint."""
     folder, *inside = name.split("/")
     is_checkpoint = folder == "checkpoints" and len(inside) > 1 and inside[0].isdigit()
     return f"{folder}/{inside[0]}/{_WHOLE}" if is_checkpoint else None

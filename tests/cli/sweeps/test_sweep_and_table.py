@@ -168,7 +168,7 @@ def test_the_manuals_scores_of_methods_are_those_of_the_recorded_runs(capsys):
         lines = [line for line in output.replace("*", "").splitlines() if line.startswith("|")]
         return [line[2:-2].split(" | ") for line in lines[2:]]
 
-    manual = (REPOSITORY / "docs/methods.md").read_text()
+    manual = (REPOSITORY / "docs/results.md").read_text()
     every = rows("levir_laptop")
     assert len(every) == 15
     for method, labels, _, iou, val in every:
@@ -183,7 +183,7 @@ def test_the_manuals_scores_of_methods_are_those_of_the_recorded_runs(capsys):
 def test_the_manuals_scores_of_a_config_are_those_of_its_recorded_runs(capsys, config):
     output = table(capsys, REPOSITORY / f"experiments/results/{config}.jsonl", "--metrics=iou,val.iou")
     rows = [line for line in output.splitlines() if line.startswith(("| self_training", "| share_matching"))]
-    manual = (REPOSITORY / "docs/methods.md").read_text()
+    manual = (REPOSITORY / "docs/results.md").read_text()
     assert rows
     for row in rows:
         title, scores = row.replace("**", "").split(" | ", 1)

@@ -104,7 +104,7 @@ def test_a_second_job_is_refused(scenes, bucket, monkeypatch):
 
 def test_a_job_in_another_container_of_the_same_name_is_not_taken_for_dead(bucket, monkeypatch):
     monkeypatch.setattr(lease, "SECONDS_BETWEEN_RENEWALS", 0.3)
-    monkeypatch.setattr(lease, "_is_alive", lambda process: False)
+    monkeypatch.setattr("psutil.pid_exists", lambda process: False)
     monkeypatch.setattr(lease, "_namespace", map(str, range(10**6)).__next__)
     with (
         lease.Lease(Bucket(ADDRESS)).held(),

@@ -1,0 +1,87 @@
+"""Defines the flags that several commands share."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from cdjax.data.settings import SourceSettings
+
+
+def numbers(kind: type, container: type = list) -> Callable[[str], Sequence]:
+    def comma_separated(text: str) -> Sequence:
+        return container(map(kind, text.split(",")))
+
+    return comma_separated
+
+
+def add_config_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", required=True, help="a config file, or a shipped config such as quick")
+    parser.set_defaults(overrides={})
+    parser.epilog = "Set any key of the config with --config.KEY=VALUE, as in --config.data.root=DIR."
+
+
+def add_model_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "--threshold",
+        metavar="P",
+        type=float,
+        help="change is where P(change) is higher; default: the model's",
+    )
+    add("--bands", metavar="4,3,2", type=numbers(int), help="the bands to use, counted from 1")
+    add("--scale", metavar="FACTOR", type=float, help="multiply the pixels' values")
+    add(
+        "--precision",
+        choices=("float32", "bfloat16", "auto"),
+        default="float32",
+        help="the network's number type; auto takes the faster one; default: float32",
+    )
+
+
+def add_value_flags(parser: argparse.ArgumentParser) -> None:
+    for name, meaning in {"change": "change", "ignore": "nodata"}.items():
+        text = f"the values that mean {meaning}, in another tool's map"
+        parser.add_argument(
+            f"--{name}-values", metavar="V,V", type=numbers(int, tuple), default=(), help=text
+        )
+
+
+def add_overwrite_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--overwrite", action="store_true", help="also replace outputs that were edited, or are not cdjax's"
+    )
+
+
+def add_page_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--port", type=int, default=0, help="the port on 127.0.0.1; default: any free one")
+    parser.add_argument("--no-browser", action="store_true", help="only print the page's address")
+
+
+def add_reading_flags(parser: argparse.ArgumentParser) -> None:
+    """Adds the flags and keys that say how to read a data folder, for a command without a config."""
+    parser.add_argument(
+        "--align", action=argparse.BooleanOptionalAction, help="default: remove only a clear shift"
+    )
+    parser.add_argument("--aoi", metavar="FILE", help="the same as --config.data.aoi=FILE")
+    parser.set_defaults(overrides={})
+    parser.epilog = "The keys that say how to read the data are as in training: --config.data.bands=4,3,2."
+
+
+def add_source_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("root", metavar="DIR", help="a data folder or a CSV manifest")
+    add_reading_flags(parser)
+
+
+def source_settings(flags: argparse.Namespace) -> "SourceSettings":
+    from cdjax.data.settings import SourceSettings
+
+    return SourceSettings(flags.root, **source_keys(flags))
+
+
+def source_keys(flags: argparse.Namespace) -> dict[str, Any]:
+    """Returns the fields of `SourceSettings` that the flags set."""
+    from cdjax.config.values import source_values
+
+    short = {f"data.{name}": getattr(flags, name) for name in ("align", "aoi")}
+    return source_values(flags.overrides | {key: value for key, value in short.items() if value is not None})
