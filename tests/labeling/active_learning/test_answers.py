@@ -17,10 +17,12 @@ import rasterio.warp
 import shapely
 
 import cdjax
+from cdjax.config.schema import to_settings
 from cdjax.data.placing import Places
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.runtime.errors import UserError
+from cdjax.training.inputs import open_inputs
 from tests import support
 from tests.labeling.active_learning.support import SIDE, draw, write_site
 
@@ -192,6 +194,18 @@ def test_check_refuses_what_training_refuses(tmp_path, change, message):
     assert not report["ok"] and message in report["problems"][0]
     with pytest.raises(UserError, match=message):
         support.train(site, tmp_path / "run")
+
+
+@pytest.mark.parametrize("method", ["supervised", "fixmatch"])
+def test_answers_on_a_copy_of_a_test_pair_are_neither_counted_nor_learnt(tmp_path, method):
+    site = support.write_split_folders(tmp_path / "site")
+    for date in "AB":
+        (site / "unlabeled" / date).mkdir(parents=True)
+        shutil.copy(site / "test" / date / "1.png", site / "unlabeled" / date / "x.png")
+    cdjax.questions(site).mark("unlabeled/x", [(3, 5)], True)
+    assert "only the drawn labels are learnt" in support.checked(site)["notes"][-1]
+    config = cdjax.load_config(support.TINY_CONFIG, {"data.root": site, "method.name": method})
+    assert not open_inputs(to_settings(config), None, tmp_path).probed
 
 
 def test_label_and_suggest_keep_to_an_aoi_in_the_folder(tmp_path):
