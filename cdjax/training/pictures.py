@@ -1,11 +1,9 @@
-"""Draws the samples and pseudo-labels that a run's report shows."""
+"""Draws the test samples that a run's report shows."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib import colormaps
-from numpy.lib.stride_tricks import sliding_window_view
 
 from cdjax.imagery.pictures import ERROR_COLORS, Color, embedded, error_map
 
@@ -16,17 +14,6 @@ class Sample(NamedTuple):
     after: np.ndarray
     label: np.ndarray
     prediction: np.ndarray
-
-
-class PseudoLabelExample(NamedTuple):
-    """An example holds an unlabelled pair's weak view, the student's view, and its pseudo-label."""
-
-    weak: list[np.ndarray]
-    seen: list[np.ndarray]
-    changed: np.ndarray
-    weight: np.ndarray
-    pasted: np.ndarray | None
-    uncertainty: np.ndarray | None
 
 
 def class_map(label: np.ndarray, colors: Sequence[Color]) -> np.ndarray:
@@ -43,21 +30,3 @@ def sample_pictures(sample: Sample, colors: Sequence[Color]) -> dict[str, str]:
         "Label": embedded(class_map(sample.label, colors or [ERROR_COLORS["found"]]), "png"),
         "Map" if colors else "Errors": embedded(found, "png"),
     }
-
-
-def pseudo_label_pictures(example: PseudoLabelExample) -> dict[str, str]:
-    def outlined(pixels: np.ndarray) -> np.ndarray:
-        if example.pasted is None:
-            return pixels
-        inside = sliding_window_view(np.pad(example.pasted, 1), (3, 3)).all((-2, -1))
-        color = np.array(ERROR_COLORS["false alarm"], np.uint8)
-        return np.where((example.pasted & ~inside)[..., None], color, pixels)
-
-    grey = np.array(ERROR_COLORS["ignored"])
-    label = grey + example.weight[..., None] * (255 * example.changed[..., None] - grey)
-    pictures = dict(zip(("Before", "After"), example.weak, strict=True))
-    if example.uncertainty is not None:
-        pictures["Uncertainty"] = colormaps["magma"](example.uncertainty, bytes=True)[..., :3]
-    pictures["Student's before"], pictures["Student's after"] = map(outlined, example.seen)
-    pictures["Pseudo-label"] = outlined(label.round().astype(np.uint8))
-    return {heading: embedded(pixels, "png") for heading, pixels in pictures.items()}

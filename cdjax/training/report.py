@@ -30,7 +30,7 @@ def render_report(
     config: dict[str, Any],
     log: list[dict[str, float]],
     samples: list[pictures.Sample],
-    pseudo_label_examples: list[pictures.PseudoLabelExample],
+    pseudo_label_examples: list[dict[str, str]],
     class_colors: Sequence[pictures.Color] = (),
 ) -> str:
     last = next((line for line in reversed(log) if "loss" in line), {})
@@ -57,7 +57,7 @@ def render_report(
         rows=[row for row in rows if row[2]],
         charts=charts({"Training loss": losses}) | charts({"Validation": _SCORES}, results["step"]),
         pseudo_label_charts=charts(_PSEUDO_LABEL_CHARTS),
-        pseudo_label_examples=[pictures.pseudo_label_pictures(example) for example in pseudo_label_examples],
+        pseudo_label_examples=pseudo_label_examples,
         samples=[(sample.name, pictures.sample_pictures(sample, class_colors)) for sample in samples],
         legend=legend or pictures.ERROR_COLORS,
         config=json.dumps(config, indent=2, ensure_ascii=False),

@@ -23,7 +23,7 @@ from cdjax.runtime.files import write_text
 from cdjax.training import validation
 from cdjax.training.checkpoints import ValidatedModel
 from cdjax.training.log import read_log
-from cdjax.training.pictures import PseudoLabelExample, Sample
+from cdjax.training.pictures import Sample
 from cdjax.training.plan import Plan
 from cdjax.training.report import render_report
 from cdjax.training.workdir import FORMAT_VERSION, Workdir
@@ -39,7 +39,7 @@ def conclude(
     workdir: Workdir,
     best: ValidatedModel,
     pairs_per_second: float,
-    pseudo_label_examples: list[PseudoLabelExample],
+    pseudo_label_examples: list[dict[str, str]],
 ) -> None:
     settings, splits = plan.settings, plan.dataset.splits
     shown: list[tuple[bool, float, Pair, Tile, np.ndarray]] = []
