@@ -1,1 +1,1 @@
-"""A file becomes arrays on a grid, and two dates are reconciled. It uses no JAX."""
+"""Reads files as arrays on a grid, reconciles two dates, and writes maps. It imports no JAX."""

@@ -1,4 +1,4 @@
-"""How far the later date's ground lies from the earlier one's, by correlating the directions of their edges.
+"""Measures how far the later date is shifted against the earlier, by correlating their edges' directions.
 
 A squared gradient is the same whichever side of an edge is brighter, so it survives another season or sensor.
 """
@@ -14,25 +14,24 @@ import scipy.fft
 from jaxtyping import Float
 
 from cdjax.imagery.pairs import Image, Raw, Valid, Window
-from cdjax.imagery.readers.grid import Points
-
-REACH = 32
-"""The largest shift that is found, in pixels."""
+from cdjax.imagery.readers.grid import Points, mesh
 
 Read = Callable[[Window], tuple[Image, Image, Valid] | Raw]
 
-_WINDOW, _GLANCE, _SMALLEST_WINDOW, _FEWEST_CLEAR = 512, 256, 96, 4
-_CLEAR, _RIVAL, _PEAK_RADIUS = 5.5, 0.94, 4
+_REACH = 32
+"""No shift of more than this many pixels is found."""
+_WINDOW, _SMALL_WINDOW, _SMALLEST_SCENE = 512, 256, 96
+_PEAK_DEVIATIONS, _RIVAL_SHARE, _PEAK_RADIUS = 5.5, 0.94, 4
 """A peak must stand out by that many standard deviations, and no other may reach that share of it."""
 _ENOUGH_OUTLINE, _BETTER_FIT = 10_000, 1.05
-_FEWEST_FOR_A_PLANE, _FEWEST_FOR_A_CURVE, _OUTLIER = 8, 20, 3.0
+_FEWEST_CLEAR, _FEWEST_FOR_A_PLANE, _FEWEST_FOR_A_CURVE, _OUTLIER = 4, 8, 20, 3.0
 
 
 class Shift(NamedTuple):
-    """The later date shows the earlier one's (column, row) that much further right and down."""
+    """A shift says how much further right and down the later date shows each pixel of the earlier."""
 
     terms: Float[np.ndarray, "terms 2"]
-    """Of a polynomial in the place, as a share of the scene."""
+    """They weigh 1, x, y, xy, x^2 and y^2, where x and y run from -0.5 to 0.5 over the scene."""
     size: tuple[int, int]
 
     def at(self, pixels: Points) -> Points:
@@ -43,8 +42,7 @@ class Shift(NamedTuple):
 
     @property
     def largest(self) -> float:
-        places = np.mgrid[0:1:3j, 0:1:3j].reshape(2, -1).T * self.size  # type: ignore[misc]
-        return float(np.linalg.norm(self.at(places), axis=1).max())
+        return float(np.linalg.norm(self.at(mesh(*self.size)), axis=1).max())
 
     def __str__(self) -> str:
         right, down = self.at(np.array([self.size]) / 2)[0].round().astype(int).tolist()
@@ -54,18 +52,17 @@ class Shift(NamedTuple):
 
 
 def clear_shift(read: Read, whole: Window, part: Window) -> Shift | None:
-    """Returns a shift that is sure to look like change. A look at small windows rules out most pairs."""
-    if min(part.height, part.width) < _SMALLEST_WINDOW:
+    """Returns the shift only if it would surely look like change. Small windows rule out most pairs."""
+    if min(part.height, part.width) < _SMALLEST_SCENE:
         return None
-    windows, is_large = part.spread(_GLANCE, 3), min(part[2:]) > 4 * _GLANCE
-    if is_large:  # Away from the corners, which often have no data, and on whole blocks of the files.
+    side = _SMALL_WINDOW
+    windows, is_large = part.spread(side, 3), min(part[2:]) > 4 * side
+    if is_large:  # Avoid the corners, which often have no data, and read whole blocks of the files.
         rows, columns = (
-            [(start + length * sixths // 6) // _GLANCE * _GLANCE for sixths in (1, 3, 5)]
+            [(start + length * sixths // 6) // side * side for sixths in (1, 3, 5)]
             for start, length in ((part.top, part.height), (part.left, part.width))
         )
-        windows = [
-            Window(top, left, _GLANCE, _GLANCE).intersection(whole) for top in rows for left in columns
-        ]
+        windows = [Window(top, left, side, side).intersection(whole) for top in rows for left in columns]
     correlations = [_correlation(*read(window)[:3]) for window in windows]
     surface, energy = (sum(each[1:], each[0]) for each in zip(*correlations, strict=True))
     peak = _clear_peak(surface, energy)
@@ -81,10 +78,11 @@ def _clear_peak(surface: np.ndarray, energy: float) -> np.ndarray | None:
 
     Leaning roofs and shadows leave weak peaks of up to 6 px in well registered pairs, such as LEVIR-CD's.
     """
-    distance = math.dist(np.unravel_index(surface.argmax(), surface.shape), (REACH, REACH))
+    distance = math.dist(np.unravel_index(surface.argmax(), surface.shape), (_REACH, _REACH))
     if distance < 2 or surface.max() <= 0:
         return None
-    in_place, gain = surface[REACH, REACH] / surface.max(), (surface.max() - surface[REACH, REACH]) / energy
+    unmoved = surface[_REACH, _REACH]
+    in_place, gain = unmoved / surface.max(), (surface.max() - unmoved) / energy
     is_strong = gain > (0.12 if distance >= 4 else 0.2)
     is_far = gain > 0.015 and in_place < 0.7 and distance >= (6 if in_place < 0.25 else 8)
     return _peak(surface) if is_strong or is_far else None
@@ -93,31 +91,25 @@ def _clear_peak(surface: np.ndarray, energy: float) -> np.ndarray | None:
 def measure(read: Read, whole: Window, part: Window | None = None) -> Shift | None:
     """Returns the shift in up to 6 x 6 windows of that part, or None where no peak stands out."""
     part = part or whole
-    if min(part.height, part.width) < _SMALLEST_WINDOW:
+    if min(part.height, part.width) < _SMALLEST_SCENE:
         return None
     windows, size = part.spread(_WINDOW, 6), (whole.width, whole.height)
     surfaces = [_correlation(*read(window)[:3])[0] for window in windows]
-    clear = [
-        (window, peak)
-        for window, each in zip(windows, surfaces, strict=True)
-        if (peak := _peak(each)) is not None
-    ]
+    peaks = map(_peak, surfaces)
+    clear = {window: peak for window, peak in zip(windows, peaks, strict=True) if peak is not None}
     if len(clear) >= _FEWEST_FOR_A_PLANE:
-        centres = np.array(
-            [(window.left + window.width / 2, window.top + window.height / 2) for window, _ in clear]
-        )
-        terms = _fit(centres / size, np.array([peak for _, peak in clear]))
-        if terms is not None:
+        centres = np.array([(left + width / 2, top + height / 2) for top, left, height, width in clear])
+        if (terms := _fit(centres / size, np.array(list(clear.values())))) is not None:
             return Shift(terms, size)
     peak = _peak(sum(surfaces[1:], surfaces[0]))
-    # In whole pixels, which blurs nothing.
+    # A shift by whole pixels blurs nothing.
     return None if peak is None else Shift(peak[None].astype(float), size)
 
 
 def labels_fit_unmoved(read: Read, read_label: Callable[[Window, bool], Image], whole: Window) -> bool:
     """Tells whether a label's outlines follow the aligned dates' edges better in place than moved.
 
-    `read_label` gives it moved with the later date, or not.
+    `read_label(window, is_moved)` reads the label, either moved with the later date or in place.
     """
     strengths, lengths = np.zeros(2), np.zeros(2)
     for window in whole.tiles(2 * _WINDOW):
@@ -144,7 +136,7 @@ def _gradient(image: Image, valid: Valid) -> np.ndarray:
     grey = functools.reduce(np.add, (band.astype(np.float32) for band in image.transpose(2, 0, 1)))
     grey = grey if valid is None else np.where(valid, grey, 0)
     gradient = cv2.Sobel(grey, -1, 1, 0) + 1j * cv2.Sobel(grey, -1, 0, 1)
-    if valid is not None:  # The edge of the data is in both dates, and at one place.
+    if valid is not None:  # Both dates share the edge of the data, which would vote for no shift.
         gradient *= cv2.erode(valid.astype(np.uint8), np.ones((3, 3), np.uint8))
     return gradient
 
@@ -166,29 +158,25 @@ def _taper(height: int, width: int) -> np.ndarray:
     return np.outer(*(np.sin(np.pi / 2 * np.minimum(each, 1), dtype=np.float32) ** 2 for each in from_end))
 
 
-def _correlation(
-    before: Image, after: Image, valid: Valid
-) -> tuple[Float[np.ndarray, "shifts shifts"], float]:
+def _correlation(before: Image, after: Image, valid: Valid) -> tuple[Float[np.ndarray, "n n"], float]:
     """Returns how well the edges agree under each shift, and the most that this could be."""
     directions = [_directions(date, valid) for date in (before, after)]
     energy = math.sqrt(math.prod(float(np.vdot(each, each).real) for each in directions))
     earlier, later = map(scipy.fft.fft2, directions)
-    shifts = np.arange(-REACH, REACH + 1)
+    shifts = np.arange(-_REACH, _REACH + 1)
     return scipy.fft.ifft(scipy.fft.ifft(later * earlier.conj())[:, shifts], axis=0)[shifts].real, energy
 
 
 def _peak(surface: np.ndarray) -> np.ndarray | None:
-    """One on the rim may be the flank of a farther one."""
+    """Returns the shift that stands out, if any. One on the rim may be the flank of a farther peak."""
     row, column = np.unravel_index(surface.argmax(), surface.shape)
-    peak = np.array([column, row]) - REACH
-    # By the median, since the ridges that a grid of streets or fields leaves would swell a plain deviation.
+    peak = np.array([column, row]) - _REACH
+    # A grid of streets or fields leaves ridges, which would swell a plain deviation, but not the median's.
     deviation = 1.4826 * np.median(np.abs(surface - np.median(surface)))
     far = np.abs(np.indices(surface.shape) - np.reshape([row, column], (2, 1, 1))).max(0) > _PEAK_RADIUS
-    stands_out = (
-        surface.max() - np.median(surface) > _CLEAR * deviation
-        and surface[far].max() < _RIVAL * surface.max()
-    )
-    return peak if stands_out and np.abs(peak).max() < REACH else None
+    stands_out = surface.max() - np.median(surface) > _PEAK_DEVIATIONS * deviation
+    is_alone = surface[far].max() < _RIVAL_SHARE * surface.max()
+    return peak if stands_out and is_alone and np.abs(peak).max() < _REACH else None
 
 
 def _powers(places: Points, count: int) -> np.ndarray:
@@ -197,15 +185,14 @@ def _powers(places: Points, count: int) -> np.ndarray:
 
 
 def _fit(places: Points, shifts: Points) -> np.ndarray | None:
-    """A smooth field through most of the shifts. None where they do not vary, or agree on none."""
+    """Fits a polynomial to the shifts, dropping outliers. Returns None if they are constant or fit none."""
     design = _powers(places, 6 if len(places) >= _FEWEST_FOR_A_CURVE else 3)
     kept = list(range(len(places)))
     while len(kept) >= max(math.ceil(0.6 * len(places)), 2 * design.shape[1]):
         terms, _, rank, _ = np.linalg.lstsq(design[kept], shifts[kept])
         errors = np.linalg.norm(design[kept] @ terms - shifts[kept], axis=1)
         if errors.max() <= _OUTLIER:
-            return (
-                terms if rank == design.shape[1] and np.ptp(design[kept] @ terms, axis=0).max() > 2 else None
-            )
+            varies = np.ptp(design[kept] @ terms, axis=0).max() > 2
+            return terms if varies and rank == design.shape[1] else None
         del kept[errors.argmax()]
     return None

@@ -1,4 +1,4 @@
-"""Which bands of the files a model uses, and what their values are like."""
+"""Records which bands of the files a model uses, and the statistics of their values."""
 
 import dataclasses
 import functools
@@ -10,11 +10,12 @@ import numpy as np
 
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Valid
+from cdjax.imagery.readers import band_names
 from cdjax.runtime.errors import UserError
 
 
 class Moments(NamedTuple):
-    """Over valid pixels, with a value for each band."""
+    """The moments are sums and extremes over the valid pixels, with a value for each band."""
 
     pixels: int
     total: Sequence[float]
@@ -24,9 +25,7 @@ class Moments(NamedTuple):
 
     def merge(self, other: "Moments") -> "Moments":
         joins = (np.add, np.add, np.minimum, np.maximum)
-        merged = (
-            join(mine, its).tolist() for join, mine, its in zip(joins, self[1:], other[1:], strict=True)
-        )
+        merged = (join(a, b).tolist() for join, a, b in zip(joins, self[1:], other[1:], strict=True))
         return Moments(self.pixels + other.pixels, *merged)
 
     def select(self, numbers: Sequence[int]) -> "Moments":
@@ -47,17 +46,17 @@ def measure(image: Image, valid: Valid) -> Moments:
 @dataclasses.dataclass(frozen=True)
 class Bands:
     numbers: tuple[int, ...]
-    """Counted from 1, as in GDAL."""
+    """The chosen bands are counted from 1, as in GDAL."""
     available: int
-    """How many bands the files have, not counting transparency."""
+    """The files have this many bands, not counting transparency."""
     dtype: str
     mean: tuple[float, ...]
     std: tuple[float, ...]
     low: tuple[float, ...]
     high: tuple[float, ...]
-    """`low` and `high` are black and white to augmentation and in pictures."""
+    """Augmentation and pictures take `low` for black and `high` for white."""
     metadata: Metadata | None = dataclasses.field(default=None, compare=False)
-    """Of the chosen bands. The first release did not record it."""
+    """It describes the chosen bands. Older saved models lack it."""
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -72,40 +71,35 @@ class Bands:
         return self.dtype == "uint8" and len(self) == 3
 
     def in_unit_range(self) -> "Bands":
-        """With the mean and deviation that take black to -1 and white to 1."""
+        """Returns these bands with the mean and deviation that normalise black to -1 and white to 1."""
         mean, std = np.add(self.high, self.low) / 2, np.subtract(self.high, self.low) / 2
         return dataclasses.replace(self, mean=tuple(mean.tolist()), std=tuple(std.tolist()))
 
     def select(self, image: Image, valid: Valid) -> Image:
-        """The chosen bands, with the mean where there is no data."""
+        """Returns the chosen bands, filled with their means where there is no data."""
         if self.numbers != tuple(range(1, image.shape[-1] + 1)):
             image = image.take([number - 1 for number in self.numbers], axis=-1)
-        return (
-            image
-            if valid is None
-            else np.where(valid[..., None], image, np.array(self.mean).astype(image.dtype))
-        )
+        if valid is None:
+            return image
+        return np.where(valid[..., None], image, np.array(self.mean).astype(image.dtype))
 
     def to_bytes(self, image: Image) -> Image:
         if image.dtype == np.uint8:
             return image
-        return np.clip((image - np.array(self.low, np.float32)) / self.grey_level + 0.5, 0, 255).astype(
-            np.uint8
-        )
+        levels = (image - np.array(self.low, np.float32)) / self.grey_level
+        return np.clip(levels + 0.5, 0, 255).astype(np.uint8)
 
     @property
     def grey_level(self) -> np.ndarray:
-        """One step of `to_bytes`, in the files' units."""
+        """Returns the size of one step of `to_bytes`, in the files' units."""
         return (np.subtract(self.high, self.low) / 255).astype(np.float32)
 
     def picture(self, image: Image) -> Image:
-        """8-bit RGB to look at. Twelve or thirteen unnamed bands are taken for Sentinel-2's."""
+        """Returns 8-bit RGB to look at. Twelve or thirteen unnamed bands are taken for Sentinel-2's."""
         names = self.metadata.colors if self.metadata else ()
-        if {"red", "green", "blue"} <= set(names) and not self.is_photograph:
-            return self.to_bytes(image).take(
-                [names.index(color) for color in ("red", "green", "blue")], axis=-1
-            )
         shown = [3, 2, 1] if len(self) in (12, 13) else [0, 1, 2] if len(self) >= 3 else [0, 0, 0]
+        if set(band_names.RGB) <= set(names) and not self.is_photograph:
+            shown = [names.index(color) for color in band_names.RGB]
         return self.to_bytes(image).take(shown, axis=-1)
 
 
@@ -118,13 +112,12 @@ def describe_bands(
 ) -> Bands:
     if dtype == "uint8" and len(numbers) == 3:
         return dataclasses.replace(RGB, numbers=numbers, available=available)
-    pixels, total, squares, least, most = functools.reduce(
-        Moments.merge, (each.select(numbers) for each in measured)
-    )
+    chosen = (each.select(numbers) for each in measured)
+    pixels, total, squares, least, most = functools.reduce(Moments.merge, chosen)
     mean = np.divide(total, pixels)
     std = np.sqrt(np.maximum(np.divide(squares, pixels) - mean**2, 0))
     std[np.equal(least, most) | (std == 0)] = 1
-    # Three deviations rather than the extremes, so that one cloud does not leave the land a few grey levels.
+    # With the extremes as limits, one cloud would leave the land only a few grey levels.
     low, high = np.maximum(mean - 3 * std, least), np.minimum(mean + 3 * std, most)
     high = np.where(high > low, high, low + 1)
     if dtype == "uint8":

@@ -1,4 +1,4 @@
-"""Burns the polygons of a label onto a grid, each as change or as its class."""
+"""Rasterises (burns) a label's polygons onto a grid, each as change or as its class."""
 
 import functools
 import re
@@ -9,7 +9,8 @@ import rasterio.features
 import shapely
 from rasterio import Affine
 
-from cdjax.imagery.classes import BINARY, Classes, canonical
+from cdjax.imagery.classes import Classes, canonical
+from cdjax.imagery.options import LabelOptions
 from cdjax.imagery.pairs import Valid, Window, both_valid
 from cdjax.imagery.readers import drawings
 from cdjax.imagery.readers.grid import Grid
@@ -26,39 +27,30 @@ _BOOKKEEPING = re.compile(
     "|altitude|tessellate|extrude|visib|order|icon|style|stroke|fill",
     re.IGNORECASE,
 )
-"""Columns that say who drew a polygon, when, where and how, and not what it is."""
+"""These columns say who drew a polygon, when, where and how, and not what it is."""
 _MOST_CLASSES = 12
-
-
-class Selection(NamedTuple):
-    """What a label's columns mean."""
-
-    where: str = ""
-    """Keeps some polygons, as "COLUMN=VALUE,VALUE"."""
-    classes: Classes = BINARY
-    class_field: str = ""
 
 
 class _Shapes(NamedTuple):
     shapes: np.ndarray
     on_earth: Shapes | None
-    """None for a drawing, whose shapes are in pixels."""
+    """It is None for a drawing, whose shapes are in pixels."""
     values: np.ndarray
-    """What is burnt for each."""
+    """Each shape is burnt with its value."""
     warnings: tuple[Finding, ...]
     drawn_on: tuple[int, int] | None = None
     ignored: tuple[shapely.Geometry, ...] = ()
 
 
 def burn(
-    layer: Layer, onto: ImageFile, window: Window, selection: Selection | None = None
+    layer: Layer, onto: ImageFile, window: Window, options: LabelOptions | None = None
 ) -> tuple[np.ndarray, Valid, tuple[Finding, ...]]:
-    """Returns 1 or a class's code where a pixel's centre is in a polygon, where that is known, and notes.
+    """Returns the burnt window, where it is labelled, and notes.
 
-    Without a selection, the columns are of no interest.
+    A pixel whose centre is in a polygon gets 1, or its class's code. Without `options`, no column is read.
     """
     grid, stamp = onto.grid, modified(layer.path)
-    found = _read(layer, selection, stamp)
+    found = _read(layer, options, stamp)
     if found.on_earth is None:
         require(
             found.drawn_on in (None, grid[:2]),
@@ -69,19 +61,16 @@ def burn(
         raise UserError(
             f"{layer} holds polygons, and {onto.path} is not georeferenced. Use GeoTIFFs, or masks."
         )
-    tree, values = _tree(layer, selection, stamp, Extent.of(grid) if grid.crs else None)
+    tree, values = _tree(layer, options, stamp, Extent.of(grid) if grid.crs else None)
     part, near = grid.cut(window), np.sort(tree.query(shapely.box(*grid.bounds(window))))
     burnt, known = np.zeros((window.height, window.width), np.uint8), None
     if len(near):
-        shapes = (
-            shapely.transform(tree.geometries[near], part.to_pixels)
-            if grid.control
-            else tree.geometries[near]
-        )
-        transform = Affine.identity() if grid.control else part.transform
+        shapes, transform = tree.geometries[near], part.transform
+        if grid.control:
+            shapes, transform = shapely.transform(shapes, part.to_pixels), Affine.identity()
         rasterio.features.rasterize(zip(shapes, values[near], strict=True), out=burnt, transform=transform)
-    if selection and selection.classes:
-        known = burnt != selection.classes.nodata
+    if options and options.classes:
+        known = burnt != options.classes.nodata
     if found.ignored:
         ignored = rasterio.features.rasterize(found.ignored, burnt.shape, transform=part.transform)
         known = both_valid(known, ignored == 0)
@@ -89,8 +78,9 @@ def burn(
 
 
 @functools.lru_cache(maxsize=8)
-def _read(layer: Layer, selection: Selection | None, stamp: tuple) -> _Shapes:
-    where, classes, class_field = selection or Selection()
+def _read(layer: Layer, options: LabelOptions | None, stamp: tuple) -> _Shapes:
+    chosen = options or LabelOptions()
+    where, classes = chosen.where, chosen.classes
     crs = drawn_on = None
     ignored, notes = np.array([]), []
     if layer.name == DRAWING and layer.path.suffix.lower() == ".json":
@@ -105,17 +95,15 @@ def _read(layer: Layer, selection: Selection | None, stamp: tuple) -> _Shapes:
     kept = ~(shapely.is_missing(shapes) | shapely.is_empty(shapes))
     if where and len(shapes):
         kept &= _matching(layer, columns, where)
-    require(
-        (shapely.get_dimensions(shapes[kept]) == 2).all(),
-        f"{layer} holds points or lines. Keep only polygons.",
-    )
-    values = np.ones(kept.sum(), int)
-    if classes and kept.any():
-        values = _codes(layer, {name: column[kept] for name, column in columns.items()}, classes, class_field)
-    elif selection and not (where or classes):
-        notes += _of_classes(layer, {name: column[kept] for name, column in columns.items()})
-    on_earth = Shapes(shapes[kept], crs, layer) if crs else None
-    return _Shapes(shapes[kept], on_earth, values, tuple(notes), drawn_on, tuple(ignored))
+    shapes, columns = shapes[kept], {name: column[kept] for name, column in columns.items()}
+    require(all(shapely.get_dimensions(shapes) == 2), f"{layer} holds points or lines. Keep only polygons.")
+    values = np.ones(len(shapes), int)
+    if classes and len(shapes):
+        values = _codes(layer, columns, classes, chosen.class_field)
+    elif options and not (where or classes):
+        notes += _warn_of_class_column(layer, columns)
+    on_earth = Shapes(shapes, crs, layer) if crs else None
+    return _Shapes(shapes, on_earth, values, tuple(notes), drawn_on, tuple(ignored))
 
 
 def _codes(layer: Layer, columns: dict[str, np.ndarray], classes: Classes, field: str) -> np.ndarray:
@@ -123,11 +111,9 @@ def _codes(layer: Layer, columns: dict[str, np.ndarray], classes: Classes, field
     codes = dict.fromkeys(("0", *classes.background), 0) | dict.fromkeys(classes.ignored, classes.nodata)
     codes |= {canonical(name): code for name, code in zip(classes.names, classes.codes, strict=True)}
     codes |= {value: code for each, code in zip(classes, classes.codes, strict=True) for value in each.values}
-    likely = [
-        name
-        for name in columns
-        if (name.casefold() == field.casefold() if field else _CLASS_COLUMN.search(name))
-    ]
+    likely = list(filter(_CLASS_COLUMN.search, columns))
+    if field:
+        likely = [name for name in columns if name.casefold() == field.casefold()]
     if field and not likely:
         raise unknown(f"column of {layer} in data.class_field:", field, columns)
     held = {name: [canonical(text) for text in texts(columns[name])] for name in likely}
@@ -159,17 +145,14 @@ def _matching(layer: Layer, columns: dict[str, np.ndarray], where: str) -> np.nd
     return np.isin([text.lower() for text in texts(columns[name])], wanted)
 
 
-def _of_classes(layer: Layer, columns: dict[str, np.ndarray]) -> list[Finding]:
-    """Doubts that every polygon is change, if a column's name or its few repeating values suggest classes."""
+def _warn_of_class_column(layer: Layer, columns: dict[str, np.ndarray]) -> list[Finding]:
+    """Warns that not every polygon may be change, if a column's name or repeated values suggest classes."""
     for name in sorted(columns, key=lambda name: not _CLASS_COLUMN.search(name)):
         values = sorted(set(texts(columns[name])) - {""})
         are_few, repeat = len(values) <= _MOST_CLASSES, 2 * len(values) <= len(columns[name])
-        may_be_named_anyhow = columns[name].dtype.kind != "M" and not _BOOKKEEPING.search(name)
-        if len(values) > 1 and (
-            (are_few or repeat)
-            if _CLASS_COLUMN.search(name)
-            else (are_few and repeat and may_be_named_anyhow)
-        ):
+        is_bookkeeping = columns[name].dtype.kind == "M" or _BOOKKEEPING.search(name)
+        by_name = _CLASS_COLUMN.search(name) and (are_few or repeat)
+        if len(values) > 1 and (by_name or (are_few and repeat and not is_bookkeeping)):
             cause = f"The column {name} seems to hold classes, yet every polygon would count as change"
             remedy = f"Keep some with --config.data.where='{name}=VALUE,VALUE', or name them in data.classes."
             return [warning("class_column", f"{cause}: {name_some(values)}.", remedy, layer.path)]
@@ -178,10 +161,10 @@ def _of_classes(layer: Layer, columns: dict[str, np.ndarray]) -> list[Finding]:
 
 @functools.lru_cache(maxsize=32)
 def _tree(
-    layer: Layer, selection: Selection | None, stamp: tuple, extent: Extent | None
+    layer: Layer, options: LabelOptions | None, stamp: tuple, extent: Extent | None
 ) -> tuple[shapely.STRtree, np.ndarray]:
-    """Returns the shapes on the grid's map, and what is burnt for each."""
-    found = _read(layer, selection, stamp)
+    """Returns a spatial index of the shapes in the grid's CRS, and the value that is burnt for each."""
+    found = _read(layer, options, stamp)
     if not (found.on_earth and extent):
         return shapely.STRtree(found.shapes), found.values
     near, shapes = found.on_earth.onto(extent)

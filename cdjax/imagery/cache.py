@@ -1,4 +1,4 @@
-"""Keeps on disk what this version of cdjax has found out about files."""
+"""Caches on disk what this version of cdjax has computed from files."""
 
 import contextlib
 import functools
@@ -16,11 +16,11 @@ from cdjax.version import __version__
 T = TypeVar("T")
 
 _REVISION = 4
-"""Raise it when reading, or what is kept of it, changes within a version."""
+"""Raise it when what is read, or the classes that are cached, change within one version of cdjax."""
 
 
 def remembered(title: str, stamp: str, compute: Callable[[], T]) -> T:
-    """Returns what `compute` gave for that title and stamp, and calls it only if that is not known."""
+    """Returns the value cached under that title and stamp, or else computes and caches it."""
     key = hashlib.sha256(ascii((__version__, _REVISION, title, stamp)).encode()).digest()
     # A cache that is read-only, locked or damaged only costs time.
     optional = contextlib.suppress(KeyError, OSError, sqlite3.Error, diskcache.Timeout)

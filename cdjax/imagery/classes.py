@@ -1,4 +1,4 @@
-"""The classes of change that `data.classes` names. In memory a label numbers them from 1, in that order."""
+"""Parses the classes of change that `data.classes` names. A label numbers them from 1, in that order."""
 
 import dataclasses
 import functools
@@ -19,17 +19,17 @@ _EXAMPLE = "as in intact:1,damaged:2+3"
 class ChangeClass(NamedTuple):
     name: str
     values: tuple[str, ...]
-    """What stands for it in the labels: numbers or colours in masks, and any text in polygons."""
+    """These stand for the class in label files: numbers or colours in masks, and any text in polygons."""
     is_change: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
 class Classes:
-    """Empty where change is binary."""
+    """A data set or model has these classes of change. Binary change has none."""
 
     members: tuple[ChangeClass, ...] = ()
     background: tuple[str, ...] = ()
-    """The values beside 0 that mean unmarked ground."""
+    """These values mean unmarked ground, as 0 does."""
     ignored: tuple[str, ...] = ()
 
     def __len__(self) -> int:
@@ -44,7 +44,7 @@ class Classes:
 
     @functools.cached_property
     def codes(self) -> list[int]:
-        """Each class's value in a map: its first in the labels if that is a byte, and else an unused one."""
+        """Returns each class's value in a map: its first value if that is a byte, else an unused one."""
         taken = {*self.background, *self.ignored, *(value for each in self for value in each.values)}
         free = (code for code in range(1, 256) if str(code) not in taken)
         firsts = (each.values[0] for each in self)
@@ -52,25 +52,26 @@ class Classes:
 
     @property
     def nodata(self) -> int:
-        """A map's value where there is no data."""
+        """Returns the value that a map has where there is no data."""
         return max(set(range(256)) - set(self.codes))
 
     @functools.cached_property
     def coding(self) -> np.ndarray:
-        """Indexed by a label, it gives a map's values."""
+        """Returns a lookup table from a label's values to a map's."""
         codes = self.codes or [1]
         return np.array([0, *codes, *[self.nodata] * (255 - len(codes))], np.uint8)
 
     @functools.cached_property
     def changes(self) -> np.ndarray:
-        """Indexed by a label, it says whether that is change."""
+        """Returns a lookup table that says which of a label's values are change."""
         own = [each.is_change for each in self] or [True]
         return np.array([False, *own, *[False] * (255 - len(own))])
 
     def keys(self) -> dict[str, str]:
-        """The keys of `data` that give these classes."""
+        """Returns the keys of `data` that would give these classes."""
         entries = [(each.name, each.values) for each in self]
-        entries += [("background", ("0", *self.background))] * bool(self.background)
+        if self.background:
+            entries.append(("background", ("0", *self.background)))
         return {
             "classes": ",".join(f"{name}:{'+'.join(values)}" for name, values in entries),
             "unchanged_classes": ",".join(each.name for each in self if not each.is_change),
@@ -84,9 +85,7 @@ class Classes:
     def from_json(cls, record: dict[str, Any] | None) -> "Classes":
         if not record:
             return cls()
-        members = (
-            ChangeClass(each["name"], tuple(each["values"]), each["is_change"]) for each in record["members"]
-        )
+        members = (ChangeClass(it["name"], tuple(it["values"]), it["is_change"]) for it in record["members"])
         return cls(tuple(members), tuple(record["background"]), tuple(record["ignored"]))
 
 
@@ -94,7 +93,7 @@ BINARY = Classes()
 
 
 def canonical(value: object) -> str:
-    """The one spelling of a value: 2.0 is "2", "#FFFFFF" is "255", "Built" is "built"."""
+    """Returns the standard spelling of a value: 2.0 is "2", "#FFFFFF" is "255", "Built" is "built"."""
     text = str(value).strip(" \t'\"").casefold()
     if not NUMBER_OR_COLOR.fullmatch(text):
         return text
@@ -104,7 +103,7 @@ def canonical(value: object) -> str:
 
 
 def parse_classes(text: str, unchanged: str = "", ignored: tuple[str, ...] = ()) -> Classes:
-    """A name alone is its own value. An entry that includes 0 is the unmarked ground, and no class."""
+    """Parses NAME:VALUE+VALUE entries. A bare name is its own value, and an entry with 0 is background."""
     entries = []
     for entry in _listed(text):
         name, colon, values = (part.strip() for part in entry.replace("=", ":", 1).partition(":"))
@@ -112,16 +111,11 @@ def parse_classes(text: str, unchanged: str = "", ignored: tuple[str, ...] = ())
         require(name and all(its), f"data.classes has the entry '{entry}'. Give NAME:VALUE, {_EXAMPLE}.")
         entries.append(ChangeClass(name, its))
     members = [each for each in entries if "0" not in each.values]
-    require(
-        not entries or 0 < len(members) <= _MOST, f"data.classes must name 1 to {_MOST} classes beside 0."
-    )
     names = [each.name.casefold() for each in members]
-    for kind, words in {
-        "name": names,
-        "value": [*ignored, *(v for each in entries for v in each.values)],
-    }.items():
-        for word, count in Counter(words if entries else ()).items():
-            require(count == 1, f"data.classes and data.ignore_values use the {kind} {word} twice. Keep one.")
+    if entries:
+        require(0 < len(members) <= _MOST, f"data.classes must name 1 to {_MOST} classes beside 0.")
+        _require_distinct("name", names)
+        _require_distinct("value", [*ignored, *(value for each in entries for value in each.values)])
     for name in _listed(unchanged):
         require(members, f"data.unchanged_classes needs data.classes. Name those too, {_EXAMPLE}.")
         if name.casefold() not in names:
@@ -137,5 +131,11 @@ def parse_classes(text: str, unchanged: str = "", ignored: tuple[str, ...] = ())
     return Classes(tuple(members), tuple(background), ignored)
 
 
+def _require_distinct(kind: str, words: list[str]) -> None:
+    for word, count in Counter(words).items():
+        require(count == 1, f"data.classes and data.ignore_values use the {kind} {word} twice. Keep one.")
+
+
 def _listed(text: str) -> list[str]:
+    """Splits a list at commas and semicolons. Chinese keyboards type full-width commas and colons."""
     return [entry.strip() for entry in re.split("[,;\uff0c]", text.replace("\uff1a", ":")) if entry.strip()]

@@ -12,21 +12,22 @@ from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.nodata import is_fill
 from cdjax.imagery.pairs import Image, Valid, Window, both_valid
 from cdjax.imagery.readers.grid import Grid
-from cdjax.imagery.readers.image_file import ImageFile
+from cdjax.imagery.readers.image_file import Derived, ImageFile
 from cdjax.imagery.readers.remapping import Remapped
 
+_NAMES: dict[float, str] = {0: "black collar", 255: "white collar"}
 _BLOCK, _LINE, _SMALL_IMAGE = 512, 32, 2**21
 _LONGER_THAN_A_ROOF = 512
-"""In pixels along the border."""
+"""A flat area that runs this many pixels along the border is no roof."""
 _FEW_LEVELS = 6
-"""Ground that is clipped to one value has pixels this near to it all around."""
+"""Ground that is clipped to one value is surrounded by pixels within this many levels of it."""
 _NOISE, _RINGING, _RIM, _MARGIN = 2, 48, 16, 2
 """Lossy compression moves a collar's values by a few levels, and by many within 16 px of the ground."""
 
 
 @dataclasses.dataclass
 class Collar:
-    """The pixels of one file's collar. Only the blocks that it touches are kept, and they are compressed."""
+    """A collar is a mask of one file's fill. Only the blocks that it touches are kept, compressed."""
 
     grid: Grid
     value: float
@@ -34,7 +35,7 @@ class Collar:
     is_everything: bool = False
 
     def __str__(self) -> str:
-        return {0: "black collar", 255: "white collar"}.get(self.value, f"collar of the value {self.value:g}")  # type: ignore[call-overload]
+        return _NAMES.get(self.value, f"collar of the value {self.value:g}")
 
     def add(self, block: Window, mask: np.ndarray) -> None:
         self.blocks[block] = zlib.compress(np.packbits(mask).tobytes(), 1)
@@ -53,12 +54,11 @@ class Collar:
         return mask
 
 
-class WithoutCollar(ImageFile):
-    """An image whose collar is nodata. It may be warped from the grid that the collar lies on."""
+class WithoutCollar(Derived):
+    """Reads an image with its collar as nodata. The image may be warped from the collar's grid."""
 
     def __init__(self, image: ImageFile, collar: Collar, is_warped: bool) -> None:
-        self.path, self.grid, self.metadata = image.path, image.grid, image.metadata
-        self.has_alpha, self.row_bytes, self._image = image.has_alpha, image.row_bytes, image
+        super().__init__(image)
         self._ground: ImageFile = _Ground(image, collar, 0)
         if is_warped:  # Warping blends the collar into the pixels beside it.
             steps = image.grid.located_in(collar.grid, np.array([[0.0, 0], [1, 0]]))
@@ -66,12 +66,12 @@ class WithoutCollar(ImageFile):
             self._ground = Remapped(ground, image.grid, lambda at: image.grid.located_in(collar.grid, at))
 
     def read(self, window: Window) -> tuple[Image, Valid]:
-        pixels, valid = self._image.read(window)
+        pixels, valid = self._source.read(window)
         return pixels, both_valid(valid, self._ground.read(window)[1])
 
 
 class _Ground(ImageFile):
-    """A blank image that has data wherever a collar lies over `margin` pixels away."""
+    """Reads as a blank image that has data only more than `margin` pixels from the collar."""
 
     def __init__(self, image: ImageFile, collar: Collar, margin: int) -> None:
         self.path, self.metadata = image.path, Metadata(1, "uint8")
@@ -103,7 +103,7 @@ def _candidates(image: ImageFile) -> list[float]:
     whole, count = image.grid.whole, image.metadata.count
     is_small = whole.height * whole.width * count <= 3 * _SMALL_IMAGE
     if is_small:
-        image.read(whole)  # A picture is then decoded once, and beside those of other threads.
+        image.read(whole)  # A PNG or JPEG is then decoded only once, and in parallel with other threads'.
     values = set()
     for edge in _edges(whole):
         # Each sample of a large image costs a block of each band.
@@ -122,7 +122,7 @@ def _candidates(image: ImageFile) -> list[float]:
 
 
 def _flood(image: ImageFile, value: float) -> Collar:
-    """Returns the pixels of that value that are connected to the border, reading no others' blocks."""
+    """Flood-fills that value from the border. It reads only the blocks that the fill reaches."""
     whole, collar = image.grid.whole, Collar(image.grid, value)
     waiting = sorted({block for edge in _edges(whole) for block in _blocks(whole, edge)})
     while waiting:
@@ -143,7 +143,7 @@ def _flood(image: ImageFile, value: float) -> Collar:
 
 
 def _lines_the_border(collar: Collar) -> bool:
-    """Tells whether it runs far enough along the border. Black needs less, since roofs are seldom black."""
+    """Tells whether a flat area runs far along the border. Black needs less, as few roofs are black."""
     top, right, bottom, left = (collar.mask(edge).ravel() for edge in _edges(collar.grid.whole))
     border = np.concatenate([top, right, bottom[::-1], left[::-1]])
     corners = np.cumsum([0, len(top), len(right), len(bottom)])
@@ -156,7 +156,7 @@ def _lines_the_border(collar: Collar) -> bool:
 
 
 def _with_rim(image: ImageFile, core: Collar) -> Collar | None:
-    """Adds what compression has smeared. Returns None where the flat part fades into the ground instead."""
+    """Returns the collar with the rim that compression smeared, or None if it fades into the ground."""
     whole, collar = image.grid.whole, Collar(image.grid, core.value, is_everything=True)
     reach = _RIM + _MARGIN + 1 if image.is_lossy else 1
     least = _RINGING / 2 if image.is_lossy else 0 if image.metadata.dtype == "float32" else _FEW_LEVELS
@@ -194,14 +194,10 @@ def _dilated(mask: np.ndarray, radius: int) -> np.ndarray:
 
 
 def _edges(window: Window) -> list[Window]:
-    """Returns its outermost rows and columns, clockwise from the top."""
+    """Returns the window's outermost rows and columns, clockwise from the top."""
     top, left, height, width = window
-    return [
-        Window(top, left, 1, width),
-        Window(top, left + width - 1, height, 1),
-        Window(top + height - 1, left, 1, width),
-        Window(top, left, height, 1),
-    ]
+    row, column = Window(top, left, 1, width), Window(top, left, height, 1)
+    return [row, column._replace(left=left + width - 1), row._replace(top=top + height - 1), column]
 
 
 def _blocks(whole: Window, window: Window) -> Iterator[Window]:

@@ -13,22 +13,20 @@ from cdjax.runtime.findings import Finding, warning
 
 
 class Corrections(NamedTuple):
+    """The corrections hold a collar and a rescaling for each date, and the shift of the later one."""
+
     collars: tuple[Collar | None, ...] = (None, None)
     rescalings: tuple[units.Rescaling | None, ...] = (None, None)
-    """Both have an entry for each date."""
     shift: alignment.Shift | None = None
-    """The shift that is removed from the later date."""
     notes: tuple[Finding, ...] = ()
 
     def apply(self, dates: Dates) -> None:
         """Makes newly opened dates read with these corrections."""
         dates.rescalings = self.rescalings
-        dates.before, dates.after = (
-            WithoutCollar(image, collar, is_warped) if collar else image
-            for image, collar, is_warped in zip(
-                (dates.before, dates.after), self.collars, dates.are_warped, strict=True
-            )
-        )
+        if collar := self.collars[0]:
+            dates.before = WithoutCollar(dates.before, collar, dates.are_warped[0])
+        if collar := self.collars[1]:
+            dates.after = WithoutCollar(dates.after, collar, dates.are_warped[1])
         if self.shift and len(self.shift.terms) == 1:
             dates.after = Translated(dates.after, *self.shift.terms[0].astype(int).tolist())
         elif self.shift:
@@ -36,7 +34,7 @@ class Corrections(NamedTuple):
 
 
 def find_corrections(dates: Dates) -> Corrections:
-    """Returns the corrections of newly opened dates, which it leaves as they are."""
+    """Returns the corrections that newly opened dates need, without applying them."""
     images, options, dates = (dates.before, dates.after), dates.options, copy.copy(dates)
     found = (None, None) if options.keep_collars else _collars(dates)
     Corrections(found).apply(dates)
@@ -49,7 +47,7 @@ def find_corrections(dates: Dates) -> Corrections:
     if _is_empty(dates):
         cause = "No pixel has data in both dates, so nothing of that pair is mapped or learnt."
         return Corrections(found, notes=(*notes, warning("empty", cause, "One is empty, or under cloud.")))
-    if not dates.before.metadata.dtype == dates.after.metadata.dtype == "uint8":
+    if not dates.are_8_bit:
         patches = dates.of_interest().spread(128, 3 if dates.metadata.count < 5 else 2)
         dates.rescalings, of_units = units.compare(
             list(map(dates.read, patches)), dates.metadata, images, dates.notes, options.accepts
@@ -74,7 +72,7 @@ def _collars(dates: Dates) -> tuple[Collar | None, ...]:
                 found.append(find_collar(own, options.nodata))
         else:
             found.append(find_collar(image, options.nodata))
-    # A blank date is a tile from within a collar, unless its value is any other or its partner is blank too.
+    # One date that is all black or all white was cut from within a collar. Other blank dates count as ground.
     blank = [each for each in found if each and each.is_everything]
     return tuple(
         None if each in blank and (len(blank) == 2 or each.value not in (0, 255, 65535)) else each  # type: ignore[union-attr]
@@ -83,7 +81,7 @@ def _collars(dates: Dates) -> tuple[Collar | None, ...]:
 
 
 def _shift(dates: Dates, align: bool | None) -> tuple[alignment.Shift | None, Finding | None]:
-    """Returns the shift to remove, and what there is to say of it."""
+    """Returns the shift to remove, and a note about it."""
     scene = dates.read, dates.grid.whole, dates.of_interest()
     shift = alignment.measure(*scene) if align else alignment.clear_shift(*scene)
     if shift is None:

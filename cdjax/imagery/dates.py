@@ -1,6 +1,7 @@
-"""The one place where two dates are reconciled: in position, bands, units and nodata."""
+"""Opens two dates, and reconciles their position, bands, units and nodata."""
 
 import contextlib
+import operator
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -18,62 +19,62 @@ from cdjax.imagery.readers.images import open_image
 from cdjax.runtime.errors import require
 from cdjax.runtime.findings import Finding
 
+_meaning = operator.attrgetter("terms", "sensor", "tags")
+"""It picks the fields of `Metadata` that say what a value means."""
 TOLERATED_RESOLUTION, _MOST_ENLARGED = 1.5, 4
-"""How many times larger or smaller than a model's pixels may be, and how far they are enlarged unasked."""
+"""Pixels may differ from a model's by the first factor, and are resampled unasked up to the second."""
 
 
 class Dates:
-    """Two open images, read on the earlier one's grid and in its bands and units."""
+    """Reads two open images on the earlier one's grid, and in its bands and units."""
 
     def __init__(
         self, before: ImageFile, after: ImageFile, own_grid: Grid, warped: bool, options: ReadOptions
     ) -> None:
-        """`own_grid` is the earlier file's, which `before` may have been resampled from."""
+        """`own_grid` is the grid of the earlier file, from which `before` may be resampled."""
         self.before, self.after, self.warped, self.options = before, after, warped, options
         self.own_grid, self.name = own_grid, f"{before.path} and {after.path}"
         self.are_warped = own_grid.whole != before.grid.whole, warped
+        self.are_8_bit = before.metadata.dtype == after.metadata.dtype == "uint8"
         self.rescalings: tuple[units.Rescaling | None, ...] = None, None
         self.grid, self.notes = before.grid, [*before.notes, *after.notes]
         self.aoi = options.aoi and area_of_interest(options.aoi, self.grid, before.path)
         self._factors = options.before_scale, options.after_scale
         own = [image.metadata for image in (before, after)]
-        if any(self._factors):  # The user's word replaces the tags.
+        if any(self._factors):  # The user's scales replace those of the tags.
             own = [each._replace(dtype="float32", scales=(), offsets=()) for each in own]
-        self.metadata, those, like, needed = own[0], "the earlier date", options.like, options.bands
+        # Both dates are converted to `self.metadata`, which messages call `target`.
+        self.metadata, target, like, needed = own[0], "the earlier date", options.like, options.bands
         if are_of_two_sensors(*own) and not needed:
             self.metadata = self._shared_bands(*own)
-        if (
-            like
-            and (like.terms, like.sensor, like.tags)
-            != (self.metadata.terms, self.metadata.sensor, self.metadata.tags)
-            and (like.count == own[0].count or (like.names and own[0].names))
-        ):
-            self.metadata, those = like._replace(names=like.names or own[0].names), "the first pair"
+        is_comparable = like and (like.count == own[0].count or (like.names and own[0].names))
+        if like and is_comparable and _meaning(like) != _meaning(self.metadata):
+            self.metadata, target = like._replace(names=like.names or own[0].names), "the first pair"
         if not needed and any(are_of_two_sensors(*each) for each in (own, (own[0], self.metadata))):
             needed = tuple(range(1, self.metadata.count + 1))
         self.notes += units.of_levels(own[0], own[1], "The earlier date", "the later")
-        self._conversions = [
-            conversion(each, self.metadata, str(image.path), those, needed)
-            for each, image in zip(own, (before, after), strict=True)
-        ]
-        for date, each in zip(("earlier", "later"), self._conversions, strict=True):
-            self.notes += [Finding("converted", f"The {date} date {note}") for note in each.notes]
+        self._conversions = []
+        for date, each, image in zip(("earlier", "later"), own, (before, after), strict=True):
+            self._conversions.append(conversion(each, self.metadata, str(image.path), target, needed))
+            self.notes += self._conversions[-1].findings(f"The {date} date")
         if before.grid.is_placed != after.grid.is_placed:
             date = "later" if before.grid.is_placed else "earlier"
             cause = f"The {date} date has no position, so it is taken to lie exactly on the other."
             self.notes.append(Finding("no_position", cause))
 
     def _shared_bands(self, earlier: Metadata, later: Metadata) -> Metadata:
-        """Two sensors' panchromatic bands span other colours, so they are not shared."""
+        """Returns the bands whose colour both sensors have. Their panchromatic bands never match."""
         shared = [color for color in earlier.colors if color in later.colors and color != "pan"]
         sensors = f"{earlier.sensor} and {later.sensor}" if earlier.sensor and later.sensor else "two sensors"
         require(shared, f"The dates are of {sensors}, and have no colour in common. Download more bands.")
         others = [color for color in dict.fromkeys(earlier.colors + later.colors) if color not in shared]
         cause = f"The dates are of {sensors}, which number their bands differently, so colours are matched."
-        self.notes.append(Finding("two_sensors", cause + f" Left out: {', '.join(others)}." * bool(others)))
+        left_out = f" Left out: {', '.join(others)}." if others else ""
+        self.notes.append(Finding("two_sensors", cause + left_out))
         return earlier.select([earlier.colors.index(color) + 1 for color in shared])
 
     def of_interest(self) -> Window:
+        """Returns the window around the area of interest, or else the whole scene."""
         whole = self.grid.whole
         return self.aoi.bounds(whole) if self.aoi and self.aoi.touches(whole) else whole
 
@@ -81,38 +82,32 @@ class Dates:
         notes: list[Finding] = []
         if self.aoi and not self.aoi.touches(window):
             return self._blank(window)
-        (earlier, earlier_valid), (later, later_valid) = (
-            self._read(date, window, notes) for date in range(2)
-        )
-        valid = both_valid(
-            both_valid(earlier_valid, later_valid), self.aoi.inside(window) if self.aoi else None
-        )
+        (earlier, valid), (later, also_valid) = (self._read(date, window, notes) for date in range(2))
+        valid = both_valid(both_valid(valid, also_valid), self.aoi.inside(window) if self.aoi else None)
         return Raw(earlier, later, valid, None, tuple(notes))
 
     def _blank(self, window: Window) -> Raw:
-        """Without data. The corner's pixel gives each date's bands and number type."""
+        """Returns a window without data. It reads one pixel of each date, for its bands and dtype."""
         corners = (self._read(date, Window(0, 0, 1, 1), [])[0] for date in range(2))
         earlier, later = (np.zeros((*window[2:], each.shape[-1]), each.dtype) for each in corners)
         return Raw(earlier, later, np.zeros(window[2:], bool), None)
 
     def _read(self, date: int, window: Window, notes: list[Finding]) -> tuple[Image, Valid]:
         image = (self.before, self.after)[date]
-        pixels, valid = image.read(window)
+        (pixels, valid), count = image.read(window), image.metadata.count
         if (fill := nodata.is_fill(pixels)) is not None:
             if (untagged := fill if valid is None else fill & valid[..., None]).any():
                 notes.append(nodata.fill_note(float(pixels[untagged][0])))
             pixels, valid = np.where(fill, 0, pixels), both_valid(valid, np.asarray(~fill.any(-1)))
         if self.options.nodata is not None:
-            valid = both_valid(
-                valid, nodata.differs(pixels[..., : image.metadata.count], self.options.nodata)
-            )
+            valid = both_valid(valid, nodata.differs(pixels[..., :count], self.options.nodata))
         if offset := (self.options.before_offset, self.options.after_offset)[date]:
-            shifted = pixels + np.array([offset] * image.metadata.count + [0] * image.has_alpha, np.float32)
+            shifted = pixels + np.where(np.arange(pixels.shape[-1]) < count, offset, 0).astype(np.float32)
             limits = np.finfo(pixels.dtype) if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype)
             pixels = np.clip(shifted, limits.min, limits.max).astype(pixels.dtype)
         if any(self._factors):
             pixels = pixels.astype(np.float32)
-            pixels[..., : image.metadata.count] *= self._factors[date] or 1
+            pixels[..., :count] *= self._factors[date] or 1
         pixels = self._conversions[date](pixels, image.has_alpha)
         if rescale := self.rescalings[date]:
             bands, alpha = np.split(pixels, [pixels.shape[-1] - image.has_alpha], axis=-1)
@@ -134,12 +129,10 @@ def open_dates(before: Path | np.ndarray, after: Path | np.ndarray, options: Rea
 
 
 def _resampled(image: ImageFile, options: ReadOptions) -> Grid | None:
-    """Returns the image's ground in pixels of the model's size, if it is to be read so."""
+    """Returns the image's grid with pixels of the model's size, or None if it is read as it is."""
     grid, own, size = image.grid, image.metadata.pixel_size, options.pixel_size
-    require(
-        own or not options.resample,
-        f"{image.path} has no CRS, so its pixel size is unknown. Leave out --resample.",
-    )
+    if options.resample:
+        require(own, f"{image.path} has no CRS, so its pixel size is unknown. Leave out --resample.")
     if not (own and size and grid.transform) or options.resample is False:
         return None
     if not options.resample and max(own / size, size / own) <= TOLERATED_RESOLUTION:
@@ -150,6 +143,5 @@ def _resampled(image: ImageFile, options: ReadOptions) -> Grid | None:
         "so they lack its detail. Train on such images, or go on with --resample or --no-resample.",
     )
     height, width = (max(round(length * own / size), 1) for length in grid[:2])
-    return Grid(
-        height, width, grid.crs, grid.transform @ Affine.scale(grid.width / width, grid.height / height)
-    )
+    scale = Affine.scale(grid.width / width, grid.height / height)
+    return Grid(height, width, grid.crs, grid.transform @ scale)

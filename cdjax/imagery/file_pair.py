@@ -1,4 +1,4 @@
-"""A pair that lies in image files."""
+"""Reads a pair from image files, with its corrections and labels."""
 
 import dataclasses
 import os
@@ -11,9 +11,9 @@ from cdjax.imagery.alignment import Shift, labels_fit_unmoved
 from cdjax.imagery.cache import remembered
 from cdjax.imagery.corrections import Corrections, find_corrections
 from cdjax.imagery.dates import Dates, open_dates
-from cdjax.imagery.labels import ClassMaps, LabelOptions, Source, read_labels
+from cdjax.imagery.labels import ClassMaps, Source, read_labels
 from cdjax.imagery.metadata import Metadata
-from cdjax.imagery.options import DOUBTS, ReadOptions
+from cdjax.imagery.options import DOUBTS, LabelOptions, ReadOptions
 from cdjax.imagery.pairs import Header, Image, Mask, Pair, Raw, Window
 from cdjax.imagery.readers import polygons, position, products, quality, vrt
 from cdjax.imagery.readers.grid import Grid
@@ -40,7 +40,7 @@ class FilePair(Pair):
             return Header(*dates.grid[:2], (dates.before.has_alpha, dates.after.has_alpha), dates.warped)
 
     def grid(self) -> Grid:
-        """Of the whole scene."""
+        """Returns the grid of the whole scene."""
         with open_image(self.before) as (image, _):
             return image.grid
 
@@ -58,8 +58,7 @@ class FilePair(Pair):
         with open_dates(self.before, self.after, self.options) as dates:
             # Labels are laid on the image as it was opened.
             earlier, shift, options = dates.before, None, self.options
-            is_8_bit = dates.before.metadata.dtype == dates.after.metadata.dtype == "uint8"
-            if not (is_8_bit and options.align is False and options.keep_collars):
+            if not (dates.are_8_bit and options.align is False and options.keep_collars):
                 corrections = self._corrections(dates)
                 corrections.apply(dates)
                 shift = corrections.shift
@@ -83,13 +82,11 @@ class FilePair(Pair):
         def read_label(window: Window, is_moved: bool) -> Image:
             return self._labels(earlier, window, shift if is_moved else None, []).values
 
-        stamp = dataclasses.replace(self, window=None).stamp()
-        return remembered(
-            "Labels", stamp, lambda: labels_fit_unmoved(dates.read, read_label, dates.grid.whole)
-        )
+        stamp, whole = dataclasses.replace(self, window=None).stamp(), dates.grid.whole
+        return remembered("Labels", stamp, lambda: labels_fit_unmoved(dates.read, read_label, whole))
 
     def _corrections(self, dates: Dates) -> Corrections:
-        """Returns those of the whole scene, so that all its tiles agree."""
+        """Returns the corrections of the whole scene, so that all its tiles agree."""
         stamp = repr((_stamp(self.before), _stamp(self.after), _stamp(self.options.aoi), self.options))
         return remembered("Corrections", stamp, lambda: find_corrections(dates))
 
@@ -100,15 +97,13 @@ class FilePair(Pair):
 
 
 def files_read(path: Path) -> list[Path]:
-    """All that make up an image: a product's bands, or a file with its sidecars and sheets."""
+    """Returns the files of an image: a product's bands, or a file with its sidecars and a VRT's sources."""
     if path.is_dir() or products.is_pattern(path):
         return products.files_of(path)
-    return [
-        path,
-        *position.sidecars(path),
-        *(quality.beside(path) if path.exists() else ()),
-        *(vrt.sources(path) if vrt.is_vrt(path) and path.exists() else ()),
-    ]
+    files = [path, *position.sidecars(path)]
+    if path.exists():
+        files += quality.beside(path) + (vrt.sources(path) if vrt.is_vrt(path) else [])
+    return files
 
 
 def _stamp(source: Source | None) -> object:
@@ -123,8 +118,6 @@ def _stamp(source: Source | None) -> object:
         files = files_read(path)
         if isinstance(source, polygons.Layer):
             files += filter(os.path.lexists, (Path(f"{path}-wal"), path.with_suffix(".dbf")))
-        return str(source), [
-            (status.st_size, status.st_mtime_ns, status.st_ctime_ns) for status in map(os.stat, files)
-        ]
+        return str(source), [(it.st_size, it.st_mtime_ns, it.st_ctime_ns) for it in map(os.stat, files)]
     except OSError as error:
         raise UserError(f"Cannot read {path}: {error.strerror}. Restore it, or remove its pair.") from None

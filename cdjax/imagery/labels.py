@@ -1,6 +1,5 @@
-"""A pair's label files, read onto the earlier date's grid."""
+"""Reads a pair's label files onto the earlier date's grid."""
 
-import dataclasses
 import functools
 import re
 from pathlib import Path
@@ -12,20 +11,21 @@ import rasterio.features
 import shapely
 
 from cdjax.imagery.alignment import Shift
-from cdjax.imagery.burning import Selection, burn
-from cdjax.imagery.classes import BINARY, Classes
+from cdjax.imagery.burning import burn
+from cdjax.imagery.classes import BINARY
+from cdjax.imagery.options import LabelOptions
 from cdjax.imagery.pairs import DifferentSizes, Image, Mask, Valid, Window, both_valid
 from cdjax.imagery.readers import plain, polygons
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.remapping import remap
 from cdjax.imagery.readers.text import read_lines
-from cdjax.runtime.errors import require, unknown
+from cdjax.runtime.errors import require
 from cdjax.runtime.findings import Finding
 
 
 class ClassMaps(NamedTuple):
-    """A map of classes for each date, in place of a mask of change."""
+    """Some data sets have a map of classes for each date, in place of a mask of change."""
 
     before: Path
     after: Path
@@ -35,29 +35,7 @@ class ClassMaps(NamedTuple):
 
 
 Source: TypeAlias = Path | polygons.Layer | ClassMaps | shapely.Geometry
-"""A geometry is in the earlier date's pixels."""
-
-
-@dataclasses.dataclass(frozen=True)
-class LabelOptions:
-    """The keys of `data` that say how labels are read."""
-
-    where: str = ""
-    mask_nodata: str = "ignored"
-    labels_on: str = "after"
-    classes: Classes = BINARY
-    class_field: str = ""
-
-    def __post_init__(self) -> None:
-        for key, choices in {
-            "mask_nodata": ("ignored", "unchanged"),
-            "labels_on": ("before", "after"),
-        }.items():
-            if getattr(self, key) not in choices:
-                raise unknown(f"data.{key}", getattr(self, key), choices)
-        require(
-            not self.where or "=" in self.where, f"data.where is '{self.where}'. Give COLUMN=VALUE,VALUE."
-        )
+"""A label comes from one of these. A geometry is in the earlier date's pixels."""
 
 
 def read_labels(
@@ -70,13 +48,11 @@ def read_labels(
     shift: Shift | None,
     notes: list[Finding],
 ) -> Mask:
-    """`shift` is the one by which the later date is moved. What is assumed is added to `notes`."""
+    """Returns the window's mask, and adds what it assumes to `notes`. The later date moves by `shift`."""
 
     def read(window: Window) -> tuple[Image, Valid]:
         source = functools.partial(_read_source, onto=onto, window=window, notes=notes)
-        values, known = source(
-            label, selection=Selection(options.where, options.classes, options.class_field)
-        )
+        values, known = source(label, options=options)
         if options.mask_nodata == "unchanged" and known is not None:
             values, known = np.where(known[..., None], values, 0), None
         if unchanged:
@@ -94,13 +70,9 @@ def read_labels(
 
 
 def _read_source(
-    source: Source,
-    onto: ImageFile,
-    window: Window,
-    notes: list[Finding],
-    selection: Selection | None = None,
+    source: Source, onto: ImageFile, window: Window, notes: list[Finding], options: LabelOptions | None = None
 ) -> tuple[Image, Valid]:
-    classes = selection.classes if selection else BINARY
+    classes = options.classes if options else BINARY
     if isinstance(source, ClassMaps):
         require(
             not classes, f"data.classes needs one mask a pair, and {source} are two. Name one as data.label."
@@ -113,7 +85,7 @@ def _read_source(
         corner = rasterio.Affine.translation(window.left, window.top)
         return rasterio.features.rasterize([source], window[2:], transform=corner)[..., None], None
     if isinstance(source, polygons.Layer):
-        burnt, known, warnings = burn(source, onto, window, selection)
+        burnt, known, warnings = burn(source, onto, window, options)
         notes += warnings
         return burnt[..., None], known
     try:
@@ -134,14 +106,14 @@ def _read_source(
 
 
 def _background_of_cvat(export: Path) -> list[int] | None:
-    """Its colour by labelmap.txt, unless that is black."""
+    """Returns the background's colour from a CVAT export's labelmap.txt, unless it is black."""
     lines = read_lines(path) if (path := export / "labelmap.txt").exists() else []
     found = re.search(r"^background:(\d+),(\d+),(\d+):", "\n".join(lines), re.MULTILINE)
     return color if found and any(color := [int(level) for level in found.groups()]) else None
 
 
 def _change_of_classes(earlier: Image, later: Image) -> np.ndarray:
-    """SECOND leaves what has not changed white at both dates, and may give a rebuilt place the same class."""
+    # SECOND leaves what has not changed white at both dates, and may give a rebuilt place the same class.
     white, later_white = ((each == 255).all(-1) & (each.shape[-1] == 3) for each in (earlier, later))
     return ~white if white.any() and (white == later_white).all() else (earlier != later).any(-1)
 

@@ -1,4 +1,4 @@
-"""What the values of a data set's masks mean.
+"""Infers what the values of a data set's masks mean.
 
 That is decided once, over all the labels in use: a tile of ones is change in 0/1 and none in 1/2.
 A value is written as text, "255" for a grey and "#ff0000" for a colour.
@@ -6,20 +6,22 @@ A value is written as text, "255" for a grey and "#ff0000" for a colour.
 
 import dataclasses
 import functools
+import itertools
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 
 import cv2
 import numpy as np
 
 from cdjax.imagery.classes import BINARY, NUMBER_OR_COLOR, Classes
-from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Label, Mask, Raw, Valid
+from cdjax.imagery.label_values import CHANGED, IGNORED, UNCHANGED
+from cdjax.imagery.pairs import Label, Mask, Raw, Valid
 from cdjax.runtime.errors import UserError, require
 
 _STRAY_SHARE = 0.02
 """A value is a class of its own if it has more than this share of the rarer class's pixels."""
 _ODD_STRAY_SHARE = 0.1
-"""The same for a value that is no usual code of a class, such as the 128 of a smoothed edge."""
+"""A value that is no usual code, such as the 128 of a smoothed edge, needs this larger share."""
 _USUAL_CODES = ("0", "1", "2", "255")
 _NOISE_REACH = 0.15
 """Compression noise stays within this share of the distance between the classes."""
@@ -36,7 +38,7 @@ def count_values(values: np.ndarray, known: Valid = None) -> dict[str, int]:
 
 
 def _distinct(values: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
-    """Names of values, and each pixel's index among them."""
+    """Returns the distinct values as text, and each pixel's index among them."""
     if values.shape[-1] == 3 and (values.dtype != np.uint8 or (values[..., :1] == values).all()):
         values = values.max(-1, keepdims=True)
     if values.shape[-1] == 1:
@@ -47,16 +49,14 @@ def _distinct(values: np.ndarray) -> tuple[tuple[str, ...], np.ndarray]:
     colors, index = np.unique(values @ (65536, 256, 1), return_inverse=True)
     if len(colors) > _MAX_VALUES:  # Compression noise. Steps of 51 leave 216 colours.
         return _distinct(((values + np.uint16(25)) // 51 * 51).astype(np.uint8))
-    return tuple(
-        str(color & 255) if color % 0x010101 == 0 else f"#{color:06x}" for color in colors.tolist()
-    ), index
+    names = (str(color & 255) if color % 0x010101 == 0 else f"#{color:06x}" for color in colors.tolist())
+    return tuple(names), index
 
 
 def _points(names: Iterable[str]) -> np.ndarray:
-    """Values as points in colour space, where a grey has three equal coordinates."""
-    return np.array(
-        [list(bytes.fromhex(name[1:])) if name[0] == "#" else [float(name)] * 3 for name in names], float
-    )
+    """Returns values as points in colour space, where a grey has three equal coordinates."""
+    points = [list(bytes.fromhex(name[1:])) if name[0] == "#" else [float(name)] * 3 for name in names]
+    return np.array(points, float)
 
 
 def _distances(names: Iterable[str], others: Iterable[str]) -> np.ndarray:
@@ -65,7 +65,7 @@ def _distances(names: Iterable[str], others: Iterable[str]) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class Encoding:
-    """Every value means what the nearest of these does."""
+    """An encoding turns a mask into a label. A value that it lacks means what the nearest one does."""
 
     meanings: tuple[tuple[str, int], ...]
     classes: Classes = BINARY
@@ -83,18 +83,17 @@ class Encoding:
         return label
 
     def label(self, raw: Raw) -> Label:
-        """Ignored where the images have no data. A pair without a mask is unchanged elsewhere."""
+        """Returns the pair's label, ignored where there is no data. Without a mask, the rest is unchanged."""
         label = self.decode(raw.mask) if raw.mask else np.zeros(raw.before.shape[:2], np.uint8)
         if raw.valid is not None:
             label[~raw.valid] = IGNORED
         return label
 
     def totals(self, histogram: dict[str, int], by_class: bool = False) -> Counter[int]:
-        """The number of pixels of each meaning. Unless `by_class`, all classes count as `CHANGED`."""
+        """Counts the pixels of each meaning. Unless `by_class`, all classes count as `CHANGED`."""
         totals: Counter[int] = Counter()
-        for meaning, count in zip(
-            self._table(tuple(histogram)).tolist() if histogram else [], histogram.values(), strict=True
-        ):
+        meanings = self._table(tuple(histogram)).tolist() if histogram else []
+        for meaning, count in zip(meanings, histogram.values(), strict=True):
             totals[meaning if by_class or meaning == IGNORED else min(meaning, CHANGED)] += count
         return totals
 
@@ -105,7 +104,7 @@ class Encoding:
 
 
 def parse_values(key: str, text: str) -> list[str]:
-    """The names of the values in a setting such as "1,255" or "#ff0000"."""
+    """Returns the values that are listed in a setting such as "1,255" or "#ff0000"."""
     try:
         points = _points(text.replace(",", " ").split())
         return [
@@ -113,16 +112,15 @@ def parse_values(key: str, text: str) -> list[str]:
             for red, green, blue in points.tolist()
         ]
     except ValueError:
-        raise UserError(
-            f"{key} is '{text}'. Give numbers or colours with commas, as in 1,2 or #ff0000."
-        ) from None
+        remedy = "Give numbers or colours with commas, as in 1,2 or #ff0000."
+        raise UserError(f"{key} is '{text}'. {remedy}") from None
 
 
 def infer_encoding(
     histogram: Counter[str], change: list[str], ignore: list[str], classes: Classes = BINARY
 ) -> Encoding:
-    """From how often each value occurs, and from the values that the user has named."""
-    rest = Counter({name: count for name, count in histogram.items() if name not in ignore})
+    """Returns the encoding that follows from the values' counts, and from those that the user has named."""
+    rest = _without(histogram, ignore)
     require(rest, "Every pixel of the labels is ignored or nodata. Check that they lie on the images.")
     if classes:
         meanings = _of_named_classes(rest, classes)
@@ -142,24 +140,21 @@ def infer_encoding(
 
 
 def _of_named_classes(histogram: Counter[str], classes: Classes) -> dict[str, int]:
-    """Polygons and prepared data arrive as the classes' codes. Any other value must be noise."""
+    """Returns each value's class number, and refuses a value that is neither named nor noise.
+
+    Polygons and prepared data arrive as the classes' codes.
+    """
     meanings = dict.fromkeys(("0", *classes.background), UNCHANGED)
     meanings |= {value: number for number, each in enumerate(classes, 1) for value in each.values}
     meanings = {value: number for value, number in meanings.items() if NUMBER_OR_COLOR.fullmatch(value)}
     if len(histogram.keys() - meanings.keys()) <= max(_MANY_VALUES, len(classes)):
         meanings |= {str(code): n for n, code in enumerate(classes.codes, 1) if str(code) in histogram}
-        others = Counter({name: count for name, count in histogram.items() if name not in meanings})
+        others = _without(histogram, meanings)
     else:
         reach = _NOISE_REACH * _distances(["0"], ["255"]).item()
-        is_far = _distances(histogram, meanings).min(1) > reach
+        far = itertools.compress(histogram, _distances(histogram, meanings).min(1) > reach)
         least = _STRAY_SHARE * (histogram.total() - max(histogram.values()))
-        others = Counter(
-            {
-                n: histogram[n]
-                for n, far in zip(histogram, is_far, strict=True)
-                if far and histogram[n] > least
-            }
-        )
+        others = Counter({name: histogram[name] for name in far if histogram[name] > least})
     if others:
         value = others.most_common(1)[0][0]
         raise UserError(
@@ -171,12 +166,12 @@ def _of_named_classes(histogram: Counter[str], classes: Classes) -> dict[str, in
 
 
 def _is_noisy(histogram: Counter[str]) -> bool:
-    """Compression and smoothing leave many values, or a run of them at either end."""
+    """Tells whether compression or smoothing has left many values, or a run of them at either end."""
     return len(histogram) > _MANY_VALUES or {"0", "1", "2", "254", "255"} <= histogram.keys()
 
 
 def _classes(histogram: Counter[str]) -> list[str]:
-    """The two main values, and any other that is too common to be noise."""
+    """Returns the two main values, and any other that is too common to be noise."""
     names = [name for name, _ in histogram.most_common()]
     if len(names) <= 2:
         return names
@@ -213,10 +208,7 @@ def _two_classes(histogram: Counter[str]) -> tuple[str, str]:
 
 def stray_values(histogram: Counter[str], encoding: Encoding) -> str | None:
     """Returns a report of the values that were taken for noise."""
-    strays = Counter(
-        {name: count for name, count in histogram.items() if name not in dict(encoding.meanings)}
-    )
-    if not strays:
+    if not (strays := _without(histogram, dict(encoding.meanings))):
         return None
     return f"{strays.total():,} stray label pixels count as the nearer class: {_describe(strays)}."
 
@@ -234,15 +226,17 @@ def odd_values(
         return None
     classes = [name for name, meaning in meanings.items() if meaning != IGNORED]
     is_beyond = _distances(strays, classes).min(1) > _distances(classes, classes).max()
-    beyond = {name for name, far in zip(strays, is_beyond, strict=True) if far}
+    beyond = set(itertools.compress(strays, is_beyond))
     for name, values in labels.items():
-        own = {value: count for value, count in values.items() if value not in meanings}
-        is_recoded = (
-            len(own) == 1 and sum(own.values()) >= _SMALLEST_OBJECT and not encoding.totals(values)[CHANGED]
-        )
-        if is_recoded or not beyond.isdisjoint(own):
-            return f"The label of {name} holds {_describe(Counter(own))}, though the others mean {encoding}."
+        own = _without(values, meanings)
+        is_one_object = len(own) == 1 and own.total() >= _SMALLEST_OBJECT
+        if (is_one_object and not encoding.totals(values)[CHANGED]) or not beyond.isdisjoint(own):
+            return f"The label of {name} holds {_describe(own)}, though the others mean {encoding}."
     return None
+
+
+def _without(histogram: Mapping[str, int], values: Container[str]) -> Counter[str]:
+    return Counter({name: count for name, count in histogram.items() if name not in values})
 
 
 def _describe(histogram: Counter[str], most: int = 6) -> str:

@@ -1,4 +1,4 @@
-"""What a date's pixels mean, and how they are brought into another date's or a model's terms."""
+"""Describes an image's bands and units, and converts them into another date's or a model's."""
 
 import re
 from collections.abc import Sequence
@@ -6,36 +6,39 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdjax.imagery.readers.band_names import of_tags
+from cdjax.imagery.readers.band_names import POLARISATIONS, of_tags
 from cdjax.imagery.readers.sensors import COLORS
 from cdjax.runtime.errors import require
+from cdjax.runtime.findings import Finding
 
 _SENTINEL2 = COLORS["Sentinel-2"]
+_OF_ALPHA = {"names": "alpha", "scales": 1.0, "offsets": 0.0, "tags": "alpha", "spectrum": "alpha"}
+"""These fields have an entry for each band, and would have this one for transparency."""
 
 
 class Metadata(NamedTuple):
-    """The names, number type and units of an image's bands, without transparency."""
+    """Metadata holds the names, dtype and units of an image's bands, leaving out transparency."""
 
     count: int  # type: ignore[assignment]
     dtype: str
     names: tuple[str, ...] = ()
-    """Empty where the files do not name their bands."""
+    """It is empty if the files do not name their bands."""
     scales: tuple[float, ...] = ()
     offsets: tuple[float, ...] = ()
-    """A measurement is value x scale + offset. Empty where the files do not say."""
+    """A measurement is value x scale + offset. Both are empty if the files do not say."""
     pixel_size: float | None = None
-    """In metres."""
+    """It is in metres."""
     sensor: str = ""
     level: str = ""
-    """Both as `sensors.identify` gives them."""
+    """The sensor and the processing level come from `sensors.identify`."""
     tags: tuple[str, ...] = ()
-    """The bands' colours by the file's colour tags, which many writers set without being asked."""
+    """These are the bands' colours by the file's colour tags, which many writers set unasked."""
     spectrum: tuple[str, ...] = ()
-    """The bands' colours by their wavelengths, where the file gives those."""
+    """These are the bands' colours by their wavelengths, if the file gives those."""
 
     @property
     def colors(self) -> tuple[str, ...]:
-        """What the named bands measure. A number stays a number where nothing tells the sensor."""
+        """Returns each named band's colour. A name such as "b4" stays if the sensor is unknown."""
         # Landsat's stacks begin with band 1, and have no 8A or 12.
         may_be_sentinel2 = "b1" not in self.names or bool({"b8a", "b12"} & set(self.names))
         table = COLORS.get(self.sensor, _SENTINEL2 if may_be_sentinel2 else {})
@@ -43,49 +46,39 @@ class Metadata(NamedTuple):
 
     @property
     def terms(self) -> tuple:
-        """Where these are equal, so is the meaning of a value."""
+        """Returns the fields that must be equal for two images' values to mean the same."""
         return self.names, self.scales, self.offsets, self.spectrum
 
     def select(self, numbers: Sequence[int]) -> "Metadata":
-        """Of those bands, counted from 1. Transparency has no name, and keeps its values."""
+        """Returns the metadata of those bands, counted from 1. A number past the last is transparency."""
 
-        def picked(values: tuple, otherwise: Any) -> tuple:
-            return tuple(
-                values[number - 1] if number <= len(values) else otherwise for number in numbers if values
-            )
+        def picked(values: tuple, of_alpha: object) -> tuple:
+            return tuple(values[n - 1] if n <= len(values) else of_alpha for n in numbers) if values else ()
 
-        names, scales, offsets = (
-            picked(self.names, "alpha"),
-            picked(self.scales, 1.0),
-            picked(self.offsets, 0.0),
-        )
-        return self._replace(
-            count=len(numbers),
-            names=names,
-            scales=scales,
-            offsets=offsets,
-            tags=picked(self.tags, "alpha"),
-            spectrum=picked(self.spectrum, "alpha"),
-        )
+        fields: dict[str, Any] = {key: picked(getattr(self, key), its) for key, its in _OF_ALPHA.items()}
+        return self._replace(count=len(numbers), **fields)
 
     @classmethod
     def from_json(cls, content: dict[str, Any] | None) -> "Metadata | None":
         if not content:
             return None
-        names, scales, offsets = (tuple(content[key]) for key in ("names", "scales", "offsets"))
-        tags, spectrum = (tuple(content.get(key, ())) for key in ("tags", "spectrum"))
-        since = content.get("sensor", ""), content.get("level", ""), tags, spectrum
-        return cls(content["count"], content["dtype"], names, scales, offsets, content["pixel_size"], *since)
+        content = {"sensor": "", "level": "", "tags": (), "spectrum": ()} | content  # Older files lack these.
+        return cls._make(tuple(content[key]) if key in _OF_ALPHA else content[key] for key in cls._fields)
 
 
 class Conversion(NamedTuple):
+    """A conversion reorders an image's bands, and then computes value x gain + shift."""
+
     order: tuple[int, ...] = ()
-    """Where each of the target's bands is, counted from 0. Empty where they are in place."""
+    """It says where each of the target's bands is, counted from 0, and is empty if none moves."""
     gains: tuple[float, ...] = ()
     shifts: tuple[float, ...] = ()
     dtype: str = ""
     notes: tuple[str, ...] = ()
-    """What it changes or assumes, each as the end of a sentence about the image."""
+    """Each says what is changed or assumed, as a sentence without its subject."""
+
+    def findings(self, subject: str) -> list[Finding]:
+        return [Finding("converted", f"{subject} {note}") for note in self.notes]
 
     def __call__(self, image: np.ndarray, has_alpha: bool = False) -> np.ndarray:
         if not (self.order or self.gains):
@@ -102,7 +95,10 @@ class Conversion(NamedTuple):
 def conversion(
     source: Metadata, target: Metadata, these: str, those: str, needed: Sequence[int] = ()
 ) -> Conversion:
-    """`these` and `those` name the two. `needed` are the target's bands that count, where not all do."""
+    """Returns the conversion from `source` to `target`, which messages call `these` and `those`.
+
+    If `needed` lists some of the target's bands, the source may lack the others.
+    """
     notes: list[str] = []
     order = _order(source, target, these, those, needed, notes)
     if order:
@@ -115,24 +111,18 @@ def conversion(
     gains, shifts = scales / its_scales, (offsets - its_offsets) / its_scales
     if np.allclose(gains, 1) and np.allclose(shifts, 0) and source.dtype == target.dtype:
         return Conversion(order, notes=tuple(notes))
-    assumed = (
-        ""
-        if source.scales and target.scales
-        else " One has no scale or offset tag, and is taken to have no offset."
-    )
-    notes.append(
-        f"is brought into the units of {those}: its first band x {gains[0]:.6g} {shifts[0]:+.6g}.{assumed}"
-    )
+    notes.append(f"is brought into the units of {those}: its first band x {gains[0]:.6g} {shifts[0]:+.6g}.")
+    if not (source.scales and target.scales):
+        notes[-1] += " One has no scale or offset tag, and is taken to have no offset."
     return Conversion(order, tuple(gains.tolist()), tuple(shifts.tolist()), target.dtype, tuple(notes))
 
 
 def _units(own: Metadata, other: Metadata) -> tuple[np.ndarray, np.ndarray]:
-    """Untagged floats are taken for measurements, and untagged whole numbers for steps like the other's."""
+    """Returns scales and offsets. Untagged floats have a scale of 1, and untagged integers the other's."""
     if own.scales:
         return np.array(own.scales), np.array(own.offsets)
-    return np.ones(own.count) if np.dtype(own.dtype).kind == "f" else np.array(other.scales), np.zeros(
-        own.count
-    )
+    is_float = np.dtype(own.dtype).kind == "f"
+    return np.ones(own.count) if is_float else np.array(other.scales), np.zeros(own.count)
 
 
 def are_of_two_sensors(one: Metadata, other: Metadata) -> bool:
@@ -168,8 +158,7 @@ def _order(
     required = {want[number - 1] for number in needed if number <= len(want)} or set(want)
     require(
         required <= set(have) and (needed or len(have) == len(want)),
-        f"The bands of {these} are {', '.join(have)}, "
-        f"and those of {those} are {', '.join(want)}. "
+        f"The bands of {these} are {', '.join(have)}, and those of {those} are {', '.join(want)}. "
         "Give both the same bands, or choose shared ones by number with --config.data.bands or --bands.",
     )
     order = tuple(have.index(name) if name in have else 0 for name in want)
@@ -184,4 +173,4 @@ def _is_number(name: str) -> bool:
 
 
 def _is_known(name: str) -> bool:
-    return name in _SENTINEL2.values() or _is_number(name) or name in ("vv", "vh", "hh", "hv")
+    return name in _SENTINEL2.values() or _is_number(name) or name in POLARISATIONS

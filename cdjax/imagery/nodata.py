@@ -1,4 +1,4 @@
-"""Fill that no tag declares."""
+"""Recognises fill values that no nodata tag declares."""
 
 import numpy as np
 
@@ -9,11 +9,11 @@ _FILLS, _HUGE = (-9999, -10000, -32768), 1e30
 
 
 def is_fill(image: Image) -> np.ndarray | None:
-    """Which values cannot be data. None if there are none."""
-    if image.dtype.kind == "u" or not (
-        np.fmin.reduce(image, None) <= max(_FILLS) or np.fmax.reduce(image, None) > _HUGE
-    ):
+    """Returns a mask of the values that cannot be data, or None if there are none."""
+    if image.dtype.kind == "u":
         return None
+    if not (np.fmin.reduce(image, None) <= max(_FILLS) or np.fmax.reduce(image, None) > _HUGE):
+        return None  # The extremes are much quicker to find than the mask.
     found = np.isin(image, _FILLS) | (np.isfinite(image) & (np.abs(image) > _HUGE))
     return found if found.any() else None
 
@@ -27,6 +27,6 @@ def fill_note(value: float) -> Finding:
 
 
 def differs(image: Image, value: float) -> np.ndarray:
-    """0 and 255 are also ordinary values, so they are nodata only where all bands have them."""
+    """Returns where there is data. 0 and 255 are ordinary too, so all bands must have them for nodata."""
     has_data = image != (np.float32(value) if image.dtype == np.float32 else value)
     return has_data.any(-1) if value in (0, 255) else has_data.all(-1)

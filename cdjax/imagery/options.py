@@ -1,10 +1,11 @@
-"""The options that say how the two dates of a pair are read."""
+"""Defines the options that say how a pair's dates and labels are read."""
 
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from cdjax.imagery.classes import BINARY, Classes
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.readers.polygons import Layer
 from cdjax.runtime.errors import UserError, require, unknown
@@ -59,12 +60,10 @@ class ReadOptions(ReadKeys):
 
     def __post_init__(self) -> None:
         for scale in (self.before_scale, self.after_scale):
-            require(
-                scale is None or 0 < scale < math.inf, f"A date's scale is {scale}. Give a factor above 0."
-            )
-        require(
-            math.isfinite(self.before_offset + self.after_offset), "A date's offset is no number. Give one."
-        )
+            if scale is not None:
+                require(0 < scale < math.inf, f"A date's scale is {scale}. Give a factor above 0.")
+        for offset in (self.before_offset, self.after_offset):
+            require(math.isfinite(offset), "A date's offset is no number. Give one.")
         for code in self.accept.replace(",", " ").split():
             if code not in (*DOUBTS, "all"):
                 raise unknown("doubt to accept", code, (*DOUBTS, "all"))
@@ -86,3 +85,21 @@ class ReadOptions(ReadKeys):
                 anyway = f"To go on as it is, say --accept={code}."
                 raise UserError(f"In {name}: {cause} {remedy} {anyway}", code)
         return [note for note in notes if note.severity != "error"]
+
+
+@dataclasses.dataclass(frozen=True)
+class LabelOptions:
+    """These options say how labels are read. Each is explained as a key of `data`."""
+
+    where: str = ""
+    mask_nodata: str = "ignored"
+    labels_on: str = "after"
+    classes: Classes = BINARY
+    class_field: str = ""
+
+    def __post_init__(self) -> None:
+        for key, choices in (("mask_nodata", ("ignored", "unchanged")), ("labels_on", ("before", "after"))):
+            if getattr(self, key) not in choices:
+                raise unknown(f"data.{key}", getattr(self, key), choices)
+        if self.where:
+            require("=" in self.where, f"data.where is '{self.where}'. Give COLUMN=VALUE,VALUE.")

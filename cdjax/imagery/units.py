@@ -1,4 +1,4 @@
-"""Signs that two dates differ in their units or their kind, where no tag says so."""
+"""Detects dates that differ in units or processing level, or are swapped, where no tag says so."""
 
 import datetime
 import enum
@@ -10,7 +10,10 @@ import numpy as np
 
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Raw
+from cdjax.imagery.readers.band_names import POLARISATIONS, RGB
 from cdjax.imagery.readers.image_file import ImageFile
+from cdjax.imagery.readers.sensors import day_of_year
+from cdjax.imagery.readers.text import word
 from cdjax.runtime.errors import UserError
 from cdjax.runtime.findings import Finding, warning
 
@@ -19,11 +22,13 @@ _SENTINEL2_OFFSET, _OFFSET_SINCE = 1000, datetime.date(2022, 1, 25)
 _CLOUD_REFLECTANCE, _CLOUD_SHARE = 0.45, 0.01
 _DATES = ("before", "after")
 _DAY = re.compile(r"(?<!\d)(19[7-9]\d|20\d\d)([-_]?)(\d\d)\2(\d\d)(?!\d)")
-_YEAR = re.compile(r"(?<![^\W_])(19[3-9]\d|20[0-4]\d)(?![^\W_])")
+_YEAR = word(r"19[3-9]\d|20[0-4]\d")
+_SENTINEL2 = word("s2[a-d]?|sentinel.?2[a-d]?")
+_POWER, _AMPLITUDE = word("power|intensity"), word("amplitude|amp")
 
 
 class Rescaling(enum.Enum):
-    """A change of one date's values. Each is the end of a sentence about that date."""
+    """A rescaling converts one date's values. Its text completes a sentence about that date."""
 
     OFFSET = "has Sentinel-2's offset, by its name and its values, so 1000 is taken off"
     SQUARE = "is radar amplitude, by its name, so it is squared into power"
@@ -37,6 +42,7 @@ class Rescaling(enum.Enum):
 
 
 def of_levels(one: Metadata, other: Metadata, this: str, that: str) -> list[Finding]:
+    """Returns a warning if the processing levels differ. It calls the two `this` and `that`."""
     if not (one.level and other.level) or one.level == other.level:
         return []
     cause = f"{this} is {one.level} and {that} is {other.level}, so haze will look like change."
@@ -47,9 +53,7 @@ def of_order(before: ImageFile, after: ImageFile) -> list[Finding]:
     """Returns a warning if the names put the later date first: by their days, or by a year alone."""
     paths = before.path.parts, after.path.parts
     names = ["/".join(part for part in own if part not in other) for own, other in (paths, paths[::-1])]
-    days: Sequence = [
-        _day(f"{name} {image.words}") for name, image in zip(names, (before, after), strict=True)
-    ]
+    days: Sequence = _day(f"{names[0]} {before.words}"), _day(f"{names[1]} {after.words}")
     if days[0] == days[1] is None and _YEAR.sub("", names[0]) == _YEAR.sub("", names[1]):
         years = [_YEAR.findall(name) for name in names]
         days = next((pair for pair in zip(*years, strict=True) if pair[0] != pair[1]), days)
@@ -65,9 +69,8 @@ def _day(name: str) -> datetime.date | None:
             return datetime.date(int(year), int(month), int(day))
         except ValueError:
             continue
-    if found := re.search(r"\.(20\d\d)(\d{3})T\d{6}\.", name):  # HLS counts the days of the year.
-        return datetime.date(int(found[1]), 1, 1) + datetime.timedelta(int(found[2]) - 1)
-    return None
+    of_hls = re.search(r"\.(20\d{5})T\d{6}\.", name)
+    return day_of_year(of_hls[1]) if of_hls else None
 
 
 def compare(
@@ -77,7 +80,7 @@ def compare(
     notes: Sequence[Finding],
     accepts: Callable[[str], bool],
 ) -> tuple[tuple[Rescaling | None, ...], list[Finding]]:
-    """Returns how each date must be rescaled, and what to say, from patches of the reconciled dates."""
+    """Compares patches of the reconciled dates, and returns each date's rescaling and the findings."""
     rows = []
     for before, after, valid, *_ in samples:
         count = min(before.shape[-1], after.shape[-1], metadata.count)
@@ -93,54 +96,44 @@ def compare(
             cause = f"{_DATES[one]} seems to be in decibels, and {_DATES[other]} is not."
             remedy = "Convert the latter, as 10 log10(power) or 20 log10(amplitude)."
             return (None, None), [Finding("decibels", cause, remedy, severity="error")]
-        date, rescaling, doubt = (
-            _of_radar(levels[1:], metadata, words, one)
-            or _of_offset(levels[0], metadata, words, one)
-            or (0, None, None)
-        )
-        if doubt and (rescaling is None or accepts(doubt.code)):
-            return (None, None), [*found, doubt]
-        if rescaling:
+        of_radar = _of_radar(levels[1:], metadata, words, one)
+        if difference := of_radar or _of_offset(levels[0], metadata, words, one):
+            date, rescaling, doubt = difference
+            if rescaling is None or accepts(doubt.code):
+                return (None, None), [*found, doubt]
             note = Finding("converted", f"The {('earlier', 'later')[date]} date {rescaling.value}.")
             return (None, rescaling) if date else (rescaling, None), [*found, note]
     return (None, None), found
 
 
 _Difference = tuple[int, Rescaling | None, Finding]
-"""The date to rescale, how to if the files say so, and else the warning."""
+"""It holds the date to rescale, the rescaling if the files' names vouch for one, and else a warning."""
 
 
 def _of_offset(darkest: np.ndarray, metadata: Metadata, words: Sequence[str], one: int) -> _Difference | None:
-    """Tells whether date `one` alone has the offset. No name proves it, since some hosts take it off."""
-    lead = (darkest[one] - darkest[1 - one]) / _SENTINEL2_OFFSET
+    """Detects Sentinel-2's offset in date `one` alone. A name is no proof: some hosts take it off."""
+    excess = np.median((darkest[one] - darkest[1 - one]) / _SENTINEL2_OFFSET)
     if not (darkest[1 - one].min() < _SENTINEL2_OFFSET and darkest[one].min() > 0.9 * _SENTINEL2_OFFSET):
         return None
     cause = f"Dark ground is about 1000 higher in {_DATES[one]}, like Sentinel-2's offset of 2022."
     remedy = f"Remove it with --{_DATES[one]}-offset=-1000."
     baseline, day = re.search(r"_N(\d{4})(?!\d)", words[one]), _day(words[one])
-    is_sentinel2 = metadata.sensor == "Sentinel-2" or "b8a" in metadata.names
-    is_sentinel2 = is_sentinel2 or bool(
-        re.search(r"(?<![^\W_])(s2[a-d]?|sentinel.?2[a-d]?)(?![^\W_])", words[one], re.I)
-    )
+    is_sentinel2 = metadata.sensor == "Sentinel-2" or "b8a" in metadata.names or _SENTINEL2.search(words[one])
     is_named = is_sentinel2 and (baseline[1] >= "0400" if baseline else day and day >= _OFFSET_SINCE)
-    if is_named and not any(metadata.offsets) and 0.5 < np.median(lead) < 1.5:
+    if is_named and not any(metadata.offsets) and 0.5 < excess < 1.5:
         return one, Rescaling.OFFSET, warning("offset", cause, remedy)
-    return (one, None, warning("offset", cause, remedy)) if 0.75 < np.median(lead) < 1.25 else None
+    return (one, None, warning("offset", cause, remedy)) if 0.75 < excess < 1.25 else None
 
 
 def _of_radar(levels: np.ndarray, metadata: Metadata, words: Sequence[str], one: int) -> _Difference | None:
-    """Tells whether date `one` is power and the other amplitude, by their names or else their values."""
-    is_power, is_amplitude = (
-        bool(re.search(rf"(?<![^\W_])({pattern})(?![^\W_])", words[date], re.IGNORECASE))
-        for pattern, date in (("power|intensity", one), ("amplitude|amp", 1 - one))
-    )
+    """Detects that date `one` is power and the other amplitude, by their names or else their values."""
+    is_power, is_amplitude = _POWER.search(words[one]), _AMPLITUDE.search(words[1 - one])
     looks_so = False
-    if (is_power or is_amplitude or {"vv", "vh", "hh", "hv"} & set(metadata.names)) and (levels > 0).all():
+    if (is_power or is_amplitude or set(POLARISATIONS) & set(metadata.names)) and (levels > 0).all():
         # A flood darkens only some of the ground, so dark and bright ground must both fit.
-        logs = np.log(levels).mean(-1)
-        looks_so = abs(logs[1, 1 - one]) > 0.5 and bool(
-            (abs(logs[:, one] - 2 * logs[:, 1 - one]) < 0.3 * abs(logs[1, 1 - one])).all()
-        )
+        power, amplitude = np.log(levels).mean(-1).T[[one, 1 - one]]
+        size = abs(amplitude[1])
+        looks_so = size > 0.5 and (abs(power - 2 * amplitude) < 0.3 * size).all()
     if not (looks_so or (is_power and is_amplitude)):
         return None
     cause = f"{_DATES[one].title()} seems to be radar power, and {_DATES[1 - one]} amplitude."
@@ -151,16 +144,11 @@ def _of_radar(levels: np.ndarray, metadata: Metadata, words: Sequence[str], one:
 
 def _of_clouds(values: np.ndarray, metadata: Metadata) -> list[Finding]:
     """Returns an error if ground is bright in all visible bands of one date alone."""
-    visible = [index for index, color in enumerate(metadata.colors) if color in ("red", "green", "blue")]
+    visible = [index for index, color in enumerate(metadata.colors) if color in RGB]
     if not visible:
         return []
-    scales, offsets = (
-        np.array(each or [usual] * metadata.count)
-        for each, usual in (
-            (metadata.scales, 1 if metadata.dtype == "float32" else 1e-4),
-            (metadata.offsets, 0),
-        )
-    )
+    scales = np.array(metadata.scales or [1 if metadata.dtype == "float32" else 1e-4] * metadata.count)
+    offsets = np.array(metadata.offsets or [0] * metadata.count)
     is_bright = (values[..., visible] * scales[visible] + offsets[visible] > _CLOUD_REFLECTANCE).all(-1)
     if (is_bright[0] != is_bright[1]).mean() < _CLOUD_SHARE:
         return []
@@ -170,7 +158,7 @@ def _of_clouds(values: np.ndarray, metadata: Metadata) -> list[Finding]:
 
 
 def require_comparable(before: float, after: float, name: str) -> None:
-    """Of the sizes of the two dates' values, once reconciled."""
+    """Refuses reconciled dates whose typical values, `before` and `after`, are far apart."""
     if before and after and (ratio := max(before / after, after / before)) >= _FAR_APART:
         factor = 255 if 150 < ratio < 450 else 10 ** round(math.log10(ratio))
         small, large = ("before", "after") if before < after else ("after", "before")

@@ -5,8 +5,7 @@ import pytest
 from cdjax.data import synthetic
 from cdjax.imagery.alignment import measure
 from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.labels import LabelOptions
-from cdjax.imagery.options import ReadOptions
+from cdjax.imagery.options import LabelOptions, ReadOptions
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers.arrays import ArrayImage
 from cdjax.imagery.readers.remapping import Translated

@@ -1,1 +1,1 @@
-"""Decoding files: plain images, rasters, folders of bands, polygons and text."""
+"""Decodes files: plain images, rasters, folders of bands, polygons and text."""

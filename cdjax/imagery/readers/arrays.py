@@ -1,4 +1,4 @@
-"""Arrays in memory, and NumPy's files."""
+"""Reads arrays in memory, and .npy files, as images."""
 
 from pathlib import Path
 
@@ -14,7 +14,7 @@ SUFFIXES = {".npy"}
 
 
 class ArrayImage(ImageFile):
-    """The bands come last. NaN and masked values are nodata."""
+    """Reads an array whose bands come last. NaN and masked values are nodata."""
 
     def __init__(self, image: np.ndarray, path: Path | None = None) -> None:
         require(
@@ -36,12 +36,11 @@ class ArrayImage(ImageFile):
 
 
 def open_npy(path: Path) -> ArrayImage:
-    """The shorter of the first and the last axis holds the bands."""
+    """Opens a .npy file. The shorter of its first and last axes holds the bands."""
     try:
         array = np.load(path, mmap_mode="r", allow_pickle=False)
     except (OSError, ValueError, EOFError) as error:
         raise damaged(path, error) from None
     array = array.view(np.uint8) if array.dtype == bool else array
-    return ArrayImage(
-        array.transpose(1, 2, 0) if array.ndim == 3 and array.shape[0] < array.shape[2] else array, path
-    )
+    has_bands_first = array.ndim == 3 and array.shape[0] < array.shape[2]
+    return ArrayImage(array.transpose(1, 2, 0) if has_bands_first else array, path)

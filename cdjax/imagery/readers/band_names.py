@@ -1,33 +1,21 @@
-"""The names by which files and their descriptions call a band."""
+"""Finds the names of bands in file names, descriptions, colour tags and wavelengths."""
 
 import itertools
 import re
 from collections.abc import Sequence
 
-_WORDS = (
-    *(
-        "red",
-        "green",
-        "blue",
-        "nir",
-        "swir16",
-        "swir22",
-        "coastal",
-        "rededge",
-        "rededge1",
-        "rededge2",
-        "rededge3",
-    ),
-    *("nir08", "nir09", "cirrus", "yellow", "pan", "lwir", "lwir11", "lwir12", "vv", "vh", "hh", "hv"),
-)
-"""STAC's common names, and radar's polarisations. A folder of such files is read in this order."""
+from cdjax.imagery.readers.text import word
+
 RGB = ("red", "green", "blue")
+POLARISATIONS = ("vv", "vh", "hh", "hv")
+_WORDS = (
+    *(*RGB, "nir", "swir16", "swir22", "coastal", "rededge", "rededge1", "rededge2", "rededge3"),
+    *("nir08", "nir09", "cirrus", "yellow", "pan", "lwir", "lwir11", "lwir12", *POLARISATIONS),
+)
+"""These are STAC's common names and radar's polarisations. A folder of such files is read in this order."""
 _ALIASES = {"swir1": "swir16", "swir2": "swir22"}
 _LETTERS = {"r": "red", "g": "green", "b": "blue", "n": "nir", "nearinfrared": "nir"}
-_BAND = re.compile(
-    rf"(?<![^\W_])(?:(?:b|band)[_ ]?(\d{{1,3}})(a?)|({'|'.join([*_WORDS, *_ALIASES])}))(?![^\W_])",
-    re.IGNORECASE,
-)
+_BAND = word(rf"(?:b|band)[_ ]?(\d{{1,3}})(a?)|({'|'.join([*_WORDS, *_ALIASES])})")
 _WAVELENGTHS = {
     "coastal": (0.40, 0.452),
     "blue": (0.452, 0.52),
@@ -44,24 +32,24 @@ _WAVELENGTHS = {
     "swir22": (2.08, 2.35),
     "lwir": (10.0, 12.6),
 }
-"""Where the centre of each kind of band lies, in micrometres."""
+"""The centre of each kind of band lies between these wavelengths, in micrometres."""
 
 
 def find(text: str) -> tuple[str, re.Match] | None:
-    """The last word of `text` that names a band, in its one spelling, and where it stands."""
+    """Returns the last band name in `text`, in its standard spelling, and its match."""
     for match in reversed(list(_BAND.finditer(text))):
-        number, letter, word = match.groups()
-        return _ALIASES.get(word.lower(), word.lower()) if word else f"b{int(number)}{letter.lower()}", match
+        number, letter, color = (group.lower() for group in match.groups(""))
+        return _ALIASES.get(color, color) or f"b{int(number)}{letter}", match
     return None
 
 
 def rank(name: str) -> tuple[int, str]:
-    """B8A comes after B08."""
+    """Returns a key that sorts bands, with B8A after B08."""
     return (_WORDS.index(name), "") if name in _WORDS else (int(name.strip("ba")), name)
 
 
 def of_tags(tags: Sequence[str]) -> tuple[str, ...]:
-    """Nothing unless red, green and blue are each tagged once. Other bands are counted."""
+    """Returns the bands' colours if red, green and blue are each tagged once. Other bands get numbers."""
     others = itertools.count(1)
     colors = tuple(tag if tag in RGB else f"other{next(others)}" for tag in tags)
     return colors if all(colors.count(color) == 1 for color in RGB) else ()
@@ -80,7 +68,7 @@ def of_wavelengths(texts: Sequence[str]) -> tuple[str, ...]:
 
 
 def of_descriptions(descriptions: Sequence[str | None], of_a_sensor: bool = False) -> tuple[str, ...]:
-    """Nothing unless each band has a name of its own. "Band 1, Band 2, ..." only counts them, as a rule."""
+    """Returns the bands' names if each has its own. "Band 1, Band 2, ..." are names only for a sensor."""
 
     def name(text: str) -> str:
         plain = re.sub(r"[\W_]", "", text.lower())

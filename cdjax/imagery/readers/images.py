@@ -19,19 +19,8 @@ from cdjax.runtime.findings import Finding, warning
 
 SUFFIXES = plain.SUFFIXES | raster.SUFFIXES | arrays.SUFFIXES
 UNREAD_SUFFIXES = {
-    ".ecw",
-    ".sid",
-    ".nc",
-    ".h5",
-    ".he5",
-    ".hdf",
-    ".ntf",
-    ".nitf",
-    ".heic",
-    ".jxl",
-    ".mat",
-    ".npz",
-    ".dxf",
+    *(".ecw", ".sid", ".ntf", ".nitf", ".heic", ".jxl", ".dxf"),
+    *(".nc", ".h5", ".he5", ".hdf", ".mat", ".npz"),
 }
 ARCHIVES = (".zip", ".tar", ".tar.gz", ".tgz", ".7z", ".rar")
 TO_CONVERT = (
@@ -47,9 +36,9 @@ def open_image(
     keep_clouds: bool = False,
     is_date: bool = False,
 ) -> Iterator[tuple[ImageFile, bool]]:
-    """The image, and whether it is warped to lie on `onto`. Without a position it must have that size.
+    """Yields the image, and whether it is warped to lie on `onto`. Without a position it must be that size.
 
-    Only a date has quality layers.
+    Quality layers are looked for only if `is_date`.
     """
     with contextlib.ExitStack() as stack:
         parts, product = _open_parts(stack, source, nodata)
@@ -71,9 +60,8 @@ def open_image(
         )
         if onto and image.grid.whole != onto.grid.whole:
             if isinstance(source, np.ndarray):
-                raise DifferentSizes(
-                    f"The dates differ in shape: {onto.grid[:2]} and {own[:2]}. Give them one size."
-                )
+                shapes = f"{onto.grid[:2]} and {own[:2]}"
+                raise DifferentSizes(f"The dates differ in shape: {shapes}. Give them one size.")
             raise DifferentSizes(
                 f"{path} is {own.width} x {own.height} and {onto.path} is "
                 f"{onto.grid.width} x {onto.grid.height}. Give them one size, or georeference both."
@@ -91,25 +79,21 @@ def open_image(
 def _without_clouds(
     stack: contextlib.ExitStack, image: ImageFile, files: Sequence[Path], keep_clouds: bool, is_product: bool
 ) -> ImageFile:
+    """Returns the image with its best quality layer applied: one of its own bands, or else of `files`."""
     files = [path for path in files if quality.kind_of(path.stem)]
-    bands = sorted(
-        ((name, index) for index, name in image.quality_bands.items() if quality.kind_of(name)),
-        key=lambda band: quality.rank(band[0]),
-    )
+    bands = [(name, index) for index, name in image.quality_bands.items() if quality.kind_of(name)]
     if not (files or image.quality_bands or is_product):
         return image
     masked = Masked(image)
     if keep_clouds:
         return masked
     if bands:
-        masked.heed(image, *bands[0])
+        masked.mask_with(image, *min(bands, key=lambda band: quality.rank(band[0])))
     elif files:
         layer = _onto(stack.enter_context(raster.open_raster(files[0])), image.grid)
-        require(
-            layer.grid.whole == image.grid.whole,
-            f"{files[0]} differs in size from its image. Georeference both.",
-        )
-        masked.heed(layer, files[0].name)
+        if layer.grid.whole != image.grid.whole:
+            raise UserError(f"{files[0]} differs in size from its image. Georeference both.")
+        masked.mask_with(layer, files[0].name)
     else:
         cause = f"{NOT_MASKED}: a date has no SCL, MSK_CLASSI, QA_PIXEL, Fmask or udm2."
         masked.notes += (warning("clouds_not_masked", cause, "Download it too, or say --keep-clouds."),)
@@ -119,7 +103,7 @@ def _without_clouds(
 def _open_parts(
     stack: contextlib.ExitStack, source: Path | np.ndarray, nodata: float | None
 ) -> tuple[list[ImageFile], products.Product | None]:
-    """The rasters that hold its bands, each on its own grid."""
+    """Opens the rasters that hold the source's bands, each on its own grid, and the product if it is one."""
     if isinstance(source, np.ndarray):
         return [arrays.ArrayImage(source)], None
     if source.is_dir() or products.is_pattern(source):
@@ -127,10 +111,8 @@ def _open_parts(
         nodata = product.nodata if nodata is None else nodata
         bands = [stack.enter_context(raster.open_raster(path, nodata)) for path in product.bands.values()]
         return [*bands], product
-    require(
-        not source.name.lower().endswith(ARCHIVES),
-        f"{source} is an archive. Unpack it, and name what it holds.",
-    )
+    if source.name.lower().endswith(ARCHIVES):
+        raise UserError(f"{source} is an archive. Unpack it, and name what it holds.")
     require(source.suffix.lower() not in UNREAD_SUFFIXES, f"cdjax does not read {source}. {TO_CONVERT}")
     if source.suffix.lower() in arrays.SUFFIXES:
         return [arrays.open_npy(source)], None
@@ -163,11 +145,9 @@ def _name(grid: Grid) -> str:
 
 
 def _onto(image: ImageFile, grid: Grid) -> ImageFile:
-    if (
-        image.grid is grid
-        or not image.grid.must_warp_onto(grid)
-        or (isinstance(image, raster.Raster) and image.warp_onto(grid))
-    ):
+    if image.grid is grid or not image.grid.must_warp_onto(grid):
+        return image
+    if isinstance(image, raster.Raster) and image.warp_onto(grid):
         return image
     return Remapped(image, grid, functools.partial(grid.located_in, image.grid))
 

@@ -1,4 +1,4 @@
-"""An image whose quality layer marks nodata. The layer is a file of its own, or one of the image's bands."""
+"""Masks clouds by a quality layer, which is a file of its own or one of the image's bands."""
 
 import functools
 import re
@@ -8,36 +8,33 @@ import numpy as np
 
 from cdjax.imagery.pairs import Image, Valid, Window, both_valid
 from cdjax.imagery.readers import quality
-from cdjax.imagery.readers.image_file import ImageFile
+from cdjax.imagery.readers.image_file import Derived, ImageFile
 from cdjax.imagery.readers.raster import open_raster
 from cdjax.runtime.findings import Finding, warning
 
 NOT_MASKED = "Clouds are not masked, and will look like change"
 
 
-class Masked(ImageFile):
+class Masked(Derived):
+    """Reads an image without its quality bands and, after `mask_with`, with its clouds as nodata."""
+
     def __init__(self, image: ImageFile) -> None:
-        """Leaves out the bands that are quality layers."""
-        self.path, self.grid, self.has_alpha = image.path, image.grid, image.has_alpha
-        self.row_bytes, self.notes, self.metadata = image.row_bytes, image.notes, image.metadata
-        self._image, self._kept = (
-            image,
-            [index for index in range(image.metadata.count) if index not in image.quality_bands],
-        )
+        super().__init__(image)
+        self._kept = [index for index in range(image.metadata.count) if index not in image.quality_bands]
         self._layer: tuple[str, ImageFile, int] | None = None
         if image.quality_bands:
             self.metadata = image.metadata.select([index + 1 for index in self._kept])
             names = ", ".join(image.quality_bands.values())
             self.notes += (Finding("quality_bands", f"Quality layers are not used as bands: {names}."),)
 
-    def heed(self, layer: ImageFile, name: str, band: int = 0) -> None:
-        """`layer` lies on this image's grid, and its codes begin at that band."""
+    def mask_with(self, layer: ImageFile, name: str, band: int = 0) -> None:
+        """Takes the clouds from `layer`, which lies on this grid and has its codes from that band on."""
         kind, codes = quality.kind_of(name) or "", _codes(layer.path, layer.path.stat().st_mtime_ns, band)
         if meaning := quality.meaning_of(kind, codes, "HLS." in layer.path.name):
             self._layer = meaning, layer, band
             cause = f"Clouds and their shadows in {kind.upper()} are nodata."
             note = Finding("clouds", cause, "--keep-clouds or data.keep_clouds turns that off.")
-            if kind == "cloud" and layer is not self._image:  # No provider's rule vouches for it.
+            if kind == "cloud" and layer is not self._source:  # No provider's rule vouches for it.
                 cause = "A cloud mask is taken to mark nodata where it is not 0, and is otherwise not used"
                 note = warning(note.code, f"{cause}: {re.sub('[0-9]+', '*', name)}.", note.remedy)
             self.notes += (note,)
@@ -49,9 +46,9 @@ class Masked(ImageFile):
             self.notes += (warning("clouds_not_masked", cause, remedy, layer.path),)
 
     def read(self, window: Window) -> tuple[Image, Valid]:
-        pixels, valid = self._image.read(window)
-        if self._image.quality_bands:
-            pixels = pixels.take(self._kept + [-1] * self.has_alpha, axis=-1)
+        pixels, valid = self._source.read(window)
+        if self._source.quality_bands:
+            pixels = pixels.take([*self._kept, -1] if self.has_alpha else self._kept, axis=-1)
         if self._layer:
             meaning, layer, band = self._layer
             valid = both_valid(valid, ~quality.unclear(meaning, layer.read_mask(window)[0][..., band:]))

@@ -1,4 +1,4 @@
-"""PNG, JPEG and their like, which Pillow decodes faster than GDAL does, but only whole."""
+"""Reads PNG, JPEG and their like, which Pillow decodes faster than GDAL does, but only whole."""
 
 import contextlib
 import functools
@@ -27,7 +27,7 @@ from cdjax.runtime.findings import Finding
 
 SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp"}
 
-# Their own classes rather than `Image.open`, whose limit on pixels is lower and shared by the whole process.
+# These classes bypass `Image.open`, whose limit on pixels is lower and is shared by the whole process.
 _FORMATS: dict[bytes, Callable[..., PIL.Image.Image]] = {
     b"\x89PNG": PIL.PngImagePlugin.PngImageFile,
     b"\xff\xd8": PIL.JpegImagePlugin.JpegImageFile,
@@ -36,12 +36,12 @@ _FORMATS: dict[bytes, Callable[..., PIL.Image.Image]] = {
     b"RIFF": PIL.WebPImagePlugin.WebPImageFile,
 }
 _PNG_BIT_DEPTH = 24
-_AS_STORED = ("L", "LA", "RGB", "RGBA")
+_AS_STORED, _WITH_ALPHA = ("L", "LA", "RGB", "RGBA"), ("LA", "RGBA")
 _one_scene_at_a_time = threading.Lock()
 
 
 class PlainImage(ImageFile):
-    """Only the header is read until pixels are asked for."""
+    """Reads a picture with Pillow. Only its header is decoded until pixels are asked for."""
 
     def __init__(self, path: Path, image: PIL.Image.Image) -> None:
         require_decodable(path, image.height, image.width)
@@ -57,9 +57,7 @@ class PlainImage(ImageFile):
 
     @functools.cached_property
     def has_alpha(self) -> bool:  # type: ignore[override]
-        return self._image.mode in ("LA", "RGBA") and _is_transparency(
-            self.path, self.path.stat().st_mtime_ns
-        )
+        return self._image.mode in _WITH_ALPHA and _is_transparency(self.path, self.path.stat().st_mtime_ns)
 
     @functools.cached_property
     def metadata(self) -> Metadata:  # type: ignore[override]
@@ -92,14 +90,12 @@ class PlainImage(ImageFile):
         return np.atleast_3d(np.asarray(image))
 
     def read_mask(self, window: Window) -> tuple[Image, Valid]:
-        """A palette gives its colours, as writers order them freely. An all-black one gives its indices."""
+        """Reads a palette's colours, since writers order them freely, or its indices if all are black."""
         if self._image.mode == "P" and not any(self._decoded().getpalette() or ()):
             return self._indices(window), None
         pixels = self._part(window)
         # A mask's transparent pixels are its background.
-        return (
-            pixels[..., :-1] * (pixels[..., -1:] > 0) if self._image.mode in ("LA", "RGBA") else pixels
-        ), None
+        return pixels[..., :-1] * (pixels[..., -1:] > 0) if self._image.mode in _WITH_ALPHA else pixels, None
 
     def read_numbers(self, window: Window) -> tuple[Image, Valid]:
         colors, known = self.read_mask(window)
@@ -119,7 +115,7 @@ class PlainImage(ImageFile):
 
 @contextlib.contextmanager
 def open_plain(path: Path) -> Iterator[PlainImage | None]:
-    """None for a file that GDAL should read: another format, 16 bits, or with GDAL's tags beside it."""
+    """Yields the picture, or None if GDAL must read it: another format, 16 bits, or tags in a sidecar."""
     with contextlib.ExitStack() as stack:
         try:
             file = stack.enter_context(path.open("rb"))
@@ -134,23 +130,17 @@ def open_plain(path: Path) -> Iterator[PlainImage | None]:
 
 
 def turned_like(mask: Path, image: ImageFile) -> Image | None:
-    """A mask that was drawn on the image as it is stored, in the orientation in which that is read."""
-    with open_plain(mask) if mask.is_file() else contextlib.nullcontext() as opened:
-        if (
-            opened
-            and isinstance(image, PlainImage)
-            and image.orientation > 4
-            and opened.grid[1::-1] == image.grid[:2]
-        ):
-            return _oriented(opened.read_mask(opened.grid.whole)[0], image.orientation)
+    """Returns the mask turned by the image's EXIF orientation, if it fits only the image as stored."""
+    if isinstance(image, PlainImage) and image.orientation > 4 and mask.is_file():
+        with open_plain(mask) as opened:
+            if opened and opened.grid[1::-1] == image.grid[:2]:
+                return _oriented(opened.read_mask(opened.grid.whole)[0], image.orientation)
     return None
 
 
 def _orientation(image: PIL.Image.Image) -> int:
-    if "exif" not in image.info:
-        return 1
     exif = PIL.Image.Exif()
-    with contextlib.suppress(Exception):  # Damaged tags say nothing.
+    with contextlib.suppress(Exception):  # Missing or damaged tags say nothing.
         exif.load(image.info["exif"])
         return found if (found := exif.get(PIL.ExifTags.Base.Orientation, 1)) in range(1, 9) else 1
     return 1
@@ -173,7 +163,7 @@ def _scene(path: Path, modified: int, orientation: int) -> Image:
 
 @functools.lru_cache(maxsize=4096)
 def _is_transparency(path: Path, modified: int) -> bool:
-    """Some data sets keep near infrared in a PNG's fourth band. True alpha is nearly all clear or opaque."""
+    """Tells alpha, which is nearly all clear or opaque, from near infrared in a PNG's fourth band."""
     with open_plain(path) as image:
         assert image
         return bool(np.isin(image._pixels()[::4, ::4, -1], (0, 255)).mean() > 0.9)

@@ -24,9 +24,9 @@ from cdjax.runtime.errors import UserError, require, unknown
 from cdjax.runtime.files import plain_path
 
 DRAWING = "labelme"
-"""The kind of file whose shapes are in pixels: LabelMe's, and xBD's."""
+"""A file of this kind has its shapes in pixels, as LabelMe's and xBD's do."""
 COCO = "coco"
-"""A kind of file that is recognised, and not read."""
+"""A file of this kind is recognised only to be refused."""
 
 _USUAL = (".gpkg", ".geojson", ".shp", ".kml", ".kmz", ".gdb")
 """These are taken for vectors unopened, so that listing is quick and a damaged one is reported."""
@@ -48,7 +48,7 @@ class Layer(NamedTuple):
     path: Path
     name: str
     more: tuple[str, ...] = ()
-    """Further layers of the file that are read with it, as one."""
+    """These further layers of the file are read with it, as one."""
 
     def __str__(self) -> str:
         return f"{self.path}:{','.join((self.name, *self.more))}"
@@ -84,7 +84,7 @@ def layers(path: Path) -> list[Layer]:
 
 @functools.lru_cache(maxsize=64)
 def _contents(path: Path, stamp: tuple) -> dict[str, tuple[str, str]]:
-    """Returns GDAL's address and name for each layer. In an archive, namesakes bear their folders' names."""
+    """Returns GDAL's address and name for each layer. In a zip, a repeated name gets its folder's too."""
     addresses = {"": str(plain_path(path))}
     try:
         if path.suffix.lower() == ".zip":

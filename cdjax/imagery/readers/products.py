@@ -1,4 +1,4 @@
-"""Which files make up one date: a provider's product, or any set of files with a band each.
+"""Finds the files that make up one date: a provider's product, or any set of files with a band each.
 
 Sentinel-2 follows ESA's "Sentinel-2 Products Specification Document", and Landsat the USGS's "Collection 2
 Level 2 Science Product Guide" for Landsat 4-7 and for 8-9.
@@ -19,15 +19,18 @@ _SENTINEL2 = re.compile(r"S2[A-D]_MSIL\w\w_(\d{8})T\d{6}(?:_N(\d{4}))?")
 _LANDSAT = re.compile(r"L[COTE]0[4-9]_L\w{3}_\d{6}_\d{8}_\d{8}_0[12]_(?:T1|T2|RT)")
 _LANDSAT_BAND = re.compile(r"(_SR)?_B\d+(_VCID_1)?", re.IGNORECASE)
 _LANDSAT_SCALE, _LANDSAT_OFFSET = 2.75e-5, -0.2
+_DOWNLOAD = "Download the product again."
+_QUANTIFICATION_TAGS = ("BOA_QUANTIFICATION_VALUE", "L2A_BOA_QUANTIFICATION_VALUE", "QUANTIFICATION_VALUE")
+_IN_A_SAFE = ("MTD_MSIL*.xml", "GRANULE/*/IMG_DATA/**/*.*", "GRANULE/*/QI_DATA/MSK_CLASSI_*.jp2")
 _RESOLUTION = re.compile(r"[\W_](\d+)m(?![^\W_])")
 
 
 class Product(NamedTuple):
+    """A product has a file for each named band, in order, and perhaps quality layers, the best first."""
+
     bands: dict[str, Path]
-    """By name, in order."""
     id: sensors.ProductId
     quality: tuple[Path, ...] = ()
-    """Best first."""
     unused: tuple[str, ...] = ()
     scales: tuple[float, ...] = ()
     offsets: tuple[float, ...] = ()
@@ -39,46 +42,34 @@ class Product(NamedTuple):
         return next((path for name, path in self.bands.items() if colors.get(name) == "pan"), None)
 
 
-def is_safe(folder: Path) -> bool:
+def _is_safe(folder: Path) -> bool:
+    """Tells whether the folder is in Sentinel-2's SAFE format."""
     return (folder / "GRANULE").is_dir()
 
 
 def acquired(name: str) -> str | None:
-    """The day, as YYYYMMDD, of a name with a product's id."""
+    """Returns the day of acquisition as YYYYMMDD, if the name holds a product's id."""
     return sensors.identify(name).day or None
 
 
 def is_pattern(path: Path) -> bool:
-    """A name with `*` stands for files with a band each that share their folder with others."""
+    """Tells whether the name has a `*`, which picks one date's band files from a shared folder."""
     return "*" in path.name and not path.exists()
 
 
 def files_of(path: Path) -> list[Path]:
     if is_pattern(path):
         return sorted(path.parent.glob(re.sub(r"([\[?])", r"[\1]", path.name)))
-    if is_safe(path := _unwrapped(path)):
-        return sorted(
-            [
-                *path.glob("MTD_MSIL*.xml"),
-                *path.glob("GRANULE/*/IMG_DATA/**/*.*"),
-                *path.glob("GRANULE/*/QI_DATA/MSK_CLASSI_*.jp2"),
-            ]
-        )
+    if _is_safe(path := _unwrapped(path)):
+        return sorted(file for pattern in _IN_A_SAFE for file in path.glob(pattern))
     return sorted([*path.iterdir(), *path.glob("MASKS/*_CLM_R?.tif")])  # Theia keeps its cloud masks there.
 
 
 def _unwrapped(folder: Path) -> Path:
-    """Unpacking often puts a product in a folder of its own."""
-    inside = [
-        each
-        for each in folder.iterdir()
-        if not each.name.startswith(".") and each.suffix not in (".zip", ".tar")
-    ]
-    return (
-        _unwrapped(inside[0])
-        if len(inside) == 1 and inside[0].is_dir() and acquired(inside[0].name)
-        else folder
-    )
+    """Returns the product within the folders that unpacking often puts around it."""
+    inside = [it for it in folder.iterdir() if it.name[0] != "." and it.suffix not in (".zip", ".tar")]
+    is_wrapper = len(inside) == 1 and inside[0].is_dir() and acquired(inside[0].name)
+    return _unwrapped(inside[0]) if is_wrapper else folder
 
 
 def is_product(folder: Path) -> bool:
@@ -90,36 +81,28 @@ def open_product(path: Path) -> Product:
     if product is None:
         raise UserError(f"{path} holds no bands. Name one raster for each, with B01, B02 and so on.")
     first = next(iter(product.bands.values()))
-    safe = (
-        next((folder for folder in first.parents if is_safe(folder)), None)
-        if "IMG_DATA" in first.parts
-        else None
-    )
-    if safe:
-        return _with_sentinel2_units(
-            product._replace(id=sensors.identify(safe.name) if acquired(safe.name) else product.id), safe
-        )
+    if "IMG_DATA" in first.parts and (safe := next(filter(_is_safe, first.parents), None)):
+        if acquired(safe.name):
+            product = product._replace(id=sensors.identify(safe.name))
+        return _with_sentinel2_units(product, safe)
     landsat = _LANDSAT.match(first.name)
     return _with_landsat_units(product, first.with_name(f"{landsat[0]}_MTL.txt")) if landsat else product
 
 
 def find_product(files: Iterable[Path]) -> Product | None:
-    """None unless most of the rasters are each another band of one image."""
+    """Returns a product if most of the rasters are different bands of one image."""
     rasters = [path for path in files if path.suffix.lower() in raster.SUFFIXES and path.name[0] != "."]
-    landsat = [
-        (path, _LANDSAT_BAND.fullmatch(path.stem, match.end()))
-        for path in rasters
-        if (match := _LANDSAT.match(path.name))
-    ]
+    ids = {path: match for path in rasters if (match := _LANDSAT.match(path.name))}
+    landsat = [(path, _LANDSAT_BAND.fullmatch(path.stem, match.end())) for path, match in ids.items()]
     known = [path for path, band in landsat if band and band[1]] or [path for path, band in landsat if band]
     plain = [path for path in rasters if not quality.is_extra(path.stem)] or rasters
-    by_band, rests = collections.defaultdict(list), set()
+    by_band, endings = collections.defaultdict(list), set()
     for path in known or plain:
         if found := band_names.find(path.stem):
             by_band[found[0]].append(path)
-            rests.add(re.sub(r"\d|_VCID_", "", _RESOLUTION.sub("", path.stem[found[1].end() :])))
+            endings.add(re.sub(r"\d|_VCID_", "", _RESOLUTION.sub("", path.stem[found[1].end() :])))
     versions = [[_RESOLUTION.sub("", path.stem) for path in paths] for paths in by_band.values()]
-    is_one_image = len(rests) == 1 and all(len(set(each)) == 1 for each in versions)
+    is_one_image = len(endings) == 1 and all(len(set(each)) == 1 for each in versions)
     is_most = known or "IMG_DATA" in rasters[0].parts if rasters else False
     if not (is_one_image and len(by_band) > 1 and (is_most or sum(map(len, versions)) > len(plain) / 2)):
         return None
@@ -137,7 +120,7 @@ def _metres(path: Path) -> int:
 
 
 def _with_landsat_units(product: Product, mtl: Path) -> Product:
-    """Level 2 has fixed units. Those of Level 1 are in the MTL file, and lack the sun's elevation."""
+    """Adds the units. Level 2's are fixed, and Level 1's are in the MTL file, but for the sun's elevation."""
     count, colors = len(product.bands), sensors.COLORS.get(product.id.sensor, {})
     if product.id.level == sensors.SURFACE and "_02_" in mtl.name:
         bands = {colors.get(name, name): path for name, path in product.bands.items()}
@@ -157,33 +140,26 @@ def _with_landsat_units(product: Product, mtl: Path) -> Product:
             for term, of_heat in (("MULT", 1.0), ("ADD", 0.0))
         )
     except (KeyError, ValueError, ZeroDivisionError) as error:
-        raise UserError(f"{mtl} is damaged ({error!r}). Download the product again.") from None
+        raise UserError(f"{mtl} is damaged ({error!r}). {_DOWNLOAD}") from None
     return product._replace(scales=scales, offsets=offsets, nodata=0)
 
 
 def _with_sentinel2_units(product: Product, safe: Path) -> Product:
-    """Reflectance is (value + offset) / quantification. The offset came with processing baseline 04.00."""
+    """Adds the units: reflectance is (value + offset) / quantification. Baseline 04.00 added the offset."""
     named = _SENTINEL2.match(safe.name)
     quantification, usual, offsets = 10000.0, -1000.0 if named and (named[2] or "") >= "0400" else 0.0, {}
     for metadata in safe.glob("MTD_MSIL*.xml"):
         try:
             for element in parse_xml(metadata).iter():
                 tag = element.tag.rpartition("}")[2]
-                if tag in (
-                    "BOA_QUANTIFICATION_VALUE",
-                    "L2A_BOA_QUANTIFICATION_VALUE",
-                    "QUANTIFICATION_VALUE",
-                ):
+                if tag in _QUANTIFICATION_TAGS:
                     quantification = float(element.text or "")
                 elif tag in ("BOA_ADD_OFFSET", "RADIO_ADD_OFFSET"):
-                    offsets[[*sensors.COLORS["Sentinel-2"]][int(element.attrib["band_id"])]] = float(
-                        element.text or ""
-                    )
+                    band = list(sensors.COLORS["Sentinel-2"])[int(element.attrib["band_id"])]
+                    offsets[band] = float(element.text or "")
         except (ValueError, KeyError, IndexError) as error:
-            raise UserError(f"{metadata} is damaged ({error}). Download the product again.") from None
-        require(
-            quantification > 0, f"{metadata} has no usable quantification value. Download the product again."
-        )
+            raise UserError(f"{metadata} is damaged ({error}). {_DOWNLOAD}") from None
+        require(quantification > 0, f"{metadata} has no usable quantification value. {_DOWNLOAD}")
     return product._replace(
         scales=(1 / quantification,) * len(product.bands),
         offsets=tuple(offsets.get(name, usual) / quantification for name in product.bands),
@@ -192,7 +168,7 @@ def _with_sentinel2_units(product: Product, safe: Path) -> Product:
 
 
 def loose_products(names: Iterable[str]) -> dict[str, list[str]]:
-    """Of files in one folder, several sets with a band each, by a pattern such as `before_*.tif`."""
+    """Groups one folder's band files into several products, each under a pattern such as `before_*.tif`."""
     sets, others = collections.defaultdict(list), 0
     for path in (Path(name) for name in names if Path(name).suffix.lower() in raster.SUFFIXES):
         if match := _LANDSAT.match(path.name):

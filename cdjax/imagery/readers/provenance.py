@@ -15,8 +15,8 @@ from PIL.TiffImagePlugin import SOFTWARE
 from cdjax.runtime.files import plain_path
 
 MARK = "cdjax"
-"""The software that a raster's header names."""
-MAP_COLUMNS = tuple(
+"""The header of a raster that cdjax wrote names this as its software."""
+_MAP_COLUMNS = tuple(
     {"confidence", "pixels", *area, *classes}
     for area in ((), ("area_m2",))
     for classes in ((), ("class", "value"))
@@ -29,7 +29,7 @@ _FAULTS = (OSError, ValueError, SyntaxError, pyogrio.errors.DataSourceError, pyo
 
 
 def is_own_map(path: Path) -> bool:
-    """Whether it is a prediction, edited or not: a raster by its header, and polygons by their columns."""
+    """Tells a prediction, edited or not: a raster by its header, and polygons by their columns."""
     suffix = path.suffix.lower()
     with contextlib.suppress(*_FAULTS), warnings.catch_warnings(action="ignore"):
         if suffix in (".gpkg", ".geojson"):
@@ -37,7 +37,7 @@ def is_own_map(path: Path) -> bool:
             layer = pyogrio.read_info(plain_path(path), layer="change" if "change" in layers else 0)
             # Without a feature, GeoJSON has no columns.
             is_empty = suffix == ".geojson" and "change" in layers and not layer["features"]
-            return set(layer["fields"]) in MAP_COLUMNS or is_empty
+            return set(layer["fields"]) in _MAP_COLUMNS or is_empty
         with path.open("rb") as file:
             if suffix == ".png":
                 return PIL.PngImagePlugin.PngImageFile(file).info.get("Software") == MARK
@@ -48,20 +48,18 @@ def is_own_map(path: Path) -> bool:
 
 
 def is_sample(path: Path) -> bool:
-    """Whether it holds the points of `cdjax area --sample`, which measure a map and are no label."""
-    with contextlib.suppress(*_FAULTS), warnings.catch_warnings(action="ignore"):
-        layers = (
-            pyogrio.list_layers(plain_path(path)).tolist() if path.suffix in (".gpkg", ".geojson") else []
-        )
-        return [SAMPLE_LAYER, "Point"] in layers and not any("Polygon" in str(kind) for _, kind in layers)
+    """Tells whether the file holds the points of `cdjax area --sample`, which are no label."""
+    if path.suffix in (".gpkg", ".geojson"):
+        with contextlib.suppress(*_FAULTS), warnings.catch_warnings(action="ignore"):
+            layers = pyogrio.list_layers(plain_path(path)).tolist()
+            return [SAMPLE_LAYER, "Point"] in layers and not any("Polygon" in str(kind) for _, kind in layers)
     return False
 
 
 def tags_of(path: Path) -> dict[str, str]:
-    """A raster's metadata. GDAL reads a PNG's texts as that too."""
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            with rasterio.open(plain_path(path)) as file:
-                return file.tags()
-        except rasterio.errors.RasterioIOError:
-            return {}
+    """Returns a raster's metadata tags, which for a PNG are its texts."""
+    try:
+        with warnings.catch_warnings(action="ignore"), rasterio.open(plain_path(path)) as file:
+            return file.tags()
+    except rasterio.errors.RasterioIOError:
+        return {}

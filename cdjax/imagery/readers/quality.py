@@ -1,4 +1,4 @@
-"""The one rule that tells quality layers from bands and labels, and what their codes mean."""
+"""Tells quality layers from bands and labels by their names, and decodes their clouds."""
 
 import functools
 import os
@@ -7,32 +7,28 @@ from pathlib import Path
 
 import numpy as np
 
+from cdjax.imagery.readers.text import word
+
 _KINDS = {
-    "scl": "scl",
-    "qa_pixel": "qa.?pixel",
-    "fmask": "c?fmask",
-    "udm2": "udm2",
-    "msk_classi": "msk.?classi",
-    "qa60": "qa60",
-    "clm": "clm",
-    "cloud": "clouds?(?:.?mask)?",
-    "": "b?qa|udm|msk|qa[12]0",
+    "scl": word("scl"),
+    "qa_pixel": word("qa.?pixel"),
+    "fmask": word("c?fmask"),
+    "udm2": word("udm2"),
+    "msk_classi": word("msk.?classi"),
+    "qa60": word("qa60"),
+    "clm": word("clm"),
+    "cloud": word("clouds?(?:.?mask)?"),
+    "": word("b?qa|udm|msk|qa[12]0"),
 }
-"""The words of each, best first. The last are quality layers whose codes we do not read."""
-_PATTERNS = {
-    kind: re.compile(rf"(?<![^\W_])(?:{words})(?![^\W_])", re.IGNORECASE) for kind, words in _KINDS.items()
-}
-_EXTRA = re.compile(
-    r"(?<![^\W_])(thumb(nail)?|preview|quick.?look|browse|metadata|inc|incidence|angle|dem|ls.map|layover)(?![^\W_])",
-    re.IGNORECASE,
-)
+"""Each kind of layer is named by these words. The best comes first, and the last is not decoded."""
+_EXTRA = word("thumb(nail)?|preview|quick.?look|browse|metadata|inc|incidence|angle|dem|ls.map|layover")
 _OF_PLANET = re.compile(r"analytic(ms)?|visual|sr|8b|toar|harmonized|dn")
 _SUFFIXES = (".tif", ".tiff", ".jp2", ".img", ".png")
 
 
 def kind_of(name: str) -> str | None:
-    """Of a file or a band. None for what is no quality layer."""
-    return next((kind for kind, pattern in _PATTERNS.items() if pattern.search(name)), None)
+    """Returns the kind of quality layer that a file's or band's name means, or None if it means none."""
+    return next((kind for kind, pattern in _KINDS.items() if pattern.search(name)), None)
 
 
 def rank(name: str) -> int:
@@ -40,14 +36,14 @@ def rank(name: str) -> int:
 
 
 def is_extra(name: str) -> bool:
-    """Whether it is something that comes along with a delivery, such as a thumbnail."""
+    """Tells whether the name is of a quality layer, a thumbnail or another by-product of a delivery."""
     return kind_of(name) is not None or bool(_EXTRA.search(name))
 
 
 def beside(image: Path) -> list[Path]:
-    """The quality layers that are named as this image, such as `x_cloud.tif` for `x.tif`. Best first."""
+    """Returns the quality layers named after the image, as `x_cloud.tif` is after `x.tif`, the best first."""
     layers = _layers_in(image.parent, image.parent.stat().st_mtime_ns)
-    return [] if kind_of(image.stem) is not None else layers.get(_essence(image.stem), [])
+    return [] if kind_of(image.stem) is not None else layers.get(_key_words(image.stem), [])
 
 
 @functools.lru_cache(maxsize=256)
@@ -55,16 +51,16 @@ def _layers_in(folder: Path, modified: int) -> dict[tuple[str, ...], list[Path]]
     layers: dict[tuple[str, ...], list[Path]] = {}
     for name in sorted(os.listdir(folder), key=lambda name: (rank(name), name)):  # noqa: PTH208
         if name.lower().endswith(_SUFFIXES) and (kind := kind_of(name)) is not None:
-            layers.setdefault(_essence(_PATTERNS[kind].sub("", Path(name).stem)), []).append(folder / name)
+            layers.setdefault(_key_words(_KINDS[kind].sub("", Path(name).stem)), []).append(folder / name)
     return layers
 
 
-def _essence(stem: str) -> tuple[str, ...]:
-    return tuple(word for word in re.findall(r"[^\W_]+", stem.lower()) if not _OF_PLANET.fullmatch(word))
+def _key_words(stem: str) -> tuple[str, ...]:
+    return tuple(each for each in re.findall(r"[^\W_]+", stem.lower()) if not _OF_PLANET.fullmatch(each))
 
 
 def meaning_of(kind: str, codes: np.ndarray, is_hls: bool) -> str | None:
-    """How `unclear` is to read a layer with those distinct values. None where they cannot be its codes."""
+    """Returns how `unclear` must decode a layer with those distinct values, or None if they are no codes."""
     if kind == "fmask" and not is_hls and np.isin(codes, (0, 1, 2, 3, 4, 255)).all():
         return "fmask_classes"
     if kind == "cloud":  # Anything else is a probability, or has classes that we cannot know.
@@ -74,7 +70,7 @@ def meaning_of(kind: str, codes: np.ndarray, is_hls: bool) -> str | None:
 
 
 def unclear(meaning: str, layer: np.ndarray) -> np.ndarray:
-    """Where the ground is not seen."""
+    """Returns where the layer says that the ground is hidden."""
     codes = layer[..., 0].astype(np.int64)
     match meaning:
         case "scl":  # No data, defective, cloud shadow, cloud of medium and of high probability, cirrus.
@@ -89,6 +85,6 @@ def unclear(meaning: str, layer: np.ndarray) -> np.ndarray:
             return np.asarray(~layer[..., :2].any(-1))
         case "msk_classi":  # Opaque cloud, or cirrus.
             return np.asarray(layer[..., :2].any(-1))
-        case "qa60":  # The same.
+        case "qa60":  # Opaque cloud, or cirrus.
             return codes & (0b11 << 10) > 0
     return codes > 0  # Each bit of Theia's CLM is a kind of cloud or shadow.

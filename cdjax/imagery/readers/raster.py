@@ -1,4 +1,4 @@
-"""Rasters through GDAL: read by window, and warped where they lie on another grid."""
+"""Reads rasters by window through GDAL, and warps them onto another grid."""
 
 import contextlib
 import functools
@@ -20,13 +20,13 @@ from cdjax.imagery.readers import band_names, quality, sensors, vrt
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile, damaged, kept_type, require_decodable
 from cdjax.imagery.readers.position import grid_of
-from cdjax.runtime.errors import require
+from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import plain_path
 from cdjax.runtime.findings import Finding, warning
 
 SUFFIXES = {".tif", ".tiff", ".jp2", ".img", ".vrt"}
 
-# Only formats that hold their own pixels: others can name any file or address.
+# These formats hold their own pixels. Others can name any file or address.
 _DRIVERS = ["GTiff", "JP2OpenJPEG", "HFA", "PNG", "JPEG", "BMP", "ENVI", "EHdr"]
 _GDAL_SETTINGS = {
     # Listing a folder of 50,000 tiles for each of them would take quadratic time.
@@ -41,9 +41,7 @@ warnings.filterwarnings("ignore", category=rasterio.errors.NotGeoreferencedWarni
 
 
 class Raster(ImageFile):
-    def __init__(
-        self, path: Path, file: rasterio.DatasetReader, declared_nodata: float | None = None
-    ) -> None:
+    def __init__(self, path: Path, file: rasterio.DatasetReader, declared_nodata: float | None) -> None:
         require("complex" not in file.dtypes[0], f"{path} holds complex numbers. Convert it to amplitudes.")
         self.path, self._file = path, file
         self.grid = self._own_grid = grid_of(path, file)
@@ -59,34 +57,29 @@ class Raster(ImageFile):
         rows_kept = 3 if block_height >= _LARGE_BLOCK else block_width >= file.width
         self.row_bytes = rows_kept * file.width * file.count * size
         require_decodable(path, *(file.shape if file.driver in ("PNG", "JPEG") else file.block_shapes[0]))
-        # GDAL would make up zeros for what is missing.
-        if file.driver == "ENVI" and path.stat().st_size < (
-            expected := file.height * file.width * file.count * size
-        ):
+        expected = file.height * file.width * file.count * size
+        if file.driver == "ENVI" and path.stat().st_size < expected:  # GDAL would fill the rest with zeros.
             raise damaged(path, f"its header describes {expected:,} bytes")
 
         self.has_alpha = self._is_tagged_alpha and _is_transparency(path, path.stat().st_mtime_ns, file.name)
-        count = file.count - self.has_alpha
-        scales, offsets = file.scales[:count], file.offsets[:count]
-        require(
-            all(scales) and np.isfinite([scales, offsets]).all(),
-            f"{path} has the scale {scales}. Mend its tags.",
-        )
+        self._describe_bands(file, file.count - self.has_alpha)
+
+    def _describe_bands(self, file: rasterio.DatasetReader, count: int) -> None:
+        """Sets `metadata` and `quality_bands` from the tags of the first `count` bands."""
+        scales, offsets, texts = file.scales[:count], file.offsets[:count], file.descriptions[:count]
+        if not (all(scales) and np.isfinite([scales, offsets]).all()):
+            raise UserError(f"{self.path} has the scale {scales}. Mend its tags.")
         units = (scales, offsets) if set(scales) != {1} or any(offsets) else ((), ())
-        described = dict(enumerate(text or "" for text in file.descriptions[:count]))
-        layers = {index: text for index, text in described.items() if quality.kind_of(text) is not None}
+        layers = {index: text for index, text in enumerate(texts) if quality.kind_of(text or "") is not None}
         self.quality_bands = layers if len(layers) < count else {}
-        names = band_names.of_descriptions(
-            file.descriptions[:count], bool(sensors.identify(path.name).sensor)
-        )
+        if self._has_palette:
+            self.metadata = Metadata(3, "uint8")
+            return
         tags = band_names.of_tags([each.name for each in file.colorinterp[:count]])
-        self.metadata = (
-            Metadata(3, "uint8")
-            if self._has_palette
-            else Metadata(count, kept_type(file.dtypes[0]), names, *units)._replace(tags=tags)
-        )
-        if not self._has_palette and (spectrum := band_names.of_wavelengths(_wavelengths(file, count))):
-            self.metadata = self.metadata._replace(names=names or spectrum, spectrum=spectrum)
+        spectrum = band_names.of_wavelengths(_wavelengths(file, count))
+        names = band_names.of_descriptions(texts, bool(sensors.identify(self.path.name).sensor)) or spectrum
+        metadata = Metadata(count, kept_type(file.dtypes[0]), names, *units)
+        self.metadata = metadata._replace(tags=tags, spectrum=spectrum)
         colors = zip(self.metadata.colors, tags, strict=False)
         if any(named != tag and {named, tag} <= set(band_names.RGB) for named, tag in colors):
             cause = "An image's colour tags and its bands' descriptions disagree, and the descriptions count."
@@ -96,15 +89,15 @@ class Raster(ImageFile):
 
     @property
     def pages(self) -> list[str]:
-        """GDAL's names for them, in a TIFF that has several."""
+        """Returns GDAL's names for the pages of a TIFF that has several."""
         return self._file.subdatasets if self._file.driver == "GTiff" else []
 
     def warp_onto(self, grid: Grid) -> bool:
-        """Whether GDAL takes that on. It would blend a palette's indices, and needs a transform."""
+        """Has GDAL warp reads onto `grid`. Returns False for a palette, or without a transform and CRS."""
         own = self._own_grid
         if self._has_palette or own.control or grid.control or not (own.crs and grid.crs):
             return False
-        if self._nodata is None and np.dtype(self._file.dtypes[0]).kind != "u":  # Lest it be blended in.
+        if self._nodata is None and np.dtype(self._file.dtypes[0]).kind != "u":  # Fill must not blend in.
             self._nodata = next(filter(None, map(nodata.fill_value, _samples(self._file))), None)
             self.notes += () if self._nodata is None else (nodata.fill_note(self._nodata),)
         self.grid = grid
@@ -121,32 +114,27 @@ class Raster(ImageFile):
             return pixels.astype(self.metadata.dtype, copy=False), valid
 
     def read_mask(self, window: Window) -> tuple[Image, Valid]:
-        """Many tools tag a mask's background as nodata, so a nodata value of 0 does not count as one."""
+        """Reads a mask. A nodata value of 0 is disregarded, since many tools tag the background so."""
         if self._nodata == 0 or self._is_tagged_alpha:
             pixels, covered = self._read(window, Resampling.nearest, heed_nodata=False)
             return (pixels[..., :-1] * (pixels[..., -1:] > 0) if self._is_tagged_alpha else pixels), covered
         return self._read(window, Resampling.nearest)
 
     def _read(self, window: Window, resampling: Resampling, heed_nodata: bool = True) -> tuple[Image, Valid]:
-        try:
+        with _reading(self.path):
             if self.grid is self._own_grid:
                 pixels = _pixels(self._file, window)
                 valid = self._valid(pixels, window) if heed_nodata else None
             else:
                 pixels, valid = self._read_warped(window, resampling, heed_nodata)
-        except rasterio.errors.RasterioError as error:
-            raise damaged(self.path, error.__cause__ or error) from None
         if pixels.dtype.kind == "f":
             valid = both_valid(valid, np.isfinite(pixels).all(-1))
         return pixels, valid
 
     def _valid(self, pixels: Image, window: Window) -> Valid:
-        file = self._file
-        declared = (
-            nodata.differs(pixels[..., : self.metadata.count], self._nodata)
-            if self._nodata not in (None, file.nodata)
-            else None
-        )
+        file, declared = self._file, None
+        if self._nodata not in (None, file.nodata):
+            declared = nodata.differs(pixels[..., : self.metadata.count], self._nodata)
         if all({MaskFlags.all_valid, MaskFlags.alpha} & set(flags) for flags in file.mask_flag_enums):
             return declared
         has_data = file.read_masks(window=_part(window))[: file.count - self.has_alpha] > 0
@@ -183,25 +171,28 @@ def _pixels(file: rasterio.DatasetReader, window: Window) -> Image:
 
 
 def _samples(file: rasterio.DatasetReader) -> Iterator[Image]:
-    """From the corners, the edges and the middle."""
+    """Yields small windows from the corners, the edges and the middle."""
     return (_pixels(file, window) for window in Window(0, 0, *file.shape).spread(_SAMPLE, 5))
 
 
 @functools.lru_cache(maxsize=4096)
 def _is_transparency(path: Path, modified: int, name: str) -> bool:
-    """GDAL tags near infrared in a fourth band as alpha too. True alpha is nearly all clear or opaque."""
-    with _opened(path, name) as file:
-        try:
-            return bool(
-                np.mean([np.isin(each[..., -1], (0, 255, 65535)).mean() for each in _samples(file)]) > 0.9
-            )
-        except rasterio.errors.RasterioError as error:
-            raise damaged(path, error.__cause__ or error) from None
+    """Tells alpha, which is nearly all clear or opaque, from near infrared that GDAL has tagged as alpha."""
+    with _opened(path, name) as file, _reading(path):
+        return bool(np.mean([np.isin(it[..., -1], (0, 255, 65535)).mean() for it in _samples(file)]) > 0.9)
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except rasterio.errors.RasterioError as error:
+        raise damaged(path, error.__cause__ or error) from None
 
 
 @functools.lru_cache(maxsize=64)
 def _require_mosaic(path: Path, changed: int) -> None:
-    """GDAL would open the sheets with any driver, so each must be of a format that we admit."""
+    """Refuses a VRT whose sources are not all in `_DRIVERS`, since GDAL would open them with any driver."""
     for source in vrt.sources(path):
         if not vrt.is_vrt(source):
             _opened(source, str(plain_path(source))).close()

@@ -1,29 +1,28 @@
-"""Reads an image at other places than its pixels', where GDAL cannot: by control points, or under a shift."""
+"""Resamples an image with OpenCV where GDAL cannot warp it: by control points, or under a shift."""
 
 from collections.abc import Callable
 
 import cv2
 import numpy as np
 
-from cdjax.imagery.pairs import Image, Valid, Window
+from cdjax.imagery.pairs import Image, Valid, Window, both_valid
 from cdjax.imagery.readers.grid import Grid, Points
-from cdjax.imagery.readers.image_file import ImageFile, kept_type
+from cdjax.imagery.readers.image_file import Derived, ImageFile, kept_type
 
 Read = Callable[[Window], tuple[Image, Valid]]
 Locate = Callable[[Points], Points]
-"""From places in the result to those in the source."""
+"""It maps places in the result to places in the source."""
 
 _MESH = 32
 """Places are worked out this many pixels apart, and interpolated in between."""
 _LONGEST_READ = 4096
-"""Keeps the memory flat where the source is much finer. OpenCV takes no side over 32,767 px."""
+"""Longer reads of a much finer source are split, to bound the memory. OpenCV takes no side over 32,767 px."""
 
 
-class Remapped(ImageFile):
+class Remapped(Derived):
     def __init__(self, source: ImageFile, grid: Grid, locate: Locate) -> None:
-        self.path, self.grid, self.metadata = source.path, grid, source.metadata
-        self.has_alpha, self.row_bytes, self.notes = source.has_alpha, source.row_bytes, source.notes
-        self._source, self._locate = source, locate
+        super().__init__(source)
+        self.grid, self._locate = grid, locate
 
     def read(self, window: Window) -> tuple[Image, Valid]:
         return remap(self._source.read, self._source.grid, self._locate, window, cv2.INTER_LINEAR)
@@ -32,13 +31,12 @@ class Remapped(ImageFile):
         return remap(self._source.read_mask, self._source.grid, self._locate, window, cv2.INTER_NEAREST)
 
 
-class Translated(ImageFile):
-    """An image that is read whole pixels further right and down, which needs no interpolation."""
+class Translated(Derived):
+    """Reads an image whole pixels further right and down, which needs no interpolation."""
 
     def __init__(self, source: ImageFile, right: int, down: int) -> None:
-        self.path, self.grid, self.metadata = source.path, source.grid, source.metadata
-        self.has_alpha, self.row_bytes, self.notes = source.has_alpha, source.row_bytes, source.notes
-        self._source, self._origin = source, Window(-down, -right, 0, 0)
+        super().__init__(source)
+        self._origin = Window(-down, -right, 0, 0)
 
     def read(self, window: Window) -> tuple[Image, Valid]:
         wanted, whole = window.relative_to(self._origin), self.grid.whole
@@ -57,7 +55,7 @@ class Translated(ImageFile):
 def remap(
     read: Read, source: Grid, locate: Locate, window: Window, interpolation: int
 ) -> tuple[Image, Valid]:
-    """What lies beyond the source, or draws on its nodata, is nodata."""
+    """Resamples a window from the source. A pixel beyond it, or blended with its nodata, is nodata."""
     places, size = _places(locate, window), np.array([source.width, source.height])
     lowest, highest = np.array([cv2.minMaxLoc(axis)[:2] for axis in places]).T
     left, top = start = np.clip(np.floor(lowest), 0, size - 1).astype(int).tolist()
@@ -74,14 +72,11 @@ def remap(
         pixels = np.where(valid[..., None], pixels, 0)
         valid = sample(valid.astype(np.float32))[..., 0] > 0.999
     if (lowest < -0.5).any() or (highest >= size - 0.5).any():
-        inside = np.all(
-            [(axis >= -0.5) & (axis < end - 0.5) for axis, end in zip(places, size, strict=True)], 0
-        )
-        valid = inside if valid is None else valid & inside
+        within = [(axis >= -0.5) & (axis < end - 0.5) for axis, end in zip(places, size, strict=True)]
+        valid = both_valid(valid, within[0] & within[1])
     pixels = pixels.astype(kept_type(pixels.dtype.name), copy=False)
-    return np.concatenate(
-        [sample(pixels[..., band : band + 4]) for band in range(0, pixels.shape[-1], 4)], -1
-    ), valid
+    in_fours = [sample(pixels[..., band : band + 4]) for band in range(0, pixels.shape[-1], 4)]
+    return np.concatenate(in_fours, -1), valid
 
 
 def _in_halves(read: Read, window: Window) -> tuple[Image, Valid]:
@@ -93,14 +88,13 @@ def _in_halves(read: Read, window: Window) -> tuple[Image, Valid]:
 
 
 def _places(locate: Locate, window: Window) -> list[np.ndarray]:
-    """The source's column and row for each pixel of the window, where 0 is the first pixel's centre."""
+    """Returns the source's column and row for each pixel of the window. 0 is the first pixel's centre."""
     # The mesh is fixed to the image, so that a pixel's place does not depend on the window.
     pixels = np.arange(window.width) + window.left, np.arange(window.height) + window.top
     knots = [np.arange(each[0] // _MESH, each[-1] // _MESH + 2) * _MESH for each in pixels]
     mesh = np.stack(np.meshgrid(*knots), -1)
-    located = (
-        np.nan_to_num(locate(mesh.reshape(-1, 2) + 0.5) - 0.5, nan=-1e6).clip(-1e6, 1e7).reshape(mesh.shape)
-    )
+    located = locate(mesh.reshape(-1, 2) + 0.5).reshape(mesh.shape) - 0.5
+    located = np.nan_to_num(located, nan=-1e6).clip(-1e6, 1e7)
     across, down = (
         np.maximum(1 - np.abs(each[:, None] - its) / _MESH, 0)
         for each, its in zip(pixels, knots, strict=True)

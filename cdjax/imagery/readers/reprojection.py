@@ -1,7 +1,7 @@
-"""Brings shapes from any CRS onto a grid's map.
+"""Reprojects shapes from any CRS into a grid's.
 
 A projection holds only near its own ground, so shapes are cut to the grid's surroundings, in longitude and
-latitude, before they are projected. Longitudes a turn apart are the same.
+latitude, before they are projected. A turn is 360 degrees in a CRS's units: longitudes repeat after it.
 """
 
 import functools
@@ -26,7 +26,7 @@ _MESH = 17
 
 
 class Extent(NamedTuple):
-    """A grid's CRS, and its bounds in that."""
+    """An extent is a grid's CRS and its bounds, in a form that can key a cache."""
 
     crs: str
     box: Box
@@ -38,7 +38,7 @@ class Extent(NamedTuple):
 
 
 class Shapes:
-    """The geometries of one layer, which messages call `name`. A missing one is None."""
+    """Holds the geometries of one layer, which messages call `name`. A missing one is None."""
 
     def __init__(self, shapes: np.ndarray, crs: str, name: object) -> None:
         self._shapes, self._crs, self._name = shapes, _crs(crs), name
@@ -50,13 +50,11 @@ class Shapes:
             near = np.sort(self._as_drawn.query(shapely.box(*place.box)))
             return near, self._shapes[near]
         try:
-            forward = _transformer(self._globe, target)
+            forward = transformer(self._globe, target)
         except pyproj.exceptions.ProjError:
             raise self._misplaced() from None
         near, parts = _within(self._tree, _box_on_globe(place.box, forward, self._turn), self._turn)
-        parts = shapely.transform(_bendable(parts, self._globe), forward.transform, interleaved=False)
-        if not np.isfinite(shapely.get_coordinates(parts)).all():
-            raise self._misplaced()
+        parts = self._moved(parts, self._globe, target)
         if turn := _turn(target):
             middle = (place.box[0] + place.box[2]) / 2
             parts = shapely.transform(parts, lambda xy: xy - np.round((xy - middle) / turn) * (turn, 0))
@@ -68,7 +66,7 @@ class Shapes:
         is_whole = self._needs_no_moving(_crs(extent.crs))
         near, parts = (slice(None), self._shapes) if is_whole else self.onto(extent)
         placed = np.full(len(self._shapes), None)
-        placed[near] = _valid(shapely.transform(parts, grid.to_pixels))
+        placed[near] = made_valid(shapely.transform(parts, grid.to_pixels))
         placed[shapely.is_empty(placed)] = None
         return placed
 
@@ -77,15 +75,14 @@ class Shapes:
         place = Extent.of(grid)
         if self._needs_no_moving(target := _crs(place.crs)):
             return np.zeros(len(self._shapes))
-        box = _box_on_globe(place.box, _transformer(self._globe, target), self._turn)
+        box = _box_on_globe(place.box, transformer(self._globe, target), self._turn)
         near, parts = _within(self._tree, box, self._turn)
         equal_area, degrees = pyproj.Proj("+proj=cea +ellps=WGS84 +over"), 360 / self._turn
 
         def areas(shapes: np.ndarray) -> np.ndarray:
-            shapes = _bendable(_valid(shapes), self._globe)
-            return shapely.area(
-                shapely.transform(shapes, lambda xy: np.column_stack(equal_area(*xy.T * degrees)))
-            )
+            shapes = _densified(made_valid(shapes), self._globe)
+            projected = shapely.transform(shapes, lambda xy: np.column_stack(equal_area(*xy.T * degrees)))
+            return shapely.area(projected)
 
         rest = np.nan_to_num(areas(self._tree.geometries))
         rest[near] -= areas(parts)
@@ -101,7 +98,7 @@ class Shapes:
 
     @functools.cached_property
     def _globe(self) -> pyproj.CRS:
-        """The longitude and latitude of the layer's own datum."""
+        """Returns the geographic CRS of the layer's own datum."""
         if self._crs.geodetic_crs is None:
             raise self._misplaced()
         return self._crs.geodetic_crs
@@ -112,26 +109,24 @@ class Shapes:
 
     @functools.cached_property
     def _tree(self) -> shapely.STRtree:
-        """The shapes on the globe."""
+        """Returns a spatial index of the shapes in longitude and latitude."""
         shapes = self._shapes
         if self._crs.is_geographic:
             x, y = np.abs(shapely.get_coordinates(shapes)).max(0, initial=0) * 360 / self._turn
-            require(
-                max(x, y) <= 540,
-                f"{self._name} claims to be in degrees, and its coordinates are not. Assign it its true CRS.",
-            )
-            require(
-                y <= 90.001,
-                f"{self._name} has latitudes over 90. Swap its coordinates: longitude comes first.",
-            )
+            cause = "claims to be in degrees, and its coordinates are not"
+            require(max(x, y) <= 540, f"{self._name} {cause}. Assign it its true CRS.")
+            remedy = "Swap its coordinates: longitude comes first."
+            require(y <= 90.001, f"{self._name} has latitudes over 90. {remedy}")
         else:
-            shapes = _bendable(_joined(shapes, _turn(self._crs)), self._crs)
-            shapes = shapely.transform(
-                shapes, _transformer(self._crs, self._globe).transform, interleaved=False
-            )
-            if not np.isfinite(shapely.get_coordinates(shapes)).all():
-                raise self._misplaced()
+            shapes = self._moved(_joined(shapes, _turn(self._crs)), self._crs, self._globe)
         return shapely.STRtree(_joined(shapes, self._turn))
+
+    def _moved(self, shapes: np.ndarray, source: pyproj.CRS, target: pyproj.CRS) -> np.ndarray:
+        shapes = _densified(shapes, source)
+        shapes = shapely.transform(shapes, transformer(source, target).transform, interleaved=False)
+        if not np.isfinite(shapely.get_coordinates(shapes)).all():
+            raise self._misplaced()
+        return shapes
 
     def _misplaced(self) -> UserError:
         return UserError(
@@ -151,7 +146,7 @@ def _is_same(first: pyproj.CRS, second: pyproj.CRS) -> bool:
 
 
 @functools.lru_cache(maxsize=64)
-def _transformer(source: pyproj.CRS, target: pyproj.CRS) -> pyproj.Transformer:
+def transformer(source: pyproj.CRS | str, target: pyproj.CRS | str) -> pyproj.Transformer:
     return pyproj.Transformer.from_crs(source, target, always_xy=True)
 
 
@@ -163,7 +158,7 @@ def _turn(crs: pyproj.CRS) -> float:
     if crs.geodetic_crs is None:
         return 0
     eighth = _turn(crs.geodetic_crs) / 8
-    x, _ = _transformer(crs.geodetic_crs, crs).transform(*np.meshgrid(np.arange(4) * eighth, [0, eighth]))
+    x, _ = transformer(crs.geodetic_crs, crs).transform(*np.meshgrid(np.arange(4) * eighth, [0, eighth]))
     is_cylinder = np.isfinite(x).all() and np.allclose(*x)
     return 8 * float(np.median(np.diff(x))) if is_cylinder else 0
 
@@ -189,11 +184,11 @@ def _within(tree: shapely.STRtree, box: Box, turn: float) -> tuple[np.ndarray, n
         near = tree.query(window)
         parts = tree.geometries[near]
         is_cut = ~shapely.covers(window, shapely.envelope(parts))
-        parts[is_cut] = shapely.clip_by_rect(_valid(parts[is_cut]), *window.bounds)
+        parts[is_cut] = shapely.clip_by_rect(made_valid(parts[is_cut]), *window.bounds)
         parts = shapely.transform(parts, lambda xy, shift=shift: xy - shift)
         is_left = ~shapely.is_empty(parts)
         for index, part in zip(near[is_left].tolist(), parts[is_left], strict=True):
-            found[index] = shapely.union(*_valid([found[index], part])) if index in found else part
+            found[index] = shapely.union(*made_valid([found[index], part])) if index in found else part
     near = np.array(sorted(found), int)
     return near, np.array([found[index] for index in near.tolist()], object)
 
@@ -219,20 +214,19 @@ def _enclosed(ring: shapely.LinearRing, turn: float) -> shapely.Geometry:
     x, y = shapely.get_coordinates(ring).T
     onward, jumps = np.unwrap(x, turn * 5 / 6, period=turn), np.abs(np.diff(x))
     # A box around most of the world has such sides too. They span a whole turn, or it would be a tall sliver.
-    if ((jumps > turn * 5 / 6) & (jumps < turn * (1 - 1e-9))).any() and np.ptp(y) < max(
-        turn / 9, np.ptp(onward)
-    ):
+    crosses = ((jumps > turn * 5 / 6) & (jumps < turn * (1 - 1e-9))).any()
+    if crosses and np.ptp(y) < max(turn / 9, np.ptp(onward)):
         x = onward
     if abs(x[-1] - x[0]) > turn / 2:  # It goes round a pole.
         x, y = np.append(x, x[[-1, 0]]), np.append(y, [np.copysign(turn / 4, y.mean())] * 2)
-    return _valid(shapely.Polygon(np.column_stack([x, y])))
+    return made_valid(shapely.Polygon(np.column_stack([x, y])))
 
 
-def _bendable(shapes: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
-    """Adds corners along long sides, which are not straight in another CRS."""
+def _densified(shapes: np.ndarray, crs: pyproj.CRS) -> np.ndarray:
+    """Adds vertices along long sides, which are not straight in another CRS."""
     metres = _EQUATOR / _turn(crs) if crs.is_geographic else crs.axis_info[0].unit_conversion_factor
     return shapely.segmentize(shapes, np.fmax(shapely.length(shapes) / _MOST_SIDES, _SIDE_METRES / metres))
 
 
-def _valid(shapes: object) -> np.ndarray:
+def made_valid(shapes: object) -> np.ndarray:
     return shapely.make_valid(shapes, method="structure", keep_collapsed=False)

@@ -1,4 +1,4 @@
-"""The one table of what each sensor's bands measure, and what a product's name says."""
+"""Knows what each sensor's bands measure, and what a product's name says."""
 
 import datetime
 import re
@@ -24,7 +24,7 @@ COLORS = {
     "Landsat 4-7": _bands("1 2 3 4 5 6 7 8", "blue green red nir swir16 lwir swir22 pan"),
     "PlanetScope": {},  # Its files name their bands by colour.
 }
-"""By sensor and band, STAC's common name. HLS's L30 has the bands of Landsat 8."""
+"""It gives STAC's common name by sensor and band. HLS's L30 has the bands of Landsat 8."""
 
 _TILE = r"T\d\d[A-Z]{3}"
 _IDS = (
@@ -34,29 +34,33 @@ _IDS = (
     ("Landsat 8-9", rf"HLS\.L30\.{_TILE}\.(?P<day>\d{{7}})T\d{{6}}\.v(?P<level>2)"),
     ("HLS S30", rf"HLS\.S30\.{_TILE}\.(?P<day>\d{{7}})T\d{{6}}\.v(?P<level>2)"),
     ("PlanetScope", r"(?P<day>\d{8})_\d{6}(_\d{1,2})?_[0-9a-f]{4}_[13]B_(?P<level>)"),
-    # What other hosts call them.
+    # Other hosts name their copies like this.
     ("Landsat 8-9", r"(?<![^\W_])L[CO]0?[89][_\d](?P<level>)(?P<day>)"),
     ("Landsat 4-7", r"(?<![^\W_])L[TE]0?[457][_\d](?P<level>)(?P<day>)"),
     ("Sentinel-2", rf"{_TILE}_\d{{8}}T\d{{6}}(?P<level>)(?P<day>)"),
 )
-_PATTERNS = [(sensor, re.compile(pattern)) for sensor, pattern in _IDS]
 
 
 class ProductId(NamedTuple):
     sensor: str = ""
     level: str = ""
     day: str = ""
-    """YYYYMMDD, and only from a provider's whole id."""
+    """It is YYYYMMDD, and is known only from a provider's whole id."""
 
 
 def identify(name: str) -> ProductId:
-    """Each part is empty where the name does not say it."""
-    for sensor, pattern in _PATTERNS:
-        if match := pattern.search(name):
+    """Returns the sensor, level and day that a name gives. Each is empty if the name does not say."""
+    for sensor, pattern in _IDS:
+        if match := re.search(pattern, name):
             day, level = match["day"], {"1": TOP_OF_ATMOSPHERE, "2": SURFACE}.get(match["level"], "")
             if len(day) == 7:
-                day = f"{datetime.date(int(day[:4]), 1, 1) + datetime.timedelta(int(day[4:]) - 1):%Y%m%d}"
+                day = f"{day_of_year(day):%Y%m%d}"
             if sensor == "PlanetScope" and "Analytic" in name:
                 level = SURFACE if "_SR" in name else TOP_OF_ATMOSPHERE
             return ProductId(sensor, level, day)
     return ProductId()
+
+
+def day_of_year(digits: str) -> datetime.date:
+    """Parses YYYYDDD, which is how HLS writes a date."""
+    return datetime.date(int(digits[:4]), 1, 1) + datetime.timedelta(int(digits[4:]) - 1)

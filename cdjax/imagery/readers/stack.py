@@ -1,4 +1,4 @@
-"""Several rasters read as the bands of one image: a product's files, or the pages of a TIFF."""
+"""Reads several rasters as the bands of one image: a product's files, or the pages of a TIFF."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,14 +14,9 @@ from cdjax.runtime.findings import Finding
 
 
 class Stack(ImageFile):
-    """Its parts have all been opened onto one grid."""
+    """A stack joins parts that were all opened onto one grid."""
 
-    def __init__(
-        self,
-        path: Path,
-        parts: Sequence[ImageFile],
-        product: Product | None = None,
-    ) -> None:
+    def __init__(self, path: Path, parts: Sequence[ImageFile], product: Product | None = None) -> None:
         self.path, self.grid, self._parts = path, parts[0].grid, parts
         self.row_bytes = sum(part.row_bytes for part in parts)
         require(
@@ -29,23 +24,17 @@ class Stack(ImageFile):
             f"The bands in {path} differ in size and are not georeferenced. Bring them onto one grid.",
         )
         each = [part.metadata for part in parts]
-        dtype = np.result_type(*(its.dtype for its in each)).name
-        is_tagged = any(its.scales for its in each)
-        self.metadata = Metadata(
-            sum(its.count for its in each),
-            dtype if dtype == each[0].dtype else "float32",
-            scales=tuple(scale for its in each for scale in its.scales or (1.0,) * its.count if is_tagged),
-            offsets=tuple(
-                offset for its in each for offset in its.offsets or (0.0,) * its.count if is_tagged
-            ),
-        )
+        count, dtype = sum(its.count for its in each), np.result_type(*(its.dtype for its in each)).name
+        self.metadata = Metadata(count, dtype if dtype == each[0].dtype else "float32")
+        if any(its.scales for its in each):
+            scales = tuple(scale for its in each for scale in its.scales or (1.0,) * its.count)
+            offsets = tuple(offset for its in each for offset in its.offsets or (0.0,) * its.count)
+            self.metadata = self.metadata._replace(scales=scales, offsets=offsets)
         if product is None:
-            self.notes = (
-                *parts[0].notes,
-                Finding("pages", f"The {len(parts)} pages of a TIFF are read as its bands."),
-            )
+            cause = f"The {len(parts)} pages of a TIFF are read as its bands."
+            self.notes = (*parts[0].notes, Finding("pages", cause))
             return
-        if self.metadata.count == len(parts):
+        if count == len(parts):
             units = {"scales": product.scales, "offsets": product.offsets} if product.scales else {}
             self.metadata = self.metadata._replace(names=tuple(product.bands), **units)  # type: ignore[arg-type]
         if product.unused:

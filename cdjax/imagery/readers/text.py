@@ -1,6 +1,7 @@
-"""Lists and tables as people, Windows and spreadsheets save them."""
+"""Reads lists, tables and XML as people, Windows and spreadsheets save them, and matches words in names."""
 
 import csv
+import re
 import unicodedata
 from pathlib import Path
 from xml.etree import ElementTree
@@ -30,7 +31,7 @@ def read_lines(path: Path) -> list[str]:
 
 
 def if_garbled(text: str) -> str:
-    """The end of a message about a name from a text file, which may have been read in a wrong code page."""
+    """Returns a hint to end a message with, if the name in it may have been read in a wrong code page."""
     return "" if text.isascii() else " If that name looks garbled, take the file and save it as UTF-8."
 
 
@@ -45,16 +46,16 @@ def parse_xml(path: Path) -> ElementTree.Element:
 
 
 def composed(text: str) -> str:
-    """macOS stores an accent apart from its letter, and other systems do not."""
+    """Joins accents with their letters (NFC), since macOS stores them apart and other systems do not."""
     return unicodedata.normalize("NFC", text)
 
 
 def tables(lines: list[str]) -> list[list[list[str]]]:
-    """The lines as rows of trimmed cells, once for each separator that the file might use."""
-    return [
-        [
-            [cell.strip() for cell in row]
-            for row in csv.reader(lines, delimiter=separator, skipinitialspace=True)
-        ]
-        for separator in _SEPARATORS
-    ]
+    """Returns the lines as rows of trimmed cells, once for each separator that the file might use."""
+    readers = (csv.reader(lines, delimiter=separator, skipinitialspace=True) for separator in _SEPARATORS)
+    return [[[cell.strip() for cell in row] for row in reader] for reader in readers]
+
+
+def word(pattern: str) -> re.Pattern:
+    """Compiles a pattern that matches whole words, in any case. An underscore ends a word too."""
+    return re.compile(rf"(?<![^\W_])(?:{pattern})(?![^\W_])", re.IGNORECASE)

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from cdjax.imagery.readers.text import parse_xml
-from cdjax.runtime.errors import require
+from cdjax.runtime.errors import UserError, require
 
 _DEEPEST = 4
 _FORBIDDEN = ("pixelfunction", "sourcedataset", "openoptions", "arraysource", "vrtdataset")
@@ -14,7 +14,7 @@ def is_vrt(path: Path) -> bool:
 
 
 def sources(path: Path, depth: int = 0) -> list[Path]:
-    """The files that it draws on, through other VRTs too."""
+    """Returns the files that a VRT reads, through other VRTs too, or refuses it."""
     remedy = "If you trust it, convert it with: gdal_translate -of COG IN.vrt OUT.tif"
     require(depth < _DEEPEST, f"{path} lies within too many VRTs, or within itself. {remedy}")
     root, found = parse_xml(path), []
@@ -29,25 +29,16 @@ def sources(path: Path, depth: int = 0) -> list[Path]:
             and tag not in ("subclass", "relativetovrt")
             and len(attributes) == len(element.attrib)
         )
-        require(
-            is_mosaic, f"{path} is more than a mosaic: it has a pixel function, a warp or the like. {remedy}"
-        )
+        cause = "is more than a mosaic: it has a pixel function, a warp or the like"
+        require(is_mosaic, f"{path} {cause}. {remedy}")
         if tag == "sourcefilename":
             name, relative = element.text or "", attributes.get("relativetovrt", "0")
-            is_local = not (
-                name.strip().startswith(("/vsi", "<"))
-                or ":" in name.removeprefix(Path(name).drive)
-                or len(element)
-            )
-            require(
-                is_local and relative in ("0", "1"),
-                f"{path} names {name}, which is no plain local file. {remedy}",
-            )
+            is_address = name.strip().startswith(("/vsi", "<")) or ":" in name.removeprefix(Path(name).drive)
+            if is_address or len(element) or relative not in ("0", "1"):
+                raise UserError(f"{path} names {name}, which is no plain local file. {remedy}")
             source = path.parent / name if relative == "1" else Path(name)
-            require(
-                source.is_file(),
-                f"{path} names {source}, which is missing. Restore it, or build the VRT anew.",
-            )
+            restore = "Restore it, or build the VRT anew."
+            require(source.is_file(), f"{path} names {source}, which is missing. {restore}")
             found.append(source)
     found = list(dict.fromkeys(found))
     return found + [inner for each in found if is_vrt(each) for inner in sources(each, depth + 1)]

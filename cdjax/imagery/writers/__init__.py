@@ -1,1 +1,1 @@
-"""The rasters, vectors and pictures that are written for a user."""
+"""Writes rasters, polygons and pictures, and decides which files an output may replace."""

@@ -1,4 +1,4 @@
-"""The one writer of rasters, which takes them strip by strip."""
+"""Writes masks and probabilities strip by strip, as GeoTIFF or PNG, and pictures whole."""
 
 import contextlib
 import itertools
@@ -20,17 +20,18 @@ from rasterio._err import CPLE_BaseError
 from rasterio.enums import Resampling
 
 from cdjax.imagery.classes import BINARY, Classes
-from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Window
+from cdjax.imagery.label_values import CHANGED, IGNORED, UNCHANGED
+from cdjax.imagery.pairs import Window
 from cdjax.imagery.pictures import CHANGE_COLOR, Color
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.provenance import CLASS_TAG, MARK, UNCHANGED_TAG
 from cdjax.runtime.files import plain_path
 
 STRIP_HEIGHT = 256
-"""Also the side of a GeoTIFF's blocks, so that each is compressed once."""
+"""It is also the side of a GeoTIFF's blocks, so that each is compressed once."""
 
 _CLASS_COLORS = ["#009e73", "#f0e442", "#e69f00", "#ff3c3c", "#56b4e9", "#cc79a7", "#0072b2", "#d55e00"]
-"""Mostly Okabe and Ito's. The first four suit rising grades of damage."""
+"""Most are from Okabe and Ito's palette. The first four suit rising grades of damage."""
 _LAYOUT = {
     "driver": "GTiff",
     "count": 1,
@@ -44,7 +45,7 @@ _LAYOUT = {
 
 
 class Strip(NamedTuple):
-    """Whole rows of a scene."""
+    """A strip holds whole rows of a scene, from the row `top` down."""
 
     top: int
     values: np.ndarray
@@ -54,13 +55,13 @@ class Strip(NamedTuple):
         return Window(self.top, 0, *self.values.shape[-2:])
 
 
-Writer = contextlib.AbstractContextManager[Callable[[Strip], None]]
+Write = Callable[[Strip], None]
 
 
 def with_neighbours(
     strips: Iterable[Strip], plane: Callable[[np.ndarray], np.ndarray], rows: int
 ) -> Iterator[tuple[Strip, np.ndarray, slice]]:
-    """Each strip, its plane with up to that many rows above and below, and where its own rows lie in that."""
+    """Yields each strip, `plane` of it with up to `rows` rows of its neighbours, and its own rows' slice."""
     above: list[np.ndarray] = []
     for strip, following in itertools.pairwise(itertools.chain(strips, [None])):
         assert strip
@@ -71,29 +72,27 @@ def with_neighbours(
 
 
 def class_colors(classes: Classes) -> list[Color]:
-    """A class keeps the colour that it has in the labels."""
+    """Returns each class's colour: the one that it has in the labels, or else one of a palette."""
     usual = itertools.cycle(_CLASS_COLORS if len(classes) > 3 else _CLASS_COLORS[3:])
     own = [each.values[0] if re.fullmatch("#[0-9a-f]{6}", each.values[0]) else None for each in classes]
     return [tuple(bytes.fromhex((its or other)[1:])) for its, other in zip(own, usual, strict=False)]
 
 
 @contextlib.contextmanager
-def mask_writer(path: Path, grid: Grid, classes: Classes = BINARY) -> Iterator[Callable[[Strip], None]]:
-    """Takes labels, and writes the classes' own values, with their colours and names."""
+def mask_writer(path: Path, grid: Grid, classes: Classes = BINARY) -> Iterator[Write]:
+    """Yields a function that writes strips of a label as the classes' values, with colours and names."""
     colors = dict(zip(classes.codes, class_colors(classes), strict=True)) or {CHANGED: CHANGE_COLOR}
     names = dict(zip(classes.codes, classes.names, strict=True))
     tags = {f"{CLASS_TAG}{code}": name for code, name in names.items()}
     if unchanged := [str(code) for code, each in zip(names, classes, strict=True) if not each.is_change]:
         tags[UNCHANGED_TAG] = ",".join(unchanged)
     if path.suffix.lower() == ".png":
-        coding = np.where(np.arange(256) == IGNORED, 0, classes.coding * (1 if classes else 255)).astype(
-            np.uint8
-        )
+        coding = classes.coding * np.uint8(1 if classes else 255)
+        coding[IGNORED] = 0
         writer = _png(path, grid, colors if classes else {}, tags)
     else:
-        palette = {UNCHANGED: (0, 0, 0, 255), classes.nodata: (0, 0, 0, 0)} | {
-            code: (*its, 255) for code, its in colors.items()
-        }
+        palette: dict[int, Color] = {UNCHANGED: (0, 0, 0, 255), classes.nodata: (0, 0, 0, 0)}
+        palette |= {code: (*its, 255) for code, its in colors.items()}
         coding = classes.coding
         writer = _geotiff(path, grid, Resampling.nearest, palette, tags, dtype="uint8", nodata=classes.nodata)
     with writer as write:
@@ -106,14 +105,12 @@ def mask_writer(path: Path, grid: Grid, classes: Classes = BINARY) -> Iterator[C
         ElementTree.ElementTree(sidecar).write(f"{path}.aux.xml", "utf-8")
 
 
-def probability_writer(path: Path, grid: Grid) -> Writer:
+def probability_writer(path: Path, grid: Grid) -> contextlib.AbstractContextManager[Write]:
     return _geotiff(path, grid, Resampling.average, {}, {}, dtype="float32", nodata=np.nan, predictor=3)
 
 
 @contextlib.contextmanager
-def _png(
-    path: Path, grid: Grid, colors: dict[int, Color], tags: dict[str, str]
-) -> Iterator[Callable[[Strip], None]]:
+def _png(path: Path, grid: Grid, colors: dict[int, Color], tags: dict[str, str]) -> Iterator[Write]:
     pixels = np.zeros((grid.height, grid.width), np.uint8)
     yield lambda strip: np.copyto(pixels[strip.window.slices], strip.values)
     image = PIL.Image.fromarray(pixels)
@@ -130,7 +127,7 @@ def _save(image: PIL.Image.Image, path: Path, tags: dict[str, str]) -> None:
 
 
 def write_picture(path: Path, pixels: np.ndarray, grid: Grid | None = None) -> None:
-    """A PNG or a JPEG. The grid's position goes into a sidecar, which GDAL and so QGIS read."""
+    """Writes a PNG or a JPEG. The grid's position goes into a sidecar, which GDAL and so QGIS read."""
     _save(PIL.Image.fromarray(pixels), path, {})
     if grid and grid.is_placed and grid.transform:
         tags = ElementTree.Element("PAMDataset")
@@ -142,7 +139,7 @@ def write_picture(path: Path, pixels: np.ndarray, grid: Grid | None = None) -> N
 @contextlib.contextmanager
 def _geotiff(
     path: Path, grid: Grid, resampling: Resampling, colors: dict, tags: dict[str, str], **profile: Any
-) -> Iterator[Callable[[Strip], None]]:
+) -> Iterator[Write]:
     def write(strip: Strip) -> None:
         file.write(strip.values[None], window=rasterio.windows.Window.from_slices(*strip.window.slices))
 
@@ -161,7 +158,7 @@ def _geotiff(
 
 
 def _require_every_block(path: Path, levels: int) -> None:
-    """A write that fails while GDAL closes the file raises nothing."""
+    """Checks that the file is whole. A write that fails while GDAL closes the file raises nothing."""
     size = path.stat().st_size
     for options in ({}, *({"overview_level": level} for level in range(levels))):
         with rasterio.open(path, **options) as file:

@@ -1,4 +1,4 @@
-"""The one rule for outputs: cdjax replaces only what it wrote itself and nobody has changed since.
+"""Guards outputs: cdjax replaces only what it wrote itself and nobody has changed since.
 
 Call `require_output` before any work, and write within `sealing`.
 """
@@ -82,9 +82,5 @@ def _has_content(path: Path) -> bool:
 
 
 def _foreign(path: Path) -> UserError:
-    return UserError(
-        f"{path} would be lost: it was edited, or it bears no seal of cdjax's. "
-        "Name another output, or add --overwrite.",
-        "foreign",
-        path,
-    )
+    cause = f"{path} would be lost: it was edited, or it bears no seal of cdjax's."
+    return UserError(f"{cause} Name another output, or add --overwrite.", "foreign", path)

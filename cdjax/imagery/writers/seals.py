@@ -19,11 +19,11 @@ from cdjax.runtime.files import cache_folder
 
 KEY = "cdjax_seal"
 BLANK = f"sha256:{'0' * 32}"
-"""Keeps the seal's place in a GeoPackage's metadata."""
+"""It keeps the seal's place in a GeoPackage's metadata."""
 
 _SEAL = re.compile("sha256:[0-9a-f]{32}")
 _COMPUTED = ("STATISTICS_", "Software", "COMMENT", CLASS_TAG, UNCHANGED_TAG, KEY)
-"""The keys that GDAL computes for an `.aux.xml`, or copies there from a picture's own texts."""
+"""GDAL computes these keys for an `.aux.xml`, or copies them there from a picture's own texts."""
 _CHUNK = 2**20
 
 
@@ -48,20 +48,17 @@ def _text(template: str) -> Callable[[str], bytes]:
     return lambda seal: template.format(KEY, seal).encode()
 
 
-_PLACES: dict[str, tuple[Callable[[str], bytes], bytes]] = {
-    suffix: (encode, closing)
-    for suffixes, encode, closing in (
-        (".tif .tiff", _text("{} {}"), b""),
-        (".png", _png_text, b"\0\0\0\0IEND\xaeB`\x82"),
-        (".jpg .jpeg", _jpeg_comment, b"\xff\xd9"),
-        (".json .geojson", _text(',\n  "{}": "{}"'), b"\n}\n"),
-        (".html .svg", _text("<!-- {} {} -->\n"), b""),
-        (".tex .pdf", _text("% {} {}\n"), b""),
-        (".onnx", _onnx_property, b""),
-    )
-    for suffix in suffixes.split()
+_Place = tuple[Callable[[str], bytes], bytes]
+"""It holds the function that encodes a seal, and the bytes that close the file after the seal."""
+_PLACES: dict[str, _Place] = {
+    **dict.fromkeys((".tif", ".tiff"), (_text("{} {}"), b"")),
+    **dict.fromkeys((".jpg", ".jpeg"), (_jpeg_comment, b"\xff\xd9")),
+    **dict.fromkeys((".json", ".geojson"), (_text(',\n  "{}": "{}"'), b"\n}\n")),
+    **dict.fromkeys((".html", ".svg"), (_text("<!-- {} {} -->\n"), b"")),
+    **dict.fromkeys((".tex", ".pdf"), (_text("% {} {}\n"), b"")),
+    ".png": (_png_text, b"\0\0\0\0IEND\xaeB`\x82"),
+    ".onnx": (_onnx_property, b""),
 }
-"""By suffix, how a seal is encoded, and the bytes that close the file after it."""
 
 
 def seal(path: Path) -> None:
@@ -72,12 +69,9 @@ def seal(path: Path) -> None:
         item.text = _digest(_statements(tags))
         ElementTree.ElementTree(tags).write(sidecar, "utf-8")
     if path.is_file() and path.suffix.lower() == ".gpkg":
-        try:
-            with contextlib.closing(sqlite3.connect(path)) as database, database:
-                filled = BLANK, _digest(_cells(database))
-                database.execute("update gpkg_metadata set metadata = replace(metadata, ?, ?)", filled)
-        except sqlite3.Error as error:
-            raise OSError(str(error)) from None
+        with editing(path) as database:
+            filled = BLANK, _digest(_cells(database))
+            database.execute("update gpkg_metadata set metadata = replace(metadata, ?, ?)", filled)
     elif place := _place(path):
         encode, closing = place
         length = path.stat().st_size - len(closing)
@@ -92,7 +86,7 @@ def seal(path: Path) -> None:
 
 
 def is_sealed(path: Path) -> bool:
-    """Whether cdjax wrote that file or folder, and it is still as it was then."""
+    """Tells whether cdjax wrote that file or folder, and it is still as it was then."""
     with contextlib.suppress(OSError, sqlite3.Error):
         if path.is_file() and path.suffix.lower() == ".gpkg":  # Merely opening it may change its bytes.
             address = f"{path.resolve().as_uri()}?immutable=1"
@@ -109,7 +103,7 @@ def is_sealed(path: Path) -> bool:
 
 
 def is_disposable(sidecar: Path) -> bool:
-    """Whether a raster's sidecar holds only what cdjax wrote, or what a GIS computes again by itself."""
+    """Tells whether a raster's sidecar holds only what cdjax wrote, or what a GIS computes again."""
     if sidecar.name.endswith(".aux.xml"):
         with contextlib.suppress(OSError, ElementTree.ParseError):
             tags = ElementTree.parse(sidecar).getroot()
@@ -118,7 +112,17 @@ def is_disposable(sidecar: Path) -> bool:
     return sidecar.suffix == ".ovr"
 
 
-def _place(path: Path) -> tuple[Callable[[str], bytes], bytes] | None:
+@contextlib.contextmanager
+def editing(geopackage: Path) -> Iterator[sqlite3.Connection]:
+    """Yields a GeoPackage's database for one transaction. A failure is an `OSError`, as for any write."""
+    try:
+        with contextlib.closing(sqlite3.connect(geopackage)) as database, database:
+            yield database
+    except sqlite3.Error as error:
+        raise OSError(str(error)) from None
+
+
+def _place(path: Path) -> _Place | None:
     place = _PLACES.get(path.suffix.lower())
     return place if place and path.is_file() and _last_bytes(path, len(place[1])) == place[1] else None
 
@@ -153,9 +157,8 @@ def _last_bytes(path: Path, count: int) -> bytes:
 
 def _cells(file: sqlite3.Connection) -> Iterator[bytes]:
     """Yields a GeoPackage's content, without the indexes, counts and extents that a GIS keeps up."""
-    yield repr(
-        file.execute("select identifier, description from gpkg_contents order by 1").fetchall()
-    ).encode()
+    layers = file.execute("select identifier, description from gpkg_contents order by 1").fetchall()
+    yield repr(layers).encode()
     tables = file.execute("select name, sql from sqlite_master where type in ('table', 'view') order by name")
     for name, definition in tables.fetchall():
         if not name.startswith(("rtree_", "sqlite_", "gpkg_contents", "gpkg_ogr_contents")):

@@ -1,7 +1,6 @@
-"""The one writer of polygons, into a GeoPackage or GeoJSON."""
+"""Writes polygons into a GeoPackage or GeoJSON."""
 
 import contextlib
-import sqlite3
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -24,7 +23,7 @@ Fields = dict[str, np.ndarray]
 
 _LAYER = "change"
 _LONGEST_SIDE = 256
-"""In pixels. A longer straight side would bend in degrees."""
+"""A straight side of more than this many pixels would bend in degrees."""
 _DECIMALS = 9
 _POINTS_HELD = 200_000
 _WGS84 = CRS.from_epsg(4326)
@@ -60,20 +59,18 @@ def write_layer(
     earlier: int = 0,
     **options: Any,
 ) -> None:
-    """Makes that layer, or adds to the `earlier` polygons that it has."""
+    """Writes a new layer or, if it has `earlier` shapes already, appends to it."""
     if path.suffix.lower() == ".gpkg":
         options |= {"driver": "GPKG", "VERSION": "1.2"}  # Older GDALs warn of newer versions.
-        # Not the data set's metadata, which GDAL would copy into an `.aux.xml` at each opening.
+        # GDAL would copy the data set's own metadata into an `.aux.xml` at each opening.
         options["layer_metadata"] = {seals.KEY: seals.BLANK}
     else:
         options |= {"driver": "GeoJSON", "RFC7946": "YES", "COORDINATE_PRECISION": str(_DECIMALS)}
     options = {"layer": name, "geometry_type": "Polygon", "crs": crs and crs.to_wkt()} | options
     try:
-        with warnings.catch_warnings(action="ignore"):  # Of the missing CRS of a plain image.
-            columns = list(fields.values()), list(fields)
-            pyogrio.raw.write(
-                plain_path(path), shapely.to_wkb(shapes), *columns, append=earlier > 0, **options
-            )
+        with warnings.catch_warnings(action="ignore"):  # pyogrio warns of a plain image's missing CRS.
+            table = shapely.to_wkb(shapes), list(fields.values()), list(fields)
+            pyogrio.raw.write(plain_path(path), *table, append=earlier > 0, **options)
         found = pyogrio.read_info(plain_path(path), layer=name)  # GDAL is silent on what fails as it closes.
         is_indexed = options["driver"] != "GPKG" or found["capabilities"]["fast_spatial_filter"]
         if found["features"] != earlier + len(shapes) or not is_indexed:
@@ -83,26 +80,23 @@ def write_layer(
 
 
 def offer_choices(path: Path, layer: str, column: str, choices: dict[str, str]) -> None:
-    """Has a GIS offer those values in a list, each with its text, by the GeoPackage's Schema extension."""
-    try:
-        with contextlib.closing(sqlite3.connect(path)) as file, file:
-            file.executescript(_SCHEMA)
-            file.execute(
-                "insert into gpkg_data_columns (table_name, column_name, constraint_name) values (?, ?, ?)",
-                (layer, column, column),
-            )
-            file.executemany(
-                "insert into gpkg_data_column_constraints "
-                "(constraint_name, constraint_type, value, description) values (?, 'enum', ?, ?)",
-                [(column, *choice) for choice in choices.items()],
-            )
-    except sqlite3.Error as error:
-        raise OSError(str(error)) from None
+    """Makes a GIS offer a column's choices in a drop-down list, by GeoPackage's Schema extension."""
+    with seals.editing(path) as database:
+        database.executescript(_SCHEMA)
+        database.execute(
+            "insert into gpkg_data_columns (table_name, column_name, constraint_name) values (?, ?, ?)",
+            (layer, column, column),
+        )
+        database.executemany(
+            "insert into gpkg_data_column_constraints "
+            "(constraint_name, constraint_type, value, description) values (?, 'enum', ?, ?)",
+            [(column, *choice) for choice in choices.items()],
+        )
 
 
 @contextlib.contextmanager
 def polygon_writer(path: Path, grid: Grid) -> Iterator[Callable[[list[shapely.Geometry], Fields], None]]:
-    """Takes outlines in the grid's pixels. It gathers some, since GDAL opens the file anew for each write."""
+    """Yields a function that writes outlines given in pixels. It buffers, as each write reopens the file."""
     outlines: list[shapely.Geometry] = []
     rows: list[Fields] = []
     written, in_degrees = 0, path.suffix.lower() != ".gpkg"
@@ -140,7 +134,7 @@ def valid(shapes: np.ndarray, precision: float = 0) -> np.ndarray:
 
 
 def _in_degrees(shapes: np.ndarray, crs: CRS) -> np.ndarray:
-    """As RFC 7946 has it: cut at the date line, with outer rings anticlockwise."""
+    """Returns the shapes as RFC 7946 has them: in WGS 84, cut at the date line, and anticlockwise."""
     try:
         moved = rasterio.warp.transform_geom(crs, _WGS84, list(shapes), precision=_DECIMALS)
     except CANNOT_TRANSFORM:
@@ -150,7 +144,7 @@ def _in_degrees(shapes: np.ndarray, crs: CRS) -> np.ndarray:
 
 
 def _wrapped(shape: shapely.Geometry) -> shapely.Geometry:
-    """GDAL cuts only what it transforms. A scene in degrees may itself run on past 180."""
+    """Cuts a shape that runs past 180 degrees. GDAL does that only for what it transforms."""
     west, _, east, _ = shape.bounds
     if west >= -180 and east <= 180:
         return shape
