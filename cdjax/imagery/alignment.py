@@ -154,6 +154,7 @@ def _directions(image: Image, valid: Valid) -> np.ndarray:
 @functools.lru_cache(maxsize=8)
 def _taper(height: int, width: int) -> np.ndarray:
     """Returns Tukey's window, which fades over an eighth at each end. Hann's would waste most edges."""
+    # `scipy.signal` has it too, but takes over a second to import.
     from_end = (np.minimum(np.arange(each), np.arange(each)[::-1]) / (each / 8) for each in (height, width))
     return np.outer(*(np.sin(np.pi / 2 * np.minimum(each, 1), dtype=np.float32) ** 2 for each in from_end))
 
