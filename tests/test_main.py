@@ -54,7 +54,7 @@ def test_the_wheel_holds_the_configs_and_the_template(tmp_path):
     subprocess.run([sys.executable, "-m", "build", "--wheel", "-o", tmp_path, REPOSITORY], check=True)
     names = set(zipfile.ZipFile(next(tmp_path.glob("*.whl"))).namelist())
     assert names >= {
-        "cdjax/evaluation/reports/templates/run.html",
+        "cdjax/training/report.html",
         *(f"cdjax/configs/{name}.py" for name in shipped_configs()),
     }
 

@@ -125,7 +125,7 @@ def html(comparison: Comparison) -> str:
         return charts.against_labels(lines, f"Test {SCORES['iou']}, %") if lines else None
 
     sections = [(grid(section, comparison.metrics), chart(section)) for section in comparison.sections]
-    return pages.render("comparison.html", title=comparison.title, sections=sections)
+    return pages.render("cli/sweeps/comparison.html", title=comparison.title, sections=sections)
 
 
 def _mean_and_spread(row: Row, share: float) -> tuple[float, float]:
