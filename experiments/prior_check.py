@@ -1,4 +1,4 @@
-"""What docs/priors.md sets the default priors against.
+"""What docs/results.md sets the default priors against.
 
 python -m experiments.prior_check difference DIR SPLIT  # raw differencing, at its best threshold
 python -m experiments.prior_check degrade DIR PRIORS    # priors from the true masks, as of a good model

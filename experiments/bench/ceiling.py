@@ -50,9 +50,10 @@ def _empty_step(_: Learner, state: State, pixels: dict[str, Any]) -> tuple[State
 def _one_host(root: str, workdir: str, address: str, count: int, index: int) -> None:
     if count > 1:
         hosts.join(hosts.Cluster(address, count, index))
-    launches, saves, train, compiled = _Timer(), _Timer(), Loop.train, Loop.compiled
+    launches, saves, train = _Timer(), _Timer(), Loop.train
 
     def train_and_report(loop: Loop, batches: Iterator[Any]) -> None:
+        loop.train_steps = {first: launches.wrap(step) for first, step in loop.train_steps.items()}
         train(loop, batches)
         loop.background.finish()
         figures = _STEPS / loop.seconds, 1000 * statistics.median(launches.seconds), np.max(saves.seconds)
@@ -66,7 +67,6 @@ def _one_host(root: str, workdir: str, address: str, count: int, index: int) -> 
         mock.patch.multiple(
             Loop,
             train=train_and_report,
-            compiled=lambda loop, step: launches.wrap(compiled(loop, step)),
             save=saves.wrap(Loop.save),
             validate_if_due=lambda _: None,
             validates_now=lambda _: False,

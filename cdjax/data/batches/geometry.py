@@ -16,6 +16,8 @@ Anchors = Int[np.ndarray, "count 2"]
 """Anchors are the rows and columns of pixels, one of which a crop must hold."""
 
 _MOST_ANCHORS = 2048
+_RESIZED_WHOLE = 1.5
+"""An axis of up to this many crops is resized whole, as the papers' code does. A longer one is cut first."""
 _REACH = 3
 """Cubic interpolation reads two pixels beyond a crop's edge, and rounding takes one more."""
 
@@ -81,6 +83,8 @@ class Span(NamedTuple):
     @classmethod
     def of(cls, original: int, scaled: int, corner: int, size: int) -> "Span":
         """Covers `size` pixels from `corner`, to within half a pixel, of an axis resized to `scaled`."""
+        if original <= _RESIZED_WHOLE * size:
+            return cls(slice(0, original), scaled, slice(corner, corner + min(size, scaled)))
         scale, size = scaled / original, min(size, scaled)
         start = max(math.floor(corner / scale) - _REACH, 0)
         stop = min(math.ceil((corner + size) / scale) + _REACH, original)
