@@ -41,7 +41,8 @@ def _onnx_property(seal: str) -> bytes:
     def field(number: int, content: bytes) -> bytes:
         return bytes([number << 3 | 2, len(content)]) + content
 
-    return field(14, field(1, KEY.encode()) + field(2, seal.encode()))
+    # Quoted, since Deepness reads each property as JSON.
+    return field(14, field(1, KEY.encode()) + field(2, f'"{seal}"'.encode()))
 
 
 def _text(template: str) -> Callable[[str], bytes]:
