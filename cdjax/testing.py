@@ -24,7 +24,7 @@ from cdjax.extend import (
     unperturbed,
 )
 from cdjax.imagery.bands import Bands
-from cdjax.imagery.pairs import IGNORED
+from cdjax.imagery.label_values import IGNORED
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel, load_model
 from cdjax.methods import METHODS, Method
@@ -59,7 +59,7 @@ def check_network(network: Network, unused: Sequence[str] = ()) -> None:
         for method in (METHODS[name]() for name in ("fpa", "unimatch")):
             learner = _learner(network, method)
             # This traces the loss without its gradient, which would take three times as long.
-            jax.eval_shape(learner.insight, learner.state_shapes(), _batch(method, 2, _ODD_SIZE))
+            jax.eval_shape(learner.diagnostics, learner.state_shapes(), _batch(method, 2, _ODD_SIZE))
     names = flatten_dict(variables["params"], sep=".")
     idle = {name for name in names if not np.any(gradients.get(name, 0))}
     wrong = idle ^ {name for name in names if name.startswith(tuple(unused))}

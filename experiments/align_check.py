@@ -15,7 +15,7 @@ import PIL.Image
 import scipy.ndimage
 
 from cdjax import main as command_line
-from cdjax.imagery.dates import ReadOptions
+from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.pairs import Pixels
 from cdjax.inference.scene import open_scene
 from experiments.map_scaling import read_scenes

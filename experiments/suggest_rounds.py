@@ -21,7 +21,8 @@ import scipy.ndimage
 import cdjax
 from cdjax.data.dataset import Dataset, open_dataset
 from cdjax.data.settings import DataSettings
-from cdjax.imagery.pairs import CHANGED, Pair
+from cdjax.imagery.label_values import CHANGED
+from cdjax.imagery.pairs import Pair
 from cdjax.runtime import allocator, devices
 
 _SHORT_RUN = {"train.steps": 500, "eval.every": 250}

@@ -16,8 +16,9 @@ from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.data.splits.choosing import Splits, choose_splits, hide_labels
 from cdjax.data.splits.repeats import without_repeats
 from cdjax.imagery.bands import Bands
+from cdjax.imagery.label_values import CHANGED, IGNORED, UNCHANGED
 from cdjax.imagery.masks import Encoding
-from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Pair, Pixels
+from cdjax.imagery.pairs import Pair, Pixels
 from cdjax.runtime import progress
 from cdjax.runtime.buckets.bucket import is_remote
 from cdjax.runtime.errors import require

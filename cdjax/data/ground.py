@@ -14,7 +14,7 @@ from cdjax.data.checks.survey import headers, survey
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.settings import SourceSettings
 from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.labels import LabelOptions
+from cdjax.imagery.options import LabelOptions
 from cdjax.imagery.pairs import DifferentSizes, Pair, Valid, Window
 from cdjax.imagery.readers.polygons import Layer
 from cdjax.runtime import progress

@@ -19,7 +19,8 @@ from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import Splits
 from cdjax.imagery.classes import canonical
 from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.pairs import IGNORED, UNCHANGED, Pair, Window
+from cdjax.imagery.label_values import IGNORED, UNCHANGED
+from cdjax.imagery.pairs import Pair, Window
 from cdjax.imagery.readers.images import open_image
 from cdjax.runtime.errors import UserError, name_some, or_raise, require
 from cdjax.runtime.findings import Finding, warning

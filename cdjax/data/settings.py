@@ -7,9 +7,8 @@ from typing import Any, Self
 from cdjax.data.discovery.layout import Layout
 from cdjax.imagery.bands import parse_numbers
 from cdjax.imagery.classes import Classes, parse_classes
-from cdjax.imagery.labels import LabelOptions
 from cdjax.imagery.masks import Encoding, infer_encoding, parse_values
-from cdjax.imagery.options import ReadKeys, ReadOptions
+from cdjax.imagery.options import LabelOptions, ReadKeys, ReadOptions
 from cdjax.runtime.errors import require
 
 AS_PUBLISHED: dict[str, Any] = {"align": False, "keep_collars": True, "accept": "repeats"}

@@ -8,7 +8,6 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Num, UInt8
 
-from cdjax.imagery.label_values import CHANGED as CHANGED
 from cdjax.imagery.label_values import IGNORED, UNCHANGED
 from cdjax.imagery.metadata import Metadata
 from cdjax.runtime.errors import UserError

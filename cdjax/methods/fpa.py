@@ -22,8 +22,8 @@ class FPA(FixMatch):
 
     def loss(self, student: Model, state: Any, batch: Batch, clock: Clock) -> LossOutput:
         fixmatch = super().loss(student, state, batch, clock)
-        assert fixmatch.insight
-        pseudo, (_, _, strong) = fixmatch.insight.pseudo, fixmatch.passes
+        assert fixmatch.diagnostics
+        pseudo, (_, _, strong) = fixmatch.diagnostics.pseudo, fixmatch.passes
 
         features = strong.output.features
         alignment = feature_alignment(features, pseudo.members(features.shape[1:3]))

@@ -49,7 +49,7 @@ class LossOutput(NamedTuple):
     logs: dict[str, Float[Array, ""]]
     passes: tuple[Pass, ...]
     """The passes that move BatchNorm's running statistics, in order."""
-    insight: Diagnostics | None = None
+    diagnostics: Diagnostics | None = None
     state: Any = ()
 
 

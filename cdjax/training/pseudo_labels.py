@@ -23,7 +23,7 @@ def pseudo_label_examples(plan: Plan, replicated: State) -> list[dict[str, str]]
         return []
     with progress.waiting("Picturing pseudo-labels"):
         batch = devices.split(plan.batches()[plan.learner.steps])
-        shown = jax.tree.map(devices.gather, devices.launch(plan.learner.insight)(replicated, batch))
+        shown = jax.tree.map(devices.gather, devices.launch(plan.learner.diagnostics)(replicated, batch))
     if shown is None:  # A user's method need not make pseudo-labels.
         return []
     most_changed = np.argsort(-shown.pseudo.changed.sum((1, 2)), kind="stable")[:_SHOWN]

@@ -135,8 +135,8 @@ class Learner:
             student["batch_stats"] = update_batch_stats(student["batch_stats"], moments)
 
         logs = {"loss": output.loss, **output.logs}
-        if output.insight:
-            logs |= output.insight.shares(Target.from_label(batch.labeled, batch.label))
+        if output.diagnostics:
+            logs |= output.diagnostics.shares(Target.from_label(batch.labeled, batch.label))
             logs["threshold_unchanged"], logs["threshold_changed"] = self.method.thresholds(output.state)
         return state._replace(student=student, method=output.state), gradients, logs
 
@@ -157,12 +157,12 @@ class Learner:
         (state, gradients), logs = jax.lax.scan(add, (state, zeros), jnp.arange(count))
         return state, gradients, jax.tree.map(jnp.mean, logs), part(count - 1)
 
-    def insight(self, state: State, pixels: dict[str, Any]) -> Diagnostics | None:
+    def diagnostics(self, state: State, pixels: dict[str, Any]) -> Diagnostics | None:
         """Returns the diagnostics of what the next step would do with these unlabelled pairs."""
         clock = self._clock(state)
         student = self._model(state.student, self._trainable(state.student, state.heads), clock)
         with self.execution.applied():
-            return self.method.loss(student, state.method, self._normalize(pixels), clock).insight
+            return self.method.loss(student, state.method, self._normalize(pixels), clock).diagnostics
 
     def _clock(self, state: State) -> Clock:
         return Clock(state.step, self.steps, jax.random.fold_in(jax.random.key(state.seed), state.step))

@@ -158,6 +158,6 @@ def test_two_devices_train_the_model_of_one(finished, scenes, keys, runs, tmp_pa
 def test_the_run_shows_its_pseudo_labels(finished, run):
     workdir, _ = finished(run)
     logged = set().union(*record(workdir))
-    insight = {"kept_changed", "threshold_unchanged", "change_in_labels", "val_pseudo_changed_precision"}
-    assert insight & logged == (set() if run == "supervised" else insight)
+    diagnostics = {"kept_changed", "threshold_unchanged", "change_in_labels", "val_pseudo_changed_precision"}
+    assert diagnostics & logged == (set() if run == "supervised" else diagnostics)
     assert ('alt="Pseudo-label"' in (workdir / "report.html").read_text()) == (run != "supervised")

@@ -36,7 +36,7 @@ def test_confident_pixels_are_averaged_over_all_pixels(method):
         (entropy(strong, weak > 0.5) * confident).mean(), rel=1e-5
     )
     assert result.loss == pytest.approx(sum(result.logs.values()))
-    np.testing.assert_array_equal(result.insight.pseudo.weight, confident)
+    np.testing.assert_array_equal(result.diagnostics.pseudo.weight, confident)
 
 
 def test_mean_teacher_ramps_up_the_squared_distance_from_the_teacher():
@@ -129,7 +129,7 @@ def test_unimatch_halves_its_four_weighted_terms():
 
 def test_unimatch_pastes_the_next_pair_with_its_pseudo_labels():
     batch = make_batch(unlabeled=3)
-    pseudo, taught, pasted, _ = loss_of(UniMatch(0.55, cutmix_chance=1), model(0), batch).insight
+    pseudo, taught, pasted, _ = loss_of(UniMatch(0.55, cutmix_chance=1), model(0), batch).diagnostics
     assert pasted.any((1, 2)).all()
     unmixed = pseudo._replace(view=batch.views["jittered"])
     for mixed, own in zip(jax.tree.leaves(taught), jax.tree.leaves(unmixed), strict=True):

@@ -47,7 +47,7 @@ def test_the_student_is_taught_snapped_labels(shares, labels):
         lambda: method.loss(student, method.initial_state(student.variables), batch, clock(50))
     )()
     for changed, regions in zip(
-        np.asarray(result.insight.taught.changed), batch.hints["regions"], strict=True
+        np.asarray(result.diagnostics.taught.changed), batch.hints["regions"], strict=True
     ):
         assert [len(set(changed[regions == region])) for region in (1, 2)] == [labels, labels]
 
@@ -56,11 +56,11 @@ def test_the_second_head_learns_the_mixed_priors_with_a_falling_weight():
     method, batch = PriorGuided(cutmix_chance=1), make_batch()
     student = model(0, method)
     result = jax.jit(lambda: method.loss(student, (), batch, clock(25)))()
-    box, prior = np.asarray(result.insight.pasted), batch.hints["prior"]
+    box, prior = np.asarray(result.diagnostics.pasted), batch.hints["prior"]
     assert 0 < box.mean() < 1
     mixed, before = np.where(box, prior[::-1], prior), batch.views["strong"].before
     np.testing.assert_array_equal(
-        result.insight.taught.view.before, np.where(box[..., None], before[::-1], before)
+        result.diagnostics.taught.view.before, np.where(box[..., None], before[::-1], before)
     )
 
     logits = resize.bilinear(

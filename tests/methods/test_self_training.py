@@ -10,7 +10,7 @@ from tests.methods.support import change, clock, make_batch, model
 def test_pseudo_labels_are_cut_at_vals_threshold(best, used):
     method, teacher, batch = SelfTraining(margin=0.1), model(1), make_batch()
     state = method.calibrated(method.initial_state(teacher.variables), best)
-    pseudo = method.loss(model(0), state, batch, clock(5)).insight.pseudo
+    pseudo = method.loss(model(0), state, batch, clock(5)).diagnostics.pseudo
     lead = logit(change(teacher.predict(batch.views["weak"]))) - logit(used)
     np.testing.assert_array_equal(pseudo.changed, lead > 0)
     np.testing.assert_array_equal(pseudo.weight, np.abs(lead) >= 0.1)

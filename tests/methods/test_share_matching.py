@@ -57,7 +57,7 @@ def test_the_loss_is_the_networks_own_on_labels_and_on_what_was_taught(step, ram
     result = jax.jit(lambda batch, step: method.loss(student, state, batch, clock(0)._replace(step=step)))(
         batch, step
     )
-    _, taught, pasted, _ = jax.tree.map(np.asarray, result.insight)
+    _, taught, pasted, _ = jax.tree.map(np.asarray, result.diagnostics)
 
     from_labeled = np.isin(taught.view.before, batch.labeled.before).all(-1)
     np.testing.assert_array_equal(from_labeled, pasted)

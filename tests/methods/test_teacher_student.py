@@ -80,7 +80,7 @@ def test_the_statistics_memory_follows_the_runs_length(student, teacher, labels,
 
 def test_the_student_learns_from_the_fused_view(student, teacher, labels):
     result = loss_of(AdaSemiCD(confidence=0.7), student, teacher)
-    _, taught, pasted, doubt = result.insight
+    _, taught, pasted, doubt = result.diagnostics
     np.testing.assert_allclose(doubt, uncertainty(labels, BATCH.label.mean(), amplify=True), atol=1e-5)
     assert pasted.sum() in (3 * 16, 4 * 16)
     np.testing.assert_array_equal((taught.view.after != BATCH.views["strong"].after).all(-1), pasted)
@@ -107,7 +107,7 @@ def test_the_teacher_follows_a_less_certain_student_ever_more_rarely(student, te
 
 
 def test_easy_pairs_get_the_harsh_view_and_a_box_of_the_hardest(student, teacher, labels):
-    _, taught, pasted, _ = loss_of(AdaptiveAugmentation(confidence=0.52), student, teacher).insight
+    _, taught, pasted, _ = loss_of(AdaptiveAugmentation(confidence=0.52), student, teacher).diagnostics
     ease = np.asarray(easiness(change(student.predict(BATCH.views["weak"])), labels, BATCH.valid, 0.52))
     order = np.argsort(ease)
     weak, mild, harsh = (BATCH.views[name].before for name in ("weak", "mild", "harsh"))

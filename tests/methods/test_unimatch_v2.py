@@ -37,7 +37,7 @@ def test_the_loss_is_the_mean_of_the_labels_and_the_two_views(monkeypatch):
 
 def test_boxes_come_from_the_reversed_batch():
     batch = make_batch(unlabeled=3)
-    _, taught, pasted, _ = UniMatchV2(cutmix_chance=1).loss(model(0), (), batch, clock(0)).insight
+    _, taught, pasted, _ = UniMatchV2(cutmix_chance=1).loss(model(0), (), batch, clock(0)).diagnostics
     own = batch.views["jittered"].before
     assert pasted.any()
     np.testing.assert_array_equal(taught.view.before, np.where(pasted[..., None], own[::-1], own))

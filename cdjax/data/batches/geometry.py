@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Int
 
 from cdjax.data.settings import DataSettings
-from cdjax.imagery.pairs import CHANGED, IGNORED, UNCHANGED, Image, Pixels, is_marked
+from cdjax.imagery.label_values import CHANGED, IGNORED, UNCHANGED
+from cdjax.imagery.pairs import Image, Pixels, is_marked
 
 Anchors = Int[np.ndarray, "count 2"]
 """Anchors are the rows and columns of pixels, one of which a crop must hold."""

@@ -15,8 +15,9 @@ from cdjax.data.settings import SourceSettings
 from cdjax.imagery import masks
 from cdjax.imagery.bands import Bands, Moments, describe_bands
 from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.label_values import CHANGED, UNCHANGED
 from cdjax.imagery.metadata import Metadata
-from cdjax.imagery.pairs import CHANGED, UNCHANGED, DifferentSizes, Pair
+from cdjax.imagery.pairs import DifferentSizes, Pair
 from cdjax.imagery.units import require_comparable
 from cdjax.runtime.errors import UserError, name_some, require
 from cdjax.runtime.findings import Finding, warning

@@ -10,8 +10,9 @@ from etils import epath
 
 from cdjax.data.discovery.layout import Layout
 from cdjax.imagery.classes import BINARY, Classes
+from cdjax.imagery.label_values import IGNORED
 from cdjax.imagery.metadata import Metadata
-from cdjax.imagery.pairs import IGNORED, Header, Mask, Pair, Raw, Window
+from cdjax.imagery.pairs import Header, Mask, Pair, Raw, Window
 from cdjax.runtime import progress
 from cdjax.runtime.buckets.bucket import Bucket, Stored, is_remote
 from cdjax.runtime.buckets.copies import local_copy

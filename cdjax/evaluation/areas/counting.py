@@ -10,7 +10,8 @@ from jaxtyping import Float, Int
 
 from cdjax.evaluation.areas.maps import ChangeMap
 from cdjax.evaluation.areas.zones import Zones
-from cdjax.imagery.pairs import IGNORED, UNCHANGED, Window
+from cdjax.imagery.label_values import IGNORED, UNCHANGED
+from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.pixel_sizes import pixel_areas
 from cdjax.imagery.writers.rasters import Strip

@@ -13,7 +13,7 @@ from cdjax.evaluation.areas.maps import RINGS, ChangeMap, class_of, merged
 from cdjax.evaluation.areas.points import REFERENCE, Points, stamps
 from cdjax.imagery.aoi import misses
 from cdjax.imagery.classes import canonical
-from cdjax.imagery.pairs import IGNORED, UNCHANGED
+from cdjax.imagery.label_values import IGNORED, UNCHANGED
 from cdjax.runtime.errors import UserError, name_some, require
 from cdjax.runtime.findings import Finding, warning
 

@@ -7,7 +7,8 @@ import numpy as np
 import skimage.measure
 
 from cdjax.evaluation.scores.counts import Confusion
-from cdjax.imagery.pairs import IGNORED, Label, Pair, Window
+from cdjax.imagery.label_values import IGNORED
+from cdjax.imagery.pairs import Label, Pair, Window
 
 _BLOCK = 4096
 """A larger scene is scored in squares of this side, so that it need not fit in memory twice over."""

@@ -10,7 +10,8 @@ import scipy.sparse
 import shapely
 from rasterio import Affine
 
-from cdjax.imagery.pairs import UNCHANGED, is_marked
+from cdjax.imagery.label_values import UNCHANGED
+from cdjax.imagery.pairs import is_marked
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.pixel_sizes import pixel_areas
 from cdjax.imagery.writers.rasters import Strip

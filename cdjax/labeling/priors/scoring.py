@@ -8,7 +8,8 @@ from cdjax.data.prior_files import PriorFolder
 from cdjax.data.settings import DataSettings
 from cdjax.data.splits.labeled import open_split
 from cdjax.evaluation.scores.counts import Tally
-from cdjax.imagery.pairs import CHANGED, IGNORED, is_marked
+from cdjax.imagery.label_values import CHANGED, IGNORED
+from cdjax.imagery.pairs import is_marked
 
 
 def score_priors(settings: DataSettings, folder: Path, split: str | None) -> dict[str, float]:

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Float
 
 from cdjax.imagery.bands import Bands
+from cdjax.imagery.label_values import IGNORED
 from cdjax.imagery.model_input import ModelInput
-from cdjax.imagery.pairs import IGNORED, Pair, Pixels
+from cdjax.imagery.pairs import Pair, Pixels
 from cdjax.inference import engine
 from cdjax.inference.decisions import marked
 from cdjax.inference.ensemble import Ensemble
