@@ -24,7 +24,7 @@ from cdjax.extend import (
     unperturbed,
 )
 from cdjax.imagery.bands import Bands
-from cdjax.imagery.label_values import IGNORED
+from cdjax.imagery.labels.values import IGNORED
 from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel, load_model
 from cdjax.methods import METHODS, Method

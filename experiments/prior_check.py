@@ -15,7 +15,7 @@ from cdjax.data.prior_files import PriorFolder, ScenePrior
 from cdjax.data.settings import DataSettings
 from cdjax.data.splits.labeled import open_split
 from cdjax.evaluation.scores.counts import Tally
-from cdjax.imagery.label_values import CHANGED
+from cdjax.imagery.labels.values import CHANGED
 
 _MISSED, _INVENTED, _MOST_SHIFT = 0.15, 0.15, 6
 

@@ -21,7 +21,7 @@ import scipy.ndimage
 import cdjax
 from cdjax.data.dataset import Dataset, open_dataset
 from cdjax.data.settings import DataSettings
-from cdjax.imagery.label_values import CHANGED
+from cdjax.imagery.labels.values import CHANGED
 from cdjax.imagery.pairs import Pair
 from cdjax.runtime import allocator, devices
 

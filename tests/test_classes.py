@@ -17,7 +17,7 @@ import cdjax
 from cdjax import testing
 from cdjax.evaluation.scores.bootstrap import Blocks
 from cdjax.evaluation.scores.counts import Tally
-from cdjax.imagery.classes import parse_classes
+from cdjax.imagery.labels.classes import parse_classes
 from cdjax.imagery.pairs import Pair
 from cdjax.main import main
 from cdjax.methods import METHODS

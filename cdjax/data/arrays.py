@@ -12,14 +12,14 @@ import numpy as np
 from cdjax.data.discovery.layout import ALL, SPLITS, Layout
 from cdjax.data.settings import SourceSettings
 from cdjax.imagery.cache import remembered
-from cdjax.imagery.corrections import Corrections, find_corrections
-from cdjax.imagery.dates import Dates, open_dates
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.pairs import Header, Mask, Pair, Raw
 from cdjax.imagery.readers.arrays import ArrayImage
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.remapping import Remapped
+from cdjax.imagery.reconciling.corrections import Corrections, find_corrections
+from cdjax.imagery.reconciling.dates import Dates, open_dates
 from cdjax.runtime.errors import UserError, require, unknown
 from cdjax.runtime.findings import Finding
 

@@ -16,8 +16,8 @@ from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.data.splits.choosing import Splits, choose_splits, hide_labels
 from cdjax.data.splits.repeats import without_repeats
 from cdjax.imagery.bands import Bands
-from cdjax.imagery.label_values import CHANGED, IGNORED, UNCHANGED
-from cdjax.imagery.masks import Encoding
+from cdjax.imagery.labels.masks import Encoding
+from cdjax.imagery.labels.values import CHANGED, IGNORED, UNCHANGED
 from cdjax.imagery.pairs import Pair, Pixels
 from cdjax.runtime import progress
 from cdjax.runtime.buckets.bucket import is_remote

@@ -17,9 +17,9 @@ from cdjax.data.discovery.layout import Layout
 from cdjax.data.ground import Ground, open_tiles, pairs_to_ask_about, window_of
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import Splits
-from cdjax.imagery.classes import canonical
 from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.label_values import IGNORED, UNCHANGED
+from cdjax.imagery.labels.classes import canonical
+from cdjax.imagery.labels.values import IGNORED, UNCHANGED
 from cdjax.imagery.pairs import Pair, Window
 from cdjax.imagery.readers.images import open_image
 from cdjax.runtime.errors import UserError, name_some, or_raise, require

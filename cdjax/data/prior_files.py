@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, UInt16
 
 from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.label_values import CHANGED, IGNORED, UNCHANGED
+from cdjax.imagery.labels.values import CHANGED, IGNORED, UNCHANGED
 from cdjax.imagery.pairs import Label, Pair, Window
 from cdjax.imagery.readers.images import open_image
 from cdjax.runtime import progress

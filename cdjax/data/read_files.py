@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from cdjax.imagery.file_pair import FilePair, files_read
-from cdjax.imagery.labels import ClassMaps
+from cdjax.imagery.labels.reading import ClassMaps
 from cdjax.imagery.pairs import Pair
 from cdjax.imagery.readers.polygons import Layer
 

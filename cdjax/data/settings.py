@@ -6,8 +6,8 @@ from typing import Any, Self
 
 from cdjax.data.discovery.layout import Layout
 from cdjax.imagery.bands import parse_numbers
-from cdjax.imagery.classes import Classes, parse_classes
-from cdjax.imagery.masks import Encoding, infer_encoding, parse_values
+from cdjax.imagery.labels.classes import Classes, parse_classes
+from cdjax.imagery.labels.masks import Encoding, infer_encoding, parse_values
 from cdjax.imagery.options import LabelOptions, ReadKeys, ReadOptions
 from cdjax.runtime.errors import require
 

@@ -6,12 +6,8 @@ from pathlib import Path
 
 import shapely
 
-from cdjax.imagery import units
-from cdjax.imagery.alignment import Shift, labels_fit_unmoved
 from cdjax.imagery.cache import remembered
-from cdjax.imagery.corrections import Corrections, find_corrections
-from cdjax.imagery.dates import Dates, open_dates
-from cdjax.imagery.labels import ClassMaps, Source, read_labels
+from cdjax.imagery.labels.reading import ClassMaps, Source, read_labels
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.options import DOUBTS, LabelOptions, ReadOptions
 from cdjax.imagery.pairs import Header, Image, Mask, Pair, Raw, Window
@@ -19,6 +15,10 @@ from cdjax.imagery.readers import polygons, position, products, quality, vrt
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.images import open_image
+from cdjax.imagery.reconciling import units
+from cdjax.imagery.reconciling.alignment import Shift, labels_fit_unmoved
+from cdjax.imagery.reconciling.corrections import Corrections, find_corrections
+from cdjax.imagery.reconciling.dates import Dates, open_dates
 from cdjax.runtime.errors import UserError
 from cdjax.runtime.findings import Finding
 

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cdjax.imagery import units
 from cdjax.imagery.bands import Bands
-from cdjax.imagery.dates import TOLERATED_RESOLUTION
 from cdjax.imagery.metadata import Conversion, Metadata, conversion
 from cdjax.imagery.pairs import Image, Raw, Valid
 from cdjax.imagery.readers.band_names import RGB
 from cdjax.imagery.readers.sensors import TOP_OF_ATMOSPHERE
+from cdjax.imagery.reconciling import units
+from cdjax.imagery.reconciling.dates import TOLERATED_RESOLUTION
 from cdjax.runtime.errors import require
 from cdjax.runtime.findings import Finding, warning
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from cdjax.imagery.classes import BINARY, Classes
+from cdjax.imagery.labels.classes import BINARY, Classes
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.readers.polygons import Layer
 from cdjax.runtime.errors import UserError, require, unknown

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Num, UInt8
 
-from cdjax.imagery.label_values import IGNORED, UNCHANGED
+from cdjax.imagery.labels.values import IGNORED, UNCHANGED
 from cdjax.imagery.metadata import Metadata
 from cdjax.runtime.errors import UserError
 from cdjax.runtime.findings import Finding

@@ -6,7 +6,7 @@ import io
 import numpy as np
 import PIL.Image
 
-from cdjax.imagery.label_values import IGNORED
+from cdjax.imagery.labels.values import IGNORED
 
 Color = tuple[int, ...]
 

@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from cdjax.imagery.classes import Classes
-from cdjax.imagery.label_values import IGNORED
+from cdjax.imagery.labels.classes import Classes
+from cdjax.imagery.labels.values import IGNORED
 from cdjax.imagery.pairs import Label
 
 Probability = Float[np.ndarray, "*planes height width"]

@@ -11,10 +11,10 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
-from cdjax.imagery.dates import TOLERATED_RESOLUTION
-from cdjax.imagery.label_values import IGNORED
+from cdjax.imagery.labels.values import IGNORED
 from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.readers.polygons import only_layer
+from cdjax.imagery.reconciling.dates import TOLERATED_RESOLUTION
 from cdjax.inference.arguments import band_numbers, plain, whole
 from cdjax.inference.mapping import Mapper
 from cdjax.inference.polygons.outlines import Drawing

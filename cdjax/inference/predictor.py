@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Num
 
 from cdjax.imagery.bands import Bands
-from cdjax.imagery.classes import BINARY, Classes
+from cdjax.imagery.labels.classes import BINARY, Classes
 from cdjax.inference import ribbons
 from cdjax.inference.hoisting import hoist
 from cdjax.methods.model import Model, View

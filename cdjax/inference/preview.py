@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from cdjax.imagery.bands import Bands
-from cdjax.imagery.classes import Classes
+from cdjax.imagery.labels.classes import Classes
 from cdjax.imagery.pairs import Image, Valid, Window
 from cdjax.imagery.pictures import CHANGE_COLOR, triptych
 from cdjax.imagery.readers.grid import Grid

@@ -12,7 +12,7 @@ import safetensors.numpy
 from flax import traverse_util
 
 from cdjax.imagery.bands import Bands
-from cdjax.imagery.classes import Classes
+from cdjax.imagery.labels.classes import Classes
 from cdjax.imagery.metadata import Metadata
 from cdjax.inference.predictor import Predictor
 from cdjax.methods.plugins import network_name, network_origin, saved_network

@@ -12,16 +12,16 @@ import numpy as np
 import rasterio
 from rasterio import Affine
 
-from cdjax.imagery import units
 from cdjax.imagery.aoi import AreaOfInterest
-from cdjax.imagery.corrections import Corrections, find_corrections
-from cdjax.imagery.dates import open_dates
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.pairs import Image, Raw, Window
 from cdjax.imagery.readers import products
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile
+from cdjax.imagery.reconciling import units
+from cdjax.imagery.reconciling.corrections import Corrections, find_corrections
+from cdjax.imagery.reconciling.dates import open_dates
 from cdjax.imagery.writers.rasters import Strip
 from cdjax.inference.resampling import resampled
 from cdjax.runtime.errors import require

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from cdjax.imagery.label_values import IGNORED
+from cdjax.imagery.labels.values import IGNORED
 from cdjax.methods.fixmatch import FixMatch
 from cdjax.methods.losses.alignment import feature_alignment, source_alignment
 from cdjax.methods.method import Batch, Clock, LossOutput

@@ -3,12 +3,12 @@ import numpy as np
 import pytest
 
 from cdjax.data import synthetic
-from cdjax.imagery.alignment import measure
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.options import LabelOptions, ReadOptions
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers.arrays import ArrayImage
 from cdjax.imagery.readers.remapping import Translated
+from cdjax.imagery.reconciling.alignment import measure
 from cdjax.inference.scene import open_scene
 from tests.imagery.support import detector, verdict
 from tests.support import draw_pair, save_image

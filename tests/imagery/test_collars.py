@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 import scipy.ndimage
 
-from cdjax.imagery.collars import find_collar
 from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers import remapping
 from cdjax.imagery.readers.arrays import ArrayImage
+from cdjax.imagery.reconciling.collars import find_collar
 from cdjax.inference.scene import open_scene
 from tests.imagery.support import at
 from tests.support import save_image, save_raster

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
-from cdjax.imagery import masks
+from cdjax.imagery.labels import masks
 from cdjax.imagery.pairs import Mask
 from tests.support import checked, dataset, save_image, save_raster, write_pairs
 

@@ -13,7 +13,7 @@ import shapely
 
 import cdjax
 from cdjax.evaluation.scores.objects import ObjectTally
-from cdjax.imagery.classes import BINARY
+from cdjax.imagery.labels.classes import BINARY
 from cdjax.imagery.pairs import Pair
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.writers.rasters import Strip

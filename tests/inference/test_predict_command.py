@@ -192,7 +192,7 @@ def test_damage_that_one_of_several_decoders_meets_stops_them_all(site, monkeypa
     in_blocks(site, compress="deflate")
     os.truncate("after.tif", (site / "after.tif").stat().st_size - 100)
     monkeypatch.setattr("cdjax.inference.sources.usable_cores", lambda: 3)
-    monkeypatch.setattr("cdjax.imagery.alignment.clear_shift", lambda *_: None)
+    monkeypatch.setattr("cdjax.imagery.reconciling.alignment.clear_shift", lambda *_: None)
     model, files, threads = cdjax.load("model"), listing(site), set(threading.enumerate())
     monkeypatch.setattr(Scene, "samples", lambda _: [])
     with pytest.raises(cdjax.UserError, match="damaged"):

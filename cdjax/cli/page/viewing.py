@@ -15,8 +15,8 @@ from cdjax.evaluation.areas import points
 from cdjax.evaluation.areas.maps import ChangeMap
 from cdjax.evaluation.areas.values import NotAMask, Stated
 from cdjax.imagery.bands import Bands
-from cdjax.imagery.classes import ChangeClass, Classes
 from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.labels.classes import ChangeClass, Classes
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.pictures import CHANGE_COLOR
 from cdjax.imagery.readers import polygons, products

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from cdjax.data.settings import DataSettings
-from cdjax.imagery.label_values import CHANGED, IGNORED, UNCHANGED
+from cdjax.imagery.labels.values import CHANGED, IGNORED, UNCHANGED
 from cdjax.imagery.pairs import Image, Pixels, is_marked
 
 Anchors = Int[np.ndarray, "count 2"]

@@ -12,7 +12,7 @@ from cdjax.data.batches.cache import DecodedCache
 from cdjax.data.batches.geometry import Anchors, Crop, RandomCrop
 from cdjax.data.dataset import Dataset
 from cdjax.data.prior_files import PriorFolder, renumbered
-from cdjax.imagery.label_values import CHANGED, IGNORED
+from cdjax.imagery.labels.values import CHANGED, IGNORED
 from cdjax.imagery.pairs import Image, Label, Pair, Pixels
 
 VIEWS: dict[str, Callable[..., Image]] = {

@@ -16,8 +16,8 @@ from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import hold_out
 from cdjax.data.splits.repeats import without_repeats
 from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.label_values import CHANGED, UNCHANGED
-from cdjax.imagery.masks import Encoding
+from cdjax.imagery.labels.masks import Encoding
+from cdjax.imagery.labels.values import CHANGED, UNCHANGED
 from cdjax.imagery.pairs import Pair, Window
 from cdjax.runtime.errors import UserError
 from cdjax.runtime.findings import Finding, on_command_line

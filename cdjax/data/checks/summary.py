@@ -12,13 +12,13 @@ from typing import NamedTuple
 from cdjax.data.checks.cache import cached_map
 from cdjax.data.checks.survey import Facts, survey, whole_scenes
 from cdjax.data.settings import SourceSettings
-from cdjax.imagery import masks
 from cdjax.imagery.bands import Bands, Moments, describe_bands
 from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.label_values import CHANGED, UNCHANGED
+from cdjax.imagery.labels import masks
+from cdjax.imagery.labels.values import CHANGED, UNCHANGED
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import DifferentSizes, Pair
-from cdjax.imagery.units import require_comparable
+from cdjax.imagery.reconciling.units import require_comparable
 from cdjax.runtime.errors import UserError, name_some, require
 from cdjax.runtime.findings import Finding, warning
 

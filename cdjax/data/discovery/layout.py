@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from cdjax.imagery.classes import BINARY, Classes
 from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.labels.classes import BINARY, Classes
 from cdjax.imagery.pairs import Pair, Window
 from cdjax.runtime.findings import Finding
 

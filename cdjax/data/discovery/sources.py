@@ -9,7 +9,7 @@ import shapely
 
 from cdjax.data.discovery import words
 from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.labels import ClassMaps, Source
+from cdjax.imagery.labels.reading import ClassMaps, Source
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.polygons import Layer
 from cdjax.runtime.errors import name_some, require

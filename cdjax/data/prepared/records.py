@@ -9,8 +9,8 @@ from typing import Any
 from etils import epath
 
 from cdjax.data.discovery.layout import Layout
-from cdjax.imagery.classes import BINARY, Classes
-from cdjax.imagery.label_values import IGNORED
+from cdjax.imagery.labels.classes import BINARY, Classes
+from cdjax.imagery.labels.values import IGNORED
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Header, Mask, Pair, Raw, Window
 from cdjax.runtime import progress

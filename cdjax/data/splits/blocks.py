@@ -7,7 +7,7 @@ import numpy as np
 
 from cdjax.data.checks.survey import headers, survey
 from cdjax.data.settings import SourceSettings
-from cdjax.imagery.label_values import CHANGED, IGNORED
+from cdjax.imagery.labels.values import CHANGED, IGNORED
 from cdjax.imagery.pairs import Pair, Window
 from cdjax.runtime.errors import UserError, or_raise
 

@@ -13,8 +13,8 @@ from cdjax.data.roots import open_layout
 from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.data.splits.choosing import choose_splits, cut_tiles
 from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.label_values import CHANGED, UNCHANGED
-from cdjax.imagery.masks import Encoding, infer_encoding
+from cdjax.imagery.labels.masks import Encoding, infer_encoding
+from cdjax.imagery.labels.values import CHANGED, UNCHANGED
 from cdjax.imagery.options import LabelOptions
 from cdjax.imagery.pairs import Pair, Raw
 from cdjax.runtime import progress

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from cdjax.evaluation.areas.maps import ChangeMap
 from cdjax.evaluation.areas.zones import Zones
-from cdjax.imagery.label_values import IGNORED, UNCHANGED
+from cdjax.imagery.labels.values import IGNORED, UNCHANGED
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.pixel_sizes import pixel_areas

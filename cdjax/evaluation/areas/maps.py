@@ -10,7 +10,7 @@ import numpy as np
 import rasterio
 
 from cdjax.evaluation.areas.values import Legend, NotAMask, Stated, legend_of
-from cdjax.imagery.label_values import IGNORED, UNCHANGED
+from cdjax.imagery.labels.values import IGNORED, UNCHANGED
 from cdjax.imagery.pairs import Image, Label, Valid, Window, is_marked
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.raster import open_raster

@@ -20,7 +20,7 @@ from jaxtyping import Float
 
 from cdjax.data.answers import UNSURE
 from cdjax.evaluation.areas.maps import ChangeMap
-from cdjax.imagery.classes import canonical
+from cdjax.imagery.labels.classes import canonical
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.provenance import SAMPLE_LAYER
 from cdjax.imagery.writers.replaceable import require_replaceable, sealing

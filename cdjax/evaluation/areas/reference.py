@@ -12,8 +12,8 @@ from cdjax.evaluation.areas.estimating import UNKNOWN, Sample
 from cdjax.evaluation.areas.maps import RINGS, ChangeMap, class_of, merged
 from cdjax.evaluation.areas.points import REFERENCE, Points, stamps
 from cdjax.imagery.aoi import misses
-from cdjax.imagery.classes import canonical
-from cdjax.imagery.label_values import IGNORED, UNCHANGED
+from cdjax.imagery.labels.classes import canonical
+from cdjax.imagery.labels.values import IGNORED, UNCHANGED
 from cdjax.runtime.errors import UserError, name_some, require
 from cdjax.runtime.findings import Finding, warning
 

@@ -13,7 +13,7 @@ from cdjax.evaluation.areas.maps import RINGS, ChangeMap, merged
 from cdjax.evaluation.areas.points import add_points, read_own, read_points, stamps, write_points
 from cdjax.evaluation.areas.values import Stated
 from cdjax.evaluation.areas.zones import NO_ZONES, read_zones
-from cdjax.imagery.label_values import IGNORED, UNCHANGED
+from cdjax.imagery.labels.values import IGNORED, UNCHANGED
 from cdjax.imagery.readers.polygons import only_layer
 from cdjax.imagery.writers.vectors import require_possible
 from cdjax.runtime import progress

@@ -14,7 +14,7 @@ import scipy.special
 from jaxtyping import Float, Integer
 
 from cdjax.evaluation.scores.counts import Confusion, Tally
-from cdjax.imagery.classes import BINARY, Classes
+from cdjax.imagery.labels.classes import BINARY, Classes
 from cdjax.imagery.pairs import Pair
 from cdjax.inference.decisions import Probability
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Integer
 
-from cdjax.imagery.classes import BINARY, Classes
+from cdjax.imagery.labels.classes import BINARY, Classes
 from cdjax.inference.decisions import Probability
 
 _GRADES_OF_DAMAGE = 4

@@ -19,7 +19,7 @@ from cdjax.evaluation.reports.tables import write_csv
 from cdjax.evaluation.scores.bootstrap import Blocks, block_side
 from cdjax.evaluation.scores.counts import Tally
 from cdjax.evaluation.scores.objects import ObjectTally
-from cdjax.imagery.classes import BINARY, Classes
+from cdjax.imagery.labels.classes import BINARY, Classes
 from cdjax.imagery.pairs import Pair, Pixels, is_marked
 from cdjax.imagery.pictures import error_map
 from cdjax.imagery.writers.rasters import write_picture

@@ -7,7 +7,7 @@ import numpy as np
 import skimage.measure
 
 from cdjax.evaluation.scores.counts import Confusion
-from cdjax.imagery.label_values import IGNORED
+from cdjax.imagery.labels.values import IGNORED
 from cdjax.imagery.pairs import Label, Pair, Window
 
 _BLOCK = 4096

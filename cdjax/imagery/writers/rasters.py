@@ -19,8 +19,8 @@ import rasterio.windows
 from rasterio._err import CPLE_BaseError
 from rasterio.enums import Resampling
 
-from cdjax.imagery.classes import BINARY, Classes
-from cdjax.imagery.label_values import CHANGED, IGNORED, UNCHANGED
+from cdjax.imagery.labels.classes import BINARY, Classes
+from cdjax.imagery.labels.values import CHANGED, IGNORED, UNCHANGED
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.pictures import CHANGE_COLOR, Color
 from cdjax.imagery.readers.grid import Grid

@@ -10,7 +10,7 @@ import scipy.sparse
 import shapely
 from rasterio import Affine
 
-from cdjax.imagery.label_values import UNCHANGED
+from cdjax.imagery.labels.values import UNCHANGED
 from cdjax.imagery.pairs import is_marked
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.pixel_sizes import pixel_areas

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
-from cdjax.imagery.classes import Classes
+from cdjax.imagery.labels.classes import Classes
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.pixel_sizes import in_metres
 from cdjax.imagery.writers.vectors import Fields, valid

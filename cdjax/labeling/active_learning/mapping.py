@@ -12,7 +12,7 @@ from cdjax.data.cell_maps import CellMap
 from cdjax.data.ground import in_area, window_of
 from cdjax.data.placing import Places
 from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.label_values import CHANGED, IGNORED, UNCHANGED
+from cdjax.imagery.labels.values import CHANGED, IGNORED, UNCHANGED
 from cdjax.labeling.active_learning.features import CELLS, Describer
 from cdjax.labeling.active_learning.probe import Design, Probe, Scaling, fit_classes
 from cdjax.runtime import progress

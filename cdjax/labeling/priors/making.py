@@ -15,7 +15,7 @@ from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import cut_tiles
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.label_values import CHANGED, IGNORED
+from cdjax.imagery.labels.values import CHANGED, IGNORED
 from cdjax.imagery.pairs import Pair, Window
 from cdjax.imagery.writers.replaceable import require_output
 from cdjax.inference import engine

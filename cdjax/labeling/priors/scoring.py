@@ -8,7 +8,7 @@ from cdjax.data.prior_files import PriorFolder
 from cdjax.data.settings import DataSettings
 from cdjax.data.splits.labeled import open_split
 from cdjax.evaluation.scores.counts import Tally
-from cdjax.imagery.label_values import CHANGED, IGNORED
+from cdjax.imagery.labels.values import CHANGED, IGNORED
 from cdjax.imagery.pairs import is_marked
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from cdjax.imagery.bands import Bands
-from cdjax.imagery.label_values import IGNORED
+from cdjax.imagery.labels.values import IGNORED
 from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.pairs import Pair, Pixels
 from cdjax.inference import engine

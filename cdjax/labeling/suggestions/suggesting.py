@@ -16,11 +16,11 @@ from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import cut_tiles
 from cdjax.imagery.bands import Bands
-from cdjax.imagery.dates import TOLERATED_RESOLUTION
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.pairs import Pair, Window
 from cdjax.imagery.readers.polygons import Layer
+from cdjax.imagery.reconciling.dates import TOLERATED_RESOLUTION
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.sources import checked_input
 from cdjax.labeling.embedding import Embedding

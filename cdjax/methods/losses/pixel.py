@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Integer
 
-from cdjax.imagery.label_values import IGNORED
+from cdjax.imagery.labels.values import IGNORED
 from cdjax.models.ops.conv import conv
 from cdjax.runtime.collectives import global_sum
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
 
-from cdjax.imagery.label_values import IGNORED
+from cdjax.imagery.labels.values import IGNORED
 from cdjax.methods.losses.pixel import dice, is_marked, masked_mean, pixel_cross_entropy
 from cdjax.methods.model import View
 from cdjax.models.network import Output

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import rasterio
 
-from cdjax.imagery.classes import parse_classes
+from cdjax.imagery.labels.classes import parse_classes
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.writers.rasters import Strip, mask_writer
 from cdjax.main import main

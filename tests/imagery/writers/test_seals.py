@@ -15,7 +15,7 @@ import rasterio
 import shapely
 from matplotlib.figure import Figure
 
-from cdjax.imagery.classes import parse_classes
+from cdjax.imagery.labels.classes import parse_classes
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.provenance import is_own_map
 from cdjax.imagery.writers.rasters import Strip, mask_writer, write_picture

@@ -10,9 +10,8 @@ import numpy as np
 import rasterio.features
 import shapely
 
-from cdjax.imagery.alignment import Shift
-from cdjax.imagery.burning import burn
-from cdjax.imagery.classes import BINARY
+from cdjax.imagery.labels.burning import burn
+from cdjax.imagery.labels.classes import BINARY
 from cdjax.imagery.options import LabelOptions
 from cdjax.imagery.pairs import DifferentSizes, Image, Mask, Valid, Window, both_valid
 from cdjax.imagery.readers import plain, polygons
@@ -20,6 +19,7 @@ from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.remapping import remap
 from cdjax.imagery.readers.text import read_lines
+from cdjax.imagery.reconciling.alignment import Shift
 from cdjax.runtime.errors import require
 from cdjax.runtime.findings import Finding
 

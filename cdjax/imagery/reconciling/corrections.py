@@ -3,12 +3,12 @@
 import copy
 from typing import NamedTuple
 
-from cdjax.imagery import alignment, units
-from cdjax.imagery.collars import Collar, WithoutCollar, find_collar
-from cdjax.imagery.dates import Dates
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.remapping import Remapped, Translated
+from cdjax.imagery.reconciling import alignment, units
+from cdjax.imagery.reconciling.collars import Collar, WithoutCollar, find_collar
+from cdjax.imagery.reconciling.dates import Dates
 from cdjax.runtime.findings import Finding, warning
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from rasterio import Affine
 
-from cdjax.imagery import nodata, units
+from cdjax.imagery import nodata
 from cdjax.imagery.aoi import area_of_interest
 from cdjax.imagery.metadata import Metadata, are_of_two_sensors, conversion
 from cdjax.imagery.options import ReadOptions
@@ -16,6 +16,7 @@ from cdjax.imagery.pairs import Image, Raw, Valid, Window, both_valid
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.images import open_image
+from cdjax.imagery.reconciling import units
 from cdjax.runtime.errors import require
 from cdjax.runtime.findings import Finding
 

@@ -13,8 +13,8 @@ from collections.abc import Container, Iterable, Mapping
 import cv2
 import numpy as np
 
-from cdjax.imagery.classes import BINARY, NUMBER_OR_COLOR, Classes
-from cdjax.imagery.label_values import CHANGED, IGNORED, UNCHANGED
+from cdjax.imagery.labels.classes import BINARY, NUMBER_OR_COLOR, Classes
+from cdjax.imagery.labels.values import CHANGED, IGNORED, UNCHANGED
 from cdjax.imagery.pairs import Label, Mask, Raw, Valid
 from cdjax.runtime.errors import UserError, require
 

@@ -9,7 +9,7 @@ import rasterio.features
 import shapely
 from rasterio import Affine
 
-from cdjax.imagery.classes import Classes, canonical
+from cdjax.imagery.labels.classes import Classes, canonical
 from cdjax.imagery.options import LabelOptions
 from cdjax.imagery.pairs import Valid, Window, both_valid
 from cdjax.imagery.readers import drawings

@@ -1,0 +1,1 @@
+"""Reads a pair's label files, and decides what their values mean."""
