@@ -25,8 +25,8 @@ from cdjax.extend import (
 )
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.labels.values import IGNORED
-from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel, load_model
+from cdjax.inference.tiles.predictor import Predictor
 from cdjax.methods import METHODS, Method
 from cdjax.methods.plugins import load_installed
 from cdjax.models import NETWORKS, Network

@@ -17,7 +17,7 @@ import scipy.ndimage
 from cdjax import main as command_line
 from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.pairs import Pixels
-from cdjax.inference.scene import open_scene
+from cdjax.inference.scenes.scene import open_scene
 from experiments.map_scaling import read_scenes
 
 

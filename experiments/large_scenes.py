@@ -13,8 +13,8 @@ import rasterio
 
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.pairs import Pixels
-from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel
+from cdjax.inference.tiles.predictor import Predictor
 from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.network import initialize
 from experiments.map_scaling import A_TENTH, DATES, WHU, read_scenes, run_cdjax, write_mosaic

@@ -20,10 +20,10 @@ import cdjax
 from cdjax.data.settings import DataSettings
 from cdjax.data.splits.labeled import open_split
 from cdjax.imagery.pairs import Pixels, Window
-from cdjax.inference.blending import Tiling
 from cdjax.inference.engine import Tile
-from cdjax.inference.ensemble import Ensemble
 from cdjax.inference.saved import SavedModel, load_model
+from cdjax.inference.tiles.blending import Tiling
+from cdjax.inference.tiles.ensemble import Ensemble
 from cdjax.runtime.allocator import restart_with_huge_pages
 
 WHU = (15354, 32507)

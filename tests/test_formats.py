@@ -28,7 +28,7 @@ from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.evaluation.areas.reporting import measure
 from cdjax.inference.cluster import worker
-from cdjax.inference.jobs import plan_jobs
+from cdjax.inference.scenes.jobs import plan_jobs
 from cdjax.labeling.priors.making import Recipe, make_priors
 from cdjax.models import NETWORKS
 from cdjax.models.cut import Generator

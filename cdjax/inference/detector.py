@@ -16,12 +16,12 @@ from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.readers.polygons import only_layer
 from cdjax.imagery.reconciling.dates import TOLERATED_RESOLUTION
 from cdjax.inference.arguments import band_numbers, plain, whole
-from cdjax.inference.mapping import Mapper
 from cdjax.inference.polygons.outlines import Drawing
 from cdjax.inference.saved import SavedModel, checked_threshold
-from cdjax.inference.scene import ImageSource, Scene, open_scene
-from cdjax.inference.sinks import Summary, label_array, probability_array
-from cdjax.inference.writing import MapWriter, require_within_aoi
+from cdjax.inference.scenes.mapping import Mapper
+from cdjax.inference.scenes.scene import ImageSource, Scene, open_scene
+from cdjax.inference.scenes.sinks import Summary, label_array, probability_array
+from cdjax.inference.scenes.writing import MapWriter, require_within_aoi
 from cdjax.runtime.errors import require
 from cdjax.runtime.findings import quoting_arguments
 

@@ -9,7 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from cdjax.imagery.pairs import Image, Label, Valid, Window
-from cdjax.inference.blending import Fades
+from cdjax.inference.tiles.blending import Fades
 
 P = TypeVar("P")
 T = TypeVar("T")

@@ -14,7 +14,7 @@ from flax import traverse_util
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.labels.classes import Classes
 from cdjax.imagery.metadata import Metadata
-from cdjax.inference.predictor import Predictor
+from cdjax.inference.tiles.predictor import Predictor
 from cdjax.methods.plugins import network_name, network_origin, saved_network
 from cdjax.models.class_head import shapes_with_classes
 from cdjax.models.network import Variables

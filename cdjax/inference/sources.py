@@ -11,9 +11,9 @@ import rasterio
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.pairs import Pair, Pixels, Raw, Window
-from cdjax.inference.blending import Tiling, runs, window_of
 from cdjax.inference.engine import Source, Tile
-from cdjax.inference.scene import Scene, has_data
+from cdjax.inference.scenes.scene import Scene, has_data
+from cdjax.inference.tiles.blending import Tiling, runs, window_of
 from cdjax.runtime import progress
 from cdjax.runtime.cores import usable_cores
 from cdjax.runtime.findings import Finding

@@ -13,7 +13,7 @@ from cdjax.data.batches.geometry import RandomCrop
 from cdjax.data.batches.views import Examples
 from cdjax.data.dataset import Dataset
 from cdjax.data.prior_files import PriorFolder
-from cdjax.inference.predictor import Predictor
+from cdjax.inference.tiles.predictor import Predictor
 from cdjax.runtime import hosts
 from cdjax.runtime.errors import require
 from cdjax.training.settings import Settings

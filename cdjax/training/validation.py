@@ -10,9 +10,9 @@ from cdjax.evaluation.scores.bootstrap import Blocks
 from cdjax.evaluation.scores.counts import Tally
 from cdjax.imagery.pairs import Pair
 from cdjax.inference import engine
-from cdjax.inference.ensemble import Ensemble
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.sources import pair_source
+from cdjax.inference.tiles.ensemble import Ensemble
 from cdjax.methods import Method
 from cdjax.models.network import Variables
 from cdjax.runtime import hosts

@@ -14,10 +14,10 @@ import torch
 from cdjax.imagery.bands import RGB
 from cdjax.imagery.pairs import Window
 from cdjax.inference.engine import Tile
-from cdjax.inference.ensemble import Ensemble
 from cdjax.inference.exchange.exporting import export_onnx
-from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel
+from cdjax.inference.tiles.ensemble import Ensemble
+from cdjax.inference.tiles.predictor import Predictor
 from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.network import initialize
 from cdjax.runtime.cores import usable_cores

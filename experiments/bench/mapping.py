@@ -11,10 +11,10 @@ import rasterio
 import rasterio.windows
 
 from cdjax.imagery.bands import RGB
-from cdjax.inference.blending import Tiling
 from cdjax.inference.detector import Detector
-from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel
+from cdjax.inference.tiles.blending import Tiling
+from cdjax.inference.tiles.predictor import Predictor
 from cdjax.models.network import Images, Network, Output, Perturb, initialize, unperturbed
 from experiments.bench.turns import Contender, race
 from experiments.map_scaling import DATES, read_scenes, write_mosaic

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 
 from cdjax.imagery.bands import RGB
-from cdjax.inference.hoisting import hoist
-from cdjax.inference.predictor import Predictor
+from cdjax.inference.tiles.hoisting import hoist
+from cdjax.inference.tiles.predictor import Predictor
 from cdjax.models.network import initialize
 from cdjax.models.ops.lowering import lowering
 from cdjax.runtime import devices

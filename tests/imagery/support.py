@@ -8,8 +8,8 @@ from rasterio import Affine
 
 from cdjax.imagery.bands import RGB, Bands
 from cdjax.inference.detector import Detector
-from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel
+from cdjax.inference.tiles.predictor import Predictor
 from cdjax.models.network import initialize
 from tests.support import UTM, checked, draw_pair, save_image, save_raster
 from tests.tiny import Tiny

@@ -9,7 +9,7 @@ from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers.arrays import ArrayImage
 from cdjax.imagery.readers.remapping import Translated
 from cdjax.imagery.reconciling.alignment import measure
-from cdjax.inference.scene import open_scene
+from cdjax.inference.scenes.scene import open_scene
 from tests.imagery.support import detector, verdict
 from tests.support import draw_pair, save_image
 

@@ -10,7 +10,7 @@ from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers import remapping
 from cdjax.imagery.readers.arrays import ArrayImage
 from cdjax.imagery.reconciling.collars import find_collar
-from cdjax.inference.scene import open_scene
+from cdjax.inference.scenes.scene import open_scene
 from tests.imagery.support import at
 from tests.support import save_image, save_raster
 

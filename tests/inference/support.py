@@ -6,8 +6,8 @@ import onnxruntime
 
 import cdjax
 from cdjax.imagery.bands import RGB
-from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel
+from cdjax.inference.tiles.predictor import Predictor
 from cdjax.main import main
 from cdjax.models.network import initialize
 from tests.support import draw_pair

@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cdjax.inference import blending
-from cdjax.inference.blending import Tiling, runs, window_of
+from cdjax.inference.tiles import blending
+from cdjax.inference.tiles.blending import Tiling, runs, window_of
 
 
 @st.composite

@@ -10,7 +10,7 @@ import cdjax
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Window
 from cdjax.inference.detector import Detector
-from cdjax.inference.predictor import Predictor
+from cdjax.inference.tiles.predictor import Predictor
 from tests.inference.support import direct, tiny_model
 from tests.support import draw_pair, save_image, save_raster
 

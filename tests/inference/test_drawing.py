@@ -23,7 +23,7 @@ from cdjax.inference.polygons.objects import ObjectFinder
 from cdjax.inference.polygons.outlines import Drawing, Features
 from cdjax.inference.polygons.regularize import _without_short_walls, regularized
 from cdjax.inference.polygons.watershed import with_basins
-from cdjax.inference.sinks import labeled
+from cdjax.inference.scenes.sinks import labeled
 from cdjax.runtime.errors import UserError
 from tests import support
 from tests.inference.support import brightening_model

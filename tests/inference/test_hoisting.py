@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cdjax.inference.hoisting import hoist
+from cdjax.inference.tiles.hoisting import hoist
 from cdjax.models.ops.conv import conv
 from tests.support import assert_close, normal
 

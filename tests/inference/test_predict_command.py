@@ -19,8 +19,8 @@ import shapely
 import cdjax
 from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.writers.replaceable import sealing
-from cdjax.inference.jobs import plan_jobs
-from cdjax.inference.scene import Scene
+from cdjax.inference.scenes.jobs import plan_jobs
+from cdjax.inference.scenes.scene import Scene
 from cdjax.main import main
 from tests.inference.support import brightening_model
 from tests.support import REPOSITORY, TINY_CONFIG, UTM, draw_pair, listing, save_image, save_raster
@@ -272,7 +272,7 @@ def test_bad_input_gets_a_line_and_changes_no_file(site, capsys, fault, flags, m
 
 def test_damage_that_shows_only_midway_leaves_nothing(site, monkeypatch):
     spoil(site, "truncated")
-    monkeypatch.setattr("cdjax.inference.scene._SAMPLES", 0)
+    monkeypatch.setattr("cdjax.inference.scenes.scene._SAMPLES", 0)
     files = listing(site)
     with pytest.raises(cdjax.UserError, match="damaged"):
         cdjax.load("model").write("before.tif", "after.tif", "map.tif", polygons="map.gpkg")

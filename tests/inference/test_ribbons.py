@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from cdjax.imagery.bands import RGB
-from cdjax.inference import ribbons
-from cdjax.inference.blending import Fades, Tiling
+from cdjax.inference.tiles import ribbons
+from cdjax.inference.tiles.blending import Fades, Tiling
 from cdjax.runtime import devices
 from tests.inference.support import direct
 from tests.support import draw_pair

@@ -2,8 +2,8 @@
 
 import pytest
 
-from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel
+from cdjax.inference.tiles.predictor import Predictor
 from cdjax.methods import METHODS
 from cdjax.models import NETWORKS
 from cdjax.models.network import variable_shapes

@@ -26,11 +26,11 @@ from cdjax.imagery.writers.rasters import write_picture
 from cdjax.imagery.writers.replaceable import identity, require_output, require_replaceable, sealing
 from cdjax.inference import engine
 from cdjax.inference.decisions import decided
-from cdjax.inference.ensemble import Ensemble
-from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel, checked_threshold, load_model, model_folder, on_disk
-from cdjax.inference.sinks import joined
+from cdjax.inference.scenes.sinks import joined
 from cdjax.inference.sources import checked_input, pair_source
+from cdjax.inference.tiles.ensemble import Ensemble
+from cdjax.inference.tiles.predictor import Predictor
 from cdjax.runtime import devices
 from cdjax.runtime.errors import require
 from cdjax.runtime.files import path_within, read_json

@@ -13,9 +13,9 @@ import shapely
 from cdjax.imagery.file_pair import files_read
 from cdjax.imagery.readers.polygons import only_layer, read_features
 from cdjax.inference.detector import Detector
-from cdjax.inference.jobs import Job
 from cdjax.inference.saved import FILES, load_model, model_folder, on_disk
-from cdjax.inference.sinks import Summary
+from cdjax.inference.scenes.jobs import Job
+from cdjax.inference.scenes.sinks import Summary
 from cdjax.runtime import devices, progress
 from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import read_json, write_json

@@ -11,8 +11,8 @@ from jax.extend.core import jaxpr_as_fun
 
 from cdjax.inference.exchange.deepness import adapt_to_deepness
 from cdjax.inference.exchange.onnx_rewrites import name_activations
-from cdjax.inference.predictor import split_planes
 from cdjax.inference.saved import SavedModel
+from cdjax.inference.tiles.predictor import split_planes
 from cdjax.methods.plugins import network_name
 from cdjax.models.ops.lowering import lowering
 from cdjax.runtime.errors import UserError, first_line

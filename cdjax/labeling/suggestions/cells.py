@@ -15,10 +15,10 @@ from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.pairs import Pair, Pixels
 from cdjax.inference import engine
 from cdjax.inference.decisions import marked
-from cdjax.inference.ensemble import Ensemble
 from cdjax.inference.saved import SavedModel
-from cdjax.inference.sinks import joined
+from cdjax.inference.scenes.sinks import joined
 from cdjax.inference.sources import pair_source
+from cdjax.inference.tiles.ensemble import Ensemble
 from cdjax.labeling.embedding import Embedding, pictures_of, resized, seen_size, unit_length
 from cdjax.runtime import progress
 

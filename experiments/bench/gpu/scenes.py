@@ -10,8 +10,8 @@ import rasterio.windows
 import torch
 from torch.nn import functional
 
-from cdjax.inference.blending import Tiling
 from cdjax.inference.saved import SavedModel, load_model
+from cdjax.inference.tiles.blending import Tiling
 from experiments.bench import torch_networks
 from experiments.bench.gpu import runs
 from experiments.bench.gpu.results import Figures

@@ -17,9 +17,9 @@ import pytest
 import cdjax
 from cdjax.imagery.bands import RGB
 from cdjax.inference.cluster import worker
-from cdjax.inference.jobs import plan_jobs
-from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel
+from cdjax.inference.scenes.jobs import plan_jobs
+from cdjax.inference.tiles.predictor import Predictor
 from cdjax.main import main
 from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.network import initialize

@@ -11,8 +11,8 @@ import pytest
 import cdjax
 from cdjax.imagery.bands import RGB, Bands
 from cdjax.imagery.metadata import Metadata
-from cdjax.inference.predictor import Predictor
 from cdjax.inference.saved import SavedModel
+from cdjax.inference.tiles.predictor import Predictor
 from cdjax.main import main
 from cdjax.models.deeplab import DeepLab
 from cdjax.models.lite_fpn import LiteFPN

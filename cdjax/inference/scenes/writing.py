@@ -7,11 +7,11 @@ from cdjax.imagery.aoi import misses
 from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.writers.replaceable import sealing
 from cdjax.inference.engine import Predictions
-from cdjax.inference.jobs import Job, Targets, plan_jobs
-from cdjax.inference.mapping import Mapper
 from cdjax.inference.polygons.outlines import Drawing
-from cdjax.inference.scene import ImageSource, Scene
-from cdjax.inference.sinks import Summary, total, write_map
+from cdjax.inference.scenes.jobs import Job, Targets, plan_jobs
+from cdjax.inference.scenes.mapping import Mapper
+from cdjax.inference.scenes.scene import ImageSource, Scene
+from cdjax.inference.scenes.sinks import Summary, total, write_map
 from cdjax.runtime.errors import require
 
 

@@ -9,10 +9,10 @@ from collections.abc import Generator, Iterator, Sequence
 import jax
 import numpy as np
 
-from cdjax.inference.blending import Fades
 from cdjax.inference.engine import Predictions, Tile
-from cdjax.inference.ribbons import Run
 from cdjax.inference.saved import SavedModel
+from cdjax.inference.tiles.blending import Fades
+from cdjax.inference.tiles.ribbons import Run
 from cdjax.models.ops.lowering import chosen_precision
 from cdjax.runtime import devices
 

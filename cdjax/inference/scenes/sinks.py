@@ -12,13 +12,13 @@ from cdjax.imagery.writers.rasters import Strip, mask_writer, probability_writer
 from cdjax.imagery.writers.vectors import polygon_writer
 from cdjax.inference.decisions import decided, marked, of_change
 from cdjax.inference.engine import Predictions
-from cdjax.inference.jobs import Targets
-from cdjax.inference.mapping import Mapper
 from cdjax.inference.polygons.objects import ObjectFinder, Objects
 from cdjax.inference.polygons.outlines import Drawing, Features
 from cdjax.inference.polygons.watershed import with_basins
-from cdjax.inference.preview import Preview
-from cdjax.inference.scene import Scene
+from cdjax.inference.scenes.jobs import Targets
+from cdjax.inference.scenes.mapping import Mapper
+from cdjax.inference.scenes.preview import Preview
+from cdjax.inference.scenes.scene import Scene
 
 
 class Summary(NamedTuple):

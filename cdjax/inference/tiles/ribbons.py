@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Num
 
 from cdjax.imagery.pairs import Image
-from cdjax.inference.blending import Fades
+from cdjax.inference.tiles.blending import Fades
 
 ArrayLike = np.ndarray | Array
 

@@ -10,11 +10,11 @@ import rasterio
 
 from cdjax.imagery.model_input import ModelInput
 from cdjax.inference import engine
-from cdjax.inference.blending import Tiling
-from cdjax.inference.ensemble import Ensemble
 from cdjax.inference.saved import SavedModel
-from cdjax.inference.scene import Scene
+from cdjax.inference.scenes.scene import Scene
 from cdjax.inference.sources import scene_source
+from cdjax.inference.tiles.blending import Tiling
+from cdjax.inference.tiles.ensemble import Ensemble
 from cdjax.runtime import progress
 from cdjax.runtime.errors import require
 from cdjax.runtime.findings import Finding

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, Num
 
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.labels.classes import BINARY, Classes
-from cdjax.inference import ribbons
-from cdjax.inference.hoisting import hoist
+from cdjax.inference.tiles import ribbons
+from cdjax.inference.tiles.hoisting import hoist
 from cdjax.methods.model import Model, View
 from cdjax.models.class_head import class_logits, shapes_with_classes
 from cdjax.models.network import Network, Variables

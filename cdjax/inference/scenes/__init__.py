@@ -1,0 +1,1 @@
+"""Maps a whole scene into an array or into files."""

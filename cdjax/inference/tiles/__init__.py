@@ -1,0 +1,1 @@
+"""Predicts tiles on the devices, and blends those that overlap."""
