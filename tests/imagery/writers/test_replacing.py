@@ -127,7 +127,7 @@ def test_every_path_means_itself(site, name):
     draw("drawn.gpkg", "labels")
     shutil.copy("drawn.gpkg", f"{name}/labels.gpkg")
     assert counts(checked(name)) == {"all": (1, 1, 100)}
-    Path(f"{name}/labels.gpkg").rename(f"{name}/{name}.gpkg")
+    Path(f"{name}/labels.gpkg").rename(f"{name}/{name[:240]}_labels.gpkg")
     assert counts(checked(name)) == {"all": (1, 1, 100)}
 
     for _ in range(2):
