@@ -136,7 +136,9 @@ def test_validation_in_bfloat16_scores_nearly_alike(scenes, tmp_path):
     exact, rough = (
         support.train(scenes, tmp_path / each, eval__precision=each) for each in ("float32", "bfloat16")
     )
-    assert rough["val"] != exact["val"]
+    logs = [read_log(tmp_path / each / "metrics.jsonl") for each in ("float32", "bfloat16")]
+    curves = [[line["val_iou"] for line in log if "val_iou" in line] for log in logs]
+    assert curves[0] != curves[1]
     assert rough["val"]["iou"] == pytest.approx(exact["val"]["iou"], abs=0.02)
 
 

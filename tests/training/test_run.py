@@ -177,7 +177,7 @@ def test_labels_of_unlabeled_pairs_are_never_opened(finished, scenes, tmp_path):
     assert weights(tmp_path / "run") == weights(finished[0])
 
     (tmp_path / "run" / "results.json").unlink()
-    support.write_pairs(copy / "test", ["new"])
+    support.write_pairs(copy / "test", ["new"], seed=9)
     with pytest.raises(cdjax.UserError, match="its test pairs differ"):
         train(copy, tmp_path / "run")
 
