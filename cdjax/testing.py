@@ -1,5 +1,6 @@
 """Offers the contract tests that every method and network passes, to be run on your own too."""
 
+import collections
 import dataclasses
 import tempfile
 from collections.abc import Sequence
@@ -61,7 +62,12 @@ def check_network(network: Network, unused: Sequence[str] = ()) -> None:
             # This traces the loss without its gradient, which would take three times as long.
             jax.eval_shape(learner.diagnostics, learner.state_shapes(), _batch(method, 2, _ODD_SIZE))
     names = flatten_dict(variables["params"], sep=".")
-    idle = {name for name in names if not np.any(gradients.get(name, 0))}
+    sizes = {name: np.abs(gradients.get(name, 0)).max() for name in names}
+    in_layer: dict[str, float] = collections.defaultdict(float)
+    for name, size in sizes.items():
+        in_layer[name.rpartition(".")[0]] += size
+    # A gradient whose terms cancel may keep a trace of rounding.
+    idle = {name for name, size in sizes.items() if size <= 1e-6 * in_layer[name.rpartition(".")[0]]}
     wrong = idle ^ {name for name in names if name.startswith(tuple(unused))}
     assert not wrong, f"These parameters get no gradient, or get one though `unused`: {sorted(wrong)}."
     model = SavedModel(Predictor(network, BANDS, 1, 36), variables, 0.5)

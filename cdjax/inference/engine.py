@@ -14,8 +14,6 @@ from cdjax.inference.tiles.blending import Fades
 P = TypeVar("P")
 T = TypeVar("T")
 
-_READ_AHEAD = 2
-
 
 class Tile(NamedTuple):
     """A tile is a window of a pair or, with `fades`, a run of such windows whose maps are blended."""
@@ -34,6 +32,8 @@ class Source(NamedTuple, Generic[P]):
     pairs: Sequence[P]
     tiles: Generator[Tile, None, None]
     """They come pair by pair, and row by row. Tiles without data may be left out."""
+    ahead: int = 2
+    """How many tiles are read before the predictor asks for them."""
 
 
 Predictions = Iterator[tuple[Tile, np.ndarray]]
@@ -48,7 +48,7 @@ def run(
     Reading has a thread. With `ahead`, so has the predictor, which then leads the sink by that many tiles.
     """
     with (
-        in_a_thread(source.tiles, max(ahead, _READ_AHEAD)) as tiles,
+        in_a_thread(source.tiles, source.ahead) as tiles,
         in_a_thread(predict(tiles), ahead) as predictions,
     ):
         upcoming = next(predictions, None)

@@ -32,6 +32,7 @@ def scene_source(
 
     def of_scene(index: int, show: Callable[[int, str], None], done: int) -> Iterator[Tile]:
         scene, tiling, fits = scenes[index], tilings[index], inputs(scenes[index])
+        places = enumerate(tiling, done + 1)
         # GDAL decodes the blocks of one window side by side.
         with rasterio.Env(GDAL_NUM_THREADS=min(usable_cores(), _MOST_DECODERS)), scene.reader() as read:
             for wanted in runs(tiling, scene.touches, longest_run):
@@ -39,7 +40,7 @@ def scene_source(
                     say(raw.notes)
                     dates = [fit(raw) for fit in fits]
                     yield Tile(index, window_of(run), dates, raw.valid, fades=tiling.fades(run))
-                show(done + len(tiling) * wanted[0].top // tiling.height, "")
+                show(next(place for place, tile in places if tile == wanted[-1]), "")
 
     def tiles() -> Generator[Tile, None, None]:
         *before, total = itertools.accumulate(map(len, tilings), initial=0)

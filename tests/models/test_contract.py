@@ -14,10 +14,10 @@ from tests.support import deep
 
 UNUSED = {
     "isnet_lw": ("channels",),
-    "dpt": ("backbone.stem.mask_token", "fusion4.unit1"),
+    "dpt": ("backbone.stem.mask_token", "fusion4.unit1", "backbone.norm.bias"),
     "dino_fpn": ("backbone.stem.mask_token",),
 }
-"""Parameters that the authors' code holds and never applies."""
+"""Parameters that the authors' code holds and never applies, or that cancel in the dates' difference."""
 
 
 @pytest.fixture(scope="module", params=sorted(NETWORKS.keys() - {"tiny"}))

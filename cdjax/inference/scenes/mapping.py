@@ -68,11 +68,12 @@ class Mapper:
                 self._say(scene.options.judged(fit.notes(), scene.name))
         size, launch = self._ensemble.tile_size, self._ensemble.launch
         tilings = list(map(self.tiling, scenes))
+        # In runs of tiles. Only the next launch is read ahead, so that the progress shown is true.
+        launched = math.ceil(launch.slots * jax.local_device_count() / launch.longest_run)
         source = scene_source(scenes, tilings, self._inputs, self._say, launch.longest_run)
-        tiles_ahead = _VALUES_AHEAD // (len(self.shown_bands) * size**2)
-        ahead = math.ceil(max(tiles_ahead, launch.slots * jax.local_device_count()) / launch.longest_run)
+        ahead = max(_VALUES_AHEAD // (len(self.shown_bands) * size**2 * launch.longest_run), launched)
         with rasterio.Env(GDAL_CACHEMAX=max(_cache_bytes(scene, size) for scene in scenes)):
-            return engine.run(source, self._ensemble, sink, ahead)
+            return engine.run(source._replace(ahead=launched + 1), self._ensemble, sink, ahead)
 
     def _say(self, notes: Iterable[Finding]) -> None:
         new = [note for note in dict.fromkeys(notes) if note not in self.findings]
