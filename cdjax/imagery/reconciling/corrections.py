@@ -1,7 +1,10 @@
 """Looks at a whole pair once, and decides what to correct in each window that is read from it."""
 
 import copy
+import threading
 from typing import NamedTuple
+
+import rasterio
 
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers.images import open_image
@@ -10,6 +13,9 @@ from cdjax.imagery.reconciling import alignment, units
 from cdjax.imagery.reconciling.collars import Collar, WithoutCollar, find_collar
 from cdjax.imagery.reconciling.dates import Dates
 from cdjax.runtime.findings import Finding, warning
+
+_SMALL_SCENE, _CACHE_BYTES = 4096**2, 64 * 2**20
+_one_large_scene = threading.Lock()
 
 
 class Corrections(NamedTuple):
@@ -35,6 +41,15 @@ class Corrections(NamedTuple):
 
 def find_corrections(dates: Dates) -> Corrections:
     """Returns the corrections that newly opened dates need, without applying them."""
+    if dates.grid.height * dates.grid.width <= _SMALL_SCENE:
+        return _corrections(dates)
+    # GDAL would keep all of a collar's blocks. Its limit holds for the whole process, so scenes take turns.
+    cache = _CACHE_BYTES + 1024 * (dates.before.row_bytes + dates.after.row_bytes)
+    with _one_large_scene, rasterio.Env(GDAL_CACHEMAX=cache):
+        return _corrections(dates)
+
+
+def _corrections(dates: Dates) -> Corrections:
     images, options, dates = (dates.before, dates.after), dates.options, copy.copy(dates)
     found = (None, None) if options.keep_collars else _collars(dates)
     Corrections(found).apply(dates)
