@@ -71,6 +71,7 @@ def evaluate(capsys, *arguments):
     return json.loads(capsys.readouterr().out)
 
 
+@pytest.mark.long
 def test_it_learns_the_direction_and_every_way_of_scoring_agrees(run, tmp_path, capsys):
     test, detector = json.loads((run / "results.json").read_text())["test"], cdjax.load(run)
     assert min(each["iou"] for each in test["classes"].values()) > 0.6
@@ -123,6 +124,7 @@ def test_the_files_of_a_map_have_the_class(run, tmp_path):
     np.testing.assert_array_equal(PIL.Image.open(tmp_path / "m.png"), mask)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("whole_batches", [True, False])
 def test_onnx_has_the_class(run, tmp_path, monkeypatch, whole_batches):
     monkeypatch.setattr(Tiny, "exports_whole_batches", whole_batches)
@@ -156,6 +158,7 @@ def test_prepared_data_keeps_its_classes(run, tmp_path, capsys):
     assert "other classes" in checked(tmp_path / "p", classes="a:3+7")["problems"][0]
 
 
+@pytest.mark.long
 def test_fine_tuning_takes_other_classes_or_none(run, tmp_path):
     for name, keys in {"one": {"data__classes": "any:3+7"}, "none": {"data__change_values": "3"}}.items():
         keys |= {"model__pretrained": run / "model", "train__steps": 1, "method__name": "supervised"}
@@ -279,6 +282,7 @@ def test_a_worksheet_offers_the_classes(tmp_path):
     assert [sum(each[name] for each in totals) for name in column] == [100, 400]
 
 
+@pytest.mark.long
 def test_xbd_has_the_published_counts(shared):
     grades = "intact:1,minor:2,major:3,destroyed:4"
     splits = checked(shared / "data/xBD-Michael/train", classes=grades, ignore_values="255")["splits"]
@@ -315,6 +319,7 @@ def test_xview2s_score_counts_four_classes_even_if_one_is_absent(seed):
     assert tally.class_scores(0.5)["xview2"] == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("network", "method"),
     [

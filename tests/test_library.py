@@ -42,6 +42,7 @@ def _registries():
         registry.update(members)
 
 
+@pytest.mark.long
 def test_arrays_give_the_model_and_the_scores_of_their_files(scenes, tmp_path, capsys):
     lines = []
     of_files = cdjax.train(tiny(), tmp_path / "files", data=scenes)
@@ -104,6 +105,7 @@ def installed(monkeypatch, tmp_path):
     plugins.load_installed.cache_clear()
 
 
+@pytest.mark.long
 def test_an_installed_plug_in_sweeps_exports_and_is_named_once_gone(installed, scenes, tmp_path, capsys):
     keys = f'method.name = "entropy", model.name = "shallow", model.shallow.width = 6, data.root = "{scenes}"'
     text = f'title = "t"\nconfig = "{support.TINY_CONFIG}"\nseeds = [0]\ndata.d = {{}}\n'
@@ -181,6 +183,7 @@ def test_the_contract_of_methods_finds_a_fault(fault):
         testing.check_method(Faulty(fault))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["supervised", "self_training", "prior_guided"])
 def test_the_contract_of_methods_passes_ours(name):
     testing.check_method(METHODS[name]())

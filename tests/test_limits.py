@@ -79,6 +79,7 @@ def test_a_tiff_whose_one_block_claims_as_many(tmp_path):
     assert "claims 40000 x 40000 pixels" in check(tmp_path)
 
 
+@pytest.mark.long
 def test_a_scene_larger_than_the_cap_is_read_by_window(tmp_path):
     side = 8192  # Two dates and a mask are 470 MB.
     for name, count in {"before": 3, "after": 3, "label": 1}.items():

@@ -21,6 +21,7 @@ def test_help_imports_nothing_heavy():
     assert not {"jax", "numpy"} & imported_modules("from cdjax.main import main; main(['train', '--help'])")
 
 
+@pytest.mark.long
 def test_training_imports_neither_torch_nor_tensorflow(scenes, tmp_path):
     modules = imported_modules(
         f"from cdjax.main import main; assert not main({tiny_flags(scenes, tmp_path)})"

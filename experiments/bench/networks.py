@@ -53,7 +53,7 @@ def our_step(workload: Workload, target: str | None) -> Contender:
     """Compiled and called as the loop does it."""
     keep_freed_memory()
     learner, batch = workload.settings().learner(RGB, 1000, jax.default_backend()), _for_all_devices(workload)
-    state = devices.replicate(jax.jit(learner.initial_state)(initialize(learner.network, 0, len(RGB)), 0))
+    state = devices.replicate(learner.initial_state(initialize(learner.network, 0, len(RGB)), 0))
     with lowering(target):
         program = devices.compile_step(learner.step, state, devices.split(batch))
 

@@ -134,6 +134,7 @@ def test_a_file_that_gives_other_values_is_refused(mine, upgrade, monkeypatch):
         resume(load(mine), stored)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("command", ["train", "sweep"])
 def test_a_command_resumes_after_its_shipped_config_has_changed(
     command, scenes, tmp_path, monkeypatch, capsys

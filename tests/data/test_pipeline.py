@@ -37,6 +37,7 @@ def test_each_epoch_has_every_pair_once_in_another_order(examples, monkeypatch):
     assert first != second
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("workers", [0, 2])
 def test_a_batch_depends_on_seed_and_step_alone(examples, workers):
     stream = pipeline.batches(examples, 2, 2, seed=1)

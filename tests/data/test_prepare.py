@@ -17,6 +17,7 @@ def prepared(scenes, tmp_path_factory):
     return out
 
 
+@pytest.mark.long
 def test_prepared_data_trains_the_model_of_its_folder_without_tensorflow(scenes, prepared, tmp_path):
     assert importlib.util.find_spec("tensorflow") is None
     assert counts(checked(prepared)) == counts(checked(scenes))

@@ -39,6 +39,7 @@ def assert_as_plain(module, apply, inputs, precision, tolerance):
         assert_close(tuned, plain, tolerance)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("precision", "tolerance"), [PRECISIONS[0], pytest.param(*PRECISIONS[1], marks=pytest.mark.gpu)]
 )
@@ -52,6 +53,7 @@ def test_a_block_of_dinov2(count, precision, tolerance):
     assert_as_plain(block.init(jax.random.key(0), padded(tokens), count), apply, tokens, precision, tolerance)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("precision", "tolerance"), PRECISIONS)
 def test_a_block_of_swin(precision, tolerance):
     block, images = swin.Block(shifted=True), normal(2, 9, 7, 32)
@@ -132,6 +134,7 @@ def test_prediction_is_true_float32_unless_asked_otherwise(tmp_path):
     assert 0 < np.abs(exact - rounded).max() < 0.02
 
 
+@pytest.mark.long
 def test_compiling_side_by_side_trains_the_same_model(scenes, tmp_path, monkeypatch):
     losses = []
     for side_by_side in (False, True):

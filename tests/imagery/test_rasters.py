@@ -64,6 +64,7 @@ def test_a_folder_of_bands_is_one_image_on_the_finest_grid(tmp_path):
     assert raw.after.dtype == np.uint16
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("bands", "dtype", "hole", "nodata"),
     [(1, "uint16", 0, 0), (5, "int16", -9999, -9999), (4, "float32", np.nan, None)],
@@ -90,6 +91,7 @@ def test_any_bands_train_with_their_own_statistics_and_without_their_nodata(
     assert np.isfinite(probability[4:]).all()
 
 
+@pytest.mark.long
 def test_bands_are_chosen_by_key_and_stored_with_the_model(tmp_path):
     root = write_deep(tmp_path / "data", 5, "uint16")
     assert checked(root)["bands"]["used"] == [1, 2, 3, 4, 5]

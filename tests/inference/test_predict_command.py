@@ -151,6 +151,7 @@ def test_two_folders_are_paired_by_name(site, capsys):
     assert "alone.png" in errors
 
 
+@pytest.mark.long
 def test_all_devices_give_the_map_of_one(site):
     write_folders(site)
     program = (
@@ -302,6 +303,7 @@ def test_a_disk_that_fills_at_any_point_leaves_nothing(site, name):
         assert listing(site) == files
 
 
+@pytest.mark.long
 def test_the_examples_in_the_manual_run(site, scenes, monkeypatch):
     for name in ("my-pairs", "other-pairs", "my-data"):
         shutil.copytree(scenes, site / name)

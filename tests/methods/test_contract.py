@@ -19,6 +19,8 @@ from cdjax.training.step import Learner
 from tests import support
 from tests.methods.support import clock, make_batch, model
 
+pytestmark = pytest.mark.long
+
 EVERY_PART = {
     f"method__adasemicd__{key}": value
     for key, value in {

@@ -49,6 +49,7 @@ def test_turning_gives_all_eight_views_and_moves_labels_with_their_pixels():
         np.testing.assert_allclose(np.squeeze(actual), np.squeeze(expected), rtol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("step", "ramp"), [(30, 0), (35, 0.5), (90, 1)])
 def test_the_loss_is_the_networks_own_on_labels_and_on_what_was_taught(step, ramp):
     method, student, batch = ShareMatching(weight=2.0), model(0), make_batch(unlabeled=4)

@@ -20,6 +20,7 @@ def test_complementary_dropout():
     np.testing.assert_array_equal(another_level[:4, 1, 1], first / 3)
 
 
+@pytest.mark.long
 def test_the_loss_is_the_mean_of_the_labels_and_the_two_views(monkeypatch):
     monkeypatch.setattr(
         "cdjax.methods.unimatch_v2.complementary_dropout", lambda *_: lambda features: features

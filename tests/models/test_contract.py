@@ -36,6 +36,7 @@ def model(name):
     return SavedModel(Predictor(network(name), BANDS, 1, 36), variables, 0.5)
 
 
+@pytest.mark.long
 def test_it_keeps_the_contract(name):
     check_network(network(name), UNUSED.get(name, ()))
 

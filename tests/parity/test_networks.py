@@ -9,7 +9,6 @@ from flax import traverse_util
 from cdjax.methods.losses import LOSSES
 from cdjax.methods.model import Model, View
 from cdjax.methods.rcr import RCR
-from cdjax.models.network import variable_shapes
 from cdjax.models.normalization import Normalization
 from cdjax.models.pspnet import PSPNet
 from cdjax.models.weights import names
@@ -77,5 +76,5 @@ def test_isnets_losses_and_gradients(cases, case, imported):
 
 def test_rcr_has_its_authors_number_of_parameters():
     learner = Learner(PSPNet(), RCR(), OptimizerSettings(), Normalization((0,) * 3, (1,) * 3), steps=1)
-    state = jax.eval_shape(learner.initial_state, variable_shapes(PSPNet(), 3), 0)
+    state = learner.state_shapes()
     assert size((state.student["params"], state.heads)) == 50_688_640

@@ -56,6 +56,7 @@ main.run()
 """
 
 
+@pytest.mark.long
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="The settings are glibc's.")
 def test_only_training_reuses_its_scratch():
     def faults(*command):

@@ -13,6 +13,8 @@ from cdjax.main import main
 from cdjax.runtime import devices, hosts
 from tests.support import losses, run_cdjax, start_cdjax, tiny_flags, wait_for_step
 
+pytestmark = pytest.mark.long
+
 # With some seeds, rounding tips a ReLU or a pseudo-label, and the runs then drift apart.
 RUN = {
     "seed": 1,

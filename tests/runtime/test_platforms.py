@@ -100,6 +100,7 @@ def test_initial_weights_need_no_callback_and_are_those_of_one(monkeypatch, meth
         assert calls
 
 
+@pytest.mark.long
 def test_a_hang_up_with_stderr_closed_saves_the_run(scenes, tmp_path):
     flags = support.tiny_flags(
         scenes, tmp_path, train__steps=5000, train__checkpoint_every=5000, eval__every=20
@@ -122,6 +123,7 @@ def test_a_closed_stdout_ends_quietly(scenes):
     assert (result.returncode, result.stderr) == (128 + signal.SIGPIPE, b"")
 
 
+@pytest.mark.long
 def test_the_mean_loss_spans_the_steps_between_lines_across_a_stop(scenes, tmp_path):
     support.train(scenes, tmp_path / "each")
     support.train(scenes, workdir := tmp_path / "some", train__log_every=8)

@@ -72,6 +72,7 @@ def test_every_method_keeps_its_state_through_micro_batches(method):
     assert jax.eval_shape(its.step, shapes, batch)[0] == shapes
 
 
+@pytest.mark.long
 def test_remat_keeps_only_a_blocks_input_and_changes_nothing():
     images, block = normal(2, 8, 8, 64), Block(DESIGNS["resnet18"], 1, 1, 1)
     variables = block.lazy_init(jax.random.key(0), jax.ShapeDtypeStruct(images.shape, images.dtype), False)
@@ -126,6 +127,7 @@ def test_the_rate_follows_the_batch(name, rate):
     assert dataclasses.replace(settings, tuned_batch_size=None).for_batch(32).learning_rate == 0.1
 
 
+@pytest.mark.long
 def test_a_run_with_every_option(scenes, tmp_path):
     options = {"precision": "bfloat16", "micro_batches": 2, "norm_devices": 1, "remat": True, "profile": True}
     keys = {f"train__{key}": value for key, value in options.items()}

@@ -29,6 +29,8 @@ from cdjax.training.plan import make_plan
 from tests import support
 from tests.tiny import Tiny
 
+pytestmark = pytest.mark.long
+
 STAGED = {
     "method__name": "self_training",
     "method__self_training__decay": 0.5,

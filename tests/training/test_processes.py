@@ -12,6 +12,8 @@ import safetensors.numpy
 
 from tests.support import TINY_CONFIG, losses, run_cdjax, start_cdjax, tiny_flags, wait_for_step
 
+pytestmark = pytest.mark.long
+
 LONG = {"train__steps": 300, "train__checkpoint_every": 50, "eval__every": 40}
 
 

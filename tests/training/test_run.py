@@ -95,6 +95,7 @@ def test_another_config_is_refused_with_the_keys_that_differ(finished, scenes):
         train(scenes, finished[0], seed=1, train__steps=30)
 
 
+@pytest.mark.long
 def test_a_second_process_is_refused(scenes, tmp_path):
     with Workdir(tmp_path).locked():
         _, errors = support.run_cdjax(*tiny_flags(scenes, tmp_path), status=1)

@@ -22,6 +22,7 @@ def all_settings(name):
     return {cell: to_settings(experiment.config_of(cell, {})) for cell in experiment.cells()}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", NAMES)
 def test_every_cell_has_a_config_of_its_own(name):
     experiment, cells = read_experiment(name), all_settings(name)

@@ -68,6 +68,7 @@ def edit(path, change):
     path.write_text(json.dumps(content))
 
 
+@pytest.mark.long
 def test_a_sweep_that_is_stopped_and_sharded_gives_the_table_of_an_unbroken_one(
     experiment, swept, tmp_path, capsys, monkeypatch
 ):

@@ -91,6 +91,7 @@ def remove(name):
     Path(name).unlink(missing_ok=True)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in COMMANDS]
 )

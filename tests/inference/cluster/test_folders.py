@@ -69,6 +69,7 @@ def wait_until(condition):
         time.sleep(0.002)
 
 
+@pytest.mark.long
 def test_a_killed_command_goes_on_and_a_damaged_scene_is_named(site):
     whole = (site / "B/5.tif").read_bytes()
     (site / "B/5.tif").write_bytes(whole[:5000])
@@ -89,6 +90,7 @@ def test_a_killed_command_goes_on_and_a_damaged_scene_is_named(site):
     }
 
 
+@pytest.mark.long
 def test_a_cluster_outlives_a_killed_worker(site, tmp_path):
     def dask(*arguments):
         flags = [
@@ -214,6 +216,7 @@ def test_a_scheduler_that_cannot_be_used_gets_one_line(site, capsys, protocol, r
     assert address in line and remedy in line
 
 
+@pytest.mark.long
 def test_only_the_scene_that_kills_its_worker_has_no_map(monkeypatch):
     from cdjax.inference.cluster import client
 

@@ -87,6 +87,7 @@ def test_the_form_of_deepness(model, tmp_path, monkeypatch, whole_batches):
     np.testing.assert_allclose(session.run(None, {given.name: stacked})[0], expected, atol=1e-4)
 
 
+@pytest.mark.long
 def test_a_successful_export_says_only_its_own_lines(model, tmp_path):
     dataclasses.replace(
         model, predictor=Predictor(LiteFPN(), RGB, 1, 32), variables=initialize(LiteFPN(), 0, 3)

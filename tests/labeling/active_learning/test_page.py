@@ -78,6 +78,7 @@ def saved(root):
     return [each["properties"] for each in json.loads((root / "answers.geojson").read_text())["features"]]
 
 
+@pytest.mark.long
 def test_answering_undoing_painting_and_a_restart(browser, tmp_path):
     write_site(root := tmp_path / NAME, [NAME])
     first = cdjax.questions(root).next()
@@ -195,6 +196,7 @@ def test_a_map_of_other_ground_is_refused(result, tmp_path):
         Viewing(*open_pairs(*result[:2], SourceSettings("x")), tmp_path / "other.png")
 
 
+@pytest.mark.long
 def test_strokes_and_an_undo_wait_their_turn_while_the_server_is_slow(browser, tmp_path):
     write_site(tmp_path, "a")
     with opened(browser, "label", tmp_path) as page:

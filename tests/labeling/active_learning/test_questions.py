@@ -122,6 +122,7 @@ def test_stored_answers_of_version_1(tmp_path):
     assert [session.predict("a")[place] for place in [(3, 3), (139, 3), (139, 11)]] == [True, False, False]
 
 
+@pytest.mark.long
 def test_val_and_test_are_never_asked_about_and_every_place_only_once(tmp_path):
     for split in ("train", "val", "test"):
         support.write_pairs(tmp_path / split, ["x"], folders=("A", "B"), height=36, width=36)
@@ -149,6 +150,7 @@ def test_in_a_scene_only_ground_without_a_worksheets_mark_is_asked_about(tmp_pat
         session.mark("scene", [(40, 70)], True)
 
 
+@pytest.mark.long
 def test_training_on_answers_alone_shows_no_score(site, tmp_path, capsys):
     keys = {"train__steps": 60, "data__seek_change": 0.5, "eval__every": 40, "method__name": "self_training"}
     keys["seed"] = 1  # From seed 0, the tiny network may not leave its first plateau within these steps.
@@ -169,6 +171,7 @@ def test_training_on_answers_alone_shows_no_score(site, tmp_path, capsys):
         support.train(site, tmp_path / "run", **keys)
 
 
+@pytest.mark.long
 def test_beside_drawn_labels_the_answers_fill_some_early_batches_and_no_score(site, tmp_path):
     for seed in range(10, 16):
         before, after, _ = draw(seed)
@@ -184,6 +187,7 @@ def test_beside_drawn_labels_the_answers_fill_some_early_batches_and_no_score(si
     assert test["tp"] + test["fn"] == 144**2 - 1
 
 
+@pytest.mark.long
 def test_classes_are_asked_for_and_learnt(tmp_path):
     masks, keys = write_site(tmp_path / "site"), {"data.classes": "field,roof"}
     session = cdjax.questions(tmp_path / "site", overrides=keys)
