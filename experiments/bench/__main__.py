@@ -26,6 +26,9 @@ def main() -> None:
         "--repeats", type=int, default=3, help="of a slow workload; quick ones get 5 times as many"
     )
     parser.add_argument("--brief", action="store_true", help="leave out compiled PyTorch and plain lax.conv")
+    parser.add_argument(
+        "--mosaic", type=Path, help="a data set whose test scenes `mapping` lays side by side"
+    )
     flags = parser.parse_args()
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # PyTorch needs room on the same GPU.
     restart_with_huge_pages("experiments.bench")  # As the command line does.
@@ -44,7 +47,7 @@ def main() -> None:
         if "loader" in flags.only:
             loaders.compare(scenes, flags.repeats)
         if "mapping" in flags.only:
-            mapping.compare(scenes, scratch, flags.repeats)
+            mapping.compare(flags.mosaic or scenes, scratch, flags.repeats)
 
     peak = networks.matmul_peak()
     print(f"\nThe peak of a matrix product: {peak / 1e9:.0f} GFLOP/s")

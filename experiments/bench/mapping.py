@@ -1,6 +1,5 @@
 """The host's share of `predict`, from GeoTIFFs to a mask, which is what a GPU waits for when it maps."""
 
-import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -16,6 +15,7 @@ from cdjax.inference.saved import SavedModel
 from cdjax.inference.tiles.blending import Tiling
 from cdjax.inference.tiles.predictor import Predictor
 from cdjax.models.network import Images, Network, Output, Perturb, initialize, unperturbed
+from cdjax.runtime.cores import usable_cores
 from experiments.bench.turns import Contender, race
 from experiments.map_scaling import DATES, read_scenes, write_mosaic
 
@@ -67,5 +67,5 @@ def compare(root: Path, scratch: Path, repeats: int) -> None:
     """Run it under `taskset` to choose the cores."""
     write_mosaic(scratch, read_scenes(str(root)), SIDE, SIDE)
     makers = {name: lambda run=run: Contender(run) for name, run in contenders(scratch).items()}
-    cores = len(os.sched_getaffinity(0))
+    cores = usable_cores()
     race(f"Mapping two GeoTIFFs of {SIDE} px with an idle network, on {cores} core(s)", makers, repeats)
