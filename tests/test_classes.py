@@ -253,6 +253,7 @@ def test_polygons_take_their_class_from_a_column(tmp_path):
     assert "class_field" in counted("art", [3, 7, 3], classes=CLASSES)
 
 
+@pytest.mark.long
 def test_a_worksheet_offers_the_classes(tmp_path):
     for name, date in zip(("before", "after"), draw(0, 128, 128), strict=False):
         save_raster(tmp_path / f"{name}.tif", date)

@@ -62,6 +62,7 @@ def sparse_geotiff(path, side, count=3, **layout):
     return rasterio.open(path, "w", driver="GTiff", sparse_ok=True, **profile, **UTM, **layout)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("depth", [8, 16])
 def test_a_png_that_claims_over_2_to_the_30_pixels(tmp_path, depth):
     path = write_pairs(tmp_path, range(6)) / "A" / "0.png"

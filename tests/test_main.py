@@ -44,6 +44,7 @@ def test_a_value_may_follow_its_flag(capsys):
     assert "seed is -4" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_synthetic_scenes_are_labelled_as_such(tmp_path, capsys):
     assert main(tiny_flags("synthetic:", tmp_path, train__steps=1, eval__tile_size=192)) == 0
     assert "on synthetic scenes" in capsys.readouterr().out

@@ -178,6 +178,7 @@ def test_layers_that_are_not_used_are_named_and_may_be_listed(scene):
     assert verdict(scene, label="labels.gpkg:change,more")[0] == 66
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["Study area", "Parishes"])
 def test_a_kml_folder_around_the_change_is_no_change(users, tmp_path, name):
     folders = {"Changes": [users["_box"](2, 2, 5, 10)], name: [users["_box"](0, 0, 30, 40)]}

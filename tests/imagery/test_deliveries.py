@@ -214,6 +214,7 @@ def test_masks_one_folder_down_and_a_background_that_is_not_black(tmp_path):
     assert verdict(tmp_path / "cvat")[0] == support.CHANGED
 
 
+@pytest.mark.long
 def test_xbd_as_published(shared, tmp_path):
     root = shared / "data/samples/xbd"
     (label,) = root.glob("labels/*post*")

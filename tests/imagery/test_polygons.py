@@ -81,6 +81,7 @@ def test_everything_outside_the_inspected_areas_is_unlabeled(site, form):
     assert checked(site, **keys)["splits"]["all"]["ignored_pixels"] == 300 * (320 - 155)
 
 
+@pytest.mark.long
 def test_one_pair_with_polygons_trains_and_learns_from_the_rest_too(site, tmp_path):
     write_layer(site / "labels.gpkg", CHANGES, "change")
     write_layer(site / "labels.gpkg", [INSPECTED], "inspected")

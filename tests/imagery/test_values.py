@@ -71,6 +71,7 @@ def test_a_pair_is_brought_into_the_models_bands_and_units(tmp_path):
         model.probability(lacking, lacking)
 
 
+@pytest.mark.long
 def test_a_data_set_is_read_like_its_first_pair_and_its_model_records_that(tmp_path):
     for number, split in enumerate(("train", "val", "test")):
         order, offset = ([0, 1, 2, 3], 0) if split == "test" else ([2, 1, 0, 3], 1000)

@@ -87,6 +87,7 @@ def test_an_rcr_decoder_whose_features_are_all_masked_adds_a_constant():
     assert not any(leaf.any() for leaf in jax.tree.leaves(gradients))
 
 
+@pytest.mark.long
 def test_rcr_gives_each_of_its_26_decoders_its_own_perturbation():
     features, changed = np.abs(normal(2, 12, 12, 4)) + 1, np.zeros((2, 96, 96), bool)
     changed[:, :80, :40] = True

@@ -36,6 +36,7 @@ def test_the_loss_is_the_mean_of_the_labels_and_the_two_views(monkeypatch):
     assert float(result.loss) == pytest.approx((float(result.logs["supervised"]) + views) / 2, rel=1e-4)
 
 
+@pytest.mark.long
 def test_boxes_come_from_the_reversed_batch():
     batch = make_batch(unlabeled=3)
     _, taught, pasted, _ = UniMatchV2(cutmix_chance=1).loss(model(0), (), batch, clock(0)).diagnostics

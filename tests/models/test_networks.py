@@ -37,6 +37,7 @@ def count_parameters(network):
     return sum(leaf.size for leaf in jax.tree.leaves(variable_shapes(network, 3)["params"]))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "options"),
     [*((name, {}) for name in NAMES), *((name, each) for name in ABLATIONS for each in ABLATIONS[name])],

@@ -134,6 +134,7 @@ def test_the_mean_loss_spans_the_steps_between_lines_across_a_stop(scenes, tmp_p
     np.testing.assert_allclose(means, np.array(support.losses(tmp_path / "each"))[:, 1].reshape(3, 8).mean(1))
 
 
+@pytest.mark.long
 def test_validation_in_bfloat16_scores_nearly_alike(scenes, tmp_path):
     exact, rough = (
         support.train(scenes, tmp_path / each, eval__precision=each) for each in ("float32", "bfloat16")

@@ -37,6 +37,7 @@ def on_four_devices(its, target, platforms):
         return traced.lower(lowering_platforms=platforms).as_text()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("network", "method"),
     [("tiny", method) for method in sorted(METHODS)]
@@ -65,6 +66,7 @@ def test_the_gpus_own_path_lowers_for_cuda(network):
     assert not re.search("callback|select_and_scatter", program)
 
 
+@pytest.mark.long
 def test_costs_grow_with_the_batch():
     small, large = (step_costs(settings(train__batch_size=size), jax.devices()) for size in (4, 8))
     assert large.operations == pytest.approx(2 * small.operations, rel=0.1)

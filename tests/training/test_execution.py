@@ -45,6 +45,7 @@ def assert_same_tree(one, other):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-4, atol=1e-6), one, other)
 
 
+@pytest.mark.long
 def test_micro_batches_move_by_the_mean_of_their_own_steps(state):
     batch = pairs(6)
     whole, logs = jax.jit(learner(micro_batches=3).step)(state, batch)

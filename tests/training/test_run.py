@@ -155,6 +155,7 @@ class Diverges(Supervised):
         return lesson._replace(loss=lesson.loss + jnp.where(fine, 0, jnp.nan))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("options", "symptom"),
     [({}, "The loss is nan at step 7"), ({"at": 10, "in_gradient_only": True}, "not finite after step 10")],
@@ -183,6 +184,7 @@ def test_labels_of_unlabeled_pairs_are_never_opened(finished, scenes, tmp_path):
         train(copy, tmp_path / "run")
 
 
+@pytest.mark.long
 def test_epochs_count_the_unlabeled_pairs(scenes, tmp_path):
     results = train(
         scenes,
@@ -223,6 +225,7 @@ def test_a_mistake_gets_one_line_and_starts_no_run(scenes, tmp_path, capsys, fau
     assert not (tmp_path / "run" / "config.json").exists()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "what"), [("new", "pairs"), ("0", "labels")])
 def test_a_finished_run_notices_that_its_data_has_changed(scenes, tmp_path, name, what):
     data, keys = (

@@ -212,6 +212,7 @@ def test_polygons_that_come_in_several_writes_are_all_there(site, monkeypatch, n
     assert pyogrio.raw.read(name)[3][-1].tolist() == [100] * 8
 
 
+@pytest.mark.long
 def test_a_full_disk_under_the_output_gets_one_line(site):
     with Path("/dev/full").open("w") as full:
         done = subprocess.run(

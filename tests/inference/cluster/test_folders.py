@@ -235,6 +235,7 @@ def test_only_the_scene_that_kills_its_worker_has_no_map(monkeypatch):
     assert outcomes == {job: job for job in (0, 1, 2, 3, 5, 6, 7)}
 
 
+@pytest.mark.long
 def test_local_workers_share_out_the_visible_gpus(monkeypatch):
     from cdjax.inference.cluster.client import _connected
 

@@ -208,6 +208,7 @@ def test_answers_on_a_copy_of_a_test_pair_are_neither_counted_nor_learnt(tmp_pat
     assert not open_inputs(to_settings(config), None, tmp_path).probed
 
 
+@pytest.mark.long
 def test_label_and_suggest_keep_to_an_aoi_in_the_folder(tmp_path):
     for name, image in zip(("before", "after"), support.draw_pair(0, 256, 768), strict=False):
         support.save_raster(tmp_path / f"{name}.tif", image)

@@ -59,6 +59,7 @@ def test_answers_turn_the_map_from_roofs_to_fields_and_outlast_the_session(tmp_p
     assert iou(session.predict, fields) > 0.6
 
 
+@pytest.mark.long
 def test_undo_restores_the_file_the_question_and_the_map(site):
     session, stored = cdjax.questions(site), (site / "answers.geojson").read_bytes()
     question, before = session.next(), session.predict("a")
@@ -137,6 +138,7 @@ def test_val_and_test_are_never_asked_about_and_every_place_only_once(tmp_path):
         session.mark("val/x", [(1, 1)], True)
 
 
+@pytest.mark.long
 def test_in_a_scene_only_ground_without_a_worksheets_mark_is_asked_about(tmp_path):
     site = shutil.copytree(Path(__file__).parents[2] / "formats/suggestions/v1", tmp_path / "site")
     for name, image in zip(("before", "after"), support.draw_pair(0, 64, 96), strict=False):

@@ -107,6 +107,7 @@ def draw(worksheet, truth, left_undone=0):
     support.edit_geopackage(worksheet, f"update tiles set done = 1 where rank > {left_undone}")
 
 
+@pytest.mark.long
 def test_two_rounds_on_one_pair_of_geotiffs(tmp_path, capsys):
     rows = [[pair([row, column], (row + column) % 5 > 0) for column in range(5)] for row in range(5)]
     before, after, truth = (

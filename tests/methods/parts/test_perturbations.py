@@ -39,6 +39,7 @@ def test_the_most_active_cells_of_each_image_are_dropped():
     np.testing.assert_allclose(kept, [[1, 1, 0.5, 0, 0], [0, 0, 0.5, 1, 1]], atol=0.1)
 
 
+@pytest.mark.long
 def test_the_adversarial_step_is_the_authors_finite_difference_in_float64():
     features, hidden, last = normal(2, 3, 3, 4), normal(4, 5, seed=1), normal(5, seed=2)
     ours = perturbations.adversarial(features, lambda x: jax.nn.relu(x @ hidden) @ last, KEY) - features

@@ -26,6 +26,7 @@ def numbered(*numbers):
     return Target(View(maps[..., None], maps[..., None]), maps > 5, maps, maps >= 0)
 
 
+@pytest.mark.long
 def test_the_most_uncertain_box_comes_from_a_label_or_from_a_surer_pair():
     doubt = np.zeros((3, 8, 8), np.float32)
     doubt[0], doubt[1, 0, 0] = 0.5, 0.001
