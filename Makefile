@@ -47,7 +47,7 @@ lint: .venv/installed-dev
 
 # The manual as a site, in dist/manual. A link that leads nowhere fails it.
 docs: .venv/installed-dev
-	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build --strict
 
 bench:
 	$(PRESENT) -m experiments.bench$(if $(shell nvidia-smi -L 2>/dev/null),.gpu) $(FLAGS)
