@@ -40,6 +40,8 @@ def check(settings: SourceSettings) -> dict[str, Any]:
     layout, bands, encoding = Layout(settings.root, {}), None, None
     with noting_errors():
         layout = open_layout(settings)
+        if layout.is_prepared:  # Changed pixels are counted as they were drawn, as in a folder.
+            layout = open_layout(dataclasses.replace(settings, align=False))
         settings = settings.for_source(layout)
     summary = examine(layout.splits, settings)
     errors += summary.errors
