@@ -18,11 +18,10 @@ demo: .venv/installed
 
 test: .venv/installed-dev
 	$(PYTEST) -n 2 --dist=loadfile -m "not slow and not long" --ignore=tests/runtime/buckets
-	$(LOOPBACK_ONLY) $(PYTEST) -m "not slow and not long" tests/runtime/buckets
+	$(LOOPBACK_ONLY) $(PYTEST) -m "not slow" tests/runtime/buckets
 
 test-long: .venv/installed-dev
 	$(PYTEST) -n 2 --dist=loadfile -m "long and not slow" --ignore=tests/runtime/buckets
-	$(LOOPBACK_ONLY) $(PYTEST) -m "long and not slow" tests/runtime/buckets
 
 test-parity: .venv/installed-dev
 	$(PYTEST) -n 2 -m "slow and parity"

@@ -136,7 +136,7 @@ class ObjectFinder:
     def _join(self, first_row: np.ndarray, first_kinds: np.ndarray, count: int) -> list[np.ndarray]:
         """Numbers the objects anew. Returns the number of each open one, and that of each part."""
         opened, touching = len(self._totals), (self._last_kinds == first_kinds) & (first_row > 0)
-        links = np.append(self._last_row[touching], 0), opened + np.append(first_row[touching], 0)
+        links = np.append(self._last_row[touching], [0]), opened + np.append(first_row[touching], [0])
         return np.split(components(*links, opened + count), [opened])
 
     def _outlines(self, top: int, parts: np.ndarray) -> list[tuple[int, shapely.Geometry]]:
