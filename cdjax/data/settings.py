@@ -113,7 +113,9 @@ class DataSettings(SourceSettings):
     priors: str = ""
     """Names the folder that `cdjax priors` made, for the methods that use one."""
     crop_size: int = 256
-    """Sets the side of a training crop, in the pixels that the network sees after `downscale`."""
+    """Sets the side of a training crop, in the pixels that the network sees after `zoom`."""
+    zoom: float | None = None
+    """The network sees images this many times larger, as in 0.5 or 3. None leaves it to `downscale`."""
     downscale: int | None = 1
     """The network sees images this many times smaller. None halves photographs of four crops a side."""
     min_scale: float = 0.5
@@ -149,6 +151,9 @@ class DataSettings(SourceSettings):
         require(0 < share <= 1, f"data.labeled_fraction is {share}. {remedy}")
         require(self.crop_size >= 16, f"data.crop_size is {self.crop_size}. Give 16 or more.")
         require(self.downscale is None or self.downscale >= 1, "data.downscale must be 1 or more.")
+        require(self.zoom is None or 1 / 64 <= self.zoom <= 8, f"data.zoom is {self.zoom}. Give 0.02 to 8.")
+        remedy = "Give data.zoom alone, which is below 1 for smaller images."
+        require(not self.zoom or self.downscale in (None, 1), f"data.downscale is set too. {remedy}")
         require(0 < self.min_scale <= self.max_scale, "data.min_scale must lie between 0 and data.max_scale.")
         shares = ("color_jitter", "band_jitter", "blur_chance", "seek_change", "max_shift")
         for key, most in {**dict.fromkeys(shares, 1), "max_rotation": 180}.items():

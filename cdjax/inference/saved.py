@@ -11,6 +11,7 @@ import numpy as np
 import safetensors.numpy
 from flax import traverse_util
 
+from cdjax.data.batches.zoom import Zoom
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.labels.classes import Classes
 from cdjax.imagery.metadata import Metadata
@@ -23,8 +24,8 @@ from cdjax.runtime.buckets.bucket import Bucket, is_remote
 from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import read_json, replacing, write_json
 
-FORMAT_VERSION = 2
-"""Version 2 adds classes. A model without them is written as version 1."""
+FORMAT_VERSION = 3
+"""Version 2 adds classes, and 3 a zoom that `downscale` cannot give. A model gets the lowest that fits."""
 FILES = ("model.json", "weights.safetensors")
 
 
@@ -36,15 +37,15 @@ class SavedModel:
 
     def save(self, folder: Path) -> None:
         network, bands, classes = self.predictor.network, self.predictor.bands, self.predictor.classes
-        origin = network_origin(network)
+        origin, zoom = network_origin(network), Zoom.of(self.predictor.zoom)
         record = {
-            "format_version": FORMAT_VERSION if classes else 1,
+            "format_version": 3 if zoom.rest != 1 else 2 if classes else 1,
             "network": {"name": network_name(network), "options": network.options(), **origin},
             "bands": len(bands),
             "source": {"bands": bands.numbers, "available": bands.available, "dtype": bands.dtype},
             "normalization": {"mean": bands.mean, "std": bands.std, "low": bands.low, "high": bands.high},
             "imagery": bands.metadata and bands.metadata._asdict(),
-            "downscale": self.predictor.downscale,
+            **({"downscale": zoom.block} if zoom.rest == 1 else {"zoom": self.predictor.zoom}),
             "tile_size": self.predictor.tile_size,
             "threshold": self.threshold,
             **({"classes": classes.to_json()} if classes else {}),
@@ -100,7 +101,8 @@ def _load(folder: Path) -> SavedModel:
         numbers, metadata = tuple(source["bands"]), Metadata.from_json(record.get("imagery"))
         bands = Bands(numbers, source["available"], source["dtype"], **statistics, metadata=metadata)
         classes = Classes.from_json(record.get("classes"))
-        predictor = Predictor(network, bands, record["downscale"], record["tile_size"], classes=classes)
+        zoom = record.get("zoom") or 1 / record["downscale"]
+        predictor = Predictor(network, bands, zoom, record["tile_size"], classes=classes)
         tensors = safetensors.numpy.load_file(folder / "weights.safetensors")
         shapes = shapes_with_classes(network, record["bands"], len(classes))
         variables = fill(shapes, tensors, f"{folder} is damaged.")

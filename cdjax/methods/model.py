@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from cdjax.methods.losses import LOSSES
-from cdjax.methods.losses.pixel import class_cross_entropy, is_marked
+from cdjax.methods.losses.pixel import class_cross_entropy, gaps, is_marked
 from cdjax.models.class_head import class_logits
 from cdjax.models.network import Images, Network, Output, Perturb, Variables, unperturbed
 from cdjax.models.ops import resize
@@ -41,6 +41,7 @@ class Model:
     """The parameters of `Method.initial_heads`."""
     key: PRNGKeyArray | None = None
     """The key for the network's own dropout, which is off without one."""
+    gap_weight: float = 0.0
 
     def train(self, *views: View, perturb: Perturb = unperturbed) -> list[Pass]:
         """Runs a training-mode pass for each view. Views of one shape share their convolutions."""
@@ -79,7 +80,7 @@ class Model:
         return Model(self.network, jax.lax.stop_gradient(self.variables), key=key)
 
     def supervised_loss(self, output: Output, label: Array) -> Float[Array, ""]:
-        """Sums the network's `loss_terms` and, if the model has classes, their cross-entropy."""
+        """Sums the network's `loss_terms`, the gaps' loss and, with classes, their cross-entropy."""
         total = jnp.zeros(())
         if (classes := class_logits(self.variables, output)) is not None:
             total += _CLASS_WEIGHT * class_cross_entropy(resize.bilinear(classes, label.shape[1:]), label)
@@ -89,4 +90,4 @@ class Model:
             size = judged.shape[1:3]
             its_label = label if size == label.shape[1:] else resize.nearest(label[..., None], size)[..., 0]
             total += term.weight * LOSSES[term.loss](judged, its_label)
-        return total
+        return total + self.gap_weight * gaps(output.logits, label) if self.gap_weight else total

@@ -11,6 +11,7 @@ import jax
 from cdjax.data.batches import pipeline
 from cdjax.data.batches.geometry import RandomCrop
 from cdjax.data.batches.views import Examples
+from cdjax.data.batches.zoom import Zoom
 from cdjax.data.dataset import Dataset
 from cdjax.data.prior_files import PriorFolder
 from cdjax.inference.tiles.predictor import Predictor
@@ -19,7 +20,6 @@ from cdjax.runtime.errors import require
 from cdjax.training.settings import Settings
 from cdjax.training.step import Learner
 
-_COARSEST_STRIDE = 32
 _PROBED_SHARE = 0.4
 """Where there are drawn labels too, the probe's map fills every other batch of this first share only."""
 
@@ -73,13 +73,13 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
         sizes = [tile.window[2:] for tile in dataset.probed if tile.window]
     # Multispectral imagery is mostly too coarse to lose half of its resolution.
     can_halve = bands.is_photograph and statistics.median(map(min, sizes)) >= 4 * data.crop_size
-    downscale = data.downscale or (2 if can_halve else 1)
-    tile_size = data.crop_size * downscale
+    factor = data.zoom or 1 / (data.downscale or (2 if can_halve else 1))
+    zoom = Zoom.of(factor)
+    tile_size = round(data.crop_size / zoom.rest) * zoom.block
     if settings.eval.tile_size:  # A tile larger than every image would only add padding.
-        unit = _COARSEST_STRIDE * downscale
-        tile_size = math.ceil(min(settings.eval.tile_size, max(map(max, sizes))) / unit) * unit
+        tile_size = math.ceil(min(settings.eval.tile_size, max(map(max, sizes))) / zoom.unit) * zoom.unit
 
-    crop = RandomCrop.from_settings(data, fill=bands.mean)
+    crop = RandomCrop.from_settings(data, bands.mean, zoom.rest)
     classes = dataset.encoding.classes  # Prepared data brings its own.
     learner = dataclasses.replace(settings.learner(bands, steps, jax.default_backend()), classes=len(classes))
     method, priors = settings.method, PriorFolder(Path(data.priors)) if data.priors else None
@@ -93,7 +93,7 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
         priors.require_for(splits.unlabeled, dataset.sizes, method.hints)
     examples = Examples(
         taught,
-        downscale,
+        zoom.block,
         crop,
         data.color_jitter,
         method.views,
@@ -103,6 +103,6 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
         band_jitter=data.band_jitter,
         seek_change=data.seek_change,
     )
-    predictor = Predictor(learner.network, bands, downscale, tile_size, classes=classes)
+    predictor = Predictor(learner.network, bands, factor, tile_size, classes=classes)
     validate_every = settings.eval.every or settings.eval.every_epochs * steps_per_epoch
     return Plan(settings, dataset, examples, learner, predictor, validate_every)

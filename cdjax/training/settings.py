@@ -59,6 +59,8 @@ class TrainSettings:
     """Says which BatchNorm layers keep their starting statistics: "none", "backbone" or "all"."""
     labels_alone_share: float = 0.0
     """This first share of the run uses labels alone. Its best model stays unless a later one beats it."""
+    gap_weight: float = 0.0
+    """Adds this much weight to labelled gaps of under 7 px between objects, so that they can be counted."""
 
     def __post_init__(self) -> None:
         _require_positive("train", {key: value for key, value in vars(self).items() if type(value) is int})
@@ -68,6 +70,7 @@ class TrainSettings:
             raise unknown("train.fixed_statistics", self.fixed_statistics, _FIXED)
         share = self.labels_alone_share
         require(0 <= share <= 1, f"train.labels_alone_share is {share}. Give 0 to 1.")
+        require(self.gap_weight >= 0, f"train.gap_weight is {self.gap_weight}. Give 0 or more.")
 
     def execution(self, platform: str) -> Execution:
         precision = chosen_precision(self.precision, platform)
@@ -159,4 +162,5 @@ class Settings:
         execution = self.train.execution(platform)
         if not (is_saved_model(self.pretrained) or is_backbone(network, self.pretrained)):
             execution = execution._replace(fixed_statistics="none")  # A random start needs the batches' own.
-        return Learner(network, self.method, optimizer, normalization, steps, execution, classes)
+        gap_weight = self.train.gap_weight
+        return Learner(network, self.method, optimizer, normalization, steps, execution, classes, gap_weight)

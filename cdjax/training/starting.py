@@ -74,6 +74,9 @@ def _fine_tune(
     params = dict(model.variables["params"])
     if model.predictor.classes.names != dataset.encoding.classes.names:
         params.pop(class_head.NAME, None)
-    data = dataclasses.replace(settings.data, downscale=settings.data.downscale or model.predictor.downscale)
+    data = settings.data
+    if not (data.zoom or data.downscale):
+        within = getattr(network, "zoom", 1) / getattr(settings.network, "zoom", 1)
+        data = dataclasses.replace(data, zoom=model.predictor.zoom * within)
     settings, dataset = dataclasses.replace(settings, data=data), dataclasses.replace(dataset, bands=bands)
     return settings, dataset, model.variables | {"params": params}

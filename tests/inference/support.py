@@ -16,7 +16,7 @@ from tests.tiny import Tiny
 
 def tiny_model(seed=0):
     network = Tiny(width=5)
-    return SavedModel(Predictor(network, RGB, downscale=1, tile_size=32), initialize(network, seed, 3), 0.45)
+    return SavedModel(Predictor(network, RGB, zoom=1, tile_size=32), initialize(network, seed, 3), 0.45)
 
 
 def brightening_model():

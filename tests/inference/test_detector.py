@@ -37,7 +37,7 @@ def test_without_overlap_each_tile_is_one_plain_forward_pass(model, detector):
 
 def test_a_downscaling_model_sees_block_means(model, detector):
     before, after, _ = draw_pair(0, 32, 32)
-    predictor = dataclasses.replace(model.predictor, downscale=2, tile_size=64)
+    predictor = dataclasses.replace(model.predictor, zoom=0.5, tile_size=64)
     halving = Detector((dataclasses.replace(model, predictor=predictor),))
     large = halving.probability(*(image.repeat(2, 0).repeat(2, 1) for image in (before, after)))
     assert large.shape == (64, 64)

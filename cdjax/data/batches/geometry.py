@@ -18,7 +18,7 @@ Anchors = Int[np.ndarray, "count 2"]
 
 _MOST_ANCHORS = 2048
 _RESIZED_WHOLE = 1.5
-"""An axis of up to this many crops is resized whole, as the papers' code does. A longer one is cut first."""
+"""An axis of this many crops, or twice that once scaled, is resized whole, as in the papers' code."""
 _REACH = 3
 """Cubic interpolation reads two pixels beyond a crop's edge, and rounding takes one more."""
 
@@ -84,7 +84,7 @@ class Span(NamedTuple):
     @classmethod
     def of(cls, original: int, scaled: int, corner: int, size: int) -> "Span":
         """Covers `size` pixels from `corner`, to within half a pixel, of an axis resized to `scaled`."""
-        if original <= _RESIZED_WHOLE * size:
+        if max(original, scaled / 2) <= _RESIZED_WHOLE * size:
             return cls(slice(0, original), scaled, slice(corner, corner + min(size, scaled)))
         scale, size = scaled / original, min(size, scaled)
         start = max(math.floor(corner / scale) - _REACH, 0)
@@ -165,11 +165,11 @@ class RandomCrop:
     max_shift: float = 0.0
 
     @classmethod
-    def from_settings(cls, data: DataSettings, fill: tuple[float, ...]) -> "RandomCrop":
+    def from_settings(cls, data: DataSettings, fill: tuple[float, ...], zoom: float = 1) -> "RandomCrop":
         return cls(
             size=data.crop_size,
-            min_scale=data.min_scale,
-            max_scale=data.max_scale,
+            min_scale=zoom * data.min_scale,
+            max_scale=zoom * data.max_scale,
             quarter_turns=data.quarter_turns,
             fill=fill,
             fill_label=IGNORED if data.ignore_padding else UNCHANGED,

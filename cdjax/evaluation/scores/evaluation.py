@@ -11,6 +11,7 @@ import numpy as np
 
 from cdjax.data import roots
 from cdjax.data.arrays import Arrays
+from cdjax.data.batches.zoom import Zoom
 from cdjax.data.read_files import files_of
 from cdjax.data.settings import AS_PUBLISHED, OF_EARLIER_RUNS, DataSettings
 from cdjax.data.splits.labeled import LabeledSplit, open_split
@@ -111,8 +112,9 @@ def open_both(
         return model, split_to_score(root, keys, split, workdir, model.predictor.classes, arrays)
 
 
-def tile_protocol(predictor: Predictor) -> dict[str, int]:
-    return {"size": predictor.tile_size, "overlap": 0, "downscale": predictor.downscale}
+def tile_protocol(predictor: Predictor) -> dict[str, float]:
+    zoom = predictor.zoom
+    return {"size": predictor.tile_size, "overlap": 0, "downscale": Zoom.of(zoom).block, "zoom": zoom}
 
 
 def score_model(

@@ -29,7 +29,8 @@ class Ensemble:
     @functools.cached_property
     def launch(self) -> devices.Launch:
         parameters = max(sum(leaf.size for leaf in jax.tree.leaves(each.variables)) for each in self.models)
-        return devices.launch_of(self.tile_size, parameters)
+        zoom = max(1, *(each.predictor.zoom for each in self.models))
+        return devices.launch_of(round(self.tile_size * zoom), parameters)
 
     def __call__(self, tiles: Iterator[Tile]) -> Generator[tuple[Tile, np.ndarray], None, None]:
         """Yields each tile with its probability, which is NaN where the tile has no data."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Num
 
+from cdjax.data.batches.zoom import Zoom
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.labels.classes import BINARY, Classes
 from cdjax.inference.tiles import ribbons
@@ -33,7 +34,8 @@ class Predictor:
 
     network: Network
     bands: Bands
-    downscale: int
+    zoom: float
+    """The network sees the files' pixels this many times larger."""
     tile_size: int
     """The side of a tile, in the pixels of the files."""
     precision: str = "float32"
@@ -42,11 +44,16 @@ class Predictor:
     gives_classes: bool = True
     """If this is off, a model with classes gives P(change) alone."""
 
+    @property
+    def downscale(self) -> int:
+        return Zoom.of(self.zoom).block
+
     def require_tile_size(self, size: int) -> None:
-        least, most = _SMALLEST_TILE * self.downscale, _LARGEST_TILE * self.downscale
+        block, rest = Zoom.of(self.zoom)
+        least, most = _SMALLEST_TILE * block, int(_LARGEST_TILE / max(rest, 1)) * block
         require(
-            size == self.tile_size or (least <= size <= most and size % self.downscale == 0),
-            f"The tile size is {size}. Give a multiple of {self.downscale} from {least} to {most}.",
+            size == self.tile_size or (least <= size <= most and size % block == 0),
+            f"The tile size is {size}. Give a multiple of {block} from {least} to {most}.",
         )
 
     def probability(
@@ -54,12 +61,15 @@ class Predictor:
     ) -> Float[Array, "n *planes h w"]:
         """Returns P(change) or, with classes, P(marked) and then P(class | marked) for each class."""
         normalize = Normalization(self.bands.mean, self.bands.std)
-        dates = (pooling.shrink(normalize(date), self.downscale) for date in (before, after))
+        zoom = Zoom.of(self.zoom)
+        dates = [pooling.shrink(normalize(date), zoom.block) for date in (before, after)]
+        if zoom.rest != 1:
+            dates = [resize.bicubic(date, tuple(map(zoom.length, before.shape[1:3]))) for date in dates]
         view = View(*(date.astype(self.precision) for date in dates))
         with true_precision(self.precision):
             output = Model(self.network, variables).predict(view)
             logits = class_logits(variables, output)
-        if self.downscale > 1:
+        if self.zoom != 1:
             output = dataclasses.replace(output, logits=resize.bilinear(output.logits, before.shape[1:3]))
         if logits is None:
             return output.probability

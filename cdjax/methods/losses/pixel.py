@@ -17,6 +17,8 @@ Logits = Float[Array, "batch height width 2"]
 Label = Integer[Array, "batch height width"]
 Scalar = Float[Array, ""]
 
+_CLOSING = 7
+
 
 def masked_mean(values: Array, mask: Bool[Array, "..."]) -> Scalar:
     """Returns the mean where `mask` holds, over all devices, or 0 if it holds nowhere."""
@@ -61,6 +63,21 @@ def edge(logits: Logits, label: Label) -> Scalar:
     )
     weight = jnp.abs((label == 1) - changed / jnp.maximum(known, 1))
     return masked_mean(weight * pixel_cross_entropy(logits, label), label <= 1)
+
+
+def gaps(logits: Logits, label: Label) -> Scalar:
+    """Returns the cross-entropy in the narrow gaps between objects, as a mean over all labelled pixels.
+
+    It keeps neighbours apart, like the weights in Ronneberger et al.'s U-Net. A gap is what a closing fills.
+    """
+
+    def dilated(mask: Array) -> Array:
+        for window in ((1, _CLOSING, 1), (1, 1, _CLOSING)):
+            mask = jax.lax.reduce_window(mask, False, jax.lax.bitwise_or, window, (1, 1, 1), "SAME")
+        return mask
+
+    is_gap = ~dilated(~dilated(label == 1)) & (label == 0)
+    return masked_mean(is_gap * pixel_cross_entropy(logits, label), label <= 1)
 
 
 def contrastive(distance: Float[Array, "batch height width 1"], label: Label) -> Scalar:

@@ -42,7 +42,7 @@ def beside_torch(setting: Setting) -> Iterator[Figures]:
 @torch.no_grad()
 def _plain_loop(network: torch.nn.Module, model: SavedModel, folder: Path, side: int, device: str) -> None:
     """Maps the same tiles, in batches. A later tile overwrites an earlier one, with no blending."""
-    bands, size, downscale = model.predictor.bands, model.predictor.tile_size, model.predictor.downscale
+    bands, size, zoom = model.predictor.bands, model.predictor.tile_size, model.predictor.zoom
     mean, std = (torch.tensor(each, device=device)[:, None, None] for each in (bands.mean, bands.std))
     windows = [
         rasterio.windows.Window.from_slices(*each.slices) for each in Tiling(side, side, size, size // 8)
@@ -50,7 +50,7 @@ def _plain_loop(network: torch.nn.Module, model: SavedModel, folder: Path, side:
 
     def read(file: rasterio.DatasetReader, some: list[rasterio.windows.Window]) -> torch.Tensor:
         tiles = torch.from_numpy(np.stack([file.read(window=window) for window in some])).to(device)
-        return functional.avg_pool2d((tiles - mean) / std, downscale)
+        return functional.interpolate((tiles - mean) / std, scale_factor=zoom, mode="bilinear")
 
     with (
         rasterio.open(folder / DATES[0]) as before,

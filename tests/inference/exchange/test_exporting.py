@@ -25,7 +25,7 @@ from tests.support import deep, draw_pair
 
 def test_raw_pixels_of_any_type(model, tmp_path):
     bands = Bands((1, 2, 3, 4), 4, "uint16", *((value,) * 4 for value in (6000, 3000, 0, 20000)))
-    predictor = dataclasses.replace(model.predictor, bands=bands, downscale=2)
+    predictor = dataclasses.replace(model.predictor, bands=bands, zoom=0.5)
     model = SavedModel(predictor, initialize(predictor.network, 0, 4), 0.4)
     assert_export_agrees(model, tmp_path, lambda image: deep(image, 4, "uint16"))
 
@@ -38,7 +38,7 @@ def test_lite_fpn(tmp_path):
         LiteFPN(), pretrained.locate(LiteFPN(), "imagenet"), 3
     ).items():
         variables[collection]["backbone"] = tree
-    assert_export_agrees(SavedModel(Predictor(LiteFPN(), RGB, 2, 128), variables, 0.5), tmp_path)
+    assert_export_agrees(SavedModel(Predictor(LiteFPN(), RGB, 0.5, 128), variables, 0.5), tmp_path)
 
 
 @pytest.mark.slow
