@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 from cdjax.imagery.labels.classes import BINARY, Classes
 from cdjax.imagery.metadata import Metadata
@@ -41,6 +41,10 @@ class ReadKeys:
     """Moves the later date onto the earlier. None removes only a clear shift, and true any that is found."""
     accept: str = ""
     """Goes on despite the doubts that a refusal names, as in "levels_differ,swapped_dates", or "all"."""
+
+    def uncorrected(self) -> Self:
+        """Returns these options, but that no shift or collar is removed unasked."""
+        return dataclasses.replace(self, align=bool(self.align), keep_collars=True)
 
 
 @dataclasses.dataclass(frozen=True)
