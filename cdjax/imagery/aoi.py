@@ -54,11 +54,11 @@ def misses(layer: polygons.Layer, images: object) -> UserError:
 
 @functools.lru_cache(maxsize=8)
 def _on_the_map(layer: polygons.Layer, stamp: tuple, extent: Extent) -> shapely.Geometry:
-    return shapely.union_all(made_valid(_read(layer, stamp).onto(extent)[1]))
+    return shapely.union_all(made_valid(read_area(layer, stamp).onto(extent)[1]))
 
 
 @functools.lru_cache(maxsize=8)
-def _read(layer: polygons.Layer, stamp: tuple) -> Shapes:
+def read_area(layer: polygons.Layer, stamp: tuple) -> Shapes:
     shapes, _, crs = polygons.read_features(layer)
     areas = shapes[(shapely.get_dimensions(shapes) == 2) & ~shapely.is_empty(shapes)]
     require(len(areas), f"{layer} holds no polygon. Draw the area of interest as one.")

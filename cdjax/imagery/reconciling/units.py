@@ -53,7 +53,7 @@ def of_order(before: ImageFile, after: ImageFile) -> list[Finding]:
     """Returns a warning if the names put the later date first: by their days, or by a year alone."""
     paths = before.path.parts, after.path.parts
     names = ["/".join(part for part in own if part not in other) for own, other in (paths, paths[::-1])]
-    days: Sequence = _day(f"{names[0]} {before.words}"), _day(f"{names[1]} {after.words}")
+    days: Sequence = day_in(f"{names[0]} {before.words}"), day_in(f"{names[1]} {after.words}")
     if days[0] == days[1] is None and _YEAR.sub("", names[0]) == _YEAR.sub("", names[1]):
         years = [_YEAR.findall(name) for name in names]
         days = next((pair for pair in zip(*years, strict=True) if pair[0] != pair[1]), days)
@@ -63,7 +63,8 @@ def of_order(before: ImageFile, after: ImageFile) -> list[Finding]:
     return [warning("swapped_dates", cause, "Swap them.")]
 
 
-def _day(name: str) -> datetime.date | None:
+def day_in(name: str) -> datetime.date | None:
+    """Returns the first day that the name gives, as in 20220125 or 2022-01-25."""
     for year, _, month, day in _DAY.findall(name):
         try:
             return datetime.date(int(year), int(month), int(day))
@@ -117,7 +118,7 @@ def _of_offset(darkest: np.ndarray, metadata: Metadata, words: Sequence[str], on
         return None
     cause = f"Dark ground is about 1000 higher in {_DATES[one]}, like Sentinel-2's offset of 2022."
     remedy = f"Remove it with --{_DATES[one]}-offset=-1000."
-    baseline, day = re.search(r"_N(\d{4})(?!\d)", words[one]), _day(words[one])
+    baseline, day = re.search(r"_N(\d{4})(?!\d)", words[one]), day_in(words[one])
     is_sentinel2 = metadata.sensor == "Sentinel-2" or "b8a" in metadata.names or _SENTINEL2.search(words[one])
     is_named = is_sentinel2 and (baseline[1] >= "0400" if baseline else day and day >= _OFFSET_SINCE)
     if is_named and not any(metadata.offsets) and 0.5 < excess < 1.5:

@@ -21,6 +21,7 @@ from rasterio.enums import Resampling
 
 from cdjax.imagery.labels.classes import BINARY, Classes
 from cdjax.imagery.labels.values import CHANGED, IGNORED, UNCHANGED
+from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.pictures import CHANGE_COLOR, Color
 from cdjax.imagery.readers.grid import Grid
@@ -34,7 +35,6 @@ _CLASS_COLORS = ["#009e73", "#f0e442", "#e69f00", "#ff3c3c", "#56b4e9", "#cc79a7
 """Most are from Okabe and Ito's palette. The first four suit rising grades of damage."""
 _LAYOUT = {
     "driver": "GTiff",
-    "count": 1,
     "tiled": True,
     "blockxsize": STRIP_HEIGHT,
     "blockysize": STRIP_HEIGHT,
@@ -79,11 +79,11 @@ def class_colors(classes: Classes) -> list[Color]:
 
 
 @contextlib.contextmanager
-def mask_writer(path: Path, grid: Grid, classes: Classes = BINARY) -> Iterator[Write]:
+def mask_writer(path: Path, grid: Grid, classes: Classes = BINARY, **tags: str) -> Iterator[Write]:
     """Yields a function that writes strips of a label as the classes' values, with colours and names."""
     colors = dict(zip(classes.codes, class_colors(classes), strict=True)) or {CHANGED: CHANGE_COLOR}
     names = dict(zip(classes.codes, classes.names, strict=True))
-    tags = {f"{CLASS_TAG}{code}": name for code, name in names.items()}
+    tags |= {f"{CLASS_TAG}{code}": name for code, name in names.items()}
     if unchanged := [str(code) for code, each in zip(names, classes, strict=True) if not each.is_change]:
         tags[UNCHANGED_TAG] = ",".join(unchanged)
     if path.suffix.lower() == ".png":
@@ -94,7 +94,7 @@ def mask_writer(path: Path, grid: Grid, classes: Classes = BINARY) -> Iterator[W
         palette: dict[int, Color] = {UNCHANGED: (0, 0, 0, 255), classes.nodata: (0, 0, 0, 0)}
         palette |= {code: (*its, 255) for code, its in colors.items()}
         coding = classes.coding
-        writer = _geotiff(path, grid, Resampling.nearest, palette, tags, dtype="uint8", nodata=classes.nodata)
+        writer = geotiff_writer(path, grid, Metadata(1, "uint8"), tags, palette, nodata=classes.nodata)
     with writer as write:
         yield lambda strip: write(Strip(strip.top, cv2.LUT(strip.values, coding)))
     if classes:  # A GeoTIFF has no place for the names that QGIS shows.
@@ -106,7 +106,7 @@ def mask_writer(path: Path, grid: Grid, classes: Classes = BINARY) -> Iterator[W
 
 
 def probability_writer(path: Path, grid: Grid) -> contextlib.AbstractContextManager[Write]:
-    return _geotiff(path, grid, Resampling.average, {}, {}, dtype="float32", nodata=np.nan, predictor=3)
+    return geotiff_writer(path, grid, Metadata(1, "float32"), {}, nodata=np.nan, predictor=3)
 
 
 @contextlib.contextmanager
@@ -137,16 +137,25 @@ def write_picture(path: Path, pixels: np.ndarray, grid: Grid | None = None) -> N
 
 
 @contextlib.contextmanager
-def _geotiff(
-    path: Path, grid: Grid, resampling: Resampling, colors: dict, tags: dict[str, str], **profile: Any
+def geotiff_writer(
+    path: Path, grid: Grid, bands: Metadata, tags: dict[str, str], colors: dict | None = None, **profile: Any
 ) -> Iterator[Write]:
-    def write(strip: Strip) -> None:
-        file.write(strip.values[None], window=rasterio.windows.Window.from_slices(*strip.window.slices))
+    """Yields a function that writes strips, whose bands come first. Only floats are averaged in overviews."""
 
+    def write(strip: Strip) -> None:
+        values = strip.values.reshape(bands.count, *strip.window[2:])
+        file.write(values, window=rasterio.windows.Window.from_slices(*strip.window.slices))
+
+    profile |= {"count": bands.count, "dtype": bands.dtype}
+    resampling = Resampling.average if bands.dtype == "float32" else Resampling.nearest
     path, levels = plain_path(path), max(math.ceil(math.log2(max(grid.height, grid.width) / STRIP_HEIGHT)), 0)
     try:
         with rasterio.open(path, "w", **grid.profile(), **_LAYOUT, **profile) as file:
-            file.update_tags(TIFFTAG_SOFTWARE=MARK, **tags)
+            file.update_tags(**{"TIFFTAG_SOFTWARE": MARK} | tags)
+            if bands.names:
+                file.descriptions = bands.names
+            if bands.scales:
+                file.scales, file.offsets = bands.scales, bands.offsets
             if colors:
                 file.write_colormap(1, colors)
             yield write

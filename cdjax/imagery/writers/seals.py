@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 
+from cdjax.imagery.origins import ORIGIN_TAG
 from cdjax.imagery.readers.provenance import CLASS_TAG, UNCHANGED_TAG
 from cdjax.runtime.files import cache_folder
 
@@ -22,7 +23,7 @@ BLANK = f"sha256:{'0' * 32}"
 """It keeps the seal's place in a GeoPackage's metadata."""
 
 _SEAL = re.compile("sha256:[0-9a-f]{32}")
-_COMPUTED = ("STATISTICS_", "Software", "COMMENT", CLASS_TAG, UNCHANGED_TAG, KEY)
+_COMPUTED = ("STATISTICS_", "Software", "COMMENT", CLASS_TAG, UNCHANGED_TAG, ORIGIN_TAG, KEY)
 """GDAL computes these keys for an `.aux.xml`, or copies them there from a picture's own texts."""
 _CHUNK = 2**20
 
