@@ -154,9 +154,9 @@ def modified(path: Path) -> tuple[int, ...]:
     return tuple(each.st_mtime_ns + each.st_ctime_ns for each in map(os.stat, filter(os.path.exists, files)))
 
 
-def read_features(layer: Layer) -> tuple[np.ndarray, dict[str, np.ndarray], str]:
+def read_features(layer: Layer, needs_crs: bool = True) -> tuple[np.ndarray, dict[str, np.ndarray], str]:
     """Returns the geometries, the columns and the CRS. Several layers come in the first one's CRS."""
-    parts = [_read(Layer(layer.path, name)) for name in (layer.name, *layer.more)]
+    parts = [_read(Layer(layer.path, name), needs_crs) for name in (layer.name, *layer.more)]
     if len(parts) == 1:
         return parts[0]
     crs = parts[0][2]
@@ -171,16 +171,15 @@ def read_features(layer: Layer) -> tuple[np.ndarray, dict[str, np.ndarray], str]
     return np.concatenate(shapes), columns, crs
 
 
-def _read(layer: Layer) -> tuple[np.ndarray, dict[str, np.ndarray], str]:
+def _read(layer: Layer, needs_crs: bool) -> tuple[np.ndarray, dict[str, np.ndarray], str]:
     address, name = _contents(layer.path, modified(layer.path)).get(layer.name, (layer.path, layer.name))
     try:
         with warnings.catch_warnings(action="ignore"):
             metadata, _, shapes, values = pyogrio.raw.read(address, layer=name, force_2d=True)
     except _FAULTS as error:
         raise _damaged(layer.path, error) from None
-    require(
-        metadata["crs"], f"{layer} has no CRS. Assign it one in your GIS; a Shapefile needs its .prj file."
-    )
+    remedy = "Assign it one in your GIS; a Shapefile needs its .prj file."
+    require(metadata["crs"] or not needs_crs, f"{layer} has no CRS. {remedy}")
     names = metadata["fields"]
     if metadata["encoding"] == "ISO-8859-1":  # It is pyogrio's guess for a Shapefile that names none.
         _decode_anew([names, *values])
