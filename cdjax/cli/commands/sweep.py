@@ -3,12 +3,8 @@
 import argparse
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from cdjax.runtime.errors import UserError, require, unknown
-
-if TYPE_CHECKING:
-    from cdjax.cli.sweeps.experiment import Cell
 
 _FILTERS = {"data": "data sets", "row": "rows", "share": "shares of labels", "seed": "seeds"}
 
@@ -53,7 +49,8 @@ def run(flags: argparse.Namespace) -> int:
     return 0
 
 
-def _chosen(cells: list["Cell"], flags: argparse.Namespace) -> list["Cell"]:
+def _chosen(cells: list, flags: argparse.Namespace) -> list:
+    """Returns the cells that pass the filters and belong to this shard."""
     for name in _FILTERS:
         wanted, known = getattr(flags, name), {getattr(cell, name) for cell in cells}
         for value in set(wanted or ()) - known:

@@ -57,14 +57,11 @@ class Row(NamedTuple):
     source: str = ""
     quoted: bool = False
 
-    def at(self, share: float) -> list[dict[str, Any]]:
-        return self.results.get(share, [])
-
     def figure(self, share: float, metric: str) -> Figure:
         published = self.published.get(metric)
         if isinstance(published, list):
             published = dict(zip(self.shares, published, strict=False)).get(share)
-        values = (_value(results, metric) for results in self.at(share))
+        values = (_value(results, metric) for results in self.results.get(share, []))
         return Figure([value for value in values if value is not None], published)
 
 

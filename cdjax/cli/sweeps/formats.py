@@ -4,7 +4,7 @@ import itertools
 import re
 from typing import Any, NamedTuple
 
-from cdjax.cli.sweeps.comparison import METRICS, SCORES, Comparison, Row, Section
+from cdjax.cli.sweeps.comparison import METRICS, Comparison, Row, Section
 from cdjax.evaluation.reports import charts, pages
 
 _COLUMNS_ON_A_PAGE = 9
@@ -40,7 +40,7 @@ def grid(section: Section, metrics: list[str]) -> Grid:
         header += [METRICS[metric], *(["Published", "Difference"] if metric in published else [])]
 
     def line(row: Row, share: float, rivals: list[Row]) -> list[Text]:
-        done = len(row.at(share))
+        done = len(row.results.get(share, []))
         seeds = "quoted" if row.quoted else f"{done} of {row.seeds}" if done < row.seeds else str(done)
         mark = f" [{sources.index(row.source) + 1}]" if row.published else ""
         texts = [Text(row.name + mark), Text(f"{100 * share:g}%"), Text(seeds)]
@@ -116,21 +116,17 @@ def latex(comparison: Comparison) -> str:
 
 
 def html(comparison: Comparison) -> str:
+    def point(row: Row, share: float) -> tuple[float, float, float]:
+        figure = row.figure(share, "iou")
+        return 100 * share, figure.mean or 0, figure.spread or 0
+
     def chart(section: Section) -> str | None:
-        lines = {
-            row.name: [(100 * share, *_mean_and_spread(row, share)) for share in sorted(row.results)]
-            for row in section.rows
-            if row.results
-        }
-        return charts.against_labels(lines, f"Test {SCORES['iou']}, %") if lines else None
+        rows = [row for row in section.rows if row.results]
+        lines = {row.name: [point(row, share) for share in sorted(row.results)] for row in rows}
+        return charts.against_labels(lines, "Test IoU, %") if lines else None
 
     sections = [(grid(section, comparison.metrics), chart(section)) for section in comparison.sections]
     return pages.render("cli/sweeps/comparison.html", title=comparison.title, sections=sections)
-
-
-def _mean_and_spread(row: Row, share: float) -> tuple[float, float]:
-    figure = row.figure(share, "iou")
-    return figure.mean or 0, figure.spread or 0
 
 
 def records(comparison: Comparison) -> list[dict[str, Any]]:

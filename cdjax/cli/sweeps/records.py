@@ -1,10 +1,11 @@
 """Reads finished runs, and sorts them by what may be averaged and what may be compared."""
 
-import collections
 import hashlib
 import json
 from pathlib import Path, PurePath
 from typing import Any, NamedTuple
+
+from etils import epy
 
 from cdjax.cli.sweeps.comparison import Comparison, Row, Section
 from cdjax.config.schema import dotted
@@ -29,6 +30,8 @@ class Run(NamedTuple):
     results: dict[str, Any]
     held_out: str
     """This is a digest of the names of its val and test pairs."""
+    row: str = ""
+    """This names its row of the table."""
     overridden: frozenset[str] = frozenset()
     """The run departs from its experiment in these keys."""
 
@@ -64,9 +67,7 @@ def _read_folders(finished: list[Path]) -> list[Run]:
     runs = []
     for folder in (workdir.Workdir(path.parent) for path in finished):
         try:
-            config, results, splits = (
-                folder.read(f"{name}.json") for name in ("config", "results", "splits")
-            )
+            config, results, splits = map(folder.read, ("config.json", "results.json", "splits.json"))
         except UserError as error:
             progress.say(f"Left out: {error}")
             continue
@@ -93,21 +94,21 @@ def _read_lines(path: Path) -> list[Run]:
 def _of_sweep(folder: Path, plan: dict[str, Any]) -> list[Section]:
     sections = []
     for data in plan["data"]:
-        named = [
-            (cell["row"], _with_overrides(run, folder / cell["folder"]))
+        runs = [
+            _with_overrides(run._replace(row=cell["row"]), folder / cell["folder"])
             for cell in plan["cells"]
             if cell["data"] == data
             for run in _read_folders(list((folder / cell["folder"]).glob("results.json")))
         ]
-        for protocol, its in _by_protocol(named).items() or [("", [])]:
+        for protocol, alike in epy.groupby(runs, key=lambda run: run.protocol).items() or [("", [])]:
             rows = []
             for name, row in plan["rows"].items():
-                own = [run for its_name, run in its if its_name == name]
+                own = [run for run in alike if run.row == name]
                 facts = row["published"].get(data, {}), row["source"] or plan["source"], row["quoted"]
                 shares = [row["share"]] if row["share"] else plan["shares"]
                 rows += [
-                    Row(f"{name}{suffix}", _by_share(runs), shares, len(plan["seeds"]), *facts)
-                    for suffix, runs in _by_recipe(own).items() or [("", [])]
+                    Row(f"{name}{suffix}", _by_share(same), shares, len(plan["seeds"]), *facts)
+                    for suffix, same in _by_recipe(own).items() or [("", [])]
                 ]
             sections.append(Section(data, protocol, rows))
     return sections
@@ -123,30 +124,19 @@ def _with_overrides(run: Run, folder: Path) -> Run:
 
 
 def _of_any_runs(runs: list[Run]) -> list[Section]:
+    """Names each row by its method, and also by its network if that varies among the runs."""
+    form = "{network}, {method}" if len({run.results["network"] for run in runs}) > 1 else "{method}"
     sections = []
-    for root in dict.fromkeys(run.config["data.root"] for run in runs):
-        named = [(_name(run, runs), run) for run in runs if run.config["data.root"] == root]
-        for protocol, its in _by_protocol(named).items():
+    for root, on_root in epy.groupby(runs, key=lambda run: run.config["data.root"]).items():
+        for protocol, alike in epy.groupby(on_root, key=lambda run: run.protocol).items():
+            by_name = epy.groupby(alike, key=lambda run: form.format_map(run.results))
             rows = [
                 Row(f"{name}{suffix}", _by_share(same), sorted(_by_share(same)))
-                for name in sorted({name for name, _ in its})
-                for suffix, same in _by_recipe([run for its_name, run in its if its_name == name]).items()
+                for name in sorted(by_name)
+                for suffix, same in _by_recipe(by_name[name]).items()
             ]
             sections.append(Section(PurePath(root).name, protocol, rows))
     return sections
-
-
-def _name(run: Run, runs: list[Run]) -> str:
-    """Names a row by its method, and also by its network if that varies among the runs."""
-    varies = len({each.results["network"] for each in runs}) > 1
-    return f"{run.results['network']}, {run.results['method']}" if varies else run.results["method"]
-
-
-def _by_protocol(named: list[tuple[str, Run]]) -> dict[str, list[tuple[str, Run]]]:
-    groups = collections.defaultdict(list)
-    for name, run in named:
-        groups[run.protocol].append((name, run))
-    return groups
 
 
 def _by_recipe(runs: list[Run]) -> dict[str, list[Run]]:
@@ -156,17 +146,15 @@ def _by_recipe(runs: list[Run]) -> dict[str, list[Run]]:
     """
     keys = {key for run in runs for key in run.recipe}
     differing = {key for key in keys if len({repr(run.recipe[key]) for run in runs if key in run.recipe}) > 1}
-    groups = collections.defaultdict(list)
-    for run in runs:
+
+    def suffix(run: Run) -> str:
         values = run.config | run.recipe
-        suffix = "".join(f", {key}={values.get(key)}" for key in sorted(differing | run.overridden))
-        groups[suffix].append(run)
-    return groups
+        return "".join(f", {key}={values.get(key)}" for key in sorted(differing | run.overridden))
+
+    return epy.groupby(runs, key=suffix)
 
 
 def _by_share(runs: list[Run]) -> dict[float, list[dict[str, Any]]]:
     """Groups results by the share of labels. A seed counts once, however many copies of its run exist."""
-    shares: dict[float, dict[int, Any]] = collections.defaultdict(dict)
-    for run in runs:
-        shares[run.config[_SHARE]][run.config["seed"]] = run.results
-    return {share: list(by_seed.values()) for share, by_seed in shares.items()}
+    distinct = {(run.config[_SHARE], run.config["seed"]): run for run in runs}
+    return epy.groupby(distinct.values(), key=lambda run: run.config[_SHARE], value=lambda run: run.results)
