@@ -1,10 +1,9 @@
 """Download the data and the pretrained weights that a config needs."""
 
 import argparse
-from pathlib import Path
 
 from cdjax.cli.commands.flags import add_config_flags
-from cdjax.runtime.errors import UserError
+from cdjax.runtime.errors import UserError, require
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -18,21 +17,14 @@ def run(flags: argparse.Namespace) -> int:
     from cdjax.api import load_config
     from cdjax.cli.download.needs import get_data, get_weights
     from cdjax.config.schema import to_settings
-    from cdjax.data import synthetic
 
     settings = to_settings(load_config(flags.config, flags.overrides))
-    root, failures = settings.data.root, []
+    failures = []
     # Both are tried, so that a machine without a network learns of every file at once.
-    try:
-        if root != synthetic.ROOT and "://" not in root:
-            get_data(Path(root), flags.mirror)
-    except UserError as error:
-        failures.append(str(error))
-    try:
-        if settings.pretrained:
-            get_weights(settings.network, settings.pretrained, flags.mirror)
-    except UserError as error:
-        failures.append(str(error))
-    if failures:
-        raise UserError("\n".join(failures))
+    for get in (get_data, get_weights):
+        try:
+            get(settings, flags.mirror)
+        except UserError as error:
+            failures.append(str(error))
+    require(not failures, "\n".join(failures))
     return 0

@@ -26,11 +26,8 @@ def unpack(archive: Path, folder: Path) -> None:
             paths = {member: PureWindowsPath(member.filename).parts for member in content}
             wrapped = len({parts[0] for parts in paths.values()}) == 1 and min(map(len, paths.values())) > 1
             for member, parts in progress.track(paths.items(), "Unpacking", len(paths)):
-                target = folder.joinpath(*parts[wrapped:])
-                target.parent.mkdir(parents=True, exist_ok=True)
-                # zipfile stops at the declared size, so the checked total holds.
-                with opened.open(member) as source, target.open("wb") as file:
-                    shutil.copyfileobj(source, file)
+                member.filename = "/".join(parts[wrapped:])
+                opened.extract(member, folder)  # It stops at the declared size, so the checked total holds.
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise UserError(
             f"{archive} is damaged or no zip archive ({error}). Delete it and run this again."

@@ -3,18 +3,22 @@
 from pathlib import Path
 
 from cdjax.cli.download.archive import unpack
+from cdjax.data import synthetic
 from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.folder import discover
 from cdjax.data.settings import SourceSettings
-from cdjax.models.network import Network
 from cdjax.models.weights import hub, pretrained
 from cdjax.runtime import progress
 from cdjax.runtime.errors import UserError
 from cdjax.runtime.files import replacing
 from cdjax.runtime.transfer import fetch
+from cdjax.training.settings import Settings
 
 
-def get_data(root: Path, mirror: str | None) -> None:
+def get_data(settings: Settings, mirror: str | None) -> None:
+    if settings.data.root == synthetic.ROOT or "://" in settings.data.root:
+        return
+    root = Path(settings.data.root)
     if root.is_file() or (root.is_dir() and any(root.iterdir())):
         progress.say(f"{root} is already there. `cdjax check` examines it.")
         return
@@ -26,9 +30,7 @@ def get_data(root: Path, mirror: str | None) -> None:
         raise UserError(f"cdjax knows no address for {entry.name}. {entry.how_to_get(root)}")
     archive = root.parent / f"{entry.folder}.zip"
     if not archive.exists():
-        _fetch_any(
-            [_address(url, archive, mirror) for url in (entry.archive, *entry.other_archives)], archive
-        )
+        _fetch_any([entry.archive, *entry.other_archives], archive, mirror)
     with replacing(root) as scratch:
         scratch.mkdir()
         unpack(archive, scratch)
@@ -47,10 +49,10 @@ def get_data(root: Path, mirror: str | None) -> None:
         )
 
 
-def _fetch_any(urls: list[str], path: Path) -> None:
+def _fetch_any(urls: list[str], path: Path, mirror: str | None) -> None:
     """Tries each address in turn. Each gets a partial file of its own, since their bytes differ."""
     failures = []
-    for number, url in enumerate(dict.fromkeys(urls)):
+    for number, url in enumerate([_on_mirror(mirror, path)] if mirror else urls):
         try:
             return fetch(url, path, attempt=f".{number}" if number else "")
         except UserError as error:
@@ -58,13 +60,14 @@ def _fetch_any(urls: list[str], path: Path) -> None:
     raise UserError("\n".join(failures))
 
 
-def get_weights(network: Network, wanted: str, mirror: str | None) -> None:
+def get_weights(settings: Settings, mirror: str | None) -> None:
+    network, wanted = settings.network, settings.pretrained
     if not pretrained.is_backbone(network, wanted):
         return
     source, name = pretrained.source_of(network), pretrained.hub_name(network, wanted)
     url = source.url if wanted == "imagenet" and not source.path.exists() else None
     if name and mirror and not url and not hub.cached(name):  # A mirror has the publishers' files first.
-        fetch(_address("", hub.path(name), mirror), hub.path(name))
+        fetch(_on_mirror(mirror, hub.path(name)), hub.path(name))
     elif name and (not mirror or hub.cached(name)):
         try:
             hub.get(name)
@@ -74,11 +77,11 @@ def get_weights(network: Network, wanted: str, mirror: str | None) -> None:
                 raise
             progress.say(f"{error} Trying the publisher instead.")
     if url:
-        fetch(_address(url, source.path, mirror), source.path)
+        _fetch_any([url], source.path, mirror)
     path = pretrained.locate(network, wanted)
     pretrained.read_backbone(network, path, bands=3)
     progress.say(f"The weights of {network.backbone_name} are in {path}.")
 
 
-def _address(url: str, path: Path, mirror: str | None) -> str:
-    return f"{mirror.rstrip('/')}/{path.name}" if mirror else url
+def _on_mirror(mirror: str, path: Path) -> str:
+    return f"{mirror.rstrip('/')}/{path.name}"
