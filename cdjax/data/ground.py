@@ -1,12 +1,12 @@
 """Finds the ground that `label` and `suggest` choose from, and cuts it into tiles."""
 
-import collections
 import dataclasses
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import shapely
+from etils import epy
 from numpy.typing import ArrayLike
 
 from cdjax.data.checks.summary import HELD_OUT, DataSummary, examine
@@ -30,9 +30,7 @@ class Ground:
     """Ground is the area that some pairs cover in each scene, which a worksheet may cut into many pairs."""
 
     def __init__(self, pairs: Sequence[Pair]) -> None:
-        boxes = collections.defaultdict(list)
-        for pair in pairs:
-            boxes[pair.scene].append(_box(pair.window or _EVERYWHERE))
+        boxes = epy.groupby(pairs, key=lambda it: it.scene, value=lambda it: _box(it.window or _EVERYWHERE))
         self._shapes = {scene: shapely.union_all(its) for scene, its in boxes.items()}
         shapely.prepare(list(self._shapes.values()))
 

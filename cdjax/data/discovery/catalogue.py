@@ -13,8 +13,8 @@ _DEFAULT_SHARES = {"val": 0.1, "test": 0.1}
 @dataclasses.dataclass(frozen=True)
 class Entry:
     name: str
-    publisher: str
     citation: str
+    """Has the form "AUTHORS, TITLE (YEAR)". The authors are its publisher."""
     layout: str
     """Says what the folder holds, as its publisher ships it."""
     tiles: dict[str, int]
@@ -36,7 +36,7 @@ class Entry:
         if self.archive:
             command = f"cdjax download --config=quick --config.data.root={shlex.quote(str(root))}"
             return f"Get {self.name} with `{command}`, or name the folder that holds it."
-        source = f"{self.name} from its publisher ({self.publisher})"
+        source = f"{self.name} from its publisher ({self.citation.rpartition(', ')[0]})"
         return f"Get {source} and unpack it so that {root} holds {self.layout}."
 
     def mismatch(self, tiles: dict[str, int]) -> str | None:
@@ -61,7 +61,6 @@ _GOOGLE_EARTH = "Google Earth imagery, so Google's terms apply as well as the pu
 ENTRIES = (
     Entry(
         "LEVIR-CD",
-        "Chen and Shi",
         _LEVIR,
         "train, val and test, each with A, B and label",
         {"train": 7120, "val": 1024, "test": 2048},
@@ -72,7 +71,6 @@ ENTRIES = (
     ),
     Entry(
         "LEVIR-CD+",
-        "Chen and Shi",
         _LEVIR,
         "train and test, each with A, B and label",
         {"train": 637 * 16, "test": 348 * 16},
@@ -81,7 +79,6 @@ ENTRIES = (
     ),
     Entry(
         "WHU-CD",
-        "Ji, Wei and Lu",
         "Ji, Wei and Lu, Fully Convolutional Networks for Multisource Building Extraction From an Open "
         "Aerial and Satellite Imagery Data Set (2018)",
         "before, after and change label, each with one GeoTIFF",
@@ -92,7 +89,6 @@ ENTRIES = (
     ),
     Entry(
         "GZ-CD",
-        "Peng et al.",
         "Peng et al., SemiCDNet: A Semisupervised Convolutional Neural Network for Change Detection in High "
         "Resolution Remote-Sensing Images (2021)",
         "T1, T2 and labels_change",
@@ -101,7 +97,6 @@ ENTRIES = (
     ),
     Entry(
         "EGY-BCD",
-        "Holail et al.",
         "Holail et al., AFDE-Net: Building Change Detection Using Attention-Based Feature Differential "
         "Enhancement for Satellite Imagery (2023)",
         "A, B and label",
@@ -111,7 +106,6 @@ ENTRIES = (
     ),
     Entry(
         "HRCUS-CD",
-        "Zhang et al.",
         "Zhang et al., AERNet: An Attention-Guided Edge Refinement Network and a Dataset for Remote Sensing "
         "Building Change Detection (2023)",
         "train, val and test, each with A, B and label",
@@ -120,7 +114,6 @@ ENTRIES = (
     ),
     Entry(
         "CDD",
-        "Lebedev et al.",
         "Lebedev et al., Change Detection in Remote Sensing Images Using Conditional Adversarial "
         "Networks (2018)",
         "train, val and test, each with A, B and OUT",
@@ -129,7 +122,6 @@ ENTRIES = (
     ),
     Entry(
         "DSIFN-CD",
-        "Zhang et al.",
         "Zhang et al., A Deeply Supervised Image Fusion Network for Change Detection in High Resolution "
         "Bi-Temporal Remote Sensing Images (2020)",
         "train, val and test, each with t1, t2 and mask",
@@ -139,7 +131,6 @@ ENTRIES = (
     ),
     Entry(
         "SYSU-CD",
-        "Shi et al.",
         "Shi et al., A Deeply Supervised Attention Metric-Based Network and an Open Aerial Image Dataset for "
         "Remote Sensing Change Detection (2022)",
         "train, val and test, each with time1, time2 and label",
@@ -148,7 +139,6 @@ ENTRIES = (
     ),
     Entry(
         "CL-CD",
-        "Liu et al.",
         "Liu et al., A CNN-Transformer Network With Multiscale Context Aggregation for Fine-Grained Cropland "
         "Change Detection (2022)",
         "train, val and test, each with time1, time2 and label",

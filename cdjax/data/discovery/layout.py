@@ -36,9 +36,3 @@ class Layout:
     """Prepared data brings its own classes."""
     answers: Path | None = None
     """Names the file of `cdjax label`, if that holds any answers."""
-
-    def published_subset(self, fraction: float) -> tuple[list[str], list[str] | None] | None:
-        """Returns the scenes that are published as labelled at that share and, if listed, as unlabelled."""
-        name = f"{round(100 * fraction, 6):g}_train"
-        labeled, unlabeled = self.subsets.get(f"{name}_supervised"), self.subsets.get(f"{name}_unsupervised")
-        return (labeled(), unlabeled() if unlabeled else None) if labeled else None

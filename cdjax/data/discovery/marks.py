@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
+from etils import epy
 
 from cdjax.data.discovery import worksheets
 from cdjax.data.discovery.layout import Found
@@ -47,9 +48,8 @@ def apply_marks(
     """Cuts the marked scenes into tiles. Returns the pairs, and each scene's tiles that are not yet drawn."""
     named = {pair.label.path for _, pair in found if isinstance(pair.label, polygons.Layer)}
     sheets = sorted({*sheets, *filter(worksheets.is_worksheet, named)})
-    held_out, marks, waiting = (collections.defaultdict[str, list](list) for _ in range(3))
-    for scene, *tile in read_held_out(root / HELD_OUT_FILE):
-        held_out[scene].append(tile)
+    marks, waiting = collections.defaultdict(list), collections.defaultdict(list)
+    held_out = epy.groupby(read_held_out(root / HELD_OUT_FILE), key=lambda row: row[0])
     grids = {pair.scene: pair.grid() for _, pair in found if sheets or pair.scene in held_out}
     for scene, mark in (each for sheet in sheets for each in _marks_of(sheet, grids, warnings)):
         if mark.label or mark.split != "train":
@@ -60,7 +60,7 @@ def apply_marks(
     for split, pair in found:
         if isinstance(pair.label, polygons.Layer) and pair.label.path in sheets:
             pair = dataclasses.replace(pair, label=None, labeled=False)
-        its = [Mark(window or grids[pair.scene].whole, to) for window, to in held_out.get(pair.scene, ())]
+        its = [Mark(window or grids[pair.scene].whole, to) for _, window, to in held_out.get(pair.scene, ())]
         its += marks.get(pair.scene, ())
         tiles += _cut(split, pair, grids[pair.scene].whole, its, warnings) if its else [(split, pair)]
     return tiles, waiting

@@ -1,8 +1,9 @@
 """Joins files into pairs by their names or, failing that, by their ground. Their order never counts."""
 
-import collections
 from collections.abc import Callable, Hashable, Iterable
 from typing import NamedTuple
+
+from etils import epy
 
 from cdjax.data.discovery import words
 from cdjax.data.discovery.footprints import same_sheets
@@ -32,10 +33,10 @@ def match(members: Iterable[Member], by_ground: bool = False, any_label: bool = 
 
     With `by_ground`, it opens the images if no names match. With `any_label`, no label is doubted.
     """
-    by_role = _grouped(members, lambda member: member.role)
-    matching = _pair_dates(by_role[words.BEFORE], by_role[words.AFTER], by_ground)
+    by_role = epy.groupby(members, key=lambda member: member.role)
+    matching = _pair_dates(by_role.get(words.BEFORE, []), by_role.get(words.AFTER, []), by_ground)
     for role in (words.LABEL, *words.COVERAGE, *words.CLASS_MAPS):
-        if labels := by_role[role]:
+        if labels := by_role.get(role):
             doubtful = _doubtful(labels, matching.groups) if role == words.LABEL and not any_label else {}
             _attach(matching, role, [label for label in labels if label not in doubtful])
             matching.orphans.extend(doubtful)
@@ -45,9 +46,9 @@ def match(members: Iterable[Member], by_ground: bool = False, any_label: bool = 
 def _pair_dates(earlier: list[Member], later: list[Member], by_ground: bool) -> Matching:
     pairs, dates, rivals = [], earlier + later, []
     for key in _KEYS:
-        namesakes, dates = _grouped(dates, key), []
+        namesakes, dates = epy.groupby(dates, key=key), []
         for candidates in namesakes.values():
-            roles = _grouped(candidates, lambda member: member.role)
+            roles = epy.groupby(candidates, key=lambda member: member.role)
             if len(roles) == len(candidates) == 2:
                 pairs.append(candidates)
             elif len(roles) == 2 and key is _KEYS[0]:
@@ -68,13 +69,11 @@ def _attach(matching: Matching, role: str, labels: list[Member]) -> None:
     """Gives each group the label that bears its name. The labels that are left become orphans."""
     groups, orphans, rivals = matching
     for key in (*_KEYS, _from_one_folder_up):
-        waiting = collections.defaultdict(list)
-        for group in groups:
-            if role not in group:
-                waiting[key(group[words.BEFORE])].append(group)
-        namesakes, labels = _grouped(labels, key), []
+        lacking = {group[words.BEFORE]: group for group in groups if role not in group}
+        waiting = epy.groupby(lacking, key=key, value=lacking.get)
+        namesakes, labels = epy.groupby(labels, key=key), []
         for name, candidates in namesakes.items():
-            if len(waiting[name]) != 1:
+            if len(waiting.get(name, ())) != 1:
                 labels += candidates
                 continue
             rank = min(candidate.rank for candidate in candidates)
@@ -121,10 +120,3 @@ def _from_one_folder_up(member: Member) -> Hashable:
 def _may_serve_all_pairs(label: Member) -> bool:
     is_tiff = label.entry.name.lower().endswith((".tif", ".tiff"))
     return label.entry.kind == "polygons" or (is_tiff and not label.name)
-
-
-def _grouped(members: Iterable[Member], key: Callable[[Member], Hashable]) -> dict[Hashable, list[Member]]:
-    groups = collections.defaultdict(list)
-    for member in members:
-        groups[key(member)].append(member)
-    return groups

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from etils import epy
+
 from cdjax.data.checks.survey import headers
 from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.layout import ALL, SPLITS, Layout
@@ -37,7 +39,7 @@ def hold_out(layout: Layout, settings: SourceSettings, seed: int) -> Splits:
     held_out = {split: [pair for pair in on_disk[split] if pair.labeled] for split in ("val", "test")}
     scored = {pair for pairs in held_out.values() for pair in pairs}
     train = [pair for split in ("train", ALL, "unlabeled") for pair in on_disk[split] if pair not in scored]
-    labeled, unlabeled = ([pair for pair in train if pair.labeled == wanted] for wanted in (True, False))
+    unlabeled, labeled = epy.splitby(train, lambda pair: pair.labeled)
     if layout.answers and not labeled:
         return Splits([], unlabeled, **held_out)
     remedy = (
@@ -63,8 +65,9 @@ def hold_out(layout: Layout, settings: SourceSettings, seed: int) -> Splits:
 
 def hide_labels(splits: Splits, layout: Layout, fraction: float, seed: int) -> Splits:
     """Keeps a share of the labels: a published list, or a draw in which smaller shares lie within larger."""
-    if published := layout.published_subset(fraction):
-        listed, others = set(published[0]), set(published[1] or ())
+    name = f"{round(100 * fraction, 6):g}_train"
+    if read_list := layout.subsets.get(f"{name}_supervised"):
+        listed, others = set(read_list()), set(layout.subsets.get(f"{name}_unsupervised", list)())
         for pair in splits.unlabeled:
             require(pair.scene not in listed, f"{pair.scene} is listed as labelled and has no label. Add it.")
         labeled = [pair for pair in splits.labeled if pair.scene in listed]
