@@ -13,19 +13,15 @@ from cdjax.runtime.errors import require
 Rules = Sequence[tuple[str, str]]
 """Rules are substitutions that turn a PyTorch module's name into ours. All are applied, in order."""
 
-_CONV_AND_NORM: Rules = (
+RESNET: Rules = (
+    # torchvision's and timm's names, alone or under `backbone`. The deep stem's file has `prefix`.
+    (r"^(backbone\.)?(?:prefix\.)?conv(\d)$", r"\1stem\2.conv"),
+    (r"^(backbone\.)?(?:prefix\.)?bn(\d)$", r"\1stem\2.norm"),
+    (r"^(backbone\.)?layer(\d)\.(\d+)", r"\1stage\2_\3"),
     (r"\.downsample\.0$", ".shortcut.conv"),
     (r"\.downsample\.1$", ".shortcut.norm"),
     (r"\.conv(\d)$", r".layer\1.conv"),
     (r"\.bn(\d)$", r".layer\1.norm"),
-)
-
-RESNET: Rules = (
-    # torchvision and timm; the deep stem's file has `prefix`.
-    (r"^(?:prefix\.)?conv(\d)$", r"stem\1.conv"),
-    (r"^(?:prefix\.)?bn(\d)$", r"stem\1.norm"),
-    (r"^layer(\d)\.(\d+)", r"stage\1_\2"),
-    *_CONV_AND_NORM,
 )
 
 EFFICIENTNET_LITE: Rules = (
@@ -40,10 +36,9 @@ EFFICIENTNET_LITE: Rules = (
 
 PSPNET: Rules = (
     # The checkpoints of FPA's and RCR's authors.
-    (r"^encoder\.base\.0\.0\.conv(\d)$", r"backbone.stem\1.conv"),
-    (r"^encoder\.base\.0\.0\.bn(\d)$", r"backbone.stem\1.norm"),
-    (r"^encoder\.base\.(\d)\.(\d+)", r"backbone.stage\1_\2"),
-    *_CONV_AND_NORM,
+    (r"^encoder\.base\.0\.0\.", "backbone."),
+    (r"^encoder\.base\.", "backbone.layer"),
+    *RESNET,
     (r"^encoder\.psp\.stages\.(\d)\.1$", r"pyramid.level\1.conv"),
     (r"^encoder\.psp\.stages\.(\d)\.2$", r"pyramid.level\1.norm"),
     (r"^encoder\.psp\.bottleneck\.0$", "pyramid"),
@@ -60,8 +55,7 @@ DEEPLAB: Rules = (
     (r"^backbone\.conv1\.4$", "backbone.stem2.norm"),
     (r"^backbone\.conv1\.6$", "backbone.stem3.conv"),
     (r"^backbone\.bn1$", "backbone.stem3.norm"),
-    (r"^backbone\.layer(\d)\.(\d+)", r"backbone.stage\1_\2"),
-    *_CONV_AND_NORM,
+    *RESNET,
     (r"^head\.b4\.gap\.1$", "pyramid.pooled.conv"),
     (r"^head\.b4\.gap\.2$", "pyramid.pooled.norm"),
     (r"^head\.b(\d)", r"pyramid.branch\1"),
@@ -87,11 +81,9 @@ SWIN: Rules = (
 
 ISNET: Rules = (
     # The checkpoints of ISNet's authors, for both of their networks.
-    (r"^resnet\.conv1$", "backbone.stem1.conv"),
-    (r"^resnet\.bn1$", "backbone.stem1.norm"),
-    (r"^resnet\.layer(\d)\.(\d+)", r"backbone.stage\1_\2"),
+    (r"^resnet\.", "backbone."),
     (r"^sa_(\d)\.conv1$", r"places\1.gate"),
-    *_CONV_AND_NORM,
+    *RESNET,
     (r"^ca_(\d)\.fc1$", r"channels\1.squeeze"),
     (r"^ca_(\d)\.fc2$", r"channels\1.excite"),
     (r"^align_(\d)\.offset", r"margin\1.compare"),
