@@ -13,17 +13,7 @@ import numpy as np
 import optax
 from flax.traverse_util import flatten_dict
 
-from cdjax.extend import (
-    Conv,
-    ConvNorm,
-    Images,
-    Output,
-    Perturb,
-    absolute_difference,
-    bilinear,
-    siamese,
-    unperturbed,
-)
+from cdjax import extend
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.labels.values import IGNORED
 from cdjax.inference.saved import SavedModel, load_model
@@ -31,7 +21,7 @@ from cdjax.inference.tiles.predictor import Predictor
 from cdjax.methods import METHODS, Method
 from cdjax.methods.plugins import load_installed
 from cdjax.models import NETWORKS, Network
-from cdjax.models.network import Variables, initialize, variable_shapes
+from cdjax.models.network import Images, Output, Perturb, Variables, initialize, variable_shapes
 from cdjax.models.normalization import Normalization
 from cdjax.models.ops.lowering import lowering
 from cdjax.runtime.collectives import AXIS
@@ -136,13 +126,13 @@ def random_variables(shapes: Variables, scale: float = 0.3) -> Variables:
 class _Small(Network):
     @nn.compact
     def __call__(
-        self, before: Images, after: Images, train: bool = False, perturb: Perturb = unperturbed
+        self, before: Images, after: Images, train: bool = False, perturb: Perturb = extend.unperturbed
     ) -> Output:
-        backbone = ConvNorm(4, 3, stride=2, name="backbone")
-        (dates,) = siamese(lambda images: [backbone(images, train)], before, after)
-        features = perturb(absolute_difference(*dates))
-        logits = Conv(2, use_bias=True, name="classifier")(features)
-        return Output(bilinear(4 * logits, before.shape[-3:-1]), features, dates=dates)
+        backbone = extend.ConvNorm(4, 3, stride=2, name="backbone")
+        (dates,) = extend.siamese(lambda images: [backbone(images, train)], before, after)
+        features = perturb(extend.absolute_difference(*dates))
+        logits = extend.Conv(2, use_bias=True, name="classifier")(features)
+        return Output(extend.bilinear(4 * logits, before.shape[-3:-1]), features, dates=dates)
 
 
 def _learner(network: Network, method: Method) -> Learner:
