@@ -11,7 +11,9 @@ from rasterio.crs import CRS
 from rasterio.rpc import RPC
 
 from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.labels.classes import parse_classes
 from cdjax.imagery.metadata import Metadata
+from cdjax.imagery.options import LabelOptions
 from cdjax.runtime.errors import UserError
 from tests.imagery.support import (
     AFTER,
@@ -145,6 +147,24 @@ def test_a_mask_in_the_stored_orientation(tmp_path):
     ).read()
     np.testing.assert_array_equal(raw.mask.values[..., 0], MASK)
     assert "fits only the stored orientation" in verdict(tmp_path)[2]
+
+
+@pytest.mark.parametrize("moved", ["warped", "turned"])
+def test_a_palette_mask_keeps_its_class_numbers_when_it_is_moved(tmp_path, moved):
+    numbers = (MASK > 0).astype(np.uint8) * 2
+    if moved == "warped":
+        date, stored = save_raster(tmp_path / "date.tif", BEFORE), np.pad(numbers, ((0, 0), (4, 0)))
+        a, b, x, d, e, y = at(-3.5, 0.5)[:6]
+        (tmp_path / "label.pgw").write_text("\n".join(map(str, (a, d, b, e, x, y))))
+    else:
+        save_oriented(date := tmp_path / "date.png", BEFORE, 6)
+        stored = save_oriented(tmp_path / ".scratch.png", numbers, 6)
+    picture = PIL.Image.fromarray(stored)
+    picture.putpalette([0, 0, 0, 128, 0, 0, 0, 128, 0])
+    picture.save(label := tmp_path / "label.png")
+    options = LabelOptions(classes=parse_classes("built:1,razed:2"))
+    raw = FilePair(scene="", labeled=True, before=date, after=date, label=label, label_options=options).read()
+    np.testing.assert_array_equal(raw.mask.values, numbers[..., None])
 
 
 def test_a_palette_is_expanded_before_warping(tmp_path):

@@ -227,3 +227,23 @@ def test_a_georeferenced_mask_labels_only_the_ground_that_it_covers(tmp_path, no
     values, known = pair.read().mask
     np.testing.assert_array_equal(known, np.broadcast_to(np.arange(48) >= 8, (40, 48)))
     np.testing.assert_array_equal(values[:, 8:, 0], mask[::2, 8::2].repeat(2, 0).repeat(2, 1))
+
+
+def test_a_palette_keeps_its_colours_beside_a_band_of_transparency(tmp_path):
+    """`gdalwarp -dstalpha` makes such a file of a scanned map."""
+    indices, alpha = np.tile(np.uint8([0, 1]), (8, 4)), np.full((8, 8), 255, np.uint8)
+    alpha[:2] = 0
+    profile = {
+        "height": 8,
+        "width": 8,
+        "count": 2,
+        "dtype": "uint8",
+        "photometric": "palette",
+        "alpha": "yes",
+    }
+    with rasterio.open(path := tmp_path / "map.tif", "w", driver="GTiff", **profile) as file:
+        file.write_colormap(1, {0: (200, 10, 0), 1: (0, 20, 200)})
+        file.write(np.stack([indices, alpha]))
+    raw = FilePair(scene="map", labeled=False, before=path, after=path).read()
+    np.testing.assert_array_equal(raw.valid, alpha > 0)
+    assert raw.after[-1, :2, :3].tolist() == [[200, 10, 0], [0, 20, 200]]

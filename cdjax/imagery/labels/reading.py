@@ -88,12 +88,12 @@ def _read_source(
         burnt, known, warnings = burn(source, onto, window, options)
         notes += warnings
         return burnt[..., None], known
+    by_number = bool(classes) and not any(value[0] == "#" for each in classes for value in each.values)
     try:
         with open_image(source, onto) as (mask, _):
-            by_number = classes and not any(value[0] == "#" for each in classes for value in each.values)
             values, known = mask.read_numbers(window) if by_number else mask.read_mask(window)
     except DifferentSizes:
-        if (turned := plain.turned_like(source, onto)) is None:
+        if (turned := plain.turned_like(source, onto, by_number)) is None:
             raise
         cause = "A mask fits only the stored orientation of its image, so it is turned as that is."
         notes.append(Finding("mask_turned", cause))

@@ -129,12 +129,13 @@ def open_plain(path: Path) -> Iterator[PlainImage | None]:
         yield image
 
 
-def turned_like(mask: Path, image: ImageFile) -> Image | None:
+def turned_like(mask: Path, image: ImageFile, by_number: bool) -> Image | None:
     """Returns the mask turned by the image's EXIF orientation, if it fits only the image as stored."""
     if isinstance(image, PlainImage) and image.orientation > 4 and mask.is_file():
         with open_plain(mask) as opened:
             if opened and opened.grid[1::-1] == image.grid[:2]:
-                return _oriented(opened.read_mask(opened.grid.whole)[0], image.orientation)
+                read = opened.read_numbers if by_number else opened.read_mask
+                return _oriented(read(opened.grid.whole)[0], image.orientation)
     return None
 
 

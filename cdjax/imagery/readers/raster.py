@@ -106,8 +106,8 @@ class Raster(ImageFile):
     def read(self, window: Window) -> tuple[Image, Valid]:
         pixels, valid = self._read(window, Resampling.bilinear)
         if self._has_palette:
-            colors = self._file.colormap(1)
-            pixels = np.array([colors[index][:3] for index in range(len(colors))], np.uint8)[pixels[..., 0]]
+            colors = np.array([color[:3] for color in self._file.colormap(1).values()], np.uint8)
+            pixels = np.dstack([colors[pixels[..., 0]], pixels[..., 1 : 1 + self.has_alpha]])
         if self.has_alpha:
             valid = both_valid(valid, pixels[..., -1] > 0)
         with np.errstate(over="ignore"):  # What overflows is fill.

@@ -30,6 +30,9 @@ class Remapped(Derived):
     def read_mask(self, window: Window) -> tuple[Image, Valid]:
         return remap(self._source.read_mask, self._source.grid, self._locate, window, cv2.INTER_NEAREST)
 
+    def read_numbers(self, window: Window) -> tuple[Image, Valid]:
+        return remap(self._source.read_numbers, self._source.grid, self._locate, window, cv2.INTER_NEAREST)
+
 
 class Translated(Derived):
     """Reads an image whole pixels further right and down, which needs no interpolation."""
