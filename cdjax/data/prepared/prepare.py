@@ -78,7 +78,7 @@ def prepare(settings: SourceSettings, out: Path, tile_size: int, seed: int) -> d
     require(16 <= tile_size <= MAX_TILE_SIZE, f"--tile-size is {tile_size}. Give 16 to {MAX_TILE_SIZE}.")
     _require_free(out)
     # The papers' configs and `evaluate` need the pairs as they are, so corrected ones are kept beside them.
-    asked, settings = settings, dataclasses.replace(settings, align=bool(settings.align), keep_collars=True)
+    asked, settings = settings, settings.uncorrected()
     layout = open_layout(settings)
     require(not layout.is_prepared, f"{layout.root} is prepared already. Name the folder of images.")
     if layout.answers:
