@@ -96,8 +96,6 @@ def require_metrics(metrics: list[str]) -> None:
 
 def _value(results: dict[str, Any], metric: str) -> float | None:
     split, _, score = metric.rpartition(".")
-    if score in SCORES:
-        return 100 * results[split or "test"][score]
-    if metric in results["test"]:
-        return 100 * results["test"][metric]
+    if score in (scores := results[split or "test"] or {}):
+        return 100 * scores[score]
     return results[metric] / (1e6 if metric == "parameters" else 1) if metric in results else None

@@ -209,3 +209,11 @@ def test_a_mistake_is_said_in_a_line(capsys, monkeypatch, arguments, message):
     monkeypatch.chdir(REPOSITORY)
     assert main(arguments) == 1
     assert message in capsys.readouterr().err
+
+
+def test_a_run_without_val_has_no_val_score(tmp_path, capsys):
+    """A run that learns from answers may have a test split alone."""
+    run = json.loads((REPOSITORY / "experiments/results/brief.jsonl").read_text().splitlines()[0])
+    run["results"]["val"], run["results"]["test"]["iou"] = None, 0.25
+    (tmp_path / "runs.jsonl").write_text(json.dumps(run))
+    assert "| 25.00 | missing |" in table(capsys, tmp_path / "runs.jsonl", "--metrics=iou,val.iou")
