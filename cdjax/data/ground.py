@@ -27,7 +27,7 @@ _LARGEST_WHOLE = 767
 
 
 class Ground:
-    """Ground is the area that some pairs cover in each scene, which a worksheet may cut into many pairs."""
+    """Ground is the union of some pairs' windows in each scene. A worksheet cuts a scene into many pairs."""
 
     def __init__(self, pairs: Sequence[Pair]) -> None:
         boxes = epy.groupby(pairs, key=lambda it: it.scene, value=lambda it: _box(it.window or _EVERYWHERE))

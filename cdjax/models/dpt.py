@@ -45,7 +45,7 @@ class Fusion(nn.Module):
     def __call__(self, level: Images, coarser: Images | None, size: tuple[int, ...]) -> Images:
         own = ResidualUnit(name="unit1")(level)  # The coarsest level holds this unit, and does not use it.
         features = ResidualUnit(name="unit2")(level if coarser is None else coarser + own)
-        # The authors enlarge first. Both steps are linear, so the 1x1 can meet a quarter of the pixels.
+        # The authors enlarge first. Both steps are linear, so the 1x1 can run on a quarter of the pixels.
         return _resize(_Conv(level.shape[-1], name="output")(features), size)
 
 

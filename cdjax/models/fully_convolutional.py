@@ -18,7 +18,7 @@ _WIDTHS, _DEPTHS = (16, 32, 64, 128), (2, 2, 3, 3)
 Dates = tuple[Images, ...]
 Encode = Callable[[Images], list[Images]]
 Dropout = Callable[[Images, int], Images]
-"""It takes a map, and a number that no other layer has."""
+"""A dropout takes a map and the layer's unique number, which seeds its draws."""
 
 
 class Encoder(nn.Module):

@@ -56,7 +56,7 @@ class Upsample(nn.Module):
 
 
 class ISNetBase(Network):
-    """ISNet and ISNet-lw share this, which is all but the backbone."""
+    """Holds the options, the attention and the decoder that ISNet and ISNet-lw share."""
 
     margin_maximization: bool = True
     """Uses the paper's deformable convolutions, which widen the gap between the dates."""

@@ -16,8 +16,8 @@ _GRIDS = (1, 2, 3, 6)
 class PyramidPooling(nn.Module):
     """Convolves the input together with its means on four grids, each projected and enlarged again.
 
-    The concatenation is never made. The kernel is split instead, and the half that meets the enlarged
-    grids meets their 50 cells, which halves the work of the network's largest layer.
+    The concatenation is never made. The kernel is split instead, and the grids' half is applied to their
+    50 cells before they are enlarged, which halves the work of the network's largest layer.
     """
 
     width: int = 512

@@ -140,7 +140,7 @@ def _of_any_runs(runs: list[Run]) -> list[Section]:
 
 
 def _by_recipe(runs: list[Run]) -> dict[str, list[Run]]:
-    """Groups runs under the words that name their overrides and tell their recipes apart.
+    """Groups runs by a suffix for their row's name, which lists overridden keys and those that differ.
 
     A key that a run lacks was added in a later release, and does not set it apart.
     """

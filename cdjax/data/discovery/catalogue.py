@@ -23,7 +23,7 @@ class Entry:
     shares: dict[str, float] = dataclasses.field(default_factory=_DEFAULT_SHARES.copy)
     """These shares are held out where there is no split on disk."""
     archive: str | None = None
-    """Is the address of the RCR authors' tiles and lists, on which published semi-supervised scores rest."""
+    """Gives the address of the RCR authors' tiles and lists, which semi-supervised papers score on."""
     aliases: tuple[str, ...] = ()
     other_archives: tuple[str, ...] = ()
     """These hold the same tiles, and are tried in turn where `archive` fails."""

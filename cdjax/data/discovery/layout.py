@@ -10,11 +10,11 @@ from cdjax.imagery.pairs import Pair, Window
 from cdjax.runtime.findings import Finding
 
 ALL = "all"
-"""This is the one split of a folder that has none."""
+"""This split holds all pairs of a data set that is not divided into train, val and test."""
 SPLITS = (ALL, "train", "val", "test", "unlabeled")
 
 Found = list[tuple[str | None, FilePair]]
-"""Holds each pair of a folder after its split, if it has one yet."""
+"""Lists (split, pair) for the pairs of a folder. The split is None until something names it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Layout:
     root: str
     splits: dict[str, list[Pair]]
     subsets: Mapping[str, Callable[[], list[str]]] = dataclasses.field(default_factory=dict)
-    """Each reads the scenes of a published list, such as "5_train_supervised"."""
+    """Maps a published list, such as "5_train_supervised", to a function that reads its scenes."""
     warnings: list[Finding] = dataclasses.field(default_factory=list)
     notes: list[Finding] = dataclasses.field(default_factory=list)
     is_prepared: bool = False

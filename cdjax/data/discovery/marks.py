@@ -80,7 +80,7 @@ def read_held_out(path: Path) -> list[tuple[str, Window | None, str]]:
 
 
 def _marks_of(path: Path, grids: dict[str, Grid], warnings: list[Finding]) -> Iterator[tuple[str, Mark]]:
-    """Yields a worksheet's tiles, each after the scene that it lies in."""
+    """Yields (scene, mark) for each tile of a worksheet."""
     rows, crs = worksheets.read_rows(path, warnings)
     layer, drawing = (polygons.Layer(path, name) for name in (worksheets.TILES, worksheets.CHANGE))
     footprints = Shapes(np.array([row.footprint for row in rows], object), crs, layer)

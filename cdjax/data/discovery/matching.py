@@ -66,7 +66,7 @@ def _pair_dates(earlier: list[Member], later: list[Member], by_ground: bool) -> 
 
 
 def _attach(matching: Matching, role: str, labels: list[Member]) -> None:
-    """Gives each group the label that bears its name. The labels that are left become orphans."""
+    """Gives each group the label of the same name. The labels that are left become orphans."""
     groups, orphans, rivals = matching
     for key in (*_KEYS, _from_one_folder_up):
         lacking = {group[words.BEFORE]: group for group in groups if role not in group}

@@ -121,7 +121,7 @@ def _is_clutter(folder: Path, siblings: Container[str]) -> bool:
 
 
 def is_one_image(folder: Path, names: list[str]) -> bool:
-    """Tells whether the folder is a product, has a file for each band, or is a date's around a product."""
+    """Tells whether a folder is one image: a product, a file for each band, or a wrapped product."""
     if "GRANULE" in names:
         return True
     if words.role_of(folder.name) and len(names) < 3 and any(map(products.acquired, names)):

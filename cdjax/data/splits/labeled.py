@@ -41,7 +41,7 @@ class _LabelAlone(FilePair):
 def open_split(
     settings: DataSettings, split: str | None, seed: int | None = None, arrays: Arrays | None = None
 ) -> LabeledSplit:
-    """Opens a split: by default test, or all pairs if there is none. With a run's seed, it is that run's."""
+    """Opens a split: by default test, or else all pairs. With a seed, splits are drawn as in training."""
     layout = open_layout(settings, arrays)
     source = settings.for_source(layout)
     if seed is None:

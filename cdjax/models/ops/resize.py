@@ -47,7 +47,7 @@ def conv_of_bilinear(
 ) -> Float[Array, "*batch H W d"]:
     """Returns `conv(bilinear(cells, size), kernel)`, without making the enlarged map.
 
-    Both are linear, so each tap's weights can meet the few cells first. The products are then spread by
+    Both are linear, so each tap's weights are applied to the few cells first. The products are spread by
     interpolation matrices that are shifted as that tap is, with zeros where it sees padding.
     """
 

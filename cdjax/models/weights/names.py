@@ -175,7 +175,7 @@ _LEAVES = {
 
 
 def place(name: str, tensor: np.ndarray, rules: Rules) -> str | None:
-    """Returns our dotted path for that tensor, or None if we have no such kind."""
+    """Returns our dotted path for a tensor, or None if no layer of ours has that kind of variable."""
     module, _, leaf = name.rpartition(".")
     for pattern, replacement in rules:
         module = re.sub(pattern, replacement, module)

@@ -146,7 +146,7 @@ def _read(whole: Variables, part: str, kind: str, path: Path, bands: int) -> Var
 
 
 def _adapt_stem(kernel: np.ndarray, bands: int) -> np.ndarray:
-    """Deals the colours' weights out to the bands in turn, so that a grey image gives the same output."""
+    """Adapts an RGB stem to that number of bands, so that a grey image gives the same output."""
     colors = kernel.shape[2]
     if bands < colors:
         return np.repeat(kernel.sum(2, keepdims=True) / bands, bands, axis=2)
