@@ -58,10 +58,13 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     if arguments and arguments[0].startswith(("--config", "--workdir", "--coordinator", "--host")):
         arguments = ["train", *arguments]
     parser = _parser()
-    flags, rest = parser.parse_known_args(arguments)
+    overrides, others = _overrides(parser, arguments)
+    flags, rest = parser.parse_known_args(others)
     if "overrides" in flags:
-        flags.overrides = _overrides(parser, rest)
-    elif rest:
+        flags.overrides = overrides
+    else:
+        rest += [_OVERRIDE + key for key in overrides]
+    if rest:
         parser.error(f"unrecognized argument: {rest[0]}")
     return flags
 
@@ -79,17 +82,18 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _overrides(parser: argparse.ArgumentParser, rest: list[str]) -> dict[str, str]:
-    """Parses `--config.KEY=VALUE` and `--config.KEY VALUE`, whose keys argparse cannot know."""
-    overrides, words = {}, iter(rest)
+def _overrides(parser: argparse.ArgumentParser, arguments: Sequence[str]) -> tuple[dict[str, str], list[str]]:
+    """Takes out `--config.KEY=VALUE` and `--config.KEY VALUE`, whose keys argparse cannot know."""
+    overrides, others, words = {}, [], iter(arguments)
     for word in words:
-        if not word.startswith(_OVERRIDE):
-            parser.error(f"unrecognized argument: {word}")
-        key, equals, value = word.removeprefix(_OVERRIDE).partition("=")
-        if not equals and (value := next(words, "--")).startswith("--"):
-            parser.error(f"{word} needs a value, as in {word}=VALUE")
-        overrides[key] = value
-    return overrides
+        if word.startswith(_OVERRIDE):
+            key, equals, value = word.removeprefix(_OVERRIDE).partition("=")
+            if not equals and (value := next(words, "--")).startswith("--"):
+                parser.error(f"{word} needs a value, as in {word}=VALUE")
+            overrides[key] = value
+        else:
+            others.append(word)
+    return overrides, others
 
 
 def xla_log_level() -> str:

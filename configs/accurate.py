@@ -13,8 +13,5 @@ from cdjax.config.recipes import few_label_recipe
 def get_config() -> ConfigDict:
     config = few_label_recipe()
     config.model.name = "dino_fpn"
-    config.model.dino_fpn.zoom = 1.5
-    config.data.crop_size = 96  # Enlarged, it costs about as much as quick's 128 px.
-    config.train.steps = 1500
-    config.eval.every = 300
+    config.plan.update(width=48.0, crop_size=144, steps=1500)
     return config

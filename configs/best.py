@@ -14,10 +14,9 @@ from cdjax.config.recipes import few_label_recipe
 def get_config() -> ConfigDict:
     config = few_label_recipe()
     config.model.name = "dino_fpn"
-    config.model.dino_fpn.update(zoom=1.5, frozen_blocks=0)
-    config.data.crop_size = 168  # Enlarged, it is 18 whole patches.
+    config.model.dino_fpn.frozen_blocks = 0
+    config.plan.update(width=48.0, crop_size=252, steps=4000)  # A crop is 18 whole patches.
     # As in UniMatch V2, the backbones learn at a fortieth of the head's rate.
     config.optimizer.update(learning_rate=5e-4, backbone_factor=0.025)
-    config.train.update(steps=4000, batch_size=8, checkpoint_every=1000)
-    config.eval.every = 400
+    config.train.update(batch_size=8, checkpoint_every=1000)
     return config

@@ -1,8 +1,9 @@
-"""Lets runs resume that were stored before workdirs had a command.json. Nothing is to be added here."""
+"""Lets runs resume that were stored before workdirs had a command.json."""
 
 from typing import Any
 
 from cdjax.config.loading import shipped_configs
+from cdjax.config.recipes import few_label_recipe
 from cdjax.config.schema import default_config, dotted
 from cdjax.data.settings import AS_PUBLISHED, OF_EARLIER_RUNS
 
@@ -26,6 +27,16 @@ _IN_THE_FIRST_RELEASE: dict[str, dict[str, Any]] = {
         "train.steps": 500,
     },
 }
+_BEFORE_PLANS: dict[str, tuple[Any, ...]] = {
+    "data.crop_size": (128, 96, 168),
+    "data.seek_change": (0.5,),
+    "eval.every": (200, 300, 400),
+    "eval.every_epochs": (5,),
+    "eval.tile_size": (512,),
+    "train.epochs": (80,),
+    "train.steps": (2000, 1500, 4000),
+}
+"""`quick`, `accurate` and `best` had these values for the keys that they now leave to the plan."""
 
 
 def keys_the_user_may_have_set(
@@ -38,11 +49,22 @@ def keys_the_user_may_have_set(
         former |= _IN_THE_FIRST_RELEASE.get(command["config"], {})
     if is_uncorrected and stored.get(key := "method.unimatch_v2.decay") in (0.9, 0.97, 0.99):
         former[key] = stored[key]  # The second release's laptop recipes gave it their teachers' decay.
+    former |= {
+        key: stored[key]
+        for key, its in _BEFORE_PLANS.items()
+        if stored.get(key) in its and asked[key] is None
+    }
+    former |= {"model.dino_fpn.zoom": 1.5} if command["config"] in ("accurate", "best") else {}
     keys = {key for key, value in stored.items() if (key, value) not in former.items()}
     if command["config"]:  # Or else a recipe's values count among the overrides.
         keys |= command["overrides"].keys()
     if command["config"] not in shipped_configs():  # The user's own config may have gained a key since.
-        ours = dotted(default_config().to_dict()), dotted({"data": AS_PUBLISHED})
+        ours = [dotted(default_config().to_dict()), dotted({"data": AS_PUBLISHED})]
+        if asked["plan.width"]:
+            ours.append(
+                dotted(few_label_recipe().to_dict())
+                | {key: asked[key] for key in asked if key.startswith("plan.")}
+            )
         keys |= {
             key for key, value in asked.items() if all((key, value) not in each.items() for each in ours)
         }

@@ -3,6 +3,7 @@
 from ml_collections import ConfigDict
 
 from cdjax.config.schema import default_config
+from cdjax.data.planner import QUICK
 from cdjax.data.settings import AS_PUBLISHED
 from cdjax.methods import METHODS
 from cdjax.methods.parts.teacher import WithTeacher
@@ -53,15 +54,18 @@ def laptop_recipe(teacher_decay: float = 0.97) -> ConfigDict:
 
 
 def few_label_recipe() -> ConfigDict:
-    """Returns a longer `laptop_recipe` with fixed statistics: first on labels alone, then with a teacher."""
+    """Returns a longer, planned `laptop_recipe`: first on labels alone, then with a teacher."""
     config = laptop_recipe(teacher_decay=0.99)
-    config.data.update(color_jitter=0.3, band_jitter=0.075, seek_change=0.5)
+    config.data.update(color_jitter=0.3, band_jitter=0.075, crop_size=None, seek_change=None)
+    config.plan.width = QUICK.width
     config.method.name = "self_training"
     # A superpixel is often larger than a house, which a majority would erase.
     config.method.region_snapping.update(fill_share=0.8, erase_share=0.0)
     config.optimizer.update(learning_rate=1e-3, backbone_factor=0.3, max_gradient_norm=2.0)
-    config.train.update(steps=2000, fixed_statistics="all", labels_alone_share=0.4, checkpoint_every=200)
-    config.eval.update(every=200, threshold_confidence=0.95)
+    config.train.update(
+        steps=None, epochs=None, fixed_statistics="all", labels_alone_share=0.4, checkpoint_every=200
+    )
+    config.eval.update(every=None, every_epochs=None, tile_size=None, threshold_confidence=0.95)
     return config
 
 

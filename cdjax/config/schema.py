@@ -9,6 +9,7 @@ from flax import traverse_util
 from ml_collections import ConfigDict, config_dict
 
 from cdjax.data import roots, synthetic
+from cdjax.data.planner import PLANNED, PlanSettings
 from cdjax.data.settings import DataSettings
 from cdjax.methods import METHODS, plugins
 from cdjax.models import NETWORKS, Network
@@ -22,7 +23,9 @@ SECTIONS = {
     "optimizer": OptimizerSettings,
     "train": TrainSettings,
     "eval": EvalSettings,
+    "plan": PlanSettings,
 }
+_MAY_BE_OPEN = {*PLANNED, *PLANNED.values()}
 _FAMILIES: dict[str, dict[str, Any]] = {"model": NETWORKS, "method": METHODS}
 
 
@@ -39,7 +42,7 @@ def default_config() -> ConfigDict:
             "seed": 0,
             "model": {"name": "pspnet", "pretrained": "imagenet", "generators": "", **networks},
             "method": {"name": "supervised", **methods},
-            **{name: _section(kind) for name, kind in SECTIONS.items()},
+            **{name: _section(kind, name) for name, kind in SECTIONS.items()},
         }
     ).lock()
 
@@ -53,9 +56,10 @@ def fields_of(kind: Any) -> Sequence[dataclasses.Field]:
     return kind.option_fields() if issubclass(kind, Network) else dataclasses.fields(kind)
 
 
-def _section(kind: type) -> dict[str, Any]:
+def _section(kind: type, name: str = "") -> dict[str, Any]:
     def entry(field: dataclasses.Field) -> Any:
         its_kind, optional = plugins.option_kind(field)
+        optional |= f"{name}.{field.name}" in _MAY_BE_OPEN
         return config_dict.FieldReference(field.default, its_kind) if optional else its_kind(field.default)
 
     return {field.name: entry(field) for field in fields_of(kind)}
@@ -65,7 +69,7 @@ def is_optional(key: str) -> bool:
     """Returns whether a key may be None."""
     *path, leaf = key.split(".")
     kind = SECTIONS.get(path[0]) if len(path) == 1 else _FAMILIES[path[0]][path[1]] if path else None
-    return any(
+    return key in _MAY_BE_OPEN or any(
         field.name == leaf and plugins.option_kind(field)[1] for field in (fields_of(kind) if kind else ())
     )
 
@@ -106,12 +110,20 @@ def to_settings(config: ConfigDict, root: str = "") -> Settings:
 def from_record(values: dict[str, Any]) -> Settings:
     """Returns the settings for the values that `to_settings` recorded, in this release or an earlier one."""
     model, method = values["model"], values["method"]
-    return Settings(
+    settings = Settings(
         seed=values["seed"],
         network=plugins.with_options(NETWORKS[model["name"]], model.get(model["name"], {})),
         pretrained=model["pretrained"],
         generators=model.get("generators", ""),
         method=plugins.with_options(METHODS[method["name"]], method.get(method["name"], {})),
         record=values,
-        **{name: kind(**values[name]) for name, kind in SECTIONS.items()},
+        **{name: _typed(kind, values.get(name, {})) for name, kind in SECTIONS.items()},
     )
+    usual = settings.plan.usual()
+    return settings.with_keys({key: usual[key] for key in usual.keys() & settings.open_keys})
+
+
+def _typed(kind: Any, values: dict[str, Any]) -> Any:
+    """Builds a section. A key that is left to the plan, and whose type has no None, gets its default."""
+    optional = {field.name for field in fields_of(kind) if plugins.option_kind(field)[1]}
+    return kind(**{key: value for key, value in values.items() if value is not None or key in optional})

@@ -2,7 +2,8 @@
 
 import dataclasses
 import hashlib
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,11 +19,12 @@ from cdjax.data.splits.repeats import without_repeats
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.labels.masks import Encoding
 from cdjax.imagery.labels.values import CHANGED, IGNORED, UNCHANGED
-from cdjax.imagery.pairs import Pair, Pixels
+from cdjax.imagery.pairs import Pair, Pixels, Window
 from cdjax.runtime import progress
 from cdjax.runtime.buckets.bucket import is_remote
 from cdjax.runtime.errors import require
 
+_PIECE = 512
 _DOUBTFUL = 0.5
 """A probe's pixels are not learnt where its logits lie this near to 0."""
 
@@ -64,11 +66,42 @@ class Dataset:
     def of_probe(self) -> "Dataset":
         """Returns the dataset with the probed tiles in place of the labelled pairs."""
         by_class: dict[int, dict[Pair, int]] = {}
-        for tile, (logits, classes) in self.probed.items() if self.encoding.classes else ():
+        for tile, (logits, classes) in self.probed.items():
             for number, count in Counter(classes[logits > _DOUBTFUL].tolist()).items():
                 by_class.setdefault(number, {})[tile] = count
         splits = self.splits._replace(labeled=list(self.probed))
         return dataclasses.replace(self, splits=splits, by_class=by_class)
+
+    def joined(self, side: int) -> "Dataset":
+        """Returns the dataset with the pieces of its large scenes joined, to about that side."""
+        whole = {pair: its for pairs in self.splits for pair, its in rejoined(pairs, side).items()}
+        splits = Splits(*(list(dict.fromkeys(whole[pair] for pair in pairs)) for pairs in self.splits))
+        sizes = self.sizes | {
+            its.name: its.window[2:] for pair, its in whole.items() if its.window and its != pair
+        }
+        by_class = {number: Counter[Pair]() for number in self.by_class}
+        for number, counts in self.by_class.items():
+            for pair, count in counts.items():
+                by_class[number][whole[pair]] += count
+        return dataclasses.replace(self, splits=splits, sizes=sizes, by_class=dict(by_class))
+
+
+def rejoined(pairs: Sequence[Pair], side: int) -> dict[Pair, Pair]:
+    """Maps each piece of a scene to the window of about that side which it fills with its neighbours.
+
+    Scenes are cut before the zoom is known, and a network that shrinks them needs more ground than a piece.
+    """
+    whole, groups = {pair: pair for pair in pairs}, defaultdict[tuple, list[Pair]](list)
+    for pair in pairs:
+        if pair.window and side > _PIECE and not isinstance(pair, RecordPair):
+            groups[pair.scene, pair.window.top // side, pair.window.left // side].append(pair)
+    for group in groups.values():
+        windows = np.array([pair.window for pair in group])
+        corner = windows[:, :2].min(0)
+        extent = (windows[:, :2] + windows[:, 2:]).max(0) - corner
+        if extent.prod() == windows[:, 2:].prod(1).sum():
+            whole |= dict.fromkeys(group, group[0].cut(Window(*corner.tolist(), *extent.tolist())))
+    return whole
 
 
 def open_dataset(
@@ -129,7 +162,7 @@ def checked(
         features = answers.read_features(layout.answers)
         values["answers"] = {hashlib.sha256(ascii(features).encode()).hexdigest()[:16]: len(features)}
     by_class: dict[int, dict[Pair, int]] = {}
-    for pair in labeled if encoding.classes else ():
+    for pair in labeled:
         for number, count in encoding.totals(extents[pair.name].values, by_class=True).items():
             if number not in (UNCHANGED, IGNORED):
                 by_class.setdefault(number, {})[pair] = count

@@ -113,11 +113,11 @@ class DataSettings(SourceSettings):
     priors: str = ""
     """Names the folder that `cdjax priors` made, for the methods that use one."""
     crop_size: int = 256
-    """Sets the side of a training crop, in the pixels that the network sees after `zoom`."""
+    """Sets the side of a training crop, in the pixels that the network sees after `zoom`. None plans it."""
     zoom: float | None = None
     """The network sees images this many times larger, as in 0.5 or 3. None leaves it to `downscale`."""
     downscale: int | None = 1
-    """The network sees images this many times smaller. None halves photographs of four crops a side."""
+    """The network sees images this many times smaller. None plans `zoom`, or halves large photographs."""
     min_scale: float = 0.5
     """A pair is rescaled by at least this factor before it is cropped."""
     max_scale: float = 2.0
@@ -139,7 +139,7 @@ class DataSettings(SourceSettings):
     band_jitter: float = 0.0
     """Varies the brightness of each band of a labelled image on its own, by up to this share."""
     seek_change: float = 0.0
-    """Redraws this share of labelled crops until 1% is change or, with classes, around a random class."""
+    """Draws this share of labelled crops for their change, or around a random class. None plans it."""
     workers: int | None = None
     """This many processes prepare batches. 0 uses a thread instead; None takes one for every four cores."""
 

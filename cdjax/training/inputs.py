@@ -14,6 +14,7 @@ from cdjax.labeling.active_learning.teaching import with_answers
 from cdjax.runtime import progress
 from cdjax.runtime.files import cache_folder
 from cdjax.training.plan import Plan, make_plan
+from cdjax.training.planning import planned
 from cdjax.training.settings import Settings
 
 
@@ -40,4 +41,5 @@ def each_batch(settings: Settings, arrays: Arrays | None) -> Iterator[dict[str, 
         with pipeline.prefetching(steps, settings.data.workers, plan.dataset.is_remote) as batches:
             yield from batches
 
-    return stream(make_plan(settings, open_inputs(settings, arrays, cache_folder())))
+    dataset = open_inputs(settings, arrays, cache_folder())
+    return stream(make_plan(planned(settings, dataset)[0], dataset))

@@ -1,4 +1,4 @@
-"""Plans a run from its settings and its data: the length, the crops, the tiles and the learner."""
+"""Puts a run together from its settings and its data: the length, the crops, the tiles and the learner."""
 
 import dataclasses
 import math
@@ -58,6 +58,8 @@ class Plan:
 
 
 def make_plan(settings: Settings, dataset: Dataset) -> Plan:
+    if settings.plan.width and not settings.data.tile_size:
+        dataset = dataset.joined(settings.eval.tile_size or 0)
     taught = dataset if dataset.splits.labeled else dataset.of_probe()
     data, splits, bands = settings.data, taught.splits, dataset.bands
     if settings.method.views:

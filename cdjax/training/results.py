@@ -79,6 +79,7 @@ def conclude(
         "synthetic": settings.data.root == synthetic.ROOT,
         "pairs": {split: len(pairs) for split, pairs in splits._asdict().items()},
         "tiles": tile_protocol(plan.predictor),
+        "plan": hosts.by_lead(lambda: workdir.read("plan.json")["keys"]) if settings.plan.width else None,
         "seed": settings.seed,
         "versions": _versions(),
         "devices": devices.describe(),

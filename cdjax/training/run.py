@@ -23,6 +23,7 @@ from cdjax.training.inputs import open_inputs
 from cdjax.training.log import Callback
 from cdjax.training.loop import Loop
 from cdjax.training.plan import Plan, make_plan
+from cdjax.training.planning import planned
 from cdjax.training.pseudo_labels import pseudo_label_examples
 from cdjax.training.results import conclude
 from cdjax.training.settings import TO_SAVE_MEMORY, Settings
@@ -56,7 +57,9 @@ def run(
             hosts.by_lead(lambda: _require_same_data(settings, arrays, workdir))
             progress.say(f"The run in {workdir} has already finished.")
         else:
-            _train(*hosts.together(lambda: _prepare(settings, command, arrays, workdir)), workdir, callbacks)
+            kept = stored and stored.plan
+            prepared = hosts.together(lambda: _prepare(settings, command, arrays, workdir, kept))
+            _train(*prepared, workdir, callbacks)
         return hosts.by_lead(lambda: workdir.read("results.json"))
 
 
@@ -82,12 +85,15 @@ def _require_same_data(settings: Settings, arrays: Arrays | None, workdir: Workd
 
 
 def _prepare(
-    settings: Settings, command: dict[str, Any], arrays: Arrays | None, workdir: Workdir
+    settings: Settings, command: dict[str, Any], arrays: Arrays | None, workdir: Workdir, kept: dict | None
 ) -> tuple[Plan, Variables]:
     settings, dataset, learnt = prepare_start(settings, open_inputs(settings, arrays, workdir.path))
+    settings, choices = planned(settings, dataset, kept)
     plan = make_plan(settings, dataset)
     workdir.record_config(settings.record, command)
     workdir.record_data(dataset)
+    if choices:
+        workdir.write("plan.json", choices)
     workdir.sync()
     return plan, learnt
 

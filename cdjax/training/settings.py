@@ -3,6 +3,9 @@
 import dataclasses
 from typing import Any
 
+from flax import traverse_util
+
+from cdjax.data.planner import PLANNED, PlanSettings
 from cdjax.data.settings import DataSettings
 from cdjax.imagery.bands import Bands
 from cdjax.methods import Method
@@ -36,7 +39,7 @@ class TrainSettings:
     epochs: int = 80
     """Training makes this many passes over the unlabelled pairs, or the labelled if it uses no others."""
     steps: int | None = None
-    """Sets the length of the run in steps, and overrides `epochs`."""
+    """Sets the length of the run in steps, and overrides `epochs`. If both are None, it is planned."""
     batch_size: int = 8
     """A step takes this many labelled pairs, over all devices."""
     unlabeled_batch_size: int | None = None
@@ -84,9 +87,9 @@ class EvalSettings:
     every_epochs: int = 5
     """Sets the epochs between validations."""
     every: int | None = None
-    """Sets the steps between validations, and overrides `every_epochs`."""
+    """Sets the steps between validations, and overrides `every_epochs`. If both are None, it is planned."""
     tile_size: int | None = None
-    """Sets the side of a scored tile, in the files' pixels. None means the ground of a training crop."""
+    """Sets the side of a scored tile, in the files' pixels. None means the plan's, or a crop's ground."""
     threshold: float | None = 0.5
     """A pixel is mapped as change where P(change) is above this. None chooses it on val."""
     metric: str = "iou"
@@ -128,6 +131,7 @@ class Settings:
     optimizer: OptimizerSettings
     train: TrainSettings
     eval: EvalSettings
+    plan: PlanSettings
     record: dict[str, Any]
     """This is the config that the settings were read from, as plain values."""
 
@@ -140,6 +144,18 @@ class Settings:
         )
         if self.data.classes:
             require_dates(self.network)
+
+    @property
+    def open_keys(self) -> set[str]:
+        """Returns the keys that the config leaves to the plan."""
+        values = traverse_util.flatten_dict(self.record, sep=".")
+        return {key for key, other in PLANNED.items() if values.get(key) is values.get(other) is None}
+
+    def with_keys(self, keys: dict[str, Any]) -> "Settings":
+        """Returns the settings with other values for some dotted keys. `record` stays as the user gave it."""
+        sections = traverse_util.unflatten_dict(keys, sep=".").items()
+        changed = {name: dataclasses.replace(getattr(self, name), **values) for name, values in sections}
+        return dataclasses.replace(self, **changed)
 
     @property
     def unlabeled_batch_size(self) -> int:

@@ -28,6 +28,7 @@ _OUTPUTS = (
     "checkpoints",
     "model",
     "command.json",
+    "plan.json",
     "metrics.jsonl",
     "splits.json",
     "results.json",
@@ -40,6 +41,7 @@ class StoredRun(NamedTuple):
     config: dict[str, Any]
     command: dict[str, Any] | None
     """This is None for a run from before command.json existed."""
+    plan: dict[str, Any] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,8 +85,10 @@ class Workdir:
 
     def stored_run(self) -> StoredRun | None:
         config = self.stored_config()
-        command = self.read("command.json") if (self / "command.json").exists() else None
-        return StoredRun(str(self), config, command) if config else None
+        others = (
+            self.read(name) if (self / name).exists() else None for name in ("command.json", "plan.json")
+        )
+        return StoredRun(str(self), config, *others) if config else None
 
     def record_config(self, config: dict[str, Any], command: dict[str, Any]) -> None:
         """Saves the config, and the command that began the run."""

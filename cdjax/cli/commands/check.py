@@ -46,4 +46,6 @@ def _as_text(report: dict[str, Any]) -> str:
     lines += [*report["notes"], *problems[:_PROBLEMS_SHOWN]]
     if len(problems) > _PROBLEMS_SHOWN:
         lines.append(f"--json lists {len(problems) - _PROBLEMS_SHOWN:,} more problems.")
+    if report["plan"]:
+        lines.append(f"Plan of quick: {report['plan']['text']}")
     return "\n".join([*lines, "Ready to train."] if report["ok"] else lines)

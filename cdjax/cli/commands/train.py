@@ -4,12 +4,16 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from cdjax.cli.commands.flags import add_config_flags
 from cdjax.runtime.errors import require
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    add_config_flags(parser)
+    parser.add_argument(
+        "root", metavar="DIR", nargs="?", help="the data folder; the config is then quick by default"
+    )
+    parser.add_argument("--config", help="a config file, or a shipped config such as accurate")
+    parser.set_defaults(overrides={})
+    parser.epilog = "Set any key of the config with --config.KEY=VALUE, as in --config.data.zoom=2."
     parser.add_argument("--workdir", help="a folder or gs:// address for the run (default: runs/CONFIG)")
     several = parser.add_argument_group("several hosts, outside Cloud TPU and Slurm")
     several.add_argument("--coordinator", metavar="HOST:PORT", help="host 0, and a free port of it")
@@ -21,12 +25,17 @@ def run(flags: argparse.Namespace) -> int:
     from cdjax.api import load_config, train
     from cdjax.runtime import hosts
 
-    config = load_config(flags.config, flags.overrides)
+    require(flags.root or flags.config, "Name a data folder, as in `cdjax train DIR`, or give --config.")
+    require(
+        not (flags.root and "data.root" in flags.overrides), "DIR and data.root both name the data. Give one."
+    )
+    name = flags.config or "quick"
+    config = load_config(name, flags.overrides | ({"data.root": flags.root} if flags.root else {}))
     cluster = (flags.coordinator, flags.hosts, flags.host_index)
     if cluster != (None,) * 3:
         require(None not in cluster, "--coordinator, --hosts and --host-index go together. Give all three.")
         hosts.join(hosts.Cluster(*cluster))
-    workdir = flags.workdir or str(Path("runs", Path(flags.config).stem))
+    workdir = flags.workdir or str(Path("runs", Path(name).stem))
     results = train(config, workdir)
     if hosts.is_lead():
         _print_scores(results)

@@ -75,7 +75,8 @@ class Examples:
 
         drawn = self._draw(pair, random)
         if self.seek_change and random.random() < self.seek_change:
-            drawn = self._of_any_class(random) if self.dataset.by_class else self._with_change(drawn, random)
+            has_classes = self.dataset.encoding.classes and self.dataset.by_class
+            drawn = self._of_any_class(random) if has_classes else self._with_change(drawn, random)
         return {**self._recolor(self._dates(drawn), vary), "label": drawn.label}
 
     def _of_any_class(self, random: np.random.Generator) -> _Drawn:
@@ -91,7 +92,8 @@ class Examples:
             if drawn.change() > _ENOUGH_CHANGE:
                 break
             drawn = max(drawn, self._draw(pairs[random.integers(len(pairs))], random), key=_Drawn.change)
-        return drawn
+        # Change may be so rare that chance hardly ever finds it.
+        return drawn if drawn.change() or not self.dataset.by_class else self._of_any_class(random)
 
     def unlabeled(self, pair: Pair, random: np.random.Generator) -> dict[str, Any]:
         drawn = self._draw(pair, random)

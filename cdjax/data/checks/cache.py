@@ -17,15 +17,18 @@ T = TypeVar("T")
 _CHUNK = 256
 
 
-def cached_map(title: str, compute: Callable[[Pair], T], pairs: Sequence[Pair]) -> Iterator[T | UserError]:
-    """Yields `compute` of each pair, or its error. It works in chunks, so that memory stays flat."""
+def cached_map(
+    title: str, compute: Callable[[Pair], T], pairs: Sequence[Pair], key: str = ""
+) -> Iterator[T | UserError]:
+    """Yields `compute` of each pair, or its error. `key` tells apart functions of one title."""
 
     def result(pair: Pair) -> T | UserError:
         try:
-            return remembered(title, pair.stamp(), lambda: compute(pair))
+            return remembered(title, pair.stamp() + key, lambda: compute(pair))
         except UserError as error:
             return copy.copy(error)  # Without its traceback, which holds on to the pixels.
 
     with concurrent.futures.ThreadPoolExecutor(min(usable_cores(), 16)) as pool:
+        # In chunks, so that memory stays flat.
         chunks = (pool.map(result, pairs[start : start + _CHUNK]) for start in range(0, len(pairs), _CHUNK))
         yield from progress.track(itertools.chain.from_iterable(chunks), title, len(pairs))

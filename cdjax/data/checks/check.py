@@ -6,14 +6,16 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
+from cdjax.data import planner
 from cdjax.data.checks.summary import DataSummary, Extent, examine
 from cdjax.data.checks.survey import Facts, survey
 from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.layout import Layout
+from cdjax.data.fingerprint import count_pairs, fingerprint
 from cdjax.data.placing import Places
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
-from cdjax.data.splits.choosing import hold_out
+from cdjax.data.splits.choosing import Splits, hold_out
 from cdjax.data.splits.repeats import without_repeats
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.labels.masks import Encoding
@@ -37,7 +39,7 @@ def check(settings: SourceSettings) -> dict[str, Any]:
         except UserError as error:
             errors.append(error.finding)
 
-    layout, bands, encoding = Layout(settings.root, {}), None, None
+    layout, bands, encoding, plan = Layout(settings.root, {}), None, None, None
     with noting_errors():
         layout = open_layout(settings)
         if layout.is_prepared:  # Changed pixels are counted as they were drawn, as in a folder.
@@ -56,11 +58,13 @@ def check(settings: SourceSettings) -> dict[str, Any]:
     if not errors:
         with noting_errors():
             held_out = hold_out(layout, settings, seed=0)
-            _, left_out, repeats = without_repeats(held_out, summary)
+            kept, left_out, repeats = without_repeats(held_out, summary)
             if layout.answers:
                 Places(layout, settings).for_training(held_out, of_answers, left_out)
             for read_list in layout.subsets.values():
                 read_list()
+            if encoding and kept.labeled:
+                plan = _plan(kept, encoding)
 
     splits = {split: _count(split, pairs, summary, encoding) for split, pairs in layout.splits.items()}
     others = [*layout.warnings, *repeats, *summary.findings(encoding)]
@@ -81,10 +85,18 @@ def check(settings: SourceSettings) -> dict[str, Any]:
             "names": list(bands.metadata.names) if bands.metadata else [],
         },
         "encoding": encoding and str(encoding),
+        "plan": plan,
         "problems": [f"{each.severity}: {each}" for each in found if each.severity != "note"],
         "notes": [str(each) for each in found if each.severity == "note"],
         "findings": [each.record() for each in found],
     }
+
+
+def _plan(splits: Splits, encoding: Encoding) -> dict[str, Any]:
+    """Returns what `quick` would plan with all the labels."""
+    train, val = (count_pairs(pairs, encoding) for pairs in (splits.labeled, splits.val))
+    keys = planner.plan(measured := fingerprint(train, val, encoding.classes.names), planner.QUICK)
+    return {"keys": keys, "text": planner.described(measured, keys)}
 
 
 def _as_drawn(pairs: list[Pair], extents: dict[str, Extent]) -> Counter[str]:

@@ -12,6 +12,7 @@ import numpy as np
 from cdjax.data import roots
 from cdjax.data.arrays import Arrays
 from cdjax.data.batches.zoom import Zoom
+from cdjax.data.dataset import rejoined
 from cdjax.data.read_files import files_of
 from cdjax.data.settings import AS_PUBLISHED, OF_EARLIER_RUNS, DataSettings
 from cdjax.data.splits.labeled import LabeledSplit, open_split
@@ -88,7 +89,10 @@ def split_to_score(
         config = read_json(workdir / "config.json", 1)
         if config["data"]["root"] == roots.resolve(root):
             binary = BINARY.keys() | {"class_field": ""} if is_binary and classes else {}
-            data = OF_EARLIER_RUNS | config["data"] | binary | keys | {"unlabeled_root": ""}
+            given = {
+                key: value for key, value in config["data"].items() if key not in ("crop_size", "seek_change")
+            }
+            data = OF_EARLIER_RUNS | given | binary | keys | {"unlabeled_root": ""}
             return open_split(DataSettings(**data), split, config["seed"])
     known: dict[str, Any] = {} if is_binary or "classes" in keys else classes.keys()
     return open_split(DataSettings(root, **AS_PUBLISHED | known | keys), split, arrays=arrays)
@@ -134,7 +138,8 @@ def score_model(
         return Pixels(*fit(raw), split.encoding.label(raw))
 
     size = model.predictor.tile_size
-    source, predict = pair_source(split.pairs, read, size), Ensemble([model], size, precision=precision)
+    pairs = list(dict.fromkeys(rejoined(split.pairs, size).values()))  # As in training's own test.
+    source, predict = pair_source(pairs, read, size), Ensemble([model], size, precision=precision)
     result = _score(source, predict, model.threshold, details, split.encoding.classes, split.pairs)
     protocol = {"threshold": model.threshold, "tiles": tile_protocol(model.predictor), "split": split.name}
     return result | protocol
