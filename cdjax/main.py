@@ -64,6 +64,8 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         flags.overrides = overrides
     else:
         rest += [_OVERRIDE + key for key in overrides]
+    if flags.command == "train" and not (flags.root or flags.config or "data.root" in overrides):
+        parser.error("train needs a data folder, as in `cdjax train DIR`, or --config")
     if rest:
         parser.error(f"unrecognized argument: {rest[0]}")
     return flags

@@ -29,7 +29,8 @@ def _new_plan(settings: Settings, dataset: Dataset) -> dict[str, Any]:
         count(cells.label(*tile.window[2:])) for tile, cells in dataset.probed.items() if tile.window
     ]
     measured = fingerprint(train, count_pairs(splits.val, encoding), encoding.classes.names)
-    values = planner.plan(measured, settings.plan, data.zoom or (data.downscale and 1 / data.downscale))
+    unplanned = None if "data.zoom" in settings.open_keys else 1 / (data.downscale or 1)
+    values = planner.plan(measured, settings.plan, data.zoom or unplanned)
     keys = {key: value for key, value in values.items() if key in settings.open_keys}
     progress.say(f"Plan: {planner.described(measured, keys)}")
     change = {name: each._asdict() for name, each in measured.change.items()}

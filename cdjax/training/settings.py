@@ -149,7 +149,8 @@ class Settings:
     def open_keys(self) -> set[str]:
         """Returns the keys that the config leaves to the plan."""
         values = traverse_util.flatten_dict(self.record, sep=".")
-        return {key for key, other in PLANNED.items() if values.get(key) is values.get(other) is None}
+        keys = {key for key, other in PLANNED.items() if values.get(key, 0) is values.get(other) is None}
+        return keys if values.get("model.dino_fpn.zoom", 1) == 1 else keys - {"data.zoom"}
 
     def with_keys(self, keys: dict[str, Any]) -> "Settings":
         """Returns the settings with other values for some dotted keys. `record` stays as the user gave it."""

@@ -98,11 +98,11 @@ def test_the_same_command_keeps_its_settings_after_an_upgrade(command, mine, upg
         (lambda: load("quick"), r"config: seed was 1 and is now 0\."),
         (
             lambda: load("quick", seed=1, **{"train.steps": 3000}),
-            r"config: train.steps was 2000 and is now 3000\.",
+            r"config: train.steps was None and is now 3000\.",
         ),
         (lambda: load("quick", seed=1, **{"method.mean_teacher.weight": 2}), "mean_teacher.weight"),
-        (lambda: load("brief", seed=1), "train.steps was 2000 and is now 500"),
-        (lambda: edited(9), "train.steps was 2000 and is now 9"),
+        (lambda: load("brief", seed=1), "train.steps was None and is now 500"),
+        (lambda: edited(9), "train.steps was None and is now 9"),
     ],
 )
 def test_another_command_is_refused_after_an_upgrade(command, message, upgrade):
@@ -253,3 +253,18 @@ def test_only_the_papers_configs_move_no_pixel():
     data = {name: cdjax.load_config(name).data for name in shipped_configs()}
     corrected = {name for name, each in data.items() if each.align is not False or not each.keep_collars}
     assert corrected == {"accurate", "best", "brief", "demo", "quick"}
+
+
+@pytest.mark.parametrize(
+    ("name", "crop", "steps", "every", "zoom"),
+    [("quick", 128, 2000, 200, 1), ("mine", 128, 2000, 200, 1), ("accurate", 96, 1500, 300, 1.5)],
+)
+def test_a_run_from_before_plans_goes_on_without_one(name, crop, steps, every, zoom, mine):
+    then = {"data.crop_size": crop, "data.seek_change": 0.5, "train.steps": steps, "train.epochs": 80}
+    then |= {"eval.every": every, "eval.every_epochs": 5, "eval.tile_size": 512}
+    name = mine if name == "mine" else name
+    stored = before_corrections(load(name, **then, **({"model.dino_fpn.zoom": zoom} if zoom > 1 else {})))
+    del stored.config["plan"], stored.config["data"]["zoom"], stored.config["train"]["gap_weight"]
+    found = resume(load(name), stored)
+    assert (found.plan.width, found.train.gap_weight, found.train.steps) == (0, 0, steps)
+    assert (found.data.crop_size, getattr(found.network, "zoom", 1)) == (crop, zoom)

@@ -25,7 +25,6 @@ def run(flags: argparse.Namespace) -> int:
     from cdjax.api import load_config, train
     from cdjax.runtime import hosts
 
-    require(flags.root or flags.config, "Name a data folder, as in `cdjax train DIR`, or give --config.")
     require(
         not (flags.root and "data.root" in flags.overrides), "DIR and data.root both name the data. Give one."
     )
