@@ -43,7 +43,7 @@ def check(settings: SourceSettings) -> dict[str, Any]:
     with noting_errors():
         layout = open_layout(settings)
         if layout.is_prepared:  # Changed pixels are counted as they were drawn, as in a folder.
-            layout = open_layout(dataclasses.replace(settings, align=False))
+            layout = open_layout(settings.uncorrected())
         settings = settings.for_source(layout)
     summary = examine(layout.splits, settings)
     errors += summary.errors
@@ -105,8 +105,7 @@ def _as_drawn(pairs: list[Pair], extents: dict[str, Extent]) -> Counter[str]:
     for pair in pairs:
         if extent := pair.labeled and extents.get(pair.name):
             if isinstance(pair, FilePair) and extent.valid_pixels < extent.height * extent.width:
-                options = dataclasses.replace(pair.options, align=bool(pair.options.align), keep_collars=True)
-                corrected.append(dataclasses.replace(pair, options=options))
+                corrected.append(dataclasses.replace(pair, options=pair.options.uncorrected()))
             else:
                 values.update(extent.values)
     for facts in survey(corrected):
