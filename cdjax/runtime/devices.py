@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax.experimental import multihost_utils
 
 from cdjax.runtime.collectives import AXIS
 from cdjax.runtime.compiler import compile_for
@@ -43,9 +44,9 @@ def enable_compile_cache() -> None:
 
 
 def drop_caches_beside(state: Any) -> None:
-    """Frees the traces and the small programs that making a large state has left, a third of a gigabyte.
+    """Frees the traces and small programs that are left from making a large state.
 
-    On a CPU, they share their memory with the step. What `compile_step` gave is kept.
+    They take a third of a gigabyte, which on a CPU the step needs. The result of `compile_step` is kept.
     """
     if jax.default_backend() == "cpu" and sum(leaf.nbytes for leaf in jax.tree.leaves(state)) > _LARGE_STATE:
         jax.clear_caches()
@@ -128,7 +129,7 @@ def explaining_failures(to_save_memory: str) -> Iterator[None]:
 def launch(function: Callable[..., T]) -> Callable[..., T]:
     """Runs a per-device function on all devices. Its arguments come from `replicate` or `split`."""
     if jax.process_count() == 1:
-        return _compiled_by_shape(jax.pmap(function, AXIS))
+        return launch_here(function)
     launched = _across_hosts(function)
     return lambda *arguments: launched(*_globally(arguments))
 
@@ -184,16 +185,7 @@ def _across_hosts(function: Callable, donated: tuple[int, ...] = ()) -> Any:
 
 def _globally(tree: T) -> T:
     """Wraps this host's arrays as parts of global ones. A program's results are global already."""
-
-    def wrap(leaf: jax.Array) -> jax.Array:
-        if not leaf.is_fully_addressable:
-            return leaf
-        shares = [shard.data for shard in leaf.addressable_shards]
-        return jax.make_array_from_single_device_arrays(
-            (jax.device_count(), *leaf.shape[1:]), _by_device(), shares
-        )
-
-    return jax.tree.map(wrap, tree)
+    return multihost_utils.host_local_array_to_global_array(tree, _by_device().mesh, jax.P(AXIS))
 
 
 def lower_step(step: Callable, state: Any, batch: Any, chips: Sequence[Any]) -> jax.stages.Lowered:

@@ -50,18 +50,12 @@ def deferred() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _handled_by(handler: Callable[[int, object], None]) -> Iterator[None]:
-    # Under nohup, the run is meant to go on.
-    handled = [
-        each for each in stops() if each.name != "SIGHUP" or signal.getsignal(each) is not signal.SIG_IGN
-    ]
-    if threading.current_thread() is not threading.main_thread():
-        handled = []
-    previous = {number: signal.signal(number, handler) for number in handled}
-    try:
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    with contextlib.ExitStack() as restore:
+        for each in stops() if is_main_thread else ():
+            if each.name != "SIGHUP" or signal.getsignal(each) is not signal.SIG_IGN:  # nohup means to go on.
+                restore.callback(signal.signal, each, signal.signal(each, handler))
         yield
-    finally:
-        for number, earlier in previous.items():
-            signal.signal(number, earlier)
 
 
 def stopped(number: int, saved_step: int) -> Interrupted:
