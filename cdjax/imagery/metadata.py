@@ -13,7 +13,7 @@ from cdjax.runtime.findings import Finding
 
 _SENTINEL2 = COLORS["Sentinel-2"]
 _OF_ALPHA = {"names": "alpha", "scales": 1.0, "offsets": 0.0, "tags": "alpha", "spectrum": "alpha"}
-"""These fields have an entry for each band, and would have this one for transparency."""
+"""These fields of `Metadata` have an entry for each band. The value is the entry for transparency."""
 
 
 class Metadata(NamedTuple):
@@ -22,12 +22,12 @@ class Metadata(NamedTuple):
     count: int  # type: ignore[assignment]
     dtype: str
     names: tuple[str, ...] = ()
-    """It is empty if the files do not name their bands."""
+    """The names are empty if the files do not give them."""
     scales: tuple[float, ...] = ()
     offsets: tuple[float, ...] = ()
     """A measurement is value x scale + offset. Both are empty if the files do not say."""
     pixel_size: float | None = None
-    """It is in metres."""
+    """A pixel is this many metres wide."""
     sensor: str = ""
     level: str = ""
     """The sensor and the processing level come from `sensors.identify`."""
@@ -70,26 +70,24 @@ class Conversion(NamedTuple):
     """A conversion reorders an image's bands, and then computes value x gain + shift."""
 
     order: tuple[int, ...] = ()
-    """It says where each of the target's bands is, counted from 0, and is empty if none moves."""
+    """The order gives the source's index for each of the target's bands, and is empty if none moves."""
     gains: tuple[float, ...] = ()
     shifts: tuple[float, ...] = ()
     dtype: str = ""
     notes: tuple[str, ...] = ()
-    """Each says what is changed or assumed, as a sentence without its subject."""
+    """Each note says what is changed or assumed, as a sentence without its subject."""
 
     def findings(self, subject: str) -> list[Finding]:
         return [Finding("converted", f"{subject} {note}") for note in self.notes]
 
-    def __call__(self, image: np.ndarray, has_alpha: bool = False) -> np.ndarray:
-        if not (self.order or self.gains):
-            return image
-        bands, alpha = np.split(image, [image.shape[-1] - has_alpha], axis=-1)
+    def __call__(self, bands: np.ndarray) -> np.ndarray:
         bands = bands.take(self.order, axis=-1) if self.order else bands
-        if self.gains:
-            bands = bands * np.array(self.gains, np.float32) + np.array(self.shifts, np.float32)
-            if np.dtype(self.dtype).kind != "f":
-                bands = np.clip(bands.round(), np.iinfo(self.dtype).min, np.iinfo(self.dtype).max)
-        return np.concatenate([bands, alpha], axis=-1).astype(self.dtype or image.dtype, copy=False)
+        if not self.gains:
+            return bands
+        bands = bands * np.array(self.gains, np.float32) + np.array(self.shifts, np.float32)
+        if np.dtype(self.dtype).kind != "f":
+            bands = np.clip(bands.round(), np.iinfo(self.dtype).min, np.iinfo(self.dtype).max)
+        return bands.astype(self.dtype, copy=False)
 
 
 def conversion(

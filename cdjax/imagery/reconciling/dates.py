@@ -21,7 +21,7 @@ from cdjax.runtime.errors import require
 from cdjax.runtime.findings import Finding
 
 _meaning = operator.attrgetter("terms", "sensor", "tags")
-"""It picks the fields of `Metadata` that say what a value means."""
+"""This picks the fields of `Metadata` that say what a value means."""
 TOLERATED_RESOLUTION, _MOST_ENLARGED = 1.5, 4
 """Pixels may differ from a model's by the first factor, and are resampled unasked up to the second."""
 
@@ -100,20 +100,21 @@ class Dates:
             if (untagged := fill if valid is None else fill & valid[..., None]).any():
                 notes.append(nodata.fill_note(float(pixels[untagged][0])))
             pixels, valid = np.where(fill, 0, pixels), both_valid(valid, np.asarray(~fill.any(-1)))
+        bands, alpha = pixels[..., :count], pixels[..., count:]
         if self.options.nodata is not None:
-            valid = both_valid(valid, nodata.differs(pixels[..., :count], self.options.nodata))
+            valid = both_valid(valid, nodata.differs(bands, self.options.nodata))
+        bands = self._converted(date, bands)
+        return np.dstack([bands, alpha.astype(bands.dtype)]) if image.has_alpha else bands, valid
+
+    def _converted(self, date: int, bands: Image) -> Image:
+        """Applies the user's offset and scale, the conversion to `metadata`, and any rescaling."""
         if offset := (self.options.before_offset, self.options.after_offset)[date]:
-            shifted = pixels + np.where(np.arange(pixels.shape[-1]) < count, offset, 0).astype(np.float32)
-            limits = np.finfo(pixels.dtype) if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype)
-            pixels = np.clip(shifted, limits.min, limits.max).astype(pixels.dtype)
+            limits = np.finfo(bands.dtype) if bands.dtype.kind == "f" else np.iinfo(bands.dtype)
+            bands = np.clip(bands + np.float32(offset), limits.min, limits.max).astype(bands.dtype)
         if any(self._factors):
-            pixels = pixels.astype(np.float32)
-            pixels[..., :count] *= self._factors[date] or 1
-        pixels = self._conversions[date](pixels, image.has_alpha)
-        if rescale := self.rescalings[date]:
-            bands, alpha = np.split(pixels, [pixels.shape[-1] - image.has_alpha], axis=-1)
-            pixels = np.concatenate([rescale(bands), alpha], axis=-1)
-        return pixels, valid
+            bands = bands * np.float32(self._factors[date] or 1)
+        bands = self._conversions[date](bands)
+        return rescale(bands) if (rescale := self.rescalings[date]) else bands
 
 
 @contextlib.contextmanager
