@@ -18,10 +18,6 @@ def is_fill(image: Image) -> np.ndarray | None:
     return found if found.any() else None
 
 
-def fill_value(image: Image) -> float | None:
-    return None if (found := is_fill(image)) is None else float(image[found][0])
-
-
 def fill_note(value: float) -> Finding:
     return Finding("fill", f"The value {value:.6g} cannot be data, so it counts as nodata.")
 

@@ -37,10 +37,10 @@ _WAVELENGTHS = {
 
 def find(text: str) -> tuple[str, re.Match] | None:
     """Returns the last band name in `text`, in its standard spelling, and its match."""
-    for match in reversed(list(_BAND.finditer(text))):
-        number, letter, color = (group.lower() for group in match.groups(""))
-        return _ALIASES.get(color, color) or f"b{int(number)}{letter}", match
-    return None
+    if not (matches := list(_BAND.finditer(text))):
+        return None
+    number, letter, color = (group.lower() for group in matches[-1].groups(""))
+    return _ALIASES.get(color, color) or f"b{int(number)}{letter}", matches[-1]
 
 
 def rank(name: str) -> tuple[int, str]:

@@ -22,15 +22,15 @@ class ImageFile:
     has_alpha = False
     """It is True if a band of transparency follows those of `metadata`."""
     quality_bands: Mapping[int, str] = {}
-    """These bands are quality layers. It holds their names by their index."""
+    """This maps the index of each band that is a quality layer to its name."""
     row_bytes = 0
     """GDAL must cache this many bytes for each row of a strip of windows, or it decodes blocks twice."""
     is_lossy = False
     """It is True if compression may have changed the values that mark its nodata."""
     words = ""
-    """It joins the names of the files and bands, which may hint at a date or at units."""
+    """This text joins the names of the files and bands, which may hint at a date or at units."""
     notes: tuple[Finding, ...] = ()
-    """They say what reading assumes or changes."""
+    """The notes say what reading assumes or changes."""
 
     def read(self, window: Window) -> tuple[Image, Valid]:
         raise NotImplementedError
@@ -50,6 +50,7 @@ class Derived(ImageFile):
     def __init__(self, source: ImageFile) -> None:
         self._source, self.path, self.grid, self.metadata = source, source.path, source.grid, source.metadata
         self.has_alpha, self.row_bytes, self.notes = source.has_alpha, source.row_bytes, source.notes
+        self.quality_bands, self.is_lossy = source.quality_bands, source.is_lossy
 
 
 def kept_type(dtype: str) -> str:

@@ -45,17 +45,13 @@ def open_image(
         # A panchromatic band is finer than all others, which would only be enlarged to it.
         pan = product and product.pan
         finest = max(parts, key=lambda part: (part.path != pan, part.grid.height * part.grid.width))
-        path, own, metadata = source if product else finest.path, finest.grid, finest.metadata
-        warped = bool(onto) and _must_warp(path, own, onto)  # type: ignore[arg-type]
+        path, own = source if product and isinstance(source, Path) else finest.path, finest.grid
+        warped = onto is not None and _must_warp(path, own, onto)
         grid = onto.grid if onto and warped else own
-        image = _onto(finest, grid)
-        if len(parts) > 1:
-            image = Stack(path, [image if part is finest else _onto(part, grid) for part in parts], product)  # type: ignore[arg-type]
-            metadata = image.metadata
-        else:
-            image.quality_bands = finest.quality_bands
-        named = product.id if product else sensors.identify(finest.path.name)
-        image.metadata = metadata._replace(
+        placed = [_onto(part, grid) for part in parts]
+        image = Stack(path, placed, product) if len(parts) > 1 else placed[0]
+        named = product.id if product else sensors.identify(path.name)
+        image.metadata = image.metadata._replace(
             pixel_size=pixel_sizes.pixel_size(grid), sensor=named.sensor, level=named.level
         )
         if onto and image.grid.whole != onto.grid.whole:
@@ -71,7 +67,6 @@ def open_image(
         if is_date and isinstance(source, Path):
             layers = product.quality if product else quality.beside(source)
             image = _without_clouds(stack, image, layers, keep_clouds, bool(named.day))
-        image.is_lossy = len(parts) == 1 and finest.is_lossy
         image.words = " ".join([image.path.name, *(part.words or part.path.name for part in parts)])
         yield image, warped
 
@@ -109,8 +104,7 @@ def _open_parts(
     if source.is_dir() or products.is_pattern(source):
         product = products.open_product(source)
         nodata = product.nodata if nodata is None else nodata
-        bands = [stack.enter_context(raster.open_raster(path, nodata)) for path in product.bands.values()]
-        return [*bands], product
+        return [stack.enter_context(raster.open_raster(it, nodata)) for it in product.bands.values()], product
     if source.name.lower().endswith(ARCHIVES):
         raise UserError(f"{source} is an archive. Unpack it, and name what it holds.")
     require(source.suffix.lower() not in UNREAD_SUFFIXES, f"cdjax does not read {source}. {TO_CONVERT}")
@@ -132,16 +126,11 @@ def _must_warp(path: Path, own: Grid, onto: ImageFile) -> bool:
         warped = own.must_warp_onto(onto.grid)
         overlaps = not warped or own.overlaps(onto.grid)
     except CANNOT_TRANSFORM:
-        raise UserError(
-            f"The CRS of {path} ({_name(own)}) cannot be transformed into that of {onto.path} "
-            f"({_name(onto.grid)}). Assign each its true CRS in your GIS."
-        ) from None
+        its, other = (str(grid.crs).partition(",")[0] for grid in (own, onto.grid))
+        cause = f"The CRS of {path} ({its}) cannot be transformed into that of {onto.path} ({other})."
+        raise UserError(f"{cause} Assign each its true CRS in your GIS.") from None
     require(overlaps, f"{path} and {onto.path} do not overlap on the ground. Check their georeferencing.")
     return warped
-
-
-def _name(grid: Grid) -> str:
-    return str(grid.crs).partition(",")[0]
 
 
 def _onto(image: ImageFile, grid: Grid) -> ImageFile:

@@ -23,7 +23,7 @@ class Masked(Derived):
         self._kept = [index for index in range(image.metadata.count) if index not in image.quality_bands]
         self._layer: tuple[str, ImageFile, int] | None = None
         if image.quality_bands:
-            self.metadata = image.metadata.select([index + 1 for index in self._kept])
+            self.metadata, self.quality_bands = image.metadata.select([index + 1 for index in self._kept]), {}
             names = ", ".join(image.quality_bands.values())
             self.notes += (Finding("quality_bands", f"Quality layers are not used as bands: {names}."),)
 

@@ -14,11 +14,10 @@ import pyogrio
 import pyogrio._geometry
 import pyogrio.errors
 import pyogrio.raw
-import pyproj
 import shapely
 
 from cdjax.imagery.readers.grid import Grid
-from cdjax.imagery.readers.reprojection import Shapes
+from cdjax.imagery.readers.reprojection import Shapes, transformer
 from cdjax.imagery.readers.text import encoding_of
 from cdjax.runtime.errors import UserError, require, unknown
 from cdjax.runtime.files import plain_path
@@ -29,9 +28,9 @@ COCO = "coco"
 """A file of this kind is recognised only to be refused."""
 
 _USUAL = (".gpkg", ".geojson", ".shp", ".kml", ".kmz", ".gdb")
-"""These are taken for vectors unopened, so that listing is quick and a damaged one is reported."""
+"""Files with these suffixes count as vectors unopened, so listing is quick and damage is reported."""
 _NEVER_ALONE = {".dbf", ".mid", ".xml", ".vrt", ".txt"}
-"""These are parts of other files, or only point to them."""
+"""Files with these suffixes are parts of other files, or only point to them."""
 SUFFIXES = {
     suffix
     for driver in pyogrio.list_drivers_details().values()
@@ -149,7 +148,7 @@ def in_pixels(layer: Layer, grid: Grid, image: object) -> tuple[np.ndarray, dict
 
 
 def modified(path: Path) -> tuple[int, ...]:
-    """Returns a stamp of its files. While QGIS has a GeoPackage open, its edits are in a file beside it."""
+    """Returns a stamp that changes with the file, or with the edits that QGIS keeps in a file beside it."""
     files = sorted(path.iterdir()) if path.is_dir() else (path.with_suffix(".dbf"), path, Path(f"{path}-wal"))
     return tuple(each.st_mtime_ns + each.st_ctime_ns for each in map(os.stat, filter(os.path.exists, files)))
 
@@ -161,7 +160,7 @@ def read_features(layer: Layer, needs_crs: bool = True) -> tuple[np.ndarray, dic
         return parts[0]
     crs = parts[0][2]
     shapes = [
-        shapely.transform(its, pyproj.Transformer.from_crs(its_crs, crs, True).transform, interleaved=False)
+        shapely.transform(its, transformer(its_crs, crs).transform, interleaved=False)
         for its, _, its_crs in parts
     ]
     columns = {

@@ -16,11 +16,7 @@ from cdjax.runtime.files import plain_path
 
 MARK = "cdjax"
 """The header of a raster that cdjax wrote names this as its software."""
-_MAP_COLUMNS = tuple(
-    {"confidence", "pixels", *area, *classes}
-    for area in ((), ("area_m2",))
-    for classes in ((), ("class", "value"))
-)
+_MAP_COLUMNS = {"confidence", "pixels"}, {"confidence", "pixels", "class", "value"}
 CLASS_TAG, UNCHANGED_TAG = "CLASS_", "UNCHANGED_CLASSES"
 """A mask's tags CLASS_1, CLASS_2 and so on name its values. The other lists those that are no change."""
 
@@ -29,7 +25,7 @@ _FAULTS = (OSError, ValueError, SyntaxError, pyogrio.errors.DataSourceError, pyo
 
 
 def is_own_map(path: Path) -> bool:
-    """Tells a prediction, edited or not: a raster by its header, and polygons by their columns."""
+    """Tells whether cdjax predicted the file, by a raster's header or by the columns of polygons."""
     suffix = path.suffix.lower()
     with contextlib.suppress(*_FAULTS), warnings.catch_warnings(action="ignore"):
         if suffix in (".gpkg", ".geojson"):
@@ -37,7 +33,7 @@ def is_own_map(path: Path) -> bool:
             layer = pyogrio.read_info(plain_path(path), layer="change" if "change" in layers else 0)
             # Without a feature, GeoJSON has no columns.
             is_empty = suffix == ".geojson" and "change" in layers and not layer["features"]
-            return set(layer["fields"]) in _MAP_COLUMNS or is_empty
+            return set(layer["fields"]) - {"area_m2"} in _MAP_COLUMNS or is_empty
         with path.open("rb") as file:
             if suffix == ".png":
                 return PIL.PngImagePlugin.PngImageFile(file).info.get("Software") == MARK

@@ -76,7 +76,9 @@ class Raster(ImageFile):
             self.metadata = Metadata(3, "uint8")
             return
         tags = band_names.of_tags([each.name for each in file.colorinterp[:count]])
-        spectrum = band_names.of_wavelengths(_wavelengths(file, count))
+        # GDAL takes wavelengths from ENVI's header, and keeps them in copies.
+        wavelengths = [file.tags(band).get("wavelength", "") for band in file.indexes[:count]]
+        spectrum = band_names.of_wavelengths(wavelengths)
         names = band_names.of_descriptions(texts, bool(sensors.identify(self.path.name).sensor)) or spectrum
         metadata = Metadata(count, kept_type(file.dtypes[0]), names, *units)
         self.metadata = metadata._replace(tags=tags, spectrum=spectrum)
@@ -98,8 +100,11 @@ class Raster(ImageFile):
         if self._has_palette or own.control or grid.control or not (own.crs and grid.crs):
             return False
         if self._nodata is None and np.dtype(self._file.dtypes[0]).kind != "u":  # Fill must not blend in.
-            self._nodata = next(filter(None, map(nodata.fill_value, _samples(self._file))), None)
-            self.notes += () if self._nodata is None else (nodata.fill_note(self._nodata),)
+            for sample in _samples(self._file):
+                if (fill := nodata.is_fill(sample)) is not None:
+                    self._nodata = float(sample[fill][0])
+                    self.notes += (nodata.fill_note(self._nodata),)
+                    break
         self.grid = grid
         return True
 
@@ -152,13 +157,6 @@ class Raster(ImageFile):
         return (pixels if "float" in file.dtypes[0] else pixels.round()).astype(file.dtypes[0]), valid
 
 
-def _wavelengths(file: rasterio.DatasetReader, count: int) -> list[str]:
-    """Returns each band's central wavelength, which GDAL takes from ENVI's header and keeps in copies."""
-    if "wavelength" not in file.tags(1):
-        return []
-    return [file.tags(band).get("wavelength", "") for band in range(1, count + 1)]
-
-
 def _part(window: Window) -> rasterio.windows.Window:
     return rasterio.windows.Window(window.left, window.top, window.width, window.height)
 
@@ -177,7 +175,7 @@ def _samples(file: rasterio.DatasetReader) -> Iterator[Image]:
 
 @functools.lru_cache(maxsize=4096)
 def _is_transparency(path: Path, modified: int, name: str) -> bool:
-    """Tells alpha, which is nearly all clear or opaque, from near infrared that GDAL has tagged as alpha."""
+    """Tells whether a band tagged as alpha is so: nearly all clear or opaque, unlike near infrared."""
     with _opened(path, name) as file, _reading(path):
         return bool(np.mean([np.isin(it[..., -1], (0, 255, 65535)).mean() for it in _samples(file)]) > 0.9)
 

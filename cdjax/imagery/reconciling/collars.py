@@ -1,19 +1,20 @@
 """Finds a collar: untagged fill of one value, which reaches into an image from its border."""
 
 import dataclasses
+import functools
 import heapq
+import math
 import zlib
 from collections.abc import Iterator
 
 import cv2
 import numpy as np
 
-from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.nodata import is_fill
 from cdjax.imagery.pairs import Image, Valid, Window, both_valid
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import Derived, ImageFile
-from cdjax.imagery.readers.remapping import Remapped
+from cdjax.imagery.readers.remapping import remap
 
 _NAMES: dict[float, str] = {0: "black collar", 255: "white collar"}
 _BLOCK, _LINE, _SMALL_IMAGE = 512, 32, 2**21
@@ -59,25 +60,21 @@ class WithoutCollar(Derived):
 
     def __init__(self, image: ImageFile, collar: Collar, is_warped: bool) -> None:
         super().__init__(image)
-        self._ground: ImageFile = _Ground(image, collar, 0)
+        self._collar, self._is_warped, self._margin = collar, is_warped, 0
+        self._locate = functools.partial(image.grid.located_in, collar.grid)
         if is_warped:  # Warping blends the collar into the pixels beside it.
-            steps = image.grid.located_in(collar.grid, np.array([[0.0, 0], [1, 0]]))
-            ground = _Ground(image, collar, int(np.linalg.norm(steps[1] - steps[0]) - 0.01))
-            self._ground = Remapped(ground, image.grid, lambda at: image.grid.located_in(collar.grid, at))
+            self._margin = int(math.dist(*self._locate(np.array([[0.0, 0], [1, 0]]))) - 0.01)
 
     def read(self, window: Window) -> tuple[Image, Valid]:
         pixels, valid = self._source.read(window)
-        return pixels, both_valid(valid, self._ground.read(window)[1])
+        if self._is_warped:
+            _, is_ground = remap(self._ground, self._collar.grid, self._locate, window, cv2.INTER_LINEAR)
+        else:
+            _, is_ground = self._ground(window)
+        return pixels, both_valid(valid, is_ground)
 
-
-class _Ground(ImageFile):
-    """Reads as a blank image that has data only more than `margin` pixels from the collar."""
-
-    def __init__(self, image: ImageFile, collar: Collar, margin: int) -> None:
-        self.path, self.metadata = image.path, Metadata(1, "uint8")
-        self.grid, self._collar, self._margin = collar.grid, collar, margin
-
-    def read(self, window: Window) -> tuple[Image, Valid]:
+    def _ground(self, window: Window) -> tuple[Image, Valid]:
+        """Reads a blank image on the collar's grid, which has data only clear of the collar."""
         outer = window.grown(self._margin)
         mask = _dilated(self._collar.mask(outer), self._margin)[window.relative_to(outer).slices]
         return np.zeros((*window[2:], 1), np.uint8), ~mask if mask.any() else None
