@@ -56,7 +56,7 @@ class Bands:
     high: tuple[float, ...]
     """Augmentation and pictures take `low` for black and `high` for white."""
     metadata: Metadata | None = dataclasses.field(default=None, compare=False)
-    """It describes the chosen bands. Older saved models lack it."""
+    """The metadata is that of the chosen bands. Older saved models have none."""
 
     def __len__(self) -> int:
         return len(self.numbers)

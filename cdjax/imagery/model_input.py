@@ -30,7 +30,7 @@ class ModelInput:
     scale: float | None = None
     has_alpha: bool = False
     metadata: Metadata | None = None
-    """It describes the dates."""
+    """This is the metadata of the dates, and not of the training data."""
 
     def __post_init__(self) -> None:
         if self.scale is not None:

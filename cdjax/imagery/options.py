@@ -43,7 +43,7 @@ class ReadKeys:
     """Goes on despite the doubts that a refusal names, as in "levels_differ,swapped_dates", or "all"."""
 
     def uncorrected(self) -> Self:
-        """Returns these options, but that no shift or collar is removed unasked."""
+        """Returns a copy that keeps collars, and removes a shift only if `align` is True."""
         return dataclasses.replace(self, align=bool(self.align), keep_collars=True)
 
 

@@ -17,7 +17,7 @@ Image = Num[np.ndarray, "height width bands"]
 Label = UInt8[np.ndarray, "height width"]
 """A pixel is `UNCHANGED`, `IGNORED`, or else `CHANGED` or the number of its class, counted from 1."""
 Valid = Bool[np.ndarray, "height width"] | None
-"""It is True where a pixel has data. None means that all have."""
+"""A mask of valid pixels is True where there is data. None means that every pixel has data."""
 
 
 class DifferentSizes(UserError):
@@ -113,7 +113,7 @@ class Raw(NamedTuple):
     valid: Valid
     mask: Mask | None
     notes: tuple[Finding, ...] = ()
-    """They say what reading assumed or changed."""
+    """The notes say what reading assumed or changed."""
 
 
 class Pixels(NamedTuple):

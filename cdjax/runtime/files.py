@@ -37,7 +37,7 @@ def cache_folder() -> Path:
 
 
 def path_within(folder: Path, name: str) -> Path:
-    """Joins a name to a folder without ever leaving it, as a pair's name in a manifest might."""
+    """Joins a name to a folder, dropping any ".." that would lead out of the folder."""
     return folder.joinpath(*(part for part in name.split("/") if part not in ("", ".", "..")))
 
 

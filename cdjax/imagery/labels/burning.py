@@ -34,7 +34,7 @@ _MOST_CLASSES = 12
 class _Shapes(NamedTuple):
     shapes: np.ndarray
     on_earth: Shapes | None
-    """It is None for a drawing, whose shapes are in pixels."""
+    """These are the same shapes with their CRS, or None for a drawing, whose shapes are in pixels."""
     values: np.ndarray
     """Each shape is burnt with its value."""
     warnings: tuple[Finding, ...]

@@ -16,10 +16,10 @@ class Drawing(NamedTuple):
     shapes: np.ndarray
     columns: dict[str, np.ndarray]
     size: tuple[int, int] | None
-    """It was drawn on an image of this height and width."""
+    """The shapes were drawn on an image of this height and width."""
     is_ignored: np.ndarray
     where: str = ""
-    """It selects the shapes that are change, unless the user gives `data.where`."""
+    """This filter selects the shapes that are change, unless the user gives `data.where`."""
 
 
 _XBD_DAMAGE = "subtype=minor-damage,major-damage,destroyed"

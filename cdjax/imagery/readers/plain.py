@@ -156,7 +156,7 @@ def _oriented(pixels: Image, orientation: int) -> Image:
 
 @functools.lru_cache(maxsize=3)
 def _scene(path: Path, modified: int, orientation: int) -> Image:
-    """Keeps a pair's files decoded while its windows are read one after another."""
+    """Returns the decoded picture, which is cached while a pair's windows are read one after another."""
     with open_plain(path) as image:
         assert image
         return _oriented(image._pixels(), orientation)
@@ -164,7 +164,7 @@ def _scene(path: Path, modified: int, orientation: int) -> Image:
 
 @functools.lru_cache(maxsize=4096)
 def _is_transparency(path: Path, modified: int) -> bool:
-    """Tells alpha, which is nearly all clear or opaque, from near infrared in a PNG's fourth band."""
+    """Tells whether the last band is transparency: nearly all clear or opaque, unlike near infrared."""
     with open_plain(path) as image:
         assert image
         return bool(np.isin(image._pixels()[::4, ::4, -1], (0, 255)).mean() > 0.9)

@@ -11,7 +11,7 @@ from cdjax.imagery.readers.image_file import Derived, ImageFile, kept_type
 
 Read = Callable[[Window], tuple[Image, Valid]]
 Locate = Callable[[Points], Points]
-"""It maps places in the result to places in the source."""
+"""Such a function maps places in the result to places in the source."""
 
 _MESH = 32
 """Places are worked out this many pixels apart, and interpolated in between."""

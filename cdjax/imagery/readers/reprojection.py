@@ -152,7 +152,7 @@ def transformer(source: pyproj.CRS | str, target: pyproj.CRS | str) -> pyproj.Tr
 
 @functools.lru_cache(maxsize=64)
 def _turn(crs: pyproj.CRS) -> float:
-    """Returns how far x runs around the globe, as in degrees or Mercator's, or 0 where it does not wrap."""
+    """Returns the period of x, such as 360 in degrees, or 0 in a CRS that does not wrap around the globe."""
     if crs.is_geographic:
         return round(math.tau / crs.axis_info[0].unit_conversion_factor, 6)
     if crs.geodetic_crs is None:

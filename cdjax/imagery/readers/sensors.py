@@ -24,7 +24,7 @@ COLORS = {
     "Landsat 4-7": _bands("1 2 3 4 5 6 7 8", "blue green red nir swir16 lwir swir22 pan"),
     "PlanetScope": {},  # Its files name their bands by colour.
 }
-"""It gives STAC's common name by sensor and band. HLS's L30 has the bands of Landsat 8."""
+"""This table gives STAC's common name by sensor and band. HLS's L30 has the bands of Landsat 8."""
 
 _TILE = r"T\d\d[A-Z]{3}"
 _IDS = (
@@ -45,7 +45,7 @@ class ProductId(NamedTuple):
     sensor: str = ""
     level: str = ""
     day: str = ""
-    """It is YYYYMMDD, and is known only from a provider's whole id."""
+    """The day is written YYYYMMDD, and is known only from a provider's whole id."""
 
 
 def identify(name: str) -> ProductId:

@@ -31,7 +31,7 @@ class Shift(NamedTuple):
     """A shift says how much further right and down the later date shows each pixel of the earlier."""
 
     terms: Float[np.ndarray, "terms 2"]
-    """They weigh 1, x, y, xy, x^2 and y^2, where x and y run from -0.5 to 0.5 over the scene."""
+    """These are the coefficients of 1, x, y, xy, x^2 and y^2. Both x and y run from -0.5 to 0.5."""
     size: tuple[int, int]
 
     def at(self, pixels: Points) -> Points:

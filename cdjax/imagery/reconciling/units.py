@@ -108,7 +108,7 @@ def compare(
 
 
 _Difference = tuple[int, Rescaling | None, Finding]
-"""It holds the date to rescale, the rescaling if the files' names vouch for one, and else a warning."""
+"""A difference is the date to rescale, the rescaling if the names vouch for one, and a warning otherwise."""
 
 
 def _of_offset(darkest: np.ndarray, metadata: Metadata, words: Sequence[str], one: int) -> _Difference | None:

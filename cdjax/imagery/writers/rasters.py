@@ -29,7 +29,7 @@ from cdjax.imagery.readers.provenance import CLASS_TAG, MARK, UNCHANGED_TAG
 from cdjax.runtime.files import plain_path
 
 STRIP_HEIGHT = 256
-"""It is also the side of a GeoTIFF's blocks, so that each is compressed once."""
+"""A strip is as high as a GeoTIFF's blocks, so that each block is compressed once."""
 
 _CLASS_COLORS = ["#009e73", "#f0e442", "#e69f00", "#ff3c3c", "#56b4e9", "#cc79a7", "#0072b2", "#d55e00"]
 """Most are from Okabe and Ito's palette. The first four suit rising grades of damage."""

@@ -20,7 +20,7 @@ from cdjax.runtime.files import cache_folder
 
 KEY = "cdjax_seal"
 BLANK = f"sha256:{'0' * 32}"
-"""It keeps the seal's place in a GeoPackage's metadata."""
+"""This blank keeps the seal's place in a GeoPackage's metadata."""
 
 _SEAL = re.compile("sha256:[0-9a-f]{32}")
 _COMPUTED = ("STATISTICS_", "Software", "COMMENT", CLASS_TAG, UNCHANGED_TAG, ORIGIN_TAG, KEY)
@@ -51,7 +51,7 @@ def _text(template: str) -> Callable[[str], bytes]:
 
 
 _Place = tuple[Callable[[str], bytes], bytes]
-"""It holds the function that encodes a seal, and the bytes that close the file after the seal."""
+"""A place for a seal is the function that encodes it, and the bytes that close the file after it."""
 _PLACES: dict[str, _Place] = {
     **dict.fromkeys((".tif", ".tiff"), (_text("{} {}"), b"")),
     **dict.fromkeys((".jpg", ".jpeg"), (_jpeg_comment, b"\xff\xd9")),
