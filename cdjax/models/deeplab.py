@@ -3,10 +3,9 @@
 import flax.linen as nn
 import jax.numpy as jnp
 
-from cdjax.models.backbones.resnet import ResNet
+from cdjax.models.backbones.resnet import OnResNet, ResNet
 from cdjax.models.layers import Conv, ConvNorm
 from cdjax.models.network import Images, Output, Perturb, absolute_difference, siamese, unperturbed
-from cdjax.models.on_resnet import OnResNet
 from cdjax.models.ops import resize
 
 _RATES = (6, 12, 18)

@@ -5,10 +5,9 @@ import jax
 import jax.numpy as jnp
 
 from cdjax.models import lite_fpn
-from cdjax.models.backbones.dinov2 import DEPTH, DINOv2
+from cdjax.models.backbones.dinov2 import DEPTH, DINOv2, OnDINOv2
 from cdjax.models.layers import Conv, ConvNorm, gelu
 from cdjax.models.network import Images, Output, Perturb, Term, absolute_difference, joint, unperturbed
-from cdjax.models.on_dinov2 import OnDINOv2
 from cdjax.models.ops import resize
 
 _REDUCED = 96

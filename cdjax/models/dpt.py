@@ -8,10 +8,9 @@ import functools
 import flax.linen as nn
 import jax.numpy as jnp
 
-from cdjax.models.backbones.dinov2 import PATCH, SIZES, DINOv2
+from cdjax.models.backbones.dinov2 import PATCH, SIZES, DINOv2, OnDINOv2
 from cdjax.models.layers import Conv, add_bias, kernel_init
 from cdjax.models.network import Images, Output, Perturb, absolute_difference, joint, unperturbed
-from cdjax.models.on_dinov2 import OnDINOv2
 from cdjax.models.ops import resize
 from cdjax.models.ops.conv import conv
 from cdjax.models.ops.rearrange import depth_to_space

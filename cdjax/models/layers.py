@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from cdjax.models import execution
 from cdjax.models.network import Images
+from cdjax.models.ops import resize
 from cdjax.models.ops.batch_norm import batch_norm
 from cdjax.models.ops.conv import conv, linear, transposed_conv
 
@@ -208,3 +209,22 @@ class ConvNorm(nn.Module):
         norm = BatchNorm(self.epsilon, name="norm")
         images = norm(layer(images), train) if self.use_bias else norm(images, train, layer)
         return self.activation(images) if self.activation else images
+
+
+def feature_pyramid(
+    levels: dict[int, Images], width: int, train: bool, context: Images | None = None
+) -> Images:
+    """Merges levels, which are keyed by stride, into one map at the finest of them.
+
+    It is the top-down path of Lin et al., "Feature Pyramid Networks for Object Detection".
+    `context` is added to the coarsest level. Call it within a compact module, which gets its layers.
+    """
+    laterals = {stride: ConvNorm(width, name=f"lateral{stride}")(levels[stride], train) for stride in levels}
+    coarsest, *finer = sorted(levels, reverse=True)
+    features = laterals[coarsest]
+    if context is not None:
+        features += resize.bilinear(context, features.shape[-3:-1])
+    for stride in finer:
+        merged = laterals[stride] + resize.bilinear(features, laterals[stride].shape[-3:-1])
+        features = ConvNorm(width, 3, name=f"smooth{stride}")(merged, train)
+    return features

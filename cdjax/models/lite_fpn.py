@@ -4,7 +4,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 
 from cdjax.models.backbones.efficientnet_lite import EfficientNetLite0
-from cdjax.models.layers import Conv
+from cdjax.models.layers import Conv, feature_pyramid
 from cdjax.models.network import (
     Images,
     Network,
@@ -16,7 +16,6 @@ from cdjax.models.network import (
     unperturbed,
 )
 from cdjax.models.ops import resize
-from cdjax.models.pyramid import feature_pyramid
 
 _LAST_BLOCK_AT_STRIDE = {4: 2, 8: 4, 16: 10}
 

@@ -7,7 +7,7 @@ from jax.lax import slice_in_dim
 
 from cdjax.models.attention import add_gradually
 from cdjax.models.backbones.swin import WINDOW, SwinT
-from cdjax.models.layers import Conv, LayerNorm, gelu, standardize
+from cdjax.models.layers import Conv, LayerNorm, feature_pyramid, gelu, standardize
 from cdjax.models.network import (
     Images,
     Network,
@@ -22,7 +22,6 @@ from cdjax.models.ops import resize
 from cdjax.models.ops.attention import attend
 from cdjax.models.ops.rearrange import crop, from_windows, pad_to_multiple, to_windows
 from cdjax.models.ops.sampling import warp
-from cdjax.models.pyramid import feature_pyramid
 
 _STRIDES = (4, 8, 16, 32)
 

@@ -11,7 +11,6 @@ from cdjax.data import answers
 from cdjax.data.discovery import lists, marks, words
 from cdjax.data.discovery.layout import ALL, SPLITS, Found, Layout
 from cdjax.data.discovery.manifest import read_manifest
-from cdjax.data.discovery.oscd import oscd_pairs
 from cdjax.data.discovery.pairing import find_pairs
 from cdjax.data.discovery.worksheets import is_worksheet
 from cdjax.data.settings import SourceSettings
@@ -30,7 +29,7 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
     if root.is_file() or (manifest.is_file() and not patterns):
         root, found = manifest.parent, read_manifest(manifest, notes)
         worksheets = list(filter(is_worksheet, sorted(root.glob("*.gpkg"))))
-    elif not patterns and (found := oscd_pairs(root)):
+    elif not patterns and (found := _oscd_pairs(root)):
         worksheets = []
     else:
         any_label = "doubtful_label" in settings.accept  # Not "all", which must not make any file a label.
@@ -102,3 +101,17 @@ def _first_pair(found: Found, root: Path) -> Finding:
     sources = {role: str(source) for role in words.ROLES if (source := getattr(pair, role))}
     files = ", ".join(f"{role} {file.removeprefix(f'{root}{os.sep}')}" for role, file in sources.items())
     return Finding("first_pair", f"First pair: {files}.")
+
+
+def _oscd_pairs(root: Path) -> Found:
+    """Reads OSCD as published: the rectified dates, on whose grid its labels lie. Other folders give []."""
+    found = []
+    for images in (root, *sorted(root.glob("*Images"))):
+        for before in sorted(images.glob("*/imgs_1_rect")):
+            city, after = before.parent, before.with_name("imgs_2_rect")
+            labels = (folder / city.name / "cm/cm.png" for folder in (images, *sorted(root.glob("*Labels"))))
+            label = next(filter(Path.exists, labels), None)
+            split = words.split_of(label.parents[2].name) if label and label.parents[2] != root else None
+            pair = FilePair(scene=city.name, labeled=bool(label), before=before, after=after, label=label)
+            found.append((split, pair))
+    return found

@@ -3,15 +3,23 @@
 from collections.abc import Callable, Hashable, Iterable
 from typing import NamedTuple
 
+import numpy as np
+import rasterio.warp
+import shapely
 from etils import epy
 
 from cdjax.data.discovery import words
-from cdjax.data.discovery.footprints import same_sheets
 from cdjax.data.discovery.roles import Member
 from cdjax.imagery.readers import polygons
+from cdjax.imagery.readers.grid import CANNOT_TRANSFORM
+from cdjax.imagery.readers.images import open_image
+from cdjax.runtime.errors import UserError
 
 Group = dict[str, Member]
 """A group holds the files of one pair, by role."""
+
+_SAME_SHEET = 0.7
+"""Two footprints are of one sheet if their intersection over union is above this."""
 
 # Names are compared in these forms, from strict to lenient. Each is tried on what the earlier ones left.
 _KEYS: tuple[Callable[[Member], Hashable], ...] = (
@@ -58,8 +66,7 @@ def _pair_dates(earlier: list[Member], later: list[Member], by_ground: bool) -> 
     if not pairs and sorted(member.role for member in dates) == [words.AFTER, words.BEFORE]:
         pairs, dates = [dates], []  # The only two need no common name.
     if by_ground and earlier and later and not (pairs or rivals):
-        found = same_sheets([each.entry.path for each in earlier], [each.entry.path for each in later])
-        pairs = [[earlier[one], later[other]] for one, other in found]
+        pairs = [[earlier[one], later[other]] for one, other in _same_sheets(earlier, later)]
         paired = {member for pair in pairs for member in pair}
         dates = [member for member in dates if member not in paired]
     return Matching([{member.role: member for member in pair} for pair in pairs], dates, rivals)
@@ -120,3 +127,26 @@ def _from_one_folder_up(member: Member) -> Hashable:
 def _may_serve_all_pairs(label: Member) -> bool:
     is_tiff = label.entry.name.lower().endswith((".tif", ".tiff"))
     return label.entry.kind == "polygons" or (is_tiff and not label.name)
+
+
+def _same_sheets(earlier: list[Member], later: list[Member]) -> list[tuple[int, int]]:
+    """Returns the indices of images that cover the same ground as each other and as no third one."""
+    boxes, crs = [], None
+    try:
+        for member in earlier + later:
+            with open_image(member.entry.path) as (image, _):
+                grid = image.grid
+            if not grid.crs:
+                return []
+            crs = crs or grid.crs
+            bounds = rasterio.warp.transform_bounds(grid.crs, crs, *grid.bounds(grid.whole))
+            boxes.append(shapely.box(*bounds))
+    except (UserError, *CANNOT_TRANSFORM):
+        return []
+    first, second = np.split(np.array(boxes), [len(earlier)])
+    one, other = shapely.STRtree(second).query(first)
+    shared = shapely.area(shapely.intersection(first[one], second[other]))
+    is_same = shared > _SAME_SHEET * shapely.area(shapely.union(first[one], second[other]))
+    one, other = one[is_same], other[is_same]
+    is_alone = (np.bincount(one)[one] == 1) & (np.bincount(other)[other] == 1)
+    return list(zip(one[is_alone].tolist(), other[is_alone].tolist(), strict=True))

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 
 from cdjax.models import execution
 from cdjax.models.layers import LayerNorm, Linear, add_bias, gelu, kernel_init, ones, spread, zeros
-from cdjax.models.network import Images
+from cdjax.models.network import Images, Network
 from cdjax.models.ops import lowering, resize
 from cdjax.models.ops.attention import padded, self_attention
 from cdjax.models.ops.conv import linear
 from cdjax.models.ops.rearrange import to_windows
+from cdjax.runtime.errors import require
 
 
 class Design(NamedTuple):
@@ -31,12 +32,6 @@ TAPS = (2, 5, 8, 11)
 
 _GRID = 37
 _Norm = functools.partial(LayerNorm, epsilon=1e-6)
-
-
-def frozen_layers(blocks: int) -> tuple[str, ...]:
-    """Names the layers of `backbone` to freeze. No gradient reaches them, so nothing is stored for one."""
-    layers = ["stem", *(f"block{index}" for index in range(blocks)), *(["norm"] if blocks == DEPTH else [])]
-    return tuple(f"backbone.{layer}" for layer in layers) if blocks else ()
 
 
 def in_whole_patches(images: Images) -> Images:
@@ -108,3 +103,33 @@ class DINOv2(nn.Module):
                 patches = norm(jax.lax.slice_in_dim(tokens, 1, count, axis=-2))
                 maps.append(patches.reshape(*images.shape[:-3], *grid, width))
         return maps
+
+
+class OnDINOv2(Network):
+    """Holds the options of a network whose backbone is DINOv2."""
+
+    size: str = "small"
+    """Which DINOv2: "small" or "base"."""
+    frozen_blocks: int = 0
+    """How many of DINOv2's 12 blocks stay as pretrained."""
+
+    smallest_crop = 2 * PATCH
+
+    def __post_init__(self) -> None:
+        self.require_choice("size", SIZES)
+        require(
+            0 <= self.frozen_blocks <= DEPTH,
+            f"The network's frozen_blocks is {self.frozen_blocks}. Give 0 to {DEPTH}.",
+        )
+        super().__post_init__()
+
+    @property
+    def backbone_name(self) -> str:
+        return f"dinov2_{self.size}"
+
+    @property
+    def frozen_layers(self) -> tuple[str, ...]:
+        """Names the layers to freeze. No gradient reaches them, so nothing is stored for one."""
+        blocks = [f"block{index}" for index in range(self.frozen_blocks)]
+        layers = ["stem", *blocks, "norm"] if len(blocks) == DEPTH else ["stem", *blocks]
+        return tuple(f"backbone.{layer}" for layer in layers) if blocks else ()

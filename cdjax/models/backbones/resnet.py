@@ -6,7 +6,7 @@ import flax.linen as nn
 
 from cdjax.models import execution
 from cdjax.models.layers import ConvNorm
-from cdjax.models.network import AfterStage, Images, as_it_is
+from cdjax.models.network import AfterStage, Images, Network, as_it_is
 from cdjax.models.ops.pooling import max_pool
 
 
@@ -81,3 +81,23 @@ class ResNet(nn.Module):
             images = after_stage(stage, images)
             stages.append(images)
         return stages
+
+
+class OnResNet(Network):
+    """Holds the options of a network whose backbone is a ResNet, as in the semi-supervised papers."""
+
+    depth: int = 50
+    """The ResNet's layers: 50 or 101."""
+    stem: str = "deep"
+    """Three 3x3 convolutions ("deep"), as in the papers, or torchvision's 7x7 ("plain")."""
+
+    exports_whole_batches = True
+
+    def __post_init__(self) -> None:
+        self.require_choice("depth", (50, 101))
+        self.require_choice("stem", STEMS)
+        super().__post_init__()
+
+    @property
+    def backbone_name(self) -> str:
+        return f"resnet{self.depth}" + ("_deep" if self.stem == "deep" else "")

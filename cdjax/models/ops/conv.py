@@ -15,7 +15,6 @@ from jaxtyping import Array, Float
 
 from cdjax.models.ops import lowering, windows
 from cdjax.models.ops.depthwise import depthwise_conv
-from cdjax.models.ops.pointwise import pointwise_conv
 from cdjax.models.ops.rearrange import depth_to_space, from_sub_images, to_sub_images
 from cdjax.models.ops.winograd import winograd_conv
 
@@ -120,5 +119,26 @@ def _for_cpu(images: Array, kernel: Array, stride: int, dilation: int, padding: 
         return winograd_conv(images, kernel, dilation)
     images = lowering.materialize(images) if size > 1 else images
     patches = windows.patches(windows.pad(images, padding), size, stride, dilation)
-    product = pointwise_conv(patches.reshape(-1, patches.shape[-1]), kernel.reshape(-1, outputs))
+    product = _pointwise(patches.reshape(-1, patches.shape[-1]), kernel.reshape(-1, outputs))
     return product.reshape(*patches.shape[:-1], outputs)
+
+
+@jax.custom_vjp
+def _pointwise(pixels: Float[Array, "n c"], kernel: Float[Array, "c d"]) -> Float[Array, "n d"]:
+    """Computes a 1x1 convolution as a matrix product, with the gradient laid out for a CPU's speed."""
+    return pixels @ kernel
+
+
+def _pointwise_forward(pixels: Array, kernel: Array) -> tuple[Array, tuple[Array, Array]]:
+    return pixels @ kernel, (pixels, kernel)
+
+
+def _pointwise_backward(saved: tuple[Array, Array], gradient: Array) -> tuple[Array, Array]:
+    pixels, kernel = saved
+    # A sum over rows is up to twice as fast when its result is wide. Storing it keeps XLA from turning it.
+    is_wide = kernel.shape[0] <= kernel.shape[1]
+    of_kernel = pixels.T @ gradient if is_wide else lowering.materialize(gradient.T @ pixels).T
+    return lowering.materialize((gradient @ kernel.T, of_kernel))
+
+
+_pointwise.defvjp(_pointwise_forward, _pointwise_backward)

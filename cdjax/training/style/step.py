@@ -7,16 +7,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Int, PRNGKeyArray, UInt32
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from cdjax.methods.losses.patches import patch_nce
 from cdjax.models.cut import Discriminator, Generator, Projection
 from cdjax.models.network import Images
 from cdjax.models.normalization import Normalization
 from cdjax.runtime.collectives import global_mean
 from cdjax.training.optimizer import OptimizerSettings
 
-_PATCHES = 256
+Vectors = Float[Array, "batch patches width"]
+
+_PATCHES, _TEMPERATURE = 256, 0.07
 _START_SCALE = 0.03
 """This is about CUT's start, Xavier's with a gain of 0.02. Larger weights long draw false colours."""
 _ADAM = OptimizerSettings("adamw", 2e-4, momentum=0.5, weight_decay=0, decay_power=1, constant_share=0.5)
@@ -109,3 +110,16 @@ def _same_patches(layers: list[Images], key: PRNGKeyArray) -> list[Images]:
         return layer.reshape(*layer.shape[:-3], count, 1, -1).take(places, axis=-3)
 
     return list(map(pick, layers, jax.random.split(key, len(layers))))
+
+
+def patch_nce(redrawn: Vectors, originals: Vectors, negatives: Vectors | None = None) -> Float[Array, ""]:
+    """Computes CUT's contrastive loss: a redrawn patch must be nearer to its original than to any other.
+
+    It is the mean of -log(the original's share of exp(cosine / 0.07)), over patches of unit length.
+    The other patches are the rest of `originals` or, for the external loss, `negatives`.
+    """
+    originals, negatives = jax.lax.stop_gradient((originals, negatives))
+    own = (redrawn * originals).sum(-1, keepdims=True)
+    rivals = redrawn @ (originals if negatives is None else negatives).swapaxes(-1, -2)
+    candidates = rivals if negatives is None else jnp.concatenate([own, rivals], axis=-1)
+    return (jax.nn.logsumexp(candidates / _TEMPERATURE, axis=-1) - own[..., 0] / _TEMPERATURE).mean()

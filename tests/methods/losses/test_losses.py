@@ -8,7 +8,7 @@ import torch
 
 from cdjax.methods.losses import LOSSES, pixel
 from cdjax.methods.losses.alignment import feature_alignment
-from cdjax.methods.losses.patches import patch_nce
+from cdjax.training.style.step import patch_nce
 from tests.support import normal
 
 
