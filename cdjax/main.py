@@ -6,6 +6,7 @@ import io
 import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 from cdjax.cli.commands import COMMANDS
 from cdjax.cli.commands.wording import addressing
@@ -68,6 +69,9 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
         parser.error("train needs a data folder, as in `cdjax train DIR`, or --config")
     if rest:
         parser.error(f"unrecognized argument: {rest[0]}")
+    for name, value in vars(flags).items():
+        if isinstance(value, Path):  # A shell leaves the ~ of --out=~/x as it is.
+            setattr(flags, name, Path(os.path.expanduser(value)))  # noqa: PTH111  Path's raises for ~x.csv.
     return flags
 
 

@@ -6,7 +6,7 @@ import zipfile
 import pytest
 
 from cdjax.config.loading import shipped_configs
-from cdjax.main import main
+from cdjax.main import main, parse
 from tests.support import REPOSITORY, losses, run_cdjax, tiny_flags
 
 
@@ -81,3 +81,9 @@ def test_fpa_trains_at_full_size_on_real_pairs(shared, tmp_path):
     test = json.loads((tmp_path / "results.json").read_text())["test"]
     assert (test["tp"] + test["fn"], test["fp"] + test["tn"]) == (86_778, 8 * 256 * 256 - 86_778)
     assert losses(tmp_path)[-1][0] == 6
+
+
+def test_a_tilde_after_an_equals_sign_means_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    assert parse(["style", "data", "--out=~/style"]).out == tmp_path / "style"
+    assert parse(["table", "runs", "--csv=~draft.csv"]).csv.name == "~draft.csv"
