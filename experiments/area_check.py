@@ -122,7 +122,7 @@ def through_the_command(path: Path, truth: np.ndarray, samples: int = 20) -> Non
         layer = only_layer(str(file), "--points")
         for index, (column, row) in enumerate(points.read_own(layer, mapped).places.astype(int)):
             points.write_answer(layer, index, str(truth[row, column]))
-        changed = reporting.measure(path, None, None, str(file))["changed"]
+        changed = reporting.measure(path, None, None, str(file)).figures["changed"]
         held += changed["low_m2"] <= truth.sum() * _TRANSFORM.a**2 <= changed["high_m2"]
     print(f"With files, at {truth.mean():.2%} of change: {held} of {samples} samples of 300 points hold.")
 

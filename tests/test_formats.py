@@ -174,7 +174,7 @@ def test_a_stored_run_without_scores_is_left_out_of_a_table(tmp_path, capsys):
 
 def test_stored_sample_points_still_belong_to_their_map(tmp_path):
     mask = support.save_raster(tmp_path / "m.tif", support.draw_pair(0)[2] // 255)
-    report = measure(mask, None, None, str(FORMATS / "points/v1/points.geojson"))
+    report = measure(mask, None, None, str(FORMATS / "points/v1/points.geojson")).figures
     assert report["classes"]["1"]["area_m2"] == pytest.approx(40 * 48 * 100)  # Every point says change.
 
 

@@ -5,7 +5,9 @@ import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from cdjax.imagery.readers.products import is_pattern
 from cdjax.imagery.readers.provenance import tags_of
+from cdjax.imagery.series.date_maps import dates_of
 
 ORIGIN_TAG = "CDJAX_ORIGIN"
 
@@ -28,3 +30,10 @@ def origin_of(mask: Path) -> Origin:
     record = json.loads(tags_of(mask).get(ORIGIN_TAG, '{"files": {}, "settings": {}}'))
     files = {key: (mask.parent / path).resolve() for key, path in record["files"].items()}
     return Origin(files, record["settings"])
+
+
+def images_of(path: Path) -> dict[Any, Path]:
+    """Returns the images of a map, by "before" and "after" or by YYYYMMDD, if all are still there."""
+    images: dict = dates_of(path) or origin_of(path).files
+    images.pop("polygons", None)
+    return images if all(its.exists() or is_pattern(its) for its in images.values()) else {}

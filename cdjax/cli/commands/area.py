@@ -1,4 +1,4 @@
-"""Measure a map's areas by class and zone, and correct them with a sample of points."""
+"""Measure a map's areas by class and zone, correct them with a sample of points, and write a report."""
 
 import argparse
 import json
@@ -9,7 +9,7 @@ from cdjax.runtime.errors import require
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("map", metavar="MAP", type=Path, help="a mask of `predict`, or of any other tool")
+    parser.add_argument("map", metavar="MAP", type=Path, help="a mask or polygons, or a map of `when`")
     parser.add_argument("--zones", metavar="FILE", help="polygons, such as districts, in any CRS")
     parser.add_argument("--zone-field", metavar="COLUMN", help="the zones' names; default: name")
     either = parser.add_mutually_exclusive_group()
@@ -17,22 +17,23 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     either.add_argument("--reference", metavar="FILE", help="points whose column `reference` is filled in")
     parser.add_argument("--extend", metavar="FILE", help="add the points of --sample to this earlier sample")
     parser.add_argument("--seed", type=int, default=0, help="the seed of the sample")
-    parser.add_argument(
-        "--out", metavar="FILE", type=Path, help="the table: .csv or .json; or the sample: .gpkg or .geojson"
-    )
+    kinds = "a report (.html), a table (.csv, .json), the zones (.gpkg), or the sample (.gpkg, .geojson)"
+    parser.add_argument("--out", metavar="FILE", type=Path, help=kinds)
+    for date in ("before", "after"):
+        parser.add_argument(f"--{date}", metavar="IMAGE", help="for the report; default: the map's own")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     add_overwrite_flag(parser)
     add_value_flags(parser)
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax.evaluation.areas import reporting, sampling, tables
+    from cdjax.evaluation.areas import html_report, reporting, sampling, tables
     from cdjax.evaluation.areas.maps import ChangeMap
     from cdjax.evaluation.areas.values import Stated
     from cdjax.evaluation.reports.tables import write_csv
     from cdjax.imagery.readers.polygons import only_layer
     from cdjax.imagery.writers.replaceable import require_output, sealing
-    from cdjax.runtime.files import write_json
+    from cdjax.runtime.files import write_json, write_utf8
 
     path, out = flags.map.expanduser(), flags.out and flags.out.expanduser()
     stated = Stated(flags.change_values, flags.ignore_values)
@@ -58,20 +59,29 @@ def run(flags: argparse.Namespace) -> int:
 
     require(not flags.extend, "--extend needs the number of points to add. Give --sample=N too.")
     require(flags.zones or not flags.zone_field, "--zone-field needs --zones. Add that.")
+    suffix = out and out.suffix.lower()
+    require(bool(flags.before) == bool(flags.after), "Give both --before and --after, or neither.")
     if out:
-        require(out.suffix.lower() in (".csv", ".json"), f"End {out} in .csv or .json, for the table.")
+        require(suffix in (".html", ".csv", ".json", ".gpkg"), f"End {out} in .html, .csv, .json or .gpkg.")
+        require(flags.zones or suffix != ".gpkg", f"{out} would hold the zones. Add --zones, or --sample.")
         layers = {"--zones": flags.zones, "--reference": flags.reference}
         inputs = [path, *(only_layer(file, flag).path for flag, file in layers.items() if file)]
         require_output(out, inputs, overwrite=flags.overwrite)
-    report = reporting.measure(path, flags.zones, flags.zone_field, flags.reference, stated)
+    measured = reporting.measure(path, flags.zones, flags.zone_field, flags.reference, stated)
     if out:
+        roles = [role for role in ("before", "after", "zones", "reference") if getattr(flags, role)]
+        given = {role: Path(getattr(flags, role)).expanduser() for role in roles}
         with sealing(flags.overwrite) as stage:
-            if out.suffix.lower() == ".json":
-                write_json(stage(out), report)
+            if suffix == ".html":
+                write_utf8(stage(out), html_report.report(measured, given))
+            elif suffix == ".gpkg":
+                tables.write_zones(stage(out), measured.figures, measured.zones)
+            elif suffix == ".json":
+                write_json(stage(out), measured.figures)
             else:
-                write_csv(stage(out), tables.rows(report))
+                write_csv(stage(out), tables.rows(measured.figures))
     if flags.json:
-        print(json.dumps(report, indent=2, ensure_ascii=False))
+        print(json.dumps(measured.figures, indent=2, ensure_ascii=False))
     else:
-        tables.show(report)
+        tables.show(measured.figures)
     return 0

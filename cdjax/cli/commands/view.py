@@ -1,16 +1,21 @@
 """Look at a map over both dates in the browser, or answer the sample points that measure it."""
 
 import argparse
+import functools
 from pathlib import Path
 
 from cdjax.cli.commands.flags import add_page_flags, add_value_flags, source_keys
+from cdjax.cli.commands.label import add_question_flag
+from cdjax.runtime.errors import require
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("before", metavar="BEFORE", type=Path, help="the earlier image, or a folder of them")
-    parser.add_argument("after", metavar="AFTER", type=Path, help="the later one")
+    image = functools.partial(parser.add_argument, type=Path, nargs="?")
+    image("before", metavar="BEFORE", help="the earlier image, or a folder of them; default: the map's own")
+    image("after", metavar="AFTER", help="the later one")
     parser.add_argument("map", metavar="MAP", type=Path, help="a mask or a probability, or a folder of them")
     parser.add_argument("--points", metavar="FILE", help="ask about these points of `area --sample`")
+    add_question_flag(parser)
     add_value_flags(parser)
     add_page_flags(parser)
     parser.set_defaults(overrides={}, align=None, aoi=None)
@@ -23,13 +28,16 @@ def run(flags: argparse.Namespace) -> int:
     from cdjax.cli.page.viewing import Checking, Viewing, open_pairs
     from cdjax.data.settings import SourceSettings
     from cdjax.evaluation.areas.values import Stated
+    from cdjax.imagery.origins import images_of
 
-    before, after, path = (each.expanduser() for each in (flags.before, flags.after, flags.map))
-    pairs, bands = open_pairs(before, after, SourceSettings(str(before), **source_keys(flags)))
+    path, given = flags.map.expanduser(), [each.expanduser() for each in (flags.before, flags.after) if each]
+    images = given or list(images_of(path).values())
+    require(len(images) > 1, f"{path} is no map that names its images. Give BEFORE AFTER MAP.")
+    pairs = open_pairs(images[0], images[-1], SourceSettings(str(images[0]), **source_keys(flags)))
     stated = Stated(flags.change_values, flags.ignore_values)
     if flags.points:
-        subject: Subject = Checking(pairs, bands, path, flags.points, stated)
+        subject: Subject = Checking(pairs, path, flags.points, stated, flags.question)
     else:
-        subject = Viewing(pairs, bands, path, stated)
+        subject = Viewing(pairs, path, stated)
     serve(subject, flags.port, not flags.no_browser)
     return 0

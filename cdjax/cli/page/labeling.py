@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from cdjax.cli.page import pictures
-from cdjax.cli.page.subject import Subject, choices
+from cdjax.cli.page.subject import Subject, asking
 from cdjax.data import answers
 from cdjax.data.ground import window_of
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pictures import CHANGE_COLOR
 from cdjax.imagery.writers.rasters import class_colors
-from cdjax.labeling.active_learning.session import Question, Questions
+from cdjax.labeling.active_learning.session import Questions
 from cdjax.runtime import progress
 from cdjax.runtime.errors import UserError
 
@@ -25,33 +25,26 @@ _HAZE = (255, 255, 255, 200)
 
 
 class Labeling(Subject):
-    def __init__(self, questions: Questions, title: str) -> None:
-        self._questions, self._map, self._is_drawing = questions, questions._map, False
+    def __init__(self, questions: Questions, title: str, prompt: str | None = None) -> None:
+        self._prompt = prompt
+        self._questions, self._map = questions, questions._map
+        self.answer, self.mark, self.undo = questions.answer, questions.mark, questions.undo
         self._names = self._map.classes.names or [answers.CHANGE]
         colors = class_colors(self._map.classes) or [CHANGE_COLOR]
         self._palette = np.array([(0, 0, 0, 0), *((*color, 255) for color in colors), _HAZE], np.uint8)
         self._in_view: list[FilePair] = []
         scenes = sorted(self._map.places.by_scene.items())
         pairs = {name: dataclasses.replace(tiles[0], window=None) for name, tiles in scenes}
-        super().__init__(title, pairs, self._map.bands, dict(zip(self._names, colors, strict=True)))
+        super().__init__(title, pairs, dict(zip(self._names, colors, strict=True)))
 
     def state(self) -> dict[str, Any]:
         question = self._questions.next()
         return super().state() | {
             "question": question and question._asdict(),
-            "choices": choices({name: name for name in self._names}, answers.NO_CHANGE, answers.UNSURE),
+            **asking(self._prompt, {name: name for name in self._names}, answers.NO_CHANGE, answers.UNSURE),
             "progress": f"Answers: {len(self._questions)}",
             "can_paint": True,
         }
-
-    def answer(self, question: Question, answer: str) -> None:
-        self._questions.answer(question, answer)
-
-    def mark(self, pair: str, pixels: list[tuple[int, int]], answer: str) -> None:
-        self._questions.mark(pair, pixels, answer)
-
-    def undo(self) -> None:
-        self._questions.undo()
 
     def overlay(self, pair: str, level: int, row: int, column: int) -> np.ndarray:
         """Returns a square of the map without waiting. Hazy tiles at full zoom move up the queue."""
@@ -73,16 +66,13 @@ class Labeling(Subject):
                 canvas[:] = whole[max(-top, 0) :, max(-left, 0) :][: canvas.shape[0], : canvas.shape[1]]
         return self._palette[label]
 
-    def is_drawing(self) -> bool:
-        return self._is_drawing
-
     @contextlib.contextmanager
     def describing(self) -> Iterator[None]:
         """Embeds tiles in the background: the next question's, those seen last, and then the rest."""
 
         def describe() -> None:
             tried, rest = set(), iter(self._map.tiles)
-            while self._is_drawing:
+            while self.is_drawing:
                 needed = self._map.in_play(len(self._questions) + 1)
                 by_urgency = itertools.chain(needed, reversed(self._in_view), rest)
                 if (tile := next((each for each in by_urgency if each not in tried), None)) is None:
@@ -92,12 +82,12 @@ class Labeling(Subject):
                     self._map.cells(tile)
                 except UserError as error:
                     progress.say(error.finding)
-            self._is_drawing = False
+            self.is_drawing = False
 
-        self._is_drawing, thread = True, threading.Thread(target=describe)
+        self.is_drawing, thread = True, threading.Thread(target=describe)
         thread.start()
         try:
             yield
         finally:
-            self._is_drawing = False
+            self.is_drawing = False
             thread.join()

@@ -1,15 +1,16 @@
 """Draws the squares that a web map asks for at each zoom. A scene is only ever read by window."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from typing import TypeVar
 
 import cv2
 import numpy as np
 from jaxtyping import UInt8
 
-from cdjax.imagery.bands import Bands
-from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import Window
+
+Key = TypeVar("Key", bound=Hashable)
 
 SIDE = 256
 _DEEPEST_READ = 2
@@ -25,12 +26,12 @@ def square(level: int, row: int, column: int) -> Window:
 
 
 def pyramid(
-    read: Callable[[str, Window], Layers], size: Callable[[str], tuple[int, int]]
-) -> Callable[[str, int, int, int], Layers | None]:
+    read: Callable[[Key, Window], Layers], size: Callable[[Key], tuple[int, int]]
+) -> Callable[[Key, int, int, int], Layers | None]:
     """Returns a cached function from a pair, level, row and column to a square, or None off the scene."""
 
     @functools.lru_cache(256)
-    def shown(pair: str, level: int, row: int, column: int) -> Layers | None:
+    def shown(pair: Key, level: int, row: int, column: int) -> Layers | None:
         (top, left, side, _), (height, width) = square(level, row, column), size(pair)
         if top >= height or left >= width:
             return None
@@ -48,10 +49,3 @@ def pyramid(
         return np.stack([cv2.resize(each, (SIDE, SIDE), interpolation=cv2.INTER_AREA) for each in canvas])
 
     return shown
-
-
-def dates(pair: FilePair, bands: Bands, window: Window) -> Layers:
-    """Draws both dates as RGBA, transparent where there is no data."""
-    raw = pair.cut(window).read()
-    alpha = np.full(window[2:], 255, np.uint8) * (True if raw.valid is None else raw.valid)
-    return np.stack([np.dstack([bands.picture(bands.select(date, raw.valid)), alpha]) for date in raw[:2]])

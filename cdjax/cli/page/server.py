@@ -31,7 +31,7 @@ _HEADERS = {
 def make_app(subject: Subject, token: str) -> flask.Flask:
     """Returns the page's app, in which every address begins with the secret token."""
     app = flask.Flask(__name__, static_url_path=f"/{token}")
-    lock, names = threading.Lock(), list(subject.pairs)
+    lock, saving, names = threading.Lock(), threading.Lock(), list(subject.pairs)
     # Another site can point its own name at this machine, and can make the browser send requests here.
     app.config.update(TRUSTED_HOSTS=["127.0.0.1", "localhost"], MAX_CONTENT_LENGTH=2**22)
 
@@ -65,16 +65,18 @@ def make_app(subject: Subject, token: str) -> flask.Flask:
         return names
 
     @app.get(f"/{token}/pairs/<int:index>")
-    def size(index: int) -> list[int]:
-        return list(subject.size(name_of(index)))
+    def pair(index: int) -> dict[str, Any]:
+        return subject.describe(name_of(index))
 
     @app.get(f"/{token}/pairs/<int:index>/<any{_LAYERS}:layer>/<int:level>/<int:row>/<int:column>")
     def square(index: int, layer: str, level: int, row: int, column: int) -> flask.Response:
-        place = name_of(index), min(level, _MOST_LEVELS), row, column
+        name, place = name_of(index), (min(level, _MOST_LEVELS), row, column)
         if layer == "map":
-            picture = subject.overlay(*place)
+            picture = subject.overlay(name, *place)
         else:
-            picture = None if (dates := subject.dates(*place)) is None else dates[_LAYERS.index(layer)]
+            bands = tuple(flask.request.args.get(color, 0, int) for color in "rgb")
+            dates = subject.dates((name, bands), *place)
+            picture = None if dates is None else dates[_LAYERS.index(layer)]
         picture = np.zeros((1, 1, 4), np.uint8) if picture is None else picture
         png = cv2.imencode(".png", picture[..., [2, 1, 0, 3]])[1]
         return flask.Response(png.tobytes(), mimetype="image/png")
@@ -84,29 +86,27 @@ def make_app(subject: Subject, token: str) -> flask.Flask:
 
     @app.get(f"/{token}/drawing")
     def drawing() -> dict[str, bool]:
-        return {"drawing": subject.is_drawing()}
+        return {"drawing": subject.is_drawing}
 
     @app.get(f"/{token}/state")
     def state() -> dict[str, Any]:
         with lock:
             return subject.state()
 
-    @app.post(f"/{token}/<any(answer, mark, undo):action>")
+    @app.post(f"/{token}/<any(answer, mark, undo, save):action>")
     def act(action: str) -> dict[str, Any]:
-        body = flask.request.get_json()
+        body, arguments = flask.request.get_json(), list[Any]()
         try:
-            question = Question(**body["question"]) if action == "answer" else None
-            pixels = [(int(row), int(column)) for row, column in body["pixels"]] if action == "mark" else []
-        except (KeyError, TypeError, ValueError):
-            flask.abort(400)
-        with lock:
-            if question:
-                subject.answer(question, str(body.get("answer")))
+            method = getattr(subject, action)
+            if action == "answer":
+                arguments = [Question(**body["question"]), str(body["answer"])]
             elif action == "mark":
-                subject.mark(str(body.get("pair")), pixels, str(body.get("answer")))
-            else:
-                subject.undo()
-        return {}
+                pixels = [(int(row), int(column)) for row, column in body["pixels"]]
+                arguments = [str(body["pair"]), pixels, str(body["answer"])]
+        except (AttributeError, KeyError, TypeError, ValueError):
+            flask.abort(400)
+        with saving if action == "save" else lock:  # A large map takes minutes, and answering goes on.
+            return {"result": method(*arguments)}
 
     return app
 

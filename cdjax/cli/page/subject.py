@@ -6,49 +6,56 @@ from typing import Any
 import numpy as np
 
 from cdjax.cli.page import pictures
-from cdjax.imagery.bands import Bands
 from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.pairs import Window
 from cdjax.imagery.pictures import Color
-from cdjax.labeling.active_learning.session import Question
-from cdjax.runtime.errors import UserError
+from cdjax.imagery.stretch import Stretch, measure_stretch, stretched, true_color
 
 
 class Subject:
-    """A subject is some pairs and their map. One that asks questions also overrides the actions."""
+    """A subject is some pairs and their map. It may have the actions answer, mark, undo and save."""
 
-    def __init__(
-        self, title: str, pairs: dict[str, FilePair], bands: Bands, legend: dict[str, Color]
-    ) -> None:
+    is_drawing = False
+    """It is True while parts of the map are still to come."""
+
+    def __init__(self, title: str, pairs: dict[str, FilePair], legend: dict[str, Color]) -> None:
         self.title, self.pairs, self.legend = title, pairs, legend
         self.size = functools.cache(lambda name: pairs[name].header()[:2])
-        self.dates = pictures.pyramid(
-            lambda name, window: pictures.dates(pairs[name], bands, window), self.size
-        )
+        self._stretches = functools.cache(self._measure_stretches)
+        self.dates = pictures.pyramid(self._draw_dates, lambda key: self.size(key[0]))
+        """It draws both dates of a key, which is a pair's name and three of its bands."""
+
+    def describe(self, name: str) -> dict[str, Any]:
+        """Returns a pair's size, its pixel's in metres, its bands' names, and the three to show at first."""
+        metadata, chosen = self.pairs[name].describe(), self.pairs[name].options.bands
+        shown = [number - 1 for number in chosen] if len(chosen) == 3 else true_color(metadata)
+        names = metadata.colors or [f"band {number + 1}" for number in range(metadata.count)]
+        return {"size": self.size(name), "metres": metadata.pixel_size, "bands": names, "shown": shown}
+
+    def _measure_stretches(self, name: str) -> list[Stretch]:
+        pair, metadata = self.pairs[name], self.pairs[name].describe()
+        patches = [pair.cut(window).read() for window in Window(0, 0, *self.size(name)).spread(256, 4)]
+        return [measure_stretch(((raw[:2][date], raw.valid) for raw in patches), metadata) for date in (0, 1)]
+
+    def _draw_dates(self, key: tuple[str, tuple[int, ...]], window: Window) -> pictures.Layers:
+        (name, bands), raw = key, self.pairs[key[0]].cut(window).read()
+        dates = zip(self._stretches(name), raw[:2], strict=True)
+        return np.stack([stretched(image, raw.valid, stretch, bands) for stretch, image in dates])
 
     def overlay(self, pair: str, level: int, row: int, column: int) -> np.ndarray | None:
-        """Returns a square of the map, as RGBA."""
-        raise NotImplementedError
+        """Returns a square of the map, as RGBA, or None where there is none."""
+        return None
 
     def state(self) -> dict[str, Any]:
         return {"title": self.title, "legend": list(self.legend.items()), "choices": []}
 
-    def is_drawing(self) -> bool:
-        """Returns whether parts of the map are still to come."""
-        return False
 
-    def answer(self, question: Question, answer: str) -> None:
-        raise UserError("This page asks nothing. Use `cdjax label`, or add --points.")
-
-    def mark(self, pair: str, pixels: list[tuple[int, int]], answer: str) -> None:
-        raise UserError("This map cannot be corrected here. Use `cdjax label`.")
-
-    def undo(self) -> None:
-        raise UserError("This page asks nothing. Use `cdjax label`, or add --points.")
-
-
-def choices(marked: dict[str, str], unmarked: str, unsure: str) -> list[dict[str, str]]:
-    """Lists the page's buttons. `marked` maps each class's answer to its text. The first nine get keys."""
-    keys = ["y"] if len(marked) == 1 else [*"123456789", *[""] * len(marked)]
+def asking(question: str | None, marked: dict[str, str], unmarked: str, unsure: str) -> dict[str, Any]:
+    """Returns the prompt and its buttons. `marked` maps each class's answer to its text. Nine get keys."""
+    keys, no = ["y"] if len(marked) == 1 else [*"123456789", *[""] * len(marked)], "no change"
+    if question and len(marked) == 1:
+        marked, no = dict.fromkeys(marked, "yes"), "no"
     listed = [(answer, text, key) for (answer, text), key in zip(marked.items(), keys, strict=False)]
-    listed += [(unmarked, "no change", "n"), (unsure, "unsure", "u")]
-    return [{"answer": answer, "text": text, "key": key} for answer, text, key in listed]
+    listed += [(unmarked, no, "n"), (unsure, "unsure", "u")]
+    choices = [{"answer": answer, "text": text, "key": key} for answer, text, key in listed]
+    return {"prompt": question or "What happened at the yellow mark?", "choices": choices}

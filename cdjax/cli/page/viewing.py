@@ -1,35 +1,35 @@
 """Backs the page of `cdjax view`, which shows a finished map or asks about its sample points."""
 
+import dataclasses
 import functools
+import shlex
+from datetime import date
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cdjax.cli.page import pictures
-from cdjax.cli.page.subject import Subject, choices
-from cdjax.data.checks.summary import examine
+from cdjax.cli.page.subject import Subject, asking
 from cdjax.data.discovery.named import is_folder_of_images, namesakes, pair_folders
 from cdjax.data.settings import SourceSettings
 from cdjax.evaluation.areas import points
 from cdjax.evaluation.areas.maps import ChangeMap
 from cdjax.evaluation.areas.values import NotAMask, Stated
-from cdjax.imagery.bands import Bands
 from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.labels.classes import ChangeClass, Classes
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.pictures import CHANGE_COLOR
 from cdjax.imagery.readers import polygons, products
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.provenance import is_own_map
-from cdjax.imagery.writers.rasters import class_colors
+from cdjax.imagery.series.date_maps import dates_of
 from cdjax.labeling.active_learning.session import Question
 from cdjax.runtime import progress
 from cdjax.runtime.errors import UserError, require
 
 
-def open_pairs(before: Path, after: Path, settings: SourceSettings) -> tuple[dict[str, FilePair], Bands]:
-    """Returns the pairs of two images or two folders, and bands with the first pair's contrast."""
+def open_pairs(before: Path, after: Path, settings: SourceSettings) -> dict[str, FilePair]:
+    """Returns the pairs of two images or two folders."""
     for path in (before, after):
         require(path.exists() or products.is_pattern(path), f"There is no image {path}. Check the path.")
     found = pair_folders(before, after) if is_folder_of_images(before) else {after.name: (before, after)}
@@ -37,29 +37,33 @@ def open_pairs(before: Path, after: Path, settings: SourceSettings) -> tuple[dic
         name: FilePair(scene=name, labeled=False, before=one, after=other, options=settings.read_options())
         for name, (one, other) in found.items()
     }
-    first = next(iter(pairs.values()))
-    sample = [first.cut(window) for window in Window(0, 0, *first.header()[:2]).spread(256, 4)]
-    summary = examine({"train": sample}, settings)
-    summary.require_readable()
-    return pairs, summary.bands()
+    next(iter(pairs.values())).cut(Window(0, 0, 1, 1)).read()  # What cannot be read is refused now.
+    return pairs
 
 
 class Viewing(Subject):
-    def __init__(
-        self, pairs: dict[str, FilePair], bands: Bands, path: Path, stated: Stated | None = None
-    ) -> None:
+    """Shows a finished map. A map of dates has a pair for each, which shows the change until then."""
+
+    def __init__(self, pairs: dict[str, FilePair], path: Path, stated: Stated | None = None) -> None:
         require(
             path.is_dir() or len(pairs) == 1,
             f"{path} is no folder. With folders of images, name one of maps.",
         )
+        self._days = {str(date.fromisoformat(str(code))): code for code in list(dates_of(path))[1:]}
+        if self._days:
+            (pair,), images = pairs.values(), dates_of(path)
+            later = images if pair.before in images.values() else dict.fromkeys(images, pair.after)
+            pairs = {name: dataclasses.replace(pair, after=later[code]) for name, code in self._days.items()}
         self._maps = namesakes(list(pairs.values()), path) if path.is_dir() else dict.fromkeys(pairs, path)
-        self._decoding = functools.cache(lambda name: _decoding(ChangeMap(self._maps[name], stated)))
+        self._decoding = functools.cache(lambda file: _decoding(ChangeMap(file, stated)))
         first = next(iter(pairs))
-        names = list(mask.legend.names.values())[1:] if (mask := self._decoding(first)[0]) else ["change"]
-        colors = class_colors(Classes(tuple(ChangeClass(name, ("",)) for name in names)))
-        super().__init__(path.name, pairs, bands, dict(zip(names, colors, strict=True)))
+        mask = self._decoding(self._maps[first])[0]
+        super().__init__(path.name, pairs, mask.legend.colors() if mask else {"change": CHANGE_COLOR})
         self._squares = pictures.pyramid(self._read, self.size)
         self._read(first, Window(0, 0, 1, 1))  # A map of other ground is refused now.
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"is_dated": bool(self._days)}
 
     def _read(self, pair: str, window: Window) -> pictures.Layers:
         """Draws a mask's classes in their colours, and a probability as opacity."""
@@ -68,12 +72,11 @@ class Viewing(Subject):
             open_image(self._maps[pair], before) as (image, _),
         ):
             pixels, valid = image.read_numbers(window)
-        mask, top = self._decoding(pair)
+        if self._days:
+            pixels = pixels * (pixels[..., :1] <= self._days[pair])
+        mask, top = self._decoding(self._maps[pair])
         if mask:
-            palette = np.zeros((256, 4), np.uint8)
-            for number, name in enumerate(list(mask.legend.names.values())[1:], 1):
-                palette[number] = *self.legend.get(name, CHANGE_COLOR), 255
-            return palette[mask.label(pixels, valid)][None]
+            return mask.legend.palette(self.legend)[mask.label(pixels, valid)][None]
         values = np.nan_to_num(pixels.max(-1)) * (True if valid is None else valid)
         picture = np.empty((*values.shape, 4), np.uint8)
         picture[..., :3], picture[..., 3] = CHANGE_COLOR, 255.0 * np.clip(values / top, 0, 1)
@@ -102,7 +105,7 @@ class Checking(Subject):
     """
 
     def __init__(
-        self, pairs: dict[str, FilePair], bands: Bands, path: Path, file: str, stated: Stated | None = None
+        self, pairs: dict[str, FilePair], path: Path, file: str, stated: Stated | None = None, asks: str = ""
     ) -> None:
         require(len(pairs) == 1, "--points are of one map. Give two images, and not folders.")
         ((self._name, pair),), self._mapped = pairs.items(), ChangeMap(path, stated)
@@ -115,9 +118,10 @@ class Checking(Subject):
         """This holds the stamp and the answer of each point that was answered on this page."""
         self._open_points()
         (ground, _), *marked = ((str(value), name) for value, name in self._mapped.legend.names.items())
-        self._choices = choices(dict(marked), ground, points.UNSURE)
+        self._asking = asking(asks, dict(marked), ground, points.UNSURE)
+        self._next = shlex.join(["cdjax", "area", str(path), f"--reference={file}", "--out=report.html"])
         progress.say(*self._mapped.legend.findings)
-        super().__init__(self._layer.path.name, pairs, bands, {})
+        super().__init__(self._layer.path.name, pairs, {})
 
     def _open_points(self) -> tuple[points.Points, dict[int, Question]]:
         """Returns the file's points, and a question for each unanswered one, by its row in the file."""
@@ -133,15 +137,17 @@ class Checking(Subject):
         found, left = self._open_points()
         total = len(found.copies())
         return super().state() | {
+            **self._asking,
             "question": next(iter(left.values()))._asdict() if left else None,
-            "choices": self._choices,
             "progress": f"Points: {total - len(left)} of {total}",
+            "done": 1 - len(left) / total,
+            "status": "Judge the marked pixel alone. The map is hidden, so that it does not sway you.",
+            "next": [] if left else [["Write the report. Add --zones=FILE for districts:", self._next]],
         }
 
     def answer(self, question: Question, answer: str) -> None:
-        require(
-            answer in [each["answer"] for each in self._choices], f"'{answer}' is no choice. Reload the page."
-        )
+        choices = [each["answer"] for each in self._asking["choices"]]
+        require(answer in choices, f"'{answer}' is no choice. Reload the page.")
         found, left = self._open_points()
         rows = [row for row, each in left.items() if each == question]
         require(
@@ -159,6 +165,3 @@ class Checking(Subject):
             if cells == self._given[-1]:
                 points.write_answer(self._layer, row, None, cells[0])
         self._given.pop()
-
-    def overlay(self, pair: str, level: int, row: int, column: int) -> None:
-        return None

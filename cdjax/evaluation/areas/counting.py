@@ -8,7 +8,9 @@ import shapely
 from exactextract.raster import NumPyRasterSource
 from jaxtyping import Float, Int
 
+from cdjax.evaluation.areas.census import Census
 from cdjax.evaluation.areas.maps import ChangeMap
+from cdjax.evaluation.areas.polygon_maps import PolygonMap, centres_of
 from cdjax.evaluation.areas.zones import Zones
 from cdjax.imagery.labels.values import IGNORED, UNCHANGED
 from cdjax.imagery.pairs import Window
@@ -18,6 +20,8 @@ from cdjax.imagery.writers.rasters import Strip
 from cdjax.inference.polygons.objects import ObjectFinder
 
 _WIDEST_BLOCK, _TOLERATED_STEP = 1024, 0.002
+_MOST_TRACED, _PIXELS_AN_OUTLINE = 2**24, 2**11
+"""Outlines are slow to trace, and a sample shows whether objects look merged. Its cost is in pixels."""
 _STATISTICS = ["unique", "weighted_frac", "weighted_sum"]
 
 
@@ -25,17 +29,17 @@ class Counts(NamedTuple):
     """The totals are indexed by class or by stratum. Region 0 is the whole map, and the zones follow."""
 
     areas: Float[np.ndarray, "regions 256"]
-    objects: Int[np.ndarray, "regions 256"]
-    """An object belongs to the zone that holds its centre."""
     pixels: Int[np.ndarray, "256"]
     at_places: Int[np.ndarray, "places"]
+    objects: Census
 
 
 def count(mapped: ChangeMap, zones: Zones, places: Float[np.ndarray, "places 2"] | None = None) -> Counts:
     """Counts a map by class. With `places` (columns and rows), counts by stratum and notes each place's."""
     grid, shape, finder = mapped.grid, (1 + len(zones.names), 256), ObjectFinder(mapped.grid)
+    census, traced = Census(zones, mapped.legend.changes), 0
     columns, rows = np.floor(np.empty((0, 2)) if places is None else places).T
-    counts = Counts(np.zeros(shape), np.zeros(shape, int), np.zeros(256, int), np.full(len(rows), IGNORED))
+    counts = Counts(np.zeros(shape), np.zeros(256, int), np.full(len(rows), IGNORED), census)
     block, is_in_a_column = _block_width(grid), (columns >= 0) & (columns < grid.width)
     strips = ((each, each.values) for each in mapped.labels()) if places is None else mapped.strata()
     for label, strata in strips:
@@ -50,11 +54,9 @@ def count(mapped: ChangeMap, zones: Zones, places: Float[np.ndarray, "places 2"]
         counts.areas[1:] += _by_zone(strip, weights, block, zones)
         here = (strip.top <= rows) & (rows < strip.top + len(strata)) & is_in_a_column
         counts.at_places[here] = strata[rows[here].astype(int) - strip.top, columns[here].astype(int)]
-        _, objects = finder.add(label)
-        np.add.at(counts.objects[0], objects.numbers, 1)
-        if zones.names:
-            zone, held = zones.holding(objects.centres)
-            np.add.at(counts.objects, (zone + 1, objects.numbers[held]), 1)
+        finder.with_outlines = traced < _MOST_TRACED
+        census.add(objects := finder.add(label)[1])
+        traced += strata.size * bool(len(objects.area)) + _PIXELS_AN_OUTLINE * len(objects.area)
 
     beyond = shapely.difference(zones.shapes, shapely.box(0, 0, grid.width, grid.height))
     (reaching,) = np.nonzero(shapely.area(beyond))
@@ -62,6 +64,20 @@ def count(mapped: ChangeMap, zones: Zones, places: Float[np.ndarray, "places 2"]
     counts.areas[1 + reaching, IGNORED] += shapely.area(beyond[reaching]) * pixel_areas(grid, centres)
     counts.areas[1:, IGNORED] += zones.cut_off
     return counts
+
+
+def count_polygons(mapped: PolygonMap, zones: Zones) -> Counts:
+    """Counts polygons by class. Ground that several of one class share counts once."""
+    objects, census = mapped.objects, Census(zones, mapped.legend.changes)
+    census.add(objects)
+    areas, outlines = np.zeros(census.counts.shape), np.array(objects.outlines, object)
+    for number in np.unique(objects.numbers):
+        parts = shapely.get_parts(shapely.disjoint_subset_union_all(outlines[objects.numbers == number]))
+        zone, near = shapely.STRtree(parts).query(zones.shapes, "intersects")
+        parts = np.append(shapely.intersection(zones.shapes[zone], parts[near]), parts)
+        sizes = shapely.area(parts) * pixel_areas(mapped.grid, centres_of(parts))
+        np.add.at(areas[:, number], np.pad(zone + 1, (0, len(parts) - len(zone))), sizes)
+    return Counts(areas, np.zeros(256, int), np.zeros(0, int), census)
 
 
 def _block_width(grid: Grid) -> int:

@@ -13,7 +13,9 @@ from cdjax.evaluation.areas.values import Legend, NotAMask, Stated, legend_of
 from cdjax.imagery.labels.values import IGNORED, UNCHANGED
 from cdjax.imagery.pairs import Image, Label, Valid, Window, is_marked
 from cdjax.imagery.readers.images import open_image
+from cdjax.imagery.readers.polygons import kind_of
 from cdjax.imagery.readers.raster import open_raster
+from cdjax.imagery.series.date_maps import dates_of
 from cdjax.imagery.writers.rasters import STRIP_HEIGHT, Strip, with_neighbours
 from cdjax.runtime import progress
 from cdjax.runtime.errors import UserError, require
@@ -23,15 +25,18 @@ RINGS = {253: 24, 254: 4}
 """Rings are the strata beside marked pixels, where most missed change lies. Each has its width in px."""
 _MOST_CLASSES = 250
 _WIDEST = 500_000
+_YEAR = 10_000
 _GDAL_CACHE_BYTES = 64 * 2**20
 
 
 class ChangeMap:
     def __init__(self, path: Path, stated: Stated | None = None) -> None:
         require(path.is_file(), f"There is no map {path}. Check the path.")
+        require(kind_of(path) != "polygons", f"{path} lacks the unchanged ground. Give its mask.")
         with open_image(path) as (image, _):
             self.path, self.grid, self._stated = path, image.grid, stated or Stated()
-        self._zero_is_tagged = False
+        self._zero_is_tagged, self.is_dated = False, bool(dates_of(path))
+        """A map of dates, from `cdjax when`, is read as one whose classes are years."""
         with (
             contextlib.suppress(UserError),
             open_raster(path) as raster,
@@ -48,14 +53,15 @@ class ChangeMap:
 
     @functools.cached_property
     def legend(self) -> Legend:
-        return legend_of(self.path, self.found, self._stated, self._zero_is_tagged)
+        years = {year: str(year) for year in self.found - {0}} if self.is_dated else {}
+        return legend_of(self.path, self.found, self._stated, self._zero_is_tagged, years)
 
     @functools.cached_property
     def found(self) -> set[int]:
         """Returns the values in the file, which takes a pass over all of it."""
         found: set[int] = set()
         for _, pixels, valid in self._strips("Looking at the map"):
-            pixels = self._without_noise(pixels)
+            pixels = self._values(pixels)
             values = np.unique(_runs(pixels[..., 0] if valid is None else pixels[..., 0][valid])[0])
             found.update(map(int, values[: _MOST_CLASSES + 1]))
             for fault, is_so in {
@@ -85,8 +91,10 @@ class ChangeMap:
         strips = self._strips("Reading the map")
         return (Strip(top, self.label(pixels, valid)) for top, pixels, valid in strips)
 
-    def _without_noise(self, pixels: Image) -> Image:
-        """Restores a mask of black and white that JPEG has blurred."""
+    def _values(self, pixels: Image) -> Image:
+        """Turns dates into years, and restores a mask of black and white that JPEG has blurred."""
+        if self.is_dated:
+            return pixels[..., :1] // _YEAR
         return np.where(pixels > 127, np.uint8(255), np.uint8(0)) if self._is_blurred else pixels
 
     def _strips(self, title: str) -> Iterator[tuple[int, Image, Valid]]:
@@ -109,7 +117,7 @@ class ChangeMap:
     def label(self, pixels: Image, valid: Valid) -> Label:
         """Decodes a window of the file."""
         known = {value: n for n, value in enumerate(self.values) if value not in self._stated.ignored}
-        values, lengths = _runs(self._without_noise(pixels)[..., 0])
+        values, lengths = _runs(self._values(pixels)[..., 0])
         found, of_run = np.unique(values, return_inverse=True)
         numbers = np.array([known.get(value, IGNORED) for value in found.tolist()], np.uint8)
         label = np.repeat(numbers[of_run], lengths).reshape(pixels.shape[:2])

@@ -37,7 +37,7 @@ def check(points: Points, mapped: ChangeMap, counts: Counts, found: list[Finding
     firsts, truth = _distinct(points, mapped, found)
     if not _has_rings(points, firsts, mapped, counts, found):
         areas, pixels = merged(counts.areas), merged(counts.pixels)
-        counts = Counts(areas, counts.objects, pixels, class_of(counts.at_places))
+        counts = Counts(areas, pixels, class_of(counts.at_places), counts.objects)
     strata, is_answered = counts.at_places[firsts], truth >= 0
     require(is_answered.any(), f"No point of {layer} is answered. Fill in its column `{REFERENCE}`.")
     blank, outside = int((~is_answered).sum()), int((is_answered & (strata == IGNORED)).sum())

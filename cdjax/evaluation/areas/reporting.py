@@ -2,19 +2,22 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cdjax.evaluation.areas import reference, sampling
-from cdjax.evaluation.areas.counting import Counts, count
+from cdjax.evaluation.areas.census import Census
+from cdjax.evaluation.areas.counting import Counts, count, count_polygons
 from cdjax.evaluation.areas.estimating import Estimate, Sample
 from cdjax.evaluation.areas.maps import RINGS, ChangeMap, merged
 from cdjax.evaluation.areas.points import add_points, read_own, read_points, stamps, write_points
-from cdjax.evaluation.areas.values import Stated
-from cdjax.evaluation.areas.zones import NO_ZONES, read_zones
+from cdjax.evaluation.areas.polygon_maps import PolygonMap
+from cdjax.evaluation.areas.values import Legend, Stated
+from cdjax.evaluation.areas.zones import NO_ZONES, Zones, read_zones
 from cdjax.imagery.labels.values import IGNORED, UNCHANGED
-from cdjax.imagery.readers.polygons import only_layer
+from cdjax.imagery.origins import origin_of
+from cdjax.imagery.readers.polygons import kind_of, only_layer
 from cdjax.imagery.writers.vectors import require_possible
 from cdjax.runtime import progress
 from cdjax.runtime.errors import name_some, require
@@ -24,6 +27,16 @@ FORMAT_VERSION = 1
 _FEWEST_IN_A_ZONE = 30
 _NO_PLACES = np.empty((0, 2))
 _UNCERTAINTY = ("margin", "low", "high", "standard_error")
+
+Map = ChangeMap | PolygonMap
+
+
+class Measurement(NamedTuple):
+    figures: dict[str, Any]
+    """This is the JSON of `cdjax area`."""
+    mapped: Map
+    zones: Zones
+    largest: np.ndarray
 
 
 def write_sample(mapped: ChangeMap, size: int, out: Path, seed: int, overwrite: bool = False) -> None:
@@ -59,16 +72,20 @@ def measure(
     zone_field: str | None,
     point_file: str | None,
     stated: Stated | None = None,
-) -> dict[str, Any]:
-    """Returns the JSON of `cdjax area`."""
-    mapped = ChangeMap(path, stated)
+) -> Measurement:
+    is_mask, stated = point_file or kind_of(path) != "polygons", stated or Stated()
+    mapped: Any = ChangeMap(path, stated) if is_mask else PolygonMap(path, stated)
     found: list[Finding] = []
-    zones = read_zones(only_layer(zone_file, "--zones"), zone_field, mapped, found) if zone_file else NO_ZONES
+    layer = zone_file and only_layer(zone_file, "--zones")
+    require(is_mask or not layer or mapped.objects.outlines, f"{path} is empty. Give its mask, for zones.")
+    zones = read_zones(layer, zone_field, mapped.grid, path, found) if layer else NO_ZONES
     points = read_points(only_layer(point_file, "--reference"), mapped) if point_file else None
-    counts = count(mapped, zones, points and points.places)
+    counts = count(mapped, zones, points and points.places) if is_mask else count_polygons(mapped, zones)
     found += mapped.legend.findings
-    report = {"format_version": FORMAT_VERSION, **_as_mapped(mapped, counts, 0)}
-    by_zone = [{"name": name, **_as_mapped(mapped, counts, n)} for n, name in enumerate(zones.names, 1)]
+    census = _as_split(mapped, counts, zones) if origin_of(path).settings.get("split") else counts.objects
+    regions = [_as_mapped(mapped, counts, census, index) for index in range(1 + len(zones.names))]
+    report = {"format_version": FORMAT_VERSION, **regions[0]}
+    by_zone = [{"name": name, **region} for name, region in zip(zones.names, regions[1:], strict=True)]
     if points:
         checked = reference.check(points, mapped, counts, found)
         _correct(report, mapped, checked)
@@ -79,35 +96,52 @@ def measure(
         if few := [region["name"] for region in by_zone if region["points"] < _FEWEST_IN_A_ZONE]:
             cause = f"Zones with under {_FEWEST_IN_A_ZONE} points keep their mapped area: {name_some(few)}."
             found.append(warning("small_zone", cause, "Their intervals hold, and more points narrow them."))
+    report["objects_look_merged"] = census and census.looks_merged()
+    if not census:
+        cause = f"The objects of {path.name} were split, and cannot be counted without its unedited polygons."
+        found.append(warning("no_count", cause, "Measure the --polygons of `cdjax predict`."))
+    elif census.looks_merged():
+        cause = "Many objects are long or branching, so neighbours may have merged."
+        found.append(warning("merged", cause, "Quote their count as one of patches, and not of buildings."))
     progress.say(*found)
-    return report | ({"zones": by_zone} if by_zone else {}) | {"warnings": list(map(str, found))}
+    figures = report | ({"zones": by_zone} if by_zone else {}) | {"warnings": list(map(str, found))}
+    return Measurement(figures, mapped, zones, counts.objects.largest)
 
 
-def _entries(region: dict[str, Any], mapped: ChangeMap) -> Iterator[tuple[dict[str, Any], list[int]]]:
+def _as_split(mapped: ChangeMap, counts: Counts, zones: Zones) -> Census | None:
+    """Counts the polygons that `predict --split` wrote with a mask, if they still are that mask's."""
+    if not ((file := origin_of(mapped.path).files.get("polygons")) and file.exists()):
+        return None
+    split, census = PolygonMap(file, Stated(), mapped.grid), Census(zones, mapped.legend.changes)
+    numbers = np.searchsorted(list(mapped.legend.names), list(split.legend.names))[split.objects.numbers]
+    census.add(split.objects._replace(numbers=numbers))
+    return census if split.objects.pixels.sum() == merged(counts.pixels)[1:IGNORED].sum() else None
+
+
+def _entries(region: dict[str, Any], legend: Legend) -> Iterator[tuple[dict[str, Any], list[int]]]:
     """Yields the entry of each class and of all change, with the label's numbers that it stands for."""
     for value, entry in region["classes"].items():
-        yield entry, [mapped.values.index(int(value))]
-    if mapped.legend.change is not None:
-        yield region["changed"], _changes(mapped)
+        yield entry, [list(legend.names).index(int(value))]
+    if legend.change is not None:
+        yield region["changed"], legend.changes
 
 
-def _changes(mapped: ChangeMap) -> list[int]:
-    return [number for number, value in enumerate(mapped.values) if value in (mapped.legend.change or ())]
-
-
-def _as_mapped(mapped: ChangeMap, counts: Counts, index: int) -> dict[str, Any]:
+def _as_mapped(mapped: Map, counts: Counts, census: Census | None, index: int) -> dict[str, Any]:
     areas, unit = merged(counts.areas[index]), "m2" if mapped.grid.crs else "px"
-    with_data = float(areas[:IGNORED].sum())
+    is_mask, with_data = isinstance(mapped, ChangeMap), float(areas[:IGNORED].sum())
     region: dict[str, Any] = {
-        f"with_data_{unit}": with_data,
-        f"no_data_{unit}": float(areas[IGNORED]),
+        f"with_data_{unit}": with_data if is_mask else None,  # Polygons lack the unchanged ground.
+        f"no_data_{unit}": float(areas[IGNORED]) if is_mask else None,
         "classes": {str(value): {"name": name} for value, name in sorted(mapped.legend.names.items())},
         "changed": {"name": "all change", f"area_{unit}": None, "share": None, "objects": None},
     }
-    for entry, members in _entries(region, mapped):
+    for entry, members in _entries(region, mapped.legend):
         area = float(areas[members].sum())
-        share, objects = area / with_data if with_data else None, int(counts.objects[index, members].sum())
+        share = area / with_data if with_data and is_mask else None
+        objects = census and int(census.counts[index, members].sum())
         entry |= {f"area_{unit}": area, "share": share, "objects": objects}
+    if not is_mask:
+        region["classes"]["0"][f"area_{unit}"] = None
     return region
 
 
@@ -117,12 +151,12 @@ def _correct(report: dict[str, Any], mapped: ChangeMap, checked: reference.Check
         return {key: estimate and getattr(estimate, part) for key, part in parts.items()}
 
     sample = checked.sample
-    for entry, members in _entries(report, mapped):
+    for entry, members in _entries(report, mapped.legend):
         _put_estimate(entry, sample.area(members), report)
         entry |= fields("users_accuracy", sample.users_accuracy(members))
         entry |= fields("producers_accuracy", sample.producers_accuracy(members))
     report |= fields("overall_accuracy", sample.overall_accuracy()) | {"points": checked.tally}
-    if members := _changes(mapped):
+    if members := mapped.legend.changes:
         stratum = sample.widest(members)
         report["changed"] |= {
             "widened_by": _stratum_name(stratum, mapped, has_rings=any(sample.areas[list(RINGS)])),
@@ -142,7 +176,7 @@ def _correct_zone(
     region: dict[str, Any], mapped: ChangeMap, sample: Sample, areas: np.ndarray, inside: np.ndarray
 ) -> None:
     region["points"] = int((inside & (sample.truth >= 0)).sum())
-    for entry, members in _entries(region, mapped):
+    for entry, members in _entries(region, mapped.legend):
         estimate = sample.area(members, areas, inside)
         if region["points"] < _FEWEST_IN_A_ZONE:  # A single point would sway it.
             area, (_, low, high, error) = entry["area_m2"], estimate

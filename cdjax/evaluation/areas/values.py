@@ -3,14 +3,19 @@
 from pathlib import Path
 from typing import NamedTuple
 
+import cv2
 import numpy as np
+from jaxtyping import UInt8
 
 from cdjax.imagery import nodata
+from cdjax.imagery.labels.classes import ChangeClass, Classes
+from cdjax.imagery.pictures import Color
 from cdjax.imagery.readers.provenance import CLASS_TAG, UNCHANGED_TAG, tags_of
+from cdjax.imagery.writers.rasters import class_colors
 from cdjax.runtime.errors import UserError, name_some
 from cdjax.runtime.findings import Finding, warning
 
-_MOST_UNNAMED = 12
+_MOST_UNNAMED, _BEFORE_ANY_IMAGE = 12, 1900
 _SELDOM_CLASSES = {-999, -128, -99, 99, 100, 127, 255, 999, 9999, 32767, 65535, 2**31 - 1, 2**32 - 1}
 """Beside other classes, these are mostly fill or the top of a probability."""
 
@@ -34,15 +39,36 @@ class Legend(NamedTuple):
     findings: list[Finding]
     """The findings say what was assumed."""
 
+    @property
+    def changes(self) -> list[int]:
+        """Returns the label's numbers that are change."""
+        return [number for number, value in enumerate(self.names) if value in (self.change or ())]
 
-def legend_of(path: Path, found: set[int], stated: Stated, zero_is_tagged: bool) -> Legend:
+    def colors(self) -> dict[str, Color]:
+        """Returns each marked class's colour by its name. Years run from blue to red."""
+        values, names = zip(*list(self.names.items())[1:], strict=True)
+        colors = class_colors(Classes(tuple(ChangeClass(name, ("",)) for name in names)))
+        if min(values) > _BEFORE_ANY_IMAGE:
+            levels = np.linspace([220], [40], len(names), dtype=np.uint8)
+            colors = list(map(tuple, cv2.applyColorMap(levels, cv2.COLORMAP_TURBO)[::-1, 0, ::-1].tolist()))
+        return dict(zip(names, colors, strict=True))
+
+    def palette(self, shared: dict[str, Color] | None = None) -> UInt8[np.ndarray, "256 4"]:
+        """Returns the RGBA of each of the label's numbers. Classes take the `shared` colours first."""
+        palette, colors = np.zeros((256, 4), np.uint8), self.colors() | (shared or {})
+        palette[1 : len(self.names)] = [(*colors[name], 255) for name in list(self.names.values())[1:]]
+        return palette
+
+
+def legend_of(path: Path, found: set[int], stated: Stated, zero_is_tagged: bool, named: dict) -> Legend:
     """Returns the meaning of the values `found` in a map, by the rules that hold for labels.
 
     A value that the legend lacks is nodata. `zero_is_tagged` says that the file calls 0 its nodata.
+    `named` holds the names of values that the file's tags do not.
     """
     tags = tags_of(path)
     codes = {key.removeprefix(CLASS_TAG): name for key, name in tags.items()}
-    named = {int(code): name for code, name in codes.items() if code.isdecimal()}
+    named = named or {int(code): name for code, name in codes.items() if code.isdecimal()}
     fill = {value for value in found if nodata.is_fill(np.array([float(value)])) is not None}
     notes = [nodata.fill_note(value) for value in sorted(fill)]
     if 255 in found and path.suffix == ".png" and path.with_suffix(".npz").exists():

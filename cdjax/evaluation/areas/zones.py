@@ -1,16 +1,18 @@
 """Reads the zones, such as districts, by which areas are reported."""
 
+from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import shapely
 from jaxtyping import Float
 
-from cdjax.evaluation.areas.maps import ChangeMap
 from cdjax.imagery.aoi import misses
-from cdjax.imagery.readers import polygons
+from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.pixel_sizes import pixel_size
-from cdjax.imagery.readers.reprojection import Shapes
+from cdjax.imagery.readers.polygons import Layer, read_features, texts
+from cdjax.imagery.readers.reprojection import Shapes, made_valid
 from cdjax.runtime.errors import name_some, require, unknown
 from cdjax.runtime.findings import Finding, warning
 
@@ -25,6 +27,9 @@ class Zones(NamedTuple):
     """The shapes are in the map's columns and rows."""
     cut_off: Float[np.ndarray, "zones"] | float = 0
     """These square metres of each zone lie too far from the map to be in `shapes`."""
+    drawn: Sequence[shapely.Geometry] = ()
+    crs: str = ""
+    """These are the zones as their file has them."""
 
     def holding(self, places: Float[np.ndarray, "n 2"]) -> np.ndarray:
         """Returns the indices of zones and of the places in them. A place on a border goes to one side."""
@@ -34,14 +39,13 @@ class Zones(NamedTuple):
 NO_ZONES = Zones([], np.array([], object))
 
 
-def read_zones(layer: polygons.Layer, field: str | None, mapped: ChangeMap, found: list[Finding]) -> Zones:
-    """Reads zones, named by `field`, or else by the column `name` or their order.
+def read_zones(layer: Layer, field: str | None, grid: Grid, path: Path, found: list[Finding]) -> Zones:
+    """Reads zones onto a map's grid, named by `field`, or else by the column `name` or their order.
 
     Polygons with one value of `field` are one zone. Without `field`, their other columns must agree too.
     """
-    grid = mapped.grid
-    require(grid.crs, f"{mapped.path} is not georeferenced, so {layer} cannot be laid on it. Use a GeoTIFF.")
-    drawn, columns, crs = polygons.read_features(layer)
+    require(grid.crs, f"{path} is not georeferenced, so {layer} cannot be laid on it. Use a GeoTIFF.")
+    drawn, columns, crs = read_features(layer)
     on_earth = Shapes(drawn, crs, layer)
     is_projected = grid.crs and grid.crs.is_projected and not grid.control
     margin = round(_NEAR_METRES / (pixel_size(grid) or np.inf)) if is_projected else 0
@@ -51,9 +55,9 @@ def read_zones(layer: polygons.Layer, field: str | None, mapped: ChangeMap, foun
     column = {name.casefold(): name for name in columns}.get((field or "name").casefold())
     if field and not column:
         raise unknown(f"column of {layer} in --zone-field:", field, columns)
-    names = polygons.texts(columns[field if field in columns else column]) if column else [""] * len(shapes)
+    names = texts(columns[field if field in columns else column]) if column else [""] * len(shapes)
     # A column of fractions holds each part's area or the like.
-    others = [polygons.texts(each) for each in columns.values() if each.dtype.kind != "f"]
+    others = [texts(each) for each in columns.values() if each.dtype.kind != "f"]
     rows: dict[str, dict[tuple[str, ...], list[int]]] = {}
     for index in np.flatnonzero((shapely.area(shapes) > 0) | (cut_off > 0)).tolist():
         cells = tuple(each[index] for each in others)
@@ -68,9 +72,11 @@ def read_zones(layer: polygons.Layer, field: str | None, mapped: ChangeMap, foun
         [name for name, _ in parts],
         np.array([shapely.union_all(shapes[its]) for _, its in parts]),
         np.array([cut_off[its].sum() for _, its in parts]),
+        [shapely.union_all(made_valid(drawn[its])) for _, its in parts],
+        crs,
     )
     if not shapely.intersects(zones.shapes, shapely.box(0, 0, grid.width, grid.height)).any():
-        raise misses(layer, mapped.path)
+        raise misses(layer, path)
     return zones
 
 

@@ -47,7 +47,7 @@ class ObjectFinder:
     """The finder remembers only open objects, which reach the latest row. Number 0 is the background."""
 
     def __init__(self, grid: Grid, min_area: float = 0, with_outlines: bool = False) -> None:
-        self._grid, self._min_area, self._with_outlines = grid, min_area, with_outlines
+        self._grid, self._min_area, self.with_outlines = grid, min_area, with_outlines
         self._last_row, self._last_kinds = np.zeros((2, grid.width), int)
         self._totals = np.zeros((1, 6))  # For each open object, the sums over its pixels.
         self._pieces: list[tuple[int, shapely.Geometry]] = []
@@ -140,7 +140,7 @@ class ObjectFinder:
         return np.split(components(*links, opened + count), [opened])
 
     def _outlines(self, top: int, parts: np.ndarray) -> list[tuple[int, shapely.Geometry]]:
-        if not (self._with_outlines and parts.any()):
+        if not (self.with_outlines and parts.any()):
             return []
         shapes = rasterio.features.shapes(parts, parts > 0, transform=Affine.translation(0, top))
         return [(int(part), shapely.geometry.shape(shape)) for shape, part in shapes]

@@ -66,7 +66,7 @@ def test_zones_have_the_areas_that_geometry_gives(tmp_path_factory, seed, dtype)
             objects, total = scipy.ndimage.label(mask == value)
             centres = np.array(scipy.ndimage.center_of_mass(objects > 0, objects, range(1, total + 1))) + 0.5
             assert (
-                counts.objects[zone, number]
+                counts.objects.counts[zone, number]
                 == bool(value) * shapely.contains_xy(shape, *centres.T[::-1]).sum()
             )
         assert counts.areas[zone].sum() == pytest.approx(100 * shape.area, abs=0.05)

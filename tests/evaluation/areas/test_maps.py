@@ -196,5 +196,5 @@ def test_view_decodes_a_map_alike(tmp_path, values, opacity):
         save_raster(tmp_path / f"{name}.tif", each) for name, each in zip("ab", draw_pair(0), strict=False)
     ]
     path = save_raster(tmp_path / "m.tif", np.tile(np.resize(values, 48), (40, 1)))
-    page = Viewing(*open_pairs(*dates, SourceSettings("x")), path)
+    page = Viewing(open_pairs(*dates, SourceSettings("x")), path)
     assert page.overlay("b.tif", 0, 0, 0)[0, :2, 3].tolist() == opacity

@@ -121,7 +121,7 @@ def test_only_an_untouched_output_is_replaced(site, tmp_path, area):
 
 class Page:
     def __init__(self, before, after, path, points):
-        subject = Checking(*open_pairs(before, after, SourceSettings("x")), path, str(points))
+        subject = Checking(open_pairs(before, after, SourceSettings("x")), path, str(points))
         self.client = make_app(subject, "t").test_client()
 
     def state(self):

@@ -25,6 +25,7 @@ from cdjax.data import answers
 from cdjax.data.settings import SourceSettings
 from cdjax.main import main
 from tests import support
+from tests.evaluation.areas.support import answer, write_dates
 from tests.labeling.active_learning.support import draw, write_site
 
 NAME = "<script>window.ran=1<x><img src=x onerror=window.ran=1>"
@@ -92,6 +93,7 @@ def test_answering_undoing_painting_and_a_restart(browser, tmp_path):
     with opened(browser, "label", root) as page:
         expect(page.locator("#progress")).to_have_text("Answers: 2")
         third, box = cdjax.questions(root).next(), page.locator("#scene").bounding_box()
+        page.evaluate("scene.setView(marks[0].getLatLng(), 2) && 0")  # So that a click can pick one pixel.
         page.select_option("#brush", "change")
         page.mouse.click(box["width"] / 2, box["height"] / 2)
         expect(page.locator("#progress")).to_have_text("Answers: 3")
@@ -127,7 +129,7 @@ def test_the_swipe_shows_each_date_under_the_map(browser, result):
 def test_answered_points_give_the_area(result, tmp_path, suffix, capsys):
     points, mask = tmp_path / f"points.{suffix}", draw(0)[2]
     assert main(["area", str(result[2]), "--sample=12", f"--out={points}"]) == 0
-    subject = Checking(*open_pairs(*result[:2], SourceSettings("x")), result[2], str(points))
+    subject = Checking(open_pairs(*result[:2], SourceSettings("x")), result[2], str(points))
     client = make_app(subject, "token").test_client()
     assert not subject.overlay("after.tif", 0, 0, 0)
     client.post(
@@ -173,7 +175,7 @@ def test_a_tile_is_hazy_until_it_is_described(tmp_path):
     labeling = Labeling(questions := cdjax.questions(tmp_path), "site")
     assert (labeling.overlay("a", 0, 0, 0)[:144, :144, :3] == 255).all()
     with labeling.describing():
-        while labeling.is_drawing():
+        while labeling.is_drawing:
             time.sleep(0.01)
     np.testing.assert_array_equal(labeling.overlay("a", 0, 0, 0)[:144, :144, 3] > 0, questions.predict("a"))
 
@@ -193,7 +195,7 @@ def test_a_coarse_square_is_the_mean_of_its_pixels():
 def test_a_map_of_other_ground_is_refused(result, tmp_path):
     support.save_image(tmp_path / "other.png", np.zeros((9, 9), np.uint8))
     with pytest.raises(cdjax.UserError, match=r"other\.png"):
-        Viewing(*open_pairs(*result[:2], SourceSettings("x")), tmp_path / "other.png")
+        Viewing(open_pairs(*result[:2], SourceSettings("x")), tmp_path / "other.png")
 
 
 @pytest.mark.long
@@ -213,3 +215,87 @@ def test_strokes_and_an_undo_wait_their_turn_while_the_server_is_slow(browser, t
         settle(page)
         strokes = {each["action"]: each["answer"] for each in saved(tmp_path)}
         assert strokes == {1: "change", 2: "no change", 3: "change"}
+
+
+def pixels_of(page, selector):
+    page.wait_for_function("() => [...document.images].every((each) => each.complete)")
+    return np.asarray(PIL.Image.open(io.BytesIO(page.locator(selector).screenshot())).convert("RGB"), int)
+
+
+@pytest.mark.long
+def test_a_dark_scene_is_shown_in_true_color_with_the_users_question(browser, result, tmp_path):
+    ramp, points = np.tile(np.linspace(0, 1, 144), (144, 1)), tmp_path / "points.gpkg"
+    bands = np.dstack([ramp, ramp, 1 - ramp, ramp]) * 300 + 900  # Red alone falls from west to east.
+    for path in result[:2]:
+        support.save_raster(path, bands.astype(np.uint16))
+    assert main(["area", str(result[2]), "--sample=8", f"--out={points}"]) == 0
+    with opened(browser, "view", *result, f"--points={points}", f"--question={NAME}") as page:
+        expect(page.locator("#prompt")).to_have_text(NAME)
+        expect(page.locator("#choices button")).to_have_text(["y yes", "n no", "u unsure"])
+        scene, bar = (page.locator(each).bounding_box() for each in ("#scene", "#scale"))
+        assert abs(page.locator("#divider").bounding_box()["x"] - scene["width"] / 2) > 100
+        assert (page.locator("#scale").inner_text(), bar["width"]) == ("100 m", 80)  # 8 times 10 m pixels.
+        page.keyboard.press("-")
+        press(page, "n", "Points: 1 of 8")
+        expect(page.locator("#scale")).to_have_text("200 m")  # The zoom lasts.
+        page.evaluate(
+            "scene.setView(point(72, 72), 2, {animate: false}) && marks.forEach((each) => each.remove())"
+        )
+        west, east = (pixels_of(page, "#scene")[200, int(scene["width"] / 2) + x] for x in (-284, 284))
+        assert [*west, *east] == [255, 0, 0, 0, 255, 255]
+        page.locator("#bands select").first.select_option("3")
+        page.locator("#brightness").fill("-1")
+        np.testing.assert_allclose(pixels_of(page, "#scene")[200, int(scene["width"] / 2) + 284], 127, atol=1)
+        for count in range(2, 9):
+            press(page, "n", f"Points: {count} of 8")
+        expect(page.locator("#next")).to_contain_text(f"--reference={points} --out=report.html")
+
+
+@pytest.mark.long
+def test_the_slider_shows_each_dates_image_and_the_change_until_then(browser, tmp_path):
+    def white_and_colored():
+        settle(page)
+        pixels = pixels_of(page, "#scene")[100:-100]
+        return (pixels == 235).all(-1).sum(), (np.ptp(pixels, axis=-1) > 40).sum()
+
+    with opened(browser, "view", write_dates(tmp_path)) as page:
+        expect(page.locator("#legend")).to_have_text("20192020")
+        page.locator("#swipe").fill("0")
+        assert white_and_colored()[1] == pytest.approx(64 * (200 + 144), rel=0.1)
+        page.locator("#date").fill("0")
+        expect(page.locator("#day")).to_have_text("2019-12-31")
+        assert white_and_colored()[1] == pytest.approx(64 * 200, rel=0.1)
+        page.keyboard.press("m")
+        assert white_and_colored()[0] == pytest.approx(64 * 200, rel=0.2)
+
+
+@pytest.mark.long
+def test_the_report_opens_offline_and_a_zones_name_stays_text(browser, result, tmp_path, capsys):
+    halves, names = [support.ground_box(0, top, 144, top + 72) for top in (0, 72)], ["<script>", NAME]
+    zones, points = support.save_shapes(tmp_path / "z.gpkg", halves, name=names), tmp_path / "points.gpkg"
+    assert main(["area", str(result[2]), "--sample=120", f"--out={points}"]) == 0
+    answer(points, draw(0)[2].astype(int))
+    flags = {
+        "zones": zones,
+        "reference": points,
+        "before": result[0],
+        "after": result[1],
+        "out": tmp_path / "r.html",
+    }
+    assert main(["area", str(result[2]), *(f"--{key}={value}" for key, value in flags.items())]) == 0
+    page, asked = browser.new_page(offline=True), []
+    page.on("request", lambda request: asked.append(request.url))
+    page.goto(flags["out"].as_uri())
+    assert asked == [flags["out"].as_uri()] and not page.locator("script").count()
+    assert page.locator("svg text").all_text_contents() == [*names, "200 m"]
+    assert page.locator(".areas td:first-child").all_inner_texts() == [*names, "whole map"]
+    expect(page.locator(".lead")).to_contain_text("The map shows 16.00 ha of change in 1 object.")
+    expect(page.locator("li").first).to_contain_text("Of the mapped change, 100.0%")
+    before, after = (pixels_of(page, f"img[alt={date}]") for date in ("Before", "After"))
+    assert (before > 225).all(-1).mean() < 0.01 and (after > 225).all(-1).mean() == pytest.approx(1 / 9, 0.1)
+    red, ground = (pixels_of(page, "svg") == (255, 60, 60)).all(-1), page.locator("svg rect").bounding_box()
+    assert red.sum() / ground["width"] ** 2 == pytest.approx((40 / 144) ** 2, 0.15)
+    assert page.locator("svg > path").bounding_box()["width"] / ground["width"] == pytest.approx(
+        20 / 144, 0.1
+    )
+    page.close()

@@ -2,7 +2,7 @@
 // A point of the map is [-row, column]. At zoom -n, a pixel of the screen shows 2^n of the scene.
 const $ = (id) => document.getElementById(id);
 const point = (row, column) => L.latLng(-row, column);
-const OPTIONS = { crs: L.CRS.Simple, minZoom: -12, maxZoom: 4, attributionControl: false, keyboard: false, zoomAnimation: false, fadeAnimation: false };
+const OPTIONS = { crs: L.CRS.Simple, minZoom: -12, maxZoom: 5, attributionControl: false, keyboard: false, zoomAnimation: false, fadeAnimation: false };
 const STILL = { ...OPTIONS, zoomControl: false, dragging: false, scrollWheelZoom: false, doubleClickZoom: false };
 const BRUSH_RADIUS = 8; // On the screen.
 const scene = L.map("scene", OPTIONS);
@@ -10,6 +10,8 @@ const crops = { before: L.map("before", STILL), after: L.map("after", STILL) };
 const afterPane = scene.createPane("after");
 afterPane.style.zIndex = 250;
 let names = [], state = {}, shown = -1, overlay, marks = [], edition = 0, waiting = 0, queue = Promise.resolve(), isPaused = false;
+let pair = {}, imagery = [], chosenBands, closer = 0; // The user's bands and zoom last from question to question.
+const bandLists = [...$("bands").children];
 
 async function ask(path, body) {
   const post = { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
@@ -33,22 +35,41 @@ function act(action) {
 }
 
 function squares(layer, bounds, options) {
-  const address = `pairs/${shown}/${layer}/{level}/{y}/{x}?{edition}`;
-  const level = ({ z }) => -z;
-  return L.tileLayer(address, { level, edition: () => edition, bounds, minZoom: -12, maxNativeZoom: 0, ...options });
+  const query = layer === "map" ? () => edition : () => bandLists.map((list, index) => `${"rgb"[index]}=${list.value}`).join("&");
+  const address = `pairs/${shown}/${layer}/{level}/{y}/{x}?{query}`, level = ({ z }) => -z;
+  const className = layer === "map" ? "" : "imagery";
+  return L.tileLayer(address, { level, query, bounds, className, minZoom: -12, maxNativeZoom: 0, ...options });
 }
 
 async function showPair(index) {
-  const [height, width] = await ask(`pairs/${index}`);
-  const bounds = L.latLngBounds(point(0, 0), point(height, width));
-  $("pair").value = shown = index;
+  pair = await ask(`pairs/${index}`);
+  const bounds = L.latLngBounds(point(0, 0), point(...pair.size));
   for (const map of [scene, crops.before, crops.after]) map.eachLayer((layer) => layer instanceof L.TileLayer && layer.remove());
-  scene.fitBounds(bounds, { animate: false });
-  squares("before", bounds).addTo(scene);
-  squares("after", bounds, { pane: "after" }).addTo(scene);
+  if (shown < 0 || !state.is_dated) scene.fitBounds(bounds, { animate: false });
+  $("pair").value = shown = index;
+  $("day").textContent = names[index];
+  bandLists.forEach((list, color) => {
+    list.replaceChildren(...pair.bands.map((name, band) => new Option(name, band)));
+    list.value = Math.min((chosenBands ?? pair.shown)[color], pair.bands.length - 1);
+  });
+  imagery = [squares("before", bounds).addTo(scene), squares("after", bounds, { pane: "after" }).addTo(scene)];
+  imagery.push(...Object.entries(crops).map(([date, map]) => squares(date, bounds).addTo(map)));
   overlay = squares("map", bounds, { pane: "overlayPane" }).addTo(scene);
-  for (const [date, map] of Object.entries(crops)) squares(date, bounds).addTo(map);
   showMap();
+  showScale();
+}
+
+function showScale() {
+  const perPixel = (pair.metres ?? 1) / 2 ** scene.getZoom(), most = 150 * perPixel;
+  const length = [5, 2, 1].map((digit) => digit * 10 ** Math.floor(Math.log10(most))).find((each) => each <= most);
+  $("scale").style.width = `${length / perPixel}px`;
+  $("scale").textContent = !pair.metres ? `${length} px` : length < 1000 ? `${length} m` : `${length / 1000} km`;
+}
+
+function zoom(step) {
+  if (scene.getZoom() + step > OPTIONS.maxZoom) return;
+  closer += step;
+  for (const map of [scene, crops.before, crops.after]) if (map.getZoom() !== undefined) map.setZoom(map.getZoom() + step);
 }
 
 function showMap() {
@@ -68,26 +89,47 @@ function swipe() {
   $("divider").style.left = `${x}px`;
 }
 
-async function showQuestion({ pair, row, column, size }) {
-  const centre = point(row + 0.5, column + 0.5);
-  if (names[shown] !== pair) await showPair(names.indexOf(pair));
-  const zoom = size > 1 ? Math.round(Math.log2(28 / size)) : 2;
-  for (const map of [scene, crops.before, crops.after]) map.setView(centre, zoom, { animate: false });
-  const ring = { color: "#ffe000", weight: 2, fill: false, interactive: false };
-  marks = [scene, crops.before, crops.after].flatMap((map) =>
-    [14, 1].map((radius) => L.circleMarker(centre, { ...ring, radius }).addTo(map)));
+async function showQuestion({ pair: name, row, column, size }) {
+  const centre = point(row + 0.5, column + 0.5), maps = [scene, crops.before, crops.after];
+  if (names[shown] !== name) await showPair(names.indexOf(name));
+  // A crop shows 40 cells, or 60 m if that is more, which is enough to tell what a thing is.
+  const span = Math.max(40 * size, 60 / (pair.metres ?? Infinity));
+  const level = Math.round(Math.log2(crops.before.getSize().x / span)) + closer;
+  for (const map of maps) map.setView(centre, level, { animate: false });
+  const line = { color: "#ffe000", weight: 1.5, fill: false, interactive: false };
+  marks = maps.flatMap((map) => [
+    L.circleMarker(centre, { ...line, radius: 24 }).addTo(map),
+    L.rectangle([point(row, column), point(row + 1, column + 1)], line).addTo(map),
+  ]);
+  if (Math.abs($("swipe").value - 50) < 10) $("swipe").value = 25; // The line must not cross the mark.
+  swipe();
+}
+
+async function showProgress() {
+  state = await ask("state");
+  $("progress").textContent = state.progress;
+  $("done").value = state.done ?? 0;
+  $("status").textContent = state.status ?? "";
+  $("next").replaceChildren(...(state.next ?? []).flatMap(([text, command]) => [element("dt", text), element("dd", command)]));
 }
 
 async function refresh() {
-  state = await ask("state");
+  await showProgress();
   isPaused = false;
   marks.forEach((mark) => mark.remove());
-  $("asking").hidden = !state.choices.length;
   $("crops").hidden = $("choices").hidden = !state.question;
-  $("prompt").textContent = state.question ? "What happened at the dot?" : "Nothing is left to ask.";
-  $("progress").textContent = state.progress;
+  $("prompt").textContent = state.question ? state.prompt : "Nothing is left to ask.";
   Object.values(crops).forEach((map) => map.invalidateSize());
   if (state.question) await showQuestion(state.question);
+}
+
+// Answering goes on meanwhile, since a large map takes minutes.
+async function save() {
+  $("save").disabled = true;
+  $("saved").textContent = "Saving the map. The terminal shows its progress.";
+  $("saved").textContent = await ask("save", {}).then(({ result }) => result, (error) => `Not saved: ${error.message}`);
+  $("save").disabled = false;
+  act(showProgress);
 }
 
 // After a stroke or a look at another pair, the question is shown again before it can be answered.
@@ -110,12 +152,12 @@ function pause() {
 
 function paint(start) {
   if (!$("brush").value) return;
-  const pair = names[shown], answer = $("brush").value;
+  const name = names[shown], answer = $("brush").value;
   const pixels = [], stroke = L.polyline([], { color: "white", weight: 2 * BRUSH_RADIUS, opacity: 0.6 }).addTo(scene);
   let last = start.containerPoint;
   function extend({ latlng, containerPoint }) {
     stroke.addLatLng(latlng);
-    const steps = Math.ceil(containerPoint.distanceTo(last) / 4) || 1;
+    const steps = Math.ceil(containerPoint.distanceTo(last) / Math.min(4, 2 ** Math.max(scene.getZoom(), -2))) || 1;
     for (let step = 1; step <= steps; step++) {
       const along = last.add(containerPoint.subtract(last).multiplyBy(step / steps));
       const { lat, lng } = scene.containerPointToLatLng(along);
@@ -130,10 +172,10 @@ function paint(start) {
   document.addEventListener("mouseup", () => {
     finish();
     act(async () => {
-      await ask("mark", { pair, pixels, answer }).finally(() => stroke.remove());
+      await ask("mark", { pair: name, pixels, answer }).finally(() => stroke.remove());
       redraw();
       pause();
-      $("progress").textContent = (await ask("state")).progress;
+      await showProgress();
     });
   }, { once: true });
 }
@@ -159,9 +201,17 @@ async function start() {
     swatch.style.background = `rgb(${color})`;
     $("legend").append(swatch, name);
   }
+  $("save").append(element("kbd", "s"), ` save as ${state.out}`);
   $("painting").hidden = !state.can_paint;
+  $("save").hidden = !state.out;
+  $("asking").hidden = !state.choices.length;
+  $("dating").hidden = !state.is_dated;
+  $("pairing").hidden = state.is_dated || names.length < 2;
+  $("date").max = names.length - 1;
+  scene.invalidateSize();
   $("showing").hidden = !state.legend.length;
-  await showPair(state.question ? names.indexOf(state.question.pair) : 0);
+  await showPair(state.question ? names.indexOf(state.question.pair) : state.is_dated ? names.length - 1 : 0);
+  $("date").value = shown;
   await refresh();
   swipe();
   keepDrawing();
@@ -177,17 +227,26 @@ async function keepDrawing() {
 const undo = () => act(async () => {
   await ask("undo", {});
   redraw();
-  if (isPaused) $("progress").textContent = (await ask("state")).progress;
-  else await refresh();
+  await (isPaused ? showProgress() : refresh());
 });
 
-scene.on("move zoom resize viewreset", swipe).on("mousedown", paint);
+scene.on("move zoom resize viewreset", swipe).on("zoom", showScale).on("mousedown", paint);
+$("save").onclick = save;
+$("closer").onclick = () => zoom(1);
+$("farther").onclick = () => zoom(-1);
+$("brightness").oninput = ({ target }) => document.body.style.setProperty("--brightness", 2 ** target.value);
+$("bands").onchange = ({ target }) => {
+  target.blur();
+  chosenBands = bandLists.map((list) => list.value);
+  imagery.forEach((layer) => layer.redraw());
+};
+$("date").oninput = ({ target }) => $("day").textContent = names[target.value];
 $("swipe").oninput = swipe;
 $("show").onchange = showMap;
 $("undo").onclick = undo;
-$("pair").onchange = ({ target }) => {
+$("pair").onchange = $("date").onchange = ({ target }) => {
   const index = Number(target.value);
-  target.blur();
+  $("pair").blur();
   act(async () => {
     if (state.choices.length) pause();
     await showPair(index);
@@ -203,7 +262,7 @@ document.onkeydown = (event) => {
   const key = event.key.toLowerCase(), choice = state.choices?.find((each) => each.key === key);
   if (choice) answer(choice);
   if (key === "z" && state.choices?.length) undo();
-  if (key === "m") $("show").click();
+  $({ m: "show", s: state.out && "save", "+": "closer", "=": "closer", "-": "farther" }[key])?.click();
 };
 window.onbeforeunload = (event) => waiting ? event.preventDefault() : undefined;
 act(start);
