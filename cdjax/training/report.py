@@ -2,11 +2,13 @@
 
 import json
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from cdjax.evaluation.reports import pages
 from cdjax.evaluation.reports.charts import curves
-from cdjax.training import pictures
+from cdjax.imagery.pictures import ERROR_COLORS, Color, embedded, error_map
 
 _SCORES = ["val_iou", "val_precision", "val_recall"]
 _PSEUDO_LABEL_CHARTS = {
@@ -24,14 +26,22 @@ _PSEUDO_LABEL_CHARTS = {
 _NOT_LOSSES = {"step", "loss", "learning_rate", "pairs_per_second"}.union(*_PSEUDO_LABEL_CHARTS.values())
 
 
+class Sample(NamedTuple):
+    name: str
+    before: np.ndarray
+    after: np.ndarray
+    label: np.ndarray
+    prediction: np.ndarray
+
+
 def render_report(
     title: str,
     results: dict[str, Any],
     config: dict[str, Any],
     log: list[dict[str, float]],
-    samples: list[pictures.Sample],
+    samples: list[Sample],
     pseudo_label_examples: list[dict[str, str]],
-    class_colors: Sequence[pictures.Color] = (),
+    class_colors: Sequence[Color] = (),
 ) -> str:
     last = next((line for line in reversed(log) if "loss" in line), {})
     losses = [name for name in last if name not in _NOT_LOSSES and not name.startswith("time_in_")]
@@ -58,7 +68,23 @@ def render_report(
         charts=charts({"Training loss": losses}) | charts({"Validation": _SCORES}, results["step"]),
         pseudo_label_charts=charts(_PSEUDO_LABEL_CHARTS),
         pseudo_label_examples=pseudo_label_examples,
-        samples=[(sample.name, pictures.sample_pictures(sample, class_colors)) for sample in samples],
-        legend=legend or pictures.ERROR_COLORS,
+        samples=[(sample.name, _pictures(sample, class_colors)) for sample in samples],
+        legend=legend or ERROR_COLORS,
         config=json.dumps(config, indent=2, ensure_ascii=False),
     )
+
+
+def _class_map(label: np.ndarray, colors: Sequence[Color]) -> np.ndarray:
+    palette = [ERROR_COLORS["unchanged"], *colors, *[ERROR_COLORS["ignored"]] * (255 - len(colors))]
+    return np.array(palette, np.uint8)[label]
+
+
+def _pictures(sample: Sample, colors: Sequence[Color]) -> dict[str, str]:
+    """Returns the pictures of a sample as data URIs, by heading. `colors` has one for each class."""
+    found = _class_map(sample.prediction, colors) if colors else error_map(sample.label, sample.prediction)
+    return {
+        "Before": embedded(sample.before, "jpeg"),
+        "After": embedded(sample.after, "jpeg"),
+        "Label": embedded(_class_map(sample.label, colors or [ERROR_COLORS["found"]]), "png"),
+        "Map" if colors else "Errors": embedded(found, "png"),
+    }

@@ -23,9 +23,8 @@ from cdjax.runtime.files import write_text
 from cdjax.training import validation
 from cdjax.training.checkpoints import ValidatedModel
 from cdjax.training.log import read_log
-from cdjax.training.pictures import Sample
 from cdjax.training.plan import Plan
-from cdjax.training.report import render_report
+from cdjax.training.report import Sample, render_report
 from cdjax.training.workdir import FORMAT_VERSION, Workdir
 from cdjax.version import __version__
 

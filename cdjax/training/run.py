@@ -18,7 +18,6 @@ from cdjax.runtime import devices, hosts, progress
 from cdjax.runtime.buckets.bucket import is_remote
 from cdjax.runtime.errors import require
 from cdjax.training.checkpoints import Checkpoint, Checkpoints
-from cdjax.training.first_statistics import with_first_statistics
 from cdjax.training.inputs import open_inputs
 from cdjax.training.log import Callback
 from cdjax.training.loop import Loop
@@ -27,7 +26,7 @@ from cdjax.training.planning import planned
 from cdjax.training.pseudo_labels import pseudo_label_examples
 from cdjax.training.results import conclude
 from cdjax.training.settings import TO_SAVE_MEMORY, Settings
-from cdjax.training.starting import prepare_start
+from cdjax.training.starting import prepare_start, with_first_statistics
 from cdjax.training.workdir import StoredRun, Workdir, opened
 
 

@@ -1,18 +1,27 @@
-"""Loads the weights that a run starts from: a pretrained backbone or a whole saved model, and generators."""
+"""Gives the variables that a run starts from: pretrained weights, generators and BatchNorm's statistics."""
 
 import dataclasses
 from pathlib import Path
 
+import jax
+import numpy as np
+from flax import traverse_util
+
+from cdjax.data.batches import pipeline
 from cdjax.data.dataset import Dataset
 from cdjax.inference.saved import SavedModel, load_model
+from cdjax.methods.model import Model, View
 from cdjax.methods.plugins import network_name
-from cdjax.models import class_head
+from cdjax.models import class_head, execution
 from cdjax.models.network import Variables, variable_shapes
 from cdjax.models.sdfpnet import Restyling
 from cdjax.models.weights import pretrained
 from cdjax.models.weights.generators import load_generators
 from cdjax.runtime.errors import require
+from cdjax.training.plan import Plan
 from cdjax.training.settings import Settings
+
+_CROPS = 16
 
 
 def prepare_start(settings: Settings, dataset: Dataset) -> tuple[Settings, Dataset, Variables]:
@@ -80,3 +89,26 @@ def _fine_tune(
         data = dataclasses.replace(data, zoom=model.predictor.zoom * within)
     settings, dataset = dataclasses.replace(settings, data=data), dataclasses.replace(dataset, bands=bands)
     return settings, dataset, model.variables | {"params": params}
+
+
+def with_first_statistics(plan: Plan, variables: Variables, learnt: Variables) -> Variables:
+    """Measures the statistics that `learnt` lacks on labelled crops, if the run keeps all of them fixed."""
+    learner, statistics = plan.learner, variables.get("batch_stats", {})
+    is_complete = statistics.keys() <= learnt.get("batch_stats", {}).keys()
+    if learner.execution.fixed_statistics != "all" or is_complete:
+        return variables
+    crops = pipeline.batches(plan.examples, _CROPS, 1, plan.settings.seed, labels_alone=1)[0]["labeled"]
+
+    @jax.jit
+    def moments(variables: Variables, *dates: jax.Array) -> Variables:
+        view = View(*map(learner.normalization, dates))
+        with execution.fixed_statistics("backbone"):
+            return Model(learner.network, variables).train(view)[0].moments
+
+    flat = traverse_util.flatten_dict(statistics)
+    measured = jax.device_get(moments(variables, crops["before"], crops["after"]))
+    for path, calls in traverse_util.flatten_dict(measured).items():
+        mean = np.concatenate([np.reshape(call, (-1, call.shape[-1])) for call in calls]).mean(0)
+        # A layer that starts at zero shows no variance, and dividing by that would blow up its first updates.
+        flat[path] = np.where(mean > 1e-8, mean, 1) if path[-1] == "var" else mean
+    return variables | {"batch_stats": traverse_util.unflatten_dict(flat)}

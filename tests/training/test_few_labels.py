@@ -21,11 +21,11 @@ from cdjax.models import execution
 from cdjax.models.network import initialize
 from cdjax.testing import random_variables
 from cdjax.training.compiling import batch_shapes
-from cdjax.training.first_statistics import with_first_statistics
 from cdjax.training.log import read_log
 from cdjax.training.loop import Loop
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.plan import make_plan
+from cdjax.training.starting import with_first_statistics
 from tests import support
 from tests.tiny import Tiny
 

@@ -4,8 +4,7 @@ import numpy as np
 
 from cdjax.evaluation.scores.counts import Confusion
 from cdjax.imagery.pictures import ERROR_COLORS, error_map
-from cdjax.training.pictures import Sample
-from cdjax.training.report import render_report
+from cdjax.training.report import Sample, render_report
 from tests.support import draw_pair
 
 

@@ -15,7 +15,6 @@ from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Header, Mask, Pair, Raw, Window
 from cdjax.runtime import progress
 from cdjax.runtime.buckets.bucket import Bucket, Stored, is_remote
-from cdjax.runtime.buckets.copies import local_copy
 from cdjax.runtime.errors import UserError, first_line, require
 from cdjax.runtime.files import cache_folder, read_json
 
@@ -83,7 +82,7 @@ def open_remote(address: str, corrected: bool = False) -> Layout:
     bucket = Bucket(address)
     files = {name: stored for name, stored in bucket.listing().items() if "/" not in name}
     require(INDEX in files, f"{address} holds no prepared data. Copy the output of `cdjax prepare` there.")
-    if folder := local_copy(bucket, files):
+    if folder := bucket.local_copy(files):
         return dataclasses.replace(open_records(str(folder), corrected), root=address)
     progress.say(f"{address} does not fit in {cache_folder()}, so it is read in place, which is slower.")
     return _layout(address, files, corrected)

@@ -11,7 +11,6 @@ import numpy as np
 
 from cdjax.data import roots
 from cdjax.data.arrays import Arrays
-from cdjax.data.batches.zoom import Zoom
 from cdjax.data.dataset import rejoined
 from cdjax.data.read_files import files_of
 from cdjax.data.settings import AS_PUBLISHED, OF_EARLIER_RUNS, DataSettings
@@ -117,8 +116,12 @@ def open_both(
 
 
 def tile_protocol(predictor: Predictor) -> dict[str, float]:
-    zoom = predictor.zoom
-    return {"size": predictor.tile_size, "overlap": 0, "downscale": Zoom.of(zoom).block, "zoom": zoom}
+    return {
+        "size": predictor.tile_size,
+        "overlap": 0,
+        "downscale": predictor.downscale,
+        "zoom": predictor.zoom,
+    }
 
 
 def score_model(

@@ -10,7 +10,6 @@ import jax
 from jax.extend.core import jaxpr_as_fun
 
 from cdjax.inference.exchange.deepness import adapt_to_deepness
-from cdjax.inference.exchange.onnx_rewrites import name_activations
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.tiles.predictor import split_planes
 from cdjax.methods.plugins import network_name
@@ -109,5 +108,30 @@ def _convert(function: Callable, each_date: jax.ShapeDtypeStruct, opset: int, **
     with lowering("onnx"):
         program = jaxpr_as_fun(jax.make_jaxpr(function)(each_date, each_date))
     model = jax2onnx.to_onnx(program, [each_date, each_date], model_name="cdjax", opset=opset, **names)
-    name_activations(model.graph)
+    _name_activations(model.graph)
     return model
+
+
+def _name_activations(graph: Any) -> None:
+    """Replaces Max(x, 0) with Relu(x), and Min(x, constant) with Clip, since runtimes fuse those."""
+    from onnx import TensorProto, numpy_helper
+
+    scalars = {
+        each.name: numpy_helper.to_array(each)
+        for each in graph.initializer
+        if not each.dims and each.data_type == TensorProto.FLOAT
+    }
+    zeros = set()
+    for node in graph.node:
+        if len(node.input) != 2 or node.input[1] not in scalars:
+            continue
+        if node.op_type == "Max" and scalars[node.input[1]] == 0:
+            node.op_type = "Relu"
+            zeros.add(node.input.pop())
+        elif node.op_type == "Min":
+            node.op_type = "Clip"
+            node.input.insert(1, "")  # No lower bound.
+
+    used = {name for node in graph.node for name in node.input}
+    for unused in [each for each in graph.initializer if each.name in zeros - used]:
+        graph.initializer.remove(unused)

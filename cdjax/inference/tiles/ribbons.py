@@ -47,7 +47,7 @@ class Ribbon(NamedTuple):
 
 
 Placed = list[tuple[Run, int]]
-"""It lists the runs of a ribbon, each with the column at which it starts."""
+"""A ribbon's runs are listed each with the column at which it starts."""
 
 
 def packed(runs: Iterable[Run], size: int, slots: int) -> Iterator[Placed]:

@@ -1,16 +1,23 @@
 """Accesses a folder in a bucket. A fault that outlasts the retries is an error, never a missing file."""
 
+import concurrent.futures
 import contextlib
+import hashlib
 import logging
-from collections.abc import Iterator
+import shutil
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import filelock
 import fsspec
 
+from cdjax.runtime import progress
 from cdjax.runtime.errors import UserError, first_line
+from cdjax.runtime.files import cache_folder
 
-_CHUNK = 32 * 2**20
+_CHUNK, _AT_ONCE = 32 * 2**20, 8
+_SHARE_OF_FREE_SPACE = 0.8
 
 # It logs a traceback with each error that it then raises.
 logging.getLogger("gcsfs").setLevel(logging.CRITICAL)
@@ -18,6 +25,13 @@ logging.getLogger("gcsfs").setLevel(logging.CRITICAL)
 
 def is_remote(address: object) -> bool:
     return "://" in str(address)
+
+
+def side_by_side(work: Callable[[str], None], names: list[str], title: str = "") -> None:
+    """Works on several files at once, since requests mostly wait. With a title, it shows its progress."""
+    with concurrent.futures.ThreadPoolExecutor(_AT_ONCE) as pool:
+        done = pool.map(work, names)
+        list(progress.track(done, title, len(names)) if title else done)
 
 
 class Stored(NamedTuple):
@@ -63,6 +77,23 @@ class Bucket:
                 partial.unlink()
                 raise OSError(f"{name} changed while it was read")
             partial.replace(path)
+
+    def local_copy(self, files: dict[str, Stored]) -> Path | None:
+        """Copies often-read files into the cache. Returns their folder, or None if they do not fit."""
+        key = hashlib.sha256(repr((self.address, sorted(files.items()))).encode()).hexdigest()[:16]
+        folder = cache_folder() / "buckets" / key
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            with filelock.FileLock(folder / ".lock"):  # Tasks on one machine make one copy.
+                missing = [name for name in files if not (folder / name).exists()]
+                needed = sum(files[name].size for name in missing)
+                if needed > _SHARE_OF_FREE_SPACE * shutil.disk_usage(folder).free:
+                    return None
+                title = f"Copying {self.address}, files"
+                side_by_side(lambda name: self.download(name, files[name], folder / name), missing, title)
+        except OSError:  # A read-only home only costs time.
+            return None
+        return folder
 
     def write(self, name: str, content: bytes) -> None:
         with self._explaining("write"):

@@ -1,16 +1,13 @@
 """Keeps a workdir in a bucket, as the copy of a local folder."""
 
-import concurrent.futures
 import itertools
-from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from cdjax.runtime.buckets import lease
-from cdjax.runtime.buckets.bucket import Bucket
+from cdjax.runtime.buckets.bucket import Bucket, side_by_side
 
 _WHOLE = "commit_success.txt"
 """This file marks a whole checkpoint. A bucket cannot rename folders, so it is sent last."""
-_AT_ONCE = 8
 
 
 class Mirror:
@@ -25,7 +22,7 @@ class Mirror:
             name: each for name, each in self._bucket.listing().items() if not name.startswith(lease.FOLDER)
         }
         whole = [name for name in stored if (marker := _marker(name)) is None or marker in stored]
-        _side_by_side(lambda name: self._bucket.download(name, stored[name], self._folder / name), whole)
+        side_by_side(lambda name: self._bucket.download(name, stored[name], self._folder / name), whole)
         self._sent = dict.fromkeys(stored) | self._stamps()
 
     def push(self) -> None:
@@ -45,10 +42,10 @@ class Mirror:
 
         changed = [name for name in stamps if self._sent.get(name) != stamps[name]]
         for _, names in itertools.groupby(sorted(changed, key=rank), rank):
-            _side_by_side(send, names)
+            side_by_side(send, list(names))
         gone = self._sent.keys() - stamps.keys()
         for _, names in itertools.groupby(sorted(gone, key=rank, reverse=True), rank):
-            _side_by_side(delete, names)
+            side_by_side(delete, list(names))
         self._sent = dict(stamps)
 
     def _stamps(self) -> dict[str, tuple[int, int]]:
@@ -66,8 +63,3 @@ def _marker(name: str) -> str | None:
     folder, *inside = name.split("/")
     is_checkpoint = folder == "checkpoints" and len(inside) > 1 and inside[0].isdigit()
     return f"{folder}/{inside[0]}/{_WHOLE}" if is_checkpoint else None
-
-
-def _side_by_side(work: Callable[[str], None], names: Iterable[str]) -> None:
-    with concurrent.futures.ThreadPoolExecutor(_AT_ONCE) as pool:
-        list(pool.map(work, names))

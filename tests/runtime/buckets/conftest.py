@@ -28,6 +28,6 @@ def bucket(_server, monkeypatch, tmp_path):
     }.items():
         monkeypatch.setenv(name, value)
     monkeypatch.setitem(fsspec.config.conf, "gcs", {"token": "anon"})
-    monkeypatch.setattr("cdjax.runtime.buckets.copies.cache_folder", lambda: tmp_path / "cache")
+    monkeypatch.setattr("cdjax.runtime.buckets.bucket.cache_folder", lambda: tmp_path / "cache")
     _server.reset()
     return _server

@@ -52,7 +52,7 @@ def test_a_copy_that_broke_off_names_the_cause_and_goes_on(scenes, filled, monke
 
 def test_what_does_not_fit_is_read_in_place(scenes, prepared, filled, monkeypatch):
     """ArrayRecord's own reader gets the local shard."""
-    monkeypatch.setattr("cdjax.runtime.buckets.copies._SHARE_OF_FREE_SPACE", 0)
+    monkeypatch.setattr("cdjax.runtime.buckets.bucket._SHARE_OF_FREE_SPACE", 0)
     opened, reader = set(), array_record_module.ArrayRecordReader
 
     def local_reader(path, *arguments, **options):
