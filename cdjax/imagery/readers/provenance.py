@@ -40,7 +40,8 @@ def is_own_map(path: Path) -> bool:
             if suffix in (".jpg", ".jpeg"):
                 return PIL.JpegImagePlugin.JpegImageFile(file).info.get("comment") == MARK.encode()
             return PIL.TiffImagePlugin.TiffImageFile(file).tag_v2.get(SOFTWARE) == MARK
-    return False
+    # Pillow is quicker, but knows only some layouts of bands.
+    return suffix in (".tif", ".tiff") and tags_of(path, "GTiff").get("TIFFTAG_SOFTWARE") == MARK
 
 
 def is_sample(path: Path) -> bool:
@@ -52,10 +53,10 @@ def is_sample(path: Path) -> bool:
     return False
 
 
-def tags_of(path: Path) -> dict[str, str]:
+def tags_of(path: Path, driver: str | None = None) -> dict[str, str]:
     """Returns a raster's metadata tags, which for a PNG are its texts."""
     try:
-        with warnings.catch_warnings(action="ignore"), rasterio.open(plain_path(path)) as file:
+        with warnings.catch_warnings(action="ignore"), rasterio.open(plain_path(path), driver=driver) as file:
             return file.tags()
     except rasterio.errors.RasterioIOError:
         return {}

@@ -87,6 +87,13 @@ class Dates:
         valid = both_valid(both_valid(valid, also_valid), self.aoi.inside(window) if self.aoi else None)
         return Raw(earlier, later, valid, None, tuple(notes))
 
+    def later_pixels(self, window: Window | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the later date's pixels in a row, and which have data. Without a window, it is a sample."""
+        count, parts = self.metadata.count, [window] if window else self.of_interest().spread(48, 4)
+        images, masks = zip(*(self._read(1, part, []) for part in parts), strict=True)
+        masks = tuple(np.ones(parts[0][2:], bool) if mask is None else mask for mask in masks)
+        return np.concatenate(images)[..., :count].reshape(-1, count), np.concatenate(masks).ravel()
+
     def _blank(self, window: Window) -> Raw:
         """Returns a window without data. It reads one pixel of each date, for its bands and dtype."""
         corners = (self._read(date, Window(0, 0, 1, 1), [])[0] for date in range(2))
