@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 import shapely
@@ -94,6 +95,18 @@ class FilePair(Pair):
         labels = (self.label, self.unchanged, self.inspected) if self.labeled else ()
         files = [_stamp(source) for source in (self.before, self.after, self.options.aoi, *labels)]
         return repr((self.window, files, self.options, self.labeled and self.label_options))
+
+
+def files_of(pairs: Iterable[Pair]) -> list[Path]:
+    """Lists the files that pairs are read from, so that no output replaces one."""
+    sources = {
+        source.path if isinstance(source, polygons.Layer) else source
+        for pair in pairs
+        if isinstance(pair, FilePair)
+        for part in (pair.before, pair.after, pair.label, pair.unchanged, pair.inspected, pair.options.aoi)
+        for source in (part if isinstance(part, ClassMaps) else [part])
+    }
+    return [file for source in sources if isinstance(source, Path) for file in files_read(source)]
 
 
 def files_read(path: Path) -> list[Path]:

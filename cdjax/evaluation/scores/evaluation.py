@@ -12,7 +12,6 @@ import numpy as np
 from cdjax.data import roots
 from cdjax.data.arrays import Arrays
 from cdjax.data.dataset import rejoined
-from cdjax.data.read_files import files_of
 from cdjax.data.settings import AS_PUBLISHED, OF_EARLIER_RUNS, DataSettings
 from cdjax.data.splits.labeled import LabeledSplit, open_split
 from cdjax.evaluation.reports.charts import precision_recall
@@ -20,6 +19,7 @@ from cdjax.evaluation.reports.tables import write_csv
 from cdjax.evaluation.scores.bootstrap import Blocks, block_side
 from cdjax.evaluation.scores.counts import Tally
 from cdjax.evaluation.scores.objects import ObjectTally
+from cdjax.imagery.file_pair import files_of
 from cdjax.imagery.labels.classes import BINARY, Classes
 from cdjax.imagery.pairs import Pair, Pixels, is_marked
 from cdjax.imagery.pictures import error_map

@@ -11,12 +11,11 @@ from cdjax.data.checks.summary import HELD_OUT, DataSummary
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.discovery.worksheets import is_worksheet
 from cdjax.data.ground import free_pairs, is_partly_labeled, usable_tiles
-from cdjax.data.read_files import files_of
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import cut_tiles
 from cdjax.imagery.bands import Bands
-from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.file_pair import FilePair, files_of
 from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.pairs import Pair, Window
 from cdjax.imagery.readers.polygons import Layer
