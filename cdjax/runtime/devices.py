@@ -167,9 +167,9 @@ def _any_device() -> Callable:
 
 
 @functools.cache
-def _by_device() -> jax.NamedSharding:
+def _all_devices() -> jax.sharding.Mesh:
     in_order = sorted(jax.devices(), key=lambda device: device.process_index)
-    return jax.NamedSharding(jax.sharding.Mesh(in_order, (AXIS,)), jax.P(AXIS))
+    return jax.sharding.Mesh(in_order, (AXIS,))
 
 
 def _across_hosts(function: Callable, donated: tuple[int, ...] = ()) -> Any:
@@ -178,14 +178,14 @@ def _across_hosts(function: Callable, donated: tuple[int, ...] = ()) -> Any:
     def on_one(*arguments: Any) -> Any:
         return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], arguments)))
 
-    each = _by_device()
+    each = jax.NamedSharding(_all_devices(), jax.P(AXIS))
     mapped = jax.shard_map(on_one, mesh=each.mesh, in_specs=each.spec, out_specs=each.spec, check_vma=False)
     return jax.jit(mapped, in_shardings=each, out_shardings=each, donate_argnums=donated)
 
 
 def _globally(tree: T) -> T:
     """Wraps this host's arrays as parts of global ones. A program's results are global already."""
-    return multihost_utils.host_local_array_to_global_array(tree, _by_device().mesh, jax.P(AXIS))
+    return multihost_utils.host_local_array_to_global_array(tree, _all_devices(), jax.P(AXIS))
 
 
 def lower_step(step: Callable, state: Any, batch: Any, chips: Sequence[Any]) -> jax.stages.Lowered:

@@ -91,7 +91,7 @@ def split_to_score(
             given = {
                 key: value for key, value in config["data"].items() if key not in ("crop_size", "seek_change")
             }
-            data = OF_EARLIER_RUNS | given | binary | keys | {"unlabeled_root": ""}
+            data: dict[str, Any] = OF_EARLIER_RUNS | given | binary | keys | {"unlabeled_root": ""}
             return open_split(DataSettings(**data), split, config["seed"])
     known: dict[str, Any] = {} if is_binary or "classes" in keys else classes.keys()
     return open_split(DataSettings(root, **AS_PUBLISHED | known | keys), split, arrays=arrays)
