@@ -1,9 +1,8 @@
 """Defines the map of dates that `cdjax when` writes: two bands of YYYYMMDD, with 0 for no change."""
 
-import contextlib
 import datetime
 import json
-from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 
 from cdjax.imagery.metadata import Metadata
@@ -16,15 +15,9 @@ _BANDS = Metadata(2, "int32", ("first_changed", "last_unchanged"))
 _TAG = "SERIES_DATES"
 
 
-def code_of(day: datetime.date) -> int:
-    return int(f"{day:%Y%m%d}")
-
-
-def date_writer(
-    path: Path, grid: Grid, images: Mapping[datetime.date, Path]
-) -> contextlib.AbstractContextManager[Write]:
+def date_writer(path: Path, grid: Grid, images: dict[datetime.date, Path]) -> AbstractContextManager[Write]:
     """Yields a function that writes strips of both bands. The map records each date's image."""
-    listed = {code_of(day): str(image.absolute()) for day, image in images.items()}
+    listed = {f"{day:%Y%m%d}": str(image.absolute()) for day, image in images.items()}
     return geotiff_writer(path, grid, _BANDS, {_TAG: json.dumps(listed)}, nodata=NO_DATA)
 
 
