@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         register_network,
         suggest,
         train,
+        when,
     )
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "register_network",
     "suggest",
     "train",
+    "when",
 ]
 
 

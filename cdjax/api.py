@@ -16,9 +16,12 @@ from cdjax.data.arrays import Arrays
 from cdjax.data.settings import SourceSettings
 from cdjax.evaluation.scores import evaluation
 from cdjax.imagery.bands import parse_numbers
+from cdjax.imagery.options import ReadOptions
+from cdjax.imagery.readers.polygons import only_layer
 from cdjax.inference.arguments import band_numbers, plain, whole
-from cdjax.inference.detector import Detector
+from cdjax.inference.detector import Detector, File
 from cdjax.inference.saved import load_model
+from cdjax.inference.series import dating
 from cdjax.labeling.active_learning.session import Questions
 from cdjax.labeling.suggestions import suggesting
 from cdjax.labeling.suggestions.writing import Suggestion
@@ -109,6 +112,15 @@ def load(path: str | os.PathLike, *others: str | os.PathLike) -> Detector:
     """Loads the model in a `model/` folder or a workdir, here or in a bucket. Several make an ensemble."""
     devices.enable_compile_cache()
     return Detector(tuple(map(load_model, (path, *others))))
+
+
+@quoting_arguments
+def when(root: File, out: File, *, model: File | None = None, overwrite: bool = False, **keys: Any) -> None:
+    """Writes the map of dates of `cdjax when`. The keys are its other flags, such as `aoi`."""
+    aoi = keys.get("aoi") and only_layer(str(keys["aoi"]), "--aoi")
+    reading = ReadOptions(**plain(keys) | {"aoi": aoi, "bands": band_numbers(keys.get("bands"))})
+    writer = load(model)._writer(None, 0, None, **keys) if model else None
+    dating.write(Path(root).expanduser(), Path(out).expanduser(), reading, writer, overwrite)
 
 
 @quoting_arguments
