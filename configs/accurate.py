@@ -13,5 +13,5 @@ from cdjax.config.recipes import few_label_recipe
 def get_config() -> ConfigDict:
     config = few_label_recipe()
     config.model.name = "dino_fpn"
-    config.plan.update(width=48.0, crop_size=144, steps=1500)
+    config.plan.update(width=44.0, crop_size=144, steps=1000)
     return config

@@ -34,6 +34,7 @@ _BEFORE_PLANS: dict[str, tuple[Any, ...]] = {
     "eval.every_epochs": (5,),
     "eval.tile_size": (512,),
     "train.epochs": (80,),
+    "train.labels_alone_share": (0.4,),
     "train.steps": (2000, 1500, 4000),
 }
 """`quick`, `accurate` and `best` had these values for the keys that they now leave to the plan."""

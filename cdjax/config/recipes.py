@@ -63,8 +63,9 @@ def few_label_recipe() -> ConfigDict:
     config.method.region_snapping.update(fill_share=0.8, erase_share=0.0)
     config.optimizer.update(learning_rate=1e-3, backbone_factor=0.3, max_gradient_norm=2.0)
     config.train.update(
-        steps=None, epochs=None, fixed_statistics="all", labels_alone_share=0.4, checkpoint_every=200
+        steps=None, epochs=None, fixed_statistics="all", labels_alone_share=None, checkpoint_every=200
     )
+    config.train.gap_weight = 2.0
     config.eval.update(every=None, every_epochs=None, tile_size=None, threshold_confidence=0.95)
     return config
 

@@ -42,6 +42,7 @@ class Fingerprint(NamedTuple):
     """This is the shorter side of the median pair."""
     train_pixels: int
     val_pixels: int
+    has_unlabeled: bool
 
 
 class Counts(NamedTuple):
@@ -91,7 +92,9 @@ def _total(parts: Iterable[Counts]) -> Counts:
     return total
 
 
-def fingerprint(train: Sequence[Counts], val: Sequence[Counts], classes: Sequence[str]) -> Fingerprint:
+def fingerprint(
+    train: Sequence[Counts], val: Sequence[Counts], classes: Sequence[str], has_unlabeled: bool
+) -> Fingerprint:
     sums, objects, _ = _total([*train, *val])
     change = {}
     for number, name in enumerate(classes or ["change"], 1):
@@ -105,4 +108,5 @@ def fingerprint(train: Sequence[Counts], val: Sequence[Counts], classes: Sequenc
         side=statistics.median_low(min(each.shape) for each in train),
         train_pixels=sum(each.sums["area", 0] for each in train),
         val_pixels=sum(each.shape[0] * each.shape[1] for each in val),
+        has_unlabeled=has_unlabeled,
     )

@@ -13,6 +13,7 @@ PLANNED = {
     "data.crop_size": "",
     "data.seek_change": "",
     "train.steps": "train.epochs",
+    "train.labels_alone_share": "",
     "eval.every": "eval.every_epochs",
     "eval.tile_size": "",
 }
@@ -43,11 +44,11 @@ class PlanSettings:
 
     def usual(self) -> dict[str, Any]:
         """Returns the values that open keys have until the data is measured."""
-        steps = {"train.steps": self.steps, "eval.every": self.steps // 10}
+        steps = {"train.steps": self.steps, "train.labels_alone_share": 0.4, "eval.every": self.steps // 10}
         return {"data.crop_size": self.crop_size, "data.seek_change": 0.5, **steps}
 
 
-QUICK = PlanSettings(width=36.0)
+QUICK = PlanSettings(width=30.0)
 
 
 def plan(data: Fingerprint, settings: PlanSettings, zoom: float | None = None) -> dict[str, Any]:
@@ -57,7 +58,7 @@ def plan(data: Fingerprint, settings: PlanSettings, zoom: float | None = None) -
     train, val = (pixels * (zoom / crop) ** 2 for pixels in (data.train_pixels, data.val_pixels))
     steps = settings.steps if train >= _ENOUGH_CROPS else settings.steps // 2
     # Validation takes about a tenth of the time at most.
-    validations = next((count for count in (10, 5) if count * val <= 3 * steps), 2)
+    tenths = next((tenths for tenths in (1, 2) if 5 * val <= tenths * steps), 4)
     is_common = len(data.change) == 1 and sum(each.share for each in data.change.values()) > 0.25
     unit = Zoom.of(zoom).unit
     return {
@@ -65,7 +66,8 @@ def plan(data: Fingerprint, settings: PlanSettings, zoom: float | None = None) -
         "data.crop_size": crop,
         "data.seek_change": 0.0 if is_common else 0.5,
         "train.steps": steps,
-        "eval.every": steps // validations,
+        "train.labels_alone_share": 0.4 if data.has_unlabeled else 1.0,
+        "eval.every": steps * tenths // 10,
         "eval.tile_size": unit * max(int(min(_SCORED_TILE / zoom, 4096) / unit), 1),
     }
 

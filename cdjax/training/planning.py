@@ -5,6 +5,7 @@ from typing import Any
 from cdjax.data import planner
 from cdjax.data.dataset import Dataset
 from cdjax.data.fingerprint import count, count_pairs, fingerprint
+from cdjax.methods.self_training import SelfTraining
 from cdjax.runtime import progress
 from cdjax.training.settings import Settings
 
@@ -28,7 +29,12 @@ def _new_plan(settings: Settings, dataset: Dataset) -> dict[str, Any]:
     train = count_pairs(splits.labeled, encoding) or [
         count(cells.label(*tile.window[2:])) for tile, cells in dataset.probed.items() if tile.window
     ]
-    measured = fingerprint(train, count_pairs(splits.val, encoding), encoding.classes.names)
+    is_all_labeled = {pair.name for pair in splits.unlabeled} <= {pair.name for pair in splits.labeled}
+    # A method that the user has chosen is run even on the labelled pairs' own images.
+    has_unlabeled = not (
+        is_all_labeled and not dataset.partly_labeled and isinstance(settings.method, SelfTraining)
+    )
+    measured = fingerprint(train, count_pairs(splits.val, encoding), encoding.classes.names, has_unlabeled)
     unplanned = None if "data.zoom" in settings.open_keys else 1 / (data.downscale or 1)
     values = planner.plan(measured, settings.plan, data.zoom or unplanned)
     keys = {key: value for key, value in values.items() if key in settings.open_keys}

@@ -61,9 +61,9 @@ class TrainSettings:
     fixed_statistics: str = "none"
     """Says which BatchNorm layers keep their starting statistics: "none", "backbone" or "all"."""
     labels_alone_share: float = 0.0
-    """This first share of the run uses labels alone. Its best model stays unless a later one beats it."""
+    """This first share of the run uses labels alone. Its best model stays unless beaten. None plans it."""
     gap_weight: float = 0.0
-    """Adds this much weight to labelled gaps of under 7 px between objects, so that they can be counted."""
+    """Adds this much weight to labelled gaps of up to 10 px between objects, so that they can be counted."""
 
     def __post_init__(self) -> None:
         _require_positive("train", {key: value for key, value in vars(self).items() if type(value) is int})

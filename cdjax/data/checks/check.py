@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from cdjax.data import planner
-from cdjax.data.checks.summary import DataSummary, Extent, examine
+from cdjax.data.checks.summary import HELD_OUT, DataSummary, Extent, examine
 from cdjax.data.checks.survey import Facts, survey
 from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.layout import Layout
@@ -64,7 +64,7 @@ def check(settings: SourceSettings) -> dict[str, Any]:
             for read_list in layout.subsets.values():
                 read_list()
             if encoding and kept.labeled:
-                plan = _plan(kept, encoding)
+                plan = _plan(kept, summary, encoding)
 
     splits = {split: _count(split, pairs, summary, encoding) for split, pairs in layout.splits.items()}
     others = [*layout.warnings, *repeats, *summary.findings(encoding)]
@@ -92,10 +92,15 @@ def check(settings: SourceSettings) -> dict[str, Any]:
     }
 
 
-def _plan(splits: Splits, encoding: Encoding) -> dict[str, Any]:
+def _plan(splits: Splits, summary: DataSummary, encoding: Encoding) -> dict[str, Any]:
     """Returns what `quick` would plan with all the labels."""
     train, val = (count_pairs(pairs, encoding) for pairs in (splits.labeled, splits.val))
-    keys = planner.plan(measured := fingerprint(train, val, encoding.classes.names), planner.QUICK)
+    extents = (
+        each for name, split in summary.extents.items() if name not in HELD_OUT for each in split.values()
+    )
+    has_unlabeled = any(each.labeled_pixels < each.valid_pixels for each in extents)
+    measured = fingerprint(train, val, encoding.classes.names, has_unlabeled)
+    keys = planner.plan(measured, planner.QUICK)
     return {"keys": keys, "text": planner.described(measured, keys)}
 
 

@@ -17,7 +17,7 @@ Logits = Float[Array, "batch height width 2"]
 Label = Integer[Array, "batch height width"]
 Scalar = Float[Array, ""]
 
-_CLOSING = 7
+_CLOSING = 11
 
 
 def masked_mean(values: Array, mask: Bool[Array, "..."]) -> Scalar:
