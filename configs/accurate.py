@@ -1,8 +1,8 @@
 """Adds frozen DINOv2-S features to `quick`'s recipe, on enlarged images. It downloads 88 MB once.
 
-    cdjax train --config=accurate --config.data.root=DIR
+    cdjax train DIR --config=accurate
 
-About 30 minutes on one CPU core. docs/results.md says what has been measured.
+About 20 minutes on one CPU core. docs/results.md says what has been measured.
 """
 
 from ml_collections import ConfigDict

@@ -1,6 +1,6 @@
 """Scales `accurate` up for one GPU: DINOv2 itself is trained, on larger crops and batches.
 
-    cdjax train --config=best --config.data.root=DIR
+    cdjax train DIR --config=best
 
 It has not been tuned, timed or scored on a GPU. docs/results.md has a cut-down form's scores.
 Compare it with `accurate` on val.

@@ -1,6 +1,6 @@
 """Trains a first model for any data folder, on a laptop. Pairs without a label are used too.
 
-    cdjax train --config=quick --config.data.root=DIR
+    cdjax train DIR
 
 About 10 minutes on one CPU core. docs/results.md has its scores.
 """

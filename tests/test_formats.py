@@ -37,6 +37,7 @@ from cdjax.models.sdfpnet import DIRECTIONS
 from cdjax.models.weights.generators import Generators, load_generators
 from cdjax.runtime import progress
 from cdjax.runtime.files import read_json, write_json
+from cdjax.training.planning import planned
 from cdjax.training.workdir import Workdir
 from tests import support
 from tests.test_classes import draw as draw_classes
@@ -162,6 +163,14 @@ def test_a_stored_model_and_prepared_data_keep_their_classes():
     dataset = support.dataset(stored / "prepared")
     label = dataset.read(dataset.splits.test[0]).label
     np.testing.assert_array_equal(dataset.encoding.classes.coding[label], draw_classes(2, 16, 16)[2])
+
+
+def test_a_stored_plan_and_a_zoomed_model_keep_their_zoom(scenes):
+    stored = Workdir(FORMATS / "planned/v3")
+    results = cdjax.evaluate(stored.path, scenes)
+    assert results["tp"] == pytest.approx(stored.read("results.json")["test"]["tp"], abs=2)
+    settings = to_settings(cdjax.load_config("quick", {"data.root": scenes}))
+    assert planned(settings, None, stored.read("plan.json"))[0].data.zoom == results["tiles"]["zoom"] == 1.5
 
 
 def test_a_stored_run_without_scores_is_left_out_of_a_table(tmp_path, capsys):

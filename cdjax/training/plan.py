@@ -79,7 +79,8 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
     zoom = Zoom.of(factor)
     tile_size = round(data.crop_size / zoom.rest) * zoom.block
     if settings.eval.tile_size:  # A tile larger than every image would only add padding.
-        tile_size = math.ceil(min(settings.eval.tile_size, max(map(max, sizes))) / zoom.unit) * zoom.unit
+        limits = (settings.eval.tile_size, 32 * zoom.block), (max(map(max, sizes)), zoom.unit)
+        tile_size = min(math.ceil(side / unit) * unit for side, unit in limits)
 
     crop = RandomCrop.from_settings(data, bands.mean, zoom.rest)
     classes = dataset.encoding.classes  # Prepared data brings its own.

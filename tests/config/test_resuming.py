@@ -262,6 +262,7 @@ def test_only_the_papers_configs_move_no_pixel():
 def test_a_run_from_before_plans_goes_on_without_one(name, crop, steps, every, zoom, mine):
     then = {"data.crop_size": crop, "data.seek_change": 0.5, "train.steps": steps, "train.epochs": 80}
     then |= {"eval.every": every, "eval.every_epochs": 5, "eval.tile_size": 512}
+    then["train.labels_alone_share"] = 0.4
     name = mine if name == "mine" else name
     stored = before_corrections(load(name, **then, **({"model.dino_fpn.zoom": zoom} if zoom > 1 else {})))
     del stored.config["plan"], stored.config["data"]["zoom"], stored.config["train"]["gap_weight"]

@@ -18,7 +18,7 @@ def squares(side, size=512, gap=None, value=1):
 
 
 def measured(*labels, classes=()):
-    return fingerprint([count(label) for label in labels], [], classes)
+    return fingerprint([count(label) for label in labels], [], classes, True)
 
 
 def zoom_of(*labels, classes=()):
@@ -31,10 +31,10 @@ def test_a_fingerprint_worked_by_hand():
     label[10:14, 22:27] = 255  # 20 px, which hide 4 of those sides.
     found = measured(label)
     assert found.change["change"] == pytest.approx((84 / 580, 4 * 84 / 56, 2, 42**0.5))
-    assert found[1:] == pytest.approx((52 / 56, 20, 580, 0))
+    assert found[1:] == pytest.approx((52 / 56, 20, 580, 0, True))
 
 
-@pytest.mark.parametrize(("side", "zoom"), [(3, 3), (12, 3), (24, 1.5), (36, 1), (72, 0.5), (144, 0.25)])
+@pytest.mark.parametrize(("side", "zoom"), [(3, 3), (10, 3), (20, 1.5), (30, 1), (60, 0.5), (120, 0.25)])
 def test_the_zoom_brings_change_to_one_width(side, zoom):
     assert zoom_of(squares(side)) == zoom
 
@@ -42,7 +42,7 @@ def test_the_zoom_brings_change_to_one_width(side, zoom):
 @pytest.mark.parametrize("seed", range(8))
 def test_the_same_ground_gives_the_same_plan_in_tiles_and_half_the_zoom_when_enlarged(seed):
     random, label = np.random.default_rng(seed), np.zeros((1024, 1024), np.uint8)
-    side = random.choice([18, 24, 36, 48])
+    side = random.choice([15, 20, 30, 40])
     for top, left in np.argwhere(random.random((10, 10)) < 0.4) * 100:
         label[top + random.integers(40) :, left + random.integers(40) :][:side, :side] = 1
     tiles = [label[tile.slices] for tile in Window(0, 0, 1024, 1024).tiles(256)]
@@ -62,7 +62,7 @@ def test_labels_without_an_outline_leave_the_images_as_they_are(value):
 
 
 def test_a_single_object_is_enough():
-    assert zoom_of(np.pad(np.ones((72, 72), np.uint8), 300)) == 0.5
+    assert zoom_of(np.pad(np.ones((60, 60), np.uint8), 300)) == 0.5
 
 
 def test_a_vast_object_does_not_erase_small_ones():
@@ -72,7 +72,7 @@ def test_a_vast_object_does_not_erase_small_ones():
 
 
 def test_the_finest_class_decides():
-    assert zoom_of(squares(144), squares(24, value=2), classes=("fields", "houses")) == 1.5
+    assert zoom_of(squares(144), squares(20, value=2), classes=("fields", "houses")) == 1.5
 
 
 def test_scribbles_are_not_taken_for_thin_change():
@@ -94,18 +94,18 @@ def test_the_network_scores_tiles_of_one_size_at_any_zoom(zoom):
 
 
 def test_a_large_val_is_scored_less_often():
-    small = measured(squares(36, 1024))
+    small = measured(squares(30, 1024))
     every = [plan(small._replace(val_pixels=pixels), QUICK)["eval.every"] for pixels in (10**6, 10**7, 10**9)]
-    assert every == [200, 400, 1000]
+    assert every == [200, 400, 800]
 
 
 def test_polygons_and_masks_give_check_one_plan(tmp_path):
-    label, boxes = squares(12, 144), [(12 + 36 * x, 12 + 36 * y) for x in range(4) for y in range(4)]
+    label, boxes = squares(8, 144), [(8 + 24 * x, 8 + 24 * y) for x in range(6) for y in range(6)]
     for name, image in zip(("before", "after"), support.draw_pair(0, 144, 144), strict=False):
         support.save_raster(tmp_path / "masks" / f"{name}.tif", image)
     shutil.copytree(tmp_path / "masks", tmp_path / "polygons")
     support.save_raster(tmp_path / "masks/label.tif", label)
-    shapes = [support.ground_box(x, y, x + 12, y + 12) for x, y in boxes]
+    shapes = [support.ground_box(x, y, x + 8, y + 8) for x, y in boxes]
     support.save_shapes(tmp_path / "polygons/label.gpkg", shapes)
     plans = [support.checked(tmp_path / name)["plan"] for name in ("masks", "polygons")]
     assert plans[0] == plans[1]

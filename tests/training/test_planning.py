@@ -21,9 +21,8 @@ from cdjax.training.planning import planned
 from tests import support, tiny
 from tests.inference.support import assert_export_agrees, direct
 
-FORMATS = support.REPOSITORY / "tests/formats"
 TINY_QUICK = {"model.name": "tiny", "model.pretrained": "", "data.workers": 0}
-SHORT = {"plan.steps": 20, "plan.crop_size": 32, "train.labels_alone_share": 1.0}
+SHORT = {"plan.steps": 20, "plan.crop_size": 32}
 
 
 def plan_of(root, config="quick", **keys):
@@ -44,7 +43,7 @@ def test_only_three_configs_plan():
 @pytest.mark.parametrize(
     ("keys", "read", "expected"),
     [
-        ({}, lambda plan: plan.predictor.zoom, 2),  # The boxes are 20 x 16 px.
+        ({}, lambda plan: plan.predictor.zoom, 1.5),  # The boxes are 20 x 16 px.
         ({"data.zoom": 1}, lambda plan: plan.predictor.zoom, 1),
         ({"data.downscale": 1}, lambda plan: plan.predictor.zoom, 1),
         ({"data.downscale": 2}, lambda plan: plan.predictor.zoom, 0.5),
@@ -53,6 +52,10 @@ def test_only_three_configs_plan():
         ({"data.seek_change": 0}, lambda plan: plan.examples.seek_change, 0),
         ({}, lambda plan: plan.learner.steps, 1000),
         ({"train.steps": 2000}, lambda plan: plan.learner.steps, 2000),
+        ({}, lambda plan: plan.labels_alone, 1000),  # No ground is unlabelled.
+        ({"data.labeled_fraction": 0.5}, lambda plan: plan.labels_alone, 400),
+        ({"method.name": "fpa"}, lambda plan: plan.labels_alone, 400),
+        ({"train.labels_alone_share": 0.4}, lambda plan: plan.labels_alone, 400),
         ({"train.epochs": 2}, lambda plan: plan.learner.steps, 6),
         ({"eval.every": 7}, lambda plan: plan.validate_every, 7),
         ({"eval.every_epochs": 2}, lambda plan: plan.validate_every, 6),
@@ -74,7 +77,7 @@ def test_hidden_labels_and_those_of_test_change_no_plan(scenes, tmp_path):
     hidden = [root / "train/label" / f"{pair.scene[-1]}.png" for pair in first.dataset.splits.unlabeled]
     for path in [*hidden, *root.glob("test/label/*")]:
         support.save_image(path, 255 * (np.indices((40, 48)).sum(0) % 2).astype(np.uint8))
-    assert plan_of(root, **{"data.labeled_fraction": 0.2}).predictor.zoom == first.predictor.zoom == 2
+    assert plan_of(root, **{"data.labeled_fraction": 0.2}).predictor.zoom == first.predictor.zoom == 1.5
 
 
 @pytest.mark.parametrize("zoom", [0.375, 0.5, 0.75, 1.5, 3])
@@ -95,7 +98,7 @@ def write_scene(root, label):
 
 def test_a_large_scene_with_large_change_is_not_seen_in_small_pieces(tmp_path):
     label = np.zeros((1536, 1536), np.uint8)
-    label[200:500, 300:600] = 1
+    label[200:440, 300:540] = 1
     for split in ("train", "val", "test"):
         write_scene(tmp_path / split, label[:600, :700] if split != "train" else label)
     support.save_raster(tmp_path / "test/A/scene.tif", np.full((600, 700, 3), 80, np.uint8))
@@ -124,10 +127,10 @@ def test_a_folder_is_all_that_train_needs_and_the_plan_is_kept(scenes, tmp_path,
         *(f"--config.{key}={value}" for key, value in (TINY_QUICK | SHORT).items()),
     ]
     assert main(command) == 0
-    assert "Plan: data.zoom=2, data.crop_size=32" in capsys.readouterr().err
+    assert "Plan: data.zoom=1.5, data.crop_size=32" in capsys.readouterr().err
     run = tmp_path / "runs/quick"
     results = json.loads((run / "results.json").read_text())
-    assert (results["plan"]["data.zoom"], results["tiles"]["zoom"]) == (2, 2)
+    assert (results["plan"]["data.zoom"], results["tiles"]["zoom"]) == (1.5, 1.5)
     assert cdjax.evaluate(run, scenes)["tp"] == results["test"]["tp"]
     assert cdjax.load(run).probability(*support.draw_pair(0)[:2]).shape == (40, 48)
 
@@ -176,6 +179,6 @@ def test_a_model_remembers_its_zoom_in_a_version_that_no_older_cdjax_misreads(mo
 
 
 def test_the_gaps_loss_counts_only_narrow_gaps():
-    label = np.zeros((1, 30, 40), np.int32)
-    label[0, 10:20, 4:10] = label[0, 10:20, 13:20] = label[0, 10:20, 28:34] = 1  # Gaps of 3 and 8 px.
-    assert gaps(np.zeros((1, 30, 40, 2), np.float32), label) == pytest.approx(np.log(2) * 30 / 1200)
+    label = np.zeros((1, 30, 60), np.int32)
+    label[0, 10:20, 8:14] = label[0, 10:20, 17:24] = label[0, 10:20, 36:42] = 1  # Gaps of 3 and 12 px.
+    assert gaps(np.zeros((1, 30, 60, 2), np.float32), label) == pytest.approx(np.log(2) * 30 / 1800)
