@@ -28,8 +28,7 @@ from cdjax.labeling.suggestions.writing import Suggestion
 from cdjax.methods.plugins import register_method as register_method
 from cdjax.methods.plugins import register_network as register_network
 from cdjax.runtime import devices
-from cdjax.runtime.errors import require
-from cdjax.runtime.findings import quoting_arguments
+from cdjax.runtime.errors import quoting_arguments, require
 from cdjax.training.inputs import each_batch
 from cdjax.training.log import Callback
 from cdjax.training.run import run

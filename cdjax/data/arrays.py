@@ -20,8 +20,7 @@ from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.remapping import Remapped
 from cdjax.imagery.reconciling.corrections import Corrections, find_corrections
 from cdjax.imagery.reconciling.dates import Dates, open_dates
-from cdjax.runtime.errors import UserError, require, unknown
-from cdjax.runtime.findings import Finding
+from cdjax.runtime.errors import Finding, UserError, require, unknown
 
 ROOT = "arrays:"
 """This is `data.root` where the data is arrays."""

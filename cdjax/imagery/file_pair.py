@@ -20,8 +20,7 @@ from cdjax.imagery.reconciling import units
 from cdjax.imagery.reconciling.alignment import Shift, labels_fit_unmoved
 from cdjax.imagery.reconciling.corrections import Corrections, find_corrections
 from cdjax.imagery.reconciling.dates import Dates, open_dates
-from cdjax.runtime.errors import UserError
-from cdjax.runtime.findings import Finding
+from cdjax.runtime.errors import Finding, UserError
 
 
 @dataclasses.dataclass(frozen=True, slots=True, kw_only=True)

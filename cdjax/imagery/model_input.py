@@ -15,8 +15,7 @@ from cdjax.imagery.readers.band_names import RGB
 from cdjax.imagery.readers.sensors import TOP_OF_ATMOSPHERE
 from cdjax.imagery.reconciling import units
 from cdjax.imagery.reconciling.dates import TOLERATED_RESOLUTION
-from cdjax.runtime.errors import require
-from cdjax.runtime.findings import Finding, warning
+from cdjax.runtime.errors import Finding, require, warning
 
 _TOLERATED_FACTOR, _TOLERATED_FACTOR_IN_OTHER_TYPE = 30, 4
 """Values may be this many times larger or smaller than in training. Another dtype hints at other units."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cdjax.imagery.pairs import Image
-from cdjax.runtime.findings import Finding
+from cdjax.runtime.errors import Finding
 
 _FILLS, _HUGE = (-9999, -10000, -32768), 1e30
 

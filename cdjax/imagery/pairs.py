@@ -10,8 +10,7 @@ from jaxtyping import Bool, Num, UInt8
 
 from cdjax.imagery.labels.values import IGNORED, UNCHANGED
 from cdjax.imagery.metadata import Metadata
-from cdjax.runtime.errors import UserError
-from cdjax.runtime.findings import Finding
+from cdjax.runtime.errors import Finding, UserError
 
 Image = Num[np.ndarray, "height width bands"]
 Label = UInt8[np.ndarray, "height width"]

@@ -22,8 +22,7 @@ from cdjax.inference.scenes.mapping import Mapper
 from cdjax.inference.scenes.scene import ImageSource, Scene, open_scene
 from cdjax.inference.scenes.sinks import Summary, label_array, probability_array
 from cdjax.inference.scenes.writing import MapWriter, require_within_aoi
-from cdjax.runtime.errors import require
-from cdjax.runtime.findings import quoting_arguments
+from cdjax.runtime.errors import quoting_arguments, require
 
 File = str | os.PathLike
 

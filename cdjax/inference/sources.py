@@ -16,7 +16,7 @@ from cdjax.inference.scenes.scene import Scene, has_data
 from cdjax.inference.tiles.blending import Tiling, runs, window_of
 from cdjax.runtime import progress
 from cdjax.runtime.cores import usable_cores
-from cdjax.runtime.findings import Finding
+from cdjax.runtime.errors import Finding
 
 _SAMPLES, _MOST_DECODERS = 8, 8
 

@@ -12,7 +12,7 @@ from typing import IO, Any, TypeVar, cast
 import rich.progress
 from rich.console import Console
 
-from cdjax.runtime.findings import Finding, worded
+from cdjax.runtime.errors import Finding, worded
 
 T = TypeVar("T")
 

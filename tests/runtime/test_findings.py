@@ -16,15 +16,15 @@ from cdjax.cli.commands import COMMANDS
 from cdjax.cli.commands.wording import spelling
 from cdjax.config.values import source_values
 from cdjax.main import main
-from cdjax.runtime import findings
-from cdjax.runtime.findings import Finding, on_command_line, quoting_arguments, worded
+from cdjax.runtime import errors
+from cdjax.runtime.errors import Finding, on_command_line, quoting_arguments, worded
 
 FLAG = r"(?<![^\s(\[])--[a-z][\w-]*(?:\.[\w.]*\w)?"
 
 
 @pytest.fixture(autouse=True)
 def no_words_are_noted(monkeypatch):
-    monkeypatch.setattr(findings, "_users_words", set())
+    monkeypatch.setattr(errors, "_users_words", set())
 
 
 def in_command(command, text):
@@ -89,7 +89,7 @@ def messages():
     return {
         text
         for path in Path(cdjax.__file__).parent.rglob("*.py")
-        if path.name not in ("main.py", "findings.py") and path.parent.name != "commands"
+        if path.name not in ("main.py", "errors.py") and path.parent.name != "commands"
         for text in strings(ast.parse(path.read_text()))
         if re.search(FLAG, text) and not text.startswith(("cdjax ", "--after "))
     }

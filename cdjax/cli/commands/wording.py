@@ -6,7 +6,7 @@ import dataclasses
 import functools
 
 from cdjax.cli.commands import COMMANDS
-from cdjax.runtime.findings import keep_verbatim, on_command_line
+from cdjax.runtime.errors import keep_verbatim, on_command_line
 
 _KEY, _DATA_KEY = "--config.", "--config.data."
 

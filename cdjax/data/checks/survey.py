@@ -13,8 +13,7 @@ from cdjax.data.checks.cache import cached_map
 from cdjax.imagery.bands import Moments, measure
 from cdjax.imagery.labels.masks import count_values
 from cdjax.imagery.pairs import Header, Pair, Window, both_valid
-from cdjax.runtime.errors import UserError
-from cdjax.runtime.findings import Finding
+from cdjax.runtime.errors import Finding, UserError
 
 _PIECE = 1024
 

@@ -17,8 +17,7 @@ from cdjax.data.settings import SourceSettings
 from cdjax.imagery import aoi
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers.polygons import Layer, only_layer
-from cdjax.runtime.errors import UserError, require
-from cdjax.runtime.findings import Finding
+from cdjax.runtime.errors import Finding, UserError, require
 
 
 def discover(root: Path, settings: SourceSettings) -> Layout:

@@ -12,8 +12,7 @@ from cdjax.data.discovery.walk import Entry
 from cdjax.imagery.readers.images import ARCHIVES, TO_CONVERT
 from cdjax.imagery.readers.polygons import COCO
 from cdjax.imagery.readers.products import acquired
-from cdjax.runtime.errors import UserError, name_some, require
-from cdjax.runtime.findings import Finding, warning
+from cdjax.runtime.errors import Finding, UserError, name_some, require, warning
 
 _BY_PRODUCTS = frozenset({"dsm", "dtm", "dem", "texturing", "textured"})
 """Photogrammetry leaves these beside its orthophoto."""

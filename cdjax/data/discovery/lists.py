@@ -9,8 +9,7 @@ from cdjax.data.discovery import catalogue, words
 from cdjax.data.discovery.layout import ALL, SPLITS
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers.text import composed, if_garbled, read_lines
-from cdjax.runtime.errors import name_some, require
-from cdjax.runtime.findings import Finding, warning
+from cdjax.runtime.errors import Finding, name_some, require, warning
 
 _FOLDERS = ("list", "lists", "split", "splits", "imagesets")
 _SUFFIXES = (".txt", ".csv", ".list", ".lst")

@@ -10,8 +10,7 @@ from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers.images import SUFFIXES
 from cdjax.imagery.readers.polygons import split_layer
 from cdjax.imagery.readers.text import if_garbled, read_lines, tables
-from cdjax.runtime.errors import UserError, require
-from cdjax.runtime.findings import Finding
+from cdjax.runtime.errors import Finding, UserError, require
 
 _EMPTY = ("", "-", "na", "n/a", "nan", "none", "null")
 

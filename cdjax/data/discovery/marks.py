@@ -19,9 +19,8 @@ from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.reprojection import Shapes
-from cdjax.runtime.errors import UserError
+from cdjax.runtime.errors import Finding, UserError, warning
 from cdjax.runtime.files import read_json
-from cdjax.runtime.findings import Finding, warning
 
 FORMAT_VERSION = 1
 HELD_OUT_FILE = "suggested.json"

@@ -12,8 +12,7 @@ from cdjax.data.discovery.walk import Entry, walk
 from cdjax.data.discovery.worksheets import is_worksheet
 from cdjax.imagery.readers import polygons, vrt
 from cdjax.imagery.readers.provenance import is_own_map, is_sample
-from cdjax.runtime.errors import UserError, name_some, require
-from cdjax.runtime.findings import Finding, warning
+from cdjax.runtime.errors import Finding, UserError, name_some, require, warning
 
 
 def find_pairs(

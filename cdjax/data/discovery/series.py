@@ -12,8 +12,7 @@ from cdjax.imagery.readers.provenance import is_own_map, tags_of
 from cdjax.imagery.reconciling.dates import open_dates
 from cdjax.imagery.reconciling.units import day_in
 from cdjax.runtime import progress
-from cdjax.runtime.errors import UserError
-from cdjax.runtime.findings import Finding
+from cdjax.runtime.errors import Finding, UserError
 
 _SEASON = 31
 _TAG = re.compile("acqui|sensing|^date|^TIFFTAG_DATETIME", re.IGNORECASE)

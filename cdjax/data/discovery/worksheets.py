@@ -10,9 +10,8 @@ import pyogrio.errors
 import shapely
 
 from cdjax.imagery.readers import polygons
-from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.errors import Finding, UserError, require, warning
 from cdjax.runtime.files import plain_path, require_version
-from cdjax.runtime.findings import Finding, warning
 
 FORMAT_VERSION = 1
 TILES, CHANGE = "tiles", "change"  # These are its layers.

@@ -20,9 +20,8 @@ from cdjax.data.splits.choosing import choose_splits
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import Pair
 from cdjax.runtime import progress
-from cdjax.runtime.errors import require
+from cdjax.runtime.errors import require, warning
 from cdjax.runtime.files import replacing, write_json
-from cdjax.runtime.findings import warning
 
 MAX_TILE_SIZE = 1024
 

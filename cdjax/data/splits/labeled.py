@@ -18,8 +18,7 @@ from cdjax.imagery.labels.values import CHANGED, UNCHANGED
 from cdjax.imagery.options import LabelOptions
 from cdjax.imagery.pairs import Pair, Raw
 from cdjax.runtime import progress
-from cdjax.runtime.errors import UserError, require
-from cdjax.runtime.findings import Finding
+from cdjax.runtime.errors import Finding, UserError, require
 
 
 class LabeledSplit(NamedTuple):

@@ -7,8 +7,7 @@ from cdjax.data.checks.summary import HELD_OUT, DataSummary
 from cdjax.data.checks.survey import headers, survey, whole_scenes
 from cdjax.data.splits.choosing import Splits
 from cdjax.imagery.pairs import Pair, Window
-from cdjax.runtime.errors import UserError, name_some
-from cdjax.runtime.findings import Finding, warning
+from cdjax.runtime.errors import Finding, UserError, name_some, warning
 
 Repeats = dict[tuple[str, str], str]
 """Maps a pair's split and name to the held-out pair that it repeats."""

@@ -14,8 +14,7 @@ from cdjax.evaluation.areas.points import REFERENCE, Points, stamps
 from cdjax.imagery.aoi import misses
 from cdjax.imagery.labels.classes import canonical
 from cdjax.imagery.labels.values import IGNORED, UNCHANGED
-from cdjax.runtime.errors import UserError, name_some, require
-from cdjax.runtime.findings import Finding, warning
+from cdjax.runtime.errors import Finding, UserError, name_some, require, warning
 
 _BLANK = -2
 _CHANCE_OF_CROWDING = 1e-5

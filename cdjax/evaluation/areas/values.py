@@ -12,8 +12,7 @@ from cdjax.imagery.labels.classes import ChangeClass, Classes
 from cdjax.imagery.pictures import Color
 from cdjax.imagery.readers.provenance import CLASS_TAG, UNCHANGED_TAG, tags_of
 from cdjax.imagery.writers.rasters import class_colors
-from cdjax.runtime.errors import UserError, name_some
-from cdjax.runtime.findings import Finding, warning
+from cdjax.runtime.errors import Finding, UserError, name_some, warning
 
 _MOST_UNNAMED, _BEFORE_ANY_IMAGE = 12, 1900
 _SELDOM_CLASSES = {-999, -128, -99, 99, 100, 127, 255, 999, 9999, 32767, 65535, 2**31 - 1, 2**32 - 1}

@@ -17,8 +17,7 @@ from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.polygons import DRAWING, Layer, modified, read_features, texts
 from cdjax.imagery.readers.reprojection import Extent, Shapes
-from cdjax.runtime.errors import UserError, name_some, require, unknown
-from cdjax.runtime.findings import Finding, warning
+from cdjax.runtime.errors import Finding, UserError, name_some, require, unknown, warning
 
 _CLASS_COLUMN = re.compile("class|type|change|label|categ|status|code|damage", re.IGNORECASE)
 _BOOKKEEPING = re.compile(

@@ -20,8 +20,7 @@ from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.remapping import remap
 from cdjax.imagery.readers.text import read_lines
 from cdjax.imagery.reconciling.alignment import Shift
-from cdjax.runtime.errors import require
-from cdjax.runtime.findings import Finding
+from cdjax.runtime.errors import Finding, require
 
 
 class ClassMaps(NamedTuple):

@@ -6,8 +6,7 @@ from pathlib import Path
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Valid, Window
 from cdjax.imagery.readers.grid import Grid
-from cdjax.runtime.errors import UserError, require
-from cdjax.runtime.findings import Finding
+from cdjax.runtime.errors import Finding, UserError, require
 
 _MAX_PIXELS = 2**30
 _KEPT_TYPES = ("uint8", "uint16", "int16", "float32")

@@ -14,8 +14,7 @@ from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.masked import NOT_MASKED, Masked
 from cdjax.imagery.readers.remapping import Remapped
-from cdjax.runtime.errors import UserError, name_some, require
-from cdjax.runtime.findings import Finding, warning
+from cdjax.runtime.errors import Finding, UserError, name_some, require, warning
 
 SUFFIXES = plain.SUFFIXES | raster.SUFFIXES | arrays.SUFFIXES
 UNREAD_SUFFIXES = {

@@ -10,7 +10,7 @@ from cdjax.imagery.pairs import Image, Valid, Window, both_valid
 from cdjax.imagery.readers import quality
 from cdjax.imagery.readers.image_file import Derived, ImageFile
 from cdjax.imagery.readers.raster import open_raster
-from cdjax.runtime.findings import Finding, warning
+from cdjax.runtime.errors import Finding, warning
 
 NOT_MASKED = "Clouds are not masked, and will look like change"
 

@@ -23,7 +23,7 @@ from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile, damaged, require_decodable
 from cdjax.imagery.readers.position import grid_beside
 from cdjax.imagery.readers.provenance import is_own_map
-from cdjax.runtime.findings import Finding
+from cdjax.runtime.errors import Finding
 
 SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp"}
 

@@ -20,9 +20,8 @@ from cdjax.imagery.readers import band_names, quality, sensors, vrt
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile, damaged, kept_type, require_decodable
 from cdjax.imagery.readers.position import grid_of
-from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.errors import Finding, UserError, require, warning
 from cdjax.runtime.files import plain_path
-from cdjax.runtime.findings import Finding, warning
 
 SUFFIXES = {".tif", ".tiff", ".jp2", ".img", ".vrt"}
 

@@ -12,7 +12,7 @@ from cdjax.imagery.readers.remapping import Remapped, Translated
 from cdjax.imagery.reconciling import alignment, units
 from cdjax.imagery.reconciling.collars import Collar, WithoutCollar, find_collar
 from cdjax.imagery.reconciling.dates import Dates
-from cdjax.runtime.findings import Finding, warning
+from cdjax.runtime.errors import Finding, warning
 
 _SMALL_SCENE, _CACHE_BYTES = 4096**2, 64 * 2**20
 _one_large_scene = threading.Lock()

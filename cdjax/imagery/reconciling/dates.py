@@ -17,8 +17,7 @@ from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.reconciling import units
-from cdjax.runtime.errors import require
-from cdjax.runtime.findings import Finding
+from cdjax.runtime.errors import Finding, require
 
 _meaning = operator.attrgetter("terms", "sensor", "tags")
 """This picks the fields of `Metadata` that say what a value means."""

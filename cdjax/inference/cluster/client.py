@@ -19,8 +19,7 @@ from cdjax.inference.scenes.writing import require_within_aoi
 from cdjax.runtime import progress
 from cdjax.runtime.buckets.bucket import is_remote
 from cdjax.runtime.clusters import visible_gpus
-from cdjax.runtime.errors import UserError, first_line, require
-from cdjax.runtime.findings import Finding
+from cdjax.runtime.errors import Finding, UserError, first_line, require
 
 _IN_FLIGHT = 1024
 """At most this many jobs are submitted at once, so that memory does not grow with the folder."""

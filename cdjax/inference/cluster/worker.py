@@ -17,9 +17,8 @@ from cdjax.inference.saved import FILES, load_model, model_folder, on_disk
 from cdjax.inference.scenes.jobs import Job
 from cdjax.inference.scenes.sinks import Summary
 from cdjax.runtime import devices, progress
-from cdjax.runtime.errors import UserError, require
+from cdjax.runtime.errors import Finding, UserError, on_command_line, require
 from cdjax.runtime.files import read_json, write_json
-from cdjax.runtime.findings import Finding, on_command_line
 from cdjax.version import __version__
 
 FORMAT_VERSION = 1

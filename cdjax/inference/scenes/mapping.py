@@ -16,8 +16,7 @@ from cdjax.inference.sources import scene_source
 from cdjax.inference.tiles.blending import Tiling
 from cdjax.inference.tiles.ensemble import Ensemble
 from cdjax.runtime import progress
-from cdjax.runtime.errors import require
-from cdjax.runtime.findings import Finding
+from cdjax.runtime.errors import Finding, require
 
 R = TypeVar("R")
 

@@ -24,8 +24,7 @@ from cdjax.imagery.reconciling.corrections import Corrections, find_corrections
 from cdjax.imagery.reconciling.dates import open_dates
 from cdjax.imagery.writers.rasters import Strip
 from cdjax.inference.scenes.resampling import resampled
-from cdjax.runtime.errors import require
-from cdjax.runtime.findings import Finding
+from cdjax.runtime.errors import Finding, require
 
 ImageSource = Image | str | os.PathLike
 

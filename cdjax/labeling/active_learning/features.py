@@ -16,9 +16,8 @@ from cdjax.imagery.pairs import Image, Pair
 from cdjax.labeling.embedding import Embedding, pictures_of, resized, unit_length
 from cdjax.models.weights import hub, pretrained
 from cdjax.runtime import devices, progress
-from cdjax.runtime.errors import UserError
+from cdjax.runtime.errors import UserError, warning
 from cdjax.runtime.files import cache_folder
-from cdjax.runtime.findings import warning
 from cdjax.version import __version__
 
 T = TypeVar("T")

@@ -8,7 +8,7 @@ from cdjax.data.placing import Places
 from cdjax.data.settings import SourceSettings
 from cdjax.labeling.active_learning.mapping import MOST_TILES, AnswerMap
 from cdjax.runtime import progress
-from cdjax.runtime.findings import Finding
+from cdjax.runtime.errors import Finding
 
 
 def with_answers(dataset: Dataset, layout: Layout, settings: SourceSettings) -> Dataset:
