@@ -18,8 +18,7 @@ from cdjax.imagery.pairs import Header, Mask, Pair, Raw
 from cdjax.imagery.readers.arrays import ArrayImage
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.remapping import Remapped
-from cdjax.imagery.reconciling.corrections import Corrections, find_corrections
-from cdjax.imagery.reconciling.dates import Dates, open_dates
+from cdjax.imagery.reconciling.dates import Corrections, Dates, find_corrections, open_dates
 from cdjax.runtime.errors import Finding, UserError, require, unknown
 
 ROOT = "arrays:"

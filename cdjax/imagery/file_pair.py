@@ -12,14 +12,13 @@ from cdjax.imagery.labels.reading import ClassMaps, Source, read_labels
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.options import DOUBTS, LabelOptions, ReadOptions
 from cdjax.imagery.pairs import Header, Image, Mask, Pair, Raw, Window
-from cdjax.imagery.readers import polygons, position, products, quality, vrt
-from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery.readers import polygons, products, quality, vrt
+from cdjax.imagery.readers.grid import Grid, sidecars
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.reconciling import units
 from cdjax.imagery.reconciling.alignment import Shift, labels_fit_unmoved
-from cdjax.imagery.reconciling.corrections import Corrections, find_corrections
-from cdjax.imagery.reconciling.dates import Dates, open_dates
+from cdjax.imagery.reconciling.dates import Corrections, Dates, find_corrections, open_dates
 from cdjax.runtime.errors import Finding, UserError
 
 
@@ -112,7 +111,7 @@ def files_read(path: Path) -> list[Path]:
     """Returns the files of an image: a product's bands, or a file with its sidecars and a VRT's sources."""
     if path.is_dir() or products.is_pattern(path):
         return products.files_of(path)
-    files = [path, *position.sidecars(path)]
+    files = [path, *sidecars(path)]
     if path.exists():
         files += quality.beside(path) + (vrt.sources(path) if vrt.is_vrt(path) else [])
     return files

@@ -13,7 +13,6 @@ from cdjax.runtime.errors import UserError, require
 _COLLECTIVE = re.compile(
     r" = (.+?) (all-reduce|all-gather|reduce-scatter|all-to-all|collective-permute)(?:-done)?\((.*)"
 )
-_CHAIN = re.compile(r'chain_id="(\d+)"')
 _ARRAY = re.compile(r"\b[a-z]+(\d*)\[([\d,]*)\]")
 _INSTRUCTION = re.compile(r"^ +(?:ROOT )?(%\S+) = (.+?) ([a-z][\w-]*)\(([^)]*)", re.MULTILINE)
 _WORKSPACE = re.compile(r", [su]8\[\d+\]")
@@ -74,7 +73,7 @@ def collectives(hlo: str) -> dict[str, list[int]]:
     found, chains = collections.defaultdict(list), set[str]()
     for result, kind, rest in _COLLECTIVE.findall(hlo):
         # One that overlaps with other work is repeated in each fusion of that work, under one number.
-        chain = _CHAIN.findall(rest)
+        chain = re.findall(r'chain_id="(\d+)"', rest)
         if chains.intersection(chain):
             continue
         chains.update(chain)

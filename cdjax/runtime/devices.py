@@ -1,4 +1,4 @@
-"""Launches programs on devices, and moves arrays to and from them. No other module does.
+"""Compiles and launches programs on devices, and moves arrays to and from them. No other module does.
 
 JAX keeps `pmap` in maintenance mode, so everything that depends on it is here.
 """
@@ -7,6 +7,7 @@ import contextlib
 import functools
 import itertools
 import os
+import re
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -16,7 +17,6 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from cdjax.runtime.collectives import AXIS
-from cdjax.runtime.compiler import compile_for
 from cdjax.runtime.errors import UserError, first_line, require
 from cdjax.runtime.files import cache_folder
 
@@ -26,6 +26,19 @@ _LARGE_STATE = 2**28
 _MOST_SLOTS, _CPU_PIXELS, _ACCELERATOR_PIXELS, _LARGE_MEMORY = 64, 2**20, 2**21, 32 * 2**30
 _CPU_WORK = 2**40
 """This caps a launch's pixels times the network's parameters, at under a second of one core."""
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "cpu": {
+        # The default schedule runs operations side by side, and needs a third more memory for it.
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+        "xla_cpu_prefer_vector_width": 512,  # Where the CPU has such vectors. The default stops at 256 bits.
+        # Matrix products are left to Eigen, which is faster at them than the default library.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE",
+        # Keeps barriers until after fusion, so that `ops` can say which maps are stored, not recomputed.
+        "xla_disable_hlo_passes": "cse_barrier_expander",
+    },
+    # XLA would cut the images of a small batch into strips, and copy them back and forth around BatchNorm.
+    "tpu": {"xla_tpu_run_space_to_batch": False, "xla_tpu_run_space_to_batch_on_new_platforms": False},
+}
 
 
 def enable_compile_cache() -> None:
@@ -122,7 +135,7 @@ def explaining_failures(to_save_memory: str) -> Iterator[None]:
                 "cdjax[cuda13] or cdjax[cuda12] in an environment of its own, and unset LD_LIBRARY_PATH."
             ) from error
         if jax.process_count() > 1:
-            time.sleep(2)  # If another host has died, `lifeline` says so meanwhile.
+            time.sleep(2)  # If another host has died, `hosts` says so meanwhile.
         raise
 
 
@@ -258,3 +271,17 @@ def put(tree: T) -> T:
     """Starts to move each index of the arrays' first axis to a device of this host."""
     mesh = jax.sharding.Mesh(jax.local_devices(), (AXIS,))
     return jax.device_put(tree, jax.NamedSharding(mesh, jax.P(AXIS)))
+
+
+def compile_for(platform: str, lowered: jax.stages.Lowered) -> jax.stages.Compiled:
+    """Compiles for that platform. An option that XLA refuses is dropped, since it only saves resources."""
+    options = _OPTIONS.get(platform, {})
+    while True:
+        try:
+            return lowered.compile(options)
+        except jax.errors.JaxRuntimeError as error:
+            named = re.findall(r"\w+", str(error))
+            known = {name: value for name, value in options.items() if name not in named}
+            if known == options:
+                raise
+            options = known

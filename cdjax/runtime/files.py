@@ -25,7 +25,6 @@ from cdjax.runtime.errors import UserError, require
 
 _MISREAD = re.compile("[!;?\t\r\n\udc80-\udcff]")
 """pyogrio takes the first few of these characters for parts of a URI, and GDAL needs UTF-8."""
-_NEW = "new"
 _WEEK = 7 * 24 * 3600
 
 
@@ -102,7 +101,7 @@ def replacing_all() -> Iterator[Callable[[Path], Path]]:
 
     def stage(path: Path) -> Path:
         shared = path.with_name(f".partial.{_digest(path.name)}")
-        staged[path] = scratch = shared / run / f"{_NEW}{path.suffix}"
+        staged[path] = scratch = shared / run / f"new{path.suffix}"
         new_folders.extend(folder for folder in reversed(path.parents) if not folder.exists())
         with contextlib.suppress(OSError):
             for leftover in filter(_is_abandoned, shared.iterdir()):

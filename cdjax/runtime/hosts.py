@@ -3,8 +3,16 @@
 With one process, nothing is exchanged and nothing connects.
 """
 
+import atexit
+import contextlib
 import dataclasses
+import os
 import pickle
+import secrets
+import selectors
+import socket
+import sys
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,13 +20,15 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from cdjax.runtime import clusters, lifeline, progress
+from cdjax.runtime import clusters, progress
 from cdjax.runtime.errors import UserError, first_line, require
 
 T = TypeVar("T")
 
 _SECONDS_TO_PART = 30
 """A host that ends with an error of its own waits this long for the others."""
+_LOOPBACK = ("localhost", "127.0.0.1")
+_SECONDS_TO_CONNECT = 20
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +67,7 @@ def join(cluster: Cluster | None = None) -> None:
                 f"Cannot join the other hosts: {cause}. Start the same command on each, before JAX is used."
             ) from None
         if count() > 1:
-            lifeline.hold(jax.process_index(), count(), cluster.lead if cluster else "", gather)
+            _hold_lifeline(cluster.lead if cluster else "")
     progress.set_quiet(not is_lead())
 
 
@@ -66,7 +76,7 @@ def _arguments(cluster: Cluster | None) -> dict[str, Any]:
         return {"local_device_ids": clusters.slurm_gpus()}
     return {
         "coordinator_address": cluster.coordinator,
-        "coordinator_bind_address": cluster.coordinator if cluster.lead in lifeline.LOOPBACK else None,
+        "coordinator_bind_address": cluster.coordinator if cluster.lead in _LOOPBACK else None,
         "num_processes": cluster.hosts,
         "process_id": cluster.index,
         "cluster_detection_method": "deactivate",
@@ -122,3 +132,45 @@ def _to_words(value: object) -> np.ndarray:
     """Pickles a value into 32-bit words. They may be padded, since unpickling ignores what follows."""
     pickled = pickle.dumps(value)
     return np.frombuffer(pickled + bytes(-len(pickled) % 4), np.uint32)
+
+
+def _hold_lifeline(lead: str) -> None:
+    """Makes this process end at once, and in one line, when that of another host has died.
+
+    A device would wait for the dead one's part of a collective, until JAX aborts over missed heartbeats.
+    So each host keeps an idle connection to the lead, which the system closes however a process ends.
+    `lead` is host 0's name as this host knows it, or empty. Behind a firewall, JAX's heartbeats remain.
+    """
+    lines, token = [], secrets.token_bytes(16)
+    with socket.socket() as end:
+        end.settimeout(_SECONDS_TO_CONNECT)
+        if is_lead():
+            end.bind((lead if lead in _LOOPBACK else "", 0))
+            end.listen(count())
+        name, port, token = gather((socket.gethostname(), end.getsockname()[1], token))[0]
+        with contextlib.suppress(OSError):
+            if not is_lead():
+                end.connect((lead or name, port))
+                end.sendall(token)
+                if end.recv(1):
+                    lines.append(end.dup())
+            while is_lead() and len(lines) < count() - 1:
+                line, _ = end.accept()
+                line.settimeout(_SECONDS_TO_CONNECT)
+                if line.recv(len(token)) == token:  # A stranger's hanging up must not end the run.
+                    line.sendall(b"!")
+                    lines.append(line)
+    leaving = threading.Event()
+    atexit.register(leaving.set)  # JAX then waits until every host has got this far.
+    threading.Thread(target=_watch, args=(lines, leaving), daemon=True).start()
+
+
+def _watch(lines: list[socket.socket], leaving: threading.Event) -> None:
+    with selectors.DefaultSelector() as selector:
+        for line in lines:
+            selector.register(line, selectors.EVENT_READ)
+        selector.select()
+    if lines and not leaving.is_set():
+        message = "Lost contact with another host. Start the same command on all hosts to resume."
+        print(f"cdjax: {message}", file=sys.stderr, flush=True)
+        os._exit(1)

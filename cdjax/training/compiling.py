@@ -9,7 +9,6 @@ import numpy as np
 from cdjax.imagery.bands import RGB
 from cdjax.models.ops.lowering import lowering, target_of
 from cdjax.runtime import devices, progress
-from cdjax.runtime.compiler import compile_for
 from cdjax.runtime.costs import Costs
 from cdjax.training.settings import TO_SAVE_MEMORY, Settings
 
@@ -45,4 +44,4 @@ def step_costs(settings: Settings, chips: Sequence[Any]) -> Costs:
     ):
         shapes = learner.state_shapes(), batch_shapes(settings, len(chips))
         lowered = devices.lower_step(learner.step, *shapes, chips)
-        return Costs.of(compile_for(platform, lowered), platform == "gpu")
+        return Costs.of(devices.compile_for(platform, lowered), platform == "gpu")

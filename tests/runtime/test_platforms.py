@@ -16,9 +16,9 @@ from cdjax.imagery.bands import RGB
 from cdjax.methods import METHODS
 from cdjax.models.network import initialize
 from cdjax.models.ops.lowering import lowering
-from cdjax.runtime import clusters, compiler, hosts
-from cdjax.runtime.compiler import compile_for
+from cdjax.runtime import clusters, devices, hosts
 from cdjax.runtime.cores import usable_cores
+from cdjax.runtime.devices import compile_for
 from cdjax.training.compiling import batch_shapes
 from cdjax.training.log import read_log
 from tests import support
@@ -152,7 +152,7 @@ def test_a_compiler_that_lacks_an_option_does_without():
 
 def test_a_compiler_that_refuses_some_options_keeps_the_others(monkeypatch):
     kept = {"xla_cpu_prefer_vector_width": 128}
-    monkeypatch.setitem(compiler._OPTIONS, "cpu", {"xla_gone": True, "xla_cpu_scheduler_type": "GONE"} | kept)
+    monkeypatch.setitem(devices._OPTIONS, "cpu", {"xla_gone": True, "xla_cpu_scheduler_type": "GONE"} | kept)
     lowered = mock.Mock(wraps=jax.jit(lambda value: value + 1).lower(1))
     assert compile_for("cpu", lowered)(2) == 3
     lowered.compile.assert_called_with(kept)

@@ -19,9 +19,8 @@ import PIL.WebPImagePlugin
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Image, Valid, Window
 from cdjax.imagery.readers.band_names import RGB
-from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery.readers.grid import Grid, grid_beside
 from cdjax.imagery.readers.image_file import ImageFile, damaged, require_decodable
-from cdjax.imagery.readers.position import grid_beside
 from cdjax.imagery.readers.provenance import is_own_map
 from cdjax.runtime.errors import Finding
 

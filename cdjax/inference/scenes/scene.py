@@ -20,8 +20,7 @@ from cdjax.imagery.readers import products
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.reconciling import units
-from cdjax.imagery.reconciling.corrections import Corrections, find_corrections
-from cdjax.imagery.reconciling.dates import open_dates
+from cdjax.imagery.reconciling.dates import Corrections, find_corrections, open_dates
 from cdjax.imagery.writers.rasters import Strip
 from cdjax.inference.scenes.resampling import resampled
 from cdjax.runtime.errors import Finding, require

@@ -9,7 +9,7 @@ import pytest
 
 import cdjax
 from cdjax.main import main
-from cdjax.runtime.buckets import lease
+from cdjax.runtime.buckets import mirror
 from cdjax.runtime.buckets.bucket import Bucket
 from cdjax.runtime.errors import UserError
 from tests import support
@@ -96,27 +96,27 @@ def test_files_that_are_not_the_runs_own_stay(scenes, bucket):
 
 
 def test_a_second_job_is_refused(scenes, bucket, monkeypatch):
-    monkeypatch.setattr(lease, "SECONDS_BETWEEN_RENEWALS", 0.3)
-    with lease.Lease(Bucket(ADDRESS)).held(), pytest.raises(UserError, match=f"is training in {ADDRESS}"):
+    monkeypatch.setattr(mirror, "SECONDS_BETWEEN_RENEWALS", 0.3)
+    with mirror.Lease(Bucket(ADDRESS)).held(), pytest.raises(UserError, match=f"is training in {ADDRESS}"):
         train(scenes, ADDRESS)
     assert bucket.contents() == {}
 
 
 def test_a_job_in_another_container_of_the_same_name_is_not_taken_for_dead(bucket, monkeypatch):
-    monkeypatch.setattr(lease, "SECONDS_BETWEEN_RENEWALS", 0.3)
+    monkeypatch.setattr(mirror, "SECONDS_BETWEEN_RENEWALS", 0.3)
     monkeypatch.setattr("psutil.pid_exists", lambda process: False)
-    monkeypatch.setattr(lease, "_namespace", map(str, range(10**6)).__next__)
+    monkeypatch.setattr(mirror, "_namespace", map(str, range(10**6)).__next__)
     with (
-        lease.Lease(Bucket(ADDRESS)).held(),
+        mirror.Lease(Bucket(ADDRESS)).held(),
         pytest.raises(UserError, match="is training in"),
-        lease.Lease(Bucket(ADDRESS)).held(),
+        mirror.Lease(Bucket(ADDRESS)).held(),
     ):
         pytest.fail("Both hold the lease.")
 
 
 def test_a_silent_job_is_succeeded_and_then_writes_no_more(bucket, monkeypatch):
-    monkeypatch.setattr(lease, "SECONDS_BETWEEN_RENEWALS", 0.05)
-    first, second = lease.Lease(Bucket(ADDRESS)), lease.Lease(Bucket(ADDRESS))
+    monkeypatch.setattr(mirror, "SECONDS_BETWEEN_RENEWALS", 0.05)
+    first, second = mirror.Lease(Bucket(ADDRESS)), mirror.Lease(Bucket(ADDRESS))
     with first.held():
         bucket.fault = lambda kind, name: kind == "write" and name.endswith("/1") and 403
         time.sleep(0.2)
