@@ -18,7 +18,7 @@ import shapely
 
 import cdjax
 from cdjax.imagery.options import ReadOptions
-from cdjax.imagery.writers.replaceable import sealing
+from cdjax.imagery.writers.seals import sealing
 from cdjax.inference.scenes.jobs import plan_jobs
 from cdjax.inference.scenes.scene import Scene
 from cdjax.main import main

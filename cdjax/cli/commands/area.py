@@ -32,7 +32,7 @@ def run(flags: argparse.Namespace) -> int:
     from cdjax.evaluation.areas.values import Stated
     from cdjax.evaluation.reports.tables import write_csv
     from cdjax.imagery.readers.polygons import only_layer
-    from cdjax.imagery.writers.replaceable import require_output, sealing
+    from cdjax.imagery.writers.seals import require_output, sealing
     from cdjax.runtime.files import write_json, write_utf8
 
     path, out = flags.map.expanduser(), flags.out and flags.out.expanduser()

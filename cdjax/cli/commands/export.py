@@ -16,7 +16,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax.imagery.writers.replaceable import require_output, sealing
+    from cdjax.imagery.writers.seals import require_output, sealing
     from cdjax.inference.exchange.exporting import export_onnx
     from cdjax.inference.saved import load_model
     from cdjax.runtime import devices, progress

@@ -25,7 +25,7 @@ def run(flags: argparse.Namespace) -> int:
     from cdjax.cli.sweeps.comparison import require_metrics
     from cdjax.cli.sweeps.records import read_comparison
     from cdjax.evaluation.reports.tables import write_csv
-    from cdjax.imagery.writers.replaceable import require_output, sealing
+    from cdjax.imagery.writers.seals import require_output, sealing
     from cdjax.runtime.files import write_utf8
 
     outputs = [path for path in (flags.csv, flags.latex, flags.html) if path]

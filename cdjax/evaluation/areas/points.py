@@ -23,7 +23,7 @@ from cdjax.evaluation.areas.maps import ChangeMap
 from cdjax.imagery.labels.classes import canonical
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.provenance import SAMPLE_LAYER
-from cdjax.imagery.writers.replaceable import require_replaceable, sealing
+from cdjax.imagery.writers.seals import require_replaceable, sealing
 from cdjax.imagery.writers.vectors import offer_choices, write_layer
 from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import replacing, require_version, write_text, writing

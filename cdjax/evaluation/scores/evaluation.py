@@ -24,7 +24,7 @@ from cdjax.imagery.labels.classes import BINARY, Classes
 from cdjax.imagery.pairs import Pair, Pixels, is_marked
 from cdjax.imagery.pictures import error_map
 from cdjax.imagery.writers.rasters import write_picture
-from cdjax.imagery.writers.replaceable import identity, require_output, require_replaceable, sealing
+from cdjax.imagery.writers.seals import identity, require_output, require_replaceable, sealing
 from cdjax.inference import engine
 from cdjax.inference.decisions import decided
 from cdjax.inference.saved import SavedModel, checked_threshold, load_model, model_folder, on_disk

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from cdjax.imagery.bands import RGB
-from cdjax.imagery.writers.replaceable import require_no_input, require_output, require_replaceable, sealing
+from cdjax.imagery.writers.seals import require_no_input, require_output, require_replaceable, sealing
 from cdjax.inference.saved import FILES, SavedModel
 from cdjax.inference.tiles.predictor import Predictor
 from cdjax.models.weights.authors import Imported, read_checkpoint

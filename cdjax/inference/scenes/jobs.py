@@ -10,7 +10,7 @@ from cdjax.data.discovery.named import is_folder_of_images, pair_folders
 from cdjax.imagery.file_pair import files_read
 from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.writers import vectors
-from cdjax.imagery.writers.replaceable import require_no_input, require_output, require_replaceable
+from cdjax.imagery.writers.seals import require_no_input, require_output, require_replaceable
 from cdjax.inference.scenes.scene import ImageSource, Scene, open_scene
 from cdjax.runtime.errors import require
 

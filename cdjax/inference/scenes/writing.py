@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from cdjax.imagery.aoi import misses
 from cdjax.imagery.options import ReadOptions
-from cdjax.imagery.writers.replaceable import sealing
+from cdjax.imagery.writers.seals import sealing
 from cdjax.inference.engine import Predictions
 from cdjax.inference.polygons.outlines import Drawing
 from cdjax.inference.scenes.jobs import Job, Targets, plan_jobs

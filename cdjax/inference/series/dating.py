@@ -16,7 +16,7 @@ from cdjax.imagery.pairs import Window
 from cdjax.imagery.reconciling.dates import open_dates
 from cdjax.imagery.series import date_maps
 from cdjax.imagery.writers.rasters import Strip, geotiff_writer
-from cdjax.imagery.writers.replaceable import require_output, sealing
+from cdjax.imagery.writers.seals import require_output, sealing
 from cdjax.inference import engine
 from cdjax.inference.scenes.jobs import Job
 from cdjax.inference.scenes.scene import Scene, open_scene

@@ -17,7 +17,7 @@ from cdjax.imagery.bands import Bands
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.labels.values import CHANGED, IGNORED
 from cdjax.imagery.pairs import Pair, Window
-from cdjax.imagery.writers.replaceable import require_output
+from cdjax.imagery.writers.seals import require_output
 from cdjax.inference import engine
 from cdjax.inference.engine import Tile
 from cdjax.labeling.priors.regions import Source, overlay

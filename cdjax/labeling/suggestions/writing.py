@@ -15,7 +15,7 @@ from cdjax.imagery import pictures
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers.grid import Grid
-from cdjax.imagery.writers.replaceable import require_output, sealing
+from cdjax.imagery.writers.seals import require_output, sealing
 from cdjax.imagery.writers.vectors import offer_choices, write_layer
 from cdjax.labeling.embedding import pictures_of
 from cdjax.runtime import progress

@@ -16,7 +16,7 @@ from cdjax.data.batches.views import Examples
 from cdjax.data.dataset import Dataset, open_dataset
 from cdjax.data.settings import DataSettings
 from cdjax.imagery.writers.rasters import write_picture
-from cdjax.imagery.writers.replaceable import require_replaceable, sealing
+from cdjax.imagery.writers.seals import require_replaceable, sealing
 from cdjax.models.cut import Generator
 from cdjax.models.normalization import Normalization
 from cdjax.models.sdfpnet import DIRECTIONS

@@ -19,7 +19,7 @@ from cdjax.imagery.labels.classes import parse_classes
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.provenance import is_own_map
 from cdjax.imagery.writers.rasters import Strip, mask_writer, write_picture
-from cdjax.imagery.writers.replaceable import require_output, require_replaceable, sealing
+from cdjax.imagery.writers.seals import require_output, require_replaceable, sealing
 from cdjax.imagery.writers.vectors import write_layer
 from cdjax.runtime.errors import UserError
 from cdjax.runtime.files import write_json, write_utf8
