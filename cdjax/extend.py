@@ -1,23 +1,12 @@
 """Exports what a method or a network of your own needs. docs/extending.md has an example of each."""
 
-from cdjax.methods.losses.pixel import cross_entropy, dice, masked_mean
-from cdjax.methods.method import Batch, Clock, LossOutput, Method
+from cdjax.methods.losses import cross_entropy, dice, masked_mean
+from cdjax.methods.method import Batch, Clock, LossOutput, Method, WithTeacher
 from cdjax.methods.model import Model, Pass, View
 from cdjax.methods.parts.boxes import cutmix_box
-from cdjax.methods.parts.diagnostics import Diagnostics
-from cdjax.methods.parts.target import Target
-from cdjax.methods.parts.teacher import WithTeacher
-from cdjax.models.layers import Conv, ConvNorm
-from cdjax.models.network import (
-    Images,
-    Network,
-    Output,
-    Perturb,
-    Term,
-    absolute_difference,
-    siamese,
-    unperturbed,
-)
+from cdjax.methods.parts.target import Diagnostics, Target
+from cdjax.models.layers import Conv, ConvNorm, absolute_difference
+from cdjax.models.network import Images, Network, Output, Perturb, Term, siamese, unperturbed
 from cdjax.models.ops.resize import bilinear
 from cdjax.runtime.collectives import example_keys, global_mean
 

@@ -21,8 +21,7 @@ from cdjax.inference.tiles.predictor import Predictor
 from cdjax.methods import METHODS, Method
 from cdjax.methods.plugins import load_installed
 from cdjax.models import NETWORKS, Network
-from cdjax.models.network import Images, Output, Perturb, Variables, initialize, variable_shapes
-from cdjax.models.normalization import Normalization
+from cdjax.models.network import Images, Normalization, Perturb, Variables, initialize, variable_shapes
 from cdjax.models.ops.lowering import lowering
 from cdjax.runtime.collectives import AXIS
 from cdjax.training.optimizer import OptimizerSettings
@@ -127,12 +126,12 @@ class _Small(Network):
     @nn.compact
     def __call__(
         self, before: Images, after: Images, train: bool = False, perturb: Perturb = extend.unperturbed
-    ) -> Output:
+    ) -> extend.Output:
         backbone = extend.ConvNorm(4, 3, stride=2, name="backbone")
         (dates,) = extend.siamese(lambda images: [backbone(images, train)], before, after)
         features = perturb(extend.absolute_difference(*dates))
         logits = extend.Conv(2, use_bias=True, name="classifier")(features)
-        return Output(extend.bilinear(4 * logits, before.shape[-3:-1]), features, dates=dates)
+        return extend.Output(extend.bilinear(4 * logits, before.shape[-3:-1]), features, dates=dates)
 
 
 def _learner(network: Network, method: Method) -> Learner:

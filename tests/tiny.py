@@ -6,8 +6,8 @@ import cdjax
 from cdjax.config.schema import default_config
 from cdjax.methods import METHODS
 from cdjax.models import NETWORKS
-from cdjax.models.layers import Conv, ConvNorm
-from cdjax.models.network import Network, Output, Term, absolute_difference, siamese, unperturbed
+from cdjax.models.layers import Conv, ConvNorm, absolute_difference
+from cdjax.models.network import Network, Output, Term, siamese, unperturbed
 from cdjax.models.ops import resize
 
 

@@ -54,9 +54,8 @@ def read_config(name_or_path: str) -> ConfigDict:
         raise UserError(f"{path} has no working get_config(): {' '.join(str(error).split())}") from error
     require(isinstance(config, ConfigDict), f"get_config() in {path} must return the config.")
     is_shipped = path.stem in known and path.samefile(known[path.stem])
-    name, sha256 = (
-        (path.stem, "") if is_shipped else (path.name, hashlib.sha256(path.read_bytes()).hexdigest())
-    )
+    name = path.stem if is_shipped else path.name
+    sha256 = "" if is_shipped else hashlib.sha256(path.read_bytes()).hexdigest()
     # Set as an attribute, it would become a key.
     vars(config)["_origin"] = Origin(name, sha256, dotted(config.to_dict()), set())
     return config.lock()

@@ -6,7 +6,7 @@ from cdjax.config.schema import default_config
 from cdjax.data.planner import QUICK
 from cdjax.data.settings import AS_PUBLISHED
 from cdjax.methods import METHODS
-from cdjax.methods.parts.teacher import WithTeacher
+from cdjax.methods.method import WithTeacher
 
 
 def thesis_recipe(root: str) -> ConfigDict:

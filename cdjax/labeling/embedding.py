@@ -15,8 +15,7 @@ from cdjax.models.backbones.dinov2 import DINOv2
 from cdjax.models.backbones.efficientnet_lite import EfficientNetLite0
 from cdjax.models.dpt import DPT
 from cdjax.models.lite_fpn import LiteFPN
-from cdjax.models.network import Network, Variables
-from cdjax.models.normalization import Normalization
+from cdjax.models.network import Network, Normalization, Variables
 from cdjax.models.ops import resize
 from cdjax.models.weights import hub, pretrained
 

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 
 from cdjax.methods.method import Batch, Clock, LossOutput, Method
 from cdjax.methods.model import Model, Pass
-from cdjax.methods.parts.diagnostics import Diagnostics
-from cdjax.methods.parts.target import ByClass, Target
+from cdjax.methods.parts.target import ByClass, Diagnostics, Target
 
 
 @dataclasses.dataclass(frozen=True)

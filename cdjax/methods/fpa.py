@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from cdjax.methods.fixmatch import FixMatch
-from cdjax.methods.losses.alignment import feature_alignment
+from cdjax.methods.losses import feature_alignment
 from cdjax.methods.method import Batch, Clock, LossOutput
 from cdjax.methods.model import Model
 

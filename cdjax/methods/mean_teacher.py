@@ -4,12 +4,10 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from cdjax.methods.losses.pixel import masked_mean
-from cdjax.methods.method import Batch, Clock, LossOutput
+from cdjax.methods.losses import masked_mean
+from cdjax.methods.method import Batch, Clock, LossOutput, WithTeacher
 from cdjax.methods.model import Model
-from cdjax.methods.parts.diagnostics import Diagnostics
-from cdjax.methods.parts.target import Target
-from cdjax.methods.parts.teacher import WithTeacher
+from cdjax.methods.parts.target import Diagnostics, Target
 from cdjax.models.network import Variables
 
 

@@ -1,15 +1,15 @@
-"""Defines `Method`, with what the train step gives it and gets back."""
+"""Defines `Method` and `WithTeacher`, with what the train step gives a method and gets back."""
 
 import dataclasses
 import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import optax
 from jaxtyping import Array, Bool, Float, Int, Integer, PRNGKeyArray
 
 from cdjax.methods.model import Model, Pass, View
-from cdjax.methods.parts.diagnostics import Diagnostics
-from cdjax.methods.parts.target import ByClass
+from cdjax.methods.parts.target import ByClass, Diagnostics
 from cdjax.models.network import Images, Variables
 from cdjax.runtime.errors import require
 
@@ -103,3 +103,30 @@ class Method:
     def thresholds(self, state: Any) -> ByClass:
         """Returns, for each class, the probability from which a pseudo-label counts in full."""
         return jnp.full(2, 0.5)
+
+
+def ema_update(teacher: Variables, student: Variables, moves: Int[Array, ""], decay: float) -> Variables:
+    """Moves the teacher towards the student. At first it is a plain mean, to forget the random start."""
+    rate = 1 - jnp.minimum(1 - 1 / (moves + 1), decay)
+    return optax.incremental_update(student, teacher, rate)  # type: ignore[return-value]
+
+
+class WithTeacher(Method):
+    """This method keeps and scores a teacher: a moving average of the student's weights and statistics."""
+
+    decay: float
+    """The share of itself that the teacher keeps at each step. The rest is the student's."""
+    scored = "teacher"
+    teacher_field: ClassVar[str] = ""
+    """It names the state's field that holds the teacher, and is empty if that is the whole state."""
+
+    def initial_state(self, student: Variables) -> Any:
+        return student
+
+    def update(self, student: Model, state: Any, batch: Batch, clock: Clock) -> Any:
+        teacher = self.scored_variables(student.variables, state)
+        moved = ema_update(teacher, student.variables, clock.step, self.decay)
+        return state._replace(**{self.teacher_field: moved}) if self.teacher_field else moved
+
+    def scored_variables(self, student: Variables, state: Any) -> Variables:
+        return getattr(state, self.teacher_field) if self.teacher_field else state

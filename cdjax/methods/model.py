@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from cdjax.methods.losses import LOSSES
-from cdjax.methods.losses.pixel import class_cross_entropy, gaps, is_marked
+from cdjax.methods.losses import LOSSES, class_cross_entropy, gaps, is_marked
 from cdjax.models.class_head import class_logits
 from cdjax.models.network import Images, Network, Output, Perturb, Variables, unperturbed
 from cdjax.models.ops import resize

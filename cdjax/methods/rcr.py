@@ -10,13 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from cdjax.methods.losses.pixel import masked_mean
+from cdjax.methods.losses import masked_mean
 from cdjax.methods.method import Batch, Clock, LossOutput, Method
 from cdjax.methods.model import Model
 from cdjax.methods.parts import perturbations
-from cdjax.methods.parts.diagnostics import Diagnostics
 from cdjax.methods.parts.perturbations import Features
-from cdjax.methods.parts.target import Mask, Target
+from cdjax.methods.parts.target import Diagnostics, Mask, Target
 from cdjax.models.ops import resize
 from cdjax.models.ops.lowering import lowering
 from cdjax.models.pspnet import Decoder

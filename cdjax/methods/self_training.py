@@ -10,12 +10,10 @@ import numpy as np
 from jax.scipy.special import logit
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from cdjax.methods.method import Batch, Clock, LossOutput
+from cdjax.methods.method import Batch, Clock, LossOutput, WithTeacher
 from cdjax.methods.model import Model, Pass
 from cdjax.methods.parts.boxes import cutmix_box
-from cdjax.methods.parts.diagnostics import Diagnostics
-from cdjax.methods.parts.target import ByClass, Target
-from cdjax.methods.parts.teacher import WithTeacher
+from cdjax.methods.parts.target import ByClass, Diagnostics, Target
 from cdjax.models.network import Variables
 from cdjax.runtime.errors import require
 

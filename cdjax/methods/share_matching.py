@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cdjax.methods.method import Batch, Clock, LossOutput
+from cdjax.methods.method import Batch, Clock, LossOutput, WithTeacher
 from cdjax.methods.model import Model
 from cdjax.methods.parts.target import ByClass, Map, Target, confidence
-from cdjax.methods.parts.teacher import WithTeacher
 from cdjax.methods.parts.thresholds import by_class
 from cdjax.methods.self_training import mixed_pass
 from cdjax.models.network import Variables

@@ -11,17 +11,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from cdjax.methods.losses.pixel import masked_mean
-from cdjax.methods.method import Batch, Clock, LossOutput
+from cdjax.methods.losses import masked_mean
+from cdjax.methods.method import Batch, Clock, LossOutput, WithTeacher, ema_update
 from cdjax.methods.model import Model
 from cdjax.methods.parts import difficulty
 from cdjax.methods.parts.boxes import cutmix_box
-from cdjax.methods.parts.diagnostics import Diagnostics
-from cdjax.methods.parts.snapping import snap
-from cdjax.methods.parts.target import ByClass, Map, Mask, Target, choose, confidence
-from cdjax.methods.parts.teacher import WithTeacher, ema_update
+from cdjax.methods.parts.target import ByClass, Diagnostics, Map, Mask, Target, choose, confidence, snap
 from cdjax.methods.parts.thresholds import Statistics, by_class, fairness, gaussian_weight
-from cdjax.methods.parts.uncertainty import fuse, uncertainty
 from cdjax.models.network import Variables
 from cdjax.runtime.collectives import global_mean, take_examples
 from cdjax.runtime.errors import require
@@ -132,7 +128,7 @@ class TeacherStudent(WithTeacher):
         taught, pasted, logs = self._augment(student, pseudo, change, batch, cutmix_key)
         if self.fusion:
             truth = Target.from_label(batch.labeled, batch.label)
-            taught, box = fuse(taught, truth, doubt, self.fusion_side, fusion_key)
+            taught, box = difficulty.fuse(taught, truth, doubt, self.fusion_side, fusion_key)
             pasted |= box
         labeled, strong = student.train(batch.labeled, taught.view)
 
@@ -169,7 +165,7 @@ class TeacherStudent(WithTeacher):
     def _uncertainty(self, change: Map, batch: Batch) -> Map:
         truth = Target.from_label(batch.labeled, batch.label)
         share = masked_mean(truth.changed, truth.valid) if self.class_rebalancing else 0.5
-        return uncertainty(change, share, self.confusion_amplification)
+        return difficulty.uncertainty(change, share, self.confusion_amplification)
 
     def _augment(
         self, student: Model, pseudo: Target, change: Map, batch: Batch, key: PRNGKeyArray

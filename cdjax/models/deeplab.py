@@ -4,8 +4,8 @@ import flax.linen as nn
 import jax.numpy as jnp
 
 from cdjax.models.backbones.resnet import OnResNet, ResNet
-from cdjax.models.layers import Conv, ConvNorm
-from cdjax.models.network import Images, Output, Perturb, absolute_difference, siamese, unperturbed
+from cdjax.models.layers import Conv, ConvNorm, absolute_difference
+from cdjax.models.network import Images, Output, Perturb, siamese, unperturbed
 from cdjax.models.ops import resize
 
 _RATES = (6, 12, 18)

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from cdjax.models import lite_fpn
 from cdjax.models.backbones.dinov2 import DEPTH, DINOv2, OnDINOv2
-from cdjax.models.layers import Conv, ConvNorm, gelu
-from cdjax.models.network import Images, Output, Perturb, Term, absolute_difference, joint, unperturbed
+from cdjax.models.layers import Conv, ConvNorm, absolute_difference, gelu
+from cdjax.models.network import Images, Output, Perturb, Term, joint, unperturbed
 from cdjax.models.ops import resize
 
 _REDUCED = 96

@@ -8,9 +8,9 @@ import functools
 import flax.linen as nn
 import jax.numpy as jnp
 
-from cdjax.models.backbones.dinov2 import PATCH, SIZES, DINOv2, OnDINOv2
-from cdjax.models.layers import Conv, add_bias, kernel_init
-from cdjax.models.network import Images, Output, Perturb, absolute_difference, joint, unperturbed
+from cdjax.models.backbones.dinov2 import PATCH, WIDTHS, DINOv2, OnDINOv2
+from cdjax.models.layers import Conv, absolute_difference, add_bias, kernel_init
+from cdjax.models.network import Images, Output, Perturb, joint, unperturbed
 from cdjax.models.ops import resize
 from cdjax.models.ops.conv import conv
 from cdjax.models.ops.rearrange import depth_to_space
@@ -57,7 +57,7 @@ class DPT(OnDINOv2):
     def __call__(
         self, before: Images, after: Images, train: bool = False, perturb: Perturb = unperturbed
     ) -> Output:
-        widest, levels = SIZES[self.size].width, []
+        widest, levels = WIDTHS[self.size], []
         width, taps = widest // 6, joint(DINOv2(self.size, name="backbone"), before, after)
         for index, dates in enumerate(taps):
             level = _Conv(widest >> (3 - index), name=f"project{index}")(perturb(absolute_difference(*dates)))

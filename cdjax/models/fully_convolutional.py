@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from cdjax.models.layers import BatchNorm, Conv, TransposedConv
-from cdjax.models.network import Images, Network, Output, Perturb, absolute_difference, siamese, unperturbed
+from cdjax.models.layers import BatchNorm, Conv, TransposedConv, absolute_difference
+from cdjax.models.network import Images, Network, Output, Perturb, siamese, unperturbed
 from cdjax.models.ops.pooling import halve_by_maximum
 from cdjax.runtime.errors import require
 

@@ -115,6 +115,12 @@ def gelu(values: Images) -> Images:
     return (precise * (0.5 + 0.5 * jax.lax.erf(precise * 0.5**0.5))).astype(values.dtype)
 
 
+def absolute_difference(before: Images, after: Images) -> Images:
+    """Returns |before - after|, with PyTorch's gradient of 0 where they are equal. `jnp.abs` has 1 there."""
+    difference = before - after
+    return difference * jnp.sign(difference)
+
+
 class PReLU(nn.Module):
     """Multiplies negative values by a learnt `scale` for each channel."""
 
@@ -125,8 +131,6 @@ class PReLU(nn.Module):
 
 
 class LayerNorm(nn.Module):
-    """Normalises each pixel's channels."""
-
     epsilon: float = 1e-5
 
     @nn.compact

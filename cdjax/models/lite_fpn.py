@@ -4,17 +4,8 @@ import flax.linen as nn
 import jax.numpy as jnp
 
 from cdjax.models.backbones.efficientnet_lite import EfficientNetLite0
-from cdjax.models.layers import Conv, feature_pyramid
-from cdjax.models.network import (
-    Images,
-    Network,
-    Output,
-    Perturb,
-    Term,
-    absolute_difference,
-    joint,
-    unperturbed,
-)
+from cdjax.models.layers import Conv, absolute_difference, feature_pyramid
+from cdjax.models.network import Images, Network, Output, Perturb, Term, joint, unperturbed
 from cdjax.models.ops import resize
 
 _LAST_BLOCK_AT_STRIDE = {4: 2, 8: 4, 16: 10}

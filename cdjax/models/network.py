@@ -14,10 +14,11 @@ import flax.linen as nn
 import flax.struct
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.lax import index_in_dim, slice_in_dim
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Num
 
-from cdjax.models.ops.lowering import lowering
+from cdjax.models.ops.lowering import lowering, target
 from cdjax.runtime.errors import require
 
 Images = Float[Array, "*passes batch height width channels"]
@@ -35,6 +36,20 @@ def unperturbed(features: Images) -> Images:
 
 def as_it_is(stage: int, features: Images) -> Images:
     return features
+
+
+@dataclasses.dataclass(frozen=True)
+class Normalization:
+    """Standardises each band by its mean and deviation, which are in the units of the files."""
+
+    mean: tuple[float, ...]
+    std: tuple[float, ...]
+
+    def __call__(self, pixels: Num[Array, "... bands"]) -> Float[Array, "... bands"]:
+        # ONNX gets whole rows, since onnxruntime is slow to repeat a few values along the last axis.
+        row = pixels.shape[-2:] if target() == "onnx" else pixels.shape[-1:]
+        mean, std = (np.full(row, each, np.float32) for each in (self.mean, self.std))
+        return (pixels.astype(jnp.float32) - mean) / std
 
 
 @flax.struct.dataclass
@@ -186,9 +201,3 @@ def joint(
     return [
         (slice_in_dim(each, 0, count, axis=-4), slice_in_dim(each, count, None, axis=-4)) for each in levels
     ]
-
-
-def absolute_difference(before: Images, after: Images) -> Images:
-    """Returns |before - after|, with PyTorch's gradient of 0 where they are equal. `jnp.abs` has 1 there."""
-    difference = before - after
-    return difference * jnp.sign(difference)

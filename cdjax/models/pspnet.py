@@ -4,8 +4,8 @@ import flax.linen as nn
 import jax.numpy as jnp
 
 from cdjax.models.backbones.resnet import OnResNet, ResNet
-from cdjax.models.layers import BatchNorm, Conv, ConvNorm, kernel_init
-from cdjax.models.network import Images, Output, Perturb, absolute_difference, siamese, unperturbed
+from cdjax.models.layers import BatchNorm, Conv, ConvNorm, absolute_difference, kernel_init
+from cdjax.models.network import Images, Output, Perturb, siamese, unperturbed
 from cdjax.models.ops import resize
 from cdjax.models.ops.conv import conv
 

@@ -7,17 +7,8 @@ from jax.lax import slice_in_dim
 
 from cdjax.models.attention import add_gradually
 from cdjax.models.backbones.swin import WINDOW, SwinT
-from cdjax.models.layers import Conv, LayerNorm, feature_pyramid, gelu, standardize
-from cdjax.models.network import (
-    Images,
-    Network,
-    Output,
-    Perturb,
-    Term,
-    absolute_difference,
-    siamese,
-    unperturbed,
-)
+from cdjax.models.layers import Conv, LayerNorm, absolute_difference, feature_pyramid, gelu, standardize
+from cdjax.models.network import Images, Network, Output, Perturb, Term, siamese, unperturbed
 from cdjax.models.ops import resize
 from cdjax.models.ops.attention import attend
 from cdjax.models.ops.rearrange import crop, from_windows, pad_to_multiple, to_windows

@@ -2,7 +2,8 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +20,6 @@ FORMAT_VERSION = 1
 
 @dataclasses.dataclass(frozen=True)
 class ValidatedModel:
-    """Holds a model's variables, with its step, its threshold and its scores on val."""
-
     step: int
     threshold: float
     val: dict[str, Any]
@@ -107,3 +106,27 @@ class Checkpoints:
         except (OSError, ValueError, KeyError) as error:  # TensorStore reports a full disk as a ValueError.
             cause = first_line(error).partition(" [")[0]
             raise UserError(f"Cannot {action} {self._folder}: {cause}. {remedy}") from error
+
+
+class Background(ThreadPoolExecutor):
+    """Runs saves and uploads in order. None runs after a failure, so nothing is built on half a save."""
+
+    def __init__(self) -> None:
+        super().__init__(1, "cdjax-saving")
+        self.failure: Exception | None = None
+
+    def start(self, work: Callable[[], None]) -> None:
+        def attempt() -> None:
+            try:
+                if self.failure is None:
+                    work()
+            except Exception as error:
+                self.failure = error
+
+        self.submit(attempt)
+
+    def finish(self) -> None:
+        """Waits for all tasks, and raises what one of them raised."""
+        self.submit(lambda: None).result()
+        if self.failure:
+            raise self.failure

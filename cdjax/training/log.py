@@ -1,19 +1,28 @@
-"""Logs a run's scalars to metrics.jsonl and to TensorBoard."""
+"""Records a run's scalars, and where its time goes, in metrics.jsonl and for TensorBoard."""
 
+import collections
+import contextlib
 import json
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+
+import jax
 
 # Not tensorboardX, which imports torch wherever that is installed.
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
+from cdjax.runtime import progress
 from cdjax.runtime.files import write_text, writing
 
 Callback = Callable[[dict[str, Any]], object]
+T = TypeVar("T")
+
+_TRACED_STEPS = range(2, 5)
+"""These steps are counted from where the run starts or resumes. The first two are slower than the rest."""
 
 
 def read_log(path: Path) -> list[dict[str, Any]]:
@@ -48,3 +57,46 @@ class Log:
             self._events.parent.mkdir(exist_ok=True)
             with self._events.open("ab") as file:
                 RecordWriter(file).write(Event(wall_time=time.time(), **fields).SerializeToString())
+
+
+class Stopwatch:
+    """Measures the share of the time that each activity has kept the loop waiting."""
+
+    def __init__(self) -> None:
+        self._started = time.perf_counter()
+        self._seconds: dict[str, float] = collections.defaultdict(float)
+
+    @contextlib.contextmanager
+    def timing(self, activity: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self._seconds[activity] += time.perf_counter() - started
+
+    def waiting_for(self, activity: str, items: Iterator[T]) -> Iterator[T]:
+        while True:
+            with self.timing(activity):
+                item = next(items, None)
+            if item is None:
+                return
+            yield item
+
+    def shares(self) -> dict[str, float]:
+        total = time.perf_counter() - self._started
+        return {f"time_in_{activity}": seconds / total for activity, seconds in self._seconds.items()}
+
+
+@contextlib.contextmanager
+def tracing(batches: Iterable[T], folder: Path) -> Iterator[Iterator[T]]:
+    """Yields the same batches, and has JAX's profiler record the steps that take a few of them."""
+
+    def traced() -> Iterator[T]:
+        for number, batch in enumerate(batches):
+            if number == _TRACED_STEPS.start:
+                profiler.enter_context(jax.profiler.trace(folder, create_perfetto_trace=True))
+                progress.say(f"Recording a trace of {len(_TRACED_STEPS)} steps in {folder}.")
+            if number == _TRACED_STEPS.stop:
+                profiler.close()
+            yield batch
+
+    with contextlib.ExitStack() as profiler:
+        yield traced()

@@ -19,12 +19,10 @@ from cdjax.runtime.allocator import return_freed_memory
 from cdjax.runtime.errors import UserError
 from cdjax.runtime.signals import stop_requests, stopped
 from cdjax.training import validation
-from cdjax.training.background import Background
-from cdjax.training.checkpoints import Checkpoint, Checkpoints, ValidatedModel
-from cdjax.training.log import Callback, Log
+from cdjax.training.checkpoints import Background, Checkpoint, Checkpoints, ValidatedModel
+from cdjax.training.log import Callback, Log, Stopwatch, tracing
 from cdjax.training.plan import Plan
 from cdjax.training.step import State
-from cdjax.training.timing import Stopwatch, tracing
 from cdjax.training.workdir import Workdir
 
 
@@ -76,17 +74,14 @@ class Loop:
         def train_step(first: int) -> Callable:
             return devices.compile_step(plan.learner.step, self.state, devices.split(self.stream[first]))
 
-        def validation_step() -> None:
-            state = self.fetch_state()
-            variables = plan.settings.method.scored_variables(state.student, state.method)
-            validation.count(plan, variables, plan.dataset.splits.val[:1], [], plan.settings.eval.precision)
-
         with progress.waiting("Compiling the train step"), concurrent.futures.ThreadPoolExecutor() as pool:
             if not devices.compiles_side_by_side():
                 return self.train_steps.update((first, train_step(first)) for first in firsts)
             programs = pool.map(train_step, firsts)
-            if plan.dataset.splits.val:
-                validation_step()
+            if val := plan.dataset.splits.val:
+                state = self.fetch_state()
+                variables = plan.settings.method.scored_variables(state.student, state.method)
+                validation.count(plan, variables, val[:1], [], plan.settings.eval.precision)
             self.train_steps.update(zip(firsts, programs, strict=True))
 
     def train(self, batches: Iterator[Any]) -> None:

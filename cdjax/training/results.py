@@ -3,6 +3,7 @@
 import dataclasses
 import heapq
 import importlib.metadata
+import operator
 import platform
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,14 +11,19 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.ndimage
+from matplotlib import colormaps
 
 from cdjax.data import synthetic
 from cdjax.evaluation.scores.evaluation import tile_protocol
+from cdjax.imagery.bands import Bands
 from cdjax.imagery.pairs import Pair, is_marked
+from cdjax.imagery.pictures import ERROR_COLORS, embedded
 from cdjax.imagery.writers.rasters import class_colors
 from cdjax.inference.decisions import decided
 from cdjax.inference.engine import Tile
 from cdjax.inference.saved import SavedModel
+from cdjax.methods.parts.target import Diagnostics, Target
 from cdjax.runtime import devices, hosts, progress
 from cdjax.runtime.files import write_text
 from cdjax.training import validation
@@ -25,21 +31,19 @@ from cdjax.training.checkpoints import ValidatedModel
 from cdjax.training.log import read_log
 from cdjax.training.plan import Plan
 from cdjax.training.report import Sample, render_report
+from cdjax.training.step import State
 from cdjax.training.workdir import FORMAT_VERSION, Workdir
 from cdjax.version import __version__
 
-_SAMPLES = 6
+_SAMPLES, _PSEUDO_LABELS = 6, 4
 _LIBRARIES = ("jax", "jaxlib", "flax", "optax", "grain", "numpy")
 _FEWEST_BLOCKS, _WIDEST_INTERVAL = 5, 0.2
 
 
 def conclude(
-    plan: Plan,
-    workdir: Workdir,
-    best: ValidatedModel,
-    pairs_per_second: float,
-    pseudo_label_examples: list[dict[str, str]],
+    plan: Plan, workdir: Workdir, best: ValidatedModel, pairs_per_second: float, last: State
 ) -> None:
+    examples = _pseudo_label_examples(plan, last)
     settings, splits = plan.settings, plan.dataset.splits
     shown: list[tuple[bool, float, Pair, Tile, np.ndarray]] = []
     random, picture = np.random.default_rng(0), plan.dataset.bands.picture
@@ -54,6 +58,7 @@ def conclude(
         test = validation.count(plan, best.variables, splits.test, [best.threshold], watch=draw)
     by_val = f"highest val {settings.eval.metric}" if splits.val else "end of training"
     by_data = by_val if splits.val else "the answers' map"
+    libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
     results: dict[str, Any] = {
         "val": best.val or None,
         "test": test and test.scores(best.threshold),
@@ -80,7 +85,7 @@ def conclude(
         "tiles": tile_protocol(plan.predictor),
         "plan": hosts.by_lead(lambda: workdir.read("plan.json")["keys"]) if settings.plan.width else None,
         "seed": settings.seed,
-        "versions": _versions(),
+        "versions": {"cdjax": __version__, "python": platform.python_version(), **libraries},
         "devices": devices.describe(),
         "precision": plan.learner.execution.precision,
         "pairs_per_second": pairs_per_second,
@@ -100,7 +105,7 @@ def conclude(
     def write() -> None:
         SavedModel(plan.predictor, best.variables, best.threshold).save(workdir / "model")
         name, log = Path(str(workdir)).name, read_log(workdir / "metrics.jsonl")
-        report = render_report(name, results, settings.record, log, samples, pseudo_label_examples, colors)
+        report = render_report(name, results, settings.record, log, samples, examples, colors)
         write_text(workdir / "report.html", report)
         # This comes last, because it marks the run as finished.
         workdir.write("results.json", results, 1 if splits.val and splits.test else FORMAT_VERSION)
@@ -143,6 +148,41 @@ def _caveats(split: str, scores: dict[str, float]) -> Iterator[str]:
         yield f"{split} is too small to trust: its IoU could lie from {low:.2f} to {high:.2f}. {remedy}"
 
 
-def _versions() -> dict[str, str]:
-    libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
-    return {"cdjax": __version__, "python": platform.python_version(), **libraries}
+def _pseudo_label_examples(plan: Plan, replicated: State) -> list[dict[str, str]]:
+    """Pictures a few unlabelled pairs as the method treats them at the end of a run, for the report."""
+    if not plan.settings.method.views or plan.labels_alone == plan.learner.steps:
+        return []
+    with progress.waiting("Picturing pseudo-labels"):
+        batch = devices.split(plan.batches()[plan.learner.steps])
+        shown = jax.tree.map(devices.gather, devices.launch(plan.learner.diagnostics)(replicated, batch))
+    if shown is None:  # A user's method need not make pseudo-labels.
+        return []
+    most_changed = np.argsort(-shown.pseudo.changed.sum((1, 2)), kind="stable")[:_PSEUDO_LABELS]
+    pairs = (jax.tree.map(operator.itemgetter(index), shown) for index in most_changed)
+    return [_pictures(plan.dataset.bands, pair) for pair in pairs]
+
+
+def _pictures(bands: Bands, pair: Diagnostics) -> dict[str, str]:
+    """Returns the weak view, the student's view and the pseudo-label as data URIs, by heading."""
+    taught, pasted, uncertainty = jax.tree.map(np.asarray, (pair.taught, pair.pasted, pair.uncertainty))
+
+    def dates(target: Target) -> list[np.ndarray]:
+        images = (np.asarray(date) * bands.std + bands.mean for date in target.view)
+        if bands.dtype == "uint8":
+            return [bands.picture(image.round().clip(0, 255).astype(np.uint8)) for image in images]
+        return [bands.picture(image) for image in images]
+
+    def outlined(pixels: np.ndarray) -> np.ndarray:
+        if pasted is None:
+            return pixels
+        is_edge = pasted & ~scipy.ndimage.binary_erosion(pasted, np.ones((3, 3)))
+        return np.where(is_edge[..., None], np.array(ERROR_COLORS["false alarm"], np.uint8), pixels)
+
+    grey = np.array(ERROR_COLORS["ignored"])
+    label = grey + (taught.weight * taught.valid)[..., None] * (255 * taught.changed[..., None] - grey)
+    pictures = dict(zip(("Before", "After"), dates(pair.pseudo), strict=True))
+    if uncertainty is not None:
+        pictures["Uncertainty"] = colormaps["magma"](uncertainty, bytes=True)[..., :3]
+    pictures["Student's before"], pictures["Student's after"] = map(outlined, dates(taught))
+    pictures["Pseudo-label"] = outlined(label.round().astype(np.uint8))
+    return {heading: embedded(pixels, "png") for heading, pixels in pictures.items()}

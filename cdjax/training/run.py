@@ -23,7 +23,6 @@ from cdjax.training.log import Callback
 from cdjax.training.loop import Loop
 from cdjax.training.plan import Plan, make_plan
 from cdjax.training.planning import planned
-from cdjax.training.pseudo_labels import pseudo_label_examples
 from cdjax.training.results import conclude
 from cdjax.training.settings import TO_SAVE_MEMORY, Settings
 from cdjax.training.starting import prepare_start, with_first_statistics
@@ -64,9 +63,8 @@ def run(
 
 def _require_held_by_lead(address: str) -> None:
     """Refuses a run on another host's disk than the lead's. A TPU slice renumbers its hosts at each start."""
-    (lead, has_run), *others = hosts.gather(
-        (socket.gethostname(), (Path(address).expanduser() / "config.json").exists())
-    )
+    is_here = (Path(address).expanduser() / "config.json").exists()
+    (lead, has_run), *others = hosts.gather((socket.gethostname(), is_here))
     for name, holds_it in others:
         require(
             has_run or not holds_it,
@@ -89,7 +87,9 @@ def _prepare(
     settings, dataset, learnt = prepare_start(settings, open_inputs(settings, arrays, workdir.path))
     settings, choices = planned(settings, dataset, kept)
     plan = make_plan(settings, dataset)
-    workdir.record_config(settings.record, command)
+    workdir.write("config.json", settings.record)
+    if not (workdir / "command.json").exists():  # It stays the command that began the run.
+        workdir.write("command.json", command)
     workdir.record_data(dataset)
     if choices:
         workdir.write("plan.json", choices)
@@ -113,16 +113,15 @@ def _train(plan: Plan, learnt: Variables, workdir: Workdir, callbacks: Sequence[
         )
         learnt.clear()  # It would hold on to a copy of the backbone.
         best = loop.run(callbacks)
-    conclude(plan, workdir, best, loop.pairs_per_second(), pseudo_label_examples(plan, loop.state))
+    conclude(plan, workdir, best, loop.pairs_per_second(), loop.state)
 
 
 def _starting_point(plan: Plan, checkpoints: Checkpoints, learnt: Variables) -> Checkpoint:
     learner, seed = plan.learner, plan.settings.seed
     if (step := checkpoints.latest_step()) is not None:
         progress.say(f"Resuming from step {step}.")
-        return checkpoints.restore(
-            jax.tree.map(lambda like: np.empty(like.shape, like.dtype), learner.state_shapes())
-        )
+        empty = jax.tree.map(lambda like: np.empty(like.shape, like.dtype), learner.state_shapes())
+        return checkpoints.restore(empty)
     with progress.waiting("Initialising"):
         variables = initialize(learner.network, seed, len(plan.dataset.bands))
         for collection, tree in learnt.items():

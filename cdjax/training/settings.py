@@ -11,7 +11,7 @@ from cdjax.imagery.bands import Bands
 from cdjax.methods import Method
 from cdjax.models import Network
 from cdjax.models.class_head import require_dates
-from cdjax.models.normalization import Normalization
+from cdjax.models.network import Normalization
 from cdjax.models.ops.lowering import PRECISIONS, chosen_precision
 from cdjax.models.weights.pretrained import is_backbone, is_saved_model
 from cdjax.runtime import devices

@@ -15,14 +15,12 @@ from jaxtyping import Array, Int, UInt32
 
 from cdjax.methods.method import Batch, Clock, LossOutput, Method
 from cdjax.methods.model import Model, View
-from cdjax.methods.parts.diagnostics import Diagnostics
-from cdjax.methods.parts.target import Target
+from cdjax.methods.parts.target import Diagnostics, Target
 from cdjax.methods.supervised import Supervised
 from cdjax.models import execution
 from cdjax.models.class_head import shapes_with_classes, with_class_head
 from cdjax.models.layers import update_batch_stats
-from cdjax.models.network import Network, Variables
-from cdjax.models.normalization import Normalization
+from cdjax.models.network import Network, Normalization, Variables
 from cdjax.models.ops.lowering import lowering, true_precision
 from cdjax.runtime.collectives import global_mean
 from cdjax.training.optimizer import OptimizerSettings

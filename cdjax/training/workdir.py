@@ -90,12 +90,6 @@ class Workdir:
         )
         return StoredRun(str(self), config, *others) if config else None
 
-    def record_config(self, config: dict[str, Any], command: dict[str, Any]) -> None:
-        """Saves the config, and the command that began the run."""
-        self.write("config.json", config)
-        if not (self / "command.json").exists():
-            self.write("command.json", command)
-
     def record_data(self, dataset: Dataset) -> None:
         """Saves the pairs' names and their labels' counts or, on resuming, checks that they are the same."""
         names = {split: [pair.name for pair in pairs] for split, pairs in dataset.splits._asdict().items()}

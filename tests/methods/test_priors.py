@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 from scipy.special import expit
 
-from cdjax.methods.losses.alignment import source_alignment
-from cdjax.methods.parts.snapping import snap
-from cdjax.methods.parts.target import Target
+from cdjax.methods.losses import source_alignment
+from cdjax.methods.parts.target import Target, snap
 from cdjax.methods.prior_guided import PriorGuided
 from cdjax.methods.teacher_student import RegionSnapping
 from cdjax.models.ops import resize

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 
 from cdjax.methods.model import Model
-from cdjax.methods.parts.difficulty import easiness
+from cdjax.methods.parts.difficulty import easiness, uncertainty
 from cdjax.methods.parts.thresholds import fairness
-from cdjax.methods.parts.uncertainty import uncertainty
 from cdjax.methods.teacher_student import AdaptiveAugmentation, AdaptiveThreshold, AdaSemiCD, TeacherStudent
 from tests.methods.support import change, clock, entropy, make_batch, model, sure, trained
 from tests.tiny import Tiny

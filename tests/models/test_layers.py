@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 import torch
 
-from cdjax.models.layers import BatchNorm, ConvNorm, update_batch_stats
-from cdjax.models.network import absolute_difference
+from cdjax.models.layers import BatchNorm, ConvNorm, absolute_difference, update_batch_stats
 from tests.support import assert_close, normal
 
 

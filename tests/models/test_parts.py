@@ -13,10 +13,10 @@ from torch.nn import functional
 from cdjax.methods.model import Model
 from cdjax.models import attention
 from cdjax.models.backbones.swin import WindowAttention
-from cdjax.models.color_transfer import transfer_colors
 from cdjax.models.fully_convolutional import _drop_channels
 from cdjax.models.mafnet import AsymmetricNonLocal, ChainedPooling, _distance
 from cdjax.models.network import Output, Term
+from cdjax.models.sdfpnet import transfer_colors
 from cdjax.models.semask import ChangeGuidance, FlowAlignment, exchange_even_channels
 from tests.models.support import applied, linear, linear_and_norm
 from tests.support import assert_close, in_torch, normal

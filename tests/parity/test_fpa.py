@@ -8,8 +8,7 @@ import torch
 from flax import traverse_util
 
 from cdjax.methods.fpa import FPA
-from cdjax.models.network import variable_shapes
-from cdjax.models.normalization import Normalization
+from cdjax.models.network import Normalization, variable_shapes
 from cdjax.models.pspnet import PSPNet
 from cdjax.models.weights import names
 from cdjax.runtime import devices

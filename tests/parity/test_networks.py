@@ -9,7 +9,7 @@ from flax import traverse_util
 from cdjax.methods.losses import LOSSES
 from cdjax.methods.model import Model, View
 from cdjax.methods.rcr import RCR
-from cdjax.models.normalization import Normalization
+from cdjax.models.network import Normalization
 from cdjax.models.pspnet import PSPNet
 from cdjax.models.weights import names
 from cdjax.models.weights.authors import read_checkpoint

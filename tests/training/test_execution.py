@@ -12,8 +12,7 @@ import cdjax
 from cdjax.methods import METHODS
 from cdjax.models import NETWORKS, execution
 from cdjax.models.backbones.resnet import DESIGNS, Block
-from cdjax.models.network import initialize
-from cdjax.models.normalization import Normalization
+from cdjax.models.network import Normalization, initialize
 from cdjax.models.ops.batch_norm import batch_norm
 from cdjax.models.ops.lowering import lowering
 from cdjax.runtime import devices

@@ -14,7 +14,7 @@ from cdjax.config.schema import to_settings
 from cdjax.inference.detector import Detector
 from cdjax.inference.saved import load_model
 from cdjax.main import main, parse
-from cdjax.methods.losses.pixel import gaps
+from cdjax.methods.losses import gaps
 from cdjax.training.inputs import open_inputs
 from cdjax.training.plan import make_plan
 from cdjax.training.planning import planned

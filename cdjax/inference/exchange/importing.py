@@ -12,8 +12,6 @@ from cdjax.inference.tiles.predictor import Predictor
 from cdjax.models.weights.authors import Imported, read_checkpoint
 from cdjax.runtime.errors import require
 
-_TILE_SIZE = 256
-
 
 def import_checkpoint(
     checkpoint: Path, folder: Path, averaged: bool = False, overwrite: bool = False
@@ -33,7 +31,7 @@ def import_checkpoint(
         f"{checkpoint} holds weights that are not finite. Import an earlier checkpoint.",
     )
     bands = RGB.in_unit_range() if imported.network.unit_range else RGB
-    model = SavedModel(Predictor(imported.network, bands, 1, _TILE_SIZE), imported.variables, 0.5)
+    model = SavedModel(Predictor(imported.network, bands, zoom=1, tile_size=256), imported.variables, 0.5)
     with sealing(overwrite) as stage:
         model.save(stage(folder))
     return imported

@@ -18,8 +18,7 @@ from cdjax.inference.tiles import ribbons
 from cdjax.inference.tiles.hoisting import hoist
 from cdjax.methods.model import Model, View
 from cdjax.models.class_head import class_logits, shapes_with_classes
-from cdjax.models.network import Network, Variables
-from cdjax.models.normalization import Normalization
+from cdjax.models.network import Network, Normalization, Variables
 from cdjax.models.ops import pooling, resize
 from cdjax.models.ops.lowering import true_precision
 from cdjax.runtime import devices

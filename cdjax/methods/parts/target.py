@@ -4,10 +4,10 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Integer, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from cdjax.imagery.labels.values import IGNORED
-from cdjax.methods.losses.pixel import dice, is_marked, masked_mean, pixel_cross_entropy
+from cdjax.methods.losses import Label, dice, is_marked, masked_mean, pixel_cross_entropy
 from cdjax.methods.model import View
 from cdjax.models.network import Output
 from cdjax.models.ops import resize
@@ -28,7 +28,7 @@ class Target(NamedTuple):
     valid: Mask
 
     @classmethod
-    def from_label(cls, view: View, label: Integer[Array, "batch height width"]) -> "Target":
+    def from_label(cls, view: View, label: Label) -> "Target":
         return cls(view, is_marked(label), (label != IGNORED).astype(jnp.float32), label != IGNORED)
 
     @classmethod
@@ -68,6 +68,26 @@ class Target(NamedTuple):
         return take_examples(self, example_indices(count) % (len(self.valid) * device_count()))
 
 
+class Diagnostics(NamedTuple):
+    """Records what a method did with the unlabelled pairs, for the log and the report."""
+
+    pseudo: Target
+    """The weak view and its pseudo-labels."""
+    taught: Target
+    """What the student saw and was told, after any mixing."""
+    pasted: Mask | None = None
+    uncertainty: Map | None = None
+
+    def shares(self, labeled: Target) -> dict[str, Float[Array, ""]]:
+        _, changed, weight, valid = self.pseudo
+        return {
+            "kept_unchanged": masked_mean(weight, valid & ~changed),
+            "kept_changed": masked_mean(weight, valid & changed),
+            "change_in_pseudo_labels": masked_mean(changed, valid),
+            "change_in_labels": masked_mean(labeled.changed, labeled.valid),
+        }
+
+
 def confidence(change: Map) -> Map:
     """Returns the probability of the likelier class."""
     return jnp.maximum(change, 1 - change)
@@ -80,3 +100,24 @@ def choose(condition: Bool[Array, "batch ..."], chosen: T, otherwise: T) -> T:
         return jnp.where(jnp.expand_dims(condition, range(condition.ndim, first.ndim)), first, second)
 
     return jax.tree.map(where, chosen, otherwise)
+
+
+def snap(pseudo: Target, regions: Label, fill_share: float = 0.5, erase_share: float = 0.5) -> Target:
+    """Gives one label to each region whose changed share is over `fill_share`, or at most `erase_share`.
+
+    Its weight is the mean of its pixels', in which those that are overruled count as 0.
+    Pixels of the other regions, and of region 0, keep their own.
+    """
+    numbers = regions.reshape(len(regions), -1).astype(jnp.int32)
+
+    def total(values: Array) -> Map:
+        flat = (values * pseudo.valid).reshape(numbers.shape).astype(jnp.float32)
+        sums = jax.vmap(lambda each, its: jax.ops.segment_sum(each, its, 256)[its])(flat, numbers)
+        return sums.reshape(regions.shape)
+
+    area, changed = total(pseudo.valid), total(pseudo.changed)
+    filled = changed > fill_share * area
+    snapped = (regions > 0) & (filled | (changed <= erase_share * area))
+    weight = total(pseudo.weight * (pseudo.changed == filled)) / jnp.maximum(area, 1)
+    changed = jnp.where(snapped, filled, pseudo.changed)
+    return pseudo._replace(changed=changed, weight=jnp.where(snapped, weight, pseudo.weight))

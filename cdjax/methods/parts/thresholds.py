@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cdjax.methods.losses.pixel import masked_mean
+from cdjax.methods.losses import masked_mean
 from cdjax.methods.parts.target import ByClass, Map, Mask, confidence
 from cdjax.runtime.collectives import global_sum
 

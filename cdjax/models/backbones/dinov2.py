@@ -4,7 +4,6 @@ Tokens are kept as an image one row high, with the class token first.
 """
 
 import functools
-from typing import NamedTuple
 
 import flax.linen as nn
 import jax
@@ -19,18 +18,12 @@ from cdjax.models.ops.conv import linear
 from cdjax.models.ops.rearrange import to_windows
 from cdjax.runtime.errors import require
 
-
-class Design(NamedTuple):
-    width: int
-    heads: int
-
-
-SIZES = {"small": Design(384, 6), "base": Design(768, 12)}
+WIDTHS = {"small": 384, "base": 768}
 PATCH, DEPTH = 14, 12
 TAPS = (2, 5, 8, 11)
 """A decoder gets the outputs of these blocks."""
 
-_GRID = 37
+_GRID, _HEAD_WIDTH = 37, 64
 _Norm = functools.partial(LayerNorm, epsilon=1e-6)
 
 
@@ -93,12 +86,12 @@ class DINOv2(nn.Module):
 
     @nn.compact
     def __call__(self, images: Images) -> list[Images]:
-        (width, heads), images = SIZES[self.size], in_whole_patches(images)
+        width, images = WIDTHS[self.size], in_whole_patches(images)
         grid = [length // PATCH for length in images.shape[-3:-1]]
         tokens, norm, maps = Stem(width, name="stem")(images), _Norm(name="norm"), []
         count, tokens = tokens.shape[-2], padded(tokens)
         for index in range(DEPTH):
-            tokens = Block(heads, name=f"block{index}")(tokens, count)
+            tokens = Block(width // _HEAD_WIDTH, name=f"block{index}")(tokens, count)
             if index in TAPS:
                 patches = norm(jax.lax.slice_in_dim(tokens, 1, count, axis=-2))
                 maps.append(patches.reshape(*images.shape[:-3], *grid, width))
@@ -116,7 +109,7 @@ class OnDINOv2(Network):
     smallest_crop = 2 * PATCH
 
     def __post_init__(self) -> None:
-        self.require_choice("size", SIZES)
+        self.require_choice("size", WIDTHS)
         require(
             0 <= self.frozen_blocks <= DEPTH,
             f"The network's frozen_blocks is {self.frozen_blocks}. Give 0 to {DEPTH}.",

@@ -25,15 +25,10 @@ def patches(padded: Float[Array, "n H W c"], size: int, stride: int, dilation: i
 def taps(padded: Float[Array, "n H W c"], size: int, stride: int, dilation: int) -> list[Array]:
     """Returns what each tap of a `size` x `size` kernel sees at every output position, row by row."""
     batch, height, width, channels = padded.shape
-    reach = dilation * (size - 1)
-    offsets = range(0, reach + 1, dilation)
+    reach, strides = dilation * (size - 1), (1, stride, stride, 1)
+    offsets, rows, columns = range(0, reach + 1, dilation), height - reach, width - reach
     return [
-        lax.slice(
-            padded,
-            (0, top, left, 0),
-            (batch, height - reach + top, width - reach + left, channels),
-            (1, stride, stride, 1),
-        )
+        lax.slice(padded, (0, top, left, 0), (batch, top + rows, left + columns, channels), strides)
         for top in offsets
         for left in offsets
     ]

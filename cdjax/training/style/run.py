@@ -18,7 +18,7 @@ from cdjax.data.settings import DataSettings
 from cdjax.imagery.writers.rasters import write_picture
 from cdjax.imagery.writers.seals import require_replaceable, sealing
 from cdjax.models.cut import Generator
-from cdjax.models.normalization import Normalization
+from cdjax.models.network import Normalization
 from cdjax.models.sdfpnet import DIRECTIONS
 from cdjax.models.weights.generators import DESCRIPTION, Generators
 from cdjax.runtime import devices, progress

@@ -10,8 +10,7 @@ import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from cdjax.models.cut import Discriminator, Generator, Projection
-from cdjax.models.network import Images
-from cdjax.models.normalization import Normalization
+from cdjax.models.network import Images, Normalization
 from cdjax.runtime.collectives import global_mean
 from cdjax.training.optimizer import OptimizerSettings
 

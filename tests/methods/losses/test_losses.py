@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from cdjax.methods.losses import LOSSES, pixel
-from cdjax.methods.losses.alignment import feature_alignment
+from cdjax.methods import losses
+from cdjax.methods.losses import LOSSES, feature_alignment
 from cdjax.training.style.step import patch_nce
 from tests.support import normal
 
@@ -17,25 +17,25 @@ def test_cross_entropy_is_pytorchs_with_ignored_pixels():
     expected = torch.nn.functional.cross_entropy(
         torch.tensor(logits).permute(0, 3, 1, 2), torch.tensor(label), ignore_index=255
     )
-    assert pixel.cross_entropy(logits, label.astype(np.uint8)) == pytest.approx(expected.item(), rel=1e-6)
+    assert losses.cross_entropy(logits, label.astype(np.uint8)) == pytest.approx(expected.item(), rel=1e-6)
 
 
 def test_dice_by_hand():
     # P(change) is 0.5, 0.75 and, where it is ignored, 0.75.
     logits = np.array([[[[0, 0], [0, math.log(3)], [0, math.log(3)]]]], "f")
-    assert pixel.dice(logits, np.array([[[0, 1, 255]]])) == pytest.approx(1 - (1.5 + 1) / (1.25 + 1 + 1))
+    assert losses.dice(logits, np.array([[[0, 1, 255]]])) == pytest.approx(1 - (1.5 + 1) / (1.25 + 1 + 1))
 
 
 def test_the_loss_of_classes_by_hand():
     # P(class 1) is 0.5 and 0.25 on the marked pixels. The unmarked one and the ignored one do not count.
     logits = np.array([[[[0, 0], [0, math.log(3)], [5, 0], [0, 5]]]], "f")
     label = np.uint8([[[1, 2, 0, 255]]])
-    assert pixel.class_cross_entropy(logits, label) == pytest.approx(-math.log(0.5 * 0.75) / 2)
+    assert losses.class_cross_entropy(logits, label) == pytest.approx(-math.log(0.5 * 0.75) / 2)
 
 
 def test_the_contrastive_loss_by_hand():
     distance, label = np.array([[[[1], [3], [0.5], [2.5], [9]]]], "f"), np.array([[[0, 0, 1, 1, 255]]])
-    assert pixel.contrastive(distance, label) == pytest.approx(((1 + 9) / 2 + (1.5**2 + 0) / 2) / 2)
+    assert losses.contrastive(distance, label) == pytest.approx(((1 + 9) / 2 + (1.5**2 + 0) / 2) / 2)
 
 
 def test_the_edge_loss_pixel_by_pixel():
@@ -45,7 +45,7 @@ def test_the_edge_loss_pixel_by_pixel():
     for place, own in zip(known, truth, strict=True):
         near, scores = truth[np.hypot(*(known - place).T) <= 3], logits[0][*place]
         losses.append(abs(own - near.mean()) * (np.logaddexp(*scores) - scores[own]))
-    assert pixel.edge(logits, label) == pytest.approx(np.mean(losses), rel=1e-5)
+    assert losses.edge(logits, label) == pytest.approx(np.mean(losses), rel=1e-5)
 
 
 def test_patch_nce_is_a_cross_entropy_among_patches():

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 from cdjax.evaluation.scores.counts import Tally
-from cdjax.methods.parts.diagnostics import Diagnostics
-from cdjax.methods.parts.target import Target
+from cdjax.methods.parts.target import Diagnostics, Target
 from cdjax.training.validation import pseudo_label_scores
 
 

@@ -7,8 +7,8 @@ import pytest
 
 from cdjax.methods.model import View
 from cdjax.methods.parts import difficulty
+from cdjax.methods.parts.difficulty import fuse, uncertainty
 from cdjax.methods.parts.target import Target
-from cdjax.methods.parts.uncertainty import fuse, uncertainty
 
 
 def test_uncertainty_by_hand():

@@ -11,7 +11,7 @@ import cdjax
 from cdjax.config.schema import to_settings
 from cdjax.main import main
 from cdjax.models.cut import Generator
-from cdjax.models.normalization import Normalization
+from cdjax.models.network import Normalization
 from cdjax.models.weights.generators import load_generators
 from cdjax.training.inputs import open_inputs
 from cdjax.training.starting import prepare_start

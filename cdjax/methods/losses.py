@@ -1,8 +1,10 @@
-"""Computes losses pixel by pixel. A label is 0 (unchanged), 1 (changed) or anything else (ignored).
+"""Computes losses over the global batch. A label is 0 (unchanged), 1 (changed) or anything else (ignored).
 
 With two classes the softmax is the sigmoid of the logits' difference. Working on that spares the
 device arrays whose last axis has length 2, which fill its vector units badly.
 """
+
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +13,13 @@ from jaxtyping import Array, Bool, Float, Integer
 
 from cdjax.imagery.labels.values import IGNORED
 from cdjax.models.ops.conv import conv
-from cdjax.runtime.collectives import global_sum
+from cdjax.runtime.collectives import device_count, global_sum
 
 Logits = Float[Array, "batch height width 2"]
 Label = Integer[Array, "batch height width"]
 Scalar = Float[Array, ""]
+Features = Float[Array, "batch h w channels"]
+Members = Bool[Array, "batch h w classes"]
 
 _CLOSING = 11
 
@@ -86,6 +90,16 @@ def contrastive(distance: Float[Array, "batch height width 1"], label: Label) ->
     return (masked_mean(together, label == 0) + masked_mean(apart, label == 1)) / 2
 
 
+LOSSES: dict[str, Callable[[Array, Array], Array]] = {
+    "contrastive": contrastive,
+    "cross_entropy": cross_entropy,
+    "dice": dice,
+    "dice_of_both_classes": dice_of_both_classes,
+    "edge": edge,
+}
+"""These are the supervised losses, by the names that networks use."""
+
+
 def is_marked(label: Label) -> Bool[Array, "batch height width"]:
     """Returns where a batch's label has change, or any of its classes, which are numbered from 1."""
     return (label > 0) & (label < IGNORED)
@@ -96,3 +110,37 @@ def class_cross_entropy(logits: Float[Array, "batch height width classes"], labe
     by_class = jnp.moveaxis(logits, -1, 0)
     own = sum(jnp.where(label == number, each, 0) for number, each in enumerate(by_class, 1))
     return masked_mean(jax.nn.logsumexp(by_class, 0) - own, is_marked(label))
+
+
+def feature_alignment(features: Features, members: Members) -> Scalar:
+    """Pulls each class's centres in different images together, as FPA does.
+
+    With u_ik the unit vector along image i's mean feature of class k, and K classes in B images:
+
+        sum over k, and over all i, j that both have class k, of (1 - u_ik . u_jk) / 2, divided by K B^2.
+
+    The sum over pairs is n_k^2 - |sum_i u_ik|^2, where n_k images have the class. So devices exchange
+    one vector a class rather than one for each image.
+    """
+    present, resultant = _class_directions(features, members)
+    distances = (jnp.square(present) - jnp.square(resultant).sum(-1)) / 2
+    return distances.mean() / (len(features) * device_count()) ** 2
+
+
+def source_alignment(features: Features, members: Members, anchors: Features, theirs: Members) -> Scalar:
+    """Computes the sum of `feature_alignment` with i over these images, and j over fixed anchors."""
+    present, resultant = _class_directions(features, members)
+    their_present, their_resultant = _class_directions(jax.lax.stop_gradient(anchors), theirs)
+    distances = (present * their_present - (resultant * their_resultant).sum(-1)) / 2
+    return distances.mean() / (len(features) * len(anchors) * device_count() ** 2)
+
+
+def _class_directions(features: Features, members: Members) -> tuple[Array, Array]:
+    """Returns n_k and sum_i u_ik, as `feature_alignment` defines them."""
+    weights = members.astype(jnp.float32)
+    counts = weights.sum((1, 2))
+    sums = jnp.einsum("bhwk,bhwc->bkc", weights, features, precision="highest")
+    centres = sums / (counts[..., None] + 1e-5)
+    # The floor is under the root, whose slope at an absent class's zero centre is infinite.
+    directions = centres / jnp.sqrt(jnp.maximum(jnp.square(centres).sum(-1, keepdims=True), 1e-24))
+    return global_sum(((counts > 0).sum(0, dtype=jnp.float32), directions.sum(0)))
