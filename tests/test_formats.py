@@ -18,9 +18,8 @@ import PIL.Image
 import pytest
 
 import cdjax
-from cdjax.cli.sweeps.experiment import Experiment, Part
+from cdjax.cli.sweeps.experiment import Experiment, Part, Sweep
 from cdjax.cli.sweeps.records import read_comparison
-from cdjax.cli.sweeps.running import Sweep
 from cdjax.config.schema import to_settings
 from cdjax.data.prepared.prepare import prepare
 from cdjax.data.prior_files import PriorFolder

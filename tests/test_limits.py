@@ -51,7 +51,7 @@ def check(root):
 
 
 def unpack(archive):
-    imports = "from cdjax.cli.download.archive import unpack"
+    imports = "from cdjax.cli.download import unpack"
     message = capped(imports, f"unpack(Path({str(archive)!r}), Path({str(archive.parent / 'out')!r}))")
     assert list(archive.parent.iterdir()) == [archive]
     return message

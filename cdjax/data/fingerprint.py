@@ -8,7 +8,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from cdjax.data.checks.cache import cached_map
+from cdjax.data.checks.survey import cached_map
 from cdjax.imagery.labels.masks import Encoding
 from cdjax.imagery.labels.values import IGNORED
 from cdjax.imagery.pairs import Label, Pair, Window, is_marked

@@ -12,7 +12,7 @@ import numpy as np
 
 from cdjax.data import answers
 from cdjax.data.answers import Answer, Feature
-from cdjax.data.checks.cache import cached_map
+from cdjax.data.checks.survey import cached_map
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.ground import Ground, open_tiles, pairs_to_ask_about, window_of
 from cdjax.data.settings import SourceSettings

@@ -10,7 +10,7 @@ import pyogrio.raw
 import pytest
 import shapely
 
-from cdjax.data.discovery.named import pair_folders
+from cdjax.data.discovery.matching import pair_folders
 from cdjax.data.settings import OF_EARLIER_RUNS
 from cdjax.imagery.readers import polygons
 from tests.imagery.support import AFTER, BEFORE, MASK, verdict

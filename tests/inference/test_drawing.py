@@ -12,7 +12,7 @@ import scipy.special
 import shapely
 
 import cdjax
-from cdjax.evaluation.scores.objects import ObjectTally
+from cdjax.evaluation.scores.counts import ObjectTally
 from cdjax.imagery.labels.classes import BINARY
 from cdjax.imagery.pairs import Pair
 from cdjax.imagery.readers.grid import Grid

@@ -15,7 +15,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(flags: argparse.Namespace) -> int:
     from cdjax.api import load_config
-    from cdjax.cli.download.needs import get_data, get_weights
+    from cdjax.cli.download import get_data, get_weights
     from cdjax.config.schema import to_settings
 
     settings = to_settings(load_config(flags.config, flags.overrides))

@@ -28,8 +28,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax.cli.sweeps.experiment import read_experiment
-    from cdjax.cli.sweeps.running import Sweep
+    from cdjax.cli.sweeps.experiment import Sweep, read_experiment
 
     workdir = flags.workdir or f"runs/{Path(flags.experiment).stem}_sweep"
     require(

@@ -11,7 +11,7 @@ import numpy as np
 
 from cdjax.cli.page import pictures
 from cdjax.cli.page.subject import Subject, asking
-from cdjax.data.discovery.named import is_folder_of_images, namesakes, pair_folders
+from cdjax.data.discovery.matching import is_folder_of_images, namesakes, pair_folders
 from cdjax.data.settings import SourceSettings
 from cdjax.evaluation.areas import points
 from cdjax.evaluation.areas.maps import ChangeMap

@@ -9,8 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from cdjax.data.checks.cache import cached_map
-from cdjax.data.checks.survey import Facts, survey, whole_scenes
+from cdjax.data.checks.survey import Facts, cached_map, survey, whole_scenes
 from cdjax.data.settings import SourceSettings
 from cdjax.imagery.bands import Bands, Moments, describe_bands
 from cdjax.imagery.file_pair import FilePair

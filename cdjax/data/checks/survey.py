@@ -1,21 +1,29 @@
-"""Reads every pixel of a pair once, and gathers the facts that the checks need."""
+"""Reads every pixel of a pair once, in threads, and keeps the facts on disk until its files change."""
 
+import concurrent.futures
+import copy
 import dataclasses
 import functools
 import hashlib
+import itertools
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from cdjax.data.checks.cache import cached_map
 from cdjax.imagery.bands import Moments, measure
+from cdjax.imagery.cache import remembered
 from cdjax.imagery.labels.masks import count_values
 from cdjax.imagery.pairs import Header, Pair, Window, both_valid
+from cdjax.runtime import progress
+from cdjax.runtime.cores import usable_cores
 from cdjax.runtime.errors import Finding, UserError
 
+T = TypeVar("T")
+
 _PIECE = 1024
+_CHUNK = 256
 
 
 class DateFacts(NamedTuple):
@@ -67,3 +75,20 @@ def _facts(pair: Pair) -> Facts:
         content = None if np.greater_equal(total.low, total.high).all() else digest.hexdigest()[:20]
         dates.append(DateFacts(image.shape[-1], image.dtype.name, has_alpha, content, total))
     return Facts(header._replace(height=whole.height, width=whole.width), dates, values, notes)
+
+
+def cached_map(
+    title: str, compute: Callable[[Pair], T], pairs: Sequence[Pair], key: str = ""
+) -> Iterator[T | UserError]:
+    """Yields `compute` of each pair, or its error. `key` tells apart functions of one title."""
+
+    def result(pair: Pair) -> T | UserError:
+        try:
+            return remembered(title, pair.stamp() + key, lambda: compute(pair))
+        except UserError as error:
+            return copy.copy(error)  # Without its traceback, which holds on to the pixels.
+
+    with concurrent.futures.ThreadPoolExecutor(min(usable_cores(), 16)) as pool:
+        # In chunks, so that memory stays flat.
+        chunks = (pool.map(result, pairs[start : start + _CHUNK]) for start in range(0, len(pairs), _CHUNK))
+        yield from progress.track(itertools.chain.from_iterable(chunks), title, len(pairs))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from cdjax.data.arrays import Arrays
 from cdjax.data.checks.summary import DataSummary, examine
-from cdjax.data.discovery import named, words
+from cdjax.data.discovery import matching, words
 from cdjax.data.discovery.layout import ALL
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import DataSettings, SourceSettings
@@ -61,7 +61,7 @@ def open_split(
 def open_labels(settings: SourceSettings) -> LabeledSplit:
     """Opens a folder that holds labels and no images."""
     folder = Path(settings.root).expanduser()
-    paths = {each.name: each.entry.path for each in named.members(folder, words.LABEL)}
+    paths = {each.name: each.entry.path for each in matching.members(folder, words.LABEL)}
     options = LabelOptions(classes=settings.named_classes())
     pairs = [
         _LabelAlone(scene=name, labeled=True, before=path, after=path, label=path, label_options=options)
@@ -74,7 +74,7 @@ def predicted_masks(split: LabeledSplit, folder: Path) -> LabeledSplit:
     """Returns the same pairs with the masks of that folder in place of their labels."""
     files = [pair for pair in split.pairs if isinstance(pair, FilePair)]
     require(files, "Prepared data has no files to lay masks on. Name the folder that it was made from.")
-    masks, classes = named.namesakes(files, folder), split.encoding.classes
+    masks, classes = matching.namesakes(files, folder), split.encoding.classes
     unmoved = LabelOptions(labels_on="before", classes=classes)
     pairs: list[Pair] = [
         replace(each, label=masks[each.scene], unchanged=None, inspected=None, label_options=unmoved)

@@ -17,8 +17,7 @@ from cdjax.data.splits.labeled import LabeledSplit, open_split
 from cdjax.evaluation.reports.charts import precision_recall
 from cdjax.evaluation.reports.tables import write_csv
 from cdjax.evaluation.scores.bootstrap import Blocks, block_side
-from cdjax.evaluation.scores.counts import Tally
-from cdjax.evaluation.scores.objects import ObjectTally
+from cdjax.evaluation.scores.counts import ObjectTally, Tally
 from cdjax.imagery.file_pair import files_of
 from cdjax.imagery.labels.classes import BINARY, Classes
 from cdjax.imagery.pairs import Pair, Pixels, is_marked

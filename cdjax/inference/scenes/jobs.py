@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from cdjax.data.discovery.named import is_folder_of_images, pair_folders
+from cdjax.data.discovery.matching import is_folder_of_images, pair_folders
 from cdjax.imagery.file_pair import files_read
 from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.writers import vectors

@@ -15,7 +15,7 @@ from cdjax.runtime.errors import first_line
 
 
 def describe(rehearses: bool) -> dict[str, Any]:
-    for module in ("cdjax.training.run", "cdjax.cli.sweeps.running", "cdjax.inference.detector"):
+    for module in ("cdjax.training.run", "cdjax.cli.sweeps.experiment", "cdjax.inference.detector"):
         try:
             importlib.import_module(module)
         except ModuleNotFoundError as error:

@@ -1,1 +1,0 @@
-"""Fetches the data and the weights that a config needs."""
