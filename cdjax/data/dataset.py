@@ -14,8 +14,7 @@ from cdjax.data.discovery.layout import Layout
 from cdjax.data.prepared.records import RecordPair
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import DataSettings, SourceSettings
-from cdjax.data.splits.choosing import Splits, choose_splits, hide_labels
-from cdjax.data.splits.repeats import without_repeats
+from cdjax.data.splits.choosing import Splits, choose_splits, hide_labels, without_repeats
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.labels.masks import Encoding
 from cdjax.imagery.labels.values import CHANGED, IGNORED, UNCHANGED

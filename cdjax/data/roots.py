@@ -49,7 +49,7 @@ def open_layout(settings: SourceSettings, data: arrays.Arrays | None = None) -> 
 def _open(root: str, settings: SourceSettings) -> Layout:
     if is_remote(root):
         return records.open_remote(root, corrected=settings.align is not False)
-    if records.is_prepared(root):
+    if Path(root, records.INDEX).exists():
         return records.open_records(root, corrected=settings.align is not False)
     if Path(root).exists():
         return discover(Path(root), settings)
@@ -57,7 +57,6 @@ def _open(root: str, settings: SourceSettings) -> Layout:
 
 
 def absent(root: str) -> UserError:
-    """Returns the error for a root that does not exist."""
     entry = catalogue.find(root)
     remedy = entry.how_to_get(Path(root)) if entry else "Check the path."
     return UserError(f"There is no data folder {root}. {remedy}")

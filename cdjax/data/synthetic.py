@@ -1,7 +1,7 @@
 """Draws the demo's scenes. Buildings and roads come and go; light, season and alignment only distract."""
 
-import dataclasses
 from pathlib import Path
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -20,8 +20,7 @@ _ROOFS = np.array([(176, 84, 62), (206, 204, 198), (92, 112, 156), (104, 100, 10
 _ASPHALT = np.array([138, 136, 134])
 
 
-@dataclasses.dataclass(frozen=True)
-class _Structure:
+class _Structure(NamedTuple):
     corners: np.ndarray
     color: np.ndarray
     height: float

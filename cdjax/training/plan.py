@@ -94,18 +94,7 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
     if priors:
         require(method.hints, "data.priors would have no effect. Use prior_guided or region_snapping.")
         priors.require_for(splits.unlabeled, dataset.sizes, method.hints)
-    examples = Examples(
-        taught,
-        zoom.block,
-        crop,
-        data.color_jitter,
-        method.views,
-        data.blur_chance,
-        priors,
-        method.hints,
-        band_jitter=data.band_jitter,
-        seek_change=data.seek_change,
-    )
+    examples = Examples(taught, zoom.block, crop, data, method.views, priors, method.hints)
     predictor = Predictor(learner.network, bands, factor, tile_size, classes=classes)
     validate_every = settings.eval.every or settings.eval.every_epochs * steps_per_epoch
     return Plan(settings, dataset, examples, learner, predictor, validate_every)

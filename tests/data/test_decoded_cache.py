@@ -9,6 +9,7 @@ import pytest
 from cdjax.data.batches import cache, pipeline
 from cdjax.data.batches.geometry import RandomCrop
 from cdjax.data.batches.views import Examples
+from cdjax.data.settings import DataSettings
 from tests import support
 
 
@@ -32,7 +33,8 @@ def test_what_outgrows_memory_is_decoded_once_for_all_workers(monkeypatch):
 def test_batches_are_the_same_from_memory_and_from_files(scenes, monkeypatch):
     def batches():
         crop = RandomCrop(32, 0.5, 2, True, (0, 0, 0))
-        examples = Examples(support.dataset(scenes), 1, crop, 0.2, (), seek_change=0.5)
+        data = DataSettings(str(scenes), color_jitter=0.2, seek_change=0.5)
+        examples = Examples(support.dataset(scenes), 1, crop, data, ())
         return jax.tree.leaves(list(pipeline.batches(examples, 4, 0, seed=0)[:5]))
 
     expected = batches()

@@ -13,6 +13,7 @@ from cdjax.config.schema import to_settings
 from cdjax.data.batches import photometric, pipeline
 from cdjax.data.batches.geometry import RandomCrop
 from cdjax.data.batches.views import Examples
+from cdjax.data.settings import DataSettings
 from cdjax.imagery.bands import RGB
 from cdjax.methods import METHODS
 from cdjax.methods.mean_teacher import MeanTeacher
@@ -177,9 +178,8 @@ def test_crops_are_drawn_for_their_change(scenes, tmp_path, seek, least, most):
     root = shutil.copytree(scenes, tmp_path / "scenes", ignore=shutil.ignore_patterns("[4-9].png"))
     for number in (1, 2, 3):
         support.save_image(root / "train" / "label" / f"{number}.png", np.zeros((40, 48), np.uint8))
-    examples = Examples(
-        support.dataset(root), 1, RandomCrop(48, 1, 1, False, (0, 0, 0)), 0, (), seek_change=seek
-    )
+    data = DataSettings(str(root), seek_change=seek)
+    examples = Examples(support.dataset(root), 1, RandomCrop(48, 1, 1, False, (0, 0, 0)), data, ())
     labels = pipeline.batches(examples, 200, 0, seed=0)[0]["labeled"]["label"]
     assert least <= (labels == 1).any((1, 2)).mean() <= most
 

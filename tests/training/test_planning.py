@@ -49,7 +49,7 @@ def test_only_three_configs_plan():
         ({"data.downscale": 2}, lambda plan: plan.predictor.zoom, 0.5),
         ({"model.name": "dino_fpn", "model.dino_fpn.zoom": 1.5}, lambda plan: plan.predictor.zoom, 1),
         ({"data.crop_size": 200}, lambda plan: plan.examples.crop.size, 200),
-        ({"data.seek_change": 0}, lambda plan: plan.examples.seek_change, 0),
+        ({"data.seek_change": 0}, lambda plan: plan.examples.data.seek_change, 0),
         ({}, lambda plan: plan.learner.steps, 1000),
         ({"train.steps": 2000}, lambda plan: plan.learner.steps, 2000),
         ({}, lambda plan: plan.labels_alone, 1000),  # No ground is unlabelled.

@@ -4,13 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
-from cdjax.cli.commands.flags import (
-    add_model_flags,
-    add_overwrite_flag,
-    add_reading_flags,
-    source_keys,
-    source_settings,
-)
+from cdjax.cli.commands.flags import add_model_flags, add_overwrite_flag, add_reading_flags, source_keys
 from cdjax.runtime.errors import require
 
 
@@ -35,32 +29,27 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
+    from cdjax.data.settings import SourceSettings
     from cdjax.data.splits.labeled import open_labels, predicted_masks
-    from cdjax.evaluation.scores.evaluation import (
-        Details,
-        open_both,
-        score_masks,
-        score_model,
-        split_to_score,
-    )
+    from cdjax.evaluation.scores import evaluation
     from cdjax.imagery.bands import parse_numbers
 
     for name in ("threshold", "bands", "scale", "curve") if flags.masks else ("labels",):
         require(getattr(flags, name) is None, f"--{name} needs {'a MODEL' if flags.masks else '--masks'}.")
     flags.root = flags.root or flags.labels
-    details, keys = Details(flags.per_pair, flags.curve, flags.errors, flags.overwrite), source_keys(flags)
+    keys = source_keys(flags)
+    details = evaluation.Details(flags.per_pair, flags.curve, flags.errors, flags.overwrite)
     details.require_writable([Path(each) for each in (flags.root, flags.masks) if each])
 
     if flags.masks:
-        split = (
-            open_labels(source_settings(flags))
-            if flags.labels
-            else split_to_score(flags.root, keys, flags.split)
-        )
-        result = score_masks(predicted_masks(split, flags.masks), split, details)
+        if flags.labels:
+            split = open_labels(SourceSettings(flags.root, **keys))
+        else:
+            split = evaluation.split_to_score(flags.root, keys, flags.split)
+        result = evaluation.score_masks(predicted_masks(split, flags.masks), split, details)
     else:
-        model, split = open_both(flags.model, flags.root, keys, flags.split, flags.threshold)
+        model, split = evaluation.open_both(flags.model, flags.root, keys, flags.split, flags.threshold)
         bands = flags.bands or parse_numbers("data.bands", keys.get("bands", ""))
-        result = score_model(model, split, details, bands, flags.scale, flags.precision)
+        result = evaluation.score_model(model, split, details, bands, flags.scale, flags.precision)
     print(json.dumps(result, indent=2))
     return 0

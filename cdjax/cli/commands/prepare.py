@@ -20,8 +20,7 @@ def run(flags: argparse.Namespace) -> int:
     require(
         "://" not in flags.out, f"--out must be a local folder. Prepare there, then copy it to {flags.out}."
     )
-    counts = prepare(
-        source_settings(flags), Path(flags.out).expanduser().resolve(), flags.tile_size, flags.seed
-    )
+    out = Path(flags.out).expanduser().resolve()
+    counts = prepare(source_settings(flags), out, flags.tile_size, flags.seed)
     print(f"Wrote {', '.join(f'{count:,} {split}' for split, count in counts.items())} tiles to {flags.out}.")
     return 0

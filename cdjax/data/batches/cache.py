@@ -32,7 +32,10 @@ class DecodedCache:
     def __init__(self) -> None:
         self._kept: dict[Hashable, Any] = {}
         self._room = _MEMORY_BYTES
-        _remove_abandoned()
+        # A lock that is free was left by a run that was killed.
+        for path in Path(tempfile.gettempdir()).glob(f"{_PREFIX}*/lock"):
+            with contextlib.suppress(OSError), filelock.FileLock(path, timeout=0):  # A timeout is an OSError.
+                shutil.rmtree(path.parent)
         self._folder = Path(tempfile.mkdtemp(prefix=_PREFIX))
         self._reserve = shutil.disk_usage(self._folder).free // 2
         lock = filelock.FileLock(self._folder / "lock", thread_local=False)
@@ -80,10 +83,3 @@ def _remove(folder: Path, lock: filelock.BaseFileLock) -> None:
     _mapped.cache_clear()
     lock.release()
     shutil.rmtree(folder, ignore_errors=True)
-
-
-def _remove_abandoned() -> None:
-    """Removes the files of runs that were killed."""
-    for path in Path(tempfile.gettempdir()).glob(f"{_PREFIX}*/lock"):
-        with contextlib.suppress(OSError), filelock.FileLock(path, timeout=0):  # A timeout is an OSError.
-            shutil.rmtree(path.parent)

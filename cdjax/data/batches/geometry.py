@@ -198,13 +198,8 @@ class RandomCrop:
         rows, columns = (Span.of(*axis, self.size) for axis in zip(shape, scaled, corner, strict=True))
         motion = None
         if self.max_rotation or self.max_shift:
-            motion = self._motion(min(scaled[0], self.size), min(scaled[1], self.size), random)
+            angle = random.uniform(-self.max_rotation, self.max_rotation)
+            centre = [(min(length, self.size) - 1) / 2 for length in reversed(scaled)]
+            motion = np.vstack([cv2.getRotationMatrix2D(centre, angle, 1), [0, 0, 1]])
+            motion[:2, 2] += random.uniform(-self.max_shift, self.max_shift, 2) * self.size
         return Crop(self.size, rows, columns, int(turns), flips, motion)
-
-    def _motion(self, height: int, width: int, random: np.random.Generator) -> np.ndarray:
-        """Draws a rotation about the crop's centre and a shift, as a 3x3 matrix."""
-        angle = random.uniform(-self.max_rotation, self.max_rotation)
-        centre = (width - 1) / 2, (height - 1) / 2
-        matrix = np.vstack([cv2.getRotationMatrix2D(centre, angle, 1), [0, 0, 1]])
-        matrix[:2, 2] += random.uniform(-self.max_shift, self.max_shift, 2) * self.size
-        return matrix

@@ -27,14 +27,6 @@ def _histograms(image: Image) -> list[np.ndarray]:
     return [cv2.calcHist([image], [band], None, [256], [0, 256]).ravel().astype(int) for band in bands]
 
 
-def _scaled(image: Image, gains: float | np.ndarray, offset: float = 0) -> Image:
-    """Multiplies the bands and adds the offset. It rounds down, as Pillow does."""
-    count = image.shape[-1]
-    matrix = np.zeros((count, count + 1))
-    matrix.flat[:: count + 2], matrix[:, count] = gains, offset - 0.499
-    return cv2.transform(image, matrix).reshape(image.shape)
-
-
 def _blend(base: Image, image: Image, factor: float) -> Image:
     """Interpolates from `base` to `image`. It rounds down, as Pillow does."""
     return cv2.addWeighted(base, 1 - factor, image, factor, -0.499).reshape(image.shape)
@@ -75,8 +67,12 @@ def equalize(image: Image) -> Image:
     return _look_up(image, np.stack(tables, axis=1))
 
 
-def brightness(image: Image, factor: float) -> Image:
-    return _scaled(image, factor)
+def brightness(image: Image, gains: float | np.ndarray, offset: float = 0) -> Image:
+    """Multiplies the bands and adds the offset. It rounds down, as Pillow does."""
+    count = image.shape[-1]
+    matrix = np.zeros((count, count + 1))
+    matrix.flat[:: count + 2], matrix[:, count] = gains, offset - 0.499
+    return cv2.transform(image, matrix).reshape(image.shape)
 
 
 def color(image: Image, factor: float) -> Image:
@@ -85,7 +81,7 @@ def color(image: Image, factor: float) -> Image:
 
 def contrast(image: Image, factor: float) -> Image:
     grey = round(cv2.mean(_grey(image))[0])
-    return _scaled(image, factor, grey * (1 - factor))
+    return brightness(image, factor, grey * (1 - factor))
 
 
 def sharpness(image: Image, factor: float) -> Image:
@@ -140,7 +136,7 @@ def tint(image: Image, strength: float, random: np.random.Generator) -> Image:
     """Scales each band by a factor of its own, within 1 +- `strength`."""
     if not strength:
         return image
-    return _scaled(image, random.uniform(1 - strength, 1 + strength, image.shape[-1]))
+    return brightness(image, random.uniform(1 - strength, 1 + strength, image.shape[-1]))
 
 
 def hue(image: Image, turn: float) -> Image:

@@ -12,6 +12,7 @@ from cdjax.data.batches.cache import DecodedCache
 from cdjax.data.batches.geometry import Anchors, Crop, RandomCrop
 from cdjax.data.dataset import Dataset
 from cdjax.data.prior_files import PriorFolder, renumbered
+from cdjax.data.settings import DataSettings
 from cdjax.imagery.labels.values import CHANGED, IGNORED
 from cdjax.imagery.pairs import Image, Label, Pair, Pixels
 
@@ -28,14 +29,6 @@ VIEWS: dict[str, Callable[..., Image]] = {
 
 _PADDING = {"prior": IGNORED, "regions": 0}
 _ENOUGH_CHANGE, _REDRAWS = 0.01, 10
-
-
-class _Decoded(NamedTuple):
-    """Holds a pair at the scale of training, and its anchors, which take a pass over the whole label."""
-
-    pixels: Pixels
-    anchors: Anchors
-    by_class: dict[int | None, Anchors]
 
 
 class _Drawn(NamedTuple):
@@ -56,25 +49,22 @@ class Examples:
     dataset: Dataset
     downscale: int
     crop: RandomCrop
-    color_jitter: float
+    data: DataSettings
     views: tuple[str, ...]
-    blur_chance: float = 0.0
     priors: PriorFolder | None = None
     hints: tuple[str, ...] = ()
     """Names the maps that unlabelled pairs bring from `priors`."""
-    band_jitter: float = 0.0
-    seek_change: float = 0.0
     cache: DecodedCache = dataclasses.field(default_factory=DecodedCache, init=False)
 
     def labeled(self, pair: Pair, random: np.random.Generator) -> dict[str, Any]:
         def vary(image: Image) -> Image:
-            image = photometric.jitter(image, self.color_jitter, random)
-            image = photometric.tint(image, self.band_jitter, random)
-            blurs = self.blur_chance and random.random() < self.blur_chance
+            image = photometric.jitter(image, self.data.color_jitter, random)
+            image = photometric.tint(image, self.data.band_jitter, random)
+            blurs = self.data.blur_chance and random.random() < self.data.blur_chance
             return photometric.blur(image, random.uniform(0.1, 1)) if blurs else image
 
         drawn = self._draw(pair, random)
-        if self.seek_change and random.random() < self.seek_change:
+        if self.data.seek_change and random.random() < self.data.seek_change:
             has_classes = self.dataset.encoding.classes and self.dataset.by_class
             drawn = self._of_any_class(random) if has_classes else self._with_change(drawn, random)
         return {**self._recolor(self._dates(drawn), vary), "label": drawn.label}
@@ -119,11 +109,12 @@ class Examples:
         bands = self.dataset.bands
         return {date: photometric.in_bytes(operation, image, bands) for date, image in dates.items()}
 
-    def _decode(self, pair: Pair) -> _Decoded:
+    def _decode(self, pair: Pair) -> tuple[Pixels, Anchors, dict[int | None, Anchors]]:
+        """Returns a pair at the scale of training, and its anchors, which take a pass over the label."""
         pixels = Pixels(*map(np.ascontiguousarray, geometry.shrink(self.dataset.read(pair), self.downscale)))
         classes = [number for number, pairs in self.dataset.by_class.items() if pair in pairs]
         by_class: dict = {number: geometry.anchors_in(pixels.label == number) for number in classes}
-        return _Decoded(pixels, geometry.anchors_of_sparse(pixels.label), by_class)
+        return pixels, geometry.anchors_of_sparse(pixels.label), by_class
 
     def _read_hint(self, pair: Pair, name: str) -> np.ndarray:
         assert self.priors

@@ -15,8 +15,7 @@ from cdjax.data.fingerprint import count_pairs, fingerprint
 from cdjax.data.placing import Places
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
-from cdjax.data.splits.choosing import Splits, hold_out
-from cdjax.data.splits.repeats import without_repeats
+from cdjax.data.splits.choosing import Splits, hold_out, without_repeats
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.labels.masks import Encoding
 from cdjax.imagery.labels.values import CHANGED, UNCHANGED

@@ -6,8 +6,7 @@ import shlex
 from pathlib import Path, PurePath
 
 TILE_SIZE = 256
-
-_DEFAULT_SHARES = {"val": 0.1, "test": 0.1}
+DEFAULT_SHARES = {"val": 0.1, "test": 0.1}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +19,7 @@ class Entry:
     tiles: dict[str, int]
     """Counts the tiles of 256 px in each split, or under "all" where there is no official split."""
     terms: str = "Not known to us: ask the publisher"
-    shares: dict[str, float] = dataclasses.field(default_factory=_DEFAULT_SHARES.copy)
+    shares: dict[str, float] = dataclasses.field(default_factory=DEFAULT_SHARES.copy)
     """These shares are held out where there is no split on disk."""
     archive: str | None = None
     """Gives the address of the RCR authors' tiles and lists, which semi-supervised papers score on."""
@@ -153,8 +152,3 @@ def find(root: str) -> Entry | None:
 
     names = {plain(name): entry for entry in ENTRIES for name in (entry.name, entry.folder, *entry.aliases)}
     return names.get(plain(PurePath(root).name))
-
-
-def held_out_shares(root: str) -> dict[str, float]:
-    entry = find(root)
-    return entry.shares if entry else _DEFAULT_SHARES

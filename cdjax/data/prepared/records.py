@@ -73,10 +73,6 @@ def _source(root: str, split: str, shards: str, thread: int) -> Any:
         return tfds.builder_from_directory(root).as_data_source(split)
 
 
-def is_prepared(root: str) -> bool:
-    return (Path(root) / INDEX).exists()
-
-
 def open_remote(address: str, corrected: bool = False) -> Layout:
     """Opens prepared data in a bucket, through a copy on the local disk if that has room."""
     bucket = Bucket(address)

@@ -5,25 +5,29 @@ Where whole scenes are too few to hold any out, they are split by spatial blocks
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from etils import epy
 
-from cdjax.data.checks.survey import headers, survey
+from cdjax.data.checks.summary import HELD_OUT, DataSummary
+from cdjax.data.checks.survey import headers, survey, whole_scenes
 from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.layout import ALL, SPLITS, Layout
 from cdjax.data.settings import SourceSettings
 from cdjax.imagery.labels.values import CHANGED, IGNORED
 from cdjax.imagery.pairs import Pair, Window
-from cdjax.runtime.errors import UserError, or_raise, require
+from cdjax.runtime.errors import Finding, UserError, name_some, or_raise, require, warning
 
 _FEWEST_TO_HOLD_OUT_WHOLE = 5
 _LARGEST_WHOLE, _PIECE = 1024, 512
 _BLOCKS = 36
 _PREFERRED_SIDE, _SMALLEST_SIDE = 96, 24
 _WIDEST_GAP = 32
+
+Repeats = dict[tuple[str, str], str]
+"""Maps a pair's split and name to the held-out pair that it repeats."""
 
 
 class Splits(NamedTuple):
@@ -59,10 +63,11 @@ def hold_out(layout: Layout, settings: SourceSettings, seed: int) -> Splits:
         remedy = f"{' '.join(unused)} Or answer questions with `cdjax label`."
     require(labeled, f"{layout.root} has no labelled pair to train on. {remedy}")
 
-    shares = catalogue.held_out_shares(layout.root)
+    entry = catalogue.find(layout.root)
+    shares = entry.shares if entry else catalogue.DEFAULT_SHARES
     missing = {split: share for split, share in shares.items() if not held_out[split]}
     if missing and len(labeled) < _FEWEST_TO_HOLD_OUT_WHOLE:
-        blocks = split_by_blocks(labeled, missing, settings, seed)
+        blocks = _split_by_blocks(labeled, missing, settings, seed)
         return Splits(blocks.pop("train"), unlabeled, **held_out | blocks)
     remaining = shuffled(labeled, seed)
     for split, share in missing.items():
@@ -110,7 +115,7 @@ def shuffled(pairs: list[Pair], seed: int) -> list[Pair]:
     return [pairs[index] for index in np.random.RandomState(seed).permutation(len(pairs))]
 
 
-def split_by_blocks(
+def _split_by_blocks(
     scenes: list[Pair], shares: dict[str, float], settings: SourceSettings, seed: int
 ) -> dict[str, list[Pair]]:
     """Returns blocks for train and for each split in `shares`. Each split gets some of the change."""
@@ -126,7 +131,7 @@ def split_by_blocks(
             for window in area.tiles(side, merge_remainder=True)
         ]
         blocks = shuffled(blocks, seed)
-        changed, quiet = _by_content(blocks, settings)
+        quiet, changed = _by_change(blocks, settings)
         if len(changed) > len(shares):
             break
         side = side // 2 if len(blocks) < 100 * _BLOCKS else 0
@@ -147,17 +152,13 @@ def split_by_blocks(
     return {"train": [_keep_away(each, held_out, gap) for each in blocks if each not in held_out], **splits}
 
 
-def _by_content(blocks: list[Pair], settings: SourceSettings) -> tuple[list[Pair], list[Pair]]:
-    """Returns the blocks with change, and those with labels but no change."""
+def _by_change(blocks: list[Pair], settings: SourceSettings) -> tuple[list[Pair], list[Pair]]:
+    """Returns the blocks with labels but no change, and those with change."""
     histograms = [Counter(or_raise(facts).values) for facts in survey(blocks)]
     encoding = settings.encoding(sum(histograms, Counter()))
-    changed, quiet = [], []
-    for block, totals in zip(blocks, map(encoding.totals, histograms), strict=True):
-        if totals[CHANGED]:
-            changed.append(block)
-        elif totals.total() > totals[IGNORED]:
-            quiet.append(block)
-    return changed, quiet
+    totals = dict(zip(blocks, map(encoding.totals, histograms), strict=True))
+    labeled = [block for block in blocks if totals[block].total() > totals[block][IGNORED]]
+    return epy.splitby(labeled, lambda block: totals[block][CHANGED] > 0)
 
 
 def _keep_away(block: Pair, held_out: set[Pair], gap: int) -> Pair:
@@ -174,3 +175,69 @@ def _keep_away(block: Pair, held_out: set[Pair], gap: int) -> Pair:
                 axis = np.argmax((its_end == start) | (its_start == end))
                 (trim_start if its_end[axis] == start[axis] else trim_end)[axis] = gap
     return block.cut(Window(*(start + trim_start).tolist(), *(end - trim_end - start - trim_start).tolist()))
+
+
+def without_repeats(splits: Splits, summary: DataSummary) -> tuple[Splits, list[Pair], list[Finding]]:
+    """Keeps the images of val and test out of training, and those of test out of val, by their content.
+
+    Returns the splits without their repeats, the pairs that were left out, and a warning on those.
+    """
+    repeats = _by_content(splits, summary.digests) | _in_copies_of_scenes(splits)
+    if not repeats:
+        return splits, [], []
+    examples = name_some([f"{name} = {other}" for (_, name), other in repeats.items()], 3)
+    cause = f"{len(repeats):,} pairs repeat an image of val or test"
+    if summary.settings.read_options().accepts("repeats"):
+        return splits, [], [warning("repeats", f"{cause}, which flatters the scores: {examples}.")]
+    remedy, kept, left_out = "To keep them, set data.accept=repeats.", {}, []
+    for split, pairs in splits._asdict().items():
+        kept[split] = [pair for pair in pairs if (split, pair.name) not in repeats]
+        left_out += [pair for pair in pairs if (split, pair.name) in repeats]
+        if any(pair.labeled for pair in pairs) and not any(pair.labeled for pair in kept[split]):
+            whole = "val" if split == "val" else "training"
+            raise UserError(
+                f"Every labelled pair of {whole} repeats an image that is held out: {examples}. "
+                f"Remove the copies, so that each split has its own ground. {remedy}",
+                "repeats",
+            )
+    return Splits(**kept), left_out, [warning("repeats", f"{cause}, and are left out: {examples}.", remedy)]
+
+
+def _by_content(splits: Splits, digests: Mapping[Pair, list[str]]) -> Repeats:
+    """Finds the pairs that share an image with one of test or val."""
+    held_out: dict[str, str] = {}
+    found = {}
+    for split in ("test", "val", "labeled", "unlabeled"):
+        for pair in (pairs := getattr(splits, split)):
+            if others := [held_out[each] for each in digests.get(pair, ()) if each in held_out]:
+                found[split, pair.name] = others[0]
+        if split in HELD_OUT:
+            held_out |= {each: pair.name for pair in pairs for each in digests.get(pair, ())}
+    return found
+
+
+def _in_copies_of_scenes(splits: Splits) -> Repeats:
+    """Finds held-out ground in the copies of a scene, which may be cut into other tiles than the scene is."""
+    held_out = [(pair, pair.window) for pair in (*splits.val, *splits.test) if pair.window]
+    scenes = whole_scenes((*splits.labeled, *splits.unlabeled))
+    if not (divided := {pair.scene for pair, _ in held_out} & scenes.keys()):
+        return {}
+    measured = zip(scenes, headers(list(scenes.values())), strict=True)
+    sizes = {name: header[:2] for name, header in measured if not isinstance(header, UserError)}
+    # Only scenes of the same size can be copies, so the others are not read.
+    counts, wanted = Counter(sizes.values()), {sizes.get(name) for name in divided}
+    alike = [name for name, size in sizes.items() if counts[size] > 1 and size in wanted]
+    digests = {
+        name: {date.digest for date in facts.dates} - {None}
+        for name, facts in zip(alike, survey([scenes[name] for name in alike]), strict=True)
+        if not isinstance(facts, UserError)
+    }
+    return {
+        (split, pair.name): other.name
+        for split in ("labeled", "unlabeled")
+        for pair in getattr(splits, split)
+        if pair.scene in digests
+        for other, window in held_out
+        if digests[pair.scene] & digests.get(other.scene, set())
+        and window.overlaps(pair.window or Window(0, 0, *sizes[pair.scene]))
+    }

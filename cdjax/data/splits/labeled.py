@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cdjax.data.arrays import Arrays
-from cdjax.data.checks.summary import DataSummary, examine
+from cdjax.data.checks.summary import examine
 from cdjax.data.discovery import matching, words
 from cdjax.data.discovery.layout import ALL
 from cdjax.data.roots import open_layout
@@ -80,7 +80,9 @@ def predicted_masks(split: LabeledSplit, folder: Path) -> LabeledSplit:
         replace(each, label=masks[each.scene], unchanged=None, inspected=None, label_options=unmoved)
         for each in files
     ]
-    values = _examined(split.name, pairs, SourceSettings(str(folder))).values[split.name]
+    summary = examine({split.name: pairs}, SourceSettings(str(folder)))
+    summary.require_readable()
+    values = summary.values[split.name]
     if classes:
         source = SourceSettings(str(folder), **classes.keys())  # type: ignore[arg-type]
         return LabeledSplit(split.name, pairs, source.encoding(values + Counter([str(classes.codes[0])])))
@@ -93,14 +95,9 @@ def predicted_masks(split: LabeledSplit, folder: Path) -> LabeledSplit:
         raise UserError(f"{cause} Save them as 0 and 255.") from None
 
 
-def _examined(name: str, pairs: list[Pair], settings: SourceSettings) -> DataSummary:
+def _checked(name: str, pairs: list[Pair], settings: SourceSettings) -> LabeledSplit:
     summary = examine({name: pairs}, settings)
     summary.require_readable()
-    return summary
-
-
-def _checked(name: str, pairs: list[Pair], settings: SourceSettings) -> LabeledSplit:
-    summary = _examined(name, pairs, settings)
     # Ground without any change is a fair test of false alarms.
     is_zero_named = settings.change_values or "0" in settings.named_values()[1]
     is_blank = summary.values[name].keys() == {"0"} and not is_zero_named

@@ -147,7 +147,7 @@ class ObjectTally:
             self.counts.update(true=int(true.max()), found=int(found.max()), matched=matched)
 
 
-def matches(true: np.ndarray, found: np.ndarray, agree: np.ndarray | bool = True) -> int:
+def matches(true: np.ndarray, found: np.ndarray, agree: np.ndarray) -> int:
     """Counts the objects of two numbered maps that match. Above an IoU of one half, a match is unique."""
     both = (true > 0) & (found > 0) & agree
     (one, other), shared = np.unique(np.stack([true[both], found[both]]), axis=1, return_counts=True)

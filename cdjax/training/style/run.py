@@ -85,7 +85,8 @@ def _batches(dataset: Dataset, settings: StyleSettings) -> grain.MapDataset:
     splits, size = dataset.splits, settings.data.crop_size
     pairs = list({pair.name: pair.without_label() for pair in (*splits.labeled, *splits.unlabeled)}.values())
     dataset = dataclasses.replace(dataset, splits=splits._replace(labeled=pairs, unlabeled=pairs))
-    examples = Examples(dataset, 1, RandomCrop(size, 1, 1, False, dataset.bands.mean), 0, ("weak",))
+    crop = RandomCrop(size, 1, 1, False, dataset.bands.mean)
+    examples = Examples(dataset, 1, crop, settings.data, ("weak",))
     return pipeline.batches(examples, settings.batch_size, settings.batch_size, settings.seed)
 
 

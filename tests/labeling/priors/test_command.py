@@ -15,7 +15,7 @@ from cdjax.data.batches.geometry import RandomCrop
 from cdjax.data.batches.views import Examples
 from cdjax.data.prior_files import PriorFolder
 from cdjax.data.roots import open_layout
-from cdjax.data.settings import SourceSettings
+from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.imagery.pairs import Window
 from cdjax.main import main
 from tests import support
@@ -205,7 +205,8 @@ def test_priors_follow_their_pair_through_cropping_and_flipping(scenes, made, do
     """These priors equal the labels, so they must still do so in each view."""
     dataset = support.dataset(scenes)
     crop = RandomCrop(32, 0.5, 2, True, dataset.bands.mean, fill_label=255, max_rotation=10)
-    examples = Examples(dataset, downscale, crop, 0, ("weak",), 0, PriorFolder(made), ("prior", "regions"))
+    data = DataSettings("unused")
+    examples = Examples(dataset, downscale, crop, data, ("weak",), PriorFolder(made), ("prior", "regions"))
     for seed, pair in enumerate(dataset.splits.labeled):
         label = examples.labeled(pair, np.random.default_rng(seed))["label"]
         example = examples.unlabeled(pair, np.random.default_rng(seed))
