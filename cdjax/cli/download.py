@@ -111,9 +111,8 @@ def unpack(archive: Path, folder: Path) -> None:
                 member.filename = "/".join(parts[wrapped:])
                 opened.extract(member, folder)  # It stops at the declared size, so the checked total holds.
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-        raise UserError(
-            f"{archive} is damaged or no zip archive ({error}). Delete it and run this again."
-        ) from None
+        cause = f"{archive} is damaged or no zip archive ({error})."
+        raise UserError(f"{cause} Delete it and run this again.") from None
 
 
 def _require_harmless(archive: Path, files: list[zipfile.ZipInfo], folder: Path) -> None:

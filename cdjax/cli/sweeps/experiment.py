@@ -97,11 +97,9 @@ def read_experiment(name_or_path: str) -> Experiment:
         path = known[name_or_path]
     try:
         content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-        parts = {
-            axis: {name: _filled(Part, each) for name, each in content[axis].items()}
-            for axis in ("data", "rows")
-        }
-        experiment = _filled(Experiment, content | parts)
+        for axis in ("data", "rows"):
+            content[axis] = {name: _filled(Part, each) for name, each in content[axis].items()}
+        experiment = _filled(Experiment, content)
         cells = experiment.cells()
     except (OSError, ValueError, TypeError, KeyError, AttributeError) as error:
         cause = first_line(error)

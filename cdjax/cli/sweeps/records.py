@@ -81,9 +81,8 @@ def _read_folders(finished: list[Path]) -> list[Run]:
 
 def _read_lines(path: Path) -> list[Run]:
     try:
-        lines = [
-            json.loads(line) for line in path.read_text(encoding="utf-8-sig").splitlines() if line.strip()
-        ]
+        text = path.read_text(encoding="utf-8-sig")
+        lines = [json.loads(line) for line in text.splitlines() if line.strip()]
         for line in lines:
             require_version(path, line["results"]["format_version"], workdir.FORMAT_VERSION)
         return [Run(dotted(line["config"]), line["results"], "") for line in lines if line["results"]["test"]]

@@ -93,10 +93,8 @@ def check(settings: SourceSettings) -> dict[str, Any]:
 def _plan(splits: Splits, summary: DataSummary, encoding: Encoding) -> dict[str, Any]:
     """Returns what `quick` would plan with all the labels."""
     train, val = (count_pairs(pairs, encoding) for pairs in (splits.labeled, splits.val))
-    extents = (
-        each for name, split in summary.extents.items() if name not in HELD_OUT for each in split.values()
-    )
-    has_unlabeled = any(each.labeled_pixels < each.valid_pixels for each in extents)
+    free = (extents.values() for split, extents in summary.extents.items() if split not in HELD_OUT)
+    has_unlabeled = any(each.labeled_pixels < each.valid_pixels for extents in free for each in extents)
     measured = fingerprint(train, val, encoding.classes.names, has_unlabeled)
     keys = planner.plan(measured, planner.QUICK)
     return {"keys": keys, "text": planner.described(measured, keys)}

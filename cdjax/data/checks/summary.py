@@ -61,7 +61,7 @@ class DataSummary:
         """Counts the pairs whose two dates are not the same image."""
         self._kinds: dict[_Kind, str] = {}
         self._moments: dict[int, Moments] = {}
-        self._magnitudes: list[tuple[float, ...]] = []
+        self._magnitudes: list[list[float]] = []
         self._remarks: dict[Finding, list[str]] = collections.defaultdict(list)
 
     def remark(self, name: str, notes: Iterable[Finding]) -> None:
@@ -77,9 +77,7 @@ class DataSummary:
         self.differing_pairs += facts.dates[0] != facts.dates[1]
         if valid_pixels and any(date.dtype != "uint8" for date in facts.dates):
             squares = (date.moments.squares[: date.bands - date.has_transparency] for date in facts.dates)
-            self._magnitudes.append(
-                tuple(math.sqrt(statistics.fmean(each) / valid_pixels) for each in squares)
-            )
+            self._magnitudes.append([math.sqrt(statistics.fmean(each) / valid_pixels) for each in squares])
         if facts.header.warped:
             self.remark(name, [Finding("warped", "The later date is warped onto the earlier one's grid.")])
         for date in facts.dates:

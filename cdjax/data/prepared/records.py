@@ -99,22 +99,20 @@ def _layout(root: str, files: dict[str, Stored], corrected: bool) -> Layout:
         for split in (*index["splits"], CORRECTED)
     }
     splits: dict[str, list[Pair]] = {split: [] for split in index["splits"]}
+    make_pair = functools.partial(RecordPair, root=root, metadata=metadata, classes=classes)
     for split, tiles in index["splits"].items():
         moved = index.get("corrected", {}).get(split, {}) if corrected else {}
         for number, (scene, window, height, width) in enumerate(tiles):
             stored_in = CORRECTED if str(number) in moved else split
-            pair = RecordPair(
+            pair = make_pair(
                 scene=scene,
                 window=window and Window(*window),
                 labeled=split != "unlabeled",
-                root=root,
                 split=stored_in,
                 position=moved.get(str(number), number),
                 height=height,
                 width=width,
                 shards=shards[stored_in],
-                metadata=metadata,
-                classes=classes,
             )
             splits[split].append(pair)
     subsets = {name: scenes.copy for name, scenes in index["subsets"].items()}

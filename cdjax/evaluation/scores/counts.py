@@ -143,11 +143,11 @@ class ObjectTally:
             for window, both in tiles:
                 maps[:, *Window._make([*(window[:2] - corner), *window[2:]]).slices] = both
             true, found = (skimage.measure.label(each, connectivity=1) for each in maps)
-            matched = matches(true, found, maps[0] == maps[1])
+            matched = _matches(true, found, maps[0] == maps[1])
             self.counts.update(true=int(true.max()), found=int(found.max()), matched=matched)
 
 
-def matches(true: np.ndarray, found: np.ndarray, agree: np.ndarray) -> int:
+def _matches(true: np.ndarray, found: np.ndarray, agree: np.ndarray) -> int:
     """Counts the objects of two numbered maps that match. Above an IoU of one half, a match is unique."""
     both = (true > 0) & (found > 0) & agree
     (one, other), shared = np.unique(np.stack([true[both], found[both]]), axis=1, return_counts=True)

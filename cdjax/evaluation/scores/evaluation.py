@@ -87,9 +87,8 @@ def split_to_score(
         config = read_json(workdir / "config.json", 1)
         if config["data"]["root"] == roots.resolve(root):
             binary = BINARY.keys() | {"class_field": ""} if is_binary and classes else {}
-            given = {
-                key: value for key, value in config["data"].items() if key not in ("crop_size", "seek_change")
-            }
+            planned = ("crop_size", "seek_change")
+            given = {key: value for key, value in config["data"].items() if key not in planned}
             data: dict[str, Any] = OF_EARLIER_RUNS | given | binary | keys | {"unlabeled_root": ""}
             return open_split(DataSettings(**data), split, config["seed"])
     known: dict[str, Any] = {} if is_binary or "classes" in keys else classes.keys()
@@ -132,7 +131,16 @@ def score_model(
     precision: str,
 ) -> dict[str, Any]:
     """Scores a model on tiles of the size that training used for its test split."""
-    model = _for_labels(model, split.encoding.classes)
+    own, classes = model.predictor.classes, split.encoding.classes
+    require(
+        classes.names in ([], own.names),
+        f"The model's classes are {', '.join(own.names) or 'none'}, "
+        f"and the labels' are {', '.join(classes.names)}. "
+        "Name the same in data.classes, or score binary change with data.change_values.",
+    )
+    # Against binary labels, a model with classes gives its P(change).
+    predictor = dataclasses.replace(model.predictor, gives_classes=bool(classes))
+    model = dataclasses.replace(model, predictor=predictor)
     fit = checked_input(split.pairs, f"the {split.name} pairs", model.predictor.bands, bands, scale)
 
     def read(pair: Pair) -> Pixels:
@@ -142,22 +150,9 @@ def score_model(
     size = model.predictor.tile_size
     pairs = list(dict.fromkeys(rejoined(split.pairs, size).values()))  # As in training's own test.
     source, predict = pair_source(pairs, read, size), Ensemble([model], size, precision=precision)
-    result = _score(source, predict, model.threshold, details, split.encoding.classes, split.pairs)
+    result = _score(source, predict, model.threshold, details, classes, split.pairs)
     protocol = {"threshold": model.threshold, "tiles": tile_protocol(model.predictor), "split": split.name}
     return result | protocol
-
-
-def _for_labels(model: SavedModel, classes: Classes) -> SavedModel:
-    """Adapts a model to the labels. Against binary ones, a model with classes gives its P(change)."""
-    own = model.predictor.classes
-    require(
-        classes.names in ([], own.names),
-        f"The model's classes are {', '.join(own.names) or 'none'}, "
-        f"and the labels' are {', '.join(classes.names)}. "
-        "Name the same in data.classes, or score binary change with data.change_values.",
-    )
-    predictor = dataclasses.replace(model.predictor, gives_classes=bool(classes))
-    return dataclasses.replace(model, predictor=predictor)
 
 
 def score_masks(masks: LabeledSplit, split: LabeledSplit, details: Details) -> dict[str, Any]:
