@@ -159,10 +159,10 @@ def _pseudo_label_examples(plan: Plan, replicated: State) -> list[dict[str, str]
         return []
     most_changed = np.argsort(-shown.pseudo.changed.sum((1, 2)), kind="stable")[:_PSEUDO_LABELS]
     pairs = (jax.tree.map(operator.itemgetter(index), shown) for index in most_changed)
-    return [_pictures(plan.dataset.bands, pair) for pair in pairs]
+    return [_pseudo_label_pictures(plan.dataset.bands, pair) for pair in pairs]
 
 
-def _pictures(bands: Bands, pair: Diagnostics) -> dict[str, str]:
+def _pseudo_label_pictures(bands: Bands, pair: Diagnostics) -> dict[str, str]:
     """Returns the weak view, the student's view and the pseudo-label as data URIs, by heading."""
     taught, pasted, uncertainty = jax.tree.map(np.asarray, (pair.taught, pair.pasted, pair.uncertainty))
 

@@ -31,7 +31,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(flags: argparse.Namespace) -> int:
     from cdjax.data import roots
     from cdjax.data.settings import DataSettings
-    from cdjax.training.style.run import StyleSettings, train_generators
+    from cdjax.training.style import StyleSettings, train_generators
 
     source = dataclasses.replace(source_settings(flags), root=roots.resolve(flags.root))
     data = DataSettings(**dataclasses.asdict(source), crop_size=flags.crop_size)

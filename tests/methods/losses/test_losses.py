@@ -8,7 +8,7 @@ import torch
 
 from cdjax.methods import losses
 from cdjax.methods.losses import LOSSES, feature_alignment
-from cdjax.training.style.step import patch_nce
+from cdjax.training.style import patch_nce
 from tests.support import normal
 
 

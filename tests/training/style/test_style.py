@@ -13,10 +13,10 @@ from cdjax.main import main
 from cdjax.models.cut import Generator
 from cdjax.models.network import Normalization
 from cdjax.models.weights.generators import load_generators
+from cdjax.training import style
 from cdjax.training.inputs import open_inputs
 from cdjax.training.starting import prepare_start
-from cdjax.training.style import run
-from cdjax.training.style.step import Gan, Samples
+from cdjax.training.style import Gan, Samples
 from tests import support
 
 TINY = ["--steps=4", "--crop-size=32", "--width=2", "--blocks=1"]
@@ -26,7 +26,7 @@ TINY = ["--steps=4", "--crop-size=32", "--width=2", "--blocks=1"]
 def trained(scenes, tmp_path_factory):
     folder = tmp_path_factory.mktemp("style")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(run, "_CHECKPOINT_EVERY", 2)
+        patch.setattr(style, "_CHECKPOINT_EVERY", 2)
         assert main(["style", str(scenes), f"--out={folder}", *TINY]) == 0
     return folder
 
