@@ -17,6 +17,7 @@ if TYPE_CHECKING:
         register_network,
         suggest,
         train,
+        unsupervised,
         when,
     )
 
@@ -34,6 +35,7 @@ __all__ = [
     "register_network",
     "suggest",
     "train",
+    "unsupervised",
     "when",
 ]
 

@@ -25,6 +25,7 @@ from cdjax.inference.series import dating
 from cdjax.labeling.active_learning.session import Questions
 from cdjax.labeling.suggestions import suggesting
 from cdjax.labeling.suggestions.writing import Suggestion
+from cdjax.labeling.unsupervised import method_named
 from cdjax.methods.plugins import register_method as register_method
 from cdjax.methods.plugins import register_network as register_network
 from cdjax.runtime import devices
@@ -123,6 +124,12 @@ def when(root: File, out: File, *, model: File | None = None, overwrite: bool = 
 
 
 @quoting_arguments
+def unsupervised(method: str = "probe", *, size: float | None = None) -> Detector:
+    """Returns a detector that needs no model and no label: "probe", "cva" or "irmad"."""
+    return Detector((), method_named(method, plain(size)))
+
+
+@quoting_arguments
 def suggest(
     root: str | os.PathLike,
     count: int,
@@ -146,7 +153,11 @@ def suggest(
 
 @quoting_arguments
 def questions(
-    root: str | os.PathLike, *, seed: int = 0, overrides: Mapping[str, Any] | None = None
+    root: str | os.PathLike,
+    *,
+    seed: int = 0,
+    size: float | None = None,
+    overrides: Mapping[str, Any] | None = None,
 ) -> Questions:
     """Returns the questions of `cdjax label` about a data folder, going on from the answers saved there."""
-    return Questions(SourceSettings(os.fspath(root), **_keys(overrides)), whole("seed", seed))
+    return Questions(SourceSettings(os.fspath(root), **_keys(overrides)), whole("seed", seed), plain(size))

@@ -35,6 +35,8 @@ class Answer(NamedTuple):
     """The points of one brush stroke share a number. A point that was added in a GIS has 0."""
     session: str
     """The session tells apart two actions of one number, since a number is free again after an undo."""
+    size: float | None = None
+    """The user gave this width of what is sought. Later sessions and training keep the latest."""
 
     @property
     def stroke(self) -> tuple[int, str]:
@@ -130,6 +132,12 @@ def stroke(feature: Feature) -> tuple[int, str]:
     """Returns a feature's `Answer.action` and `Answer.session`."""
     number = text(feature, "action").removesuffix(".0")
     return int(number) if number.isdecimal() else 0, text(feature, "session")
+
+
+def size(feature: Feature) -> float | None:
+    with contextlib.suppress(ValueError):
+        return float(text(feature, "size")) or None
+    return None
 
 
 @functools.lru_cache(maxsize=64)

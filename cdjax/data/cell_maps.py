@@ -1,4 +1,4 @@
-"""Holds the coarse map that the probe of `cdjax label` gives for one tile."""
+"""Holds the map that the probe of `cdjax label` gives for one tile."""
 
 from typing import NamedTuple
 

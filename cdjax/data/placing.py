@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
+from etils import epy
 
 from cdjax.data import answers
 from cdjax.data.answers import Answer, Feature
@@ -47,25 +48,20 @@ class Places:
         pairs = pairs_to_ask_about(layout)
         self.ground, (self.tiles, self.summary) = Ground(pairs), open_tiles(pairs, settings)
         self.path, self.classes = Path(layout.root, answers.FILE), settings.named_classes()
-        self.by_scene: dict[str, list[FilePair]] = collections.defaultdict(list)
-        for tile in self.tiles:
-            self.by_scene[tile.scene].append(tile)
-        self._scenes = {
+        self.by_scene = epy.groupby(self.tiles, key=lambda tile: tile.scene)
+        self.scenes = {
             pair.scene: dataclasses.replace(pair, window=None, labeled=False)
             for its in layout.splits.values()
             for pair in its
             if isinstance(pair, FilePair)
         }
-        self.grid = functools.cache(lambda scene: self._scenes[scene].grid())
-        self._digest = functools.cache(lambda scene: or_raise(*_digests([self._scenes[scene]])))
+        self.grid = functools.cache(lambda scene: self.scenes[scene].grid())
+        self._digest = functools.cache(lambda scene: or_raise(*_digests([self.scenes[scene]])))
         self._meanings = _WORDS | {canonical(name): n for n, name in enumerate(self.classes.names, 1)}
 
     def tile_at(self, scene: str, row: int, column: int) -> FilePair | None:
-        for tile in self.by_scene.get(scene, ()):
-            top, left, height, width = window_of(tile)
-            if top <= row < top + height and left <= column < left + width:
-                return tile
-        return None
+        pixel = Window(row, column, 1, 1)
+        return next((tile for tile in self.by_scene.get(scene, ()) if window_of(tile).overlaps(pixel)), None)
 
     def meaning(self, answer: str) -> int:
         """Returns the number of the label that an answer stands for, or -1 for change of any class."""
@@ -101,21 +97,22 @@ class Places:
         """Returns a feature's answer, or the code of the reason why it is left out."""
         name = answers.text(feature, "pair")
         digest, _, name_then = answers.text(feature, "images").partition(" ")
-        scenes = [name] if name in self._scenes else self._by_letters[_letters(name)]
+        scenes = [name] if name in self.scenes else self._by_letters.get(_letters(name), [])
         # The digest finds a renamed pair, unless the user has since put another name in the column.
         if digest and _letters(name_then) == _letters(name):
-            scenes = [each for each in scenes if self._digest(each) == digest] or self._by_digest[digest]
+            scenes = [it for it in scenes if self._digest(it) == digest] or self._by_digest.get(digest, [])
             if not scenes:
                 return "replaced_images"
         pixels = self._within({each: answers.pixel(feature, self.grid(each)) for each in scenes})
         if not pixels and feature.get("geometry"):
-            everywhere = {each: answers.pixel_by_geometry(feature, self.grid(each)) for each in self._scenes}
+            everywhere = {each: answers.pixel_by_geometry(feature, self.grid(each)) for each in self.scenes}
             pixels = self._within(everywhere)
         if len(pixels) > 1:
             return "ambiguous_answers"
         for scene, pixel in pixels.items():
             if self.tile_at(scene, *pixel):
-                return Answer(scene, *pixel, answers.text(feature, "answer"), *answers.stroke(feature))
+                said = answers.text(feature, "answer")
+                return Answer(scene, *pixel, said, *answers.stroke(feature), answers.size(feature))
         return "stray_answers"
 
     def _within(self, pixels: dict[str, tuple[int, int] | None]) -> dict[str, tuple[int, int]]:
@@ -127,11 +124,12 @@ class Places:
 
     @functools.cached_property
     def _by_letters(self) -> dict[object, list[str]]:
-        return _grouped(self._scenes, map(_letters, self._scenes))
+        return epy.groupby(self.scenes, key=_letters)
 
     @functools.cached_property
     def _by_digest(self) -> dict[object, list[str]]:
-        return _grouped(self._scenes, _digests(list(self._scenes.values())))
+        digests = dict(zip(self.scenes, _digests(list(self.scenes.values())), strict=True))
+        return epy.groupby(self.scenes, key=digests.get)
 
     def for_training(
         self, splits: Splits, findings: list[Finding], repeats: Iterable[Pair] = ()
@@ -162,13 +160,6 @@ class Places:
 def _letters(name: str) -> tuple[str, ...]:
     """Drops a name's punctuation, since GDAL saves the name 2021/05/03 as the date 2021-05-03."""
     return tuple(re.findall(r"[^\W_]+", name))
-
-
-def _grouped(scenes: Iterable[str], keys: Iterable[object]) -> dict[object, list[str]]:
-    groups = collections.defaultdict(list)
-    for scene, key in zip(scenes, keys, strict=True):
-        groups[key].append(scene)
-    return groups
 
 
 def _digests(scenes: list[FilePair]) -> Iterable[str | UserError]:

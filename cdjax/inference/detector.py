@@ -18,6 +18,7 @@ from cdjax.imagery.reconciling.dates import TOLERATED_RESOLUTION
 from cdjax.inference.arguments import band_numbers, plain, whole
 from cdjax.inference.polygons.outlines import Drawing
 from cdjax.inference.saved import SavedModel, checked_threshold
+from cdjax.inference.scenes.fitted import FittedMapper, Method
 from cdjax.inference.scenes.mapping import Mapper
 from cdjax.inference.scenes.scene import ImageSource, Scene, open_scene
 from cdjax.inference.scenes.sinks import Summary, label_array, probability_array
@@ -61,23 +62,24 @@ class Options(TypedDict, total=False):
 
 @dataclasses.dataclass(frozen=True)
 class Detector:
-    """A detector maps change with one model, or with the mean of several.
+    """A detector maps change with one model, with the mean of several, or by a method that needs none.
 
     An image is a path, or an array with the bands last. `bbox` is (xmin, ymin, xmax, ymax) in the earlier
     date's CRS, and `min_area` is in square metres. Both count pixels in images without a CRS.
     """
 
     _models: tuple[SavedModel, ...]
+    _method: Method | None = None
 
     @property
     def threshold(self) -> float:
         """Returns the threshold saved with the model, or the mean of an ensemble's."""
-        return statistics.fmean(model.threshold for model in self._models)
+        return statistics.fmean([model.threshold for model in self._models] or [0.5])
 
     @property
     def classes(self) -> dict[str, int]:
         """Returns each class's value in a map, by its name. It is empty for a binary model."""
-        classes = self._models[0].predictor.classes
+        classes = (self._method or self._models[0].predictor).classes
         return dict(zip(classes.names, classes.codes, strict=True))
 
     @quoting_arguments
@@ -184,7 +186,8 @@ class Detector:
 
     def _split(self, options: Options) -> tuple[Mapper, ReadOptions]:
         """Splits the options into those of the engine and those of reading."""
-        reading, known = ReadOptions.among(plain(options)), self._models[0].predictor.bands.metadata
+        reading, learnt = ReadOptions.among(plain(options)), (self._method or self._models[0].predictor).bands
+        known = learnt.metadata if learnt else None
         rest: dict[str, Any] = {name: value for name, value in plain(options).items() if name not in reading}
         rest |= {name: whole(name, rest.get(name)) for name in ("tile_size", "overlap")}
         bands, aoi, size = band_numbers(options.get("bands")), options.get("aoi"), known and known.pixel_size
@@ -196,7 +199,9 @@ class Detector:
             self._require_one_pixel_size()
         layer = only_layer(os.fspath(aoi), "--aoi") if aoi else None
         reading |= {"bands": bands, "aoi": layer, "pixel_size": size}
-        return Mapper(self._models, bands=bands or None, **rest), ReadOptions(**reading)
+        rest["bands"] = bands or None
+        mapper = FittedMapper(self._method, **rest) if self._method else Mapper(self._models, **rest)
+        return mapper, ReadOptions(**reading)
 
     def _require_one_pixel_size(self) -> None:
         """Refuses an ensemble whose models need the dates resampled in different ways."""

@@ -1,13 +1,17 @@
-"""Describes pictures by the features of a frozen, pretrained backbone, and resamples such maps."""
+"""Describes pictures by the features of a frozen, pretrained backbone, and compares two dates by them."""
 
 import functools
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import cv2
+import diskcache
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, UInt8
 
 from cdjax.imagery.bands import RGB, Bands
 from cdjax.imagery.pairs import Image, Raw
@@ -18,8 +22,13 @@ from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.network import Network, Normalization, Variables
 from cdjax.models.ops import resize
 from cdjax.models.weights import hub, pretrained
+from cdjax.runtime import progress
+from cdjax.runtime.files import cache_folder
+from cdjax.version import __version__
 
-_HALVED_FROM = 512
+Pictures = UInt8[np.ndarray, "2 height width 3"]
+
+_HALVED_FROM, _CACHE_BYTES, _MOST_POINTS = 512, 2**32, 20_000
 _SIDE_UNIT = 32
 """Sides are rounded to a multiple of this, so that images of many sizes share a few compiled programs."""
 
@@ -28,6 +37,7 @@ class Embedding:
     def __init__(self, backbone: nn.Module, within: Network, weights: str) -> None:
         variables = pretrained.read_backbone(within, pretrained.locate(within, weights), len(RGB))
         self._backbone, self._variables = backbone, jax.device_put(variables)
+        self.name = f"{backbone} {weights}"
 
     @classmethod
     def installed(cls, blocks: tuple[int, ...] = (4, 7, 10)) -> "Embedding":
@@ -39,12 +49,50 @@ class Embedding:
         return cls(DINOv2(), DPT(), hub.address(weights) or weights or "imagenet")
 
     def __call__(self, picture: Image) -> Float[np.ndarray, "h w channels"]:
-        """Concatenates the levels, so that the cosine of two features is the mean of their levels'."""
-        return np.concatenate(self.levels(picture), -1)
+        """Concatenates the levels at unit length, so that two features' cosine is the mean of the levels'."""
+        return np.asarray(_features(self._backbone, self._variables, picture))
 
-    def levels(self, picture: Image) -> list[Float[np.ndarray, "h w channels"]]:
-        """Returns each level's features of 8-bit RGB, at unit length and on the finest level's grid."""
-        return jax.device_get(_levels(self._backbone, self._variables, picture))
+
+class Comparer:
+    """Describes dates by `count` principal components, in up to `most` cells a side, and caches that."""
+
+    def __init__(self, embedding: Embedding, sample: Sequence[Pictures], count: int, most: int) -> None:
+        self._embedding, self._most, self._embedded = embedding, most, dict[str, np.ndarray]()
+        self._cache = diskcache.Cache(cache_folder() / "features", size_limit=_CACHE_BYTES)
+        self._recipe = _digest(
+            ascii((__version__, embedding.name, count, most, *map(_digest, sample))).encode()
+        )
+        self._mean, self._axes = self._cached("components", lambda: self._components(sample, count))
+
+    def __call__(self, pictures: Pictures) -> Float[np.ndarray, "h w channels"]:
+        """Returns the earlier date's components, the later one's, and last the angle between the dates."""
+
+        def compare() -> np.ndarray:
+            before, after = self._embedded.pop(key) if key in self._embedded else self._embed(pictures)
+            angle = np.arccos(np.einsum("hwc,hwc->hw", before, after).clip(-1, 1))
+            return np.dstack([*(date @ self._axes - self._mean for date in (before, after)), angle]).astype(
+                "f2"
+            )
+
+        return self._cached(key := _digest(pictures), compare)
+
+    def _cached(self, name: str, compute: Callable[[], Any]) -> Any:
+        if (value := self._cache.get(self._recipe + name)) is None:
+            self._cache[self._recipe + name] = value = compute()
+        return value
+
+    def _components(self, sample: Sequence[Pictures], count: int) -> tuple[np.ndarray, np.ndarray]:
+        first = progress.track(sample, "Looking at the first tiles", len(sample))
+        self._embedded = {_digest(pictures): self._embed(pictures) for pictures in first}
+        cells = [each.reshape(-1, each.shape[-1]) for each in self._embedded.values()]
+        points = np.concatenate([each[:: -(-len(each) * len(cells) // _MOST_POINTS)] for each in cells])
+        axes = np.linalg.eigh(np.cov(points.T, dtype="f4"))[1][:, -count:].copy()
+        return points.mean(0) @ axes, axes
+
+    def _embed(self, pictures: Pictures) -> np.ndarray:
+        dates = map(self._embedding, pictures)
+        both = np.stack([resized(each, *np.minimum(each.shape[:2], self._most)) for each in dates])
+        return both / (np.linalg.norm(both, axis=-1, keepdims=True) + 1e-12)
 
 
 def seen_size(width: int, height: int) -> list[int]:
@@ -68,12 +116,12 @@ def resized(values: np.ndarray, height: int, width: int) -> np.ndarray:
     return cv2.merge(planes).reshape(height, width, *values.shape[2:])
 
 
-def unit_length(features: np.ndarray) -> np.ndarray:
-    return features / (np.linalg.norm(features, axis=-1, keepdims=True) + 1e-12)
+def _digest(content: Any) -> str:
+    return hashlib.sha256(content).hexdigest()
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _levels(backbone: nn.Module, variables: Variables, picture: jax.Array) -> list[jax.Array]:
+def _features(backbone: nn.Module, variables: Variables, picture: jax.Array) -> jax.Array:
     levels: list = backbone.apply(variables, Normalization(RGB.mean, RGB.std)(picture[None]))  # type: ignore[assignment]
     aligned = [resize.bilinear(level[0], levels[0].shape[1:3]) for level in levels]
-    return [each / (jnp.linalg.norm(each, axis=-1, keepdims=True) + 1e-12) for each in aligned]
+    return jnp.dstack([each / (jnp.linalg.norm(each, axis=-1, keepdims=True) + 1e-12) for each in aligned])

@@ -53,6 +53,11 @@ def add_overwrite_flag(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_size_flag(parser: argparse.ArgumentParser) -> None:
+    text = "the width of what you seek (pixels, without a pixel size); default: a building's"
+    parser.add_argument("--size", metavar="METRES", type=float, help=text)
+
+
 def add_page_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--port", type=int, default=0, help="the port on 127.0.0.1; default: any free one")
     parser.add_argument("--no-browser", action="store_true", help="only print the page's address")

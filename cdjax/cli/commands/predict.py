@@ -4,11 +4,12 @@ import argparse
 import importlib.util
 from pathlib import Path
 
-from cdjax.cli.commands.flags import add_model_flags, add_overwrite_flag, numbers
+from cdjax.cli.commands.flags import add_model_flags, add_overwrite_flag, add_size_flag, numbers
 from cdjax.runtime.errors import require
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s [MODEL ...] BEFORE AFTER --out FILE [options]"
     parser.add_argument(
         "models",
         metavar="MODEL",
@@ -16,7 +17,13 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help="a model folder or a workdir, here or on gs://; several are averaged",
     )
     parser.add_argument("before", metavar="BEFORE", type=Path, help="the earlier image, or a folder of them")
-    parser.add_argument("after", metavar="AFTER", type=Path, help="the later one")
+    # With nargs="*" for the models, argparse would not take a flag between them and the dates.
+    parser.add_argument("after", metavar="AFTER", type=Path, help="the later one").required = False
+    without = parser.add_argument_group("without a model").add_mutually_exclusive_group()
+    without.add_argument("--method", choices=("probe", "cva", "irmad"), help="default: probe")
+    without.add_argument("--answers", metavar="DIR", help="map by the answers that `label` saved there")
+    add_size_flag(parser)
+    parser.set_defaults(overrides={})
     outputs = parser.add_argument_group("outputs (folders, if the inputs are)")
     outputs.add_argument("--out", metavar="FILE", type=Path, required=True, help="the mask: .tif or .png")
     outputs.add_argument("--probability", metavar="FILE", type=Path, help="P(change): .tif")
@@ -71,9 +78,14 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax.api import load
+    from cdjax.api import load, questions, unsupervised
     from cdjax.inference.detector import Options
 
+    if flags.after is None:
+        flags.models, flags.before, flags.after = [], Path(*flags.models), flags.before
+    is_clear = not flags.models or flags.method is flags.answers is flags.size is None
+    require(is_clear, "--method, --answers and --size map without a model. Leave it out.")
+    require(flags.answers or not flags.overrides, "--config.KEY says how to read --answers. Leave it out.")
     given = {name: value for name, value in vars(flags).items() if name in Options.__annotations__}
     options = given | {
         name: getattr(flags, name)
@@ -84,10 +96,17 @@ def run(flags: argparse.Namespace) -> int:
     }
     failures: dict[str, str] = {}
     if flags.workers is None and flags.scheduler is None:
-        summary = load(*flags.models).write(
-            flags.before, flags.after, overwrite=flags.overwrite, **wanted, **options
-        )
+        if flags.models:
+            detector = load(*flags.models)
+        elif flags.answers:
+            session = questions(flags.answers, size=flags.size, overrides=flags.overrides)
+            require(len(session), f"{flags.answers} holds no answers. Give some with `cdjax label`.")
+            detector = session.detector()
+        else:
+            detector = unsupervised(flags.method or "probe", size=flags.size)
+        summary = detector.write(flags.before, flags.after, overwrite=flags.overwrite, **wanted, **options)
     else:
+        require(flags.models, "--workers and --scheduler need a model. Name one, or leave them out.")
         require(
             importlib.util.find_spec("distributed"), "That needs Dask. Install the extra: cdjax[cluster]."
         )

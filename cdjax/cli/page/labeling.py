@@ -12,8 +12,8 @@ import numpy as np
 from cdjax.cli.page import pictures
 from cdjax.cli.page.subject import Subject, asking
 from cdjax.data import answers
-from cdjax.data.ground import window_of
 from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.labels.values import IGNORED
 from cdjax.imagery.pictures import CHANGE_COLOR
 from cdjax.imagery.writers.rasters import class_colors
 from cdjax.labeling.active_learning.session import Questions
@@ -27,7 +27,7 @@ _HAZE = (255, 255, 255, 200)
 class Labeling(Subject):
     def __init__(self, questions: Questions, title: str, prompt: str | None = None) -> None:
         self._prompt = prompt
-        self._questions, self._map = questions, questions._map
+        self._questions, self._map = questions, questions.map
         self.answer, self.mark, self.undo = questions.answer, questions.mark, questions.undo
         self._names = self._map.classes.names or [answers.CHANGE]
         colors = class_colors(self._map.classes) or [CHANGE_COLOR]
@@ -48,23 +48,13 @@ class Labeling(Subject):
 
     def overlay(self, pair: str, level: int, row: int, column: int) -> np.ndarray:
         """Returns a square of the map without waiting. Hazy tiles at full zoom move up the queue."""
-        shown, label = pictures.square(level, row, column), np.zeros((pictures.SIDE,) * 2, np.uint8)
-        for tile in self._map.places.by_scene[pair]:
-            if not (own := window_of(tile)).overlaps(shown):
-                continue
-            top, left = (own.top - shown.top) >> level, (own.left - shown.left) >> level
-            bottom, right = (
-                (part.stop - start) >> level for part, start in zip(own.slices, shown[:2], strict=True)
-            )
-            canvas = label[max(top, 0) : bottom, max(left, 0) : right]
-            if tile not in self._map.described:
-                canvas[:] = len(self._palette) - 1
-                if level == 0:
-                    self._in_view.append(tile)
-            elif canvas.size:
-                whole = self._map.cell_map(tile).label(bottom - top, right - left)
-                canvas[:] = whole[max(-top, 0) :, max(-left, 0) :][: canvas.shape[0], : canvas.shape[1]]
-        return self._palette[label]
+        shown = pictures.square(level, row, column)
+        if level == 0:
+            self._in_view += [
+                tile for tile in self._map.tiles_in(pair, shown) if tile not in self._map.described
+            ]
+        label = self._map.label(pair, shown, 1 << level, wait=False)
+        return self._palette[np.where(label == IGNORED, len(self._palette) - 1, label)]
 
     @contextlib.contextmanager
     def describing(self) -> Iterator[None]:

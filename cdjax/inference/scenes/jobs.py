@@ -13,6 +13,7 @@ from cdjax.imagery.writers import vectors
 from cdjax.imagery.writers.seals import require_no_input, require_output, require_replaceable
 from cdjax.inference.scenes.scene import ImageSource, Scene, open_scene
 from cdjax.runtime.errors import require
+from cdjax.runtime.files import path_within
 
 Targets = dict[str, Path]
 """Each output's path is keyed by the option that names it, such as "polygons"."""
@@ -41,7 +42,7 @@ class Job(NamedTuple):
         if self.name:
             suffixes = {option: its[0] for option, its in _SUFFIXES.items()}
             suffixes["out"] = ".tif" if scene.grid.is_placed else ".png"
-            targets = {option: folder / (self.name + suffixes[option]) for option, folder in targets.items()}
+            targets = {key: path_within(it, self.name + suffixes[key]) for key, it in targets.items()}
             inputs = [file for date in (self.before, self.after) for file in files_read(Path(str(date)))]
             for path in targets.values():
                 require_no_input(path, [*inputs, *([options.aoi.path] if options.aoi else [])])

@@ -15,6 +15,7 @@ from cdjax.inference.scenes.scene import Scene
 from cdjax.inference.sources import scene_source
 from cdjax.inference.tiles.blending import Tiling
 from cdjax.inference.tiles.ensemble import Ensemble
+from cdjax.methods.plugins import network_name
 from cdjax.runtime import progress
 from cdjax.runtime.errors import Finding, require
 
@@ -47,6 +48,7 @@ class Mapper:
             f"The overlap is {overlap}. Give 0 to {size // 2} pixels, which is half a tile.",
         )
         self._ensemble, self._bands, self._scale = Ensemble(models, size, flips, precision), bands, scale
+        self.name = " and ".join(f"the network {network_name(each.predictor.network)}" for each in models)
         self.findings: list[Finding] = []
         self.shown_bands, self.classes = models[0].predictor.bands, models[0].predictor.classes
         require(
@@ -60,19 +62,22 @@ class Mapper:
     def run(self, scenes: Sequence[Scene], sink: Callable[[Scene, engine.Predictions], R]) -> list[R]:
         """Returns what `sink` makes of each scene, once all scenes' bands and values are found to suit."""
         for scene in progress.track(scenes, "Checking", len(scenes)):
-            self._say(scene.notes)
-            samples = scene.samples()
-            for fit in self._inputs(scene):
-                fit.require_range(samples, scene.name)
-                self._say(scene.options.judged(fit.notes(), scene.name))
+            self._check(scene, self._inputs(scene))
         size, launch = self._ensemble.tile_size, self._ensemble.launch
         tilings = list(map(self.tiling, scenes))
         # In runs of tiles. Only the next launch is read ahead, so that the progress shown is true.
         launched = math.ceil(launch.slots * jax.local_device_count() / launch.longest_run)
         source = scene_source(scenes, tilings, self._inputs, self._say, launch.longest_run)
         ahead = max(_VALUES_AHEAD // (len(self.shown_bands) * size**2 * launch.longest_run), launched)
-        with rasterio.Env(GDAL_CACHEMAX=max(_cache_bytes(scene, size) for scene in scenes)):
+        with rasterio.Env(GDAL_CACHEMAX=max(cache_bytes(scene, size) for scene in scenes)):
             return engine.run(source._replace(ahead=launched + 1), self._ensemble, sink, ahead)
+
+    def _check(self, scene: Scene, inputs: list[ModelInput]) -> None:
+        self._say(scene.notes)
+        samples = scene.samples()
+        for fit in inputs:
+            fit.require_range(samples, scene.name)
+            self._say(scene.options.judged(fit.notes(), scene.name))
 
     def _say(self, notes: Iterable[Finding]) -> None:
         new = [note for note in dict.fromkeys(notes) if note not in self.findings]
@@ -86,7 +91,7 @@ class Mapper:
         ]
 
 
-def _cache_bytes(scene: Scene, tile_size: int) -> int:
+def cache_bytes(scene: Scene, tile_size: int) -> int:
     """Sizes GDAL's cache to hold the blocks of a row of tiles, since the next row reads some of them again.
 
     By default it would fill a twentieth of the memory. If the row is too large, none of it is kept.

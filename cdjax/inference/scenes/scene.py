@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -71,22 +71,26 @@ class Scene:
 
     def touches(self, window: Window) -> bool:
         """Returns whether the window reaches into the area of interest."""
-        return not self.aoi or self.aoi.touches(self._in_the_file(window))
+        return not self.aoi or self.aoi.touches(self.in_the_file(window))
 
-    def _in_the_file(self, window: Window) -> Window:
+    def in_the_file(self, window: Window) -> Window:
         return window._replace(top=window.top + self.window.top, left=window.left + self.window.left)
 
     @contextlib.contextmanager
     def reader(self) -> Iterator[Callable[[Window], Raw]]:
         with open_dates(*self.dates, self.options) as dates:
             self.corrections.apply(dates)
-            yield lambda window: dates.read(self._in_the_file(window))
+            yield lambda window: dates.read(self.in_the_file(window))
 
     def samples(self) -> list[Raw]:
         """Returns patches with data from all over the scene."""
-        windows = list(filter(self.touches, self.whole.tiles(_SAMPLE_SIZE, merge_remainder=True)))
-        order = np.random.default_rng(0).permutation(len(windows))[:_MOST_TRIES]
         count = int(np.clip(3 * _SAMPLES // self.metadata.count, 4, _SAMPLES))  # Each band costs a block.
+        return self.with_data(self.whole.tiles(_SAMPLE_SIZE, merge_remainder=True), count, _MOST_TRIES)
+
+    def with_data(self, windows: Iterable[Window], count: int, tries: int) -> list[Raw]:
+        """Reads up to `tries` of those windows in a fixed random order, until `count` of them have data."""
+        windows = list(filter(self.touches, windows))
+        order = np.random.default_rng(0).permutation(len(windows))[:tries]
         with rasterio.Env(GDAL_CACHEMAX=_CACHE_FOR_SAMPLES), self.reader() as read:
             patches = (read(windows[index]) for index in order)
             return list(itertools.islice(filter(has_data, patches), count))

@@ -89,14 +89,16 @@ def labeled(
         yield strip, *finder.add(label, marked(strip.values), basins)
 
 
-def write_map(mapper: Mapper, scene: Scene, tiles: Predictions, paths: Targets, drawing: Drawing) -> Summary:
+def write_map(
+    mapper: Mapper, scene: Scene, tiles: Predictions, paths: Targets, drawing: Drawing, tags: dict[str, str]
+) -> Summary:
     """Writes every file of one scene in one pass."""
     grid, classes, totals = scene.grid, mapper.classes, []
     features = Features(grid, classes, drawing)
     finder = ObjectFinder(grid, drawing.min_area, with_outlines="polygons" in paths)
     preview = Preview(grid, mapper.shown_bands, classes) if "preview" in paths else None
     with contextlib.ExitStack() as stack:
-        write_mask = stack.enter_context(mask_writer(paths["out"], grid, classes))
+        write_mask = stack.enter_context(mask_writer(paths["out"], grid, classes, **tags))
         if "probability" in paths:
             write_probability = stack.enter_context(probability_writer(paths["probability"], grid))
         if "polygons" in paths:

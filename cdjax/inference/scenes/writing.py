@@ -1,10 +1,12 @@
 """Turns the jobs of `predict` into files, both in one process and on a cluster's workers."""
 
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from cdjax.imagery.aoi import misses
 from cdjax.imagery.options import ReadOptions
+from cdjax.imagery.origins import Origin
 from cdjax.imagery.writers.seals import sealing
 from cdjax.inference.engine import Predictions
 from cdjax.inference.polygons.outlines import Drawing
@@ -39,8 +41,13 @@ class MapWriter(NamedTuple):
         """Writes the files of all those scenes, or of none."""
 
         def sink(scene: Scene, tiles: Predictions) -> Summary:
-            scratch = {option: stage(path) for option, path in reversed(targets[scene].items())}
-            return write_map(self.mapper, scene, tiles, scratch, self.drawing)
+            paths, dates = targets[scene], zip(("before", "after"), scene.dates, strict=True)
+            scratch = {option: stage(path) for option, path in reversed(paths.items())}
+            files = {key: its for key, its in dates if isinstance(its, Path)}
+            if self.drawing.split and "polygons" in paths:
+                files["polygons"] = paths["polygons"]
+            origin = Origin(files, {"model": self.mapper.name, **self.drawing._asdict()})
+            return write_map(self.mapper, scene, tiles, scratch, self.drawing, origin.tags(paths["out"]))
 
         with sealing(overwrite) as stage:
             return total(self.mapper.run(list(targets), sink))

@@ -3,58 +3,26 @@
 The weights have a Gaussian prior, and Laplace's approximation says how unsure they still are.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
-from jaxtyping import Bool, Float
-from scipy.special import expit
+from jaxtyping import Bool, Float, Int
+from scipy.special import expit, softmax
 
-from cdjax.labeling.active_learning.features import Description
+from cdjax.imagery.labels.values import IGNORED, UNCHANGED
+from cdjax.imagery.pairs import Raw, Window
+from cdjax.inference.decisions import Probability
+from cdjax.labeling.active_learning.features import Describer, Description
 
 Design = Float[np.ndarray, "*cells features"]
-"""The design matrix holds, for each cell, a constant 1, the dates' distance, and then the features."""
+"""The design matrix holds, for each cell, a constant 1 and then the features."""
 
-_COMPONENTS, _BLUR, _BLUR_OF_DISTANCE = 48, 0.5, 0.8
-_USUAL_CHANGE = 0.08
-_TILE_WIDE = 0.25
-"""This share of a tile's median distance is put down to light and season."""
-_SLOPE, _SPREADS = 1.5, (1.0, 0.5)
-"""The distance's weight starts at the slope. The spreads are the prior deviations of the bias and of it."""
-_SPREAD_OF_DATES, _SPREAD_OF_DIFFERENCE, _SPREAD_OF_ANGLES = 0.2, 0.1, 0.2
+UNASKED = -2
 _CUT = -0.7
 """A cell is mapped as change above this logit, since few answers make the probe timid about what is rare."""
+_CERTAIN = 4
+"""A cell that was answered gets this logit, or its negative."""
 _CANDIDATES, _NEAR_SHARE = 400, 0.06
-
-
-class Scaling(NamedTuple):
-    """Brings descriptions into the units in which the prior holds."""
-
-    mean: Float[np.ndarray, "features"]
-    factor: Float[np.ndarray, "features"]
-
-    @classmethod
-    def of(cls, sample: Sequence[Description]) -> "Scaling":
-        cells = np.concatenate([_unscaled(each)[each.valid | ~each.valid.any()] for each in sample])
-        mean, std = cells.mean(0), cells.std(0) + 1e-6
-        mean[:2], std[0] = (0, np.quantile(cells[:, 1], 1 - _USUAL_CHANGE)), 1
-        sizes = (1, 1, 2 * _COMPONENTS, _COMPONENTS, len(mean) - 3 * _COMPONENTS - 2)
-        spreads = np.repeat([*_SPREADS, _SPREAD_OF_DATES, _SPREAD_OF_DIFFERENCE, _SPREAD_OF_ANGLES], sizes)
-        return cls(mean, (spreads / std).astype(np.float32))
-
-    def __call__(self, description: Description) -> Design:
-        return (_unscaled(description) - self.mean) * self.factor
-
-
-def _unscaled(description: Description) -> np.ndarray:
-    dates, angles, valid = description
-    distance = scipy.ndimage.gaussian_filter(angles.mean(-1), _BLUR_OF_DISTANCE)
-    distance -= _TILE_WIDE * np.median(distance[valid | ~valid.any()])
-    before, after = np.moveaxis(dates[..., :_COMPONENTS].astype(np.float32), 2, 0)
-    features = np.concatenate([before, after, np.abs(after - before), angles], -1)
-    blurred = scipy.ndimage.gaussian_filter(features, _BLUR, axes=(0, 1))
-    return np.dstack([np.ones_like(distance), distance, blurred])
 
 
 class Probe(NamedTuple):
@@ -62,10 +30,17 @@ class Probe(NamedTuple):
     covariance: Float[np.ndarray, "features features"]
 
     @classmethod
-    def fit(cls, cells: Design, changed: Bool[np.ndarray, "cells"], counts: np.ndarray) -> "Probe":
+    def of_prior(cls, start: np.ndarray) -> "Probe":
+        """Returns the probe without answers, which maps change where the weights `start` give over 0."""
+        identity = np.eye(len(start), dtype=np.float32)
+        return cls((start + _CUT * identity[0]).astype(np.float32), identity)
+
+    @classmethod
+    def fit(
+        cls, start: np.ndarray, cells: Design, changed: Bool[np.ndarray, "cells"], counts: np.ndarray
+    ) -> "Probe":
         """Fits the weights by Newton's method. `counts` says how many answers each cell is worth."""
-        start = np.zeros(cells.shape[1])
-        start[:2] = _CUT / _SPREADS[0], _SLOPE / _SPREADS[1]
+        start = cls.of_prior(start).weights.astype(float)
         weights, identity = start, np.eye(len(start))
 
         def loss(weights: np.ndarray) -> float:
@@ -100,8 +75,47 @@ def candidates(logits: Float[np.ndarray, "cells"], random: np.random.Generator) 
     return random.permutation(near)[:_CANDIDATES]
 
 
-def fit_classes(
-    cells: Design, members: Bool[np.ndarray, "cells classes"]
-) -> Float[np.ndarray, "features classes"]:
+def fit_classes(cells: Design, meanings: np.ndarray, count: int) -> Float[np.ndarray, "features classes"]:
     """Fits a score for each class by ridge regression. The class with the highest score wins."""
-    return np.linalg.solve(cells.T @ cells + np.eye(cells.shape[1]), cells.T @ members)
+    members = meanings[:, None] == np.arange(1, count + 1)
+    cells, members = cells[members.any(1)], members[members.any(1)]
+    weights = np.linalg.solve(cells.T @ cells + np.eye(cells.shape[1]), cells.T @ members)
+    weights[0, ~members.any(0)] = -_CERTAIN  # A class that no answer names is not mapped.
+    return weights.astype(np.float32)
+
+
+class Fitted(NamedTuple):
+    """A fit maps tiles. It is replaced whole, so that other threads always draw one state of the map."""
+
+    describe: Describer
+    probe: Probe
+    class_weights: Float[np.ndarray, "features classes"] | None = None
+    answered: dict[str, Int[np.ndarray, "2 cells"]] = {}  # noqa: RUF012
+    """Each scene has the numbers of its answered cells in order, and the label of each."""
+
+    def answers_at(
+        self, scene: str, rows: np.ndarray, columns: np.ndarray
+    ) -> Int[np.ndarray, "rows columns"]:
+        numbers, meanings = self.answered.get(scene, np.full((2, 1), UNASKED))
+        wanted = self.describe.scale.number(rows[:, None], columns)
+        nearest = np.minimum(numbers.searchsorted(wanted), len(numbers) - 1)
+        return np.where(numbers[nearest] == wanted, meanings[nearest], UNASKED)
+
+    def probability(
+        self, scene: str, tile: Description, window: Window, rows: np.ndarray, columns: np.ndarray
+    ) -> Probability:
+        """Maps those rows and columns of a tile. A cell that was answered keeps its answer."""
+        logits = tile.at(rows, columns, self.probe.weights[:, None])[..., 0] - _CUT
+        given = self.answers_at(scene, window.top + rows, window.left + columns)
+        logits[(given != UNASKED) & (given != IGNORED)] = _CERTAIN
+        logits[(given == UNCHANGED) | ~tile.has_data(rows, columns)] = -_CERTAIN
+        if self.class_weights is None:
+            return expit(logits)
+        scores = np.moveaxis(tile.at(rows, columns, self.class_weights), -1, 0)
+        scores += _CERTAIN * (given == np.arange(1, len(scores) + 1)[:, None, None])
+        return np.concatenate([expit(logits)[None], softmax(_CERTAIN * scores, 0)])
+
+    def of_tile(self, scene: str, raw: Raw, window: Window) -> Probability:
+        return self.probability(
+            scene, self.describe(raw), window, np.arange(window.height), np.arange(window.width)
+        )

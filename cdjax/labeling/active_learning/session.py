@@ -1,8 +1,8 @@
 """Runs a session of questions and answers, as `cdjax.questions` returns it."""
 
-import math
 import secrets
 from collections.abc import Iterable
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +10,16 @@ from jaxtyping import Bool
 
 from cdjax.data import answers
 from cdjax.data.answers import Answer
-from cdjax.data.ground import cut, window_of
+from cdjax.data.ground import window_of
 from cdjax.data.placing import Places
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
-from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.writers.seals import require_output
+from cdjax.inference.detector import Detector, File
+from cdjax.inference.scenes.jobs import Job
+from cdjax.inference.scenes.sinks import Summary
 from cdjax.labeling.active_learning import probe
-from cdjax.labeling.active_learning.features import CELLS
-from cdjax.labeling.active_learning.mapping import AnswerMap, cell_centre
+from cdjax.labeling.active_learning.mapping import AnswerMap
 from cdjax.runtime import progress
 from cdjax.runtime.errors import require, unknown
 
@@ -34,14 +36,13 @@ class Question(NamedTuple):
 class Questions:
     """Asks about one place at a time. Each answer is saved at once, and changes the map."""
 
-    def __init__(self, settings: SourceSettings, seed: int = 0) -> None:
+    def __init__(self, settings: SourceSettings, seed: int = 0, size: float | None = None) -> None:
         require(seed >= 0, f"--seed is {seed}. Give 0 or more.")
-        self._layout, self._seed = open_layout(settings), seed
-        self._places, self._session = Places(self._layout, settings), secrets.token_hex(4)
+        layout, self._seed = open_layout(settings), seed
+        self._places, self._session = Places(layout, settings), secrets.token_hex(4)
         self._answers, warnings = self._places.read()
-        progress.say(*self._layout.warnings, *self._places.summary.findings(None), *warnings)
-        self._map = AnswerMap(self._places)
-        self._map.fit(self._answers)
+        progress.say(*layout.warnings, *self._places.summary.findings(None), *warnings)
+        self.map = AnswerMap(self._places, self._answers, size)
 
     def __len__(self) -> int:
         """Returns the number of answers. A brush stroke counts as one."""
@@ -52,15 +53,16 @@ class Questions:
 
     def next(self) -> Question | None:
         """Returns the place whose answer would teach most. It stays until an answer is given or undone."""
-        tiles = self._map.in_play(len(self))
-        logits = np.stack([self._map.open_logits(tile) for tile in tiles])
-        chosen = probe.candidates(logits.ravel(), np.random.default_rng([self._seed, len(self)]))
-        if not len(chosen):
+        tiles = self.map.in_play(len(self))
+        logits = np.stack([self.map.open_logits(tile) for tile in tiles])
+        near = probe.candidates(logits.ravel(), np.random.default_rng([self._seed, len(self)]))
+        if not len(near):
             return None
-        places = [(tiles[index // CELLS**2], divmod(index % CELLS**2, CELLS)) for index in chosen.tolist()]
-        cells = np.array([self._map.cells(tile)[cell] for tile, cell in places])
-        tile, cell = places[self._map.fitted.probe.most_informative(cells)]
-        return Question(tile.scene, *cell_centre(tile, cell), math.ceil(max(window_of(tile)[2:]) / CELLS))
+        places = [(tiles[at], *cell) for at, *cell in np.transpose(np.unravel_index(near, logits.shape))]
+        cells = np.array([self.map.cells(tile)[0].blocks[0][row, column] for tile, row, column in places])
+        tile, *cell = places[self.map.fitted.probe.most_informative(cells)]
+        row, column = (self.map.kept[cell] + window_of(tile)[:2]).tolist()
+        return Question(tile.scene, row, column, self.map.scale.cell)
 
     def answer(self, question: Question, answer: bool | str | None) -> None:
         """Saves an answer: True for change, False for none, None for unsure, or the name of a class."""
@@ -71,21 +73,20 @@ class Questions:
         words = {True: answers.CHANGE, False: answers.NO_CHANGE, None: answers.UNSURE}
         self._places.meaning(text := words.get(answer, str(answer)))  # type: ignore[arg-type]
         by_place = {
-            self._map.place(pair, int(row), int(column)): (int(row), int(column))
+            self.map.scale.number(int(row), int(column)): (int(row), int(column))
             for row, column in pixels
-            if self._places.ground.holds(pair, row, column)
+            if self._places.ground.holds(pair, row, column) and self._places.tile_at(pair, row, column)
         }
-        by_place.pop(None, None)
         remedy = "Choose unlabelled ground outside val and test."
         require(by_place, f"That place in {pair} is not asked about. {remedy}")
-        grid, images = self._places.grid(pair), self._places.images(pair)
+        grid, images, size = self._places.grid(pair), self._places.images(pair), self.map.size
         with answers.editing(self._places.path) as features:
             strokes = [*map(answers.stroke, features), *(each.stroke for each in self._answers)]
             action = max((number for number, _ in strokes), default=0) + 1
-            given = [Answer(pair, *pixel, text, action, self._session) for pixel in by_place.values()]
+            given = [Answer(pair, *pixel, text, action, self._session, size) for pixel in by_place.values()]
             features += answers.to_features(given, grid, images)
         self._answers += given
-        self._map.fit(self._answers)
+        self.map.fit(self._answers)
 
     def undo(self) -> None:
         """Takes back the latest answer or stroke that this session knows of, if there is one."""
@@ -93,15 +94,26 @@ class Questions:
             with answers.editing(self._places.path) as features:
                 features[:] = [each for each in features if answers.stroke(each) != last]
             self._answers = [each for each in self._answers if each.stroke != last]
-            self._map.fit(self._answers)
+            self.map.fit(self._answers)
 
     def predict(self, pair: str) -> Bool[np.ndarray, "height width"]:
-        """Returns the probe's map of any pair in the folder. It is coarse: training gives a finer one."""
-        parts = [each for its in self._layout.splits.values() for each in its if isinstance(each, FilePair)]
-        if not (own := [each for each in parts if each.scene == pair]):
-            raise unknown("pair", pair, {each.scene for each in parts})
-        changed = np.zeros(own[0].grid()[:2], bool)
-        for tile in cut(own):
-            window = window_of(tile)
-            changed[window.slices] = self._map.classes.changes[self._map.cell_map(tile).label(*window[2:])]
-        return changed
+        """Returns the probe's map of any pair in the folder."""
+        if pair not in self.map.pairs:
+            raise unknown("pair", pair, self.map.pairs)
+        return self.map.classes.changes[self.map.label(pair, self._places.grid(pair).whole)]
+
+    def detector(self) -> Detector:
+        """Returns the probe as it is now, to map any images of the same kind."""
+        return Detector((), self.map.method(f"a probe that learnt from {len(self):,} answers"))
+
+    def save(self, out: File, *, overwrite: bool = False) -> Summary:
+        """Writes the map of the scenes that are asked about: a file for one, and a folder for several."""
+        writer, wanted = self.detector()._writer(None, 0, None), {"out": Path(out).expanduser()}
+        pairs = [self.map.pairs[scene] for scene in self._places.by_scene]
+        if len(pairs) == 1:
+            jobs = writer.plan(pairs[0].before, pairs[0].after, wanted, overwrite)
+        else:
+            require_output(wanted["out"], {pair.after.parent for pair in pairs}, is_folder=True)
+            jobs = [Job(it.before, it.after, wanted, it.scene, overwrite) for it in pairs]
+        targets = dict(job.open(None, pair.options) for job, pair in zip(jobs, pairs, strict=True))
+        return writer.write(targets, overwrite)

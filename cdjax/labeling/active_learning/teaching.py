@@ -4,8 +4,10 @@ import dataclasses
 
 from cdjax.data.dataset import Dataset
 from cdjax.data.discovery.layout import Layout
+from cdjax.data.ground import window_of
 from cdjax.data.placing import Places
 from cdjax.data.settings import SourceSettings
+from cdjax.imagery.file_pair import FilePair
 from cdjax.labeling.active_learning.mapping import MOST_TILES, AnswerMap
 from cdjax.runtime import progress
 from cdjax.runtime.errors import Finding
@@ -18,13 +20,14 @@ def with_answers(dataset: Dataset, layout: Layout, settings: SourceSettings) -> 
     progress.say(*findings)
     if not given:
         return dataset
-    mapped, is_free = AnswerMap(places), set(free).__contains__
-    mapped.fit(given)
-    tiles = list(filter(is_free, dict.fromkeys([*mapped.fitted.answered, *places.tiles[:MOST_TILES]])))
-    progress.say(f"Learning from the map that {len(given):,} answered places give, on {len(tiles):,} tiles.")
-    # Marked as labelled, so that a tile differs from the unlabelled pair of the same ground.
-    probed = {
-        dataclasses.replace(tile, labeled=True, label=None): mapped.cell_map(tile)
-        for tile in progress.track(tiles, "Mapping by the answers", len(tiles))
-    }
+    mapped, probed, needed = AnswerMap(places, given), {}, set[FilePair]()
+    answered = {places.tile_at(*each[:3]) for each in given}
+    tiles = sorted(free, key=lambda tile: tile not in answered)[:MOST_TILES]
+    for tile in progress.track(tiles, "Mapping by the answers", len(tiles)):
+        # Marked as labelled, so that a tile differs from the unlabelled pair of the same ground.
+        probed[dataclasses.replace(tile, labeled=True, label=None)] = mapped.cell_map(tile)
+        needed.update(mapped.tiles_in(tile.scene, window_of(tile)))
+        if len(needed) >= MOST_TILES:
+            break
+    progress.say(f"Learning from the map that {len(given):,} answered places give, on {len(probed):,} tiles.")
     return dataclasses.replace(dataset, probed=probed)  # type: ignore[arg-type]

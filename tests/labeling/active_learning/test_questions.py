@@ -45,14 +45,15 @@ def site(answered, tmp_path):
     return shutil.copytree(answered, tmp_path / "site")
 
 
-def test_answers_turn_the_map_from_roofs_to_fields_and_outlast_the_session(tmp_path):
+def test_answers_turn_the_map_from_all_change_to_fields_and_outlast_the_session(tmp_path):
     roofs, pairs = write_site(tmp_path), map(draw, range(4))
     fields = {
         name: (before != after).any(-1) & ~roof
         for name, (before, after, roof) in zip(roofs, pairs, strict=True)
     }
     session = cdjax.questions(tmp_path)
-    assert iou(session.predict, roofs) > 0.5 > iou(session.predict, fields)
+    assert iou(session.predict, {name: roofs[name] | fields[name] for name in roofs}) > 0.6
+    assert iou(session.predict, fields) < 0.5
     play(session, fields, 40)
     session = cdjax.questions(tmp_path)
     assert len(session) == 40
@@ -65,7 +66,7 @@ def test_undo_restores_the_file_the_question_and_the_map(site):
     question, before = session.next(), session.predict("a")
     assert not before[np.s_[:3, :3]].any()
     session.mark("a", [(0, 0), (1, 1), (1, 20)], True)
-    assert len(session) == 41 and session.predict("a")[:3, :3].all()
+    assert len(session) == 41 and session.predict("a")[:2, :2].all()
     session.answer(session.next(), None)
     session.undo()
     session.undo()
@@ -128,12 +129,12 @@ def test_val_and_test_are_never_asked_about_and_every_place_only_once(tmp_path):
     for split in ("train", "val", "test"):
         support.write_pairs(tmp_path / split, ["x"], folders=("A", "B"), height=36, width=36)
     session = cdjax.questions(tmp_path)
-    session.mark("train/x", [(row, column) for row in range(36) for column in range(36) if row > 1], False)
+    session.mark("train/x", [(row, column) for row in range(36) for column in range(36) if row], False)
     asked = []
     while question := session.next():
         asked.append(question[:3])
         session.answer(question, None)
-    assert sorted(asked) == [("train/x", 0, column) for column in range(0, 36, 2)]
+    assert sorted(asked) == [("train/x", 0, column) for column in range(36)]
     with pytest.raises(UserError, match="not asked about"):
         session.mark("val/x", [(1, 1)], True)
 
@@ -212,7 +213,7 @@ def test_without_a_yes_training_says_so(tmp_path):
 
 def test_the_probe_finds_the_optimum_that_scipy_finds():
     cells, counts = support.normal(30, 6).astype(float), np.linspace(0, 1, 30)
-    changed, start = cells[:, 2] > 0, probe.Probe.fit(cells[:0], np.zeros(0), np.zeros(0)).weights
+    changed, start = cells[:, 2] > 0, probe.Probe.of_prior(first := np.arange(6) / 5).weights
 
     def loss(weights):
         return (
@@ -221,7 +222,7 @@ def test_the_probe_finds_the_optimum_that_scipy_finds():
         )
 
     expected = scipy.optimize.minimize(loss, start.astype(float)).x
-    np.testing.assert_allclose(probe.Probe.fit(cells, changed, counts).weights, expected, atol=1e-3)
+    np.testing.assert_allclose(probe.Probe.fit(first, cells, changed, counts).weights, expected, atol=1e-3)
 
 
 @hypothesis.given(*[st.integers(0, 50)] * 2, *[st.integers(1, 1500)] * 2)
