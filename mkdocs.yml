@@ -48,6 +48,7 @@ nav:
       - training.md
       - predict.md
       - areas.md
+      - series.md
       - classes.md
       - priors.md
       - public-data.md

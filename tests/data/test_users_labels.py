@@ -249,17 +249,25 @@ def test_an_inspected_area_that_fits_no_pair_is_not_passed_over(tmp_path):
     assert "inspected/one.png" in refusal(tmp_path)
 
 
-def test_of_many_dates_the_user_picks(shared):
-    folder = shared / "data/samples/clearcut"
-    message = refusal(folder)
-    assert "187 dates" in message
-    assert counts(checked(folder, **advised(message))) == {"all": (1, 0, 0)}
+@pytest.mark.long
+def test_of_many_dates_two_clear_ones_of_one_season_are_used(shared):
+    report = checked(shared / "data/samples/clearcut")
+    assert "Of 187 dates, 2016-05-08 and 2020-06-01 are used" in str(report)
+    assert counts(report) == {"all": (1, 0, 0)}
+
+
+def test_of_many_dates_in_tiles_the_user_picks(tmp_path):
+    for year in (2019, 2020, 2021):
+        write_files(tmp_path, f"{year}/east.png|{year}/west.png")
+    message = refusal(tmp_path)
+    assert "3 dates" in message
+    assert advised(message) == {"before": "2019/*", "after": "2021/*"}
 
 
 def test_two_dates_of_a_series_do_not_pair_up_by_chance(tmp_path):
     for name in ("S2A_20190301_v1", "S2A_20200301_v1", "S2B_20210301_v2"):
         save_raster(tmp_path / f"{name}.tif", BEFORE)
-    assert "3 dates" in refusal(tmp_path)
+    assert "2019-03-01 and 2021-03-01 are used" in str(checked(tmp_path))
     (tmp_path / "S2B_20210301_v2.tif").rename(tmp_path / "slope_2021.tif")
     assert counts(checked(tmp_path)) == {"all": (1, 0, 0)}
 

@@ -7,7 +7,7 @@ A command that takes `--config.KEY=VALUE` gives `overrides` a default, and then 
 import importlib
 
 _MODULES = (
-    *("label", "train", "predict", "view", "evaluate", "area", "import_", "export"),
+    *("label", "train", "predict", "view", "evaluate", "area", "fetch", "when", "import_", "export"),
     *("check", "suggest", "download", "prepare", "priors", "style", "compile", "sweep", "table"),
 )
 COMMANDS = {name.rstrip("_"): importlib.import_module(f"{__name__}.{name}") for name in _MODULES}

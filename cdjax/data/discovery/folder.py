@@ -32,7 +32,8 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
         worksheets = []
     else:
         any_label = "doubtful_label" in settings.accept  # Not "all", which must not make any file a label.
-        found, worksheets = find_pairs(root, patterns, area, any_label, notes)
+        options = dataclasses.replace(settings.read_options(), aoi=area)
+        found, worksheets = find_pairs(root, patterns, options, any_label, notes)
     require(
         found,
         f"{root} holds no image pairs. Put the dates in folders such as A and B, and masks in label. "

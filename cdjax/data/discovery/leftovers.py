@@ -43,7 +43,7 @@ def require_pairs(root: object, entries: Sequence[Entry], matching: Matching, un
         return
     labels = {each.entry for each in matching.orphans if each.role not in words.DATES}
     images = [entry for entry in entries if entry not in labels and not entry.is_vector]
-    if dates := _series(images):
+    if dates := series(images):
         raise UserError(f"{root} has {_too_many(dates)} {_choosing(dates[0], dates[-1])}")
     names = name_some(list(map(str, images)))
     unpaired = (
@@ -80,7 +80,7 @@ def findings(entries: Sequence[Entry], matching: Matching, patterns: dict[str, s
         yield warning("no_role", cause, "If one marks change, name it with --config.data.label=FILE.")
 
 
-def _series(entries: Sequence[Entry], once_each: bool = False) -> list[str]:
+def series(entries: Sequence[Entry], once_each: bool = False) -> list[str]:
     """Returns a pattern for each date, in order, where files or folders are of more than two.
 
     With `once_each`, several sites that share their dates are no such series.
@@ -105,13 +105,13 @@ def _of_series(groups: list[Group], others: list[Entry]) -> Iterator[Finding]:
     """Warns where two dates of a series were paired, because the rest of their names agrees by chance."""
     unpaired = [entry for entry in others if not entry.is_vector]
     paired = [group[date].entry for group in groups for date in words.DATES]
-    if not (unpaired and (dates := _series([*paired, *unpaired], once_each=True))):
+    if not (unpaired and (dates := series([*paired, *unpaired], once_each=True))):
         return
     depth = len(dates[0].partition("/*")[0].split("/"))
-    series = {date.partition("/*")[0] for date in dates}
+    names = {date.partition("/*")[0] for date in dates}
 
     def dates_of(*some: Entry) -> set[str]:
-        return series & {"/".join((*entry.folders, entry.name)[:depth]) for entry in some}
+        return names & {"/".join((*entry.folders, entry.name)[:depth]) for entry in some}
 
     if dates_of(*unpaired) and any(len(dates_of(*paired[n : n + 2])) == 2 for n in range(0, len(paired), 2)):
         yield warning("many_dates", f"There are {_too_many(dates)}", _choosing(dates[0], dates[-1]))

@@ -7,19 +7,21 @@ from cdjax.data import answers
 from cdjax.data.discovery import leftovers, roles, words
 from cdjax.data.discovery.layout import Found
 from cdjax.data.discovery.matching import Group, Matching, match
+from cdjax.data.discovery.series import pair_of
 from cdjax.data.discovery.sources import make_pair
 from cdjax.data.discovery.walk import Entry, walk
 from cdjax.data.discovery.worksheets import is_worksheet
+from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.readers import polygons, vrt
 from cdjax.imagery.readers.provenance import is_own_map, is_sample
 from cdjax.runtime.errors import Finding, UserError, name_some, require, warning
 
 
 def find_pairs(
-    root: Path, patterns: dict[str, str], area: polygons.Layer | None, any_label: bool, notes: list[Finding]
+    root: Path, patterns: dict[str, str], options: ReadOptions, any_label: bool, notes: list[Finding]
 ) -> tuple[Found, list[Path]]:
     """Returns the pairs, and the worksheets of `cdjax suggest`, which belong to no single pair."""
-    entries, unread = _readable(root, patterns)
+    area, (entries, unread) = options.aoi, _readable(root, patterns)
     if inner := [str(entry) for entry in entries if entry.name == answers.FILE and entry.folders]:
         cause = f"The answers in {name_some(inner)} are of that folder, and are not used."
         notes.append(warning("inner_answers", cause, "To learn from them, name that folder."))
@@ -41,6 +43,9 @@ def find_pairs(
         notes.append(warning("prediction", cause, remedy) if was_label else Finding("prediction", cause))
         entries = [entry for entry in entries if entry not in maps]
         matching = _best_matching(entries, named, any_label)
+    may_be_series = not matching.groups or (len(matching.groups) == 1 and leftovers.series(entries, True))
+    if may_be_series and patterns.keys().isdisjoint(words.DATES) and (dates := pair_of(root, options, notes)):
+        return find_pairs(root, patterns | dates, options, any_label, notes)
     leftovers.require_pairs(root, entries, matching, unread)
     notes += leftovers.findings(entries, matching, patterns)
 

@@ -99,7 +99,7 @@ class Dates:
 
     def later_pixels(self, window: Window | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Returns the later date's pixels in a row, and which have data. Without a window, it is a sample."""
-        count, parts = self.metadata.count, [window] if window else self.of_interest().spread(48, 4)
+        count, parts = self.metadata.count, [window] if window else self.of_interest().spread(24, 4)
         images, masks = zip(*(self._read(1, part, []) for part in parts), strict=True)
         masks = tuple(np.ones(parts[0][2:], bool) if mask is None else mask for mask in masks)
         return np.concatenate(images)[..., :count].reshape(-1, count), np.concatenate(masks).ravel()
