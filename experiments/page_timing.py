@@ -3,10 +3,12 @@
 python -m experiments.page_timing LEVIR-50 [--side=10000] [--screenshot=page.png]
 
 It needs Linux, Chromium and Playwright. A simulated user answers by the true labels.
+The server's CPU seconds are what one idle core would take, whatever else the machine does.
 """
 
 import argparse
 import math
+import os
 import re
 import shutil
 import subprocess
@@ -21,35 +23,45 @@ from playwright.sync_api import Page, sync_playwright
 from cdjax.imagery.pairs import Pixels
 from experiments.map_scaling import read_scenes, write_mosaic
 
-_ANSWERS, _SECONDS_TO_THINK = 40, 2
+_SECONDS_TO_THINK = 2
 _ALONE = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server"]
 
 
 def wait_for_map(page: Page, answers: int) -> None:
     page.wait_for_function(
-        """(text) => document.querySelector("#progress").textContent == text
+        """(count) => document.querySelector("#progress").textContent.match(/\\d+/)?.[0] == count
             && document.body.ariaBusy == "false" && [...document.images].every((each) => each.complete)""",
-        arg=f"Answers: {answers}",
+        arg=answers,
         timeout=600_000,
     )
 
 
-def answer(page: Page, scenes: list[Pixels], side: int, count: int) -> float:
+def clocks(pid: int) -> np.ndarray:
+    """Returns the seconds of the clock, and of that process's CPU."""
+    ticks = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+    return np.array([time.perf_counter(), sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")])
+
+
+def answer(page: Page, pid: int, scenes: list[Pixels], side: int, count: int) -> np.ndarray:
     """Gives that answer, and returns the seconds until the map and the next question are drawn."""
     question, size = page.request.get(f"{page.url}state").json()["question"], len(scenes[0].label)
     (down, row), (across, column) = divmod(question["row"], size), divmod(question["column"], size)
     truth = scenes[(down * math.ceil(side / size) + across) % len(scenes)].label[row, column]
-    time.sleep(_SECONDS_TO_THINK)
-    started = time.perf_counter()
+    asked = clocks(pid)
+    # On a busy machine, the server is given up to five times as long to get its share of the CPU.
+    while (passed := clocks(pid) - asked).min() < _SECONDS_TO_THINK and passed[0] < 5 * _SECONDS_TO_THINK:
+        time.sleep(0.05)
+    started = clocks(pid)
     page.keyboard.press("y" if truth == 1 else "n")
     wait_for_map(page, count)
-    return time.perf_counter() - started
+    return clocks(pid) - started
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data")
     parser.add_argument("--side", type=int, default=10_000)
+    parser.add_argument("--answers", type=int, default=40)
     parser.add_argument("--screenshot", type=Path)
     flags = parser.parse_args()
     scenes = read_scenes(flags.data)
@@ -63,9 +75,11 @@ def main() -> None:
             try:
                 page.goto(re.search(r"http://\S+", server.stdout.readline())[0])
                 wait_for_map(page, 0)
-                print(f"The first question: {time.perf_counter() - started:.0f} s")
-                delays = [answer(page, scenes, flags.side, count + 1) for count in range(_ANSWERS)]
-                print(f"An answer: {np.median(delays):.2f} s at the median, {max(delays):.2f} s at most")
+                first = clocks(server.pid) - (started, 0)
+                delays = [answer(page, server.pid, scenes, flags.side, n + 1) for n in range(flags.answers)]
+                print("Seconds of the clock, and of the server's CPU")
+                print(f"The first question: {first.round()}")
+                print(f"An answer: {np.median(delays, 0).round(2)}, at most {np.max(delays, 0).round(2)}")
                 print(re.search("VmHWM.*", Path(f"/proc/{server.pid}/status").read_text())[0])
                 if flags.screenshot:
                     page.screenshot(path=flags.screenshot)

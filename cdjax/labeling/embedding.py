@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -29,6 +30,7 @@ from cdjax.version import __version__
 Pictures = UInt8[np.ndarray, "2 height width 3"]
 
 _HALVED_FROM, _CACHE_BYTES, _MOST_POINTS = 512, 2**32, 20_000
+_EMBEDDING = threading.Lock()
 _SIDE_UNIT = 32
 """Sides are rounded to a multiple of this, so that images of many sizes share a few compiled programs."""
 
@@ -77,8 +79,11 @@ class Comparer:
         return self._cached(key := _digest(pictures), compare)
 
     def _cached(self, name: str, compute: Callable[[], Any]) -> Any:
-        if (value := self._cache.get(self._recipe + name)) is None:
-            self._cache[self._recipe + name] = value = compute()
+        """Computes in one thread at a time, since one fills the cores. What is cached never waits."""
+        if (value := self._cache.get(key := self._recipe + name)) is None:
+            with _EMBEDDING:
+                if (value := self._cache.get(key)) is None:
+                    self._cache[key] = value = compute()
         return value
 
     def _components(self, sample: Sequence[Pictures], count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import threading
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -103,7 +102,7 @@ class Describer:
     """
 
     def __init__(self, sample: Sequence[Raw], bands: Bands, scale: Scale) -> None:
-        self.scale, self._bands, self._lock = scale, bands, threading.Lock()
+        self.scale, self._bands = scale, bands
         spectra, first = differencing.spectra_of(sample), sample[:_TILES_FOR_COMPONENTS]
         self._cva, self._irmad = differencing.cva(spectra), differencing.irmad(spectra)
         self._comparers = [
@@ -135,8 +134,7 @@ class Describer:
         return Description([np.ones((1, 1, 1), np.float32), *blocks], valid, side)
 
     def _unscaled(self, raw: Raw) -> Description:
-        with self._lock:  # The page describes tiles from several threads, and one already fills the cores.
-            compared = [compare(self._pictures(raw, side)) for compare, side in self._comparers]
+        compared = [compare(self._pictures(raw, side)) for compare, side in self._comparers]
         valid = np.zeros((self.scale.tile,) * 2, bool)
         valid[: len(raw.before), : raw.before.shape[1]] = True if raw.valid is None else raw.valid
         return Description([self._of_bands(raw), *map(_of_backbone, compared)], valid, self.scale.tile)
