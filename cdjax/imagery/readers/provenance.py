@@ -9,9 +9,9 @@ import PIL.PngImagePlugin
 import PIL.TiffImagePlugin
 import pyogrio.errors
 import rasterio
-import rasterio.errors
 from PIL.TiffImagePlugin import SOFTWARE
 
+from cdjax.imagery.readers.raster import DRIVERS
 from cdjax.runtime.files import plain_path
 
 MARK = "cdjax"
@@ -41,7 +41,7 @@ def is_own_map(path: Path) -> bool:
                 return PIL.JpegImagePlugin.JpegImageFile(file).info.get("comment") == MARK.encode()
             return PIL.TiffImagePlugin.TiffImageFile(file).tag_v2.get(SOFTWARE) == MARK
     # Pillow is quicker, but knows only some layouts of bands.
-    return suffix in (".tif", ".tiff") and tags_of(path, "GTiff").get("TIFFTAG_SOFTWARE") == MARK
+    return suffix in (".tif", ".tiff") and tags_of(path).get("TIFFTAG_SOFTWARE") == MARK
 
 
 def is_sample(path: Path) -> bool:
@@ -53,10 +53,8 @@ def is_sample(path: Path) -> bool:
     return False
 
 
-def tags_of(path: Path, driver: str | None = None) -> dict[str, str]:
+def tags_of(path: Path) -> dict[str, str]:
     """Returns a raster's metadata tags, which for a PNG are its texts."""
-    try:
-        with warnings.catch_warnings(action="ignore"), rasterio.open(plain_path(path), driver=driver) as file:
-            return file.tags()
-    except rasterio.errors.RasterioIOError:
-        return {}
+    with contextlib.suppress(OSError), warnings.catch_warnings(action="ignore"), rasterio.Env():
+        return rasterio.DatasetReader(plain_path(path), driver=DRIVERS).tags()
+    return {}

@@ -25,7 +25,7 @@ from cdjax.runtime.files import plain_path
 SUFFIXES = {".tif", ".tiff", ".jp2", ".img", ".vrt"}
 
 # These formats hold their own pixels. Others can name any file or address.
-_DRIVERS = ["GTiff", "JP2OpenJPEG", "HFA", "PNG", "JPEG", "BMP", "ENVI", "EHdr"]
+DRIVERS = ["GTiff", "JP2OpenJPEG", "HFA", "PNG", "JPEG", "BMP", "ENVI", "EHdr"]
 _GDAL_SETTINGS = {
     # Listing a folder of 50,000 tiles for each of them would take quadratic time.
     "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",
@@ -188,7 +188,7 @@ def _reading(path: Path) -> Iterator[None]:
 
 @functools.lru_cache(maxsize=64)
 def _require_mosaic(path: Path, changed: int) -> None:
-    """Refuses a VRT whose sources are not all in `_DRIVERS`, since GDAL would open them with any driver."""
+    """Refuses a VRT whose sources are not all in `DRIVERS`, since GDAL would open them with any driver."""
     for source in vrt.sources(path):
         if not vrt.is_vrt(source):
             _opened(source, str(plain_path(source))).close()
@@ -198,7 +198,7 @@ def _opened(path: Path, name: str) -> rasterio.DatasetReader:
     if vrt.is_vrt(path):
         _require_mosaic(path, path.stat().st_ctime_ns)
     try:
-        return rasterio.DatasetReader(name, driver=["VRT"] if vrt.is_vrt(path) else _DRIVERS)
+        return rasterio.DatasetReader(name, driver=["VRT"] if vrt.is_vrt(path) else DRIVERS)
     except rasterio.errors.RasterioError as error:
         raise damaged(path, error if path.stat().st_size else "it is empty") from None
 
