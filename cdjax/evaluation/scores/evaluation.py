@@ -11,6 +11,7 @@ import numpy as np
 
 from cdjax.data import roots
 from cdjax.data.arrays import Arrays
+from cdjax.data.batches.zoom import Zoom
 from cdjax.data.dataset import rejoined
 from cdjax.data.settings import AS_PUBLISHED, OF_EARLIER_RUNS, DataSettings
 from cdjax.data.splits.labeled import LabeledSplit, open_split
@@ -117,7 +118,7 @@ def tile_protocol(predictor: Predictor) -> dict[str, float]:
     return {
         "size": predictor.tile_size,
         "overlap": 0,
-        "downscale": predictor.downscale,
+        "downscale": Zoom.of(predictor.zoom).block,
         "zoom": predictor.zoom,
     }
 

@@ -43,10 +43,6 @@ class Predictor:
     gives_classes: bool = True
     """If this is off, a model with classes gives P(change) alone."""
 
-    @property
-    def downscale(self) -> int:
-        return Zoom.of(self.zoom).block
-
     def require_tile_size(self, size: int) -> None:
         block, rest = Zoom.of(self.zoom)
         least, most = _SMALLEST_TILE * block, int(_LARGEST_TILE / max(rest, 1)) * block
