@@ -29,3 +29,9 @@ def test_two_percent_of_the_ground_are_black_and_two_white():
 )
 def test_true_color(metadata, bands):
     assert true_color(metadata) == bands
+
+
+def test_bright_roofs_do_not_leave_the_land_dark():
+    image = np.random.default_rng(0).exponential(100, (100, 100, 4)).astype(np.float32)
+    stretch = measure_stretch([(image, None)], Metadata(4, "float32"))
+    assert 100 < np.median(stretched(image, None, stretch, (0, 1, 2))[..., :3]) < 128  # It would be 44.
