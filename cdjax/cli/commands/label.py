@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from cdjax.cli.commands.flags import add_page_flags, add_source_flags, source_settings
+from cdjax.cli.commands import flags as shared
 
 
 def add_question_flag(parser: argparse.ArgumentParser) -> None:
@@ -11,9 +11,12 @@ def add_question_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    add_source_flags(parser)
+    shared.add_source_flags(parser)
     add_question_flag(parser)
-    add_page_flags(parser)
+    shared.add_size_flag(parser)
+    parser.add_argument("--out", type=Path, help="the page's saved map; default: change.tif, or maps/")
+    shared.add_overwrite_flag(parser)
+    shared.add_page_flags(parser)
     parser.add_argument("--seed", type=int, default=0, help="the seed of the choice of questions")
 
 
@@ -22,9 +25,8 @@ def run(flags: argparse.Namespace) -> int:
     from cdjax.cli.page.server import serve
     from cdjax.labeling.active_learning.session import Questions
 
-    labeling = Labeling(
-        Questions(source_settings(flags), flags.seed), Path(flags.root).resolve().name, flags.question
-    )
+    questions = Questions(shared.source_settings(flags), flags.seed, flags.size)
+    labeling = Labeling(questions, flags.root, flags.question, flags.out, flags.overwrite)
     with labeling.describing():
         serve(labeling, flags.port, not flags.no_browser)
     return 0

@@ -1,10 +1,11 @@
 """Backs the page of `cdjax label`, as a thin layer over `cdjax.questions`."""
 
 import contextlib
-import dataclasses
 import itertools
+import shlex
 import threading
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,37 +23,52 @@ from cdjax.runtime.errors import UserError
 
 _HAZE = (255, 255, 255, 200)
 """This colour covers a tile whose map is still to come."""
+_LOOK_BACK = 20
 
 
 class Labeling(Subject):
-    def __init__(self, questions: Questions, title: str, prompt: str | None = None) -> None:
-        self._prompt = prompt
-        self._questions, self._map = questions, questions.map
+    def __init__(
+        self,
+        questions: Questions,
+        root: str,
+        prompt: str = "",
+        out: Path | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        self._questions, self._map, self._root, self._overwrite = questions, questions.map, root, overwrite
         self.answer, self.mark, self.undo = questions.answer, questions.mark, questions.undo
-        self._names = self._map.classes.names or [answers.CHANGE]
+        names = self._map.classes.names or [answers.CHANGE]
         colors = class_colors(self._map.classes) or [CHANGE_COLOR]
+        self._asking = asking(prompt, {name: name for name in names}, answers.NO_CHANGE, answers.UNSURE)
         self._palette = np.array([(0, 0, 0, 0), *((*color, 255) for color in colors), _HAZE], np.uint8)
         self._in_view: list[FilePair] = []
-        scenes = sorted(self._map.places.by_scene.items())
-        pairs = {name: dataclasses.replace(tiles[0], window=None) for name, tiles in scenes}
-        super().__init__(title, pairs, dict(zip(self._names, colors, strict=True)))
+        self._samples: dict[int, np.ndarray] = {}
+        """These are samples of the map, by the number of answers that it had."""
+        pairs = {name: self._map.pairs[name] for name in sorted(self._map.places.by_scene)}
+        self._out = out or Path("change.tif" if len(pairs) == 1 else "maps")
+        super().__init__(Path(root).resolve().name, pairs, dict(zip(names, colors, strict=True)))
 
     def state(self) -> dict[str, Any]:
-        question = self._questions.next()
+        question, count = self._questions.next(), len(self._questions)
+        now = self._samples[count] = self._map.sample()
+        then = self._samples.get(count - _LOOK_BACK)
         return super().state() | {
+            **self._asking,
             "question": question and question._asdict(),
-            **asking(self._prompt, {name: name for name in self._names}, answers.NO_CHANGE, answers.UNSURE),
-            "progress": f"Answers: {len(self._questions)}",
-            "can_paint": True,
+            "answers": count,
+            "moved": None if then is None else (now ^ then).sum() / max((now | then).sum(), 1),
+            "out": str(self._out),
+            "quoted": {"root": shlex.quote(self._root), "out": shlex.quote(str(self._out))},
         }
+
+    def save(self) -> dict[str, Any]:
+        return self._questions.save(self._out, overwrite=self._overwrite)._asdict()
 
     def overlay(self, pair: str, level: int, row: int, column: int) -> np.ndarray:
         """Returns a square of the map without waiting. Hazy tiles at full zoom move up the queue."""
         shown = pictures.square(level, row, column)
         if level == 0:
-            self._in_view += [
-                tile for tile in self._map.tiles_in(pair, shown) if tile not in self._map.described
-            ]
+            self._in_view += set(self._map.tiles_in(pair, shown)) - self._map.described
         label = self._map.label(pair, shown, 1 << level, wait=False)
         return self._palette[np.where(label == IGNORED, len(self._palette) - 1, label)]
 

@@ -139,10 +139,8 @@ class Checking(Subject):
         return super().state() | {
             **self._asking,
             "question": next(iter(left.values()))._asdict() if left else None,
-            "progress": f"Points: {total - len(left)} of {total}",
-            "done": 1 - len(left) / total,
-            "status": "Judge the marked pixel alone. The map is hidden, so that it does not sway you.",
-            "next": [] if left else [["Write the report. Add --zones=FILE for districts:", self._next]],
+            "points": [total - len(left), total],
+            "report": self._next,
         }
 
     def answer(self, question: Question, answer: str) -> None:

@@ -83,13 +83,18 @@ def saved(root):
 def test_answering_undoing_painting_and_a_restart(browser, tmp_path):
     write_site(root := tmp_path / NAME, [NAME])
     first = cdjax.questions(root).next()
-    with opened(browser, "label", root) as page:
-        assert page.locator("#pair").inner_text() == page.title() == NAME
+    with opened(browser, "label", root, f"--out={tmp_path / 'm.tif'}") as page:
+        assert page.locator("#pair").text_content() == page.title() == NAME
         for count, key in enumerate("ynu", 1):
             press(page, key, f"Answers: {count}")
         press(page, "z", "Answers: 2")
         assert [each["answer"] for each in saved(root)] == ["change", "no change"]
         assert tuple(saved(root)[0].values())[:3] == first[:3]
+        page.keyboard.press("s")
+        expect(page.locator("#next")).to_contain_text(f"cdjax area {tmp_path / 'm.tif'} --out=report.html")
+        mapped = cdjax.questions(root).predict(NAME)
+        expect(page.locator("#saved")).to_contain_text(f"after 2 answers, with {mapped.sum() / 100:.2f} ha")
+        np.testing.assert_array_equal(PIL.Image.open(tmp_path / "m.tif"), mapped)
     with opened(browser, "label", root) as page:
         expect(page.locator("#progress")).to_have_text("Answers: 2")
         third, box = cdjax.questions(root).next(), page.locator("#scene").bounding_box()
@@ -168,6 +173,17 @@ def test_the_server_answers_only_its_own_page(tmp_path):
     assert client.post("/token/mark", json=stroke, headers={"Origin": "http://localhost"}).status_code == 200
     drawn = np.asarray(PIL.Image.open(io.BytesIO(client.get("/token/pairs/0/map/0/0/0").data)))
     np.testing.assert_array_equal(drawn[:144, :144, 3] > 0, cdjax.questions(tmp_path).predict("a"))
+
+
+def test_the_page_says_how_far_twenty_answers_moved_the_map(tmp_path):
+    truth = write_site(tmp_path, "a")["a"]
+    labeling, states, maps = Labeling(questions := cdjax.questions(tmp_path), "site"), [], []
+    for _ in range(21):
+        states.append(labeling.state())
+        maps.append(questions.predict("a"))
+        questions.answer(question := questions.next(), bool(truth[question.row, question.column]))
+    moved = (maps[0] != maps[20]).sum() / (maps[0] | maps[20]).sum()
+    assert states[19]["moved"] is None and 0.1 < moved == pytest.approx(states[20]["moved"], abs=0.05)
 
 
 def test_a_tile_is_hazy_until_it_is_described(tmp_path):

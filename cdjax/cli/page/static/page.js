@@ -5,11 +5,12 @@ const point = (row, column) => L.latLng(-row, column);
 const OPTIONS = { crs: L.CRS.Simple, minZoom: -12, maxZoom: 5, attributionControl: false, keyboard: false, zoomAnimation: false, fadeAnimation: false };
 const STILL = { ...OPTIONS, zoomControl: false, dragging: false, scrollWheelZoom: false, doubleClickZoom: false };
 const BRUSH_RADIUS = 8; // On the screen.
+const FEWEST_ANSWERS = 50, ENOUGH_ANSWERS = 200, SETTLED = 0.1; // The last is a share of the mapped change.
 const scene = L.map("scene", OPTIONS);
 const crops = { before: L.map("before", STILL), after: L.map("after", STILL) };
 const afterPane = scene.createPane("after");
 afterPane.style.zIndex = 250;
-let names = [], state = {}, shown = -1, overlay, marks = [], edition = 0, waiting = 0, queue = Promise.resolve(), isPaused = false;
+let names = [], state = {}, shown = -1, overlay, marks = [], edition = 0, waiting = 0, queue = Promise.resolve(), isPaused = false, isSaved = false;
 let pair = {}, imagery = [], chosenBands, closer = 0; // The user's bands and zoom last from question to question.
 const bandLists = [...$("bands").children];
 
@@ -105,12 +106,28 @@ async function showQuestion({ pair: name, row, column, size }) {
   swipe();
 }
 
+// Each of these returns the page's count, how far that is on the way, its advice, and the next commands.
+function progressOfPoints({ points: [done, total], report }) {
+  const advice = "Judge the marked pixel alone. The map is hidden, so that it does not sway you.";
+  return [`Points: ${done} of ${total}`, done / total, advice, done < total ? [] : [["write the report, with --zones=FILE for districts", report]]];
+}
+
+function progressOfAnswers({ answers, moved, quoted }) {
+  const isSettled = moved !== null && moved < SETTLED && answers >= FEWEST_ANSWERS, isDone = isSettled || answers >= ENOUGH_ANSWERS;
+  const movement = moved === null ? "" : ` The last 20 answers moved ${Math.round(100 * moved)}% of the mapped change.`;
+  const advice = isSettled ? "The map has settled: save it." : isDone ? "That is enough to go on with: save the map." : `Give about ${ENOUGH_ANSWERS}, or until the map settles.`;
+  const train = ["train a network, for finer outlines", `cdjax train --config=quick --config.data.root=${quoted.root}`];
+  const measure = ["measure the saved map", `cdjax area ${quoted.out} --out=report.html`];
+  const next = !isSaved ? [] : names.length > 1 ? [train] : [measure, train];
+  return [`Answers: ${answers}`, isDone ? 1 : answers / ENOUGH_ANSWERS, advice + movement, next];
+}
+
 async function showProgress() {
   state = await ask("state");
-  $("progress").textContent = state.progress;
-  $("done").value = state.done ?? 0;
-  $("status").textContent = state.status ?? "";
-  $("next").replaceChildren(...(state.next ?? []).flatMap(([text, command]) => [element("dt", text), element("dd", command)]));
+  if (!state.choices.length) return;
+  let next;
+  [$("progress").textContent, $("done").value, $("status").textContent, next] = (state.points ? progressOfPoints : progressOfAnswers)(state);
+  $("next").replaceChildren(...next.flatMap(([text, command], index) => [element("dt", `${index ? "Or" : "Next,"} ${text}:`), element("dd", command)]));
 }
 
 async function refresh() {
@@ -127,7 +144,12 @@ async function refresh() {
 async function save() {
   $("save").disabled = true;
   $("saved").textContent = "Saving the map. The terminal shows its progress.";
-  $("saved").textContent = await ask("save", {}).then(({ result }) => result, (error) => `Not saved: ${error.message}`);
+  const count = state.answers;
+  $("saved").textContent = await ask("save", {}).then(({ result: { changed_m2, changed_pixels } }) => {
+    isSaved = true;
+    const area = changed_m2 === null ? `${changed_pixels} px` : `${(changed_m2 / 1e4).toFixed(2)} ha`;
+    return `Saved ${state.out} after ${count} answers, with ${area} of change.`;
+  }, (error) => `Not saved: ${error.message}`);
   $("save").disabled = false;
   act(showProgress);
 }
@@ -202,8 +224,7 @@ async function start() {
     $("legend").append(swatch, name);
   }
   $("save").append(element("kbd", "s"), ` save as ${state.out}`);
-  $("painting").hidden = !state.can_paint;
-  $("save").hidden = !state.out;
+  $("painting").hidden = $("save").hidden = !state.out;
   $("asking").hidden = !state.choices.length;
   $("dating").hidden = !state.is_dated;
   $("pairing").hidden = state.is_dated || names.length < 2;
