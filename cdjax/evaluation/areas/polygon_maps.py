@@ -12,21 +12,25 @@ from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.pixel_sizes import pixel_areas
 from cdjax.imagery.readers.reprojection import Shapes, made_valid
 from cdjax.inference.polygons.objects import Objects
-from cdjax.runtime.errors import require
+from cdjax.runtime.errors import require, warning
 
 
 class PolygonMap:
     """Polygons have no grid. Unless they are given their mask's, they get one that holds them."""
 
     def __init__(self, path: Path, stated: Stated, grid: Grid | None = None) -> None:
+        require(not stated.ignored, f"--ignore-values is for a mask. Delete those shapes of {path} instead.")
         is_own = provenance.is_own_map(path)  # Those of plain images have no CRS.
         drawn, columns, crs = polygons.read_features(polygons.only_layer(str(path), "MAP"), not is_own)
-        drawn, columns = made_valid(drawn), columns if is_own else {}
+        drawn, columns = made_valid(drawn), columns if {"confidence", "pixels"} <= columns.keys() else {}
         values, pixels = columns.get("value", np.ones(len(drawn), int)), columns.get("pixels", np.zeros(0))
         is_sound = shapely.area(drawn) * values > 0
         require(is_sound.all(), f"Some shapes of {path} lack an area or a class. Mend or delete them.")
         named = dict(zip(values.tolist(), columns.get("class", ()), strict=False))
         self.path, self.legend = path, legend_of(path, {0, *values.tolist()}, stated, False, named)
+        if named and not stated.change:
+            cause = f"{path} does not say which classes are change, so all count."
+            self.legend.findings.append(warning("values", cause, "Say which with --change-values=V,V."))
         self.grid = grid = grid or _grid_around(drawn, np.nansum(pixels), crs)
         shapes = shapely.transform(drawn, grid.to_pixels)
         shapes = Shapes(drawn, crs, path).in_pixels(grid) if grid.crs else shapes

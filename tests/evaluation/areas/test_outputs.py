@@ -24,6 +24,16 @@ def test_any_polygons_are_measured_by_geometry(town, tmp_path, area):
     assert "lack an area" in area(save_shapes(tmp_path / "points.gpkg", shapely.centroid(shapes)))
 
 
+def test_polygons_keep_their_classes_beside_a_users_column(tmp_path, area):
+    boxes = [ground_box(0, top, 10, top + 10) for top in (0, 20, 40)]
+    columns = {"class": ["barn", "house", "barn"], "value": [7, 3, 7], "pixels": [100] * 3, "note": [*"abc"]}
+    path = save_shapes(tmp_path / "p.gpkg", boxes, confidence=[0.9] * 3, **columns)
+    report = area(path)
+    assert [report["classes"][value]["objects"] for value in "37"] == [1, 2]
+    assert "--change-values" in report["warnings"][0]
+    assert area(path, "--change-values=3")["changed"]["area_m2"] == pytest.approx(10_000)
+
+
 @pytest.mark.parametrize(("gap", "objects"), [(2, 12), (0, 2)])
 def test_rows_of_houses_look_merged_only_without_gaps(tmp_path, area, gap, objects):
     house = np.pad(np.ones((12, 12 - gap), np.uint8), ((9, 9), (0, gap)))

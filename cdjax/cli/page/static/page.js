@@ -97,7 +97,7 @@ async function showQuestion({ pair: name, row, column, size }) {
   const span = Math.max(40 * size, 60 / (pair.metres ?? Infinity));
   const level = Math.round(Math.log2(crops.before.getSize().x / span)) + closer;
   for (const map of maps) map.setView(centre, level, { animate: false });
-  const line = { color: "#ffe000", weight: 1.5, fill: false, interactive: false };
+  const line = { color: "#ffe000", weight: 2, fill: false, interactive: false };
   marks = maps.flatMap((map) => [
     L.circleMarker(centre, { ...line, radius: 24 }).addTo(map),
     L.rectangle([point(row, column), point(row + 1, column + 1)], line).addTo(map),
