@@ -171,6 +171,7 @@ def test_the_server_answers_only_its_own_page(tmp_path):
     assert [each.status_code for each in refused] == [403, 403, 400, 404, 404, 403, 415, 400, 400]
     assert not (tmp_path / "answers.geojson").exists()
     assert client.post("/token/mark", json=stroke, headers={"Origin": "http://localhost"}).status_code == 200
+    assert client.get("/token/state").json["answers"] == 1  # Choosing a question describes the tiles.
     drawn = np.asarray(PIL.Image.open(io.BytesIO(client.get("/token/pairs/0/map/0/0/0").data)))
     np.testing.assert_array_equal(drawn[:144, :144, 3] > 0, cdjax.questions(tmp_path).predict("a"))
 
