@@ -18,8 +18,7 @@ from cdjax.evaluation.scores import evaluation
 from cdjax.imagery.bands import parse_numbers
 from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.readers.polygons import only_layer
-from cdjax.inference.arguments import band_numbers, plain, whole
-from cdjax.inference.detector import Detector, File
+from cdjax.inference.detector import Detector, File, band_numbers, plain, whole
 from cdjax.inference.saved import load_model
 from cdjax.inference.series import dating
 from cdjax.labeling.active_learning.session import Questions

@@ -127,8 +127,7 @@ def scenes(tmp_path_factory) -> Path:
 @pytest.fixture(scope="session")
 def priors(scenes, tmp_path_factory) -> Path:
     """Of `scenes`, without a model: the true masks of other pairs, and stripes for regions."""
-    from cdjax.data.prior_files import PriorFolder, ScenePrior
-    from cdjax.labeling.priors.writing import write_prior
+    from cdjax.data.prior_files import PriorFolder, ScenePrior, write_prior
 
     folder = PriorFolder(tmp_path_factory.mktemp("priors"))
     for index in range(10):

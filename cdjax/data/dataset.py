@@ -4,11 +4,13 @@ import dataclasses
 import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
+import cv2
 import numpy as np
+from jaxtyping import Float, UInt8
 
 from cdjax.data import answers
-from cdjax.data.cell_maps import CellMap
 from cdjax.data.checks.summary import DataSummary, examine
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.prepared.records import RecordPair
@@ -18,7 +20,7 @@ from cdjax.data.splits.choosing import Splits, choose_splits, hide_labels, witho
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.labels.masks import Encoding
 from cdjax.imagery.labels.values import CHANGED, IGNORED, UNCHANGED
-from cdjax.imagery.pairs import Pair, Pixels, Window
+from cdjax.imagery.pairs import Label, Pair, Pixels, Window
 from cdjax.runtime import progress
 from cdjax.runtime.buckets.bucket import is_remote
 from cdjax.runtime.errors import require
@@ -26,6 +28,21 @@ from cdjax.runtime.errors import require
 _PIECE = 512
 _DOUBTFUL = 0.5
 """A probe's pixels are not learnt where its logits lie this near to 0."""
+
+
+class CellMap(NamedTuple):
+    """A cell map is what the probe of `cdjax label` gives for one tile."""
+
+    logits: Float[np.ndarray, "h w"]
+    """A logit is positive where change is mapped."""
+    classes: UInt8[np.ndarray, "h w"]
+    """Each cell has the number of its likeliest class, or 1 for binary change."""
+
+    def label(self, height: int, width: int, margin: float = 0) -> Label:
+        """Enlarges the map to a label, in which pixels with a logit within `margin` of 0 are ignored."""
+        logits = cv2.resize(self.logits, (width, height), interpolation=cv2.INTER_LINEAR)
+        classes = cv2.resize(self.classes, (width, height), interpolation=cv2.INTER_NEAREST_EXACT)
+        return np.where(np.abs(logits) < margin, np.uint8(IGNORED), classes * (logits > 0))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Reads a folder of priors, in which each scene has a PNG with its label and an `.npz` with its regions."""
+"""Reads and writes priors: for each scene, a PNG with its label and an `.npz` with its regions."""
 
 import dataclasses
 import functools
@@ -14,10 +14,12 @@ from jaxtyping import Float, UInt16
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.labels.values import CHANGED, IGNORED, UNCHANGED
 from cdjax.imagery.pairs import Label, Pair, Window
+from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.images import open_image
+from cdjax.imagery.writers.rasters import write_picture
 from cdjax.runtime import progress
 from cdjax.runtime.errors import UserError, name_some, require
-from cdjax.runtime.files import path_within, read_json
+from cdjax.runtime.files import path_within, read_json, replacing_all
 
 FORMAT_VERSION = 1
 RECORD = "priors.json"
@@ -134,3 +136,11 @@ def renumbered(regions: np.ndarray) -> Label:
     numbers = np.zeros(len(areas), np.uint8)
     numbers[largest] = np.arange(1, len(largest) + 1)
     return numbers[regions]
+
+
+def write_prior(folder: PriorFolder, scene: str, prior: ScenePrior, grid: Grid | None = None) -> None:
+    """Writes the regions and the label. The PNG is put in place last, and so marks the scene as done."""
+    with replacing_all() as stage:
+        write_picture(stage(path := folder.label_path(scene)), prior.label, grid)
+        arrays = stage(path.with_suffix(".npz"))
+        np.savez_compressed(arrays, regions=prior.regions, fingerprint=prior.fingerprint)

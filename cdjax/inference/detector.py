@@ -1,10 +1,10 @@
-"""Defines `Detector`, which `cdjax.load` returns."""
+"""Defines `Detector`, which `cdjax.load` returns, and checks the options that a Python caller gives."""
 
 import dataclasses
 import math
 import os
 import statistics
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
@@ -15,14 +15,12 @@ from cdjax.imagery.labels.values import IGNORED
 from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.readers.polygons import only_layer
 from cdjax.imagery.reconciling.dates import TOLERATED_RESOLUTION
-from cdjax.inference.arguments import band_numbers, plain, whole
 from cdjax.inference.polygons.outlines import Drawing
 from cdjax.inference.saved import SavedModel, checked_threshold
-from cdjax.inference.scenes.fitted import FittedMapper, Method
-from cdjax.inference.scenes.mapping import Mapper
+from cdjax.inference.scenes.jobs import MapWriter, require_within_aoi
+from cdjax.inference.scenes.mapping import FittedMapper, Mapper, Method
 from cdjax.inference.scenes.scene import ImageSource, Scene, open_scene
 from cdjax.inference.scenes.sinks import Summary, label_array, probability_array
-from cdjax.inference.scenes.writing import MapWriter, require_within_aoi
 from cdjax.runtime.errors import quoting_arguments, require
 
 File = str | os.PathLike
@@ -212,3 +210,32 @@ class Detector:
                 f"The models were trained on pixels of {min(sizes):.3g} to {max(sizes):.3g} m. "
                 "Use each alone, or add --no-resample.",
             )
+
+
+def plain(value: Any) -> Any:
+    """Returns arrays as lists and their scalars as Python's, also within lists and dicts."""
+    if isinstance(value, Mapping):
+        return {key: plain(each) for key, each in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(plain, value))
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def whole(name: str, value: Any) -> Any:
+    """Returns the option as an `int`, or None if it was not given."""
+    value = plain(value)
+    require(value is None or _is_whole(value), f"{name} is {value!r}. Give a whole number.")
+    return None if value is None else int(value)
+
+
+def band_numbers(bands: Any) -> tuple[int, ...]:
+    bands = () if bands is None else plain(bands)
+    require(
+        isinstance(bands, Sequence) and all(map(_is_whole, bands)),
+        f"bands is {bands!r}. Give a list of numbers counted from 1, such as [4, 3, 2].",
+    )
+    return tuple(map(int, bands))
+
+
+def _is_whole(value: Any) -> bool:
+    return type(value) is int or (type(value) is float and value.is_integer())

@@ -7,7 +7,7 @@ import numpy as np
 import skimage.filters
 
 from cdjax.imagery.model_input import ModelInput
-from cdjax.inference.scenes.fitted import Fit, Method, sample_of
+from cdjax.inference.scenes.mapping import Fit, Method, sample_of
 from cdjax.inference.scenes.scene import Scene
 from cdjax.inference.tiles.blending import Tiling
 from cdjax.labeling import differencing

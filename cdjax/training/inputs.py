@@ -10,7 +10,7 @@ from cdjax.data.arrays import Arrays
 from cdjax.data.batches import pipeline
 from cdjax.data.dataset import Dataset, open_dataset
 from cdjax.data.roots import open_layout
-from cdjax.labeling.active_learning.teaching import with_answers
+from cdjax.labeling.active_learning.mapping import with_answers
 from cdjax.runtime import progress
 from cdjax.runtime.files import cache_folder
 from cdjax.training.plan import Plan, make_plan

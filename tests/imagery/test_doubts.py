@@ -12,8 +12,7 @@ from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.writers.rasters import Strip
-from cdjax.inference.scenes.resampling import resampled
-from cdjax.inference.scenes.scene import open_scene
+from cdjax.inference.scenes.scene import open_scene, resampled
 from cdjax.runtime.errors import UserError
 from tests.imagery.support import BEFORE, DEEP_BEFORE, tagged
 from tests.support import save_raster

@@ -19,10 +19,8 @@ from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.writers.rasters import Strip
 from cdjax.imagery.writers.vectors import polygon_writer
 from cdjax.inference.detector import Detector
-from cdjax.inference.polygons.objects import ObjectFinder
-from cdjax.inference.polygons.outlines import Drawing, Features
-from cdjax.inference.polygons.regularize import _without_short_walls, regularized
-from cdjax.inference.polygons.watershed import with_basins
+from cdjax.inference.polygons.objects import ObjectFinder, with_basins
+from cdjax.inference.polygons.outlines import Drawing, Features, _without_short_walls, regularized
 from cdjax.inference.scenes.sinks import labeled
 from cdjax.runtime.errors import UserError
 from tests import support

@@ -30,7 +30,7 @@ def run(flags: argparse.Namespace) -> int:
     from cdjax.evaluation.areas import html_report, reporting, sampling, tables
     from cdjax.evaluation.areas.maps import ChangeMap
     from cdjax.evaluation.areas.values import Stated
-    from cdjax.evaluation.reports.tables import write_csv
+    from cdjax.evaluation.reports.pages import write_csv
     from cdjax.imagery.readers.polygons import only_layer
     from cdjax.imagery.writers.seals import require_output, sealing
     from cdjax.runtime.files import write_json, write_utf8

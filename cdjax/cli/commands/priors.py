@@ -30,8 +30,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(flags: argparse.Namespace) -> int:
     from cdjax.data.settings import DataSettings
-    from cdjax.labeling.priors.making import Recipe, make_priors
-    from cdjax.labeling.priors.scoring import score_priors
+    from cdjax.labeling.priors.making import Recipe, make_priors, score_priors
     from cdjax.runtime import progress
 
     settings, out = source_settings(flags), flags.out.expanduser()

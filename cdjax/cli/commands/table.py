@@ -24,7 +24,7 @@ def run(flags: argparse.Namespace) -> int:
     from cdjax.cli.sweeps import formats
     from cdjax.cli.sweeps.comparison import require_metrics
     from cdjax.cli.sweeps.records import read_comparison
-    from cdjax.evaluation.reports.tables import write_csv
+    from cdjax.evaluation.reports.pages import write_csv
     from cdjax.imagery.writers.seals import require_output, sealing
     from cdjax.runtime.files import write_utf8
 

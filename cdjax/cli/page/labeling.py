@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cdjax.cli.page import pictures
-from cdjax.cli.page.subject import Subject, asking
+from cdjax.cli.page.subject import Subject, asking, square
 from cdjax.data import answers
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.labels.values import IGNORED
@@ -66,7 +65,7 @@ class Labeling(Subject):
 
     def overlay(self, pair: str, level: int, row: int, column: int) -> np.ndarray:
         """Returns a square of the map without waiting. Hazy tiles at full zoom move up the queue."""
-        shown = pictures.square(level, row, column)
+        shown = square(level, row, column)
         if level == 0:
             self._in_view += set(self._map.tiles_in(pair, shown)) - self._map.described
         label = self._map.label(pair, shown, 1 << level, wait=False)

@@ -1,15 +1,25 @@
-"""Defines what the server needs of the thing that a page shows."""
+"""Defines what a page shows, and draws it in squares at each zoom. A scene is only ever read by window."""
 
 import functools
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
+import cv2
 import numpy as np
+from jaxtyping import UInt8
 
-from cdjax.cli.page import pictures
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.pictures import Color
 from cdjax.imagery.stretch import Stretch, measure_stretch, stretched, true_color
+
+Key = TypeVar("Key", bound=Hashable)
+
+SIDE = 256
+_DEEPEST_READ = 2
+"""Coarser squares are made of four finer ones, so that no read is larger than 1024 px."""
+
+Layers = UInt8[np.ndarray, "layers height width 4"]
 
 
 class Subject:
@@ -22,7 +32,7 @@ class Subject:
         self.title, self.pairs, self.legend = title, pairs, legend
         self.size = functools.cache(lambda name: pairs[name].header()[:2])
         self._stretches = functools.cache(self._measure_stretches)
-        self.dates = pictures.pyramid(self._draw_dates, lambda key: self.size(key[0]))
+        self.dates = pyramid(self._draw_dates, lambda key: self.size(key[0]))
         """It draws both dates of a key, which is a pair's name and three of its bands."""
 
     def describe(self, name: str) -> dict[str, Any]:
@@ -37,7 +47,7 @@ class Subject:
         patches = [pair.cut(window).read() for window in Window(0, 0, *self.size(name)).spread(256, 4)]
         return [measure_stretch(((raw[:2][date], raw.valid) for raw in patches), metadata) for date in (0, 1)]
 
-    def _draw_dates(self, key: tuple[str, tuple[int, ...]], window: Window) -> pictures.Layers:
+    def _draw_dates(self, key: tuple[str, tuple[int, ...]], window: Window) -> Layers:
         (name, bands), raw = key, self.pairs[key[0]].cut(window).read()
         dates = zip(self._stretches(name), raw[:2], strict=True)
         return np.stack([stretched(image, raw.valid, stretch, bands) for stretch, image in dates])
@@ -59,3 +69,35 @@ def asking(question: str | None, marked: dict[str, str], unmarked: str, unsure: 
     listed += [(unmarked, no, "n"), (unsure, "unsure", "u")]
     choices = [{"answer": answer, "text": text, "key": key} for answer, text, key in listed]
     return {"prompt": question or "What happened at the yellow mark?", "choices": choices}
+
+
+def square(level: int, row: int, column: int) -> Window:
+    """Returns the window of the scene that a square shows. Each level halves the resolution."""
+    side = SIDE << level
+    return Window(row * side, column * side, side, side)
+
+
+def pyramid(
+    read: Callable[[Key, Window], Layers], size: Callable[[Key], tuple[int, int]]
+) -> Callable[[Key, int, int, int], Layers | None]:
+    """Returns a cached function from a pair, level, row and column to a square, or None off the scene."""
+
+    @functools.lru_cache(256)
+    def shown(pair: Key, level: int, row: int, column: int) -> Layers | None:
+        (top, left, side, _), (height, width) = square(level, row, column), size(pair)
+        if top >= height or left >= width:
+            return None
+        if level <= _DEEPEST_READ:
+            parts = {(0, 0): read(pair, Window(top, left, min(side, height - top), min(side, width - left)))}
+        else:
+            corners = [(down, across) for down in (0, 1) for across in (0, 1)]
+            finer = {
+                each: shown(pair, level - 1, 2 * row + each[0], 2 * column + each[1]) for each in corners
+            }
+            side, parts = 2 * SIDE, {each: part for each, part in finer.items() if part is not None}
+        canvas = np.zeros((len(parts[0, 0]), side, side, 4), np.uint8)
+        for (down, across), part in parts.items():
+            canvas[:, *Window(down * SIDE, across * SIDE, *part.shape[1:3]).slices] = part
+        return np.stack([cv2.resize(each, (SIDE, SIDE), interpolation=cv2.INTER_AREA) for each in canvas])
+
+    return shown

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cdjax.cli.page import pictures
-from cdjax.cli.page.subject import Subject, asking
+from cdjax.cli.page.subject import Layers, Subject, asking, pyramid
 from cdjax.data.discovery.matching import is_folder_of_images, namesakes, pair_folders
 from cdjax.data.settings import SourceSettings
 from cdjax.evaluation.areas import points
@@ -59,13 +58,13 @@ class Viewing(Subject):
         first = next(iter(pairs))
         mask = self._decoding(self._maps[first])[0]
         super().__init__(path.name, pairs, mask.legend.colors() if mask else {"change": CHANGE_COLOR})
-        self._squares = pictures.pyramid(self._read, self.size)
+        self._squares = pyramid(self._read, self.size)
         self._read(first, Window(0, 0, 1, 1))  # A map of other ground is refused now.
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"is_dated": bool(self._days)}
 
-    def _read(self, pair: str, window: Window) -> pictures.Layers:
+    def _read(self, pair: str, window: Window) -> Layers:
         """Draws a mask's classes in their colours, and a probability as opacity."""
         with (
             open_image(self.pairs[pair].before) as (before, _),

@@ -8,21 +8,49 @@ import shapely
 from exactextract.raster import NumPyRasterSource
 from jaxtyping import Float, Int
 
-from cdjax.evaluation.areas.census import Census
-from cdjax.evaluation.areas.maps import ChangeMap
-from cdjax.evaluation.areas.polygon_maps import PolygonMap, centres_of
+from cdjax.evaluation.areas.maps import ChangeMap, PolygonMap, centres_of
 from cdjax.evaluation.areas.zones import Zones
 from cdjax.imagery.labels.values import IGNORED, UNCHANGED
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.pixel_sizes import pixel_areas
 from cdjax.imagery.writers.rasters import Strip
-from cdjax.inference.polygons.objects import ObjectFinder
+from cdjax.inference.polygons.objects import ObjectFinder, Objects
 
+_LARGEST, _MOST_SPRAWLING = 6, 0.15
+_SPRAWL = 22
+"""An object sprawls if its convex hull's squared perimeter is over this times its area. A square has 16."""
 _WIDEST_BLOCK, _TOLERATED_STEP = 1024, 0.002
 _MOST_TRACED, _PIXELS_AN_OUTLINE = 2**24, 2**11
 """Outlines are slow to trace, and a sample shows whether objects look merged. Its cost is in pixels."""
 _STATISTICS = ["unique", "weighted_frac", "weighted_sum"]
+
+
+class Census:
+    """Counts objects by class and zone, keeps the largest, and judges whether they look merged."""
+
+    def __init__(self, zones: Zones, changes: list[int]) -> None:
+        self._zones, self._changes, self._outlined, self._sprawling = zones, changes, 0.0, 0.0
+        self.counts = np.zeros((1 + len(zones.names), 256), int)
+        """Row 0 is the whole map, and the zones follow. An object is in the zone that holds its centre."""
+        self.largest = np.empty((0, 4))
+        """Each row is a change's area, its class's number, and its centre's column and row."""
+
+    def add(self, objects: Objects) -> None:
+        np.add.at(self.counts[0], objects.numbers, 1)
+        if self._zones.names:
+            zone, held = self._zones.holding(objects.centres)
+            np.add.at(self.counts, (zone + 1, objects.numbers[held]), 1)
+        rows = np.column_stack([objects.area, objects.numbers, objects.centres])
+        rows = np.vstack([self.largest, rows[np.isin(objects.numbers, self._changes)]])
+        self.largest = rows[np.argsort(-rows[:, 0])[:_LARGEST]]
+        areas, hulls = shapely.area(objects.outlines), shapely.length(shapely.convex_hull(objects.outlines))
+        self._outlined += areas.sum()
+        self._sprawling += areas[hulls**2 > _SPRAWL * areas].sum()
+
+    def looks_merged(self) -> bool:
+        """Tells whether much area lies in long or branching objects, as rows of merged houses are."""
+        return bool(self._sprawling > _MOST_SPRAWLING * self._outlined)
 
 
 class Counts(NamedTuple):

@@ -11,7 +11,7 @@ import shapely
 from rasterio import Affine
 
 from cdjax.evaluation.areas import tables
-from cdjax.evaluation.areas.polygon_maps import PolygonMap
+from cdjax.evaluation.areas.maps import PolygonMap
 from cdjax.evaluation.areas.reporting import Measurement
 from cdjax.evaluation.reports.pages import render
 from cdjax.imagery.labels.values import IGNORED

@@ -16,7 +16,7 @@ from cdjax.data.dataset import rejoined
 from cdjax.data.settings import AS_PUBLISHED, OF_EARLIER_RUNS, DataSettings
 from cdjax.data.splits.labeled import LabeledSplit, open_split
 from cdjax.evaluation.reports.charts import precision_recall
-from cdjax.evaluation.reports.tables import write_csv
+from cdjax.evaluation.reports.pages import write_csv
 from cdjax.evaluation.scores.bootstrap import Blocks, block_side
 from cdjax.evaluation.scores.counts import ObjectTally, Tally
 from cdjax.imagery.file_pair import files_of

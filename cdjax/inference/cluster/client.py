@@ -12,10 +12,9 @@ import distributed
 import jax
 
 from cdjax.inference.cluster.worker import Outcome, Recipe, detector, digest_of, map_pair
-from cdjax.inference.scenes.jobs import Job, Targets
+from cdjax.inference.scenes.jobs import Job, require_within_aoi
 from cdjax.inference.scenes.scene import open_scene
-from cdjax.inference.scenes.sinks import Summary, total
-from cdjax.inference.scenes.writing import require_within_aoi
+from cdjax.inference.scenes.sinks import Summary, Targets, total
 from cdjax.runtime import progress
 from cdjax.runtime.buckets.bucket import is_remote
 from cdjax.runtime.clusters import visible_gpus

@@ -1,22 +1,32 @@
-"""Finds the objects of a map that comes in strips, and joins them across the strips' borders."""
+"""Finds the objects of a map that comes in strips: joins them across borders, and splits those that touch."""
 
 import collections
 import dataclasses
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 import rasterio.features
+import scipy.ndimage
 import scipy.sparse
 import shapely
+import skimage.morphology
+import skimage.segmentation
 from rasterio import Affine
 
 from cdjax.imagery.labels.values import UNCHANGED
 from cdjax.imagery.pairs import is_marked
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.pixel_sizes import pixel_areas
-from cdjax.imagery.writers.rasters import Strip
+from cdjax.imagery.writers.rasters import STRIP_HEIGHT, Strip, with_neighbours
+from cdjax.inference.decisions import marked
 
 _PIXELS, _AREA, _CONFIDENCE, _COLUMN, _ROW, _CLASS = range(6)
+_DEPTH = 0.5
+"""The logit must dip this far between two peaks for them to be two objects."""
+_SUREST = 0.99
+"""Probabilities are clipped to this, since higher ones say nothing about outlines."""
 
 
 class Objects(NamedTuple):
@@ -169,3 +179,30 @@ def _united(pieces: list[tuple[int, shapely.Geometry]]) -> list[shapely.Geometry
         by_number[number].append(piece)
     groups = (by_number[number] for number in sorted(by_number))
     return [shapely.union_all(group).simplify(0) if len(group) > 1 else group[0] for group in groups]
+
+
+def with_basins(strips: Iterable[Strip], threshold: float) -> Iterator[tuple[Strip, np.ndarray]]:
+    """Yields each strip with the basins of a watershed: numbers that differ between the parts of an object.
+
+    An object that is taller than a strip stays whole. Any other is seen whole from each strip that it
+    reaches, so that those agree.
+    """
+    for strip, around, own in with_neighbours(strips, marked, STRIP_HEIGHT):
+        mask = (around > threshold).view(np.uint8)
+        _, objects, boxes, _ = cv2.connectedComponentsWithStats(mask, connectivity=4)
+        basins = np.zeros(around.shape, np.int32)
+        for number, (left, top, width, height, _) in enumerate(boxes.tolist()[1:], 1):
+            if height <= STRIP_HEIGHT and top < own.stop and top + height > own.start:
+                box = np.s_[top : top + height, left : left + width]
+                basins[box] += _basins(around[box], objects[box] == number)
+        yield strip, basins[own]
+
+
+def _basins(probability: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    bounded = np.clip(np.nan_to_num(probability), 1e-6, _SUREST)
+    height = np.pad(np.where(inside, np.log(bounded / (1 - bounded)), -100), 1, constant_values=-100)
+    levelled = skimage.morphology.reconstruction(height - _DEPTH, height)
+    peaks, count = scipy.ndimage.label(skimage.morphology.local_maxima(levelled), np.ones((3, 3)))
+    if count < 2:
+        return np.zeros(inside.shape, np.int32)
+    return skimage.segmentation.watershed(-height, peaks, mask=np.pad(inside, 1))[1:-1, 1:-1]

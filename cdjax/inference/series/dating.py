@@ -18,9 +18,8 @@ from cdjax.imagery.series import date_maps
 from cdjax.imagery.writers.rasters import Strip, geotiff_writer
 from cdjax.imagery.writers.seals import require_output, sealing
 from cdjax.inference import engine
-from cdjax.inference.scenes.jobs import Job
+from cdjax.inference.scenes.jobs import Job, MapWriter, require_within_aoi
 from cdjax.inference.scenes.scene import Scene, open_scene
-from cdjax.inference.scenes.writing import MapWriter, require_within_aoi
 from cdjax.inference.series import steps
 from cdjax.runtime import progress
 from cdjax.runtime.errors import require

@@ -1,4 +1,4 @@
-"""Fits the probe to a folder's answers, and maps any window of its scenes."""
+"""Fits the probe to a folder's answers, and maps its scenes for the page, the engine and training."""
 
 import collections
 import dataclasses
@@ -15,17 +15,21 @@ from numpy.typing import ArrayLike
 from scipy.special import logit
 
 from cdjax.data.answers import Answer
-from cdjax.data.cell_maps import CellMap
+from cdjax.data.dataset import CellMap, Dataset
+from cdjax.data.discovery.layout import Layout
 from cdjax.data.ground import Ground, in_area, window_of
 from cdjax.data.placing import Places
+from cdjax.data.settings import SourceSettings
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.labels.values import IGNORED, UNCHANGED
 from cdjax.imagery.pairs import Label, Raw, Window
 from cdjax.inference.decisions import Probability, decided, marked
-from cdjax.inference.scenes.fitted import SAMPLED_TILES, Fit, Method
+from cdjax.inference.scenes.mapping import SAMPLED_TILES, Fit, Method
 from cdjax.inference.scenes.scene import Scene
 from cdjax.labeling.active_learning.features import Describer, Description, Scale
 from cdjax.labeling.active_learning.probe import UNASKED, Fitted, Probe, fit_classes
+from cdjax.runtime import progress
+from cdjax.runtime.errors import Finding
 
 FIRST_TILES, MOST_TILES = SAMPLED_TILES, 1024
 """Questions are chosen from this many tiles at first, and at most. Training takes the latter too."""
@@ -166,3 +170,23 @@ class AnswerMap:
             return self.scale.tiling(*scene.whole[2:]), functools.partial(fitted.of_tile, own)
 
         return Method(name, fit, self.classes, self.bands)
+
+
+def with_answers(dataset: Dataset, layout: Layout, settings: SourceSettings) -> Dataset:
+    """Adds the probe's map of the ground that has no drawn label. Answers in val and test are unused."""
+    places, findings = Places(layout, settings), list[Finding]()
+    given, free = places.for_training(dataset.splits, findings, dataset.left_out)
+    progress.say(*findings)
+    if not given:
+        return dataset
+    mapped, probed, needed = AnswerMap(places, given), {}, set[FilePair]()
+    answered = {places.tile_at(*each[:3]) for each in given}
+    tiles = sorted(free, key=lambda tile: tile not in answered)[:MOST_TILES]
+    for tile in progress.track(tiles, "Mapping by the answers", len(tiles)):
+        # Marked as labelled, so that a tile differs from the unlabelled pair of the same ground.
+        probed[dataclasses.replace(tile, labeled=True, label=None)] = mapped.cell_map(tile)
+        needed.update(mapped.tiles_in(tile.scene, window_of(tile)))
+        if len(needed) >= MOST_TILES:
+            break
+    progress.say(f"Learning from the map that {len(given):,} answered places give, on {len(probed):,} tiles.")
+    return dataclasses.replace(dataset, probed=probed)  # type: ignore[arg-type]

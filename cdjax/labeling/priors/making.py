@@ -1,4 +1,4 @@
-"""Makes a folder of priors from a data folder."""
+"""Makes a folder of priors from a data folder, and scores them against drawn labels."""
 
 import dataclasses
 import itertools
@@ -9,24 +9,23 @@ from typing import Any
 import numpy as np
 
 from cdjax.data.checks.summary import examine
-from cdjax.data.prior_files import FORMAT_VERSION, RECORD, PriorFolder, ScenePrior, fingerprint
+from cdjax.data.prior_files import FORMAT_VERSION, RECORD, PriorFolder, ScenePrior, fingerprint, write_prior
 from cdjax.data.roots import open_layout
-from cdjax.data.settings import SourceSettings
+from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.data.splits.choosing import cut_tiles
+from cdjax.data.splits.labeled import open_split
+from cdjax.evaluation.scores.counts import Tally
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.labels.values import CHANGED, IGNORED
-from cdjax.imagery.pairs import Pair, Window
+from cdjax.imagery.pairs import Pair, Window, is_marked
 from cdjax.imagery.writers.seals import require_output
 from cdjax.inference import engine
 from cdjax.inference.engine import Tile
-from cdjax.labeling.priors.regions import Source, overlay
-from cdjax.labeling.priors.rules import RULES
+from cdjax.labeling.priors.rules import RULES, Source, overlay
+from cdjax.labeling.priors.sources.hub import Sam, Text
 from cdjax.labeling.priors.sources.masks import Coco, LabelImages
-from cdjax.labeling.priors.sources.sam import Sam
 from cdjax.labeling.priors.sources.superpixels import DinoSuperpixels, Superpixels
-from cdjax.labeling.priors.sources.text import Text
-from cdjax.labeling.priors.writing import write_prior
 from cdjax.runtime import devices, progress
 from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import read_json, write_json
@@ -168,3 +167,13 @@ def _make(scenes: list[Pair], bands: Bands, source: Source, recipe: Recipe, out:
         write_prior(PriorFolder(out), scene.scene, prior, grid)
 
     engine.run(engine.Source(scenes, tiles()), lambda tiles: ((each, predict(each)) for each in tiles), sink)
+
+
+def score_priors(settings: DataSettings, folder: Path, split: str | None) -> dict[str, float]:
+    """Returns the scores, with unsure pixels taken as unchanged, and the share that is `unsure`."""
+    labeled, tally, unsure = open_split(settings, split), Tally([0.5]), 0
+    for pair in labeled.pairs:
+        truth, prior = labeled.encoding.label(pair.read()), PriorFolder(folder).read(pair, "prior")
+        tally.add((prior == CHANGED).astype("float32"), np.where(is_marked(truth), CHANGED, truth))
+        unsure += int(((prior == IGNORED) & (truth != IGNORED)).sum())
+    return tally.at(0.5).scores() | {"unsure": unsure / max(sum(tally.at(0.5)), 1)}

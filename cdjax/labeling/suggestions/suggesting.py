@@ -23,7 +23,7 @@ from cdjax.imagery.reconciling.dates import TOLERATED_RESOLUTION
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.sources import checked_input
 from cdjax.labeling.embedding import Embedding
-from cdjax.labeling.suggestions import cells, covering, writing
+from cdjax.labeling.suggestions import cells, writing
 from cdjax.labeling.suggestions.writing import Suggestion
 from cdjax.runtime import devices, progress
 from cdjax.runtime.errors import require
@@ -75,10 +75,10 @@ def suggest(
     random = np.random.default_rng(seed)
     held_out = _draw_held_out(layout, np.flatnonzero(~is_labeled), count, random)
     free = ~is_labeled & ~np.isin(np.arange(len(tiles)), list(held_out))
-    kinds = covering.count_kinds(
+    kinds = cells.count_kinds(
         features.reshape(len(tiles), -1, features.shape[-1]), interest.reshape(len(tiles), -1), random
     )
-    chosen = covering.cover(kinds, np.flatnonzero(is_labeled).tolist(), free, count - len(held_out))
+    chosen = cells.cover(kinds, np.flatnonzero(is_labeled).tolist(), free, count - len(held_out))
     splits = dict.fromkeys(chosen, "train") | held_out
     suggested = [(tiles[index], split) for index, split in splits.items()]
     writing.write(out, layout.root, suggested, bands, settings.named_classes().names, overwrite)

@@ -10,12 +10,11 @@ import rasterio
 import shapely
 
 from cdjax.cli.page.viewing import Viewing, open_pairs
-from cdjax.data.prior_files import PriorFolder, ScenePrior
+from cdjax.data.prior_files import PriorFolder, ScenePrior, write_prior
 from cdjax.data.settings import SourceSettings
 from cdjax.evaluation.areas import points
 from cdjax.evaluation.areas.maps import ChangeMap
 from cdjax.imagery.readers.polygons import only_layer
-from cdjax.labeling.priors.writing import write_prior
 from cdjax.main import main
 from tests.support import UTM, draw_pair, ground_box, save_image, save_raster, save_shapes
 

@@ -18,8 +18,8 @@ from playwright.sync_api import expect, sync_playwright
 
 import cdjax
 from cdjax.cli.page.labeling import Labeling
-from cdjax.cli.page.pictures import pyramid
 from cdjax.cli.page.server import make_app
+from cdjax.cli.page.subject import pyramid
 from cdjax.cli.page.viewing import Checking, Viewing, open_pairs
 from cdjax.data import answers
 from cdjax.data.settings import SourceSettings

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cdjax.labeling.priors import rules
-from cdjax.labeling.priors.regions import Regions, overlay
+from cdjax.labeling.priors.rules import Regions, overlay
 
 LAWN, ROOF, OTHER_ROOF = (1, 0, 0), (0, 1, 0), (0, 0.9, 0.1)
 

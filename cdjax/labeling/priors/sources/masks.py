@@ -12,7 +12,7 @@ import skimage.measure
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import Image, Pair, Window
 from cdjax.imagery.readers.images import open_image
-from cdjax.labeling.priors.regions import Regions
+from cdjax.labeling.priors.rules import Regions
 from cdjax.labeling.priors.sources import hub
 from cdjax.runtime.errors import UserError, first_line, require
 

@@ -6,7 +6,7 @@ import skimage.segmentation
 
 from cdjax.imagery.pairs import Image, Pair
 from cdjax.labeling.embedding import Embedding, seen_size
-from cdjax.labeling.priors.regions import Regions
+from cdjax.labeling.priors.rules import Regions
 
 _PIXELS_IN_A_REGION = 256**2 // 100
 
