@@ -29,7 +29,7 @@ _ALONE = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-prox
 
 def wait_for_map(page: Page, answers: int) -> None:
     page.wait_for_function(
-        """(count) => document.querySelector("#progress").textContent.match(/\\d+/)?.[0] == count
+        """(count) => document.querySelector("#progress")?.textContent.match(/\\d+/)?.[0] == count
             && document.body.ariaBusy == "false" && [...document.images].every((each) => each.complete)""",
         arg=answers,
         timeout=600_000,
@@ -73,7 +73,7 @@ def main() -> None:
         started = time.perf_counter()
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
             try:
-                page.goto(re.search(r"http://\S+", server.stdout.readline())[0])
+                page.goto(re.search(r"http://\S+", server.stdout.readline())[0], wait_until="commit")
                 wait_for_map(page, 0)
                 first = clocks(server.pid) - (started, 0)
                 delays = [answer(page, server.pid, scenes, flags.side, n + 1) for n in range(flags.answers)]
