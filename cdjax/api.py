@@ -35,7 +35,7 @@ from cdjax.training.run import run
 
 
 @quoting_arguments
-def load_config(name: str | os.PathLike, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
+def load_config(name: File, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
     """Loads a shipped config by its name, or a config file, and overrides keys such as `train.steps`."""
     config = read_config(os.fspath(name))
     override(config, plain(overrides or {}))
@@ -44,10 +44,10 @@ def load_config(name: str | os.PathLike, overrides: Mapping[str, Any] | None = N
 
 @quoting_arguments
 def train(
-    config: ConfigDict | str | os.PathLike,
-    workdir: str | os.PathLike,
+    config: ConfigDict | File,
+    workdir: File,
     *,
-    data: Arrays | str | os.PathLike | None = None,
+    data: Arrays | File | None = None,
     callbacks: Sequence[Callback] = (),
 ) -> dict[str, Any]:
     """Trains, or resumes the run in `workdir`, and returns what it wrote to results.json.
@@ -65,9 +65,7 @@ def train(
 
 
 @quoting_arguments
-def batches(
-    config: ConfigDict | str | os.PathLike, *, data: Arrays | str | os.PathLike | None = None
-) -> Iterator[dict[str, Any]]:
+def batches(config: ConfigDict | File, *, data: Arrays | File | None = None) -> Iterator[dict[str, Any]]:
     """Yields the augmented batches that `train` would learn from, one for each step."""
     root, in_memory = _source(data)
     return each_batch(to_settings(_loaded(config), root), in_memory)
@@ -75,8 +73,8 @@ def batches(
 
 @quoting_arguments
 def evaluate(
-    model: str | os.PathLike,
-    data: Arrays | str | os.PathLike,
+    model: File,
+    data: Arrays | File,
     *,
     split: str | None = None,
     threshold: float | None = None,
@@ -96,18 +94,18 @@ def _keys(overrides: Mapping[str, Any] | None) -> dict[str, Any]:
     return source_values(plain(overrides or {}))
 
 
-def _source(data: Arrays | str | os.PathLike | None) -> tuple[str, Arrays | None]:
-    if data is None or isinstance(data, str | os.PathLike):
+def _source(data: Arrays | File | None) -> tuple[str, Arrays | None]:
+    if data is None or isinstance(data, File):
         return os.fspath(data or ""), None
     return arrays.ROOT, data
 
 
-def _loaded(config: ConfigDict | str | os.PathLike) -> ConfigDict:
+def _loaded(config: ConfigDict | File) -> ConfigDict:
     return config if isinstance(config, ConfigDict) else load_config(config)
 
 
 @quoting_arguments
-def load(path: str | os.PathLike, *others: str | os.PathLike) -> Detector:
+def load(path: File, *others: File) -> Detector:
     """Loads the model in a `model/` folder or a workdir, here or in a bucket. Several make an ensemble."""
     devices.enable_compile_cache()
     return Detector(tuple(map(load_model, (path, *others))))
@@ -118,7 +116,7 @@ def when(root: File, out: File, *, model: File | None = None, overwrite: bool = 
     """Writes the map of dates of `cdjax when`. The keys are its other flags, such as `aoi`."""
     aoi = keys.get("aoi") and only_layer(str(keys["aoi"]), "--aoi")
     reading = ReadOptions(**plain(keys) | {"aoi": aoi, "bands": band_numbers(keys.get("bands"))})
-    writer = load(model)._writer(None, 0, None, **keys) if model else None
+    writer = load(model)._writer(**keys) if model else None
     dating.write(Path(root).expanduser(), Path(out).expanduser(), reading, writer, overwrite)
 
 
@@ -130,11 +128,11 @@ def unsupervised(method: str = "probe", *, size: float | None = None) -> Detecto
 
 @quoting_arguments
 def suggest(
-    root: str | os.PathLike,
+    root: File,
     count: int,
-    out: str | os.PathLike | Sequence[str | os.PathLike] = (),
+    out: File | Sequence[File] = (),
     *,
-    model: str | os.PathLike | None = None,
+    model: File | None = None,
     tile_size: int | None = None,
     dinov2: bool = False,
     seed: int = 0,
@@ -143,20 +141,15 @@ def suggest(
 ) -> list[Suggestion]:
     """Returns the tiles most worth labelling, best first. `overrides` has keys of `data`."""
     settings = SourceSettings(os.fspath(root), **_keys(overrides))
-    paths = [Path(each).expanduser() for each in ([out] if isinstance(out, str | os.PathLike) else out)]
+    paths = [Path(each).expanduser() for each in ([out] if isinstance(out, File) else out)]
     count, tile_size, seed = whole("count", count), whole("tile_size", tile_size), whole("seed", seed)
-    return suggesting.suggest(
-        settings, count, paths, load_model(model) if model else None, tile_size, dinov2, seed, overwrite
-    )
+    saved = load_model(model) if model else None
+    return suggesting.suggest(settings, count, paths, saved, tile_size, dinov2, seed, overwrite)
 
 
 @quoting_arguments
 def questions(
-    root: str | os.PathLike,
-    *,
-    seed: int = 0,
-    size: float | None = None,
-    overrides: Mapping[str, Any] | None = None,
+    root: File, *, seed: int = 0, size: float | None = None, overrides: Mapping[str, Any] | None = None
 ) -> Questions:
     """Returns the questions of `cdjax label` about a data folder, going on from the answers saved there."""
     return Questions(SourceSettings(os.fspath(root), **_keys(overrides)), whole("seed", seed), plain(size))

@@ -156,9 +156,9 @@ class Detector:
 
     def _writer(
         self,
-        threshold: float | None,
-        min_area: float,
-        bbox: Sequence[float] | None,
+        threshold: float | None = None,
+        min_area: float = 0,
+        bbox: Sequence[float] | None = None,
         simplify: float = 0,
         regularize: bool = False,
         split: bool = False,

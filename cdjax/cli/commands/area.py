@@ -27,9 +27,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> int:
-    from cdjax.evaluation.areas import html_report, reporting, sampling, tables
-    from cdjax.evaluation.areas.maps import ChangeMap
-    from cdjax.evaluation.areas.values import Stated
+    from cdjax.evaluation.areas import outputs, reporting, sampling
+    from cdjax.evaluation.areas.maps import ChangeMap, Stated
     from cdjax.evaluation.reports.pages import write_csv
     from cdjax.imagery.readers.polygons import only_layer
     from cdjax.imagery.writers.seals import require_output, sealing
@@ -73,15 +72,15 @@ def run(flags: argparse.Namespace) -> int:
         given = {role: Path(getattr(flags, role)).expanduser() for role in roles}
         with sealing(flags.overwrite) as stage:
             if suffix == ".html":
-                write_utf8(stage(out), html_report.report(measured, given))
+                write_utf8(stage(out), outputs.html_report(measured, given))
             elif suffix == ".gpkg":
-                tables.write_zones(stage(out), measured.figures, measured.zones)
+                outputs.write_zones(stage(out), measured.figures, measured.zones)
             elif suffix == ".json":
                 write_json(stage(out), measured.figures)
             else:
-                write_csv(stage(out), tables.rows(measured.figures))
+                write_csv(stage(out), outputs.rows(measured.figures))
     if flags.json:
         print(json.dumps(measured.figures, indent=2, ensure_ascii=False))
     else:
-        tables.show(measured.figures)
+        outputs.show(measured.figures)
     return 0

@@ -23,34 +23,23 @@ def add_config_flags(parser: argparse.ArgumentParser) -> None:
 
 def add_model_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "--threshold",
-        metavar="P",
-        type=float,
-        help="change is where P(change) is higher; default: the model's",
-    )
+    threshold = "change is where P(change) is higher; default: the model's"
+    add("--threshold", metavar="P", type=float, help=threshold)
     add("--bands", metavar="4,3,2", type=numbers(int), help="the bands to use, counted from 1")
     add("--scale", metavar="FACTOR", type=float, help="multiply the pixels' values")
-    add(
-        "--precision",
-        choices=("float32", "bfloat16", "auto"),
-        default="float32",
-        help="the network's number type; auto takes the faster one; default: float32",
-    )
+    precision = "the network's number type; auto takes the faster one; default: float32"
+    add("--precision", choices=("float32", "bfloat16", "auto"), default="float32", help=precision)
 
 
 def add_value_flags(parser: argparse.ArgumentParser) -> None:
-    for name, meaning in {"change": "change", "ignore": "nodata"}.items():
+    for name, meaning in {"--change-values": "change", "--ignore-values": "nodata"}.items():
         text = f"the values that mean {meaning}, in another tool's map"
-        parser.add_argument(
-            f"--{name}-values", metavar="V,V", type=numbers(int, tuple), default=(), help=text
-        )
+        parser.add_argument(name, metavar="V,V", type=numbers(int, tuple), default=(), help=text)
 
 
 def add_overwrite_flag(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--overwrite", action="store_true", help="also replace outputs that were edited, or are not cdjax's"
-    )
+    text = "also replace outputs that were edited, or are not cdjax's"
+    parser.add_argument("--overwrite", action="store_true", help=text)
 
 
 def add_size_flag(parser: argparse.ArgumentParser) -> None:
@@ -65,10 +54,9 @@ def add_page_flags(parser: argparse.ArgumentParser) -> None:
 
 def add_reading_flags(parser: argparse.ArgumentParser) -> None:
     """Adds the flags and keys that say how to read a data folder, for a command without a config."""
-    parser.add_argument(
-        "--align", action=argparse.BooleanOptionalAction, help="default: remove only a clear shift"
-    )
-    parser.add_argument("--aoi", metavar="FILE", help="the same as --config.data.aoi=FILE")
+    add = parser.add_argument
+    add("--align", action=argparse.BooleanOptionalAction, help="default: remove only a clear shift")
+    add("--aoi", metavar="FILE", help="the same as --config.data.aoi=FILE")
     parser.set_defaults(overrides={})
     parser.epilog = "The keys that say how to read the data are as in training: --config.data.bands=4,3,2."
 

@@ -1,7 +1,7 @@
 """Map the change between two images of any size, or between two folders of them."""
 
 import argparse
-import importlib.util
+from importlib.util import find_spec
 from pathlib import Path
 
 from cdjax.cli.commands.flags import add_model_flags, add_overwrite_flag, add_size_flag, numbers
@@ -10,12 +10,8 @@ from cdjax.runtime.errors import require
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s [MODEL ...] BEFORE AFTER --out FILE [options]"
-    parser.add_argument(
-        "models",
-        metavar="MODEL",
-        nargs="+",
-        help="a model folder or a workdir, here or on gs://; several are averaged",
-    )
+    models = "a model folder or a workdir, here or on gs://; several are averaged"
+    parser.add_argument("models", metavar="MODEL", nargs="+", help=models)
     parser.add_argument("before", metavar="BEFORE", type=Path, help="the earlier image, or a folder of them")
     # With nargs="*" for the models, argparse would not take a flag between them and the dates.
     parser.add_argument("after", metavar="AFTER", type=Path, help="the later one").required = False
@@ -24,53 +20,36 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     without.add_argument("--answers", metavar="DIR", help="map by the answers that `label` saved there")
     add_size_flag(parser)
     parser.set_defaults(overrides={})
-    outputs = parser.add_argument_group("outputs (folders, if the inputs are)")
-    outputs.add_argument("--out", metavar="FILE", type=Path, required=True, help="the mask: .tif or .png")
-    outputs.add_argument("--probability", metavar="FILE", type=Path, help="P(change): .tif")
-    outputs.add_argument("--polygons", metavar="FILE", type=Path, help="the objects: .gpkg or .geojson")
-    outputs.add_argument(
-        "--preview", metavar="FILE", type=Path, help="before, after and change: .jpg or .png"
-    )
+    add = parser.add_argument_group("outputs (folders, if the inputs are)").add_argument
+    add("--out", metavar="FILE", type=Path, required=True, help="the mask: .tif or .png")
+    add("--probability", metavar="FILE", type=Path, help="P(change): .tif")
+    add("--polygons", metavar="FILE", type=Path, help="the objects: .gpkg or .geojson")
+    add("--preview", metavar="FILE", type=Path, help="before, after and change: .jpg or .png")
     add_overwrite_flag(parser)
     add_model_flags(parser)
-    parser.add_argument(
-        "--min-area", metavar="M2", type=float, default=0, help="drop smaller objects (pixels, without a CRS)"
-    )
-    parser.add_argument(
-        "--bbox", metavar="XMIN,YMIN,XMAX,YMAX", type=numbers(float), help="map only this, in BEFORE's CRS"
-    )
-    parser.add_argument("--aoi", metavar="FILE", help="map only within these polygons, in any CRS")
-    objects = parser.add_argument_group("objects")
-    objects.add_argument("--split", action="store_true", help="separate objects that touch")
-    objects.add_argument(
-        "--simplify", metavar="METRES", type=float, default=0, help="drop smaller details of polygons"
-    )
-    objects.add_argument("--regularize", action="store_true", help="give buildings right angles")
-    parser.add_argument("--tile-size", metavar="PIXELS", type=int, help="default: the model's")
-    parser.add_argument("--overlap", metavar="PIXELS", type=int, help="default: an eighth of a tile")
-    parser.add_argument("--flips", action="store_true", help="average over the four mirror images")
-    reading = parser.add_argument_group("how the dates are read")
-    reading.add_argument(
-        "--align",
-        action=argparse.BooleanOptionalAction,
-        help="move AFTER onto BEFORE by any shift that is found, or by none; default: by a clear one",
-    )
-    reading.add_argument(
-        "--resample",
-        action=argparse.BooleanOptionalAction,
-        help="map at the model's pixel size, or resample nothing; default: resample onto BEFORE's grid",
-    )
-    reading.add_argument("--keep-collars", action="store_true", help="also map a collar of one value")
-    reading.add_argument("--accept", metavar="DOUBTS", default="", help="go on despite what a refusal names")
-    reading.add_argument("--nodata", metavar="VALUE", type=float, help="marks pixels without data")
-    reading.add_argument("--keep-clouds", action="store_true", help="also map what a product marks as cloud")
+    add, area = parser.add_argument, "drop smaller objects (pixels, without a CRS)"
+    add("--min-area", metavar="M2", type=float, default=0, help=area)
+    add("--bbox", metavar="XMIN,YMIN,XMAX,YMAX", type=numbers(float), help="map only this, in BEFORE's CRS")
+    add("--aoi", metavar="FILE", help="map only within these polygons, in any CRS")
+    add("--tile-size", metavar="PIXELS", type=int, help="default: the model's")
+    add("--overlap", metavar="PIXELS", type=int, help="default: an eighth of a tile")
+    add("--flips", action="store_true", help="average over the four mirror images")
+    add = parser.add_argument_group("objects").add_argument
+    add("--split", action="store_true", help="separate objects that touch")
+    add("--simplify", metavar="METRES", type=float, default=0, help="drop smaller details of polygons")
+    add("--regularize", action="store_true", help="give buildings right angles")
+    add = parser.add_argument_group("how the dates are read").add_argument
+    shift = "move AFTER onto BEFORE by any shift that is found, or by none; default: by a clear one"
+    add("--align", action=argparse.BooleanOptionalAction, help=shift)
+    size = "map at the model's pixel size, or resample nothing; default: resample onto BEFORE's grid"
+    add("--resample", action=argparse.BooleanOptionalAction, help=size)
+    add("--keep-collars", action="store_true", help="also map a collar of one value")
+    add("--accept", metavar="DOUBTS", default="", help="go on despite what a refusal names")
+    add("--nodata", metavar="VALUE", type=float, help="marks pixels without data")
+    add("--keep-clouds", action="store_true", help="also map what a product marks as cloud")
     for date in ("before", "after"):
-        reading.add_argument(
-            f"--{date}-scale", metavar="FACTOR", type=float, help=f"multiply {date.upper()} alone"
-        )
-        reading.add_argument(
-            f"--{date}-offset", metavar="VALUE", type=float, default=0, help=f"add to {date.upper()} alone"
-        )
+        add(f"--{date}-scale", metavar="FACTOR", type=float, help=f"multiply {date.upper()} alone")
+        add(f"--{date}-offset", metavar="VALUE", type=float, default=0, help=f"add to {date.upper()} alone")
     cluster = parser.add_argument_group("many scenes (these resume, and go on past a pair that fails)")
     either = cluster.add_mutually_exclusive_group()
     either.add_argument("--workers", metavar="N", type=int, help="processes on this machine")
@@ -86,14 +65,10 @@ def run(flags: argparse.Namespace) -> int:
     is_clear = not flags.models or flags.method is flags.answers is flags.size is None
     require(is_clear, "--method, --answers and --size map without a model. Leave it out.")
     require(flags.answers or not flags.overrides, "--config.KEY says how to read --answers. Leave it out.")
-    given = {name: value for name, value in vars(flags).items() if name in Options.__annotations__}
-    options = given | {
-        name: getattr(flags, name)
-        for name in ("threshold", "min_area", "bbox", "simplify", "regularize", "split")
-    }
-    wanted = {
-        name: path for name in ("out", "probability", "polygons", "preview") if (path := getattr(flags, name))
-    }
+    of_objects = ("threshold", "min_area", "bbox", "simplify", "regularize", "split")
+    options = {name: getattr(flags, name) for name in (*Options.__annotations__, *of_objects)}
+    outputs = ("out", "probability", "polygons", "preview")
+    wanted = {name: path for name in outputs if (path := getattr(flags, name))}
     failures: dict[str, str] = {}
     if flags.workers is None and flags.scheduler is None:
         if flags.models:
@@ -107,21 +82,11 @@ def run(flags: argparse.Namespace) -> int:
         summary = detector.write(flags.before, flags.after, overwrite=flags.overwrite, **wanted, **options)
     else:
         require(flags.models, "--workers and --scheduler need a model. Name one, or leave them out.")
-        require(
-            importlib.util.find_spec("distributed"), "That needs Dask. Install the extra: cdjax[cluster]."
-        )
+        require(find_spec("distributed"), "That needs Dask. Install the extra: cdjax[cluster].")
         from cdjax.inference.cluster.client import map_folders
 
-        summary, failures = map_folders(
-            flags.models,
-            flags.before,
-            flags.after,
-            wanted,
-            options,
-            flags.workers,
-            flags.scheduler,
-            flags.overwrite,
-        )
+        dates, cluster = (flags.before, flags.after), (flags.workers, flags.scheduler)
+        summary, failures = map_folders(flags.models, *dates, wanted, options, *cluster, flags.overwrite)
     area = f"{summary.changed_pixels:,} pixels"
     if summary.changed_m2 is not None:
         area = f"{summary.changed_m2:,.0f} square metres ({area})"

@@ -10,22 +10,20 @@ from cdjax.cli.commands.flags import add_source_flags, source_settings
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add_source_flags(parser)
-    parser.add_argument(
-        "--out", metavar="DIR", type=Path, required=True, help="a folder, which can be resumed"
-    )
-    parser.add_argument("--score", metavar="SPLIT", help="print their scores against that split's labels")
-    source = parser.add_argument_group("the source of regions (default: superpixels, with no download)")
-    source.add_argument("--dinov2", action="store_true", help="superpixels, with DINOv2-S's features")
-    source.add_argument("--sam", action="store_true", help="SAM's masks and embeddings")
-    source.add_argument("--query", default="", help='what to look for, such as "house, building"')
-    source.add_argument("--background", default="road, grass, tree, water", help="what else the images show")
-    source.add_argument("--model", default="", help="other weights: a name on the hub, or a folder")
-    source.add_argument(
-        "--masks", default="", help="another tool's masks: a COCO file, or a folder of label images"
-    )
-    rule = parser.add_argument_group("the rule (default: the one that suits the source)")
-    rule.add_argument("--rule", default="", help="pixel, instance, mixed, feature or distance")
-    rule.add_argument("--threshold", type=float, help="an IoU for instance and mixed, and otherwise degrees")
+    add = parser.add_argument
+    add("--out", metavar="DIR", type=Path, required=True, help="a folder, which can be resumed")
+    add("--score", metavar="SPLIT", help="print their scores against that split's labels")
+    title = "the source of regions (default: superpixels, with no download)"
+    add = parser.add_argument_group(title).add_argument
+    add("--dinov2", action="store_true", help="superpixels, with DINOv2-S's features")
+    add("--sam", action="store_true", help="SAM's masks and embeddings")
+    add("--query", default="", help='what to look for, such as "house, building"')
+    add("--background", default="road, grass, tree, water", help="what else the images show")
+    add("--model", default="", help="other weights: a name on the hub, or a folder")
+    add("--masks", default="", help="another tool's masks: a COCO file, or a folder of label images")
+    add = parser.add_argument_group("the rule (default: the one that suits the source)").add_argument
+    add("--rule", default="", help="pixel, instance, mixed, feature or distance")
+    add("--threshold", type=float, help="an IoU for instance and mixed, and otherwise degrees")
 
 
 def run(flags: argparse.Namespace) -> int:

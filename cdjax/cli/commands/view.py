@@ -24,10 +24,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def run(flags: argparse.Namespace) -> int:
     from cdjax.cli.page.server import serve
-    from cdjax.cli.page.subject import Subject
     from cdjax.cli.page.viewing import Checking, Viewing, open_pairs
     from cdjax.data.settings import SourceSettings
-    from cdjax.evaluation.areas.values import Stated
+    from cdjax.evaluation.areas.maps import Stated
     from cdjax.imagery.origins import images_of
 
     path, given = flags.map.expanduser(), [each.expanduser() for each in (flags.before, flags.after) if each]
@@ -35,9 +34,7 @@ def run(flags: argparse.Namespace) -> int:
     require(len(images) > 1, f"{path} is no map that names its images. Give BEFORE AFTER MAP.")
     pairs = open_pairs(images[0], images[-1], SourceSettings(str(images[0]), **source_keys(flags)))
     stated = Stated(flags.change_values, flags.ignore_values)
-    if flags.points:
-        subject: Subject = Checking(pairs, path, flags.points, stated, flags.question)
-    else:
-        subject = Viewing(pairs, path, stated)
+    points, question = flags.points, flags.question
+    subject = Checking(pairs, path, points, stated, question) if points else Viewing(pairs, path, stated)
     serve(subject, flags.port, not flags.no_browser)
     return 0

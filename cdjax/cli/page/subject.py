@@ -1,6 +1,7 @@
 """Defines what a page shows, and draws it in squares at each zoom. A scene is only ever read by window."""
 
 import functools
+import itertools
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -90,10 +91,8 @@ def pyramid(
         if level <= _DEEPEST_READ:
             parts = {(0, 0): read(pair, Window(top, left, min(side, height - top), min(side, width - left)))}
         else:
-            corners = [(down, across) for down in (0, 1) for across in (0, 1)]
-            finer = {
-                each: shown(pair, level - 1, 2 * row + each[0], 2 * column + each[1]) for each in corners
-            }
+            corners = itertools.product((0, 1), repeat=2)
+            finer = {(y, x): shown(pair, level - 1, 2 * row + y, 2 * column + x) for y, x in corners}
             side, parts = 2 * SIDE, {each: part for each, part in finer.items() if part is not None}
         canvas = np.zeros((len(parts[0, 0]), side, side, 4), np.uint8)
         for (down, across), part in parts.items():

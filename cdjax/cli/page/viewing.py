@@ -13,8 +13,7 @@ from cdjax.cli.page.subject import Layers, Subject, asking, pyramid
 from cdjax.data.discovery.matching import is_folder_of_images, namesakes, pair_folders
 from cdjax.data.settings import SourceSettings
 from cdjax.evaluation.areas import points
-from cdjax.evaluation.areas.maps import ChangeMap
-from cdjax.evaluation.areas.values import NotAMask, Stated
+from cdjax.evaluation.areas.maps import ChangeMap, NotAMask, Stated
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.pictures import CHANGE_COLOR

@@ -9,9 +9,8 @@ import numpy as np
 from cdjax.evaluation.areas import reference, sampling
 from cdjax.evaluation.areas.counting import Census, Counts, count, count_polygons
 from cdjax.evaluation.areas.estimating import Estimate, Sample
-from cdjax.evaluation.areas.maps import RINGS, ChangeMap, PolygonMap, merged
+from cdjax.evaluation.areas.maps import RINGS, ChangeMap, Legend, PolygonMap, Stated, merged
 from cdjax.evaluation.areas.points import add_points, read_own, read_points, stamps, write_points
-from cdjax.evaluation.areas.values import Legend, Stated
 from cdjax.evaluation.areas.zones import NO_ZONES, Zones, read_zones
 from cdjax.imagery.labels.values import IGNORED, UNCHANGED
 from cdjax.imagery.origins import origin_of

@@ -13,6 +13,7 @@ import scipy.sparse
 import shapely
 import skimage.morphology
 import skimage.segmentation
+from etils import epy
 from rasterio import Affine
 
 from cdjax.imagery.labels.values import UNCHANGED
@@ -96,14 +97,9 @@ class ObjectFinder:
         final = self._release(erased=is_small & ~is_open, undecided=new_number * is_small)
         sums = totals[is_whole]
         means = sums / sums[:, [_PIXELS]]
-        return final, Objects(
-            sums[:, _PIXELS].astype(np.int64),
-            sums[:, _AREA],
-            means[:, _CONFIDENCE],
-            means[:, _CLASS].round().astype(int),
-            means[:, [_COLUMN, _ROW]],
-            outlines,
-        )
+        pixels, numbers = sums[:, _PIXELS].astype(np.int64), means[:, _CLASS].round().astype(int)
+        centres = means[:, [_COLUMN, _ROW]]
+        return final, Objects(pixels, sums[:, _AREA], means[:, _CONFIDENCE], numbers, centres, outlines)
 
     def first_open_row(self) -> float:
         """Returns the top row of the objects that are still open. It needs `with_outlines`."""
@@ -174,9 +170,7 @@ def components(one: np.ndarray, other: np.ndarray, count: int) -> np.ndarray:
 
 def _united(pieces: list[tuple[int, shapely.Geometry]]) -> list[shapely.Geometry]:
     """Returns one polygon for each number, in their order. Whole-numbered corners make the union exact."""
-    by_number = collections.defaultdict(list)
-    for number, piece in pieces:
-        by_number[number].append(piece)
+    by_number = epy.groupby(pieces, key=lambda each: each[0], value=lambda each: each[1])
     groups = (by_number[number] for number in sorted(by_number))
     return [shapely.union_all(group).simplify(0) if len(group) > 1 else group[0] for group in groups]
 

@@ -59,18 +59,14 @@ class Job(NamedTuple):
 
 
 def plan_jobs(
-    before: ImageSource,
-    after: ImageSource,
-    wanted: Targets,
-    aoi: str | os.PathLike | None = None,
-    overwrite: bool = False,
+    before: ImageSource, after: ImageSource, wanted: Targets, aoi: Path | None = None, overwrite: bool = False
 ) -> list[Job]:
     """Returns one job for two images, or one for each pair of two folders. No image is opened."""
     paths = [Path(each).expanduser() for each in (before, after) if isinstance(each, str | os.PathLike)]
     are_folders = any(map(is_folder_of_images, paths))
     inputs = paths if are_folders else [*paths, *(file for path in paths for file in files_read(path))]
     for option, path in wanted.items():
-        require_output(path, [*inputs, *([Path(aoi)] if aoi else [])], are_folders, overwrite)
+        require_output(path, [*inputs, *([aoi] if aoi else [])], are_folders, overwrite)
         remedy = f"End it in one of {', '.join(_SUFFIXES[option])}."
         if are_folders:
             remedy = "With two folders of images, name a folder."

@@ -64,10 +64,6 @@ class Scene:
         (left, top), (right, bottom) = (map(round, back @ corner) for corner in corners)  # type: ignore[operator]
         return Window(top, left, bottom - top, right - left).intersection(self.grid.whole)
 
-    def onto_the_map(self, strips: Iterator[Strip]) -> Iterator[Strip]:
-        """Brings strips of the tiles' probabilities onto the map's grid."""
-        return resampled(strips, self.whole, self.grid.whole, self.to_tiles) if self.to_tiles else strips
-
     def touches(self, window: Window) -> bool:
         """Returns whether the window reaches into the area of interest."""
         return not self.aoi or self.aoi.touches(self.in_the_file(window))

@@ -21,7 +21,7 @@ from cdjax.inference.engine import Predictions
 from cdjax.inference.polygons.objects import ObjectFinder, Objects, with_basins
 from cdjax.inference.polygons.outlines import Drawing, Features
 from cdjax.inference.scenes.mapping import Mapper
-from cdjax.inference.scenes.scene import Scene
+from cdjax.inference.scenes.scene import Scene, resampled
 
 _LONGEST_SIDE = 1024
 Targets = dict[str, Path]
@@ -116,7 +116,8 @@ def _blended(
             yield tile.window, probability
 
     planes = (1 + len(mapper.classes),) if mapper.classes else ()
-    return scene.onto_the_map(mapper.tiling(scene).blend(shown(), planes))
+    strips = mapper.tiling(scene).blend(shown(), planes)
+    return resampled(strips, scene.whole, scene.grid.whole, scene.to_tiles) if scene.to_tiles else strips
 
 
 def labeled(

@@ -108,7 +108,7 @@ class Questions:
 
     def save(self, out: File, *, overwrite: bool = False) -> Summary:
         """Writes the map of the scenes that are asked about: a file for one, and a folder for several."""
-        writer, wanted = self.detector()._writer(None, 0, None), {"out": Path(out).expanduser()}
+        writer, wanted = self.detector()._writer(), {"out": Path(out).expanduser()}
         pairs = [self.map.pairs[scene] for scene in self._places.by_scene]
         if len(pairs) == 1:
             jobs = writer.plan(pairs[0].before, pairs[0].after, wanted, overwrite)

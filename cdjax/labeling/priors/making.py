@@ -23,9 +23,7 @@ from cdjax.imagery.writers.seals import require_output
 from cdjax.inference import engine
 from cdjax.inference.engine import Tile
 from cdjax.labeling.priors.rules import RULES, Source, overlay
-from cdjax.labeling.priors.sources.hub import Sam, Text
-from cdjax.labeling.priors.sources.masks import Coco, LabelImages
-from cdjax.labeling.priors.sources.superpixels import DinoSuperpixels, Superpixels
+from cdjax.labeling.priors.sources import Coco, DinoSuperpixels, LabelImages, Sam, Superpixels, Text
 from cdjax.runtime import devices, progress
 from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import read_json, write_json

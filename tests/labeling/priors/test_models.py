@@ -11,7 +11,7 @@ import torch
 import transformers
 
 from cdjax.data.prior_files import PriorFolder
-from cdjax.labeling.priors.sources import hub
+from cdjax.labeling.priors import sources
 from cdjax.main import main
 from tests import support
 
@@ -115,12 +115,12 @@ def test_another_kind_of_model_is_refused(pairs, tiny_sam, tmp_path, capsys):
 
 def test_a_mask_that_repeats_a_better_one_is_dropped():
     masks = [(np.arange(10) < length, quality) for length, quality in [(10, 0.8), (8, 0.9), (5, 0.7)]]
-    assert [quality for _, quality in hub.distinct(masks)] == [0.9, 0.7]
-    assert hub.distinct([]) == []
+    assert [quality for _, quality in sources.distinct(masks)] == [0.9, 0.7]
+    assert sources.distinct([]) == []
 
 
 def test_a_detection_beats_the_threshold_and_the_background():
-    ids, scores, _ = hub.detect(np.array([[0.3, 0.9, 0.1, 0.5, 0.6]]), np.array([[0, 0, 0, 0.7, 0.5]]))
+    ids, scores, _ = sources.detect(np.array([[0.3, 0.9, 0.1, 0.5, 0.6]]), np.array([[0, 0, 0, 0.7, 0.5]]))
     assert (ids.tolist(), scores.tolist()) == ([[1, 1, 0, 0, 2]], [1, 0.9, 0.6])
 
 
