@@ -46,8 +46,8 @@ def _twin(flag: str, value: str) -> tuple[str, str]:
 def _takes(command: str, flag: str) -> bool:
     parser = _parser(command)
     flags = parser._option_string_actions
-    if not flag.startswith(_KEY) or parser.get_default("overrides") is None:
-        return flag in flags
+    if not flag.startswith(_KEY) or parser.get_default("overrides") is None or command == "predict":
+        return flag in flags  # The keys of `predict` apply to --answers alone.
     return "--config" in flags or command == "sweep" or flag.removeprefix(_DATA_KEY) in _source_keys()
 
 
