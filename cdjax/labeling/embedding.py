@@ -61,9 +61,8 @@ class Comparer:
     def __init__(self, embedding: Embedding, sample: Sequence[Pictures], count: int, most: int) -> None:
         self._embedding, self._most, self._embedded = embedding, most, dict[str, np.ndarray]()
         self._cache = diskcache.Cache(cache_folder() / "features", size_limit=_CACHE_BYTES)
-        self._recipe = _digest(
-            ascii((__version__, embedding.name, count, most, *map(_digest, sample))).encode()
-        )
+        essence = (__version__, embedding.name, count, most, *map(_digest, sample))
+        self._recipe = _digest(ascii(essence).encode())
         self._mean, self._axes = self._cached("components", lambda: self._components(sample, count))
 
     def __call__(self, pictures: Pictures) -> Float[np.ndarray, "h w channels"]:
@@ -72,9 +71,8 @@ class Comparer:
         def compare() -> np.ndarray:
             before, after = self._embedded.pop(key) if key in self._embedded else self._embed(pictures)
             angle = np.arccos(np.einsum("hwc,hwc->hw", before, after).clip(-1, 1))
-            return np.dstack([*(date @ self._axes - self._mean for date in (before, after)), angle]).astype(
-                "f2"
-            )
+            components = [date @ self._axes - self._mean for date in (before, after)]
+            return np.dstack([*components, angle]).astype("f2")
 
         return self._cached(key := _digest(pictures), compare)
 

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdjax.evaluation.areas import reference, sampling
+from cdjax.evaluation.areas import points, sampling
 from cdjax.evaluation.areas.counting import Census, Counts, count, count_polygons
 from cdjax.evaluation.areas.estimating import Estimate, Sample
 from cdjax.evaluation.areas.maps import RINGS, ChangeMap, Legend, PolygonMap, Stated, merged
-from cdjax.evaluation.areas.points import add_points, read_own, read_points, stamps, write_points
 from cdjax.evaluation.areas.zones import NO_ZONES, Zones, read_zones
 from cdjax.imagery.labels.values import IGNORED, UNCHANGED
 from cdjax.imagery.origins import origin_of
@@ -43,7 +42,7 @@ def write_sample(mapped: ChangeMap, size: int, out: Path, seed: int, overwrite: 
     require_possible(out, mapped.grid)
     counts = count(mapped, NO_ZONES, _NO_PLACES)
     places, strata = sampling.draw(mapped, counts, size, seed, _NO_PLACES)
-    write_points(out, mapped, places, stamps(places, strata, counts.pixels), overwrite)
+    points.write_points(out, mapped, places, points.stamps(places, strata, counts.pixels), overwrite)
     progress.say(*mapped.legend.findings)
     wanted = np.minimum(counts.pixels, sampling.FEWEST_OF_A_CLASS)[1 : len(mapped.values)]
     if (np.bincount(strata, minlength=256)[1 : len(mapped.values)] < wanted).any():
@@ -53,13 +52,13 @@ def write_sample(mapped: ChangeMap, size: int, out: Path, seed: int, overwrite: 
 
 def extend_sample(mapped: ChangeMap, size: int, file: str, seed: int) -> None:
     """Adds points to a sample, and keeps its answers."""
-    points = read_own(only_layer(file, "--extend"), mapped)
-    counts = count(mapped, NO_ZONES, points.places)
-    reference.require_drawn_from(points, mapped, counts.at_places, counts.pixels)
-    firsts = [rows[0] for rows in points.copies()]
+    earlier = points.read_own(only_layer(file, "--extend"), mapped)
+    counts = count(mapped, NO_ZONES, earlier.places)
+    points.require_drawn_from(earlier, mapped, counts.at_places, counts.pixels)
+    firsts = [rows[0] for rows in earlier.copies()]
     counts = counts._replace(at_places=counts.at_places[firsts])
-    places, strata = sampling.draw(mapped, counts, size, seed, points.places[firsts])
-    add_points(points.layer, mapped, places, stamps(places, strata, counts.pixels))
+    places, strata = sampling.draw(mapped, counts, size, seed, earlier.places[firsts])
+    points.add_points(earlier.layer, mapped, places, points.stamps(places, strata, counts.pixels))
 
 
 def measure(
@@ -75,15 +74,15 @@ def measure(
     layer = zone_file and only_layer(zone_file, "--zones")
     require(is_mask or not layer or mapped.objects.outlines, f"{path} is empty. Give its mask, for zones.")
     zones = read_zones(layer, zone_field, mapped.grid, path, found) if layer else NO_ZONES
-    points = read_points(only_layer(point_file, "--reference"), mapped) if point_file else None
-    counts = count(mapped, zones, points and points.places) if is_mask else count_polygons(mapped, zones)
+    answered = points.read_points(only_layer(point_file, "--reference"), mapped) if point_file else None
+    counts = count(mapped, zones, answered and answered.places) if is_mask else count_polygons(mapped, zones)
     found += mapped.legend.findings
     census = _as_split(mapped, counts, zones) if origin_of(path).settings.get("split") else counts.objects
     regions = [_as_mapped(mapped, counts, census, index) for index in range(1 + len(zones.names))]
     report = {"format_version": FORMAT_VERSION, **regions[0]}
     by_zone = [{"name": name, **region} for name, region in zip(zones.names, regions[1:], strict=True)]
-    if points:
-        checked = reference.check(points, mapped, counts, found)
+    if answered:
+        checked = points.check(answered, mapped, counts, found)
         _correct(report, mapped, checked)
         zone, held = zones.holding(checked.places)
         for index, region in enumerate(by_zone):
@@ -141,7 +140,7 @@ def _as_mapped(mapped: Map, counts: Counts, census: Census | None, index: int) -
     return region
 
 
-def _correct(report: dict[str, Any], mapped: ChangeMap, checked: reference.Checked) -> None:
+def _correct(report: dict[str, Any], mapped: ChangeMap, checked: points.Checked) -> None:
     def fields(name: str, estimate: Estimate | None) -> dict[str, float | None]:
         parts = {name: "value"} | {f"{name}_{each}": each for each in _UNCERTAINTY}
         return {key: estimate and getattr(estimate, part) for key, part in parts.items()}

@@ -116,6 +116,5 @@ class Fitted(NamedTuple):
         return np.concatenate([expit(logits)[None], softmax(_CERTAIN * scores, 0)])
 
     def of_tile(self, scene: str, raw: Raw, window: Window) -> Probability:
-        return self.probability(
-            scene, self.describe(raw), window, np.arange(window.height), np.arange(window.width)
-        )
+        rows, columns = np.arange(window.height), np.arange(window.width)
+        return self.probability(scene, self.describe(raw), window, rows, columns)

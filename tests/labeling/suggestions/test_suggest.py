@@ -11,7 +11,7 @@ import shapely
 import cdjax
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Window
-from cdjax.labeling.suggestions.cells import cover
+from cdjax.labeling.suggestions.suggesting import cover
 from cdjax.main import main
 from cdjax.runtime.errors import UserError
 from tests import support
