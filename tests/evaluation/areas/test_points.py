@@ -161,7 +161,7 @@ def test_the_page_follows_a_gis(site):
     page = Page(*site)
     shown = page.state()["question"]
     rewrite(site[3], np.r_[5:70, 0, 0], ("STRATUM", "Reference"))
-    assert page.answer("1", shown) == 200 and page.state()["progress"] == "Points: 1 of 66"
+    assert page.answer("1", shown) == 200 and page.state()["points"] == [1, 66]
     assert answers_in(site[3]) == [None] * 65 + ["1", None]
     site[3].unlink()
     assert page.client.get("/t/state").status_code == 400
