@@ -7,10 +7,9 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from cdjax.config.loading import override, read_config
+from cdjax.config.loading import override, read_config, source_values
 from cdjax.config.resuming import command_of, resumed
 from cdjax.config.schema import to_settings
-from cdjax.config.values import source_values
 from cdjax.data import arrays
 from cdjax.data.arrays import Arrays
 from cdjax.data.settings import SourceSettings
@@ -27,10 +26,9 @@ from cdjax.labeling.suggestions.writing import Suggestion
 from cdjax.labeling.unsupervised import method_named
 from cdjax.methods.plugins import register_method as register_method
 from cdjax.methods.plugins import register_network as register_network
-from cdjax.runtime import devices
-from cdjax.runtime.errors import quoting_arguments, require
-from cdjax.training.inputs import each_batch
+from cdjax.runtime import devices, quoting_arguments, require
 from cdjax.training.log import Callback
+from cdjax.training.planning import each_batch
 from cdjax.training.run import run
 
 

@@ -3,8 +3,7 @@
 from cdjax.methods.losses import cross_entropy, dice, masked_mean
 from cdjax.methods.method import Batch, Clock, LossOutput, Method, WithTeacher
 from cdjax.methods.model import Model, Pass, View
-from cdjax.methods.parts.boxes import cutmix_box
-from cdjax.methods.parts.target import Diagnostics, Target
+from cdjax.methods.parts.target import Diagnostics, Target, cutmix_box
 from cdjax.models.layers import Conv, ConvNorm, absolute_difference
 from cdjax.models.network import Images, Network, Output, Perturb, Term, siamese, unperturbed
 from cdjax.models.ops.resize import bilinear

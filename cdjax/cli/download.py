@@ -10,8 +10,7 @@ from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.folder import discover
 from cdjax.data.settings import SourceSettings
 from cdjax.models.weights import hub, pretrained
-from cdjax.runtime import progress
-from cdjax.runtime.errors import UserError, require
+from cdjax.runtime import UserError, progress, require
 from cdjax.runtime.files import replacing
 from cdjax.runtime.transfer import fetch, is_web_page
 from cdjax.training.settings import Settings

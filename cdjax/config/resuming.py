@@ -12,8 +12,7 @@ from ml_collections import ConfigDict
 from cdjax.config import migration
 from cdjax.config.loading import origin_of, shipped_configs
 from cdjax.config.schema import default_config, dotted, from_record
-from cdjax.runtime import progress
-from cdjax.runtime.errors import name_some
+from cdjax.runtime import name_some, progress
 from cdjax.training.settings import Settings
 from cdjax.training.workdir import CANNOT_CHANGE_THE_RESULT, StoredRun, require_same_config
 

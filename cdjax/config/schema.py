@@ -14,7 +14,7 @@ from cdjax.data.settings import DataSettings
 from cdjax.methods import METHODS, plugins
 from cdjax.models import NETWORKS, Network
 from cdjax.models.weights import hub
-from cdjax.runtime.errors import unknown
+from cdjax.runtime import unknown
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.settings import EvalSettings, Settings, TrainSettings
 

@@ -13,7 +13,7 @@ import rasterio.warp
 from rasterio.crs import CRS
 
 from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid
-from cdjax.runtime.errors import UserError, first_line, require
+from cdjax.runtime import UserError, first_line, require
 from cdjax.runtime.files import require_version, write_text, writing
 
 FILE, FORMAT_VERSION = "answers.geojson", 1

@@ -15,11 +15,10 @@ from cdjax.imagery.cache import remembered
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.pairs import Header, Mask, Pair, Raw
-from cdjax.imagery.readers.arrays import ArrayImage
-from cdjax.imagery.readers.image_file import ImageFile
+from cdjax.imagery.readers.image_file import ArrayImage, ImageFile
 from cdjax.imagery.readers.remapping import Remapped
 from cdjax.imagery.reconciling.dates import Corrections, Dates, find_corrections, open_dates
-from cdjax.runtime.errors import Finding, UserError, require, unknown
+from cdjax.runtime import Finding, UserError, require, unknown
 
 ROOT = "arrays:"
 """This is `data.root` where the data is arrays."""

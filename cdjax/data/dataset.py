@@ -21,9 +21,8 @@ from cdjax.imagery.bands import Bands
 from cdjax.imagery.labels.masks import Encoding
 from cdjax.imagery.labels.values import CHANGED, IGNORED, UNCHANGED
 from cdjax.imagery.pairs import Label, Pair, Pixels, Window
-from cdjax.runtime import progress
+from cdjax.runtime import progress, require
 from cdjax.runtime.buckets.bucket import is_remote
-from cdjax.runtime.errors import require
 
 _PIECE = 512
 _DOUBTFUL = 0.5

@@ -12,7 +12,7 @@ from cdjax.data.checks.survey import cached_map
 from cdjax.imagery.labels.masks import Encoding
 from cdjax.imagery.labels.values import IGNORED
 from cdjax.imagery.pairs import Label, Pair, Window, is_marked
-from cdjax.runtime.errors import or_raise
+from cdjax.runtime import or_raise
 
 _PIECE, _MOST_PAIRS = 1024, 2000
 _SPECK = 16

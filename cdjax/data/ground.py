@@ -17,8 +17,7 @@ from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.options import LabelOptions
 from cdjax.imagery.pairs import DifferentSizes, Pair, Valid, Window
 from cdjax.imagery.readers.polygons import Layer
-from cdjax.runtime import progress
-from cdjax.runtime.errors import or_raise, require
+from cdjax.runtime import or_raise, progress, require
 
 SIDE = 256
 _EVERYWHERE = Window(0, 0, 2**31, 2**31)

@@ -23,7 +23,7 @@ from cdjax.imagery.labels.classes import canonical
 from cdjax.imagery.labels.values import IGNORED, UNCHANGED
 from cdjax.imagery.pairs import Pair, Window
 from cdjax.imagery.readers.images import open_image
-from cdjax.runtime.errors import Finding, UserError, name_some, or_raise, require, warning
+from cdjax.runtime import Finding, UserError, name_some, or_raise, require, warning
 
 _ANY_CLASS = -1
 _WORDS = {

@@ -4,9 +4,9 @@ import dataclasses
 import math
 from typing import Any
 
-from cdjax.data.batches.zoom import Zoom
+from cdjax.data.batches.geometry import Zoom
 from cdjax.data.fingerprint import Fingerprint
-from cdjax.runtime.errors import require
+from cdjax.runtime import require
 
 PLANNED = {
     "data.zoom": "data.downscale",

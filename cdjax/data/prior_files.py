@@ -17,8 +17,7 @@ from cdjax.imagery.pairs import Label, Pair, Window
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.writers.rasters import write_picture
-from cdjax.runtime import progress
-from cdjax.runtime.errors import UserError, name_some, require
+from cdjax.runtime import UserError, name_some, progress, require
 from cdjax.runtime.files import path_within, read_json, replacing_all
 
 FORMAT_VERSION = 1

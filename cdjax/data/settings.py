@@ -9,7 +9,7 @@ from cdjax.imagery.bands import parse_numbers
 from cdjax.imagery.labels.classes import Classes, parse_classes
 from cdjax.imagery.labels.masks import Encoding, infer_encoding, parse_values
 from cdjax.imagery.options import LabelOptions, ReadKeys, ReadOptions
-from cdjax.runtime.errors import require
+from cdjax.runtime import require
 
 AS_PUBLISHED: dict[str, Any] = {"align": False, "keep_collars": True, "accept": "repeats"}
 """With these keys no pixel is moved or left out, as in the papers and in `evaluate`."""

@@ -13,7 +13,7 @@ from cdjax.imagery.pairs import Valid, Window
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.reprojection import Extent, Shapes, made_valid
-from cdjax.runtime.errors import UserError, require
+from cdjax.runtime import UserError, require
 
 
 class AreaOfInterest(NamedTuple):

@@ -19,7 +19,7 @@ from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.reconciling import units
 from cdjax.imagery.reconciling.alignment import Shift, labels_fit_unmoved
 from cdjax.imagery.reconciling.dates import Corrections, Dates, find_corrections, open_dates
-from cdjax.runtime.errors import Finding, UserError
+from cdjax.runtime import Finding, UserError
 
 
 @dataclasses.dataclass(frozen=True, slots=True, kw_only=True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from cdjax.imagery.readers.band_names import POLARISATIONS, of_tags
 from cdjax.imagery.readers.sensors import COLORS
-from cdjax.runtime.errors import Finding, require
+from cdjax.runtime import Finding, require
 
 _SENTINEL2 = COLORS["Sentinel-2"]
 _OF_ALPHA = {"names": "alpha", "scales": 1.0, "offsets": 0.0, "tags": "alpha", "spectrum": "alpha"}

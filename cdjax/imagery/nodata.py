@@ -3,7 +3,7 @@
 import numpy as np
 
 from cdjax.imagery.pairs import Image
-from cdjax.runtime.errors import Finding
+from cdjax.runtime import Finding
 
 _FILLS, _HUGE = (-9999, -10000, -32768), 1e30
 

@@ -8,7 +8,7 @@ from typing import Any, Self
 from cdjax.imagery.labels.classes import BINARY, Classes
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.readers.polygons import Layer
-from cdjax.runtime.errors import Finding, UserError, require, unknown
+from cdjax.runtime import Finding, UserError, require, unknown
 
 DOUBTS = (
     *("swapped_dates", "levels_differ", "offset", "amplitude", "colors_disagree"),

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Num, UInt8
 
 from cdjax.imagery.labels.values import IGNORED, UNCHANGED
 from cdjax.imagery.metadata import Metadata
-from cdjax.runtime.errors import Finding, UserError
+from cdjax.runtime import Finding, UserError
 
 Image = Num[np.ndarray, "height width bands"]
 Label = UInt8[np.ndarray, "height width"]

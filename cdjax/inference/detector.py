@@ -21,7 +21,7 @@ from cdjax.inference.scenes.jobs import MapWriter, require_within_aoi
 from cdjax.inference.scenes.mapping import FittedMapper, Mapper, Method
 from cdjax.inference.scenes.scene import ImageSource, Scene, open_scene
 from cdjax.inference.scenes.sinks import Summary, label_array, probability_array
-from cdjax.runtime.errors import quoting_arguments, require
+from cdjax.runtime import quoting_arguments, require
 
 File = str | os.PathLike
 

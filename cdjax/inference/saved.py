@@ -11,7 +11,7 @@ import numpy as np
 import safetensors.numpy
 from flax import traverse_util
 
-from cdjax.data.batches.zoom import Zoom
+from cdjax.data.batches.geometry import Zoom
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.labels.classes import Classes
 from cdjax.imagery.metadata import Metadata
@@ -20,8 +20,8 @@ from cdjax.methods.plugins import network_name, network_origin, saved_network
 from cdjax.models.class_head import shapes_with_classes
 from cdjax.models.network import Variables
 from cdjax.models.weights.names import fill
+from cdjax.runtime import UserError, require
 from cdjax.runtime.buckets.bucket import Bucket, is_remote
-from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import read_json, replacing, write_json
 
 FORMAT_VERSION = 3

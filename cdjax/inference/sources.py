@@ -8,15 +8,12 @@ import grain
 import numpy as np
 import rasterio
 
-from cdjax.imagery.bands import Bands
-from cdjax.imagery.model_input import ModelInput
+from cdjax.imagery.bands import Bands, ModelInput
 from cdjax.imagery.pairs import Pair, Pixels, Raw, Window
 from cdjax.inference.engine import Source, Tile
 from cdjax.inference.scenes.scene import Scene, has_data
 from cdjax.inference.tiles.blending import Tiling, runs, window_of
-from cdjax.runtime import progress
-from cdjax.runtime.cores import usable_cores
-from cdjax.runtime.errors import Finding
+from cdjax.runtime import Finding, progress, usable_cores
 
 _SAMPLES, _MOST_DECODERS = 8, 8
 

@@ -6,14 +6,14 @@ from collections.abc import Callable
 import numpy as np
 import skimage.filters
 
-from cdjax.imagery.model_input import ModelInput
+from cdjax.imagery.bands import ModelInput
 from cdjax.inference.scenes.mapping import Fit, Method, sample_of
 from cdjax.inference.scenes.scene import Scene
 from cdjax.inference.tiles.blending import Tiling
 from cdjax.labeling import differencing
 from cdjax.labeling.active_learning.features import Describer, Scale
 from cdjax.labeling.active_learning.probe import Fitted, Probe
-from cdjax.runtime.errors import require, unknown
+from cdjax.runtime import require, unknown
 
 _BASELINES = {"cva": ("CVA", differencing.cva), "irmad": ("IR-MAD", differencing.irmad)}
 _TILE, _LEAST_CUT = 256, 0.1

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, Integer, PRNGKeyArray
 from cdjax.methods.model import Model, Pass, View
 from cdjax.methods.parts.target import ByClass, Diagnostics
 from cdjax.models.network import Images, Variables
-from cdjax.runtime.errors import require
+from cdjax.runtime import require
 
 
 class Batch(NamedTuple):

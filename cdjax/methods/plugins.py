@@ -10,8 +10,7 @@ from ml_collections import ConfigDict
 
 from cdjax.methods import METHODS, Method
 from cdjax.models import NETWORKS, Network
-from cdjax.runtime import progress
-from cdjax.runtime.errors import UserError, first_line, require, warning
+from cdjax.runtime import UserError, first_line, progress, require, warning
 
 _BUILT_IN = {*(("method", name) for name in METHODS), *(("network", name) for name in NETWORKS)}
 _KEYS_OF_THE_SECTIONS = ("name", "pretrained", "generators")

@@ -11,8 +11,7 @@ from cdjax.methods.fixmatch import FixMatch
 from cdjax.methods.losses import feature_alignment, source_alignment
 from cdjax.methods.method import Batch, Clock, LossOutput
 from cdjax.methods.model import Model
-from cdjax.methods.parts.boxes import cutmix_box
-from cdjax.methods.parts.target import Diagnostics, Target
+from cdjax.methods.parts.target import Diagnostics, Target, cutmix_box
 from cdjax.models.layers import Conv
 from cdjax.models.network import Images, Output
 from cdjax.models.ops import resize

@@ -19,8 +19,8 @@ from cdjax.methods.parts.target import Diagnostics, Mask, Target
 from cdjax.models.ops import resize
 from cdjax.models.ops.lowering import lowering
 from cdjax.models.pspnet import Decoder
+from cdjax.runtime import require
 from cdjax.runtime.collectives import example_keys
-from cdjax.runtime.errors import require
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,10 +12,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from cdjax.methods.method import Batch, Clock, LossOutput, WithTeacher
 from cdjax.methods.model import Model, Pass
-from cdjax.methods.parts.boxes import cutmix_box
-from cdjax.methods.parts.target import ByClass, Diagnostics, Target
+from cdjax.methods.parts.target import ByClass, Diagnostics, Target, cutmix_box
 from cdjax.models.network import Variables
-from cdjax.runtime.errors import require
+from cdjax.runtime import require
 
 
 class Teacher(NamedTuple):

@@ -13,8 +13,8 @@ from cdjax.methods.parts.target import ByClass, Map, Target, confidence
 from cdjax.methods.parts.thresholds import by_class
 from cdjax.methods.self_training import mixed_pass
 from cdjax.models.network import Variables
+from cdjax.runtime import require
 from cdjax.runtime.collectives import global_sum
-from cdjax.runtime.errors import require
 
 _LEVELS = (1 / (1 + np.exp(np.linspace(-8, 8, 129)))).astype(np.float32)
 """These probabilities fall in even steps of the logit."""

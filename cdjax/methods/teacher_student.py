@@ -15,12 +15,21 @@ from cdjax.methods.losses import masked_mean
 from cdjax.methods.method import Batch, Clock, LossOutput, WithTeacher, ema_update
 from cdjax.methods.model import Model
 from cdjax.methods.parts import difficulty
-from cdjax.methods.parts.boxes import cutmix_box
-from cdjax.methods.parts.target import ByClass, Diagnostics, Map, Mask, Target, choose, confidence, snap
+from cdjax.methods.parts.target import (
+    ByClass,
+    Diagnostics,
+    Map,
+    Mask,
+    Target,
+    choose,
+    confidence,
+    cutmix_box,
+    snap,
+)
 from cdjax.methods.parts.thresholds import Statistics, by_class, fairness, gaussian_weight
 from cdjax.models.network import Variables
+from cdjax.runtime import require
 from cdjax.runtime.collectives import global_mean, take_examples
-from cdjax.runtime.errors import require
 
 _LONGEST_MEMORY = 1000
 """A memory of this many steps is FreeMatch's momentum of 0.999."""

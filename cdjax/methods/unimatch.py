@@ -10,9 +10,8 @@ from jaxtyping import PRNGKeyArray
 
 from cdjax.methods.method import Batch, Clock, LossOutput, Method
 from cdjax.methods.model import Model
-from cdjax.methods.parts.boxes import cutmix_box
 from cdjax.methods.parts.perturbations import channel_dropout
-from cdjax.methods.parts.target import ByClass, Diagnostics, Target
+from cdjax.methods.parts.target import ByClass, Diagnostics, Target, cutmix_box
 from cdjax.models.network import Images, Perturb
 from cdjax.runtime.collectives import example_keys, next_examples
 

@@ -9,8 +9,7 @@ from jaxtyping import PRNGKeyArray
 
 from cdjax.methods.method import Batch, Clock, LossOutput, Method, ema_update
 from cdjax.methods.model import Model
-from cdjax.methods.parts.boxes import cutmix_box
-from cdjax.methods.parts.target import ByClass, Diagnostics, Target
+from cdjax.methods.parts.target import ByClass, Diagnostics, Target, cutmix_box
 from cdjax.models.network import Images, Perturb, Variables
 from cdjax.runtime.collectives import device_count, example_indices, example_uniform, take_examples
 

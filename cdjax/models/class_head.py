@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from cdjax.models.layers import Conv, standardize
 from cdjax.models.network import Network, Output, Variables, initial_variables, output_shapes, variable_shapes
 from cdjax.models.ops import resize
-from cdjax.runtime.errors import require
+from cdjax.runtime import require
 
 NAME = "class_head"
 _WIDTH = 32

@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from cdjax.models.layers import BatchNorm, Conv, TransposedConv, absolute_difference
 from cdjax.models.network import Images, Network, Output, Perturb, siamese, unperturbed
 from cdjax.models.ops.pooling import halve_by_maximum
-from cdjax.runtime.errors import require
+from cdjax.runtime import require
 
 _WIDTHS, _DEPTHS = (16, 32, 64, 128), (2, 2, 3, 3)
 

@@ -16,7 +16,7 @@ from cdjax.models.network import AfterStage, Images, Network, Output, Perturb, T
 from cdjax.models.ops import resize
 from cdjax.models.ops.rearrange import crop, pixel_shuffle
 from cdjax.models.ops.sampling import deformable_conv
-from cdjax.runtime.errors import UserError
+from cdjax.runtime import UserError
 
 Dates = tuple[Images, Images]
 

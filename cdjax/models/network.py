@@ -19,7 +19,7 @@ from jax.lax import index_in_dim, slice_in_dim
 from jaxtyping import Array, Float, Num
 
 from cdjax.models.ops.lowering import lowering, target
-from cdjax.runtime.errors import require
+from cdjax.runtime import require
 
 Images = Float[Array, "*passes batch height width channels"]
 Variables = dict[str, Any]

@@ -14,9 +14,8 @@ import numpy as np
 
 from cdjax.data.batches import pipeline
 from cdjax.inference.saved import SavedModel
-from cdjax.runtime import devices, hosts, progress
+from cdjax.runtime import UserError, devices, hosts, progress
 from cdjax.runtime.allocator import return_freed_memory
-from cdjax.runtime.errors import UserError
 from cdjax.runtime.signals import stop_requests, stopped
 from cdjax.training import validation
 from cdjax.training.checkpoints import Background, Checkpoint, Checkpoints, ValidatedModel

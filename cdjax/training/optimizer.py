@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from cdjax.models.ops.lowering import materialize
-from cdjax.runtime.errors import require, unknown
+from cdjax.runtime import require, unknown
 
 
 @dataclasses.dataclass(frozen=True)

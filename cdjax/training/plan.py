@@ -9,14 +9,12 @@ import grain
 import jax
 
 from cdjax.data.batches import pipeline
-from cdjax.data.batches.geometry import RandomCrop
+from cdjax.data.batches.geometry import RandomCrop, Zoom
 from cdjax.data.batches.views import Examples
-from cdjax.data.batches.zoom import Zoom
 from cdjax.data.dataset import Dataset
 from cdjax.data.prior_files import PriorFolder
 from cdjax.inference.tiles.predictor import Predictor
-from cdjax.runtime import hosts
-from cdjax.runtime.errors import require
+from cdjax.runtime import hosts, require
 from cdjax.training.settings import Settings
 from cdjax.training.step import Learner
 

@@ -20,8 +20,7 @@ from cdjax.imagery.bands import Bands
 from cdjax.imagery.pairs import Pair, is_marked
 from cdjax.imagery.pictures import ERROR_COLORS, embedded
 from cdjax.imagery.writers.rasters import class_colors
-from cdjax.inference.decisions import decided
-from cdjax.inference.engine import Tile
+from cdjax.inference.engine import Tile, decided
 from cdjax.inference.saved import SavedModel
 from cdjax.methods.parts.target import Diagnostics, Target
 from cdjax.runtime import devices, hosts, progress

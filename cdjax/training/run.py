@@ -14,15 +14,13 @@ from cdjax.data.arrays import Arrays
 from cdjax.data.dataset import open_dataset
 from cdjax.data.roots import open_layout
 from cdjax.models.network import Variables, initialize
-from cdjax.runtime import devices, hosts, progress
+from cdjax.runtime import devices, hosts, progress, require
 from cdjax.runtime.buckets.bucket import is_remote
-from cdjax.runtime.errors import require
 from cdjax.training.checkpoints import Checkpoint, Checkpoints
-from cdjax.training.inputs import open_inputs
 from cdjax.training.log import Callback
 from cdjax.training.loop import Loop
 from cdjax.training.plan import Plan, make_plan
-from cdjax.training.planning import planned
+from cdjax.training.planning import open_inputs, planned
 from cdjax.training.results import conclude
 from cdjax.training.settings import TO_SAVE_MEMORY, Settings
 from cdjax.training.starting import prepare_start, with_first_statistics

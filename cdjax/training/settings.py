@@ -14,8 +14,7 @@ from cdjax.models.class_head import require_dates
 from cdjax.models.network import Normalization
 from cdjax.models.ops.lowering import PRECISIONS, chosen_precision
 from cdjax.models.weights.pretrained import is_backbone, is_saved_model
-from cdjax.runtime import devices
-from cdjax.runtime.errors import require, unknown
+from cdjax.runtime import devices, require, unknown
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.step import Execution, Learner
 

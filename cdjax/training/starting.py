@@ -17,7 +17,7 @@ from cdjax.models.network import Variables, variable_shapes
 from cdjax.models.sdfpnet import Restyling
 from cdjax.models.weights import pretrained
 from cdjax.models.weights.generators import load_generators
-from cdjax.runtime.errors import require
+from cdjax.runtime import require
 from cdjax.training.plan import Plan
 from cdjax.training.settings import Settings
 

@@ -24,9 +24,8 @@ from cdjax.models.cut import Discriminator, Generator, Projection
 from cdjax.models.network import Images, Normalization
 from cdjax.models.sdfpnet import DIRECTIONS
 from cdjax.models.weights.generators import DESCRIPTION, Generators
-from cdjax.runtime import devices, progress
+from cdjax.runtime import devices, progress, require
 from cdjax.runtime.collectives import global_mean
-from cdjax.runtime.errors import require
 from cdjax.runtime.signals import stop_requests, stopped
 from cdjax.training.checkpoints import Checkpoint, Checkpoints
 from cdjax.training.optimizer import OptimizerSettings

@@ -11,10 +11,9 @@ import filelock
 from flax import traverse_util
 
 from cdjax.data.dataset import Dataset
-from cdjax.runtime import hosts
+from cdjax.runtime import UserError, hosts, require
 from cdjax.runtime.buckets.bucket import is_remote
 from cdjax.runtime.buckets.mirror import Mirror
-from cdjax.runtime.errors import UserError, require
 from cdjax.runtime.files import read_json, write_json
 
 FORMAT_VERSION = 2

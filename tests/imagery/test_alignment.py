@@ -6,7 +6,7 @@ from cdjax.data import synthetic
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.options import LabelOptions, ReadOptions
 from cdjax.imagery.pairs import Window
-from cdjax.imagery.readers.arrays import ArrayImage
+from cdjax.imagery.readers.image_file import ArrayImage
 from cdjax.imagery.readers.remapping import Translated
 from cdjax.imagery.reconciling.alignment import measure
 from cdjax.inference.scenes.scene import open_scene

@@ -8,7 +8,7 @@ import scipy.ndimage
 from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers import remapping
-from cdjax.imagery.readers.arrays import ArrayImage
+from cdjax.imagery.readers.image_file import ArrayImage
 from cdjax.imagery.reconciling.collars import find_collar
 from cdjax.inference.scenes.scene import open_scene
 from tests.imagery.support import at

@@ -6,9 +6,8 @@ import rasterio
 from rasterio import Affine
 from rasterio.enums import ColorInterp
 
-from cdjax.imagery.bands import RGB
+from cdjax.imagery.bands import RGB, ModelInput
 from cdjax.imagery.metadata import Metadata
-from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.writers.rasters import Strip

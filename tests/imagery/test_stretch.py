@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cdjax.imagery.metadata import Metadata
-from cdjax.imagery.stretch import measure_stretch, stretched, true_color
+from cdjax.imagery.pictures import measure_stretch, stretched, true_color
 
 
 def test_two_percent_of_the_ground_are_black_and_two_white():

@@ -10,7 +10,7 @@ from rasterio.crs import CRS
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.pixel_sizes import pixel_areas
 from cdjax.imagery.writers.rasters import Strip
-from cdjax.inference.decisions import decided
+from cdjax.inference.engine import decided
 from cdjax.inference.polygons.objects import ObjectFinder
 
 

@@ -14,7 +14,7 @@ import pytest
 import cdjax
 from cdjax.cli.commands import COMMANDS
 from cdjax.cli.commands.wording import spelling
-from cdjax.config.values import source_values
+from cdjax.config.loading import source_values
 from cdjax.main import main
 from cdjax.runtime import errors
 from cdjax.runtime.errors import Finding, on_command_line, quoting_arguments, worded

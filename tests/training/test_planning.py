@@ -15,9 +15,8 @@ from cdjax.inference.detector import Detector
 from cdjax.inference.saved import load_model
 from cdjax.main import main, parse
 from cdjax.methods.losses import gaps
-from cdjax.training.inputs import open_inputs
 from cdjax.training.plan import make_plan
-from cdjax.training.planning import planned
+from cdjax.training.planning import open_inputs, planned
 from tests import support, tiny
 from tests.inference.support import assert_export_agrees, direct
 

@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 
 from cdjax.cli.commands.flags import add_overwrite_flag, add_value_flags
-from cdjax.runtime.errors import require
+from cdjax.runtime import require
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

@@ -3,7 +3,7 @@
 import argparse
 
 from cdjax.cli.commands.flags import add_config_flags
-from cdjax.runtime.errors import UserError, require
+from cdjax.runtime import UserError, require
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

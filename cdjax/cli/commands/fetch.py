@@ -4,7 +4,7 @@ import argparse
 from importlib.util import find_spec
 from pathlib import Path
 
-from cdjax.runtime.errors import require
+from cdjax.runtime import require
 
 _EARTH_SEARCH = "https://earth-search.aws.element84.com/v1"
 

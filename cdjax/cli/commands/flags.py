@@ -74,7 +74,7 @@ def source_settings(flags: argparse.Namespace) -> "SourceSettings":
 
 def source_keys(flags: argparse.Namespace) -> dict[str, Any]:
     """Returns the fields of `SourceSettings` that the flags set."""
-    from cdjax.config.values import source_values
+    from cdjax.config.loading import source_values
 
     short = {f"data.{name}": getattr(flags, name) for name in ("align", "aoi")}
     return source_values(flags.overrides | {key: value for key, value in short.items() if value is not None})

@@ -4,7 +4,7 @@ import argparse
 import re
 from pathlib import Path
 
-from cdjax.runtime.errors import UserError, require, unknown
+from cdjax.runtime import UserError, require, unknown
 
 _FILTERS = {"data": "data sets", "row": "rows", "share": "shares of labels", "seed": "seeds"}
 

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from cdjax.cli.commands.flags import add_overwrite_flag
-from cdjax.runtime.errors import require
+from cdjax.runtime import require
 
 _RECORDS = ("sweep.json", "config.json", "results.json", "splits.json")
 

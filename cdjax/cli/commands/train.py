@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from cdjax.runtime.errors import require
+from cdjax.runtime import require
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from cdjax.cli.commands.flags import add_page_flags, add_value_flags, source_keys
 from cdjax.cli.commands.label import add_question_flag
-from cdjax.runtime.errors import require
+from cdjax.runtime import require
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:

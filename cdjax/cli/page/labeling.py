@@ -17,8 +17,7 @@ from cdjax.imagery.labels.values import IGNORED
 from cdjax.imagery.pictures import CHANGE_COLOR
 from cdjax.imagery.writers.rasters import class_colors
 from cdjax.labeling.active_learning.session import Questions
-from cdjax.runtime import progress
-from cdjax.runtime.errors import UserError
+from cdjax.runtime import UserError, progress
 
 _HAZE = (255, 255, 255, 200)
 """This colour covers a tile whose map is still to come."""

@@ -16,7 +16,7 @@ import werkzeug.serving
 
 from cdjax.cli.page.subject import Subject
 from cdjax.labeling.active_learning.session import Question
-from cdjax.runtime.errors import UserError, require
+from cdjax.runtime import UserError, require
 
 _LAYERS = ("before", "after", "map")
 _MOST_LEVELS = 12

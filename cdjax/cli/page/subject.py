@@ -11,8 +11,7 @@ from jaxtyping import UInt8
 
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import Window
-from cdjax.imagery.pictures import Color
-from cdjax.imagery.stretch import Stretch, measure_stretch, stretched, true_color
+from cdjax.imagery.pictures import Color, Stretch, measure_stretch, stretched, true_color
 
 Key = TypeVar("Key", bound=Hashable)
 

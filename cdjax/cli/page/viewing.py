@@ -22,8 +22,7 @@ from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.provenance import is_own_map
 from cdjax.imagery.series.date_maps import dates_of
 from cdjax.labeling.active_learning.session import Question
-from cdjax.runtime import progress
-from cdjax.runtime.errors import UserError, require
+from cdjax.runtime import UserError, progress, require
 
 
 def open_pairs(before: Path, after: Path, settings: SourceSettings) -> dict[str, FilePair]:

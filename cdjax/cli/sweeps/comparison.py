@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-from cdjax.runtime.errors import unknown
+from cdjax.runtime import unknown
 
 SCORES = {
     "iou": "IoU",

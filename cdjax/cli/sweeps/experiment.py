@@ -19,9 +19,8 @@ from cdjax.config.loading import shipped
 from cdjax.config.schema import chosen_values, dotted, to_settings
 from cdjax.data import roots, synthetic
 from cdjax.models.weights import pretrained
-from cdjax.runtime import hosts, progress
+from cdjax.runtime import UserError, first_line, hosts, progress, require, unknown
 from cdjax.runtime.buckets.bucket import is_remote
-from cdjax.runtime.errors import UserError, first_line, require, unknown
 from cdjax.runtime.files import read_json, write_json
 from cdjax.training.settings import Settings
 

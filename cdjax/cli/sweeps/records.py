@@ -9,8 +9,7 @@ from etils import epy
 
 from cdjax.cli.sweeps.comparison import Comparison, Row, Section
 from cdjax.config.schema import dotted
-from cdjax.runtime import progress
-from cdjax.runtime.errors import UserError, first_line, require
+from cdjax.runtime import UserError, first_line, progress, require
 from cdjax.runtime.files import read_json, require_version
 from cdjax.training import workdir
 

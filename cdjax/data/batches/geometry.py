@@ -1,8 +1,9 @@
-"""Makes the weak view: it rescales, pads, crops and flips both dates and the label alike."""
+"""Makes the weak view: it zooms, rescales, pads, crops and flips both dates and the label alike."""
 
 import dataclasses
 import math
 from collections.abc import Callable
+from fractions import Fraction
 from typing import NamedTuple
 
 import cv2
@@ -13,6 +14,7 @@ from cdjax.data.settings import DataSettings
 from cdjax.imagery.labels.values import CHANGED, IGNORED, UNCHANGED
 from cdjax.imagery.pairs import Image, Pixels, is_marked
 
+_COARSEST_STRIDE = 32
 Anchors = Int[np.ndarray, "count 2"]
 """Anchors are the rows and columns of pixels, one of which a crop must hold."""
 
@@ -21,6 +23,26 @@ _RESIZED_WHOLE = 1.5
 """An axis of this many crops, or twice that once scaled, is resized whole, as in the papers' code."""
 _REACH = 3
 """Cubic interpolation reads two pixels beyond a crop's edge, and rounding takes one more."""
+
+
+class Zoom(NamedTuple):
+    """Images shrink to the means of blocks, which leaves no aliasing, and cubic resizing does the rest."""
+
+    block: int
+    rest: float
+
+    @classmethod
+    def of(cls, factor: float) -> "Zoom":
+        block = max(int(1 / factor + 1e-6), 1)
+        return cls(block, round(factor * block, 6))
+
+    @property
+    def unit(self) -> int:
+        """Returns the shortest side, in the files' pixels, that the network's strides divide once zoomed."""
+        return self.block * (Fraction(self.rest).limit_denominator(8) / _COARSEST_STRIDE).denominator
+
+    def length(self, in_files: int) -> int:
+        return round(in_files // self.block * self.rest)
 
 
 def _by_four_bands(operation: Callable[[np.ndarray], np.ndarray], image: Image) -> Image:

@@ -18,9 +18,7 @@ import numpy as np
 
 from cdjax.data.batches.views import Examples
 from cdjax.imagery.pairs import Pair
-from cdjax.runtime import signals
-from cdjax.runtime.cores import usable_cores
-from cdjax.runtime.errors import require
+from cdjax.runtime import require, signals, usable_cores
 
 _BATCHES_AHEAD, _REMOTE_READS = 2, 16
 _WHOLE = slice(0, None, 1)

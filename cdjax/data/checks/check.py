@@ -20,7 +20,7 @@ from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.labels.masks import Encoding
 from cdjax.imagery.labels.values import CHANGED, UNCHANGED
 from cdjax.imagery.pairs import Pair, Window
-from cdjax.runtime.errors import Finding, UserError, on_command_line
+from cdjax.runtime import Finding, UserError, on_command_line
 
 _COMMON_SIZES = 5
 

@@ -18,7 +18,7 @@ from cdjax.imagery.labels.values import CHANGED, UNCHANGED
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import DifferentSizes, Pair
 from cdjax.imagery.reconciling.units import require_comparable
-from cdjax.runtime.errors import Finding, UserError, name_some, require, warning
+from cdjax.runtime import Finding, UserError, name_some, require, warning
 
 HELD_OUT = ("val", "test")
 _MOST_REMARKS = 12

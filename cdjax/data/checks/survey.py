@@ -16,9 +16,7 @@ from cdjax.imagery.bands import Moments, measure
 from cdjax.imagery.cache import remembered
 from cdjax.imagery.labels.masks import count_values
 from cdjax.imagery.pairs import Header, Pair, Window, both_valid
-from cdjax.runtime import progress
-from cdjax.runtime.cores import usable_cores
-from cdjax.runtime.errors import Finding, UserError
+from cdjax.runtime import Finding, UserError, progress, usable_cores
 
 T = TypeVar("T")
 

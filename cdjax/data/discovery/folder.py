@@ -10,14 +10,14 @@ from pathlib import Path
 from cdjax.data import answers
 from cdjax.data.discovery import lists, marks, words
 from cdjax.data.discovery.layout import ALL, SPLITS, Found, Layout
-from cdjax.data.discovery.manifest import read_manifest
+from cdjax.data.discovery.lists import read_manifest
 from cdjax.data.discovery.pairing import find_pairs
 from cdjax.data.discovery.worksheets import is_worksheet
 from cdjax.data.settings import SourceSettings
 from cdjax.imagery import aoi
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers.polygons import Layer, only_layer
-from cdjax.runtime.errors import Finding, UserError, require
+from cdjax.runtime import Finding, UserError, require
 
 
 def discover(root: Path, settings: SourceSettings) -> Layout:

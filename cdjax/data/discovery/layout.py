@@ -7,7 +7,7 @@ from pathlib import Path
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.labels.classes import BINARY, Classes
 from cdjax.imagery.pairs import Pair, Window
-from cdjax.runtime.errors import Finding
+from cdjax.runtime import Finding
 
 ALL = "all"
 """This split holds all pairs of a data set that is not divided into train, val and test."""

@@ -19,7 +19,7 @@ from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.reprojection import Shapes
-from cdjax.runtime.errors import Finding, UserError, warning
+from cdjax.runtime import Finding, UserError, warning
 from cdjax.runtime.files import read_json
 
 FORMAT_VERSION = 1

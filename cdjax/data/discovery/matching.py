@@ -17,8 +17,7 @@ from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.grid import CANNOT_TRANSFORM
 from cdjax.imagery.readers.images import open_image
-from cdjax.runtime import progress
-from cdjax.runtime.errors import UserError, name_some, require
+from cdjax.runtime import UserError, name_some, progress, require
 
 Group = dict[str, Member]
 """A group holds the files of one pair, by role."""

@@ -9,7 +9,7 @@ from cdjax.data.discovery import words
 from cdjax.data.discovery.walk import Entry
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.products import acquired
-from cdjax.runtime.errors import require
+from cdjax.runtime import require
 
 _LABEL_SUFFIXES = (".gpkg", ".geojson", ".shp")
 """Polygons in these formats are candidates for a label under any name."""

@@ -11,8 +11,7 @@ from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.readers.provenance import is_own_map, tags_of
 from cdjax.imagery.reconciling.dates import open_dates
 from cdjax.imagery.reconciling.units import day_in
-from cdjax.runtime import progress
-from cdjax.runtime.errors import Finding, UserError
+from cdjax.runtime import Finding, UserError, progress
 
 _SEASON = 31
 _TAG = re.compile("acqui|sensing|^date|^TIFFTAG_DATETIME", re.IGNORECASE)

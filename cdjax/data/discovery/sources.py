@@ -12,7 +12,7 @@ from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.labels.reading import ClassMaps, Source
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.polygons import Layer
-from cdjax.runtime.errors import Finding, name_some, require, warning
+from cdjax.runtime import Finding, name_some, require, warning
 
 Files = dict[str, tuple[Path, str | None]]
 """Maps each role to its file, and to the name of a layer where one was given."""

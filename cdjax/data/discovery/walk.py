@@ -9,7 +9,7 @@ from typing import NamedTuple
 from cdjax.data.discovery import words
 from cdjax.imagery.readers import images, polygons, products, quality
 from cdjax.imagery.readers.text import composed
-from cdjax.runtime.errors import UserError
+from cdjax.runtime import UserError
 
 _UNREAD = "unread"
 _CLUTTER_FOLDERS = ("__MACOSX", "@eaDir", "__pycache__")

@@ -10,7 +10,7 @@ import pyogrio.errors
 import shapely
 
 from cdjax.imagery.readers import polygons
-from cdjax.runtime.errors import Finding, UserError, require, warning
+from cdjax.runtime import Finding, UserError, require, warning
 from cdjax.runtime.files import plain_path, require_version
 
 FORMAT_VERSION = 1

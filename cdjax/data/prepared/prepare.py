@@ -19,8 +19,7 @@ from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import choose_splits
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.pairs import Pair
-from cdjax.runtime import progress
-from cdjax.runtime.errors import require, warning
+from cdjax.runtime import progress, require, warning
 from cdjax.runtime.files import replacing, write_json
 
 MAX_TILE_SIZE = 1024

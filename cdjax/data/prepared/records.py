@@ -13,9 +13,8 @@ from cdjax.imagery.labels.classes import BINARY, Classes
 from cdjax.imagery.labels.values import IGNORED
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import Header, Mask, Pair, Raw, Window
-from cdjax.runtime import progress
+from cdjax.runtime import UserError, first_line, progress, require
 from cdjax.runtime.buckets.bucket import Bucket, Stored, is_remote
-from cdjax.runtime.errors import UserError, first_line, require
 from cdjax.runtime.files import cache_folder, read_json
 
 FORMAT_VERSION = 2

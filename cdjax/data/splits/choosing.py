@@ -18,7 +18,7 @@ from cdjax.data.discovery.layout import ALL, SPLITS, Layout
 from cdjax.data.settings import SourceSettings
 from cdjax.imagery.labels.values import CHANGED, IGNORED
 from cdjax.imagery.pairs import Pair, Window
-from cdjax.runtime.errors import Finding, UserError, name_some, or_raise, require, warning
+from cdjax.runtime import Finding, UserError, name_some, or_raise, require, warning
 
 _FEWEST_TO_HOLD_OUT_WHOLE = 5
 _LARGEST_WHOLE, _PIECE = 1024, 512

@@ -17,8 +17,7 @@ from cdjax.imagery.labels.masks import Encoding, infer_encoding
 from cdjax.imagery.labels.values import CHANGED, UNCHANGED
 from cdjax.imagery.options import LabelOptions
 from cdjax.imagery.pairs import Pair, Raw
-from cdjax.runtime import progress
-from cdjax.runtime.errors import Finding, UserError, require
+from cdjax.runtime import Finding, UserError, progress, require
 
 
 class LabeledSplit(NamedTuple):

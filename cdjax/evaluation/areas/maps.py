@@ -29,8 +29,7 @@ from cdjax.imagery.readers.reprojection import Shapes, made_valid
 from cdjax.imagery.series.date_maps import dates_of
 from cdjax.imagery.writers.rasters import STRIP_HEIGHT, Strip, class_colors, with_neighbours
 from cdjax.inference.polygons.objects import Objects
-from cdjax.runtime import progress
-from cdjax.runtime.errors import Finding, UserError, name_some, require, warning
+from cdjax.runtime import Finding, UserError, name_some, progress, require, warning
 from cdjax.runtime.files import plain_path
 
 _MOST_UNNAMED, _BEFORE_ANY_IMAGE = 12, 1900

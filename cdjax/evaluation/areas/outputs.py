@@ -20,15 +20,13 @@ from cdjax.evaluation.reports.pages import render
 from cdjax.imagery.labels.values import IGNORED
 from cdjax.imagery.origins import images_of, origin_of
 from cdjax.imagery.pairs import Image, Valid, Window
-from cdjax.imagery.pictures import embedded
+from cdjax.imagery.pictures import embedded, measure_stretch, stretched, true_color
 from cdjax.imagery.readers.grid import Grid, Points
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.pixel_sizes import in_metres, pixel_areas
 from cdjax.imagery.readers.remapping import Read, remap
-from cdjax.imagery.stretch import measure_stretch, stretched, true_color
 from cdjax.imagery.writers.vectors import write_layer
-from cdjax.runtime import progress
-from cdjax.runtime.errors import require
+from cdjax.runtime import progress, require
 from cdjax.version import __version__
 
 _HECTARE = 10_000

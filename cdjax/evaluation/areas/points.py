@@ -30,7 +30,7 @@ from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.provenance import SAMPLE_LAYER
 from cdjax.imagery.writers.seals import require_replaceable, sealing
 from cdjax.imagery.writers.vectors import offer_choices, write_layer
-from cdjax.runtime.errors import Finding, UserError, name_some, require, warning
+from cdjax.runtime import Finding, UserError, name_some, require, warning
 from cdjax.runtime.files import replacing, require_version, write_text, writing
 
 FORMAT_VERSION = 1

@@ -15,8 +15,7 @@ from cdjax.imagery.labels.values import IGNORED, UNCHANGED
 from cdjax.imagery.origins import origin_of
 from cdjax.imagery.readers.polygons import kind_of, only_layer
 from cdjax.imagery.writers.vectors import require_possible
-from cdjax.runtime import progress
-from cdjax.runtime.errors import Finding, name_some, require, warning
+from cdjax.runtime import Finding, name_some, progress, require, warning
 
 FORMAT_VERSION = 1
 _FEWEST_IN_A_ZONE = 30

@@ -6,7 +6,7 @@ from jaxtyping import Float, Int
 from cdjax.evaluation.areas.counting import Counts
 from cdjax.evaluation.areas.maps import RINGS, ChangeMap
 from cdjax.imagery.labels.values import IGNORED, UNCHANGED
-from cdjax.runtime.errors import require
+from cdjax.runtime import require
 
 MOST_POINTS = 100_000
 FEWEST_OF_A_CLASS, _FEWEST_OF_GROUND = 50, 20

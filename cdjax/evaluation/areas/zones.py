@@ -13,7 +13,7 @@ from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.pixel_sizes import pixel_size
 from cdjax.imagery.readers.polygons import Layer, read_features, texts
 from cdjax.imagery.readers.reprojection import Shapes, made_valid
-from cdjax.runtime.errors import Finding, name_some, require, unknown, warning
+from cdjax.runtime import Finding, name_some, require, unknown, warning
 
 _NEAR_METRES = 20_000
 """Within this distance of the map, a zone is measured in its projection. Beyond, it is on the globe."""

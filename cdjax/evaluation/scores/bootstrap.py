@@ -16,7 +16,7 @@ from jaxtyping import Float, Integer
 from cdjax.evaluation.scores.counts import Confusion, Tally
 from cdjax.imagery.labels.classes import BINARY, Classes
 from cdjax.imagery.pairs import Pair
-from cdjax.inference.decisions import Probability
+from cdjax.inference.engine import Probability
 
 _DRAWS = 1000
 _MOST_UNITS = 2000

@@ -13,7 +13,7 @@ from jaxtyping import Integer
 from cdjax.imagery.labels.classes import BINARY, Classes
 from cdjax.imagery.labels.values import IGNORED
 from cdjax.imagery.pairs import Label, Pair, Window
-from cdjax.inference.decisions import Probability
+from cdjax.inference.engine import Probability
 
 _GRADES_OF_DAMAGE = 4
 _BLOCK = 4096

@@ -11,7 +11,7 @@ import numpy as np
 
 from cdjax.data import roots
 from cdjax.data.arrays import Arrays
-from cdjax.data.batches.zoom import Zoom
+from cdjax.data.batches.geometry import Zoom
 from cdjax.data.dataset import rejoined
 from cdjax.data.settings import AS_PUBLISHED, OF_EARLIER_RUNS, DataSettings
 from cdjax.data.splits.labeled import LabeledSplit, open_split
@@ -26,14 +26,13 @@ from cdjax.imagery.pictures import error_map
 from cdjax.imagery.writers.rasters import write_picture
 from cdjax.imagery.writers.seals import identity, require_output, require_replaceable, sealing
 from cdjax.inference import engine
-from cdjax.inference.decisions import decided
+from cdjax.inference.engine import decided
 from cdjax.inference.saved import SavedModel, checked_threshold, load_model, model_folder, on_disk
 from cdjax.inference.scenes.sinks import joined
 from cdjax.inference.sources import checked_input, pair_source
 from cdjax.inference.tiles.ensemble import Ensemble
 from cdjax.inference.tiles.predictor import Predictor
-from cdjax.runtime import devices
-from cdjax.runtime.errors import require
+from cdjax.runtime import devices, require
 from cdjax.runtime.files import path_within, read_json
 
 _CURVE = (0.001, 0.002, 0.005, *(step / 100 for step in range(1, 100)), 0.995, 0.998, 0.999)

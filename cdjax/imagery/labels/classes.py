@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdjax.runtime.errors import require, unknown
+from cdjax.runtime import require, unknown
 
 NUMBER_OR_COLOR = re.compile(r"[-+]?\d+(\.\d*)?|#[0-9a-f]{6}")
 _MOST = 100

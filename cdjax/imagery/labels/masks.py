@@ -16,7 +16,7 @@ import numpy as np
 from cdjax.imagery.labels.classes import BINARY, NUMBER_OR_COLOR, Classes
 from cdjax.imagery.labels.values import CHANGED, IGNORED, UNCHANGED
 from cdjax.imagery.pairs import Label, Mask, Raw, Valid
-from cdjax.runtime.errors import UserError, require
+from cdjax.runtime import UserError, require
 
 _STRAY_SHARE = 0.02
 """A value is a class of its own if it has more than this share of the rarer class's pixels."""

@@ -23,7 +23,7 @@ from cdjax.imagery.readers.remapping import remap
 from cdjax.imagery.readers.reprojection import Extent, Shapes
 from cdjax.imagery.readers.text import read_lines
 from cdjax.imagery.reconciling.alignment import Shift
-from cdjax.runtime.errors import Finding, UserError, name_some, require, unknown, warning
+from cdjax.runtime import Finding, UserError, name_some, require, unknown, warning
 
 _CLASS_COLUMN = re.compile("class|type|change|label|categ|status|code|damage", re.IGNORECASE)
 _BOOKKEEPING = re.compile(

@@ -20,7 +20,7 @@ from rasterio.rpc import RPC
 
 from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers.text import read_lines
-from cdjax.runtime.errors import UserError
+from cdjax.runtime import UserError
 
 Points = Float[np.ndarray, "n 2"]
 """Each point is (x, y) on the ground, or (column, row) from the image's corner."""

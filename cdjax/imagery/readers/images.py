@@ -10,13 +10,13 @@ import numpy as np
 
 from cdjax.imagery.metadata import Metadata
 from cdjax.imagery.pairs import DifferentSizes, Image, Valid, Window, both_valid
-from cdjax.imagery.readers import arrays, pixel_sizes, plain, products, quality, raster, sensors
+from cdjax.imagery.readers import image_file, pixel_sizes, plain, products, quality, raster, sensors
 from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid
 from cdjax.imagery.readers.image_file import Derived, ImageFile
 from cdjax.imagery.readers.remapping import Remapped
-from cdjax.runtime.errors import Finding, UserError, name_some, require, warning
+from cdjax.runtime import Finding, UserError, name_some, require, warning
 
-SUFFIXES = plain.SUFFIXES | raster.SUFFIXES | arrays.SUFFIXES
+SUFFIXES = plain.SUFFIXES | raster.SUFFIXES | image_file.SUFFIXES
 UNREAD_SUFFIXES = {
     *(".ecw", ".sid", ".ntf", ".nitf", ".heic", ".jxl", ".dxf"),
     *(".nc", ".h5", ".he5", ".hdf", ".mat", ".npz"),
@@ -100,7 +100,7 @@ def _open_parts(
 ) -> tuple[list[ImageFile], products.Product | None]:
     """Opens the rasters that hold the source's bands, each on its own grid, and the product if it is one."""
     if isinstance(source, np.ndarray):
-        return [arrays.ArrayImage(source)], None
+        return [image_file.ArrayImage(source)], None
     if source.is_dir() or products.is_pattern(source):
         product = products.open_product(source)
         nodata = product.nodata if nodata is None else nodata
@@ -108,8 +108,8 @@ def _open_parts(
     if source.name.lower().endswith(ARCHIVES):
         raise UserError(f"{source} is an archive. Unpack it, and name what it holds.")
     require(source.suffix.lower() not in UNREAD_SUFFIXES, f"cdjax does not read {source}. {TO_CONVERT}")
-    if source.suffix.lower() in arrays.SUFFIXES:
-        return [arrays.open_npy(source)], None
+    if source.suffix.lower() in image_file.SUFFIXES:
+        return [image_file.open_npy(source)], None
     if image := stack.enter_context(plain.open_plain(source)):
         return [image], None
     first = stack.enter_context(raster.open_raster(source, nodata))

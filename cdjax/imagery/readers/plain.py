@@ -22,7 +22,7 @@ from cdjax.imagery.readers.band_names import RGB
 from cdjax.imagery.readers.grid import Grid, grid_beside
 from cdjax.imagery.readers.image_file import ImageFile, damaged, require_decodable
 from cdjax.imagery.readers.provenance import is_own_map
-from cdjax.runtime.errors import Finding
+from cdjax.runtime import Finding
 
 SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp"}
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from cdjax.imagery.readers import band_names, quality, raster, sensors
 from cdjax.imagery.readers.text import parse_xml, read_lines
-from cdjax.runtime.errors import UserError, require
+from cdjax.runtime import UserError, require
 
 _SENTINEL2 = re.compile(r"S2[A-D]_MSIL\w\w_(\d{8})T\d{6}(?:_N(\d{4}))?")
 _LANDSAT = re.compile(r"L[COTE]0[4-9]_L\w{3}_\d{6}_\d{8}_\d{8}_0[12]_(?:T1|T2|RT)")

@@ -14,7 +14,7 @@ import shapely
 import shapely.affinity
 
 from cdjax.imagery.readers.grid import Grid
-from cdjax.runtime.errors import UserError, require
+from cdjax.runtime import UserError, require
 
 Box = tuple[float, float, float, float]
 

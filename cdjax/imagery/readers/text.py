@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import charset_normalizer
 
-from cdjax.runtime.errors import UserError, require
+from cdjax.runtime import UserError, require
 
 # Left to choose among all encodings, the library garbles short lists.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "gb18030", "cp1252"]

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from cdjax.imagery.readers.text import parse_xml
-from cdjax.runtime.errors import UserError, require
+from cdjax.runtime import UserError, require
 
 _DEEPEST = 4
 _FORBIDDEN = ("pixelfunction", "sourcedataset", "openoptions", "arraysource", "vrtdataset")

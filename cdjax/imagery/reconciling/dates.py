@@ -26,7 +26,7 @@ from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.readers.remapping import Remapped, Translated
 from cdjax.imagery.reconciling import alignment, units
 from cdjax.imagery.reconciling.collars import Collar, WithoutCollar, find_collar
-from cdjax.runtime.errors import Finding, require, warning
+from cdjax.runtime import Finding, require, warning
 
 _meaning = operator.attrgetter("terms", "sensor", "tags")
 """This picks the fields of `Metadata` that say what a value means."""

@@ -14,7 +14,7 @@ from cdjax.imagery.readers.band_names import POLARISATIONS, RGB
 from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.readers.sensors import day_of_year
 from cdjax.imagery.readers.text import word
-from cdjax.runtime.errors import Finding, UserError, warning
+from cdjax.runtime import Finding, UserError, warning
 
 _FAR_APART = 100
 _SENTINEL2_OFFSET, _OFFSET_SINCE = 1000, datetime.date(2022, 1, 25)

@@ -20,8 +20,7 @@ from cdjax.imagery.readers import polygons, quality
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.provenance import tags_of
 from cdjax.imagery.writers.rasters import Strip, geotiff_writer
-from cdjax.runtime import progress
-from cdjax.runtime.errors import UserError, first_line, name_some, require
+from cdjax.runtime import UserError, first_line, name_some, progress, require
 from cdjax.runtime.files import replacing
 
 _BANDS = dict(blue="b02", green="b03", red="b04", nir="b08", swir16="b11", swir22="b12", scl="scl")  # noqa: C408

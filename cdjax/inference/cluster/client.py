@@ -15,10 +15,9 @@ from cdjax.inference.cluster.worker import Outcome, Recipe, detector, digest_of,
 from cdjax.inference.scenes.jobs import Job, require_within_aoi
 from cdjax.inference.scenes.scene import open_scene
 from cdjax.inference.scenes.sinks import Summary, Targets, total
-from cdjax.runtime import progress
+from cdjax.runtime import Finding, UserError, first_line, progress, require
 from cdjax.runtime.buckets.bucket import is_remote
 from cdjax.runtime.clusters import visible_gpus
-from cdjax.runtime.errors import Finding, UserError, first_line, require
 
 _IN_FLIGHT = 1024
 """At most this many jobs are submitted at once, so that memory does not grow with the folder."""

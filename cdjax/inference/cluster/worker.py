@@ -16,8 +16,7 @@ from cdjax.inference.detector import Detector
 from cdjax.inference.saved import FILES, load_model, model_folder, on_disk
 from cdjax.inference.scenes.jobs import Job
 from cdjax.inference.scenes.sinks import Summary
-from cdjax.runtime import devices, progress
-from cdjax.runtime.errors import Finding, UserError, on_command_line, require
+from cdjax.runtime import Finding, UserError, devices, on_command_line, progress, require
 from cdjax.runtime.files import read_json, write_json
 from cdjax.version import __version__
 

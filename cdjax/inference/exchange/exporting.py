@@ -14,7 +14,7 @@ from cdjax.inference.saved import SavedModel
 from cdjax.inference.tiles.predictor import split_planes
 from cdjax.methods.plugins import network_name
 from cdjax.models.ops.lowering import lowering
-from cdjax.runtime.errors import UserError, first_line
+from cdjax.runtime import UserError, first_line
 
 _INPUTS, _OUTPUTS = ["before", "after"], ["probability", "classes"]
 _OPSET, _OPSET_OF_QGIS, _IR_OF_QGIS = 23, 19, 9

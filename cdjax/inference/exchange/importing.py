@@ -10,7 +10,7 @@ from cdjax.imagery.writers.seals import require_no_input, require_output, requir
 from cdjax.inference.saved import FILES, SavedModel
 from cdjax.inference.tiles.predictor import Predictor
 from cdjax.models.weights.authors import Imported, read_checkpoint
-from cdjax.runtime.errors import require
+from cdjax.runtime import require
 
 
 def import_checkpoint(

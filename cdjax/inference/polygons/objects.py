@@ -21,7 +21,7 @@ from cdjax.imagery.pairs import is_marked
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.pixel_sizes import pixel_areas
 from cdjax.imagery.writers.rasters import STRIP_HEIGHT, Strip, with_neighbours
-from cdjax.inference.decisions import marked
+from cdjax.inference.engine import marked
 
 _PIXELS, _AREA, _CONFIDENCE, _COLUMN, _ROW, _CLASS = range(6)
 _DEPTH = 0.5

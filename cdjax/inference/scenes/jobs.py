@@ -18,7 +18,7 @@ from cdjax.inference.polygons.outlines import Drawing
 from cdjax.inference.scenes.mapping import Mapper
 from cdjax.inference.scenes.scene import ImageSource, Scene, open_scene
 from cdjax.inference.scenes.sinks import Summary, Targets, total, write_map
-from cdjax.runtime.errors import require
+from cdjax.runtime import require
 from cdjax.runtime.files import path_within
 
 _SUFFIXES = {

@@ -9,20 +9,18 @@ import jax
 import numpy as np
 import rasterio
 
-from cdjax.imagery.bands import Bands, describe_bands, measure
+from cdjax.imagery.bands import Bands, ModelInput, describe_bands, measure
 from cdjax.imagery.labels.classes import BINARY, Classes
-from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.pairs import Raw, Window
 from cdjax.inference import engine
-from cdjax.inference.decisions import Probability
+from cdjax.inference.engine import Probability
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.scenes.scene import Scene
 from cdjax.inference.sources import scene_source
 from cdjax.inference.tiles.blending import Tiling
 from cdjax.inference.tiles.ensemble import Ensemble
 from cdjax.methods.plugins import network_name
-from cdjax.runtime import progress
-from cdjax.runtime.errors import Finding, require
+from cdjax.runtime import Finding, progress, require
 
 R = TypeVar("R")
 

@@ -22,7 +22,7 @@ from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.reconciling import units
 from cdjax.imagery.reconciling.dates import Corrections, find_corrections, open_dates
 from cdjax.imagery.writers.rasters import STRIP_HEIGHT, Strip
-from cdjax.runtime.errors import Finding, require
+from cdjax.runtime import Finding, require
 
 ImageSource = Image | str | os.PathLike
 

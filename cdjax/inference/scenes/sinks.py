@@ -16,8 +16,7 @@ from cdjax.imagery.pictures import CHANGE_COLOR, triptych
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.writers.rasters import Strip, class_colors, mask_writer, probability_writer, write_picture
 from cdjax.imagery.writers.vectors import polygon_writer
-from cdjax.inference.decisions import decided, marked, of_change
-from cdjax.inference.engine import Predictions
+from cdjax.inference.engine import Predictions, decided, marked, of_change
 from cdjax.inference.polygons.objects import ObjectFinder, Objects, with_basins
 from cdjax.inference.polygons.outlines import Drawing, Features
 from cdjax.inference.scenes.mapping import Mapper

@@ -21,8 +21,7 @@ from cdjax.inference import engine
 from cdjax.inference.scenes.jobs import Job, MapWriter, require_within_aoi
 from cdjax.inference.scenes.scene import Scene, open_scene
 from cdjax.inference.series import steps
-from cdjax.runtime import progress
-from cdjax.runtime.errors import require
+from cdjax.runtime import progress, require
 
 _LEAST_CLEAR, _CACHE_BYTES = 0.05, 128 * 2**20
 _HARMLESS = ("swapped_dates", "offset", "levels_differ")

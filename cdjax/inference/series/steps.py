@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from cdjax.runtime.errors import require
+from cdjax.runtime import require
 
 _CHUNK, _DATES_FOR_SEASONS, _YEARLY_FOR_SEASONS = 2048, 12, 3
 _RIDGE = 1e-4

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Num
 
-from cdjax.data.batches.zoom import Zoom
+from cdjax.data.batches.geometry import Zoom
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.labels.classes import BINARY, Classes
 from cdjax.inference.tiles import ribbons
@@ -21,8 +21,7 @@ from cdjax.models.class_head import class_logits, shapes_with_classes
 from cdjax.models.network import Network, Normalization, Variables
 from cdjax.models.ops import pooling, resize
 from cdjax.models.ops.lowering import true_precision
-from cdjax.runtime import devices
-from cdjax.runtime.errors import require
+from cdjax.runtime import devices, require
 
 _SMALLEST_TILE, _LARGEST_TILE = 16, 4096
 

@@ -15,8 +15,7 @@ from cdjax.inference.tiles.blending import Tiling
 from cdjax.labeling import differencing
 from cdjax.labeling.embedding import Comparer, Embedding, Pictures, resized
 from cdjax.models.weights import hub, pretrained
-from cdjax.runtime import devices, progress
-from cdjax.runtime.errors import UserError, require, warning
+from cdjax.runtime import UserError, devices, progress, require, warning
 
 Block = Float[np.ndarray, "h w features"]
 """A block holds some features of a whole tile, on a grid of its own. The last is a distance of the dates."""

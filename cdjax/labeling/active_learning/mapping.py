@@ -23,13 +23,12 @@ from cdjax.data.settings import SourceSettings
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.labels.values import IGNORED, UNCHANGED
 from cdjax.imagery.pairs import Label, Raw, Window
-from cdjax.inference.decisions import Probability, decided, marked
+from cdjax.inference.engine import Probability, decided, marked
 from cdjax.inference.scenes.mapping import SAMPLED_TILES, Fit, Method
 from cdjax.inference.scenes.scene import Scene
 from cdjax.labeling.active_learning.features import Describer, Description, Scale
 from cdjax.labeling.active_learning.probe import UNASKED, Fitted, Probe, fit_classes
-from cdjax.runtime import progress
-from cdjax.runtime.errors import Finding
+from cdjax.runtime import Finding, progress
 
 FIRST_TILES, MOST_TILES = SAMPLED_TILES, 1024
 """Questions are chosen from this many tiles at first, and at most. Training takes the latter too."""

@@ -11,7 +11,7 @@ from scipy.special import expit, softmax
 
 from cdjax.imagery.labels.values import IGNORED, UNCHANGED
 from cdjax.imagery.pairs import Raw, Window
-from cdjax.inference.decisions import Probability
+from cdjax.inference.engine import Probability
 from cdjax.labeling.active_learning.features import Describer, Description
 
 Design = Float[np.ndarray, "*cells features"]

@@ -20,8 +20,7 @@ from cdjax.inference.scenes.jobs import Job
 from cdjax.inference.scenes.sinks import Summary
 from cdjax.labeling.active_learning import probe
 from cdjax.labeling.active_learning.mapping import AnswerMap
-from cdjax.runtime import progress
-from cdjax.runtime.errors import require, unknown
+from cdjax.runtime import progress, require, unknown
 
 
 class Question(NamedTuple):

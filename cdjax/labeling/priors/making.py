@@ -24,8 +24,7 @@ from cdjax.inference import engine
 from cdjax.inference.engine import Tile
 from cdjax.labeling.priors.rules import RULES, Source, overlay
 from cdjax.labeling.priors.sources import Coco, DinoSuperpixels, LabelImages, Sam, Superpixels, Text
-from cdjax.runtime import devices, progress
-from cdjax.runtime.errors import UserError, require
+from cdjax.runtime import UserError, devices, progress, require
 from cdjax.runtime.files import read_json, write_json
 from cdjax.version import __version__
 

@@ -19,8 +19,7 @@ from cdjax.imagery.pairs import Image, Pair, Window
 from cdjax.imagery.readers.images import open_image
 from cdjax.labeling.embedding import Embedding, seen_size
 from cdjax.labeling.priors.rules import Regions
-from cdjax.runtime import progress
-from cdjax.runtime.errors import UserError, first_line, require
+from cdjax.runtime import UserError, first_line, progress, require
 
 T = TypeVar("T")
 

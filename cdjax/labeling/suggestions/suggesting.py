@@ -11,7 +11,7 @@ import numpy as np
 import scipy.cluster.vq
 from jaxtyping import Bool, Float
 
-from cdjax.data.batches.zoom import Zoom
+from cdjax.data.batches.geometry import Zoom
 from cdjax.data.checks.summary import HELD_OUT, DataSummary
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.discovery.worksheets import is_worksheet
@@ -19,15 +19,14 @@ from cdjax.data.ground import free_pairs, is_partly_labeled, usable_tiles
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import cut_tiles
-from cdjax.imagery.bands import Bands
+from cdjax.imagery.bands import Bands, ModelInput
 from cdjax.imagery.file_pair import FilePair, files_of
 from cdjax.imagery.labels.values import IGNORED
-from cdjax.imagery.model_input import ModelInput
 from cdjax.imagery.pairs import Pair, Pixels, Raw, Window
 from cdjax.imagery.readers.polygons import Layer
 from cdjax.imagery.reconciling.dates import TOLERATED_RESOLUTION
 from cdjax.inference import engine
-from cdjax.inference.decisions import marked
+from cdjax.inference.engine import marked
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.scenes.sinks import joined
 from cdjax.inference.sources import checked_input, pair_source
@@ -35,8 +34,7 @@ from cdjax.inference.tiles.ensemble import Ensemble
 from cdjax.labeling.embedding import Comparer, Embedding, Pictures, pictures_of, resized, seen_size
 from cdjax.labeling.suggestions import writing
 from cdjax.labeling.suggestions.writing import Suggestion
-from cdjax.runtime import devices, progress
-from cdjax.runtime.errors import require
+from cdjax.runtime import devices, progress, require
 
 _LARGEST_WHOLE, _FEWEST_WHOLE, _TILE_OF_A_SCENE = 1024, 5, 256
 _HELD_OUT_SHARE = 0.15

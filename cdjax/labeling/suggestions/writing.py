@@ -18,8 +18,7 @@ from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.writers.seals import require_output, sealing
 from cdjax.imagery.writers.vectors import offer_choices, write_layer
 from cdjax.labeling.embedding import pictures_of
-from cdjax.runtime import progress
-from cdjax.runtime.errors import require
+from cdjax.runtime import progress, require
 from cdjax.runtime.files import replacing_all, write_json, write_utf8
 
 Chosen = Sequence[tuple[FilePair, str]]

@@ -11,8 +11,7 @@ from jax.scipy.special import entr
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from cdjax.methods.model import View
-from cdjax.methods.parts.boxes import heaviest_box
-from cdjax.methods.parts.target import Map, Mask, Target, choose, confidence
+from cdjax.methods.parts.target import Map, Mask, Target, choose, confidence, heaviest_box
 from cdjax.runtime.collectives import example_indices, example_uniform, global_batch, take_examples
 
 # Added to both sides of the IoU, so that agreeing on no change, or on next to none, counts as agreeing.

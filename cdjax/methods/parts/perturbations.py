@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from cdjax.methods.parts.boxes import span
+from cdjax.methods.parts.target import span
 from cdjax.runtime.collectives import example_uniform
 
 Features = Float[Array, "batch h w channels"]

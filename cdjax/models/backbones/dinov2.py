@@ -16,7 +16,7 @@ from cdjax.models.ops import lowering, resize
 from cdjax.models.ops.attention import padded, self_attention
 from cdjax.models.ops.conv import linear
 from cdjax.models.ops.rearrange import to_windows
-from cdjax.runtime.errors import require
+from cdjax.runtime import require
 
 WIDTHS = {"small": 384, "base": 768}
 PATCH, DEPTH = 14, 12

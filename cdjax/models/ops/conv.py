@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from cdjax.models.ops import lowering, windows
+from cdjax.models.ops import lowering, rearrange
 from cdjax.models.ops.rearrange import depth_to_space, from_sub_images, to_sub_images
 from cdjax.models.ops.winograd import winograd_conv
 
@@ -71,7 +71,7 @@ def _margins(length: int, reach: int, stride: int, padding: str) -> tuple[int, i
     return total // 2, total - total // 2
 
 
-def _native(images: Array, kernel: Array, stride: int, dilation: int, padding: windows.Padding) -> Array:
+def _native(images: Array, kernel: Array, stride: int, dilation: int, padding: rearrange.Padding) -> Array:
     return lax.conv_general_dilated(
         images,
         kernel,
@@ -88,7 +88,7 @@ _dilated = jax.custom_jvp(_native, nondiff_argnums=(2, 3, 4))
 
 @_dilated.defjvp
 def _dilated_jvp(
-    stride: int, dilation: int, padding: windows.Padding, primals: tuple, tangents: tuple
+    stride: int, dilation: int, padding: rearrange.Padding, primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:
     """Differentiates a dilated convolution as a plain one, of the sub-images that interleave to the image.
 
@@ -101,7 +101,7 @@ def _dilated_jvp(
     return jax.jvp(of_sub_images, primals, tangents)
 
 
-def _for_cpu(images: Array, kernel: Array, stride: int, dilation: int, padding: windows.Padding) -> Array:
+def _for_cpu(images: Array, kernel: Array, stride: int, dilation: int, padding: rearrange.Padding) -> Array:
     size, _, inputs, outputs = kernel.shape
     channels = images.shape[-1]
     if inputs == 1 and outputs == channels:
@@ -117,7 +117,7 @@ def _for_cpu(images: Array, kernel: Array, stride: int, dilation: int, padding: 
     if size == 3 and stride == 1 and inputs >= _WINOGRAD_MIN_CHANNELS and fills_tiles:
         return winograd_conv(images, kernel, dilation)
     images = lowering.materialize(images) if size > 1 else images
-    patches = windows.patches(windows.pad(images, padding), size, stride, dilation)
+    patches = rearrange.patches(rearrange.pad(images, padding), size, stride, dilation)
     product = _pointwise(patches.reshape(-1, patches.shape[-1]), kernel.reshape(-1, outputs))
     return product.reshape(*patches.shape[:-1], outputs)
 
@@ -149,26 +149,26 @@ def depthwise_conv(
     kernel: Float[Array, "k k c"],
     stride: int,
     dilation: int,
-    padding: windows.Padding,
+    padding: rearrange.Padding,
 ) -> Float[Array, "n H W c"]:
     """Computes a depthwise convolution and its gradient on CPUs, as shifted multiply-adds."""
-    return _weighted_taps(windows.pad(images, padding), kernel, stride, dilation)
+    return _weighted_taps(rearrange.pad(images, padding), kernel, stride, dilation)
 
 
 def _weighted_taps(padded: Array, kernel: Array, stride: int, dilation: int) -> Array:
-    taps = windows.taps(padded, len(kernel), stride, dilation)
+    taps = rearrange.taps(padded, len(kernel), stride, dilation)
     weights = kernel.reshape(len(taps), 1, 1, 1, -1)
     return functools.reduce(jnp.add, (tap * weight for tap, weight in zip(taps, weights, strict=True)))
 
 
 def _depthwise_forward(
-    images: Array, kernel: Array, stride: int, dilation: int, padding: windows.Padding
+    images: Array, kernel: Array, stride: int, dilation: int, padding: rearrange.Padding
 ) -> tuple[Array, tuple[Array, Array]]:
     return depthwise_conv(images, kernel, stride, dilation, padding), (images, kernel)
 
 
 def _depthwise_backward(
-    stride: int, dilation: int, padding: windows.Padding, saved: tuple[Array, Array], gradient: Array
+    stride: int, dilation: int, padding: rearrange.Padding, saved: tuple[Array, Array], gradient: Array
 ) -> tuple[Array, Array]:
     images, kernel = saved
     size = len(kernel)
@@ -185,11 +185,11 @@ def _depthwise_backward(
     # The kernel's: each tap adds its products into a map of one image's size, which stays in the cache.
     def add_image(sums: list[Array], image_and_gradient: tuple[Array, Array]) -> tuple[list[Array], None]:
         image, its_gradient = image_and_gradient
-        taps = windows.taps(image[None], size, stride, dilation)
+        taps = rearrange.taps(image[None], size, stride, dilation)
         return [total + tap[0] * its_gradient for total, tap in zip(sums, taps, strict=True)], None
 
     zeros = [jnp.zeros_like(gradient[0])] * size**2
-    sums, _ = lax.scan(add_image, zeros, (windows.pad(images, padding), gradient))
+    sums, _ = lax.scan(add_image, zeros, (rearrange.pad(images, padding), gradient))
     return image_gradient, jnp.stack([total.sum((0, 1)) for total in sums]).reshape(kernel.shape)
 
 

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from cdjax.runtime.errors import unknown
+from cdjax.runtime import unknown
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from cdjax.models.ops import lowering, windows
+from cdjax.models.ops import lowering, rearrange
 
 
 def max_pool(images: Float[Array, "*batch h w c"], size: int, stride: int) -> Float[Array, "*batch H W c"]:
@@ -34,7 +34,7 @@ def _by_place_jvp(size: int, stride: int, primals: tuple[Array], tangents: tuple
     """Marks each maximum's place with a byte. On a GPU, XLA would store four int32 and scatter by them."""
 
     def taps(images: Array, fill: float) -> list[Array]:
-        return windows.taps(windows.pad(images, ((size // 2, size // 2),) * 2, fill), size, stride, 1)
+        return rearrange.taps(rearrange.pad(images, ((size // 2, size // 2),) * 2, fill), size, stride, 1)
 
     (best, *others), place = taps(primals[0], -jnp.inf), jnp.uint8(0)
     for index, tap in enumerate(others, 1):

@@ -16,7 +16,7 @@ from cdjax.models.pspnet import PSPNet
 from cdjax.models.sdfpnet import DFPNet
 from cdjax.models.weights import names
 from cdjax.models.weights.torch_file import Tensors, read_tensors
-from cdjax.runtime.errors import name_some, require
+from cdjax.runtime import name_some, require
 
 
 @dataclasses.dataclass(frozen=True)

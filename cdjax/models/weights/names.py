@@ -8,7 +8,7 @@ from flax import traverse_util
 
 from cdjax.models.network import Variables
 from cdjax.models.weights.torch_file import Tensors
-from cdjax.runtime.errors import require
+from cdjax.runtime import require
 
 Rules = Sequence[tuple[str, str]]
 """Rules are substitutions that turn a PyTorch module's name into ours. All are applied, in order."""

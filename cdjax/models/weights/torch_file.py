@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import safetensors.numpy
 
-from cdjax.runtime.errors import UserError, require
+from cdjax.runtime import UserError, require
 
 Tensors = dict[str, np.ndarray]
 

@@ -22,7 +22,7 @@ from cdjax.data.placing import Places
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.runtime.errors import UserError
-from cdjax.training.inputs import open_inputs
+from cdjax.training.planning import open_inputs
 from tests import support
 from tests.labeling.active_learning.support import SIDE, draw, write_site
 

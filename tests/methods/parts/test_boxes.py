@@ -6,8 +6,7 @@ from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
 
 from cdjax.methods.model import View
-from cdjax.methods.parts.boxes import cutmix_box, heaviest_box
-from cdjax.methods.parts.target import Target
+from cdjax.methods.parts.target import Target, cutmix_box, heaviest_box
 
 
 def test_cutmix_boxes_have_unimatchs_chance_areas_and_aspects():

@@ -14,7 +14,7 @@ from cdjax.models.cut import Generator
 from cdjax.models.network import Normalization
 from cdjax.models.weights.generators import load_generators
 from cdjax.training import style
-from cdjax.training.inputs import open_inputs
+from cdjax.training.planning import open_inputs
 from cdjax.training.starting import prepare_start
 from cdjax.training.style import Gan, Samples
 from tests import support
