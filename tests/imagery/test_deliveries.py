@@ -1,7 +1,6 @@
 """Deliveries of providers and labelling tools: those that ../shared/cases/files.py writes, and their kin."""
 
 import json
-import re
 import runpy
 import shutil
 
@@ -242,10 +241,11 @@ def test_a_list_in_one_line(tmp_path):
 
 
 @pytest.mark.parametrize("path", ["{}.tif", "{}/x.tif"])
-def test_three_dates_are_named_with_the_keys_that_choose_two(tmp_path, path):
+def test_of_three_dates_the_outer_two_are_used_unless_keys_choose_others(tmp_path, path):
     for year in (2019, 2021, 2023):
         save_raster(tmp_path / path.format(year), BEFORE)
-    (problem,) = problems(tmp_path)
-    assert "has 3 dates" in problem
-    keys = dict(re.findall(r"--config.data.(\w+)='(.*?)'", problem))
-    assert "before 2019" in verdict(tmp_path, **keys)[2]
+    said = verdict(tmp_path)[2]
+    assert "Of 3 dates, 2019-01-01 and 2023-01-01 are used" in said
+    assert f"before {path.format(2019)}, after {path.format(2023)}" in said
+    keys = {"before": path.format(2019), "after": path.format(2021)}
+    assert f"before {keys['before']}, after {keys['after']}" in verdict(tmp_path, **keys)[2]

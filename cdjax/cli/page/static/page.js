@@ -116,7 +116,7 @@ function progressOfAnswers({ answers, moved, quoted }) {
   const isSettled = moved !== null && moved < SETTLED && answers >= FEWEST_ANSWERS, isDone = isSettled || answers >= ENOUGH_ANSWERS;
   const movement = moved === null ? "" : ` The last 20 answers moved ${Math.round(100 * moved)}% of the mapped change.`;
   const advice = isSettled ? "The map has settled: save it." : isDone ? "That is enough to go on with: save the map." : `Give about ${ENOUGH_ANSWERS}, or until the map settles.`;
-  const train = ["train a network, for finer outlines", `cdjax train --config=quick --config.data.root=${quoted.root}`];
+  const train = ["train a network, for finer outlines", `cdjax train ${quoted.root}`];
   const measure = ["measure the saved map", `cdjax area ${quoted.out} --out=report.html`];
   const next = !isSaved ? [] : names.length > 1 ? [train] : [measure, train];
   return [`Answers: ${answers}`, isDone ? 1 : answers / ENOUGH_ANSWERS, advice + movement, next];
