@@ -1,11 +1,13 @@
 """`cdjax sweep` on a tiny experiment, and `cdjax table` on runs whose scores are written by hand."""
 
+import collections
 import csv
 import json
 import os
 import re
 import shutil
 import signal
+import statistics
 
 import pytest
 
@@ -180,15 +182,24 @@ def test_the_manuals_scores_of_methods_are_those_of_the_recorded_runs(capsys):
     assert f"its IoU falls to {statistics}." in manual
 
 
-@pytest.mark.parametrize("config", ["brief", "quick", "accurate"])
-def test_the_manuals_scores_of_a_config_are_those_of_its_recorded_runs(capsys, config):
-    output = table(capsys, REPOSITORY / f"experiments/results/{config}.jsonl", "--metrics=iou,val.iou")
-    rows = [line for line in output.splitlines() if line.startswith(("| self_training", "| share_matching"))]
-    manual = (REPOSITORY / "docs/results.md").read_text()
+@pytest.mark.parametrize("experiment", ["quick", "accurate", "forms"])
+def test_the_manuals_scores_of_a_config_are_those_of_its_recorded_runs(experiment):
+    rows, manual = collections.defaultdict(list), (REPOSITORY / "docs/results.md").read_text()
+    for run in map(
+        json.loads, (REPOSITORY / f"experiments/results/{experiment}.jsonl").read_text().splitlines()
+    ):
+        val, test, tiles = (run["results"][key] for key in ("val", "test", "tiles"))
+        rows[run["name"].rpartition("-")[0], tiles["zoom"]].append([test["iou"], test["f1"], val["iou"]])
     assert rows
-    for row in rows:
-        title, scores = row.replace("**", "").split(" | ", 1)
-        assert f"| `{config}`{', labels alone' * title.endswith('share=1.0')} | {scores}" in manual
+    for (_, zoom), runs in rows.items():
+        scores = " | ".join(f"{100 * statistics.fmean(each):.1f}" for each in zip(*runs, strict=True))
+        assert f"| {zoom:g} | {len(runs)} | {scores} |" in manual
+
+
+def test_the_manuals_score_of_brief_is_that_of_its_recorded_runs(capsys):
+    output = table(capsys, REPOSITORY / "experiments/results/brief.jsonl", "--metrics=iou")
+    score = re.search(r"\d+\.\d+ ± \d+\.\d+", output)[0]
+    assert f"`brief`, of version 0.1, scores {score} on" in (REPOSITORY / "docs/results.md").read_text()
 
 
 @pytest.mark.parametrize(
