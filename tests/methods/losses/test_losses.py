@@ -41,11 +41,11 @@ def test_the_contrastive_loss_by_hand():
 def test_the_edge_loss_pixel_by_pixel():
     logits, label = normal(1, 9, 10, 2), np.random.default_rng(0).choice([0, 0, 1, 255], (1, 9, 10))
     known = np.argwhere(label[0] != 255)
-    truth, losses = label[0][*known.T], []
+    truth, weighted = label[0][*known.T], []
     for place, own in zip(known, truth, strict=True):
         near, scores = truth[np.hypot(*(known - place).T) <= 3], logits[0][*place]
-        losses.append(abs(own - near.mean()) * (np.logaddexp(*scores) - scores[own]))
-    assert losses.edge(logits, label) == pytest.approx(np.mean(losses), rel=1e-5)
+        weighted.append(abs(own - near.mean()) * (np.logaddexp(*scores) - scores[own]))
+    assert losses.edge(logits, label) == pytest.approx(np.mean(weighted), rel=1e-5)
 
 
 def test_patch_nce_is_a_cross_entropy_among_patches():
