@@ -43,11 +43,13 @@ class Run(NamedTuple):
     @property
     def protocol(self) -> str:
         """Returns what runs must share to stand in one table."""
-        pairs, tiles = self.results["pairs"], self.results["tiles"]
+        pairs, planned = self.results["pairs"], self.results.get("plan") or {}
+        # Seeds draw other labels, and so may plan other tiles.
+        tiles = "a planned size" if "eval.tile_size" in planned else f"{self.results['tiles']['size']} px"
         is_fixed = self.results["threshold_chosen_by"] == "config"
         threshold = f"{self.results['threshold']:g}" if is_fixed else "chosen on val"
         return (
-            f"{pairs['val']} val and {pairs['test']} test pairs{self.held_out}; tiles of {tiles['size']} px; "
+            f"{pairs['val']} val and {pairs['test']} test pairs{self.held_out}; tiles of {tiles}; "
             f"step of the {self.results['step_chosen_by']}; threshold {threshold}"
         )
 

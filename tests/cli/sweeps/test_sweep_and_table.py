@@ -222,6 +222,15 @@ def test_a_mistake_is_said_in_a_line(capsys, monkeypatch, arguments, message):
     assert message in capsys.readouterr().err
 
 
+def test_seeds_that_planned_other_tiles_are_still_averaged(tmp_path, capsys):
+    line = (REPOSITORY / "experiments/results/quick.jsonl").read_text().splitlines()[0]
+    other = json.loads(line)
+    other["config"]["seed"], other["results"]["tiles"]["size"] = 7, 320
+    (tmp_path / "runs.jsonl").write_text(f"{line}\n{json.dumps(other)}\n")
+    output = table(capsys, tmp_path / "runs.jsonl")
+    assert output.count("Scored on") == output.count("± 0.00") == 1
+
+
 def test_a_run_without_val_has_no_val_score(tmp_path, capsys):
     """A run that learns from answers may have a test split alone."""
     run = json.loads((REPOSITORY / "experiments/results/brief.jsonl").read_text().splitlines()[0])
