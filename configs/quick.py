@@ -2,7 +2,7 @@
 
     cdjax train DIR
 
-About 10 minutes on one CPU core. docs/results.md has its scores.
+About 7 minutes on one CPU core. docs/results.md has its scores.
 """
 
 from ml_collections import ConfigDict
