@@ -16,7 +16,7 @@ from cdjax.data.discovery.layout import Layout
 from cdjax.data.prepared.records import RecordPair
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import DataSettings, SourceSettings
-from cdjax.data.splits.choosing import Splits, choose_splits, hide_labels, without_repeats
+from cdjax.data.splits.choosing import PIECE, Splits, choose_splits, hide_labels, without_repeats
 from cdjax.imagery.bands import Bands
 from cdjax.imagery.labels.masks import Encoding
 from cdjax.imagery.labels.values import CHANGED, IGNORED, UNCHANGED
@@ -24,7 +24,6 @@ from cdjax.imagery.pairs import Label, Pair, Pixels, Window
 from cdjax.runtime import progress, require
 from cdjax.runtime.buckets.bucket import is_remote
 
-_PIECE = 512
 _DOUBTFUL = 0.5
 """A probe's pixels are not learnt where its logits lie this near to 0."""
 
@@ -108,7 +107,7 @@ def rejoined(pairs: Sequence[Pair], side: int) -> dict[Pair, Pair]:
     """
     whole, groups = {pair: pair for pair in pairs}, defaultdict[tuple, list[Pair]](list)
     for pair in pairs:
-        if pair.window and side > _PIECE and not isinstance(pair, RecordPair):
+        if pair.window and side > PIECE and not isinstance(pair, RecordPair):
             groups[pair.scene, pair.window.top // side, pair.window.left // side].append(pair)
     for group in groups.values():
         windows = np.array([pair.window for pair in group])

@@ -21,7 +21,7 @@ from cdjax.imagery.pairs import Pair, Window
 from cdjax.runtime import Finding, UserError, name_some, or_raise, require, warning
 
 _FEWEST_TO_HOLD_OUT_WHOLE = 5
-_LARGEST_WHOLE, _PIECE = 1024, 512
+_LARGEST_WHOLE, PIECE = 1024, 512
 _BLOCKS = 36
 _PREFERRED_SIDE, _SMALLEST_SIDE = 96, 24
 _WIDEST_GAP = 32
@@ -106,7 +106,7 @@ def cut_tiles(pairs: Sequence[Pair], tile_size: int | None) -> list[Pair]:
         if max(whole.height, whole.width) <= (tile_size or _LARGEST_WHOLE):
             tiles.append(pair)
         else:
-            tiles += map(pair.cut, whole.tiles(tile_size or _PIECE, merge_remainder=not tile_size))
+            tiles += map(pair.cut, whole.tiles(tile_size or PIECE, merge_remainder=not tile_size))
     return tiles
 
 
