@@ -2,9 +2,9 @@
 
     tile = A^T [(G kernel G^T) * (B^T patch B)] A
 
-from Lavin and Gray, "Fast Algorithms for Convolutional Neural Networks". Each two-sided transform is one
-matrix product here, with the Kronecker square of its matrix. A dilation d is d^2 interleaved grids, each
-with tiles of its own.
+from Lavin and Gray, "Fast Algorithms for Convolutional Neural Networks". The transforms are sums of slices,
+one axis at a time, and take a few images at once, which stay in the cache. A dilation d is d^2 interleaved
+grids, each with tiles of its own.
 """
 
 import functools
@@ -17,8 +17,8 @@ from jaxtyping import Array, Float
 from cdjax.models.ops.lowering import materialize
 
 _TILE, _PATCH = 4, 6
-_SPARE = 1
-"""One empty tile is added, or the 36 planes would lie a power of two apart and collide in the cache."""
+_VALUES_AT_ONCE, _LEAST_LANES = 2**17, 32
+"""A part of the batch has about this many values. LLVM makes no vectors of a last axis that is shorter."""
 
 _B_T = np.array(
     [
@@ -38,78 +38,90 @@ def winograd_conv(
     images: Float[Array, "n h w c"], kernel: Float[Array, "3 3 c d"], dilation: int
 ) -> Float[Array, "n h w d"]:
     """Convolves with stride 1, and pads with zeros to keep the size."""
+    narrow, size = min(kernel.shape[2:]), images[0, ..., 0].size * max(kernel.shape[2:])
+    # Each part reads the whole kernel, so a large kernel gets large parts.
+    wanted = max(max(_VALUES_AT_ONCE, 4 * kernel.size) // size, 1 + (narrow < _LEAST_LANES))
+    count = max(each for each in range(1, wanted + 1) if len(images) % each == 0)
+    parts = images.reshape(-1, count, *images.shape[1:])
     # The kernel is transformed out here, where prediction can do that once for all tiles.
-    return _conv(images, kernel, _transform_kernel(_G, jax.lax.stop_gradient(kernel)), dilation)
+    result = _conv(parts, kernel, _transform_kernel(_G, jax.lax.stop_gradient(kernel)), dilation)
+    return result.reshape(-1, *result.shape[2:])
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(3,))
-def _conv(images: Array, kernel: Array, spectrum: Array, dilation: int) -> Array:
-    products = jnp.einsum("ktc,kcd->ktd", _transform_patches(images, dilation), spectrum)
-    return _assemble(products, images.shape, dilation)
+def _conv(parts: Array, kernel: Array, spectrum: Array, dilation: int) -> Array:
+    def of_part(images: Array) -> Array:
+        return _assemble(_transform_patches(images, dilation) @ spectrum, images.shape, dilation)
+
+    return jax.lax.map(of_part, materialize(parts))
 
 
-def _forward(images: Array, kernel: Array, spectrum: Array, dilation: int) -> tuple[Array, tuple]:
+def _forward(parts: Array, kernel: Array, spectrum: Array, dilation: int) -> tuple[Array, tuple]:
     # Plain autodiff would keep the transformed patches, which are 2.25 times as large as the images.
-    return _conv(images, kernel, spectrum, dilation), (images, kernel)
+    return _conv(parts, kernel, spectrum, dilation), (parts, kernel)
 
 
-def _backward(dilation: int, saved: tuple[Array, Array], gradient: Array) -> tuple[Array, Array, None]:
+def _backward(dilation: int, saved: tuple[Array, Array], gradients: Array) -> tuple[Array, Array, None]:
     # <gradient, conv(images, kernel)> = <conv(gradient, mirrored kernel), images>, so one transform of
     # the gradient's patches serves both derivatives.
-    images, kernel = saved
-    patches = _transform_patches(gradient, dilation)
+    parts, kernel = saved
+    spectrum, to_kernel = jax.vjp(lambda kernel: _transform_kernel(_G[:, ::-1], kernel.mT), kernel)
 
-    def transposed_conv(kernel: Array) -> Array:
-        products = jnp.einsum("ktd,kcd->ktc", patches, _transform_kernel(_G[:, ::-1], kernel))
-        return _assemble(products, images.shape, dilation)
+    def add(total: Array, part: tuple[Array, Array]) -> tuple[Array, Array]:
+        images, patches = part[0], _transform_patches(part[1], dilation)
+        tiles = _transform(_A_T.T, _grids(images, dilation, 0), _TILE).reshape(*patches.shape[:2], -1)
+        return total + patches.mT @ tiles, _assemble(patches @ spectrum, images.shape, dilation)
 
-    image_gradient, to_kernel = jax.vjp(transposed_conv, kernel)
-    (kernel_gradient,) = to_kernel(images)
-    return *materialize((image_gradient, kernel_gradient)), None
+    total, of_images = jax.lax.scan(add, jnp.zeros_like(spectrum), materialize((parts, gradients)))
+    return *materialize((of_images, *to_kernel(total))), None
 
 
 _conv.defvjp(_forward, _backward)
 
 
-def _transform(matrix: np.ndarray, cells: Array) -> Array:
-    """Returns `matrix @ square @ matrix.T`, for squares that are flattened into the first axis."""
-    product = jnp.asarray(np.kron(matrix, matrix), cells.dtype) @ cells.reshape(len(cells), -1)
-    return product.reshape(-1, *cells.shape[1:])
+def _transform_kernel(matrix: np.ndarray, kernel: Array) -> Float[Array, "36 c d"]:
+    return jnp.tensordot(
+        np.kron(matrix, matrix).astype(kernel.dtype), kernel.reshape(9, *kernel.shape[2:]), 1
+    )
 
 
-def _tile_count(length: int, dilation: int) -> int:
-    return -(-length // (_TILE * dilation))
+def _combine(matrix: np.ndarray, terms: list[Array], axis: int) -> Array:
+    """Stacks a weighted sum of the terms for each row of the matrix."""
+    sums = ([term * int(by) for by, term in zip(row, terms, strict=True) if by] for row in matrix)
+    return materialize(jnp.stack([functools.reduce(jnp.add, each) for each in sums], axis))
+
+
+def _grids(images: Array, dilation: int, margin: int) -> Float[Array, "H W lanes"]:
+    """Pads to whole tiles and a margin. The images and a dilation's grids join the channels."""
+    count, *size, channels = images.shape
+    margins = [(margin * dilation, margin * dilation + -length % (_TILE * dilation)) for length in size]
+    padded = jnp.pad(materialize(images), [(0, 0), *margins, (0, 0)])
+    grids = padded.reshape(count, -1, dilation, padded.shape[2] // dilation, dilation, channels)
+    return materialize(jnp.einsum("nyaxbc->yxabnc", grids).reshape(*grids.shape[1:4:2], -1))
+
+
+def _transform(matrix: np.ndarray, grids: Array, side: int) -> Float[Array, "6 6 rows columns lanes"]:
+    """Returns `matrix @ square @ matrix.T` for the square of that side at each tile, transposed."""
+    for axis in (-3, -2):
+        span = grids.shape[axis] - side + 1
+        grids = _combine(
+            matrix, [jax.lax.slice_in_dim(grids, at, at + span, _TILE, axis) for at in range(side)], axis + 3
+        )
+    return grids
 
 
 def _transform_patches(images: Float[Array, "n h w c"], dilation: int) -> Float[Array, "36 tiles c"]:
-    batch, height, width, channels = images.shape
-
-    def positions(length: int) -> np.ndarray:
-        """Returns the pixels' indices along one axis, as `[place in the patch, tile and grid]`."""
-        place, tile, grid = np.ogrid[-1 : _PATCH - 1, : _tile_count(length, dilation), :dilation]
-        return ((tile * _TILE + place) * dilation + grid).reshape(_PATCH, -1)
-
-    # One gather of whole pixels. Masking the border is three times as fast as gathering from a padded image.
-    rows, columns = positions(height)[:, None, None, :, None], positions(width)[:, None, None, :]
-    inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
-    pixels = np.where(inside, (np.arange(batch)[:, None, None] * height + rows) * width + columns, 0)
-    inside = np.broadcast_to(inside, pixels.shape)
-    pixels, inside = (np.pad(each.reshape(_PATCH**2, -1), ((0, 0), (0, _SPARE))) for each in (pixels, inside))
-    table = materialize(images.reshape(-1, channels))
-    patches = table.at[pixels.ravel()].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    patches *= inside.reshape(-1, 1).astype(images.dtype)
-    return _transform(_B_T, patches.reshape(_PATCH**2, -1, channels))
-
-
-def _transform_kernel(matrix: np.ndarray, kernel: Array) -> Float[Array, "36 c d"]:
-    return _transform(matrix, kernel.reshape(9, *kernel.shape[2:]))
+    return _transform(_B_T, _grids(images, dilation, 1), _PATCH).reshape(_PATCH**2, -1, images.shape[-1])
 
 
 def _assemble(products: Float[Array, "36 tiles d"], shape: tuple[int, ...], dilation: int) -> Array:
-    batch, height, width, _ = shape
-    tiles = _transform(_A_T, products)[:, :-_SPARE]
-    rows, columns = _tile_count(height, dilation), _tile_count(width, dilation)
-    tiles = tiles.reshape(_TILE, _TILE, batch, rows, dilation, columns, dilation, -1)
-    images = jnp.einsum("ijnyaxbc->nyiaxjbc", tiles)
-    images = images.reshape(batch, rows * _TILE * dilation, columns * _TILE * dilation, -1)
-    return materialize(images[:, :height, :width])
+    count, height, width, _ = shape
+    rows, columns = (-(-length // (_TILE * dilation)) for length in (height, width))
+    tiles = _combine(_A_T, list(products.reshape(_PATCH, _PATCH, rows, columns, -1)), 2)
+    grids = _combine(_A_T, list(tiles), 3).reshape(
+        rows * _TILE, columns * _TILE, dilation, dilation, count, -1
+    )
+    images = jnp.einsum("yxabnc->nyaxbc", grids).reshape(
+        count, -1, columns * _TILE * dilation, grids.shape[-1]
+    )
+    return images[:, :height, :width]
