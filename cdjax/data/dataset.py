@@ -2,8 +2,9 @@
 
 import dataclasses
 import hashlib
+import itertools
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import cv2
@@ -86,6 +87,19 @@ class Dataset:
         splits = self.splits._replace(labeled=list(self.probed))
         return dataclasses.replace(self, splits=splits, by_class=by_class)
 
+    def in_crops(self, side: int, stride: int) -> "Dataset":
+        """Returns the dataset with every square of that side and stride in place of the labelled pairs."""
+
+        def crops(pair: Pair) -> Iterator[Pair]:
+            top, left, height, width = pair.window or (0, 0, *self.sizes[pair.name])
+            for row, column in itertools.product(
+                *(range(0, max(n - side + 1, 1), stride) for n in (height, width))
+            ):
+                yield pair.cut(Window(top + row, left + column, min(side, height), min(side, width)))
+
+        labeled = [crop for pair in self.splits.labeled for crop in crops(pair)]
+        return dataclasses.replace(self, splits=self.splits._replace(labeled=labeled))
+
     def joined(self, side: int) -> "Dataset":
         """Returns the dataset with the pieces of its large scenes joined, to about that side."""
         whole = {pair: its for pairs in self.splits for pair, its in rejoined(pairs, side).items()}
@@ -162,7 +176,10 @@ def checked(
     known = {name for name, extent in extents.items() if extent.labeled_pixels}
     labeled, _, val, test = ([pair for pair in pairs if pair.name in known] for pairs in splits)
     remedy = "Label some, or try another seed."
-    require((val and test) or not labeled, f"val or test in {layout.root} has no labelled pixel. {remedy}")
+    require(
+        ((val or not splits.val) and test) or not labeled,
+        f"val or test in {layout.root} has no labelled pixel. {remedy}",
+    )
     blank = [pair.without_label() for pair in splits.labeled if pair.name not in known]
     with_data = {name for name, extent in extents.items() if extent.valid_pixels}
     unlabeled = [pair for pair in (*splits.unlabeled, *blank) if pair.name in with_data]

@@ -110,10 +110,14 @@ class DataSettings(SourceSettings):
     """Keeps this share of the training labels. The other pairs count as unlabelled."""
     split_seed: int | None = None
     """Draws val and test where the folder has none. None means the run's `seed`."""
+    train_on_val: bool = False
+    """Learns from val's pairs too. Nothing is then chosen: the last step is kept, at `eval.threshold`."""
     priors: str = ""
     """Names the folder that `cdjax priors` made, for the methods that use one."""
     crop_size: int = 256
     """Sets the side of a training crop, in the pixels that the network sees after `zoom`. None plans it."""
+    crop_stride: int | None = None
+    """Cuts the labelled pairs into fixed crops this far apart, which an epoch counts. None draws crops."""
     zoom: float | None = None
     """The network sees images this many times larger, as in 0.5 or 3. None leaves it to `downscale`."""
     downscale: int | None = 1
@@ -150,6 +154,7 @@ class DataSettings(SourceSettings):
         remedy = "Give a share above 0 and up to 1, such as 0.1."
         require(0 < share <= 1, f"data.labeled_fraction is {share}. {remedy}")
         require(self.crop_size >= 16, f"data.crop_size is {self.crop_size}. Give 16 or more.")
+        require(self.crop_stride is None or self.crop_stride >= 1, "data.crop_stride must be 1 or more.")
         require(self.downscale is None or self.downscale >= 1, "data.downscale must be 1 or more.")
         require(self.zoom is None or 1 / 64 <= self.zoom <= 8, f"data.zoom is {self.zoom}. Give 0.02 to 8.")
         remedy = "Give data.zoom alone, which is below 1 for smaller images."

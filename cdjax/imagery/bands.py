@@ -10,7 +10,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from cdjax.imagery.metadata import Conversion, Metadata, conversion
+from cdjax.imagery.metadata import STANDARDIZED, Conversion, Metadata, conversion
 from cdjax.imagery.pairs import Image, Raw, Valid
 from cdjax.imagery.readers import band_names
 from cdjax.imagery.readers.sensors import TOP_OF_ATMOSPHERE
@@ -77,6 +77,10 @@ class Bands:
     @property
     def is_photograph(self) -> bool:
         return self.dtype == "uint8" and len(self) == 3
+
+    @property
+    def is_standardized(self) -> bool:
+        return bool(self.metadata and self.metadata.level == STANDARDIZED)
 
     def in_unit_range(self) -> "Bands":
         """Returns these bands with the mean and deviation that normalise black to -1 and white to 1."""

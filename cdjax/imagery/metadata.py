@@ -10,6 +10,8 @@ from cdjax.imagery.readers.band_names import POLARISATIONS, of_tags
 from cdjax.imagery.readers.sensors import COLORS
 from cdjax.runtime import Finding, require
 
+STANDARDIZED = "standardised by its own mean and deviation"
+"""This is the level of images that are read with `standardize`."""
 _SENTINEL2 = COLORS["Sentinel-2"]
 _OF_ALPHA = {"names": "alpha", "scales": 1.0, "offsets": 0.0, "tags": "alpha", "spectrum": "alpha"}
 """These fields of `Metadata` have an entry for each band. The value is the entry for transparency."""

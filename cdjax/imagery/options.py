@@ -38,6 +38,8 @@ class ReadKeys:
     """Is added to the later date's values, before any scale."""
     align: bool | None = None
     """Moves the later date onto the earlier. None removes only a clear shift, and true any that is found."""
+    standardize: bool = False
+    """Gives each image a mean of 0 and a deviation of 1, over all its used bands together."""
     accept: str = ""
     """Goes on despite the doubts that a refusal names, as in "levels_differ,swapped_dates", or "all"."""
 

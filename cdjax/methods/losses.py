@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Integer
 
 from cdjax.imagery.labels.values import IGNORED
 from cdjax.models.ops.conv import conv
+from cdjax.models.ops.lowering import precise
 from cdjax.runtime.collectives import device_count, global_sum
 
 Logits = Float[Array, "batch height width 2"]
@@ -26,7 +27,7 @@ _CLOSING = 11
 
 def masked_mean(values: Array, mask: Bool[Array, "..."]) -> Scalar:
     """Returns the mean where `mask` holds, over all devices, or 0 if it holds nowhere."""
-    sums = jnp.where(mask, values, 0).sum(dtype=jnp.float32), mask.sum(dtype=jnp.float32)
+    sums = precise(jnp.where(mask, values, 0)).sum(), mask.sum(dtype=float)
     total, count = global_sum(sums)
     return total / jnp.maximum(count, 1)
 
@@ -37,8 +38,12 @@ def pixel_cross_entropy(logits: Logits, label: Label) -> Float[Array, "batch hei
     return jax.nn.softplus(jnp.where(label == 1, -logit, logit))
 
 
-def cross_entropy(logits: Logits, label: Label) -> Scalar:
-    return masked_mean(pixel_cross_entropy(logits, label), label <= 1)
+def cross_entropy(logits: Logits, label: Label, change_weight: float = 1) -> Scalar:
+    """Returns the weighted mean over the labelled pixels, as PyTorch does with class weights."""
+    weights, losses = jnp.where(label == 1, change_weight, 1), pixel_cross_entropy(logits, label)
+    if change_weight == 1:
+        return masked_mean(losses, label <= 1)
+    return masked_mean(weights * losses, label <= 1) / (masked_mean(weights, label <= 1) + 1e-12)
 
 
 def dice(logits: Logits, label: Label) -> Scalar:
@@ -46,24 +51,23 @@ def dice(logits: Logits, label: Label) -> Scalar:
     return _dice(logits[..., 1] - logits[..., 0], label == 1, label <= 1, smoothing=1)
 
 
-def dice_of_both_classes(logits: Logits, label: Label) -> Scalar:
-    """Returns the mean of the two classes' Dice losses, as in ISNet's code."""
+def dice_of_both_classes(logits: Logits, label: Label, axes: tuple[int, ...] | None = None) -> Scalar:
+    """Returns the mean of the two classes' Dice losses, as in ISNet's code. The sums run over `axes`."""
     logit, known = logits[..., 1] - logits[..., 0], label <= 1
-    return (_dice(logit, label == 1, known, 1e-7) + _dice(-logit, label == 0, known, 1e-7)) / 2
+    return (_dice(logit, label == 1, known, 1e-7, axes) + _dice(-logit, label == 0, known, 1e-7, axes)) / 2
 
 
-def _dice(logit: Array, members: Array, known: Array, smoothing: float) -> Scalar:
+def _dice(logit: Array, members: Array, known: Array, smoothing: float, axes: tuple | None = None) -> Scalar:
     probability = jnp.where(known, jax.nn.sigmoid(logit), 0)
-    overlap, total = global_sum(((probability * members).sum(), (probability + members).sum()))
-    return 1 - (2 * overlap + smoothing) / (total + smoothing)
+    overlap, total = global_sum(((probability * members).sum(axes), (probability + members).sum(axes)))
+    return 1 - ((2 * overlap + smoothing) / (total + smoothing)).mean()
 
 
 def edge(logits: Logits, label: Label) -> Scalar:
     """Returns the cross-entropy, weighted by |y - the mean of y over the labelled pixels within 3 px|."""
     disc = (np.hypot(*np.mgrid[-3:4, -3:4]) <= 3).astype(np.float32)[..., None, None]
     changed, known = (
-        conv(mask[..., None].astype(jnp.float32), jnp.asarray(disc))[..., 0]
-        for mask in (label == 1, label <= 1)
+        conv(mask[..., None].astype(float), jnp.asarray(disc))[..., 0] for mask in (label == 1, label <= 1)
     )
     weight = jnp.abs((label == 1) - changed / jnp.maximum(known, 1))
     return masked_mean(weight * pixel_cross_entropy(logits, label), label <= 1)
@@ -94,6 +98,7 @@ LOSSES: dict[str, Callable[[Array, Array], Array]] = {
     "contrastive": contrastive,
     "cross_entropy": cross_entropy,
     "dice": dice,
+    "dice_by_column": lambda logits, label: dice_of_both_classes(logits, label, axes=(0, 1)),
     "dice_of_both_classes": dice_of_both_classes,
     "edge": edge,
 }
@@ -137,10 +142,10 @@ def source_alignment(features: Features, members: Members, anchors: Features, th
 
 def _class_directions(features: Features, members: Members) -> tuple[Array, Array]:
     """Returns n_k and sum_i u_ik, as `feature_alignment` defines them."""
-    weights = members.astype(jnp.float32)
+    weights = members.astype(float)
     counts = weights.sum((1, 2))
     sums = jnp.einsum("bhwk,bhwc->bkc", weights, features, precision="highest")
     centres = sums / (counts[..., None] + 1e-5)
     # The floor is under the root, whose slope at an absent class's zero centre is infinite.
     directions = centres / jnp.sqrt(jnp.maximum(jnp.square(centres).sum(-1, keepdims=True), 1e-24))
-    return global_sum(((counts > 0).sum(0, dtype=jnp.float32), directions.sum(0)))
+    return global_sum(((counts > 0).sum(0, dtype=float), directions.sum(0)))

@@ -1,6 +1,7 @@
 """Binds a network to its variables, so that methods can run it."""
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from cdjax.methods.losses import LOSSES, class_cross_entropy, gaps, is_marked
+from cdjax.methods.losses import LOSSES, class_cross_entropy, cross_entropy, gaps, is_marked
 from cdjax.models.class_head import class_logits
 from cdjax.models.network import Images, Network, Output, Perturb, Variables, unperturbed
 from cdjax.models.ops import resize
@@ -41,6 +42,7 @@ class Model:
     key: PRNGKeyArray | None = None
     """The key for the network's own dropout, which is off without one."""
     gap_weight: float = 0.0
+    change_weight: float = 1.0
 
     def train(self, *views: View, perturb: Perturb = unperturbed) -> list[Pass]:
         """Runs a training-mode pass for each view. Views of one shape share their convolutions."""
@@ -84,9 +86,12 @@ class Model:
         if (classes := class_logits(self.variables, output)) is not None:
             total += _CLASS_WEIGHT * class_cross_entropy(resize.bilinear(classes, label.shape[1:]), label)
             label = jnp.where(is_marked(label), 1, label)
+        losses = LOSSES | {
+            "cross_entropy": functools.partial(cross_entropy, change_weight=self.change_weight)
+        }
         for term in self.network.loss_terms:
             judged = output.auxiliary[term.auxiliary] if term.auxiliary else output.logits
             size = judged.shape[1:3]
             its_label = label if size == label.shape[1:] else resize.nearest(label[..., None], size)[..., 0]
-            total += term.weight * LOSSES[term.loss](judged, its_label)
+            total += term.weight * losses[term.loss](judged, its_label)
         return total + self.gap_weight * gaps(output.logits, label) if self.gap_weight else total

@@ -24,14 +24,24 @@ def _mean(images: Images) -> Images:
     return images.mean((-3, -2), keepdims=True)
 
 
-class ChannelAttention(nn.Module):
-    """Gates each channel by its mean and maximum. It is the first half of Woo et al., "CBAM"."""
+class ChannelGate(nn.Module):
+    """Returns a gate for each channel, from the channels' means and maxima."""
+
+    reduction: int = 8
 
     @nn.compact
     def __call__(self, images: Images) -> Images:
-        squeeze, excite = Conv(images.shape[-1] // 8, name="squeeze"), Conv(images.shape[-1], name="excite")
+        channels = images.shape[-1]
+        squeeze, excite = Conv(channels // self.reduction, name="squeeze"), Conv(channels, name="excite")
         mean, highest = _mean(images), jnp.expand_dims(peak(tokens(images), -2), -2)
-        return images * nn.sigmoid(excite(nn.relu(squeeze(mean)) + nn.relu(squeeze(highest))))
+        return nn.sigmoid(excite(nn.relu(squeeze(mean)) + nn.relu(squeeze(highest))))
+
+
+class ChannelAttention(ChannelGate):
+    """Applies that gate. It is the first half of Woo et al., "CBAM"."""
+
+    def __call__(self, images: Images) -> Images:
+        return images * super().__call__(images)
 
 
 class SqueezeExcite(nn.Module):
@@ -68,12 +78,14 @@ class ChannelSelfAttention(nn.Module):
 
 
 class SpatialAttention(nn.Module):
-    """Gates each place by a 3x3 convolution of its mean and maximum. It is CBAM's second half."""
+    """Gates each place by a convolution of its mean and maximum. It is CBAM's second half."""
+
+    size: int = 3
 
     @nn.compact
     def __call__(self, images: Images) -> Images:
         summary = jnp.concatenate([images.mean(-1, keepdims=True), peak(images, -1)], axis=-1)
-        return images * nn.sigmoid(Conv(1, 3, name="gate")(summary))
+        return images * nn.sigmoid(Conv(1, self.size, name="gate")(summary))
 
 
 class SpatialExcite(nn.Module):

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from cdjax.models.layers import Conv, standardize
+from cdjax.models.layers import Conv, precise, standardize
 from cdjax.models.network import Network, Output, Variables, initial_variables, output_shapes, variable_shapes
 from cdjax.models.ops import resize
 from cdjax.runtime import require
@@ -26,7 +26,7 @@ class ClassHead(nn.Module):
         context = Conv(_WIDTH, 3, name="context")(context)
         detail = Conv(_WIDTH, use_bias=True, name="detail")(output.features)
         hidden = nn.relu(detail + resize.bilinear(context, detail.shape[-3:-1]))
-        return Conv(self.count, use_bias=True, name="classifier")(hidden).astype(jnp.float32)
+        return precise(Conv(self.count, use_bias=True, name="classifier")(hidden))
 
 
 def class_logits(variables: Variables, output: Output) -> Float[Array, "batch h w classes"] | None:

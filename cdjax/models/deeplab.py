@@ -4,7 +4,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 
 from cdjax.models.backbones.resnet import OnResNet, ResNet
-from cdjax.models.layers import Conv, ConvNorm, absolute_difference
+from cdjax.models.layers import Conv, ConvNorm, absolute_difference, precise
 from cdjax.models.network import Images, Output, Perturb, siamese, unperturbed
 from cdjax.models.ops import resize
 
@@ -41,6 +41,6 @@ class DeepLab(OnResNet):
         features = jnp.concatenate([ConvNorm(48, name="reduce")(fine, train), coarse], axis=-1)
         for name in ("fuse1", "fuse2"):
             features = ConvNorm(_WIDTH, 3, name=name)(features, train)
-        logits = Conv(2, use_bias=True, name="classifier")(features).astype(jnp.float32)
+        logits = precise(Conv(2, use_bias=True, name="classifier")(features))
         logits = resize.bilinear(logits, before.shape[-3:-1], align_corners=True)
         return Output(logits, features, dates=stages[-1])

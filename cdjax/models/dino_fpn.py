@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from cdjax.models import lite_fpn
 from cdjax.models.backbones.dinov2 import DEPTH, DINOv2, OnDINOv2
-from cdjax.models.layers import Conv, ConvNorm, absolute_difference, gelu
+from cdjax.models.layers import Conv, ConvNorm, absolute_difference, gelu, precise
 from cdjax.models.network import Images, Output, Perturb, Term, joint, unperturbed
 from cdjax.models.ops import resize
 
@@ -64,7 +64,7 @@ class DinoFPN(OnDINOv2):
 
 def _cosine(before: Images, after: Images) -> Images:
     def dot(one: Images, other: Images) -> Images:
-        return (one.astype(jnp.float32) * other).sum(-1, keepdims=True)
+        return (precise(one) * other).sum(-1, keepdims=True)
 
     lengths = dot(before, before) * dot(after, after)
     return (dot(before, after) * jax.lax.rsqrt(lengths + 1e-12)).astype(before.dtype)

@@ -6,30 +6,14 @@ The head is from "Vision Transformers for Dense Prediction", and has no norms.
 import functools
 
 import flax.linen as nn
-import jax.numpy as jnp
 
 from cdjax.models.backbones.dinov2 import PATCH, WIDTHS, DINOv2, OnDINOv2
-from cdjax.models.layers import Conv, absolute_difference, add_bias, kernel_init
+from cdjax.models.layers import Conv, Enlarge, absolute_difference, precise
 from cdjax.models.network import Images, Output, Perturb, joint, unperturbed
 from cdjax.models.ops import resize
-from cdjax.models.ops.conv import conv
-from cdjax.models.ops.rearrange import depth_to_space
 
 _Conv = functools.partial(Conv, use_bias=True)
 _resize = functools.partial(resize.bilinear, align_corners=True)
-
-
-class Enlarge(nn.Module):
-    """Applies a transposed convolution whose stride is its size, as a 1x1 to each pixel of a cell."""
-
-    factor: int
-
-    @nn.compact
-    def __call__(self, images: Images) -> Images:
-        channels = images.shape[-1]
-        kernel = self.param("kernel", kernel_init, (self.factor, self.factor, channels, channels))
-        cells = conv(images, kernel.reshape(-1, channels).T[None, None])
-        return add_bias(self, depth_to_space(cells, self.factor))
 
 
 class ResidualUnit(nn.Module):
@@ -73,7 +57,7 @@ class DPT(OnDINOv2):
         for index in (2, 1, 0):
             features = Fusion(name=f"fusion{index + 1}")(levels[index], features, sizes[index])
         features = nn.relu(_Conv(width, 3, name="hidden")(features))
-        logits = _Conv(2, name="classifier")(features).astype(jnp.float32)
+        logits = precise(_Conv(2, name="classifier")(features))
         logits = _resize(logits, tuple(PATCH * length for length in grid))
         is_whole = logits.shape[-3:-1] == before.shape[-3:-1]
         return Output(logits if is_whole else _resize(logits, before.shape[-3:-1]), features, dates=taps[-1])

@@ -6,9 +6,8 @@ from collections.abc import Callable
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
 
-from cdjax.models.layers import BatchNorm, Conv, TransposedConv, absolute_difference
+from cdjax.models.layers import BatchNorm, Conv, TransposedConv, absolute_difference, precise
 from cdjax.models.network import Images, Network, Output, Perturb, siamese, unperturbed
 from cdjax.models.ops.pooling import halve_by_maximum
 from cdjax.runtime import require
@@ -47,7 +46,7 @@ class Decoder(nn.Module):
                 width = _WIDTHS[stage - 2 if layer % 10 == 1 else stage - 1]
                 images = TransposedConv(width, name=f"conv{layer}")(images)
                 images = dropout(nn.relu(BatchNorm(name=f"norm{layer}")(images, train)), 100 + layer)
-        return Output(TransposedConv(2, name="conv11")(images).astype(jnp.float32), images, dates=dates)
+        return Output(precise(TransposedConv(2, name="conv11")(images)), images, dates=dates)
 
 
 def _repeat_edges(images: Images, size: tuple[int, ...]) -> Images:
@@ -56,17 +55,6 @@ def _repeat_edges(images: Images, size: tuple[int, ...]) -> Images:
         if images.shape[axis] < length:
             images = jnp.concatenate([images, jax.lax.index_in_dim(images, -1, axis)], axis)
     return images
-
-
-def _drop_channels(keys: PRNGKeyArray | None, rate: float, images: Images, layer: int) -> Images:
-    """Drops channels at random. A pair's key serves both dates, and the copies that `perturb` adds."""
-    if keys is None:
-        return images
-    *passes, pairs = keys.shape
-    channels, copies = images.shape[-1], images[..., 0, 0, 0].size // keys.size
-    draw = jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, layer), (copies, channels)))
-    draws = draw(keys.ravel()).reshape(*passes, pairs, copies, channels).swapaxes(-3, -2)
-    return jnp.where(draws.reshape(*images.shape[:-3], 1, 1, channels) < rate, 0, images / (1 - rate))
 
 
 class FullyConvolutional(Network):
@@ -88,7 +76,7 @@ class FullyConvolutional(Network):
     def __call__(
         self, before: Images, after: Images, train: bool = False, perturb: Perturb = unperturbed
     ) -> Output:
-        dropout = functools.partial(_drop_channels, self.get_variable("draws", "keys"), self.dropout)
+        dropout = functools.partial(self.dropped, self.dropout, by_channel=True)
         encoder = Encoder(name="backbone")
         levels, dates = self.levels(lambda images: encoder(images, train, dropout), before, after)
         return Decoder(name="decoder")([perturb(level) for level in levels], dates, train, dropout)

@@ -11,7 +11,7 @@ from jax.lax import slice_in_dim
 
 from cdjax.models.attention import BY_CHANNEL, BY_PLACE
 from cdjax.models.backbones.resnet import DESIGNS, ResNet
-from cdjax.models.layers import Conv, ConvNorm, TransposedConv, add_bias, kernel_init
+from cdjax.models.layers import Conv, ConvNorm, TransposedConv, add_bias, kernel_init, precise
 from cdjax.models.network import AfterStage, Images, Network, Output, Perturb, Term, siamese, unperturbed
 from cdjax.models.ops import resize
 from cdjax.models.ops.rearrange import crop, pixel_shuffle
@@ -31,7 +31,7 @@ class MarginMaximization(nn.Module):
     def __call__(self, before: Images, after: Images, train: bool) -> Images:
         *places, width = after.shape
         both = ConvNorm(width, activation=None, name="compare")(jnp.concatenate([before, after], -1), train)
-        steering = Conv(3 * _GROUPS * _TAPS, 3, use_bias=True, starts_at_zero=True, name="steer")(both)
+        steering = Conv(3 * _GROUPS * _TAPS, 3, use_bias=True, deviation=0.0, name="steer")(both)
         offsets = slice_in_dim(steering, 0, 2 * _GROUPS * _TAPS, axis=-1).reshape(*places, _GROUPS, _TAPS, 2)
         mask = slice_in_dim(steering, 2 * _GROUPS * _TAPS, None, axis=-1).reshape(*places, _GROUPS, _TAPS)
         kernel = self.param("kernel", kernel_init, (3, 3, width, width))
@@ -105,7 +105,7 @@ class ISNetBase(Network):
         hidden = ConvNorm(64 if is_wide else 8, 3, use_bias=True, name="classifier")(hidden, train)
         if is_wide:
             hidden = Conv(8, use_bias=True, name="narrow")(hidden)
-        logits = crop(Upsample(self.upsampling, name="up4")(hidden), size).astype(jnp.float32)
+        logits = precise(crop(Upsample(self.upsampling, name="up4")(hidden), size))
         return Output(logits, features, dates=dates)
 
 

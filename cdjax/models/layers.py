@@ -16,19 +16,23 @@ from cdjax.models.network import Images
 from cdjax.models.ops import resize
 from cdjax.models.ops.batch_norm import batch_norm
 from cdjax.models.ops.conv import conv, linear, transposed_conv
+from cdjax.models.ops.lowering import precise as precise
+from cdjax.models.ops.rearrange import depth_to_space
 
 _MOMENTUM = 0.1
 
 
-def kernel_init(key: Array, shape: tuple[int, ...]) -> Array:
-    """Draws a kernel as PyTorch does by default, uniformly within 1 / sqrt(fan in).
+def kernel_init(key: Array, shape: tuple[int, ...], deviation: float | None = None) -> Array:
+    """Draws a normal kernel with that deviation, or else a uniform one within 1 / sqrt(fan in), as PyTorch.
 
     NumPy draws it, because XLA takes up to a second to compile its generator for each shape.
     """
 
     def draw(seed: Array) -> np.ndarray:
-        uniform = np.random.default_rng(np.asarray(seed)).random(shape, np.float32)
-        return (2 * uniform - 1) / math.sqrt(math.prod(shape[:-1]))
+        random = np.random.default_rng(np.asarray(seed))
+        if deviation is not None:
+            return deviation * random.standard_normal(shape, np.float32)
+        return (2 * random.random(shape, np.float32) - 1) / math.sqrt(math.prod(shape[:-1]))
 
     if isinstance(seed := jax.random.key_data(key), jax.core.Tracer):
         return jax.pure_callback(draw, jax.ShapeDtypeStruct(shape, jnp.float32), seed)
@@ -55,13 +59,14 @@ class Conv(nn.Module):
     groups: int = 1
     padding: Literal["torch", "same"] = "torch"
     use_bias: bool = False
-    starts_at_zero: bool = False
+    deviation: float | None = None
+    """The kernel starts as a normal with this deviation. None means PyTorch's default."""
 
     @nn.compact
     def __call__(self, images: Images, gain: Array | None = None) -> Images:
         """Convolves the images. `gain` multiplies each output channel, before the bias."""
         shape = (self.size, self.size, images.shape[-1] // self.groups, self.features)
-        kernel = self.param("kernel", zeros if self.starts_at_zero else kernel_init, shape)
+        kernel = self.param("kernel", kernel_init, shape, self.deviation)
         kernel = kernel if gain is None else kernel * gain  # type: ignore[operator]
         images = conv(images, kernel, self.stride, self.dilation, self.padding)
         return add_bias(self, images) if self.use_bias else images
@@ -95,6 +100,19 @@ class TransposedConv(nn.Module):
         return add_bias(self, transposed_conv(images, kernel, self.stride))
 
 
+class Enlarge(nn.Module):
+    """Applies a transposed convolution whose stride is its size, as a 1x1 to each pixel of a cell."""
+
+    factor: int
+
+    @nn.compact
+    def __call__(self, images: Images) -> Images:
+        channels = images.shape[-1]
+        kernel = self.param("kernel", kernel_init, (self.factor, self.factor, channels, channels))
+        cells = conv(images, kernel.reshape(-1, channels).T[None, None])
+        return add_bias(self, depth_to_space(cells, self.factor))
+
+
 def spread(parameter: Array | np.ndarray, images: Images) -> Array | np.ndarray:
     """Returns a parameter in the number type of the images that it is added to or multiplies.
 
@@ -111,8 +129,8 @@ def add_bias(layer: nn.Module, images: Images) -> Images:
 
 def gelu(values: Images) -> Images:
     """Computes GELU by erf, as PyTorch does. JAX's own uses erfc, at nearly three times the cost on a CPU."""
-    precise = values.astype(jnp.float32)
-    return (precise * (0.5 + 0.5 * jax.lax.erf(precise * 0.5**0.5))).astype(values.dtype)
+    wide = precise(values)
+    return (wide * (0.5 + 0.5 * jax.lax.erf(wide * 0.5**0.5))).astype(values.dtype)
 
 
 def absolute_difference(before: Images, after: Images) -> Images:
@@ -121,12 +139,19 @@ def absolute_difference(before: Images, after: Images) -> Images:
     return difference * jnp.sign(difference)
 
 
+def distance_logits(distance: Images) -> Images:
+    """Returns logits that say change above a distance of 1, and are 98% sure at 0 and at 2."""
+    return jnp.concatenate([jnp.zeros_like(distance), 4 * (distance - 1)], axis=-1)
+
+
 class PReLU(nn.Module):
-    """Multiplies negative values by a learnt `scale` for each channel."""
+    """Multiplies negative values by a learnt `scale` for each channel, or by `count` = 1 for all."""
+
+    count: int | None = None
 
     @nn.compact
     def __call__(self, images: Images) -> Images:
-        scale = self.param("scale", nn.initializers.constant(0.25), images.shape[-1:])
+        scale = self.param("scale", nn.initializers.constant(0.25), (self.count or images.shape[-1],))
         return jnp.where(images > 0, images, images * spread(scale, images))
 
 
@@ -141,7 +166,7 @@ class LayerNorm(nn.Module):
 
 def standardize(images: Images, axes: tuple[int, ...] = (-3, -2), epsilon: float = 1e-5) -> Images:
     """Scales to a mean of 0 and a variance of 1. Over the default axes, that is instance normalisation."""
-    centred = images.astype(jnp.float32) - images.mean(axes, jnp.float32, keepdims=True)
+    centred = precise(images) - precise(images).mean(axes, keepdims=True)
     variance = jnp.square(centred).mean(axes, keepdims=True)
     return (centred * jax.lax.rsqrt(variance + epsilon)).astype(images.dtype)
 

@@ -4,7 +4,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 
 from cdjax.models.backbones.efficientnet_lite import EfficientNetLite0
-from cdjax.models.layers import Conv, absolute_difference, feature_pyramid
+from cdjax.models.layers import Conv, absolute_difference, feature_pyramid, precise
 from cdjax.models.network import Images, Network, Output, Perturb, Term, joint, unperturbed
 from cdjax.models.ops import resize
 
@@ -64,5 +64,5 @@ def decode(
     compared: dict[int, Images], width: int, size: tuple[int, ...], train: bool, context: Images | None = None
 ) -> Output:
     features = feature_pyramid(compared, width, train, context)
-    logits = Conv(2, use_bias=True, name="classifier")(features).astype(jnp.float32)
+    logits = precise(Conv(2, use_bias=True, name="classifier")(features))
     return Output(resize.bilinear(logits, size), features, dates=(compared[max(compared)],))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from cdjax.models import execution
 from cdjax.models.attention import CoordinateAttention, SqueezeExcite
-from cdjax.models.layers import BatchNorm, Conv, ConvNorm, PReLU
+from cdjax.models.layers import BatchNorm, Conv, ConvNorm, PReLU, precise
 from cdjax.models.network import Images, Output, Perturb, joint
 from cdjax.models.ops import resize
 from cdjax.models.ops.conv import conv
@@ -86,5 +86,5 @@ def lsnet(first: Images, second: Images, train: bool, perturb: Perturb) -> Outpu
     stages = joint(lambda images: Backbone(name="backbone")(images, train), first, second)
     features = DifferencePyramid(name="pyramid")([perturb(_joined(*dates)) for dates in stages], train)
     features = CoordinateAttention(name="attention")(features, train)
-    logits = Conv(2, use_bias=True, name="classifier")(features).astype(jnp.float32)
+    logits = precise(Conv(2, use_bias=True, name="classifier")(features))
     return Output(logits, features, dates=stages[-1])

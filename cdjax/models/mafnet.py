@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from cdjax.models.attention import Tokens, attend, tokens
 from cdjax.models.backbones.resnet import ResNet
-from cdjax.models.layers import Conv, ConvNorm
+from cdjax.models.layers import Conv, ConvNorm, distance_logits, precise
 from cdjax.models.network import Images, Network, Output, Perturb, Term, siamese, unperturbed
 from cdjax.models.ops import resize
 from cdjax.models.ops.pooling import max_pool
@@ -16,8 +16,6 @@ from cdjax.models.ops.pooling import max_pool
 _ANCHOR_GRIDS = (1, 3, 6, 8)
 _FUSION_WIDTHS = (512, 384, 256, 96)
 _KEY_WIDTH = 256
-_LOGIT_PER_DISTANCE = 4
-"""With this slope, the distances that the loss asks for, 0 and 2, are 98% sure."""
 
 
 class AsymmetricNonLocal(nn.Module):
@@ -36,7 +34,7 @@ class AsymmetricNonLocal(nn.Module):
         values = anchors(Conv(_KEY_WIDTH, use_bias=True, name="value")(source))
         context = attend(queries, keys, values, scale=_KEY_WIDTH**-0.5)
         context = context.reshape(*target.shape[:-1], _KEY_WIDTH)
-        context = Conv(target.shape[-1], use_bias=True, starts_at_zero=True, name="output")(context)
+        context = Conv(target.shape[-1], use_bias=True, deviation=0.0, name="output")(context)
         fuse = ConvNorm(self.width, activation=None, name="fuse")
         return fuse(jnp.concatenate([context, target], -1), train)
 
@@ -102,11 +100,11 @@ class MAFNet(Network):
         levels = siamese(embed, before, after)
         differences = [perturb(earlier - later) for earlier, later in levels]
         middle, final = (_distance(difference, before.shape[-3:-1]) for difference in differences)
-        logits = jnp.concatenate([jnp.zeros_like(final), _LOGIT_PER_DISTANCE * (final - 1)], axis=-1)
+        logits = distance_logits(final)
         return Output(logits, jnp.abs(differences[-1]), {"middle": middle, "final": final}, levels[0])
 
 
 def _distance(difference: Images, size: tuple[int, ...]) -> Images:
     """Returns the root mean square, which starts near 1 at any width. It is measured at half of `size`."""
-    halved = resize.bilinear(difference, tuple(-(-length // 2) for length in size)).astype(jnp.float32)
+    halved = precise(resize.bilinear(difference, tuple(-(-length // 2) for length in size)))
     return resize.bilinear(jnp.sqrt(jnp.square(halved).mean(-1, keepdims=True) + 1e-12), size)

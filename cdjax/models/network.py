@@ -6,6 +6,7 @@ pass of its own, with its own BatchNorm statistics, but all passes go through ea
 
 import dataclasses
 import itertools
+import math
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple
@@ -45,11 +46,15 @@ class Normalization:
     mean: tuple[float, ...]
     std: tuple[float, ...]
 
-    def __call__(self, pixels: Num[Array, "... bands"]) -> Float[Array, "... bands"]:
+    def __call__(
+        self, pixels: Num[Array, "... bands"], precision: str = "float32"
+    ) -> Float[Array, "... bands"]:
         # ONNX gets whole rows, since onnxruntime is slow to repeat a few values along the last axis.
         row = pixels.shape[-2:] if target() == "onnx" else pixels.shape[-1:]
-        mean, std = (np.full(row, each, np.float32) for each in (self.mean, self.std))
-        return (pixels.astype(jnp.float32) - mean) / std
+        mean, std = (
+            np.full(row, each, jnp.promote_types(precision, "float32")) for each in (self.mean, self.std)
+        )
+        return ((pixels.astype(mean.dtype) - mean) / std).astype(precision)
 
 
 @flax.struct.dataclass
@@ -124,6 +129,18 @@ class Network(nn.Module):
     def thawed(self) -> "Network":
         """Returns the same network with no frozen layer."""
         return self
+
+    @nn.nowrap
+    def dropped(self, rate: float, images: Images, layer: int, by_channel: bool = False) -> Images:
+        """Applies dropout in training. A pair's key serves both dates, and the copies that `perturb` adds."""
+        if (keys := self.get_variable("draws", "keys")) is None:
+            return images
+        *passes, pairs = keys.shape
+        shape = (1, 1, images.shape[-1]) if by_channel else images.shape[-3:]
+        each = images[..., 0, 0, 0].size // keys.size, math.prod(shape)
+        draws = jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, layer), each))(keys.ravel())
+        draws = draws.reshape(*passes, pairs, *each).swapaxes(-3, -2).reshape(*images.shape[:-3], *shape)
+        return jnp.where(draws < rate, 0, images / (1 - rate))
 
     @classmethod
     def option_fields(cls) -> list[dataclasses.Field]:

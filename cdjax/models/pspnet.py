@@ -4,7 +4,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 
 from cdjax.models.backbones.resnet import OnResNet, ResNet
-from cdjax.models.layers import BatchNorm, Conv, ConvNorm, absolute_difference, kernel_init
+from cdjax.models.layers import BatchNorm, Conv, ConvNorm, absolute_difference, kernel_init, precise
 from cdjax.models.network import Images, Output, Perturb, siamese, unperturbed
 from cdjax.models.ops import resize
 from cdjax.models.ops.conv import conv
@@ -36,9 +36,12 @@ class PyramidPooling(nn.Module):
 class Decoder(nn.Module):
     @nn.compact
     def __call__(self, features: Images, size: tuple[int, ...]) -> Images:
-        hidden = nn.relu(Conv(32, 3, name="hidden")(features))
+        # Both kernels start from Kaiming's normal, whose deviation is sqrt(2 / fan in).
+        hidden = nn.relu(
+            Conv(32, 3, deviation=(2 / (9 * features.shape[-1])) ** 0.5, name="hidden")(features)
+        )
         # The authors enlarge first. Both steps are linear, so enlarging 2 channels instead of 32 is the same.
-        return resize.bilinear(Conv(2, name="classifier")(hidden).astype(jnp.float32), size)
+        return resize.bilinear(precise(Conv(2, deviation=0.25, name="classifier")(hidden)), size)
 
 
 class PSPNet(OnResNet):

@@ -6,6 +6,7 @@ import numpy as np
 from jax.lax import index_in_dim
 
 from cdjax.models.cut import Generator
+from cdjax.models.layers import precise
 from cdjax.models.lsnet import lsnet
 from cdjax.models.network import Images, Network, Output, Perturb, Term, stacked, unperturbed
 
@@ -107,7 +108,7 @@ def transfer_colors(source: Images, style: Images) -> Images:
         return jnp.matmul(images, matrix.T.astype(np.float32), precision="highest")
 
     def split(images: Images) -> tuple[Images, Images, Images]:
-        light = mix(cones, (images.astype(jnp.float32) + 1) / 2)
+        light = mix(cones, (precise(images) + 1) / 2)
         axes = mix(opponents, jnp.log(jnp.maximum(light, _DARKEST)))
         mean = axes.mean((-3, -2), keepdims=True)
         return axes - mean, mean, jnp.sqrt(jnp.square(axes - mean).mean((-3, -2), keepdims=True) + 1e-8)

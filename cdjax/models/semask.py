@@ -7,7 +7,15 @@ from jax.lax import slice_in_dim
 
 from cdjax.models.attention import add_gradually
 from cdjax.models.backbones.swin import WINDOW, SwinT
-from cdjax.models.layers import Conv, LayerNorm, absolute_difference, feature_pyramid, gelu, standardize
+from cdjax.models.layers import (
+    Conv,
+    LayerNorm,
+    absolute_difference,
+    feature_pyramid,
+    gelu,
+    precise,
+    standardize,
+)
 from cdjax.models.network import Images, Network, Output, Perturb, Term, siamese, unperturbed
 from cdjax.models.ops import resize
 from cdjax.models.ops.attention import attend
@@ -28,7 +36,7 @@ class ChangeGuidance(nn.Module):
         parts = [Conv(width, use_bias=True, name=name)(padded) for name, width in widths.items()]
         mixed = from_windows(attend(*(to_windows(part, WINDOW) for part in parts)), WINDOW, padded)
         branch = Conv(channels, use_bias=True, name="output")(crop(mixed, tuple(size)))
-        return add_gradually(self, images, branch), crop(parts[0], tuple(size)).astype(jnp.float32)
+        return add_gradually(self, images, branch), precise(crop(parts[0], tuple(size)))
 
 
 class FlowAlignment(nn.Module):
@@ -93,5 +101,5 @@ class SeMaskCD(Network):
             aligned = perturb(FlowAlignment(name="alignment")(*stages[-1]))
             levels[32] = jnp.concatenate([levels[32], aligned], axis=-1)
         features = feature_pyramid(levels, self.width, train)
-        logits = Conv(2, use_bias=True, name="classifier")(features).astype(jnp.float32)
+        logits = precise(Conv(2, use_bias=True, name="classifier")(features))
         return Output(resize.bilinear(logits, before.shape[-3:-1]), features, guides, stages[-2])

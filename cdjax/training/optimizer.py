@@ -9,13 +9,15 @@ import optax
 from cdjax.models.ops.lowering import materialize
 from cdjax.runtime import require, unknown
 
+_RULES = ("sgd", "adam", "adamw")
+
 
 @dataclasses.dataclass(frozen=True)
 class OptimizerSettings:
     """Holds the config's `optimizer` section."""
 
     name: str = "sgd"
-    """Names the update rule, "sgd" or "adamw". Both work as in PyTorch."""
+    """Names the update rule: "sgd", "adam" or "adamw". Each works as in PyTorch."""
     learning_rate: float = 0.01
     """Sets the highest learning rate, which warm-up rises to and decay falls from."""
     backbone_factor: float = 1.0
@@ -34,14 +36,16 @@ class OptimizerSettings:
     """After this share of the run, the rate is multiplied by `drop_factor`."""
     drop_factor: float = 1.0
     """Multiplies the rate once `drop_share` of the run has passed."""
+    drops_repeatedly: bool = False
+    """Multiplies the rate by `drop_factor` again, after each further `drop_share`."""
     tuned_batch_size: int | None = None
     """Names the batch that `learning_rate` suits. If set, the rate follows `train.batch_size`."""
     max_gradient_norm: float | None = None
     """Clips the gradient to this norm, taken over all parameters together."""
 
     def __post_init__(self) -> None:
-        if self.name not in ("sgd", "adamw"):
-            raise unknown("optimizer.name", self.name, ("sgd", "adamw"))
+        if self.name not in _RULES:
+            raise unknown("optimizer.name", self.name, _RULES)
         for key, value in vars(self).items():
             if key != "name":
                 require(value is None or value >= 0, f"optimizer.{key} is {value}. Give 0 or more.")
@@ -61,17 +65,20 @@ class OptimizerSettings:
             done = jnp.divide(step, steps)
             left = jnp.minimum((1 - done) / (1 - self.constant_share), 1)
             drop = jnp.where(done >= self.drop_share, self.drop_factor, 1)
+            if self.drops_repeatedly:
+                drop = self.drop_factor ** jnp.floor_divide(step, max(round(self.drop_share * steps), 1))
             return self.learning_rate * warmup * left**self.decay_power * drop
 
         return rate
 
     def build(self, steps: int) -> optax.GradientTransformation:
         rate = self.schedule(steps)
-        if self.name == "sgd":
-            sgd = optax.chain(_materializing(optax.trace(self.momentum)), optax.scale_by_learning_rate(rate))
-            rule = optax.chain(optax.add_decayed_weights(self.weight_decay), sgd)
-        else:
+        if self.name == "adamw":
             rule = optax.adamw(rate, b1=self.momentum, weight_decay=self.weight_decay)
+        else:
+            sgd = optax.chain(_materializing(optax.trace(self.momentum)), optax.scale_by_learning_rate(rate))
+            plain = sgd if self.name == "sgd" else optax.adam(rate, b1=self.momentum)
+            rule = optax.chain(optax.add_decayed_weights(self.weight_decay), plain)
         if self.max_gradient_norm:
             rule = optax.chain(optax.clip_by_global_norm(self.max_gradient_norm), rule)
         scale = optax.scale(self.backbone_factor)

@@ -60,11 +60,6 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
         dataset = dataset.joined(settings.eval.tile_size or 0)
     taught = dataset if dataset.splits.labeled else dataset.of_probe()
     data, splits, bands = settings.data, taught.splits, dataset.bands
-    if settings.method.views:
-        steps_per_epoch = math.ceil(len(splits.unlabeled) / settings.unlabeled_batch_size)
-    else:
-        steps_per_epoch = math.ceil(len(splits.labeled) / settings.train.batch_size)
-    steps = settings.train.steps or settings.train.epochs * steps_per_epoch
 
     # Only the pairs that every method reads count, so that all methods see a data set alike.
     if dataset.splits.labeled:
@@ -76,9 +71,17 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
     factor = data.zoom or 1 / (data.downscale or (2 if can_halve else 1))
     zoom = Zoom.of(factor)
     tile_size = round(data.crop_size / zoom.rest) * zoom.block
+    if data.crop_stride and dataset.splits.labeled:
+        taught = dataset.in_crops(tile_size, data.crop_stride)
     if settings.eval.tile_size:  # A tile larger than every image would only add padding.
         limits = (settings.eval.tile_size, 32 * zoom.block), (max(map(max, sizes)), zoom.unit)
         tile_size = min(math.ceil(side / unit) * unit for side, unit in limits)
+
+    if settings.method.views:
+        steps_per_epoch = math.ceil(len(splits.unlabeled) / settings.unlabeled_batch_size)
+    else:
+        steps_per_epoch = math.ceil(len(taught.splits.labeled) / settings.train.batch_size)
+    steps = settings.train.steps or settings.train.epochs * steps_per_epoch
 
     crop = RandomCrop.from_settings(data, bands.mean, zoom.rest)
     classes = dataset.encoding.classes  # Prepared data brings its own.

@@ -13,7 +13,7 @@ from cdjax.data.fingerprint import count, count_pairs, fingerprint
 from cdjax.data.roots import open_layout
 from cdjax.labeling.active_learning.mapping import with_answers
 from cdjax.methods.self_training import SelfTraining
-from cdjax.runtime import progress
+from cdjax.runtime import progress, require
 from cdjax.runtime.files import cache_folder
 from cdjax.training.plan import Plan, make_plan
 from cdjax.training.settings import Settings
@@ -31,7 +31,12 @@ def open_inputs(settings: Settings, arrays: Arrays | None, folder: Path) -> Data
         data = dataclasses.replace(data, root=str(scenes))
     layout = open_layout(data, arrays)
     dataset = open_dataset(data, settings.seed, bool(settings.method.views), layout)
-    if settings.network.unit_range:
+    remedy = "Name a folder of images, or give that key to `cdjax prepare`."
+    require(dataset.bands.is_standardized or not data.standardize, f"data.standardize needs files. {remedy}")
+    if dataset.bands.is_standardized:
+        zeros, ones = ((value,) * len(dataset.bands) for value in (0.0, 1.0))
+        dataset = dataclasses.replace(dataset, bands=dataclasses.replace(dataset.bands, mean=zeros, std=ones))
+    elif settings.network.unit_range:
         dataset = dataclasses.replace(dataset, bands=dataset.bands.in_unit_range())
     return with_answers(dataset, layout, data) if layout.answers else dataset
 

@@ -64,6 +64,9 @@ class TrainSettings:
     gap_weight: float = 0.0
     """Adds this much weight to labelled gaps of up to 10 px between objects, so that they can be counted."""
 
+    change_weight: float = 1.0
+    """In the labelled pairs' cross-entropy, a changed pixel counts this many times as much as another."""
+
     def __post_init__(self) -> None:
         _require_positive("train", {key: value for key, value in vars(self).items() if type(value) is int})
         if self.precision not in PRECISIONS:
@@ -73,6 +76,7 @@ class TrainSettings:
         share = self.labels_alone_share
         require(0 <= share <= 1, f"train.labels_alone_share is {share}. Give 0 to 1.")
         require(self.gap_weight >= 0, f"train.gap_weight is {self.gap_weight}. Give 0 or more.")
+        require(self.change_weight > 0, f"train.change_weight is {self.change_weight}. Give more than 0.")
 
     def execution(self, platform: str) -> Execution:
         precision = chosen_precision(self.precision, platform)
@@ -141,6 +145,10 @@ class Settings:
             crop >= least,
             f"data.crop_size is {crop}, too small for this network's patches. Give {least} or more.",
         )
+        remedy = "Give eval.threshold, such as 0.5."
+        require(
+            self.eval.threshold or not self.data.train_on_val, f"data.train_on_val leaves no val. {remedy}"
+        )
         if self.data.classes:
             require_dates(self.network)
 
@@ -178,5 +186,5 @@ class Settings:
         execution = self.train.execution(platform)
         if not (is_saved_model(self.pretrained) or is_backbone(network, self.pretrained)):
             execution = execution._replace(fixed_statistics="none")  # A random start needs the batches' own.
-        gap_weight = self.train.gap_weight
-        return Learner(network, self.method, optimizer, normalization, steps, execution, classes, gap_weight)
+        weights = self.train.gap_weight, self.train.change_weight
+        return Learner(network, self.method, optimizer, normalization, steps, execution, classes, *weights)

@@ -76,6 +76,7 @@ class Learner:
     classes: int = 0
     """This is the number of classes of change, or 0 for binary change."""
     gap_weight: float = 0.0
+    change_weight: float = 1.0
 
     def initial_state(self, student: Variables, seed: int) -> State:
         student = with_class_head(self.network, student, len(self.normalization.mean), self.classes, seed)
@@ -174,7 +175,9 @@ class Learner:
     def _model(self, student: Variables, trainable: dict[str, Any], clock: Clock) -> Model:
         params = _nested(_flat(student["params"]) | _flat(trainable))
         heads, key = params.pop(_HEADS, None), jax.random.fold_in(clock.key, _DROPOUT)
-        return Model(self.network, student | {"params": params}, heads, key, self.gap_weight)
+        return Model(
+            self.network, student | {"params": params}, heads, key, self.gap_weight, self.change_weight
+        )
 
     def _normalize(self, pixels: dict[str, Any]) -> Batch:
         def view(dates: dict[str, Array]) -> View:

@@ -4,8 +4,10 @@ import jax
 import numpy as np
 import pytest
 import safetensors.numpy
+import torch
 from flax import traverse_util
 
+from cdjax.imagery.bands import RGB
 from cdjax.methods.losses import LOSSES
 from cdjax.methods.model import Model, View
 from cdjax.methods.rcr import RCR
@@ -29,6 +31,7 @@ PARAMETERS = {
     "fc_ef": 1_350_578,
     "fc_siam_conc": 1_545_986,
     "fc_siam_diff": 1_350_146,
+    "bit": 3_037_026,
 }
 
 
@@ -48,6 +51,46 @@ def test_logits(cases, case, imported, each_lowering):
     assert size(imported.variables["params"]) == PARAMETERS[case]
     output = jax.jit(imported.network.apply)(imported.variables, cases.images(1), cases.images(2))
     assert_close(output.logits, cases.expected(case)["logits"], 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["snunet"])
+def test_snunet_sees_values_from_0_to_255(cases, imported, each_lowering):
+    assert size(imported.variables["params"]) == 12_034_978
+    normalize = Normalization(RGB.in_unit_range().mean, RGB.in_unit_range().std)
+    output = jax.jit(imported.network.apply)(
+        imported.variables, *(normalize(cases.images(n)) for n in (1, 2))
+    )
+    assert imported.network.unit_range
+    assert_close(output.logits, cases.expected("snunet")["logits"], 1e-3)
+
+
+@pytest.mark.slow
+def test_stanets_distance_from_its_two_files(cases, tmp_path, each_lowering):
+    for part in "FA":
+        own = {
+            name[2:]: torch.tensor(its) for name, its in cases.weights("stanet").items() if name[0] == part
+        }
+        torch.save(own, tmp_path / f"78_F1_1_0.88_net_{part}.pth")
+    _, network, variables, _ = read_checkpoint(tmp_path / "78_F1_1_0.88_net_F.pth")
+    assert size(variables["params"]) == 16_929_152
+    output, expected = (
+        jax.jit(network.apply)(variables, cases.images(1), cases.images(2)),
+        cases.expected("stanet"),
+    )
+    assert_close(output.auxiliary["distance"], expected["distance"], 1e-3)
+    assert np.array_equal(output.probability > 0.5, output.auxiliary["distance"][..., 0] > 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["ifn"])
+def test_ifns_five_outputs(cases, imported, each_lowering):
+    assert size(imported.variables["params"]) == 35_727_549
+    output = jax.jit(imported.network.apply)(imported.variables, cases.images(1), cases.images(2))
+    ours, expected = output.auxiliary | {"probability": output.logits}, cases.expected("ifn")
+    assert ours.keys() == expected.keys()
+    for name, logits in ours.items():
+        assert_close(jax.nn.softmax(logits)[..., 1:], expected[name], 1e-3)
 
 
 @pytest.mark.slow

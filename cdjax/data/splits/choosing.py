@@ -15,7 +15,7 @@ from cdjax.data.checks.summary import HELD_OUT, DataSummary
 from cdjax.data.checks.survey import headers, survey, whole_scenes
 from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.layout import ALL, SPLITS, Layout
-from cdjax.data.settings import SourceSettings
+from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.imagery.labels.values import CHANGED, IGNORED
 from cdjax.imagery.pairs import Pair, Window
 from cdjax.runtime import Finding, UserError, name_some, or_raise, require, warning
@@ -50,6 +50,8 @@ def hold_out(layout: Layout, settings: SourceSettings, seed: int) -> Splits:
     """Returns the splits on disk, with a missing val or test drawn by seed from the labelled pairs."""
     on_disk = {split: layout.splits.get(split, []) for split in SPLITS}
     held_out = {split: [pair for pair in on_disk[split] if pair.labeled] for split in ("val", "test")}
+    if trains_on_val := isinstance(settings, DataSettings) and settings.train_on_val:
+        on_disk["train"], held_out["val"] = on_disk["train"] + held_out["val"], []
     scored = {pair for pairs in held_out.values() for pair in pairs}
     train = [pair for split in ("train", ALL, "unlabeled") for pair in on_disk[split] if pair not in scored]
     unlabeled, labeled = epy.splitby(train, lambda pair: pair.labeled)
@@ -66,6 +68,8 @@ def hold_out(layout: Layout, settings: SourceSettings, seed: int) -> Splits:
     entry = catalogue.find(layout.root)
     shares = entry.shares if entry else catalogue.DEFAULT_SHARES
     missing = {split: share for split, share in shares.items() if not held_out[split]}
+    if trains_on_val:
+        missing.pop("val")
     if missing and len(labeled) < _FEWEST_TO_HOLD_OUT_WHOLE:
         blocks = _split_by_blocks(labeled, missing, settings, seed)
         return Splits(blocks.pop("train"), unlabeled, **held_out | blocks)

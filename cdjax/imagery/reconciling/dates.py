@@ -5,6 +5,7 @@ What the files' tags do not settle is found once, from the whole pair, and corre
 
 import contextlib
 import copy
+import math
 import operator
 import threading
 from collections.abc import Iterator
@@ -17,7 +18,7 @@ from rasterio import Affine
 
 from cdjax.imagery import nodata
 from cdjax.imagery.aoi import area_of_interest
-from cdjax.imagery.metadata import Metadata, are_of_two_sensors, conversion
+from cdjax.imagery.metadata import STANDARDIZED, Conversion, Metadata, are_of_two_sensors, conversion
 from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.pairs import Image, Raw, Valid, Window, both_valid
 from cdjax.imagery.readers.grid import Grid
@@ -48,6 +49,7 @@ class Dates:
         self.are_warped = own_grid.whole != before.grid.whole, warped
         self.are_8_bit = before.metadata.dtype == after.metadata.dtype == "uint8"
         self.rescalings: tuple[units.Rescaling | None, ...] = None, None
+        self.standards: tuple[Conversion, ...] = Conversion(), Conversion()
         self.grid, self.notes = before.grid, [*before.notes, *after.notes]
         self.aoi = options.aoi and area_of_interest(options.aoi, self.grid, before.path)
         self._factors = options.before_scale, options.after_scale
@@ -68,6 +70,8 @@ class Dates:
         for date, each, image in zip(("earlier", "later"), own, (before, after), strict=True):
             self._conversions.append(conversion(each, self.metadata, str(image.path), target, needed))
             self.notes += self._conversions[-1].findings(f"The {date} date")
+        if options.standardize:
+            self.metadata = self.metadata._replace(dtype="float32", scales=(), offsets=(), level=STANDARDIZED)
         if before.grid.is_placed != after.grid.is_placed:
             date = "later" if before.grid.is_placed else "earlier"
             cause = f"The {date} date has no position, so it is taken to lie exactly on the other."
@@ -131,7 +135,7 @@ class Dates:
         if any(self._factors):
             bands = bands * np.float32(self._factors[date] or 1)
         bands = self._conversions[date](bands)
-        return rescale(bands) if (rescale := self.rescalings[date]) else bands
+        return self.standards[date](rescale(bands) if (rescale := self.rescalings[date]) else bands)
 
 
 @contextlib.contextmanager
@@ -173,10 +177,11 @@ class Corrections(NamedTuple):
     rescalings: tuple[units.Rescaling | None, ...] = (None, None)
     shift: alignment.Shift | None = None
     notes: tuple[Finding, ...] = ()
+    standards: tuple[Conversion, ...] = (Conversion(), Conversion())
 
     def apply(self, dates: Dates) -> None:
         """Makes newly opened dates read with these corrections."""
-        dates.rescalings = self.rescalings
+        dates.rescalings, dates.standards = self.rescalings, self.standards
         if collar := self.collars[0]:
             dates.before = WithoutCollar(dates.before, collar, dates.are_warped[0])
         if collar := self.collars[1]:
@@ -217,7 +222,19 @@ def _corrections(dates: Dates) -> Corrections:
         )
         notes += of_units
     shift, note = _shift(dates, options.align)
-    return Corrections(found, dates.rescalings, shift, (*notes, *filter(None, [note])))
+    corrections = Corrections(found, dates.rescalings, shift, (*notes, *filter(None, [note])))
+    return corrections._replace(standards=_standards(dates)) if options.standardize else corrections
+
+
+def _standards(dates: Dates) -> tuple[Conversion, ...]:
+    """Returns the conversions that standardise each date. A large scene is measured on a sample of rows."""
+    whole, used = dates.grid.whole, np.subtract(dates.options.bands or range(1, dates.metadata.count + 1), 1)
+    step, rows = math.ceil(whole.height * whole.width / _SMALL_SCENE), []
+    for before, after, valid, *_ in map(dates.read, whole.tiles(1024)):
+        both = np.stack([date[::step].take(used, -1, mode="clip") for date in (before, after)])
+        rows.append(both.reshape(2, -1) if valid is None else both[:, valid[::step]].reshape(2, -1))
+    moments = ((date.mean(dtype=float), date.std(dtype=float) or 1) for date in np.concatenate(rows, 1))
+    return tuple(Conversion((), (1 / std,), (-mean / std,), "float32") for mean, std in moments)
 
 
 def _is_empty(dates: Dates) -> bool:

@@ -45,8 +45,7 @@ class Block(nn.Module):
             branch = middle(branch, train)
             branch = ConvNorm(256 * self.widening, activation=None, name="layer3")(branch, train)
         else:
-            # As in torchvision, these blocks are never dilated.
-            branch = ConvNorm(64 * self.widening, 3, self.stride, name="layer1")(images, train)
+            branch = ConvNorm(64 * self.widening, 3, self.stride, self.dilation, name="layer1")(images, train)
             branch = ConvNorm(64 * self.widening, 3, activation=None, name="layer2")(branch, train)
         if branch.shape != images.shape:
             shortcut = ConvNorm(branch.shape[-1], 1, self.stride, activation=None, name="shortcut")
@@ -60,6 +59,9 @@ class ResNet(nn.Module):
     design: str = "resnet50"
     stem: str = "plain"
     output_stride: int = 32
+    stages: int = 4
+    multi_grid: bool = False
+    """Blocks of two convolutions are never dilated, as in torchvision, but with this the last stage's are."""
 
     @nn.compact
     def __call__(
@@ -70,13 +72,14 @@ class ResNet(nn.Module):
         images = max_pool(images, 3, 2)
 
         design, stages, dilation = DESIGNS[self.design], [], 1
-        for stage, blocks in enumerate(design.blocks, 1):
+        for stage, blocks in enumerate(design.blocks[: self.stages], 1):
             # A stage's first block is the one that would stride, so it keeps the earlier dilation.
             first_dilation, dilation = dilation, max(2 ** (stage + 1) // self.output_stride, 1)
             first_stride = 2 if stage > 1 and dilation == 1 else 1
             for block in range(blocks):
-                geometry = (1, dilation) if block else (first_stride, first_dilation)
-                layer = Block(design, 2 ** (stage - 1), *geometry, name=f"stage{stage}_{block}")
+                stride, rate = (1, dilation) if block else (first_stride, first_dilation)
+                rate = 2**block if self.multi_grid and stage == 4 else rate if design.bottleneck else 1
+                layer = Block(design, 2 ** (stage - 1), stride, rate, name=f"stage{stage}_{block}")
                 images = layer(images, train)
             images = after_stage(stage, images)
             stages.append(images)

@@ -12,9 +12,9 @@ Tokens = Float[Array, "*batch tokens channels"]
 def attend(
     queries: Tokens, keys: Tokens, values: Tokens, *, scale: float = 1, bias: Array | None = None
 ) -> Tokens:
-    """Returns softmax(scale Q K^T + bias) V, with the softmax in float32."""
+    """Returns softmax(scale Q K^T + bias) V, with the softmax in at least float32."""
     # Unless they are stored, a CPU fuses the products into the softmax, and takes twice as long.
-    scores = scale * lowering.materialize(jnp.einsum("...qc,...kc->...qk", queries, keys)).astype(jnp.float32)
+    scores = scale * lowering.precise(lowering.materialize(jnp.einsum("...qc,...kc->...qk", queries, keys)))
     weights = jax.nn.softmax(scores if bias is None else scores + bias).astype(values.dtype)
     return lowering.materialize(weights) @ values
 

@@ -45,7 +45,7 @@ def _normalize(images: Maps, scale: Array, bias: Array, passes: int, epsilon: fl
 
 def _forward(images: Maps, scale: Array, bias: Array, passes: int, epsilon: float, group: int) -> tuple:
     images = checkpoint_name(images, KEPT)
-    precise, count = images.astype(jnp.float32), images[..., 0].size // passes
+    precise, count = lowering.precise(images), images[..., 0].size // passes
     moments = _in_one_sweep if images.dtype == jnp.bfloat16 else _centred
     mean, variance = (checkpoint_name(each, KEPT) for each in moments(precise, passes, count, group))
     inverse_std = lax.rsqrt(variance + epsilon)
@@ -78,7 +78,7 @@ def _in_one_sweep(images: Maps, passes: int, count: int, group: int) -> tuple[By
 def _backward(passes: int, epsilon: float, group: int, saved: tuple, gradients: tuple) -> tuple:
     # Two reductions and one collective, where autodiff makes four and two.
     images, mean, inverse_std, gain = saved
-    gradient, precise = gradients[0].astype(jnp.float32), images.astype(jnp.float32)
+    gradient, precise = lowering.precise(gradients[0]), lowering.precise(images)
     of_bias, of_products = _sum_both(gradient, gradient * precise, passes)
     of_scale, count = (of_products - mean * of_bias) * inverse_std, images[..., 0].size // passes
     shift, slope = global_mean((of_bias / count, of_scale * inverse_std / count), group)

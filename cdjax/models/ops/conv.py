@@ -41,7 +41,7 @@ def conv(
     lowered, operands = _native, [flat, kernel.astype(images.dtype)]
     if lowering.target() == "cpu":
         # Accelerators too sum in float32, and Winograd's transforms would leave bfloat16 no digit.
-        lowered, operands = _for_cpu, [each.astype(jnp.promote_types(each, "float32")) for each in operands]
+        lowered, operands = _for_cpu, list(map(lowering.precise, operands))
     elif lowering.target() == "gpu" and stride == 1 < dilation and not any(np.mod(flat.shape[1:3], dilation)):
         lowered = _dilated
     result = lowered(operands[0], operands[1], stride, dilation, (rows, columns)).astype(images.dtype)

@@ -5,11 +5,11 @@ from typing import Any, TypeVar
 
 import jax
 
-from cdjax.runtime import unknown
+from cdjax.runtime import require, unknown
 
 T = TypeVar("T")
 
-PRECISIONS = ("auto", "float32", "bfloat16")
+PRECISIONS = ("auto", "float32", "bfloat16", "float64")
 _AMPERE = 8
 
 lowering = jax.make_user_context(None)
@@ -30,6 +30,7 @@ def chosen_precision(precision: str, platform: str) -> str:
     """Resolves "auto". A CPU, or a GPU before Ampere such as a T4 or V100, has no fast bfloat16."""
     if precision not in PRECISIONS:
         raise unknown("precision", precision, PRECISIONS)
+    require(precision != "float64" or platform == "cpu", "float64 is for a CPU. Set JAX_PLATFORMS=cpu.")
     is_slow = platform == "cpu" or 0 < _generation(jax.devices()[0]) < _AMPERE
     return precision if precision != "auto" else "float32" if is_slow else "bfloat16"
 
@@ -38,6 +39,18 @@ def true_precision(precision: str) -> contextlib.AbstractContextManager:
     """Keeps float32 products in full precision. A TPU would round to bfloat16, and a GPU to TF32."""
     rounds = precision == "float32" and target() not in ("cpu", "onnx")
     return jax.default_matmul_precision("highest") if rounds else contextlib.nullcontext()
+
+
+def precise(values: jax.Array) -> jax.Array:
+    """Widens bfloat16 and whole numbers to float32. Float64 stays."""
+    return values if values.dtype == "float64" else values.astype("float32")
+
+
+def widened(tree: T, precision: str) -> T:
+    """Returns weights or a state in float64, if that is the precision. Whole numbers stay."""
+    if precision != "float64":
+        return tree
+    return jax.tree.map(lambda leaf: leaf.astype(precision) if leaf.dtype == "float32" else leaf, tree)
 
 
 def _generation(device: Any) -> int:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from cdjax.models.ops.lowering import materialize
+from cdjax.models.ops.lowering import materialize, precise
 
 
 def sample(
@@ -20,7 +20,7 @@ def sample(
     Each group of neighbouring channels has offsets of its own. `scale` multiplies the values.
     """
     height, width, taps, groups, _ = offsets.shape[-5:]
-    moves = offsets.reshape(-1, height, width, taps * groups, 2).astype(jnp.float32)
+    moves = precise(offsets.reshape(-1, height, width, taps * groups, 2))
     down, right = materialize(tuple(jnp.moveaxis(moves, -1, 0)))
     # The scale multiplies the weights, which are far fewer than the values.
     factor = 1 if scale is None else materialize(scale.reshape(down.shape))
@@ -61,6 +61,6 @@ def deformable_conv(
 ) -> Float[Array, "*batch h w d"]:
     """Applies a 3x3 convolution whose taps are moved and scaled (Zhu et al., "Deformable ConvNets v2")."""
     grid = np.array(list(itertools.product((-1, 0, 1), repeat=2)), np.float32)
-    patches = sample(images, (offsets.astype(jnp.float32) + grid).swapaxes(-3, -2), mask.swapaxes(-2, -1))
+    patches = sample(images, (precise(offsets) + grid).swapaxes(-3, -2), mask.swapaxes(-2, -1))
     weights = kernel.reshape(-1, kernel.shape[-1]).astype(images.dtype)
     return (patches.reshape(-1, len(weights)) @ weights).reshape(*images.shape[:-1], -1)

@@ -1,19 +1,24 @@
 """Recognises the checkpoints that the papers' own code saves, by their tensors' names and shapes."""
 
 import dataclasses
+import re
 from pathlib import Path
 from typing import NamedTuple
 
 from flax import traverse_util
 
 from cdjax.models.backbones.resnet import DESIGNS, STEMS
+from cdjax.models.bit import BIT
 from cdjax.models.deeplab import DeepLab
 from cdjax.models.dpt import DPT
 from cdjax.models.fully_convolutional import FCEarlyFusion, FCSiamConc, FCSiamDiff
+from cdjax.models.ifn import IFN
 from cdjax.models.isnet import ISNet, ISNetLW
 from cdjax.models.network import Network, Variables, variable_shapes
 from cdjax.models.pspnet import PSPNet
 from cdjax.models.sdfpnet import DFPNet
+from cdjax.models.snunet import SNUNet
+from cdjax.models.stanet import STANet
 from cdjax.models.weights import names
 from cdjax.models.weights.torch_file import Tensors, read_tensors
 from cdjax.runtime import name_some, require
@@ -57,6 +62,10 @@ _FAMILIES = (
         names.FULLY_CONVOLUTIONAL,
         (FCEarlyFusion(), FCSiamConc(), FCSiamDiff()),
     ),
+    Family("BIT", ("conv_a.",), names.BIT, (BIT(),), ("resnet.layer4.", "resnet.fc.")),
+    Family("STANet", ("decoder.dr2.", "Self_Att."), names.STANET, (STANet(),)),
+    Family("SNUNet-CD", ("conv0_4.",), names.SNUNET, (SNUNet(),)),
+    Family("IFN", ("t1_base.",), names.IFN, (IFN(),), ("t2_base.", "ca1.", "bn_ca")),
 )
 _COUNTER = "num_batches_tracked"
 
@@ -70,8 +79,11 @@ class Imported(NamedTuple):
 
 def read_checkpoint(path: Path, averaged: bool = False) -> Imported:
     """Reads a checkpoint, and refuses it if any tensor is missing or has no known purpose."""
-    require(path.is_file(), f"There is no file {path}. Name a checkpoint of PyTorch.")
-    tensors = read_tensors(path, averaged)
+    tensors: Tensors = {}
+    # STANet's authors save its features and its attention apart.
+    for file in {path, *(Path(re.sub(r"(?<=net_)[FA](?=\.pth$)", part, str(path))) for part in "FA")}:
+        require(file.is_file(), f"There is no file {file}. Name a checkpoint of PyTorch, with all its files.")
+        tensors |= read_tensors(file, averaged)
     families = [each for each in _FAMILIES if any(name.startswith(each.prefixes) for name in tensors)]
     require(
         families,

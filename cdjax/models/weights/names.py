@@ -131,6 +131,57 @@ FULLY_CONVOLUTIONAL: Rules = (
     (r"^((?:conv|norm)\d\d)$", r"backbone.\1"),
 )
 
+BIT: Rules = (
+    (r"^resnet\.", "backbone."),
+    *RESNET,
+    (r"^transformer\.layers\.", "encoder"),
+    (r"^transformer_decoder\.layers\.", "decoder"),
+    (r"\.(\d)\.fn\.norm$", r".norm\1"),
+    (r"\.0\.fn\.fn\.to_out\.0$", ".output"),
+    (r"\.0\.fn\.fn\.to_", "."),
+    (r"\.1\.fn\.fn\.net\.0$", ".expand"),
+    (r"\.1\.fn\.fn\.net\.3$", ".project"),
+    (r"^conv_pred$", "narrow"),
+    (r"^conv_a$", "tokenizer"),
+    (r"^classifier\.0$", "hidden.conv"),
+    (r"^classifier\.1$", "hidden.norm"),
+    (r"^classifier\.3$", "classifier"),
+)
+
+STANET: Rules = (
+    (r"^decoder\.dr(\d)\.conv1$", r"narrow\1.conv"),
+    (r"^decoder\.dr(\d)\.bn1$", r"narrow\1.norm"),
+    (r"^backbone\.layer4\.2", "extra"),
+    *RESNET,
+    (r"^decoder\.last_conv(?=\.[01])", "fuse"),
+    (r"^decoder\.last_conv", "embed"),
+    (r"^Self_Att\.stages\.(\d)\.f_(.)[a-z]+", r"attention\1.\2"),
+    (r"^Self_Att\.conv_bn\.0$", "merge"),
+    (r"\.[04]$", ".conv"),
+    (r"\.[15]$", ".norm"),
+)
+
+_GATES: Rules = ((r"\.fc1$", ".squeeze"), (r"\.fc2$", ".excite"))
+SNUNET: Rules = (
+    (r"^conv(\d_\d)", r"node\1"),
+    (r"^Up(\d_\d)\.up$", r"up\1"),
+    (r"\.conv2$", ".layer2.conv"),
+    (r"\.bn2$", ".layer2.norm"),
+    *_GATES,
+)
+
+VGG: Rules = ((r"features\.0$", "stem"), (r"features\.", "conv"))
+IFN: Rules = (
+    (r"^t1_base", "backbone"),
+    *VGG,
+    (r"^o(\d)_conv(\d)\.0$", r"conv\1\2"),
+    (r"^o(\d)_conv(\d)\.1$", r"slope\1\2"),
+    (r"^o(\d)_conv(\d)\.2$", r"norm\1\2"),
+    (r"^o(\d)_conv\d$", r"classifier\1"),
+    (r"\.conv1$", ".gate"),
+    *_GATES,
+)
+
 DINOV2: Rules = (
     # Meta's files, then those of `transformers`.
     (r"^(backbone\.)?(?:patch_embed\.proj)?$", r"\1stem"),
@@ -168,7 +219,7 @@ _LEAVES = {
     "running_var": ("batch_stats", "var"),
     "relative_position_bias_table": ("params", "position_bias"),
     **dict.fromkeys(["gamma", "lambda1"], ("params", "scale")),
-    **dict.fromkeys(["pos_embed", "position_embeddings"], ("params", "positions")),
+    **dict.fromkeys(["pos_embed", "pos_embedding", "position_embeddings"], ("params", "positions")),
     "cls_token": ("params", "class_token"),
     "mask_token": ("params", "mask_token"),
 }
@@ -182,7 +233,7 @@ def place(name: str, tensor: np.ndarray, rules: Rules) -> str | None:
     if leaf not in _LEAVES:
         return None
     collection, leaf = ("params", "kernel") if leaf == "weight" and tensor.ndim in (2, 4) else _LEAVES[leaf]
-    return f"{collection}.{module}.{leaf}"
+    return ".".join(filter(None, (collection, module, leaf)))
 
 
 def translate(tensors: Tensors, rules: Rules) -> Tensors:

@@ -51,6 +51,7 @@ SOURCES = {
     "wide_resnet50_2": _torchvision_resnet("wide_resnet50_2", "95faca4d"),
     "dinov2_small": Source(names.DINOV2, on_hub="facebook/dinov2-small"),
     "dinov2_base": Source(names.DINOV2, on_hub="facebook/dinov2-base"),
+    "vgg16": Source(names.VGG, f"{_TORCHVISION}/vgg16-397923af.pth", on_hub="timm/vgg16.tv_in1k"),
     "swin_t": Source(names.SWIN, f"{_TORCHVISION}/swin_t-704ceda3.pth"),
 }
 

@@ -17,7 +17,7 @@ from cdjax.runtime import UserError, require
 Tensors = dict[str, np.ndarray]
 
 _LEGACY_MAGIC = 0x1950A86A20F9469CFC6C
-_WRAPPERS = ("state_dict", "model", "network")
+_WRAPPERS = ("state_dict", "model", "network", "model_G_state_dict")
 _AVERAGE = "model_ema"
 _NO_AVERAGE = f"holds no moving average under '{_AVERAGE}'. Leave out --ema."
 _STORAGE_TYPES = {
