@@ -79,13 +79,16 @@ def evaluate(
     bands: Sequence[int] | None = None,
     scale: float | None = None,
     precision: str = "float32",
+    flips: bool = False,
+    test_scales: Sequence[float] = (1.0,),
     overrides: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Returns what `cdjax evaluate` prints. `overrides` has the keys of `data` that say how to read."""
     root, in_memory = _source(data)
     saved, labeled = evaluation.open_both(model, root, _keys(overrides), split, plain(threshold), in_memory)
     bands = band_numbers(bands) or parse_numbers("data.bands", _keys(overrides).get("bands", ""))
-    return evaluation.score_model(saved, labeled, evaluation.Details(), bands, plain(scale), precision)
+    testing = flips, precision, plain(test_scales)
+    return evaluation.score_model(saved, labeled, evaluation.Details(), bands, plain(scale), *testing)
 
 
 def _keys(overrides: Mapping[str, Any] | None) -> dict[str, Any]:

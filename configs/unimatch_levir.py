@@ -9,13 +9,8 @@ Published change IoU at 5 / 10 / 20 / 40% labels, from its README, which takes t
 
 from ml_collections import ConfigDict
 
-from cdjax.config.recipes import thesis_recipe
+from cdjax.config.recipes import unimatch_recipe
 
 
 def get_config() -> ConfigDict:
-    config = thesis_recipe(root="data/LEVIR-CD256")
-    config.method.name = "unimatch"
-    config.model.name = "deeplab"
-    config.data.update(min_scale=0.8, max_scale=1.2, ignore_padding=True)
-    config.optimizer.update(learning_rate=0.02, backbone_factor=1.0)
-    return config
+    return unimatch_recipe("data/LEVIR-CD256")

@@ -3,7 +3,7 @@
 from typing import Any
 
 from cdjax.config.loading import shipped_configs
-from cdjax.config.recipes import few_label_recipe
+from cdjax.config.recipes import few_label_recipe, isnet_recipe, thesis_recipe, unimatch_recipe
 from cdjax.config.schema import default_config, dotted
 from cdjax.data.settings import AS_PUBLISHED, OF_EARLIER_RUNS
 
@@ -38,6 +38,8 @@ _BEFORE_PLANS: dict[str, tuple[Any, ...]] = {
     "train.steps": (2000, 1500, 4000),
 }
 """`quick`, `accurate` and `best` had these values for the keys that they now leave to the plan."""
+_BEFORE_AUTHORS_RECIPES = {"data.blur_chance": 0.5, "eval.every_epochs": 5, "eval.metric": "iou"}
+"""The papers' configs had these values before they followed their authors' code."""
 
 
 def keys_the_user_may_have_set(
@@ -56,11 +58,16 @@ def keys_the_user_may_have_set(
         if stored.get(key) in its and asked[key] is None
     }
     former |= {"model.dino_fpn.zoom": 1.5} if command["config"] in ("accurate", "best") else {}
+    former |= {} if "eval.test_scales" in stored else _BEFORE_AUTHORS_RECIPES
     keys = {key for key, value in stored.items() if (key, value) not in former.items()}
     if command["config"]:  # Or else a recipe's values count among the overrides.
         keys |= command["overrides"].keys()
     if command["config"] not in shipped_configs():  # The user's own config may have gained a key since.
         ours = [dotted(default_config().to_dict()), dotted({"data": AS_PUBLISHED})]
+        ours += [
+            dotted(each.to_dict())
+            for each in (thesis_recipe(""), unimatch_recipe(""), isnet_recipe("", 1, 1))
+        ]
         if asked["plan.width"]:
             ours.append(
                 dotted(few_label_recipe().to_dict())

@@ -19,18 +19,30 @@ def thesis_recipe(root: str) -> ConfigDict:
     config.model.name = "pspnet"
     config.optimizer.update(name="sgd", learning_rate=0.01, backbone_factor=0.1, weight_decay=1e-4)
     config.train.update(epochs=80, batch_size=8)
-    config.eval.update(every_epochs=5, threshold=0.5)
+    config.data.update(resampling="bicubic", cutout_size=17)
+    config.eval.update(every_epochs=5, threshold=0.5, metric="mean_iou", test_scales=(1.0, 1.25))
+    return config
+
+
+def unimatch_recipe(root: str) -> ConfigDict:
+    """Returns the recipe of UniMatch's own code, with DeepLabv3+."""
+    config = thesis_recipe(root)
+    config.model.name, config.method.name, config.method.unimatch.redraws = "deeplab", "unimatch", True
+    config.data.update(min_scale=0.8, max_scale=1.2, resampling="bilinear")
+    config.data.update(ignore_padding=True, black_padding=True)
+    config.optimizer.update(learning_rate=0.02, backbone_factor=1.0)
+    config.eval.update(every_epochs=1, metric="iou", test_scales=(1.0,))
     return config
 
 
 def unimatch_v2_recipe(root: str) -> ConfigDict:
     """Returns the recipe of UniMatch V2's own code, with DINOv2-S."""
-    config = thesis_recipe(root)
+    config = unimatch_recipe(root)
     config.model.name, config.method.name = "dpt", "unimatch_v2"
-    config.data.update(crop_size=252, min_scale=0.8, max_scale=1.2, ignore_padding=True)
+    config.data.crop_size = 252
     config.optimizer.update(name="adamw", learning_rate=2e-4, backbone_factor=0.025, weight_decay=0.01)
     config.train.epochs = 60
-    config.eval.update(every_epochs=1, tile_size=256)
+    config.eval.tile_size = 256
     return config
 
 
@@ -83,10 +95,11 @@ def supervised_recipe(root: str, network: str, rate: float, epochs: int, batch_s
 
 
 def isnet_recipe(root: str, constant_epochs: int, decay_epochs: int, batch_size: int = 8) -> ConfigDict:
-    """Returns ISNet's recipe. The paper names the augmentations, but their strengths are our own."""
+    """Returns ISNet's recipe. The paper names the augmentations, but the crops' scales are our own."""
     epochs = constant_epochs + decay_epochs
     config = supervised_recipe(root, "isnet", 1e-4, epochs, batch_size)
-    config.data.update(vertical_flips=True, max_scale=1.2, blur_chance=0.5)
+    config.data.update(vertical_flips=True, max_scale=1.2, blur_chance=1.0, blur_dates_alike=True)
+    config.train.kernel_deviation, config.eval.metric = 0.02, "mean_f1"
     config.optimizer.update(momentum=0.5, constant_share=constant_epochs / epochs, decay_power=1.0)
     return config
 

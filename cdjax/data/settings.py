@@ -9,7 +9,7 @@ from cdjax.imagery.bands import parse_numbers
 from cdjax.imagery.labels.classes import Classes, parse_classes
 from cdjax.imagery.labels.masks import Encoding, infer_encoding, parse_values
 from cdjax.imagery.options import LabelOptions, ReadKeys, ReadOptions
-from cdjax.runtime import require
+from cdjax.runtime import require, unknown
 
 AS_PUBLISHED: dict[str, Any] = {"align": False, "keep_collars": True, "accept": "repeats"}
 """With these keys no pixel is moved or left out, as in the papers and in `evaluate`."""
@@ -37,6 +37,8 @@ class SourceSettings(ReadKeys):
     """Finds the inspected areas by a pattern. Everything outside them is unlabelled."""
     bands: str = ""
     """Chooses the bands, counted from 1, as in "4,3,2". Empty means all but transparency."""
+    standardize: bool = False
+    """Gives each image a mean of 0 and a deviation of 1, over its bands together. The model remembers it."""
     change_values: str = ""
     """Lists the mask values or colours that mean change, as in "1,2" or "#ff0000"."""
     ignore_values: str = ""
@@ -126,6 +128,8 @@ class DataSettings(SourceSettings):
     """A pair is rescaled by at least this factor before it is cropped."""
     max_scale: float = 2.0
     """A pair is rescaled by at most this factor before it is cropped."""
+    resampling: str = "cubic"
+    """Rescales by OpenCV's "cubic", or without aliasing by Pillow's slower "bicubic" or "bilinear"."""
     quarter_turns: bool = False
     """Turns crops by random multiples of 90 degrees."""
     vertical_flips: bool = False
@@ -136,10 +140,16 @@ class DataSettings(SourceSettings):
     """Shifts crops by up to this share of their side."""
     ignore_padding: bool = False
     """Leaves a small image's padding out of the loss. The papers' code labels it unchanged."""
+    black_padding: bool = False
+    """Pads a small image with black, instead of the mean colour."""
+    cutout_size: int = 16
+    """Sets the side of the grey square in FPA's strong view."""
     color_jitter: float = 0.0
     """Varies the brightness, contrast and colour of each labelled image by up to this share."""
     blur_chance: float = 0.0
     """Blurs a labelled image with this probability, and a sigma of up to 1 px."""
+    blur_dates_alike: bool = False
+    """Blurs both dates or neither, by one sigma."""
     band_jitter: float = 0.0
     """Varies the brightness of each band of a labelled image on its own, by up to this share."""
     seek_change: float = 0.0
@@ -154,8 +164,10 @@ class DataSettings(SourceSettings):
         remedy = "Give a share above 0 and up to 1, such as 0.1."
         require(0 < share <= 1, f"data.labeled_fraction is {share}. {remedy}")
         require(self.crop_size >= 16, f"data.crop_size is {self.crop_size}. Give 16 or more.")
-        require(self.crop_stride is None or self.crop_stride >= 1, "data.crop_stride must be 1 or more.")
-        require(self.downscale is None or self.downscale >= 1, "data.downscale must be 1 or more.")
+        for key in ("crop_stride", "cutout_size", "downscale"):
+            require(getattr(self, key) is None or getattr(self, key) >= 1, f"data.{key} must be 1 or more.")
+        if self.resampling not in (kinds := ("cubic", "bicubic", "bilinear")):
+            raise unknown("data.resampling", self.resampling, kinds)
         require(self.zoom is None or 1 / 64 <= self.zoom <= 8, f"data.zoom is {self.zoom}. Give 0.02 to 8.")
         remedy = "Give data.zoom alone, which is below 1 for smaller images."
         require(not self.zoom or self.downscale in (None, 1), f"data.downscale is set too. {remedy}")

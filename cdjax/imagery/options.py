@@ -38,8 +38,6 @@ class ReadKeys:
     """Is added to the later date's values, before any scale."""
     align: bool | None = None
     """Moves the later date onto the earlier. None removes only a clear shift, and true any that is found."""
-    standardize: bool = False
-    """Gives each image a mean of 0 and a deviation of 1, over all its used bands together."""
     accept: str = ""
     """Goes on despite the doubts that a refusal names, as in "levels_differ,swapped_dates", or "all"."""
 
@@ -62,6 +60,7 @@ class ReadOptions(ReadKeys):
     """The dates are converted to these bands and units, which are those of a data set's first pair."""
     aoi: Layer | None = None
     """Pixels outside these polygons are nodata."""
+    standardize: bool = False
 
     def __post_init__(self) -> None:
         for scale in (self.before_scale, self.after_scale):

@@ -35,8 +35,10 @@ class Options(TypedDict, total=False):
     """How far neighbouring tiles overlap, in pixels. By default it is an eighth of a tile."""
     flips: bool
     """Averages over the four mirror images, at four times the cost."""
+    test_scales: Sequence[float]
+    """Averages the logits of the images at these scales, such as (1, 1.25)."""
     precision: str
-    """The number type inside the network: "float32", "bfloat16", or "auto" for the faster one here."""
+    """The network's number type: "float32", "bfloat16", "float64" on a CPU, or "auto" for the fastest."""
     bands: Sequence[int] | None
     """The bands to use, counted from 1."""
     scale: float | None
@@ -197,6 +199,8 @@ class Detector:
             self._require_one_pixel_size()
         layer = only_layer(os.fspath(aoi), "--aoi") if aoi else None
         reading |= {"bands": bands, "aoi": layer, "pixel_size": size}
+        if learnt and learnt.is_standardized:
+            reading |= {"standardize": True, "bands": bands or learnt.numbers}
         rest["bands"] = bands or None
         mapper = FittedMapper(self._method, **rest) if self._method else Mapper(self._models, **rest)
         return mapper, ReadOptions(**reading)

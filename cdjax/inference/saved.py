@@ -24,8 +24,8 @@ from cdjax.runtime import UserError, require
 from cdjax.runtime.buckets.bucket import Bucket, is_remote
 from cdjax.runtime.files import read_json, replacing, write_json
 
-FORMAT_VERSION = 3
-"""Version 2 adds classes, and 3 a zoom that `downscale` cannot give. A model gets the lowest that fits."""
+FORMAT_VERSION = 4
+"""A model gets the lowest that fits: 2 adds classes, 3 any zoom, and 4 images that are standardised."""
 FILES = ("model.json", "weights.safetensors")
 
 
@@ -39,7 +39,7 @@ class SavedModel:
         network, bands, classes = self.predictor.network, self.predictor.bands, self.predictor.classes
         origin, zoom = network_origin(network), Zoom.of(self.predictor.zoom)
         record = {
-            "format_version": 3 if zoom.rest != 1 else 2 if classes else 1,
+            "format_version": 4 if bands.is_standardized else 3 if zoom.rest != 1 else 2 if classes else 1,
             "network": {"name": network_name(network), "options": network.options(), **origin},
             "bands": len(bands),
             "source": {"bands": bands.numbers, "available": bands.available, "dtype": bands.dtype},
@@ -51,7 +51,7 @@ class SavedModel:
             **({"classes": classes.to_json()} if classes else {}),
         }
         flat = traverse_util.flatten_dict(self.variables, sep=".")
-        tensors = {path: np.ascontiguousarray(tensor) for path, tensor in flat.items()}
+        tensors = {path: np.ascontiguousarray(tensor, np.float32) for path, tensor in flat.items()}
         with replacing(folder) as scratch:
             write_json(scratch / "model.json", record)
             (scratch / "weights.safetensors").write_bytes(safetensors.numpy.save(tensors))

@@ -26,6 +26,8 @@ class Batch(NamedTuple):
     """The pixels of those views that count."""
     hints: dict[str, Integer[Array, "unlabeled height width"]]
     """The priors of those pairs that the method asked for."""
+    redrawn: Any = None
+    """If the method `redraws`, this is a batch with other crops and views of the same unlabelled pairs."""
 
 
 class Clock(NamedTuple):
@@ -72,6 +74,11 @@ class Method:
     def views(self) -> tuple[str, ...]:
         """Names the views of unlabelled pairs that it needs, as keys of `cdjax.data.batches.views.VIEWS`."""
         return ()
+
+    @property
+    def redraws(self) -> bool:
+        """Returns whether it needs `Batch.redrawn`."""
+        return False
 
     @property
     def hints(self) -> tuple[str, ...]:

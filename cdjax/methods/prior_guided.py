@@ -12,7 +12,7 @@ from cdjax.methods.losses import feature_alignment, source_alignment
 from cdjax.methods.method import Batch, Clock, LossOutput
 from cdjax.methods.model import Model
 from cdjax.methods.parts.target import Diagnostics, Target, cutmix_box
-from cdjax.models.layers import Conv
+from cdjax.models.layers import Conv, precise
 from cdjax.models.network import Images, Output
 from cdjax.models.ops import resize
 from cdjax.runtime.collectives import next_examples
@@ -65,7 +65,7 @@ class PriorGuided(FixMatch):
         if self.hints:
             hinted = jnp.where(batch.valid, batch.hints["prior"], IGNORED)
             prior = strong_and_mixed(Target.from_label(pseudo.view, hinted))
-            logits: Any = _HEAD.apply(student.heads, features.astype(jnp.float32))
+            logits: Any = _HEAD.apply(student.heads, precise(features))
             logs["guidance"] = prior.cross_entropy(Output(resize.bilinear(logits, box.shape[1:]), features))
             loss += self.prior_weight * (1 - clock.step / clock.total) * logs["guidance"]
         if self.feature_weight:

@@ -30,7 +30,9 @@ class UniMatch(Method):
     dropout_weight: float = 0.5
     """The weight of the loss on the weak view under channel dropout."""
     cutmix_chance: float = 0.5
-    """The chance that a box of another pair is pasted into an unlabelled one."""
+    """The chance that a box is pasted into an unlabelled pair."""
+    redraws: bool = False
+    """Cuts that box from another crop of the same pair, as the authors do, and not from the next pair."""
 
     views = ("weak", "jittered", "jittered_again")
     shares = ("confidence", "cutmix_chance")
@@ -46,10 +48,16 @@ class UniMatch(Method):
         pseudo = Target.from_confident(batch.views["weak"], weak.probability, batch.valid, self.confidence)
 
         boxes = [cutmix_box(key, batch.valid.shape, self.cutmix_chance) for key in box_keys]
-        unmixed = [pseudo._replace(view=batch.views[name]) for name in ("jittered", "jittered_again")]
-        first, second = (
-            each.paste(next_examples(each), box) for each, box in zip(unmixed, boxes, strict=True)
-        )
+        unmixed = [pseudo._replace(view=batch.views[name]) for name in self.views[1:]]
+        if again := batch.redrawn:  # The authors label these with the running statistics.
+            change = student.frozen().predict(again.views["weak"]).probability
+            donors = [
+                Target.from_confident(again.views[name], change, again.valid, self.confidence)
+                for name in self.views[1:]
+            ]
+        else:
+            donors = list(map(next_examples, unmixed))
+        first, second = map(Target.paste, unmixed, donors, boxes)
         strong = student.train_as_one(first.view, second.view)
         of_first, of_second = strong.output.split(counts[1], counts[1])
 

@@ -31,7 +31,7 @@ _OPTION = re.compile(
 _ARGUMENTS = re.compile(
     "--(no-)?(accept|after-offset|after-scale|align|aoi|bands|bbox|before-offset|before-scale|count|dinov2|flips"
     "|keep-clouds|keep-collars|min-area|model|nodata|out|overlap|overwrite|polygons|precision|preview|probability"
-    "|regularize|resample|scale|seed|simplify|split|threshold|tile-size|workdir)"
+    "|regularize|resample|scale|seed|simplify|split|test-scales|threshold|tile-size|workdir)"
 )
 """These flags are also arguments in Python."""
 

@@ -1,15 +1,21 @@
-"""Compiles the train step for devices that need not be present, to tell what it would cost."""
+"""Tells what a network, a step or a run would cost, on devices that need not be present."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from cdjax.imagery.bands import RGB
+from cdjax.models.network import Network, variable_shapes
 from cdjax.models.ops.lowering import lowering, target_of
 from cdjax.runtime import devices, progress
 from cdjax.runtime.costs import Costs
+from cdjax.runtime.files import cache_folder
+from cdjax.training.plan import make_plan
+from cdjax.training.planning import open_inputs, planned
 from cdjax.training.settings import TO_SAVE_MEMORY, Settings
 
 _ANY_LENGTH = 10_000
@@ -30,7 +36,42 @@ def batch_shapes(settings: Settings, device_count: int) -> dict[str, Any]:
     if views := settings.method.views:
         batch["unlabeled"] = {view: dates(unlabeled) for view in views} | {"valid": maps(unlabeled, bool)}
         batch["unlabeled"] |= dict.fromkeys(settings.method.hints, maps(unlabeled, np.uint8))
+        batch["unlabeled"] |= {"redrawn": dict(batch["unlabeled"])} if settings.method.redraws else {}
     return batch
+
+
+def operations(function: Callable, *shapes: Any) -> float:
+    """Returns XLA's count of a function's operations, with plain convolutions. A multiply-add is two."""
+    with lowering("accelerator"):
+        return jax.jit(function).lower(*shapes).cost_analysis()["flops"]
+
+
+@functools.cache
+def pair_operations(network: Network) -> float:
+    """Returns the operations that predicting one RGB pair of 256 px takes."""
+    images = jax.ShapeDtypeStruct((1, 256, 256, 3), np.float32)
+    return operations(
+        lambda *inputs: network.apply(*inputs).logits, variable_shapes(network, 3), images, images
+    )
+
+
+def run_costs() -> Callable[[Settings], tuple[int, float]]:
+    """Returns a function that gives a run's steps, or 0 if its data is absent, and the operations of one."""
+    datasets, counts = {}, {}
+
+    def costs(settings: Settings) -> tuple[int, float]:
+        steps, source = settings.train.steps or 0, (settings.data, bool(settings.method.views))
+        if (settings.open_keys or not steps) and Path(settings.data.root).exists():
+            if source not in datasets:
+                datasets[source] = open_inputs(settings, None, cache_folder())
+            settings = planned(settings, datasets[source])[0]
+            steps = make_plan(settings, datasets[source]).learner.steps
+        learner, batch = settings.learner(RGB, _ANY_LENGTH, "cpu"), batch_shapes(settings, 1)
+        if (key := repr((learner, batch))) not in counts:
+            counts[key] = operations(learner.step, learner.state_shapes(), batch)
+        return steps, counts[key] * settings.train.micro_batches  # XLA counts a loop's body once.
+
+    return costs
 
 
 def step_costs(settings: Settings, chips: Sequence[Any]) -> Costs:

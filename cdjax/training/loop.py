@@ -14,6 +14,7 @@ import numpy as np
 
 from cdjax.data.batches import pipeline
 from cdjax.inference.saved import SavedModel
+from cdjax.models.ops.lowering import widened
 from cdjax.runtime import UserError, devices, hosts, progress
 from cdjax.runtime.allocator import return_freed_memory
 from cdjax.runtime.signals import stop_requests, stopped
@@ -80,7 +81,7 @@ class Loop:
             if val := plan.dataset.splits.val:
                 state = self.fetch_state()
                 variables = plan.settings.method.scored_variables(state.student, state.method)
-                validation.count(plan, variables, val[:1], [], plan.settings.eval.precision)
+                validation.count(plan, variables, val[:1], [], precision=plan.settings.eval.precision)
             self.train_steps.update(zip(firsts, programs, strict=True))
 
     def train(self, batches: Iterator[Any]) -> None:
@@ -189,12 +190,15 @@ class Loop:
             return self.keep_as_best(ValidatedModel(self.step, threshold, {}, {}, variables))
         bounds = validation.pseudo_label_bounds(method, state.method)
         val, thresholds = plan.dataset.splits.val, [*validation.candidates(choosing.threshold), *bounds]
-        blocks = validation.count(plan, variables, val, thresholds, choosing.precision, self.wants_to_stop)
+        blocks = validation.count(
+            plan, variables, val, thresholds, precision=choosing.precision, stop=self.wants_to_stop
+        )
         self.stop_if_asked()
 
         tally = blocks.total()
         calibrated = method.calibrated(state.method, validation.best_threshold(tally, choosing))
         if calibrated is not state.method:
+            calibrated = widened(calibrated, plan.learner.execution.precision)
             self.state = self.state._replace(method=devices.replicate(calibrated))
         latest = validation.judge(blocks, choosing, self.step, variables)
         scores = {name: latest.val[name] for name in ("iou", "f1", "precision", "recall", choosing.metric)}

@@ -83,7 +83,7 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
         steps_per_epoch = math.ceil(len(taught.splits.labeled) / settings.train.batch_size)
     steps = settings.train.steps or settings.train.epochs * steps_per_epoch
 
-    crop = RandomCrop.from_settings(data, bands.mean, zoom.rest)
+    crop = RandomCrop.from_settings(data, bands.low if data.black_padding else bands.mean, zoom.rest)
     classes = dataset.encoding.classes  # Prepared data brings its own.
     learner = dataclasses.replace(settings.learner(bands, steps, jax.default_backend()), classes=len(classes))
     method, priors = settings.method, PriorFolder(Path(data.priors)) if data.priors else None
@@ -95,7 +95,7 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
     if priors:
         require(method.hints, "data.priors would have no effect. Use prior_guided or region_snapping.")
         priors.require_for(splits.unlabeled, dataset.sizes, method.hints)
-    examples = Examples(taught, zoom.block, crop, data, method.views, priors, method.hints)
+    examples = Examples(taught, zoom.block, crop, data, method.views, priors, method.hints, method.redraws)
     predictor = Predictor(learner.network, bands, factor, tile_size, classes=classes)
     validate_every = settings.eval.every or settings.eval.every_epochs * steps_per_epoch
     return Plan(settings, dataset, examples, learner, predictor, validate_every)

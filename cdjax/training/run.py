@@ -23,7 +23,7 @@ from cdjax.training.plan import Plan, make_plan
 from cdjax.training.planning import open_inputs, planned
 from cdjax.training.results import conclude
 from cdjax.training.settings import TO_SAVE_MEMORY, Settings
-from cdjax.training.starting import prepare_start, with_first_statistics
+from cdjax.training.starting import prepare_start, with_first_statistics, with_normal_kernels
 from cdjax.training.workdir import StoredRun, Workdir, opened
 
 
@@ -55,7 +55,8 @@ def run(
         else:
             kept = stored and stored.plan
             prepared = hosts.together(lambda: _prepare(settings, command, arrays, workdir, kept))
-            _train(*prepared, workdir, callbacks)
+            with jax.enable_x64(settings.train.precision == "float64"):
+                _train(*prepared, workdir, callbacks)
         return hosts.by_lead(lambda: workdir.read("results.json"))
 
 
@@ -122,6 +123,7 @@ def _starting_point(plan: Plan, checkpoints: Checkpoints, learnt: Variables) -> 
         return checkpoints.restore(empty)
     with progress.waiting("Initialising"):
         variables = initialize(learner.network, seed, len(plan.dataset.bands))
+        variables = with_normal_kernels(variables, plan.settings.train.kernel_deviation, seed)
         for collection, tree in learnt.items():
             variables[collection] |= tree
         variables = with_first_statistics(plan, variables, learnt)

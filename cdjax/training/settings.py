@@ -8,6 +8,7 @@ from flax import traverse_util
 from cdjax.data.planner import PLANNED, PlanSettings
 from cdjax.data.settings import DataSettings
 from cdjax.imagery.bands import Bands
+from cdjax.inference.tiles.predictor import checked_scales
 from cdjax.methods import Method
 from cdjax.models import Network
 from cdjax.models.class_head import require_dates
@@ -22,7 +23,7 @@ TO_SAVE_MEMORY = (
     "Set train.remat=true. Or, in a new workdir, raise train.micro_batches, "
     "or lower train.batch_size or data.crop_size."
 )
-_METRICS = ("iou", "f1", "f2", "kappa")
+_METRICS = ("iou", "f1", "f2", "kappa", "mean_iou", "mean_f1")
 _FIXED = ("none", "backbone", "all")
 
 
@@ -48,7 +49,7 @@ class TrainSettings:
     log_every: int = 20
     """Sets the steps between lines of the log. The last step always gets one."""
     precision: str = "auto"
-    """The network computes in "bfloat16" or "float32". "auto" takes bfloat16 where the hardware has it."""
+    """Says "float32", "bfloat16" or, on a CPU, "float64". "auto" takes bfloat16 where that is faster."""
     remat: bool = False
     """Saves memory by computing the backbone's blocks again for the gradient."""
     micro_batches: int = 1
@@ -64,6 +65,8 @@ class TrainSettings:
     gap_weight: float = 0.0
     """Adds this much weight to labelled gaps of up to 10 px between objects, so that they can be counted."""
 
+    kernel_deviation: float | None = None
+    """Kernels that are not pretrained start from a normal with this deviation. None leaves the network's."""
     change_weight: float = 1.0
     """In the labelled pairs' cross-entropy, a changed pixel counts this many times as much as another."""
 
@@ -75,8 +78,8 @@ class TrainSettings:
             raise unknown("train.fixed_statistics", self.fixed_statistics, _FIXED)
         share = self.labels_alone_share
         require(0 <= share <= 1, f"train.labels_alone_share is {share}. Give 0 to 1.")
-        require(self.gap_weight >= 0, f"train.gap_weight is {self.gap_weight}. Give 0 or more.")
-        require(self.change_weight > 0, f"train.change_weight is {self.change_weight}. Give more than 0.")
+        for key in ("gap_weight", "change_weight", "kernel_deviation"):
+            require((getattr(self, key) or 0) >= 0, f"train.{key} is {getattr(self, key)}. Give 0 or more.")
 
     def execution(self, platform: str) -> Execution:
         precision = chosen_precision(self.precision, platform)
@@ -96,13 +99,18 @@ class EvalSettings:
     threshold: float | None = 0.5
     """A pixel is mapped as change where P(change) is above this. None chooses it on val."""
     metric: str = "iou"
-    """This score on val chooses the step and the threshold: "iou", "f1", "f2" or "kappa"."""
+    """This score on val chooses the step and the threshold: iou, f1, f2, kappa, mean_iou or mean_f1."""
     threshold_confidence: float = 0.0
     """The threshold leaves 0.5 only if val shows a gain with this confidence. 0 takes val's best as it is."""
     precision: str = "float32"
-    """Validation computes in "float32" or "bfloat16". Test is always scored in float32."""
+    """Validation computes in "float32", "bfloat16" or "float64". Test is always scored in float32."""
+    test_scales: tuple = (1.0,)
+    """Test averages the logits of the images at these scales, as in 1,1.25."""
+    test_flips: bool = False
+    """Test averages over the four mirror images."""
 
     def __post_init__(self) -> None:
+        checked_scales(self.test_scales)
         if self.metric not in _METRICS:
             raise unknown("eval.metric", self.metric, _METRICS)
         if self.precision not in PRECISIONS[1:]:

@@ -91,6 +91,15 @@ def _fine_tune(
     return settings, dataset, model.variables | {"params": params}
 
 
+def with_normal_kernels(variables: Variables, deviation: float | None, seed: int) -> Variables:
+    """Draws every kernel again from a normal with that deviation, if one is given."""
+    flat, random = traverse_util.flatten_dict(variables), np.random.default_rng(seed)
+    for path in flat:
+        if deviation and path[-1] == "kernel":
+            flat[path] = deviation * random.standard_normal(flat[path].shape, np.float32)
+    return traverse_util.unflatten_dict(flat)
+
+
 def with_first_statistics(plan: Plan, variables: Variables, learnt: Variables) -> Variables:
     """Measures the statistics that `learnt` lacks on labelled crops, if the run keeps all of them fixed."""
     learner, statistics = plan.learner, variables.get("batch_stats", {})

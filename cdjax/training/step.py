@@ -21,7 +21,7 @@ from cdjax.models import execution
 from cdjax.models.class_head import shapes_with_classes, with_class_head
 from cdjax.models.layers import update_batch_stats
 from cdjax.models.network import Network, Normalization, Variables
-from cdjax.models.ops.lowering import lowering, true_precision
+from cdjax.models.ops.lowering import lowering, true_precision, widened
 from cdjax.runtime.collectives import global_mean
 from cdjax.training.optimizer import OptimizerSettings
 
@@ -90,7 +90,8 @@ class Learner:
         shapes = jax.eval_shape(self.optimizer.build(self.steps).init, self._trainable(student, heads))
         moments = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
         step, own_seed = jax.device_put((np.int32(0), np.uint32(seed)))
-        return State(step, own_seed, student, moments, self.method.initial_state(student), heads)
+        state = State(step, own_seed, student, moments, self.method.initial_state(student), heads)
+        return widened(state, self.execution.precision)
 
     def state_shapes(self) -> State:
         student = shapes_with_classes(self.network, len(self.normalization.mean), self.classes)
@@ -181,12 +182,14 @@ class Learner:
 
     def _normalize(self, pixels: dict[str, Any]) -> Batch:
         def view(dates: dict[str, Array]) -> View:
-            normalized = (self.normalization(dates[date]) for date in View._fields)
-            return View(*(each.astype(self.execution.precision) for each in normalized))
+            return View(*(self.normalization(dates[date], self.execution.precision) for date in View._fields))
 
         labeled, label = view(pixels["labeled"]), pixels["labeled"]["label"]
         if not (self.method.views and (unlabeled := pixels.get("unlabeled"))):
             return Batch(labeled, label, {}, jnp.zeros((0, 0, 0), bool), {})
         views = {name: view(unlabeled[name]) for name in self.method.views}
         hints = {name: unlabeled[name] for name in self.method.hints}
-        return Batch(labeled, label, views, unlabeled["valid"], hints)
+        redrawn = (
+            self._normalize(pixels | {"unlabeled": unlabeled["redrawn"]}) if "redrawn" in unlabeled else None
+        )
+        return Batch(labeled, label, views, unlabeled["valid"], hints, redrawn)

@@ -36,6 +36,8 @@ def run(flags: argparse.Namespace) -> int:
 
     for name in ("threshold", "bands", "scale", "curve") if flags.masks else ("labels",):
         require(getattr(flags, name) is None, f"--{name} needs {'a MODEL' if flags.masks else '--masks'}.")
+    is_plain = not flags.flips and flags.test_scales == (1,)
+    require(is_plain or not flags.masks, "--flips and --test-scales need a MODEL.")
     flags.root = flags.root or flags.labels
     keys = source_keys(flags)
     details = evaluation.Details(flags.per_pair, flags.curve, flags.errors, flags.overwrite)
@@ -50,6 +52,7 @@ def run(flags: argparse.Namespace) -> int:
     else:
         model, split = evaluation.open_both(flags.model, flags.root, keys, flags.split, flags.threshold)
         bands = flags.bands or parse_numbers("data.bands", keys.get("bands", ""))
-        result = evaluation.score_model(model, split, details, bands, flags.scale, flags.precision)
+        testing = flags.flips, flags.precision, flags.test_scales
+        result = evaluation.score_model(model, split, details, bands, flags.scale, *testing)
     print(json.dumps(result, indent=2))
     return 0

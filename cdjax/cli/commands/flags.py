@@ -2,7 +2,10 @@
 
 import argparse
 from collections.abc import Callable, Sequence
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
+
+from cdjax.runtime import require
 
 if TYPE_CHECKING:
     from cdjax.data.settings import SourceSettings
@@ -28,7 +31,26 @@ def add_model_flags(parser: argparse.ArgumentParser) -> None:
     add("--bands", metavar="4,3,2", type=numbers(int), help="the bands to use, counted from 1")
     add("--scale", metavar="FACTOR", type=float, help="multiply the pixels' values")
     precision = "the network's number type; auto takes the faster one; default: float32"
-    add("--precision", choices=("float32", "bfloat16", "auto"), default="float32", help=precision)
+    add("--precision", choices=("float32", "bfloat16", "float64", "auto"), default="float32", help=precision)
+    add("--flips", action="store_true", help="average over the four mirror images")
+    scales = "average the logits of the images at these scales"
+    add("--test-scales", metavar="1,1.25", type=numbers(float, tuple), default=(1.0,), help=scales)
+
+
+def add_worker_flags(parser: argparse.ArgumentParser, title: str) -> None:
+    either = parser.add_argument_group(title).add_mutually_exclusive_group()
+    either.add_argument("--workers", metavar="N", type=int, help="processes on this machine")
+    either.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster that sees the same files")
+
+
+def workers_of(flags: argparse.Namespace) -> Any:
+    """Returns the `Workers` that the flags ask for, or None."""
+    if flags.workers is None and flags.scheduler is None:
+        return None
+    require(find_spec("distributed"), "That needs Dask. Install the extra: cdjax[cluster].")
+    from cdjax.runtime.workers import Workers
+
+    return Workers(flags.workers, flags.scheduler)
 
 
 def add_value_flags(parser: argparse.ArgumentParser) -> None:

@@ -1,10 +1,9 @@
 """Map the change between two images of any size, or between two folders of them."""
 
 import argparse
-from importlib.util import find_spec
 from pathlib import Path
 
-from cdjax.cli.commands.flags import add_model_flags, add_overwrite_flag, add_size_flag, numbers
+from cdjax.cli.commands import flags as shared
 from cdjax.runtime import require
 
 
@@ -18,22 +17,26 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     without = parser.add_argument_group("without a model").add_mutually_exclusive_group()
     without.add_argument("--method", choices=("probe", "cva", "irmad"), help="default: probe")
     without.add_argument("--answers", metavar="DIR", help="map by the answers that `label` saved there")
-    add_size_flag(parser)
+    shared.add_size_flag(parser)
     parser.set_defaults(overrides={})
     add = parser.add_argument_group("outputs (folders, if the inputs are)").add_argument
     add("--out", metavar="FILE", type=Path, required=True, help="the mask: .tif or .png")
     add("--probability", metavar="FILE", type=Path, help="P(change): .tif")
     add("--polygons", metavar="FILE", type=Path, help="the objects: .gpkg or .geojson")
     add("--preview", metavar="FILE", type=Path, help="before, after and change: .jpg or .png")
-    add_overwrite_flag(parser)
-    add_model_flags(parser)
+    shared.add_overwrite_flag(parser)
+    shared.add_model_flags(parser)
     add, area = parser.add_argument, "drop smaller objects (pixels, without a CRS)"
     add("--min-area", metavar="M2", type=float, default=0, help=area)
-    add("--bbox", metavar="XMIN,YMIN,XMAX,YMAX", type=numbers(float), help="map only this, in BEFORE's CRS")
+    add(
+        "--bbox",
+        metavar="XMIN,YMIN,XMAX,YMAX",
+        type=shared.numbers(float),
+        help="map only this, in BEFORE's CRS",
+    )
     add("--aoi", metavar="FILE", help="map only within these polygons, in any CRS")
     add("--tile-size", metavar="PIXELS", type=int, help="default: the model's")
     add("--overlap", metavar="PIXELS", type=int, help="default: an eighth of a tile")
-    add("--flips", action="store_true", help="average over the four mirror images")
     add = parser.add_argument_group("objects").add_argument
     add("--split", action="store_true", help="separate objects that touch")
     add("--simplify", metavar="METRES", type=float, default=0, help="drop smaller details of polygons")
@@ -50,10 +53,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     for date in ("before", "after"):
         add(f"--{date}-scale", metavar="FACTOR", type=float, help=f"multiply {date.upper()} alone")
         add(f"--{date}-offset", metavar="VALUE", type=float, default=0, help=f"add to {date.upper()} alone")
-    cluster = parser.add_argument_group("many scenes (these resume, and go on past a pair that fails)")
-    either = cluster.add_mutually_exclusive_group()
-    either.add_argument("--workers", metavar="N", type=int, help="processes on this machine")
-    either.add_argument("--scheduler", metavar="ADDRESS", help="of a Dask cluster that sees the same files")
+    shared.add_worker_flags(parser, "many scenes (these resume, and go on past a pair that fails)")
 
 
 def run(flags: argparse.Namespace) -> int:
@@ -70,7 +70,7 @@ def run(flags: argparse.Namespace) -> int:
     outputs = ("out", "probability", "polygons", "preview")
     wanted = {name: path for name in outputs if (path := getattr(flags, name))}
     failures: dict[str, str] = {}
-    if flags.workers is None and flags.scheduler is None:
+    if not (workers := shared.workers_of(flags)):
         if flags.models:
             detector = load(*flags.models)
         elif flags.answers:
@@ -82,11 +82,10 @@ def run(flags: argparse.Namespace) -> int:
         summary = detector.write(flags.before, flags.after, overwrite=flags.overwrite, **wanted, **options)
     else:
         require(flags.models, "--workers and --scheduler need a model. Name one, or leave them out.")
-        require(find_spec("distributed"), "That needs Dask. Install the extra: cdjax[cluster].")
         from cdjax.inference.cluster.client import map_folders
 
-        dates, cluster = (flags.before, flags.after), (flags.workers, flags.scheduler)
-        summary, failures = map_folders(flags.models, *dates, wanted, options, *cluster, flags.overwrite)
+        dates = flags.before, flags.after
+        summary, failures = map_folders(flags.models, *dates, wanted, options, workers, flags.overwrite)
     area = f"{summary.changed_pixels:,} pixels"
     if summary.changed_m2 is not None:
         area = f"{summary.changed_m2:,.0f} square metres ({area})"

@@ -22,6 +22,7 @@ METRICS = {
     "mean_class_iou": "Mean class IoU",
     "xview2": "xView2",
     "parameters": "Parameters (M)",
+    "gflop": "GFLOP a pair",
     "pairs_per_second": "Pairs a second",
 }
 

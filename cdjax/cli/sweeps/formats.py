@@ -47,7 +47,7 @@ def grid(section: Section, metrics: list[str]) -> Grid:
         for metric in metrics:
             figure = row.figure(share, metric)
             means = [mean for each in rivals if (mean := each.figure(share, metric).mean) is not None]
-            is_best = len(means) > 1 and figure.mean == max(means) and metric != "parameters"
+            is_best = len(means) > 1 and figure.mean == max(means) and metric not in ("parameters", "gflop")
             ours = _number(figure.mean, "{:.2f}") + _number(figure.spread, " ± {:.2f}")
             texts.append(Text(ours or ("" if row.quoted else "missing"), is_best))
             if metric in published:

@@ -9,9 +9,11 @@ from etils import epy
 
 from cdjax.cli.sweeps.comparison import Comparison, Row, Section
 from cdjax.config.schema import dotted
+from cdjax.methods.plugins import saved_network
 from cdjax.runtime import UserError, first_line, progress, require
 from cdjax.runtime.files import read_json, require_version
 from cdjax.training import workdir
+from cdjax.training.compiling import pair_operations
 
 FORMAT_VERSION = 1
 PLAN = "sweep.json"
@@ -46,6 +48,9 @@ class Run(NamedTuple):
         pairs, planned = self.results["pairs"], self.results.get("plan") or {}
         # Seeds draw other labels, and so may plan other tiles.
         tiles = "a planned size" if "eval.tile_size" in planned else f"{self.results['tiles']['size']} px"
+        if (scales := self.results["tiles"].get("scales", [1])) != [1]:
+            tiles += f", at scales {' and '.join(f'{each:g}' for each in scales)}"
+        tiles += ", with flips" if self.results["tiles"].get("flips") else ""
         is_fixed = self.results["threshold_chosen_by"] == "config"
         threshold = f"{self.results['threshold']:g}" if is_fixed else "chosen on val"
         return (
@@ -58,10 +63,19 @@ def read_comparison(path: Path, metrics: list[str]) -> Comparison:
     """Reads a sweep, any folder of runs, or a file with a run's `config` and `results` on each line."""
     if (path / PLAN).is_file():
         plan = read_json(path / PLAN, FORMAT_VERSION)
-        return Comparison(plan["title"], metrics or plan["metrics"], _of_sweep(path, plan))
+        return _with_operations(Comparison(plan["title"], metrics or plan["metrics"], _of_sweep(path, plan)))
     runs = _read_lines(path) if path.is_file() else _read_folders(sorted(path.rglob("results.json")))
     require(runs, f"{path} holds no finished run. Name a sweep's workdir, or a folder of workdirs.")
-    return Comparison(path.resolve().stem, metrics or ["iou"], _of_any_runs(runs))
+    return _with_operations(Comparison(path.resolve().stem, metrics or ["iou"], _of_any_runs(runs)))
+
+
+def _with_operations(comparison: Comparison) -> Comparison:
+    """Counts each run's `gflop` from its network, if the table shows them."""
+    rows = (row for section in comparison.sections for row in section.rows if "gflop" in comparison.metrics)
+    for results in (each for row in rows for seeds in row.results.values() for each in seeds):
+        network = saved_network({"name": results["network"], "options": results["network_options"]}, "A run")
+        results["gflop"] = pair_operations(network) / 1e9
+    return comparison
 
 
 def _read_folders(finished: list[Path]) -> list[Run]:

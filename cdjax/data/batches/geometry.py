@@ -2,16 +2,19 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
 import cv2
 import numpy as np
+import PIL.Image
 from jaxtyping import Int
 
 from cdjax.data.settings import DataSettings
 from cdjax.imagery.labels.values import CHANGED, IGNORED, UNCHANGED
+from cdjax.imagery.metadata import Conversion
 from cdjax.imagery.pairs import Image, Pixels, is_marked
 
 _COARSEST_STRIDE = 32
@@ -51,6 +54,17 @@ def _by_four_bands(operation: Callable[[np.ndarray], np.ndarray], image: Image) 
         return operation(image)
     parts = (image[..., first : first + 4] for first in range(0, image.shape[-1], 4))
     return np.concatenate([np.atleast_3d(operation(part)) for part in parts], axis=-1)
+
+
+def _antialiased(image: Image, size: tuple[int, int], kind: str) -> Image:
+    """Resizes with Pillow, whose only image of several bands and no transparency is 8-bit RGB."""
+    resize = operator.methodcaller("resize", size, PIL.Image.Resampling[kind.upper()])
+    if image.dtype == np.uint8 and image.shape[-1] == 3:
+        return np.asarray(resize(PIL.Image.fromarray(image)))
+    bands = np.dstack(
+        [resize(PIL.Image.fromarray(band)) for band in np.moveaxis(image.astype("float32"), -1, 0)]
+    )
+    return Conversion((), (1,), (0,), image.dtype.name)(bands)
 
 
 def thin_out(array: np.ndarray, factor: int) -> np.ndarray:
@@ -132,6 +146,7 @@ class Crop(NamedTuple):
     flips: bool
     motion: np.ndarray | None
     """Rotates and shifts the crop, as a 3x3 matrix."""
+    resampling: str = "cubic"
 
     def image(self, image: Image, fill: tuple[float, ...]) -> Image:
         rescaled = _by_four_bands(self._resized if self.motion is None else self._warped, image)
@@ -145,7 +160,10 @@ class Crop(NamedTuple):
         """Cuts and resizes an image six times as fast as `_warped`, but cannot rotate it."""
         rows, columns = self.rows, self.columns
         part = image[rows.source, columns.source]
-        resized = cv2.resize(part, (columns.length, rows.length), interpolation=cv2.INTER_CUBIC)
+        if self.resampling == "cubic":
+            resized = cv2.resize(part, (columns.length, rows.length), interpolation=cv2.INTER_CUBIC)
+        else:
+            resized = _antialiased(part, (columns.length, rows.length), self.resampling)
         return resized[rows.kept, columns.kept]
 
     def _warped(self, array: np.ndarray, interpolation: int = cv2.INTER_CUBIC) -> np.ndarray:
@@ -185,6 +203,7 @@ class RandomCrop:
     vertical_flips: bool = False
     max_rotation: float = 0.0
     max_shift: float = 0.0
+    resampling: str = "cubic"
 
     @classmethod
     def from_settings(cls, data: DataSettings, fill: tuple[float, ...], zoom: float = 1) -> "RandomCrop":
@@ -198,6 +217,7 @@ class RandomCrop:
             vertical_flips=data.vertical_flips,
             max_rotation=data.max_rotation,
             max_shift=data.max_shift,
+            resampling=data.resampling,
         )
 
     def __call__(self, pixels: Pixels, random: np.random.Generator) -> Pixels:
@@ -224,4 +244,4 @@ class RandomCrop:
             centre = [(min(length, self.size) - 1) / 2 for length in reversed(scaled)]
             motion = np.vstack([cv2.getRotationMatrix2D(centre, angle, 1), [0, 0, 1]])
             motion[:2, 2] += random.uniform(-self.max_shift, self.max_shift, 2) * self.size
-        return Crop(self.size, rows, columns, int(turns), flips, motion)
+        return Crop(self.size, rows, columns, int(turns), flips, motion, self.resampling)

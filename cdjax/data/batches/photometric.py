@@ -13,7 +13,7 @@ from cdjax.imagery.pairs import Image
 
 _VALUES = np.arange(256)
 _SMOOTH = np.array([[1, 1, 1], [1, 5, 1], [1, 1, 1]]) / 13
-_CUTOUT_SIZE, _CUTOUT_GREY = 16, 127
+_CUTOUT_GREY = 127
 
 
 def _look_up(image: Image, table: np.ndarray) -> Image:
@@ -112,15 +112,15 @@ OPERATIONS: dict[str, Callable[[Image, int], Image]] = {
 """These are FPA's operations. Each takes a level from 1 to 9."""
 
 
-def strong(image: Image, random: np.random.Generator) -> Image:
+def strong(image: Image, random: np.random.Generator, cutout: int = 16) -> Image:
     """Makes FPA's strong view: two operations, each applied half of the time, then a grey square."""
     for name in random.choice(list(OPERATIONS), size=2):
         level = int(random.integers(1, 10))
         if random.random() < 0.5:
             image = OPERATIONS[name](image, level)
-    top, left = np.maximum(random.integers(image.shape[:2]) - _CUTOUT_SIZE // 2, 0)
+    top, left = np.maximum(random.integers(image.shape[:2]) - cutout // 2, 0)
     image = image.copy()
-    image[top : top + _CUTOUT_SIZE, left : left + _CUTOUT_SIZE] = _CUTOUT_GREY
+    image[top : top + cutout, left : left + cutout] = _CUTOUT_GREY
     return image
 
 

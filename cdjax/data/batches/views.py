@@ -54,16 +54,24 @@ class Examples:
     priors: PriorFolder | None = None
     hints: tuple[str, ...] = ()
     """Names the maps that unlabelled pairs bring from `priors`."""
+    redraws: bool = False
+    """Each unlabelled pair also brings a second draw of itself, with another crop."""
     cache: DecodedCache = dataclasses.field(default_factory=DecodedCache, init=False)
 
     def labeled(self, pair: Pair, random: np.random.Generator) -> dict[str, Any]:
+        def sigma() -> float:
+            return (
+                random.uniform(0.1, 1)
+                if self.data.blur_chance and random.random() < self.data.blur_chance
+                else 0
+            )
+
         def vary(image: Image) -> Image:
             image = photometric.jitter(image, self.data.color_jitter, random)
             image = photometric.tint(image, self.data.band_jitter, random)
-            blurs = self.data.blur_chance and random.random() < self.data.blur_chance
-            return photometric.blur(image, random.uniform(0.1, 1)) if blurs else image
+            return photometric.blur(image, own) if (own := sigma() if shared is None else shared) else image
 
-        drawn = self._draw(pair, random)
+        drawn, shared = self._draw(pair, random), sigma() if self.data.blur_dates_alike else None
         if self.data.seek_change and random.random() < self.data.seek_change:
             has_classes = self.dataset.encoding.classes and self.dataset.by_class
             drawn = self._of_any_class(random) if has_classes else self._with_change(drawn, random)
@@ -86,12 +94,17 @@ class Examples:
         return drawn if drawn.change() or not self.dataset.by_class else self._of_any_class(random)
 
     def unlabeled(self, pair: Pair, random: np.random.Generator) -> dict[str, Any]:
+        example = self._unlabeled(pair, random)
+        return example | {"redrawn": self._unlabeled(pair, random)} if self.redraws else example
+
+    def _unlabeled(self, pair: Pair, random: np.random.Generator) -> dict[str, Any]:
         drawn = self._draw(pair, random)
         hints = {name: drawn.crop.map(self._read_hint(pair, name), _PADDING[name]) for name in self.hints}
         if "regions" in hints:
             hints["regions"] = renumbered(hints["regions"])
         dates = self._dates(drawn)
-        changes = {name: functools.partial(VIEWS[name], random=random) for name in self.views}
+        known = VIEWS | {"strong": functools.partial(photometric.strong, cutout=self.data.cutout_size)}
+        changes = {name: functools.partial(known[name], random=random) for name in self.views}
         views = {name: self._recolor(dates, change) for name, change in changes.items()}
         return {**views, **hints, "valid": drawn.label != IGNORED}
 

@@ -48,6 +48,8 @@ class Confusion(NamedTuple):
             "recall": ratio(tp, tp + fn),
             "oa": ratio(tp + tn, sum(self)),
             "kappa": ratio(2 * (tp * tn - fp * fn), (tp + fp) * (fp + tn) + (tp + fn) * (fn + tn)),
+            "mean_iou": (ratio(tp, tp + fp + fn) + ratio(tn, tn + fp + fn)) / 2,
+            "mean_f1": ratio(tp, 2 * tp + fp + fn) + ratio(tn, 2 * tn + fp + fn),
             **self._asdict(),
         }
 

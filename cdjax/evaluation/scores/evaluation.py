@@ -109,17 +109,15 @@ def open_both(
         model = load_model(path)
         if threshold is not None:
             model = dataclasses.replace(model, threshold=checked_threshold(threshold))
+        if model.predictor.bands.is_standardized:
+            keys = {"standardize": True} | keys
         workdir = model_folder(path).resolve().parent if arrays is None else None
         return model, split_to_score(root, keys, split, workdir, model.predictor.classes, arrays)
 
 
-def tile_protocol(predictor: Predictor) -> dict[str, float]:
-    return {
-        "size": predictor.tile_size,
-        "overlap": 0,
-        "downscale": Zoom.of(predictor.zoom).block,
-        "zoom": predictor.zoom,
-    }
+def tile_protocol(predictor: Predictor, flips: bool, scales: Sequence[float]) -> dict[str, Any]:
+    zoom = {"downscale": Zoom.of(predictor.zoom).block, "zoom": predictor.zoom}
+    return {"size": predictor.tile_size, "overlap": 0, **zoom, "flips": flips, "scales": list(scales)}
 
 
 def score_model(
@@ -128,7 +126,9 @@ def score_model(
     details: Details,
     bands: Sequence[int] | None,
     scale: float | None,
+    flips: bool,
     precision: str,
+    scales: Sequence[float],
 ) -> dict[str, Any]:
     """Scores a model on tiles of the size that training used for its test split."""
     own, classes = model.predictor.classes, split.encoding.classes
@@ -149,10 +149,10 @@ def score_model(
 
     size = model.predictor.tile_size
     pairs = list(dict.fromkeys(rejoined(split.pairs, size).values()))  # As in training's own test.
-    source, predict = pair_source(pairs, read, size), Ensemble([model], size, precision=precision)
+    source, predict = pair_source(pairs, read, size), Ensemble([model], size, flips, precision, scales)
     result = _score(source, predict, model.threshold, details, classes, split.pairs)
-    protocol = {"threshold": model.threshold, "tiles": tile_protocol(model.predictor), "split": split.name}
-    return result | protocol
+    tiles = tile_protocol(model.predictor, flips, scales)
+    return result | {"threshold": model.threshold, "tiles": tiles, "split": split.name}
 
 
 def score_masks(masks: LabeledSplit, split: LabeledSplit, details: Details) -> dict[str, Any]:

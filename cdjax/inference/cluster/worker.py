@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import hashlib
-import threading
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,15 +15,13 @@ from cdjax.inference.detector import Detector
 from cdjax.inference.saved import FILES, load_model, model_folder, on_disk
 from cdjax.inference.scenes.jobs import Job
 from cdjax.inference.scenes.sinks import Summary
-from cdjax.runtime import Finding, UserError, devices, on_command_line, progress, require
+from cdjax.runtime import Finding, UserError, devices, require
 from cdjax.runtime.files import read_json, write_json
 from cdjax.version import __version__
 
 FORMAT_VERSION = 1
 RECORDS = ".cdjax"
 """This folder within `--out` records what each map was made from."""
-
-_one_at_a_time = threading.Lock()
 
 
 class Recipe(NamedTuple):
@@ -58,35 +55,24 @@ def detector(models: tuple[str, ...], digest: str) -> Detector:
     return loaded
 
 
-def map_pair(recipe: Recipe, job: Job) -> Outcome | str:
-    """Maps one pair, or returns the reason why it cannot. That is text, since an error may not pickle."""
-    try:
-        return _map_pair(recipe, job)
-    except UserError as error:
-        with on_command_line():
-            return str(error)
-
-
-def _map_pair(recipe: Recipe, job: Job) -> Outcome:
+def map_pair(recipe: Recipe, job: Job) -> Outcome:
     record = job.wanted["out"] / RECORDS / f"{hashlib.sha256(ascii(job.name).encode()).hexdigest()[:32]}.json"
-    with _one_at_a_time, on_command_line():  # A map keeps all of a worker's devices busy.
-        inputs = _stamps(file for date in job[:2] for file in files_read(Path(str(date))))
-        aoi = _shapes_digest(recipe.options["aoi"]) if recipe.options.get("aoi") else None
-        essence = (__version__, recipe.digest, sorted(recipe.options.items()), job.wanted, inputs, aoi)
-        made_from = hashlib.sha256(ascii(essence).encode()).hexdigest()
-        with contextlib.suppress(UserError, OSError, KeyError):  # Without a usable record, map it again.
-            earlier = read_json(record, FORMAT_VERSION)
-            if earlier["made_from"] == made_from and earlier["files"] == _stamps(map(Path, earlier["files"])):
-                findings = [Finding(*each) for each in earlier["findings"]]
-                return Outcome(Summary(*earlier["summary"]), findings, True)
-        progress.set_quiet(True)  # The command says the findings, once for all pairs.
-        writer = detector(*recipe[:2])._writer(**recipe.options)
-        scene, targets = writer.open(job)
-        summary, findings = writer.write({scene: targets}, job.overwrite), writer.mapper.findings
-        files = _stamps(targets.values())
-        content = {"made_from": made_from, "files": files, "summary": summary, "findings": findings}
-        write_json(record, {"format_version": FORMAT_VERSION, "pair": job.name, **content})
-        return Outcome(summary, findings, False)
+    inputs = _stamps(file for date in job[:2] for file in files_read(Path(str(date))))
+    aoi = _shapes_digest(recipe.options["aoi"]) if recipe.options.get("aoi") else None
+    essence = (__version__, recipe.digest, sorted(recipe.options.items()), job.wanted, inputs, aoi)
+    made_from = hashlib.sha256(ascii(essence).encode()).hexdigest()
+    with contextlib.suppress(UserError, OSError, KeyError):  # Without a usable record, map it again.
+        earlier = read_json(record, FORMAT_VERSION)
+        if earlier["made_from"] == made_from and earlier["files"] == _stamps(map(Path, earlier["files"])):
+            findings = [Finding(*each) for each in earlier["findings"]]
+            return Outcome(Summary(*earlier["summary"]), findings, True)
+    writer = detector(*recipe[:2])._writer(**recipe.options)
+    scene, targets = writer.open(job)
+    summary, findings = writer.write({scene: targets}, job.overwrite), writer.mapper.findings
+    files = _stamps(targets.values())
+    content = {"made_from": made_from, "files": files, "summary": summary, "findings": findings}
+    write_json(record, {"format_version": FORMAT_VERSION, "pair": job.name, **content})
+    return Outcome(summary, findings, False)
 
 
 def _stamps(files: Iterable[Path]) -> dict[str, list[int]]:

@@ -14,7 +14,7 @@ from cdjax.inference.saved import SavedModel
 from cdjax.inference.tiles.predictor import split_planes
 from cdjax.methods.plugins import network_name
 from cdjax.models.ops.lowering import lowering
-from cdjax.runtime import UserError, first_line
+from cdjax.runtime import UserError, first_line, require
 
 _INPUTS, _OUTPUTS = ["before", "after"], ["probability", "classes"]
 _OPSET, _OPSET_OF_QGIS, _IR_OF_QGIS = 23, 19, 9
@@ -43,6 +43,8 @@ def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None, dee
     predictor = model.predictor
     size = predictor.tile_size if tile_size is None else tile_size
     predictor.require_tile_size(size)
+    cause = "This model needs each whole image's mean and deviation, which a graph of tiles cannot find."
+    require(not predictor.bands.is_standardized, f"{cause} Use `cdjax predict`.")
     dtype = "float32" if deepness else predictor.bands.dtype
     tile = jax.ShapeDtypeStruct((size, size, len(predictor.bands)), dtype)
     convert = _whole_batch if predictor.network.exports_whole_batches else _tile_by_tile

@@ -44,6 +44,7 @@ class Mapper:
         bands: Sequence[int] | None = None,
         scale: float | None = None,
         precision: str = "float32",
+        test_scales: Sequence[float] = (1.0,),
     ) -> None:
         size = models[0].predictor.tile_size if tile_size is None else tile_size
         self._overlap = size // 8 if overlap is None else overlap
@@ -53,7 +54,8 @@ class Mapper:
             0 <= self._overlap <= size // 2,
             f"The overlap is {overlap}. Give 0 to {size // 2} pixels, which is half a tile.",
         )
-        self._ensemble, self._bands, self._scale = Ensemble(models, size, flips, precision), bands, scale
+        self._ensemble = Ensemble(models, size, flips, precision, test_scales)
+        self._bands, self._scale = bands, scale
         self.name = " and ".join(f"the network {network_name(each.predictor.network)}" for each in models)
         self.findings: list[Finding] = []
         self.shown_bands, self.classes = models[0].predictor.bands, models[0].predictor.classes
@@ -120,7 +122,7 @@ class FittedMapper(Mapper):
 
     def __init__(self, method: Method, bands: Sequence[int] | None = None, **of_models: object) -> None:
         for name, value in of_models.items():
-            is_default = value is None or value is False or value == "float32"
+            is_default = value is None or value is False or value in ("float32", (1.0,))
             require(is_default, f"--{name.replace('_', '-')} is an option of a trained model. Leave it out.")
         self._method, self._bands, self.findings = method, bands, []
         self.name, self.classes = method.name, method.classes

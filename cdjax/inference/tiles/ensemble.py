@@ -1,4 +1,4 @@
-"""Predicts tiles for the engine, as the mean over several models and over mirror images."""
+"""Predicts tiles for the engine, as the mean over several models, scales and mirror images."""
 
 import collections
 import dataclasses
@@ -12,6 +12,7 @@ import numpy as np
 from cdjax.inference.engine import Predictions, Tile
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.tiles.blending import Fades
+from cdjax.inference.tiles.predictor import checked_scales
 from cdjax.inference.tiles.ribbons import Run
 from cdjax.models.ops.lowering import chosen_precision
 from cdjax.runtime import devices
@@ -25,11 +26,12 @@ class Ensemble:
     tile_size: int
     flips: bool = False
     precision: str = "float32"
+    scales: Sequence[float] = (1.0,)
 
     @functools.cached_property
     def launch(self) -> devices.Launch:
         parameters = max(sum(leaf.size for leaf in jax.tree.leaves(each.variables)) for each in self.models)
-        zoom = max(1, *(each.predictor.zoom for each in self.models))
+        zoom = max(1, *(each.predictor.zoom for each in self.models)) * max(checked_scales(self.scales))
         return devices.launch_of(round(self.tile_size * zoom), parameters)
 
     def __call__(self, tiles: Iterator[Tile]) -> Generator[tuple[Tile, np.ndarray], None, None]:
@@ -40,6 +42,7 @@ class Ensemble:
         def opinions(index: int, tiles: Iterator[Tile]) -> Predictions:
             model = self.models[index]
             predictor = dataclasses.replace(model.predictor, tile_size=self.tile_size, precision=precision)
+            predictor = dataclasses.replace(predictor, scales=checked_scales(self.scales))
             runs = (
                 Run(*tile.dates[index], tile.fades or Fades.of_one_tile(*tile.window[2:]), tile)
                 for tile in tiles

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -20,7 +20,7 @@ from cdjax.methods.model import Model, View
 from cdjax.models.class_head import class_logits, shapes_with_classes
 from cdjax.models.network import Network, Normalization, Variables
 from cdjax.models.ops import pooling, resize
-from cdjax.models.ops.lowering import true_precision
+from cdjax.models.ops.lowering import true_precision, widened
 from cdjax.runtime import devices, require
 
 _SMALLEST_TILE, _LARGEST_TILE = 16, 4096
@@ -41,6 +41,8 @@ class Predictor:
     classes: Classes = BINARY
     gives_classes: bool = True
     """If this is off, a model with classes gives P(change) alone."""
+    scales: tuple[float, ...] = (1.0,)
+    """The logits are the mean over the images at these scales. They are not saved with a model."""
 
     def require_tile_size(self, size: int) -> None:
         block, rest = Zoom.of(self.zoom)
@@ -54,22 +56,30 @@ class Predictor:
         self, variables: Variables, before: Num[Array, "n h w bands"], after: Num[Array, "n h w bands"]
     ) -> Float[Array, "n *planes h w"]:
         """Returns P(change) or, with classes, P(marked) and then P(class | marked) for each class."""
-        normalize = Normalization(self.bands.mean, self.bands.std)
-        zoom = Zoom.of(self.zoom)
+        normalize, size = Normalization(self.bands.mean, self.bands.std), before.shape[1:3]
+        zoom, variables = Zoom.of(self.zoom), widened(variables, self.precision)
         dates = [pooling.shrink(normalize(date), zoom.block) for date in (before, after)]
         if zoom.rest != 1:
-            dates = [resize.bicubic(date, tuple(map(zoom.length, before.shape[1:3]))) for date in dates]
-        view = View(*(date.astype(self.precision) for date in dates))
-        with true_precision(self.precision):
-            output = Model(self.network, variables).predict(view)
-            logits = class_logits(variables, output)
-        if self.zoom != 1:
-            output = dataclasses.replace(output, logits=resize.bilinear(output.logits, before.shape[1:3]))
-        if logits is None:
-            return output.probability
-        # The softmax is taken on the coarse grid, since one for every pixel would cost more than the head.
-        shares = jnp.moveaxis(resize.bilinear(jax.nn.softmax(logits), before.shape[1:3]), -1, 1)
-        planes = jnp.concatenate([jnp.expand_dims(output.probability, 1), shares], 1)
+            dates = [resize.bicubic(date, tuple(map(zoom.length, size))) for date in dates]
+
+        def at(scale: float) -> tuple[Array, Array | None]:
+            seen = dates[0].shape[1:3]
+            scaled = [resize.bilinear(date, tuple(int(n * scale) for n in seen)) for date in dates]
+            view = View(*(date.astype(self.precision) for date in (dates if scale == 1 else scaled)))
+            with true_precision(self.precision):
+                output = Model(self.network, variables).predict(view)
+                classes = class_logits(variables, output)
+            # FPA's and RCR's code aligns the corners on the way back.
+            logits = output.logits if scale == 1 else resize.bilinear(output.logits, seen, align_corners=True)
+            # On the coarse grid, since a softmax for every pixel would cost more than the head.
+            return logits, None if classes is None else resize.bilinear(jax.nn.softmax(classes), size)
+
+        logits, shares = jax.tree.map(lambda *each: sum(each) / len(each), *map(at, self.scales))
+        logits = logits if self.zoom == 1 else resize.bilinear(logits, size)
+        marked = jax.nn.sigmoid(logits[..., 1] - logits[..., 0]).astype(jnp.float32)
+        if shares is None:
+            return marked
+        planes = jnp.concatenate([jnp.expand_dims(marked, 1), jnp.moveaxis(shares, -1, 1)], 1, marked.dtype)
         return planes if self.gives_classes else self.of_change(planes)
 
     def of_change(self, planes: Float[Array, "n planes h w"]) -> Float[Array, "n h w"]:
@@ -83,6 +93,7 @@ class Predictor:
         """Yields each run with its blended `probability`. Reading overlaps with computing."""
         size, count, ready = self.tile_size, jax.local_device_count(), dict[np.dtype, Any]()
 
+        @jax.enable_x64(self.precision == "float64")
         def start(batch: list[ribbons.Placed]) -> tuple[list[ribbons.Placed], Array]:
             arrays = ribbons.stacked(batch, count, size, launch.slots, self.bands.mean)
             prepare, finish = _launched(self, launch, dtype := arrays.before.dtype)
@@ -98,6 +109,14 @@ class Predictor:
                     for run, left in ribbon:
                         height, width, _ = run.before.shape
                         yield run, values[..., :height, left : left + width]
+
+
+def checked_scales(scales: Sequence[float]) -> tuple[float, ...]:
+    fit = isinstance(scales, Sequence) and all(
+        type(each) in (int, float) and 0.25 <= each <= 4 for each in scales
+    )
+    require(fit and scales, f"The test scales are {scales}. Give factors from 0.25 to 4, as in 1,1.25.")
+    return tuple(scales)
 
 
 def split_planes(planes: Float[Array, "n planes h w"]) -> tuple[Array, Array]:
