@@ -150,8 +150,10 @@ def _batch(method: Method, count: int, size: tuple[int, int]) -> dict[str, Any]:
         }
 
     stripes = (np.indices(shape).sum(0) // 16 % 2).astype(np.uint8)
-    unlabeled = {view: dates() for view in method.views} | dict.fromkeys(method.hints, stripes)
-    return {"labeled": dates() | {"label": stripes}, "unlabeled": unlabeled | {"valid": np.ones(shape, bool)}}
+    unlabeled: Any = {view: dates() for view in method.views} | dict.fromkeys(method.hints, stripes)
+    unlabeled["valid"] = np.ones(shape, bool)
+    unlabeled |= {"redrawn": jax.tree.map(np.flip, unlabeled)} if method.redraws else {}
+    return {"labeled": dates() | {"label": stripes}, "unlabeled": unlabeled}
 
 
 def _shapes(tree: Any) -> Any:

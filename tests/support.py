@@ -123,6 +123,30 @@ def wait_for_step(step, process, workdir):
         time.sleep(0.01)
 
 
+def wait_until(condition):
+    deadline = time.monotonic() + 200
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def start_scheduler(stack, folder):
+    """Starts Dask's scheduler on loopback. Returns its address, and a function that starts a worker."""
+
+    def dask(*arguments):
+        flags = "--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"
+        command = [sys.executable, "-m", "dask", *arguments, *flags, f"--scheduler-file={file}"]
+        process = subprocess.Popen(command, cwd=folder, env=os.environ | {"PYTHONPATH": str(REPOSITORY)})
+        stack.callback(process.wait)
+        stack.callback(process.kill)
+        return process
+
+    file = folder / "scheduler.json"
+    dask("scheduler", "--port=0")
+    wait_until(lambda: file.exists() and file.read_text().endswith("}"))
+    return json.loads(file.read_text())["address"], lambda: dask("worker", "--nthreads=1", "--no-nanny")
+
+
 def tiny_flags(scenes, workdir, **overrides):
     """Flags for a tiny run. `train__steps=3` stands for `--config.train.steps=3`."""
     flags = [f"--config.{key.replace('__', '.')}={value}" for key, value in overrides.items()]

@@ -10,7 +10,6 @@ import shutil
 import sys
 import tempfile
 from pathlib import Path
-from unittest import mock
 
 import jax
 import numpy as np
@@ -18,7 +17,8 @@ import PIL.Image
 import pytest
 
 import cdjax
-from cdjax.cli.sweeps.experiment import Experiment, Part, Sweep
+from cdjax.cli.sweeps import sweep
+from cdjax.cli.sweeps.experiment import Experiment, Part
 from cdjax.cli.sweeps.records import read_comparison
 from cdjax.config.schema import to_settings
 from cdjax.data.prepared.prepare import prepare
@@ -34,7 +34,6 @@ from cdjax.models.cut import Generator
 from cdjax.models.network import variable_shapes
 from cdjax.models.sdfpnet import DIRECTIONS
 from cdjax.models.weights.generators import Generators, load_generators
-from cdjax.runtime import progress
 from cdjax.runtime.files import read_json, write_json
 from cdjax.training.planning import planned
 from cdjax.training.workdir import Workdir
@@ -135,9 +134,9 @@ def test_stored_priors_fit_their_pair(stored, tmp_path):
 
 @pytest.mark.parametrize("stored", STORED, ids=lambda path: path.name)
 def test_a_stored_sweep_gives_its_table(stored, tmp_path):
-    sweep = shutil.copytree(stored / "sweep", tmp_path / "sweep")
-    shutil.copytree(stored, sweep / "drawn/ours/30/seed0", ignore=shutil.ignore_patterns("*[!n]"))
-    ((row,),) = (section.rows for section in read_comparison(sweep, []).sections)
+    folder = shutil.copytree(stored / "sweep", tmp_path / "sweep")
+    shutil.copytree(stored, folder / "drawn/ours/30/seed0", ignore=shutil.ignore_patterns("*[!n]"))
+    ((row,),) = (section.rows for section in read_comparison(folder, []).sections)
     assert row.figure(0.3, "iou") == ([100 * Workdir(stored).read("results.json")["test"]["iou"]], 61.5)
 
 
@@ -172,6 +171,12 @@ def test_a_stored_plan_and_a_zoomed_model_keep_their_zoom(scenes):
     assert planned(settings, None, stored.read("plan.json"))[0].data.zoom == results["tiles"]["zoom"] == 1.5
 
 
+def test_a_stored_model_that_standardises_images_still_does():
+    stored, (before, after, _) = FORMATS / "standardized/v4", support.draw_pair(0)
+    found = cdjax.load(stored).probability(before, after)
+    np.testing.assert_allclose(found, np.load(stored / "probability.npy"), atol=1e-4)
+
+
 def test_a_stored_run_without_scores_is_left_out_of_a_table(tmp_path, capsys):
     shutil.copytree(FORMATS / "unscored/v2", tmp_path / "unscored")
     shutil.copytree(STORED[0], tmp_path / "scored")
@@ -191,8 +196,7 @@ def test_a_stored_record_of_a_map_from_other_files_is_replaced(tmp_path):
     stored, models = read_json(record, 1), (str(STORED[0]),)
     (job,) = plan_jobs(write_small_scenes(tmp_path) / "val/A", tmp_path / "val/B", {"out": tmp_path / "maps"})
     recipe = worker.Recipe(models, worker.digest_of(models), {"threshold": None, "min_area": 0, "bbox": None})
-    with mock.patch.object(progress, "set_quiet"):
-        assert [worker.map_pair(recipe, job).was_finished for _ in range(2)] == [False, True]
+    assert [worker.map_pair(recipe, job).was_finished for _ in range(2)] == [False, True]
     assert read_json(record, 1).keys() == stored.keys()
 
 
@@ -210,7 +214,7 @@ def store_priors(folder: Path) -> None:
 def store_a_sweep(folder: Path) -> None:
     rows = {"ours": Part(published={"drawn": {"iou": [61.5]}})}
     experiment = Experiment("Stored", {"drawn": Part()}, rows, shares=[0.3], seeds=[0], source="a paper")
-    Sweep(experiment, folder, {}).run([])
+    sweep._record(experiment, folder)
     (folder / ".lock").unlink(missing_ok=True)
 
 

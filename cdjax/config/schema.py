@@ -126,4 +126,5 @@ def from_record(values: dict[str, Any]) -> Settings:
 def _typed(kind: Any, values: dict[str, Any]) -> Any:
     """Builds a section. A key that is left to the plan, and whose type has no None, gets its default."""
     optional = {field.name for field in fields_of(kind) if plugins.option_kind(field)[1]}
-    return kind(**{key: value for key, value in values.items() if value is not None or key in optional})
+    given = {key: value for key, value in values.items() if value is not None or key in optional}
+    return plugins.with_options(kind, given)

@@ -41,7 +41,7 @@ class Clock(NamedTuple):
         """Returns exp(-5 (1 - t/T)^2), which rises to 1 at T, that share of the run (Laine and Aila)."""
         if share == 0:
             return jnp.ones(())
-        return jnp.exp(-5 * jnp.square(1 - jnp.minimum(self.step / (share * self.total), 1)))
+        return jnp.exp(-5 * jnp.maximum(1 - jnp.asarray(self.step, float) / (share * self.total), 0) ** 2)
 
 
 class LossOutput(NamedTuple):
@@ -114,7 +114,7 @@ class Method:
 
 def ema_update(teacher: Variables, student: Variables, moves: Int[Array, ""], decay: float) -> Variables:
     """Moves the teacher towards the student. At first it is a plain mean, to forget the random start."""
-    rate = 1 - jnp.minimum(1 - 1 / (moves + 1), decay)
+    rate = 1 - jnp.minimum(1 - 1 / jnp.asarray(moves + 1, float), decay)
     return optax.incremental_update(student, teacher, rate)  # type: ignore[return-value]
 
 

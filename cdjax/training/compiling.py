@@ -1,17 +1,18 @@
 """Tells what a network, a step or a run would cost, on devices that need not be present."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from cdjax.data.dataset import Dataset
 from cdjax.imagery.bands import RGB
 from cdjax.models.network import Network, variable_shapes
 from cdjax.models.ops.lowering import lowering, target_of
-from cdjax.runtime import devices, progress
+from cdjax.runtime import UserError, devices, progress
 from cdjax.runtime.costs import Costs
 from cdjax.runtime.files import cache_folder
 from cdjax.training.plan import make_plan
@@ -56,16 +57,16 @@ def pair_operations(network: Network) -> float:
 
 
 def run_costs() -> Callable[[Settings], tuple[int, float]]:
-    """Returns a function that gives a run's steps, or 0 if its data is absent, and the operations of one."""
-    datasets, counts = {}, {}
+    """Returns a function that gives a run's steps, or 0 if it lacks an input, and the operations of one."""
+    datasets, counts = dict[tuple, Dataset](), dict[str, float]()
 
     def costs(settings: Settings) -> tuple[int, float]:
         steps, source = settings.train.steps or 0, (settings.data, bool(settings.method.views))
-        if (settings.open_keys or not steps) and Path(settings.data.root).exists():
-            if source not in datasets:
-                datasets[source] = open_inputs(settings, None, cache_folder())
-            settings = planned(settings, datasets[source])[0]
-            steps = make_plan(settings, datasets[source]).learner.steps
+        if settings.open_keys or not steps:
+            with contextlib.suppress(UserError):
+                datasets[source] = datasets.get(source) or open_inputs(settings, None, cache_folder())
+                settings = planned(settings, datasets[source])[0]
+                steps = make_plan(settings, datasets[source]).learner.steps
         learner, batch = settings.learner(RGB, _ANY_LENGTH, "cpu"), batch_shapes(settings, 1)
         if (key := repr((learner, batch))) not in counts:
             counts[key] = operations(learner.step, learner.state_shapes(), batch)

@@ -61,12 +61,12 @@ class OptimizerSettings:
 
     def schedule(self, steps: int) -> optax.Schedule:
         def rate(step: jax.typing.ArrayLike) -> jax.Array:
-            warmup = jnp.minimum(jnp.add(step, 1) / max(self.warmup_share * steps, 1), 1)
-            done = jnp.divide(step, steps)
+            step = jnp.asarray(step, float)  # Dividing an int32 would give float32, even in a run in float64.
+            warmup, done = jnp.minimum((step + 1) / max(self.warmup_share * steps, 1), 1), step / steps
             left = jnp.minimum((1 - done) / (1 - self.constant_share), 1)
             drop = jnp.where(done >= self.drop_share, self.drop_factor, 1)
             if self.drops_repeatedly:
-                drop = self.drop_factor ** jnp.floor_divide(step, max(round(self.drop_share * steps), 1))
+                drop = self.drop_factor ** (step // max(round(self.drop_share * steps), 1))
             return self.learning_rate * warmup * left**self.decay_power * drop
 
         return rate

@@ -38,6 +38,8 @@ def test_fpa_whu_is_the_authors_recipe():
     )
     assert (settings.train.epochs, settings.train.batch_size, settings.unlabeled_batch_size) == (80, 8, 8)
     assert (settings.data.crop_size, settings.eval.threshold) == (256, 0.5)
+    assert (settings.data.resampling, settings.data.cutout_size) == ("bicubic", 17)
+    assert (settings.eval.metric, settings.eval.test_scales) == ("mean_iou", (1, 1.25))
 
 
 def test_another_name_brings_its_own_defaults():

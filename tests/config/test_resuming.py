@@ -269,3 +269,18 @@ def test_a_run_from_before_plans_goes_on_without_one(name, crop, steps, every, z
     found = resume(load(name), stored)
     assert (found.plan.width, found.train.gap_weight, found.train.steps) == (0, 0, steps)
     assert (found.data.crop_size, getattr(found.network, "zoom", 1)) == (crop, zoom)
+
+
+@pytest.mark.parametrize("name", ["fpa_whu", "rcr_levir", "unimatch_whu", "unimatch_v2_whu", "isnet_levir"])
+def test_a_released_run_of_a_paper_keeps_its_recipe(name):
+    """The stored files are those that the release wrote for these configs."""
+    stored = json.loads((Path(__file__).parents[1] / f"formats/recipes/v1/{name}.json").read_text())
+    stored["data"]["root"] = to_settings(load(name)).data.root
+    found = resume(load(name), StoredRun("runs/x", stored, None))
+    assert not same(found, to_settings(load(name)))
+    assert (found.data.resampling, found.data.cutout_size, found.data.black_padding) == ("cubic", 16, False)
+    assert (found.eval.metric, found.eval.test_scales, found.method.redraws) == ("iou", (1,), False)
+    assert (found.eval.every_epochs, found.data.blur_dates_alike) == (stored["eval"]["every_epochs"], False)
+    assert (found.data.blur_chance, found.train.kernel_deviation) == (stored["data"]["blur_chance"], None)
+    with pytest.raises(cdjax.UserError, match=r"eval\.metric was 'iou' and is now 'f1'"):
+        resume(load(name, **{"eval.metric": "f1"}), StoredRun("runs/x", stored, None))

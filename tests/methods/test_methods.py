@@ -138,6 +138,18 @@ def test_unimatch_pastes_the_next_pair_with_its_pseudo_labels():
         np.testing.assert_array_equal(mixed[~pasted], own[~pasted])
 
 
+def test_unimatch_pastes_a_redrawn_pair_that_is_labelled_with_the_running_statistics():
+    batch, student = make_batch(unlabeled=3), model(0)
+    again = jax.tree.map(np.flip, batch._replace(valid=np.arange(192).reshape(3, 8, 8) % 3 > 0))
+    method = UniMatch(0.51, cutmix_chance=1, redraws=True)
+    _, taught, pasted, _ = loss_of(method, student, batch._replace(redrawn=again)).diagnostics
+    theirs = change(student.predict(again.views["weak"]))
+    assert 0 < (sure(theirs) >= 0.51).mean() < 1
+    expected = *again.views["jittered"], theirs > 0.5, sure(theirs) >= 0.51, again.valid
+    for mixed, donor in zip(jax.tree.leaves(taught), expected, strict=True):
+        np.testing.assert_array_equal(mixed[pasted], donor[pasted])
+
+
 def test_impossible_options_are_refused():
     with pytest.raises(UserError, match=r"confidence is 95\. Give 0 to 1"):
         FixMatch(confidence=95)

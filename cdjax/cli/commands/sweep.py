@@ -37,15 +37,16 @@ def run(flags: argparse.Namespace) -> int:
     }
     require(len(folders) == len(flags.experiments), "Two experiments have one name. Rename one.")
     for folder, name in folders.items():
-        experiment = read_experiment(name)
-        jobs += [sweep.Job(experiment, cell, folder, flags.overrides) for cell in experiment.cells()]
+        experiment, prefix = read_experiment(name), f"{folder.name}/" if len(folders) > 1 else ""
+        for cell in experiment.cells():
+            jobs.append(sweep.Job(experiment, cell, folder, flags.overrides, prefix + cell.folder))
     jobs = _chosen(jobs, flags)
     if flags.dry_run:
         for line in sweep.dry_run(jobs):
             print(line, flush=True)
         return 0
     if failures := sweep.run(jobs, workers):
-        lines = [f"{folder}: {reason}" for folder, reason in failures.items()]
+        lines = [f"{name}: {reason}" for name, reason in failures.items()]
         raise UserError("\n".join([f"{len(failures)} of {len(jobs)} cells failed.", *lines]))
     print(f"{len(jobs)} cells are finished. See them with", *(f"`cdjax table {each}`." for each in folders))
     return 0

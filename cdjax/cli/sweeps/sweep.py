@@ -33,6 +33,8 @@ class Job(NamedTuple):
     cell: Cell
     sweep: Path
     overrides: dict[str, str]
+    name: str
+    """Messages call it this."""
 
     @property
     def folder(self) -> Path:
@@ -42,7 +44,7 @@ class Job(NamedTuple):
         try:
             return to_settings(self.experiment.config_of(self.cell, self.overrides))
         except UserError as error:
-            raise UserError(f"In the cell {self.cell.folder}: {error}") from None
+            raise UserError(f"In the cell {self.name}: {error}") from None
 
     def status(self) -> str:
         if (self.folder / "results.json").exists():
@@ -68,14 +70,14 @@ def dry_run(jobs: list[Job]) -> Iterator[str]:
             steps, each = costs(settings)
             cost = f": {steps:,} steps" if steps else ": steps (as many as its data gives)"
             cost, total = f"{cost} of {each / 1e9:,.1f} GFLOP", total + steps * each
-        yield f"{first.status():8} {first.folder}{cost}"
-        yield from (f"{'shared':8} {job.folder}" for job in others)
+        yield f"{first.status():8} {first.name}{cost}"
+        yield from (f"{'shared':8} {job.name}" for job in others)
     yield f"{len(jobs)} cells. The steps that are counted here take {total / 1e15:,.3g} PFLOP."
     yield from lacking
 
 
-def run(jobs: list[Job], workers: Any) -> dict[Path, str]:
-    """Trains the cells, and returns the folders of those that failed, each with its reason."""
+def run(jobs: list[Job], workers: Any) -> dict[str, str]:
+    """Trains the cells, and returns the names of those that failed, each with its reason."""
     groups, failures = twins_of(jobs), {}
     if not workers:
         hosts.join()
@@ -84,22 +86,22 @@ def run(jobs: list[Job], workers: Any) -> dict[Path, str]:
     if workers:
         with workers.running(functools.partial(_train_in, Path.cwd()), groups) as outcomes:
             for number, (twins, failed) in enumerate(outcomes, 1):
-                progress.say(f"Cell {number} of {len(groups)} has ended: {twins[0].folder}")
-                failures |= {twins[0].folder: failed} if isinstance(failed, str) else failed
+                progress.say(f"Cell {number} of {len(groups)} has ended: {twins[0].name}")
+                failures |= {twins[0].name: failed} if isinstance(failed, str) else failed
         return failures
     for number, twins in enumerate(groups, 1):
-        progress.say(f"Cell {number} of {len(groups)}: {twins[0].cell.folder}")
+        progress.say(f"Cell {number} of {len(groups)}: {twins[0].name}")
         failures |= _train(twins)
     return failures
 
 
-def _train_in(directory: Path, twins: list[Job]) -> dict[Path, str]:
+def _train_in(directory: Path, twins: list[Job]) -> dict[str, str]:
     multiprocessing.current_process().daemon = False  # Or Dask's worker could start no data workers.
     with contextlib.chdir(directory):
         return _train(twins)
 
 
-def _train(twins: list[Job]) -> dict[Path, str]:
+def _train(twins: list[Job]) -> dict[str, str]:
     """Trains the first cell. The others get a copy of it, which `train` then only checks."""
     for job in twins:
         try:
@@ -107,7 +109,7 @@ def _train(twins: list[Job]) -> dict[Path, str]:
             train(job.experiment.config_of(job.cell, job.overrides), job.folder)
         except Exception as error:
             progress.say(f"Failed: {error if isinstance(error, UserError) else traceback.format_exc()}")
-            return {job.folder: str(error) if isinstance(error, UserError) else repr(error)}
+            return {job.name: str(error) if isinstance(error, UserError) else repr(error)}
     return {}
 
 

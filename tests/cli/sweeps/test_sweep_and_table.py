@@ -1,6 +1,7 @@
 """`cdjax sweep` on a tiny experiment, and `cdjax table` on runs whose scores are written by hand."""
 
 import collections
+import contextlib
 import csv
 import json
 import os
@@ -13,7 +14,16 @@ import pytest
 
 from cdjax.main import main
 from cdjax.training.log import Log
-from tests.support import REPOSITORY, TINY_CONFIG, write_pairs
+from cdjax.training.loop import Loop
+from tests.support import (
+    REPOSITORY,
+    TINY_CONFIG,
+    run_cdjax,
+    start_cdjax,
+    start_scheduler,
+    wait_until,
+    write_pairs,
+)
 
 EXPERIMENT = """
 title = "Tiny & true"
@@ -91,11 +101,71 @@ def test_a_sweep_that_is_stopped_and_sharded_gives_the_table_of_an_unbroken_one(
     assert table(capsys, tmp_path) == table(capsys, swept)
 
 
+@pytest.mark.long
+def test_a_killed_worker_loses_no_finished_cell(experiment, swept, tmp_path, capsys):
+    runs = tmp_path / "runs"
+    first, second = (runs / f"drawn/plain_50/50/seed{seed}" for seed in (0, 1))
+    with contextlib.ExitStack() as stack:
+        address, start_worker = start_scheduler(stack, tmp_path)
+        worker = start_worker()
+        process = start_cdjax(
+            "sweep", experiment, f"--workdir={runs}", f"--scheduler={address}", "--row=plain_50"
+        )
+        stack.callback(process.kill)
+        wait_until(lambda: all((cell / "config.json").exists() for cell in (first, second)))
+        worker.kill()
+        (finished,) = runs.glob("*/*/*/*/results.json")
+        written = finished.stat().st_mtime_ns
+        start_worker()
+        process.communicate(timeout=200)
+    assert (process.returncode, finished.stat().st_mtime_ns) == (0, written)
+    assert table(capsys, runs) == table(capsys, swept)
+
+
+@pytest.mark.long
+def test_local_workers_name_the_cell_that_fails_and_may_start_data_workers(experiment, tmp_path):
+    flags = "--workers=1", "--seed=0", "--config.data.workers=1"
+    _, errors = run_cdjax("sweep", experiment, f"--workdir={tmp_path}", *flags, status=1)
+    assert "1 of 2 cells failed.\ndrawn/broken/50/seed0: " in errors
+    assert (tmp_path / "drawn/plain_50/50/seed0/results.json").exists()
+
+
+def test_a_cell_that_two_tables_share_is_trained_once(experiment, swept, tmp_path, capsys, monkeypatch):
+    shutil.copytree(swept, tmp_path / "tiny_sweep")
+    other = tmp_path / "other.toml"
+    other.write_text(experiment.read_text().replace("Tiny & true", "Other").replace("plain_50", "same"))
+    command = ["sweep", str(other), str(experiment), f"--workdir={tmp_path}", "--row=plain_50", "--row=same"]
+    assert main([*command, "--dry-run"]) == 0
+    assert "shared   other_sweep/drawn/same/50/seed1" in capsys.readouterr().out
+    monkeypatch.setattr(Loop, "run", None)
+    assert main(command) == 0
+    ours, theirs = (table(capsys, tmp_path / f"{name}_sweep") for name in ("other", "tiny"))
+    assert re.search(r"\| same (.*)", ours)[1] == re.search(r"\| plain_50 (.*)", theirs)[1]
+
+
+def test_operations_are_counted_for_a_table_and_a_dry_run(experiment, swept, tmp_path, capsys):
+    # Of both dates, a 3x3 from 3 to 4 channels at half the size. Then two 1x1, and the logits' enlargement.
+    by_hand = 2 * (128**2 * (2 * 27 * 4 + 16 + 8) + 2 * 256 * 128 * (128 + 256))
+    table(capsys, swept, "--metrics=gflop", f"--csv={tmp_path / 'table.csv'}")
+    _, record, _ = csv.DictReader((tmp_path / "table.csv").read_text().splitlines())
+    assert float(record["mean"]) == pytest.approx(by_hand / 1e9, rel=0.03)
+
+    def total(*keys):
+        flags = "--dry-run", "--row=plain_50", *(f"--config.train.{key}" for key in keys)
+        assert main(["sweep", str(experiment), f"--workdir={tmp_path / 'new'}", *flags]) == 0
+        return float(re.search(r"take (\S+) PFLOP", capsys.readouterr().out)[1])
+
+    # An epoch of the four labelled pairs is one step.
+    assert total("steps=None", "epochs=12") == pytest.approx(3 * total(), rel=0.01)
+    assert total("batch_size=8") == pytest.approx(2 * total(), rel=0.02)
+
+
+@pytest.mark.long
 def test_a_dry_run_lists_cells_and_what_they_lack(experiment, swept, tmp_path, capsys, monkeypatch):
     assert (
         main(["sweep", str(experiment), f"--workdir={swept}", "--dry-run", "--seed=1", "--row=plain_50"]) == 0
     )
-    assert capsys.readouterr().out == "finished drawn/plain_50/50/seed1\n1 cells.\n"
+    assert capsys.readouterr().out.startswith("finished drawn/plain_50/50/seed1\n1 cells.")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("CDJAX_CACHE", str(tmp_path))
     assert main(["sweep", "priors_ablation", "--dry-run", "--data=WHU-CD", "--share=0.1"]) == 0

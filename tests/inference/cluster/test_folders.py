@@ -24,7 +24,16 @@ from cdjax.main import main
 from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.network import initialize
 from cdjax.runtime.clusters import visible_gpus
-from tests.support import draw_pair, ground_box, run_cdjax, save_raster, save_shapes, start_cdjax
+from tests.support import (
+    draw_pair,
+    ground_box,
+    run_cdjax,
+    save_raster,
+    save_shapes,
+    start_cdjax,
+    start_scheduler,
+    wait_until,
+)
 
 PAIRS = 8
 
@@ -62,13 +71,6 @@ def assert_as_one_process(site):
     assert contents(site / "p") == contents(site / "alone_p")
 
 
-def wait_until(condition):
-    deadline = time.monotonic() + 200
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.002)
-
-
 @pytest.mark.long
 def test_a_killed_command_goes_on_and_a_damaged_scene_is_named(site):
     whole = (site / "B/5.tif").read_bytes()
@@ -92,29 +94,15 @@ def test_a_killed_command_goes_on_and_a_damaged_scene_is_named(site):
 
 @pytest.mark.long
 def test_a_cluster_outlives_a_killed_worker(site, tmp_path):
-    def dask(*arguments):
-        flags = [
-            "--host=127.0.0.1",
-            "--no-dashboard",
-            "--dashboard-address=127.0.0.1:0",
-            f"--scheduler-file={file}",
-        ]
-        process = subprocess.Popen([sys.executable, "-m", "dask", *arguments, *flags], cwd=tmp_path)
-        stack.callback(process.wait)
-        stack.callback(process.kill)
-        return process
-
-    file, alone = tmp_path / "scheduler.json", ("worker", "--nthreads=1", "--no-nanny")
     with contextlib.ExitStack() as stack:
-        dask("scheduler", "--port=0")
-        first = dask(*alone)
-        wait_until(lambda: file.exists() and file.read_text().endswith("}"))
-        process = start_cdjax(*command(site, f"--scheduler={json.loads(file.read_text())['address']}"))
+        address, start_worker = start_scheduler(stack, tmp_path)
+        first = start_worker()
+        process = start_cdjax(*command(site, f"--scheduler={address}"))
         stack.callback(process.kill)
         wait_until(lambda: len(times(site / "maps")) >= 2 and any(site.glob("maps/.partial*")))
         first.kill()
         assert len(times(site / "maps")) < PAIRS
-        dask(*alone)
+        start_worker()
         output, errors = process.communicate(timeout=200)
     assert process.returncode == 0, errors
     assert f"in {PAIRS} pairs" in output
@@ -125,7 +113,6 @@ def test_a_cluster_outlives_a_killed_worker(site, tmp_path):
     "change", ["nothing", "model", "flag", "input", "output", "record", "swap", "version"]
 )
 def test_a_map_is_made_again_if_anything_behind_it_has_changed(site, monkeypatch, change):
-    monkeypatch.setattr("cdjax.runtime.progress.set_quiet", lambda quiet: None)
     model, options = site / "model", {"threshold": None, "min_area": 0, "bbox": None}
 
     def was_finished():
@@ -175,8 +162,7 @@ def test_a_mistake_is_found_before_any_worker_starts(site, capsys, flags, messag
     assert message in line
 
 
-def test_an_area_of_interest_that_a_gis_is_editing_makes_the_map_again(site, monkeypatch):
-    monkeypatch.setattr("cdjax.runtime.progress.set_quiet", lambda quiet: None)
+def test_an_area_of_interest_that_a_gis_is_editing_makes_the_map_again(site):
     aoi = save_shapes(site / "aoi.gpkg", [ground_box(0, 0, 60, 60), ground_box(100, 100, 160, 160)])
     models, options = (str(site),), {"threshold": 0, "min_area": 0, "bbox": None, "aoi": str(aoi)}
     recipe = worker.Recipe(models, worker.digest_of(models), options)
@@ -218,26 +204,25 @@ def test_a_scheduler_that_cannot_be_used_gets_one_line(site, capsys, protocol, r
 
 @pytest.mark.long
 def test_only_the_scene_that_kills_its_worker_has_no_map(monkeypatch):
-    from cdjax.inference.cluster import client
+    from cdjax.runtime import workers
 
-    def map_pair(recipe, job):
+    def work(job):
         time.sleep(0.1)  # So that the worker is handed the next ones meanwhile.
         return os._exit(1) if job == 4 else job
 
-    monkeypatch.setattr(client, "map_pair", map_pair)
-    monkeypatch.setattr(client, "_IN_FLIGHT", 3)
+    monkeypatch.setattr(workers, "_IN_FLIGHT", 3)
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
-        client._connected(1, None) as cluster,
+        workers.Workers(1, None).running(work, list(range(8))) as running,
     ):
-        outcomes = dict(client._outcomes(cluster, None, list(range(8))))
+        outcomes = dict(running)
     assert "ended each worker" in outcomes.pop(4)
     assert outcomes == {job: job for job in (0, 1, 2, 3, 5, 6, 7)}
 
 
 @pytest.mark.long
 def test_local_workers_share_out_the_visible_gpus(monkeypatch):
-    from cdjax.inference.cluster.client import _connected
+    from cdjax.runtime.workers import _connected
 
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
     assert visible_gpus() == ["3", "5"]
