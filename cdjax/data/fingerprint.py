@@ -2,19 +2,19 @@
 
 import statistics
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
-from cdjax.data.checks.survey import cached_map
+from cdjax.data.checks.survey import cached_map, read_pieces
 from cdjax.imagery.labels.masks import Encoding
 from cdjax.imagery.labels.values import IGNORED
 from cdjax.imagery.pairs import Label, Pair, Window, is_marked
 from cdjax.runtime import or_raise
 
-_PIECE, _MOST_PAIRS = 1024, 2000
+_MOST_PAIRS = 2000
 _SPECK = 16
 """An object of fewer pixels may be a slip of the pen or JPEG's noise."""
 
@@ -75,21 +75,16 @@ def count_pairs(pairs: Sequence[Pair], encoding: Encoding) -> list[Counts]:
 
     def of_pair(pair: Pair) -> Counts:
         whole = pair.window or Window(0, 0, *pair.header()[:2])
-        pieces = whole.tiles(_PIECE, merge_remainder=True)
-        parts = [pair] if len(pieces) == 1 else map(pair.cut, pieces)
-        return _total(count(encoding.label(part.read())) for part in parts)._replace(shape=whole[2:])
+        return _total([count(encoding.label(raw)) for raw in read_pieces(pair, whole)], whole[2:])
 
     stride = len(pairs) // _MOST_PAIRS + 1
     counted = cached_map("Measuring change", of_pair, pairs[::stride], str(encoding))
     return [or_raise(each) for each in counted for _ in range(stride)]
 
 
-def _total(parts: Iterable[Counts]) -> Counts:
-    total = Counts(Counter(), [], ())
-    for part in parts:
-        total.sums.update(part.sums)
-        total.objects.extend(part.objects)
-    return total
+def _total(parts: list[Counts], shape: tuple[int, ...] = ()) -> Counts:
+    objects = [each for part in parts for each in part.objects]
+    return Counts(sum((part.sums for part in parts), Counter()), objects, shape)
 
 
 def fingerprint(

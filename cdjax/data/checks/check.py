@@ -22,8 +22,6 @@ from cdjax.imagery.labels.values import CHANGED, UNCHANGED
 from cdjax.imagery.pairs import Pair, Window
 from cdjax.runtime import Finding, UserError, on_command_line
 
-_COMMON_SIZES = 5
-
 
 @on_command_line()
 def check(settings: SourceSettings) -> dict[str, Any]:
@@ -132,5 +130,5 @@ def _count(split: str, pairs: list[Pair], summary: DataSummary, encoding: Encodi
         "ignored_pixels": sum(extent.height * extent.width for extent in labeled) - known if encoding else 0,
         "change_share": totals[CHANGED] / known if known else 0.0,
         "tiles": sum(n * len(Window(0, 0, *size).tiles(catalogue.TILE_SIZE)) for size, n in sizes.items()),
-        "sizes": {f"{width} x {height}": n for (height, width), n in sizes.most_common(_COMMON_SIZES)},
+        "sizes": {f"{width} x {height}": n for (height, width), n in sizes.most_common(5)},
     }

@@ -38,12 +38,6 @@ class Extent(NamedTuple):
         return sum(self.values.values())
 
 
-class _Kind(NamedTuple):
-    bands: int
-    has_transparency: bool
-    dtype: str
-
-
 class DataSummary:
     """A summary gathers the facts of all pairs, and derives their bands and their labels' encoding."""
 
@@ -59,7 +53,8 @@ class DataSummary:
         self.metadata: Metadata | None = None
         self.differing_pairs = 0
         """Counts the pairs whose two dates are not the same image."""
-        self._kinds: dict[_Kind, str] = {}
+        self._kinds: dict[tuple[int, bool, str], str] = {}
+        """Names one pair for each combination of bands, transparency and number type."""
         self._moments: dict[int, Moments] = {}
         self._magnitudes: list[list[float]] = []
         self._remarks: dict[Finding, list[str]] = collections.defaultdict(list)
@@ -81,25 +76,26 @@ class DataSummary:
         if facts.header.warped:
             self.remark(name, [Finding("warped", "The later date is warped onto the earlier one's grid.")])
         for date in facts.dates:
-            self._kinds.setdefault(_Kind(date.bands, date.has_transparency, date.dtype), name)
+            self._kinds.setdefault((date.bands, date.has_transparency, date.dtype), name)
             if split not in HELD_OUT and valid_pixels:
                 earlier = self._moments.get(date.bands)
                 self._moments[date.bands] = earlier.merge(date.moments) if earlier else date.moments
 
     def bands(self) -> Bands:
         """Returns the bands to use, with their statistics over the training pairs. All pairs must agree."""
-        kinds, some = self._kinds, list(self._kinds.items())[:4]
-        examples = "; ".join(f"{name} has {kind.bands} of {kind.dtype}" for kind, name in some)
+        kinds = [f"{name} has {bands} of {dtype}" for (bands, _, dtype), name in self._kinds.items()]
+        examples, dtypes = "; ".join(kinds[:4]), {dtype for _, _, dtype in self._kinds}
         if self._magnitudes:
             before, after = map(statistics.median, zip(*self._magnitudes, strict=True))
             require_comparable(before, after, self.settings.root)
         require(
-            len({kind.dtype for kind in kinds}) == 1,
+            len(dtypes) == 1,
             f"The images' bands differ in number type: {examples}. Convert them to one type and range, "
             "or give the factors that do so as data.before_scale and data.after_scale.",
         )
-        counts = {kind.bands - kind.has_transparency for kind in kinds}
-        if len(counts) > 1 and len({kind.bands for kind in kinds}) == 1:
+        with_alpha = {bands for bands, _, _ in self._kinds}
+        counts = {bands - has_transparency for bands, has_transparency, _ in self._kinds}
+        if len(with_alpha) == 1:
             counts = {max(counts)}
         require(
             len(counts) == 1 or self.settings.bands,
@@ -107,12 +103,10 @@ class DataSummary:
             f"Choose with --config.data.bands={','.join(map(str, range(1, min(*counts, 3) + 1)))}.",
         )
         numbers = self.settings.band_numbers() or tuple(range(1, min(counts) + 1))
-        require(
-            max(numbers) <= min(kind.bands for kind in kinds),
-            f"data.bands asks for band {max(numbers)}, and {examples}. Bands count from 1.",
-        )
+        if max(numbers) > min(with_alpha):
+            raise UserError(f"data.bands asks for band {max(numbers)}, and {examples}. Bands count from 1.")
         require(self._moments, "The training pairs hold nothing but nodata. Check their nodata value.")
-        bands = describe_bands(numbers, min(counts), next(iter(kinds)).dtype, self._moments.values())
+        bands = describe_bands(numbers, min(counts), dtypes.pop(), self._moments.values())
         return dataclasses.replace(bands, metadata=self.metadata and self.metadata.select(numbers))
 
     def encoding(self) -> masks.Encoding:
@@ -159,7 +153,7 @@ class DataSummary:
                 cause = f"No label has a pixel of {name_some(absent)}."
                 found.append(warning("absent_class", cause, "Check data.classes."))
             found += self._doubts(encoding)
-        if any(kind.has_transparency for kind in self._kinds):
+        if any(has_transparency for _, has_transparency, _ in self._kinds):
             remedy = "Alpha is no input unless data.bands names it."
             found.append(Finding("transparency", "Transparent pixels count as nodata.", remedy))
         return found + self._remarked("note")

@@ -15,9 +15,10 @@ import numpy as np
 from cdjax.imagery.bands import Moments, measure
 from cdjax.imagery.cache import remembered
 from cdjax.imagery.labels.masks import count_values
-from cdjax.imagery.pairs import Header, Pair, Window, both_valid
+from cdjax.imagery.pairs import Header, Pair, Raw, Window, both_valid
 from cdjax.runtime import Finding, UserError, progress, usable_cores
 
+P = TypeVar("P", bound=Pair)
 T = TypeVar("T")
 
 _PIECE = 1024
@@ -49,19 +50,21 @@ def survey(pairs: Sequence[Pair]) -> Iterator[Facts | UserError]:
     return cached_map("Checking", _facts, pairs)
 
 
-def whole_scenes(pairs: Iterable[Pair]) -> dict[str, Pair]:
+def whole_scenes(pairs: Iterable[P]) -> dict[str, P]:
     """Returns the scenes that the pairs were cut from, by name and without labels."""
     return {pair.scene: dataclasses.replace(pair, window=None, labeled=False) for pair in pairs}
+
+
+def read_pieces(pair: Pair, whole: Window) -> Iterator[Raw]:
+    return (pair.cut(piece).read() for piece in whole.tiles(_PIECE, merge_remainder=True))
 
 
 def _facts(pair: Pair) -> Facts:
     header = pair.header()
     whole = pair.window or Window(0, 0, header.height, header.width)
-    pieces = whole.tiles(_PIECE, merge_remainder=True)
     tallies = [(hashlib.sha1(usedforsecurity=False), list[Moments]()) for _ in range(2)]
     values, notes, dates = Counter[str](), list[Finding](), []
-    for piece in pieces:
-        raw = (pair if len(pieces) == 1 else pair.cut(piece)).read()
+    for raw in read_pieces(pair, whole):
         notes += [note for note in raw.notes if note not in notes]
         for image, (digest, moments) in zip(raw[:2], tallies, strict=True):
             digest.update(np.ascontiguousarray(image).data)
@@ -76,11 +79,11 @@ def _facts(pair: Pair) -> Facts:
 
 
 def cached_map(
-    title: str, compute: Callable[[Pair], T], pairs: Sequence[Pair], key: str = ""
+    title: str, compute: Callable[[P], T], pairs: Sequence[P], key: str = ""
 ) -> Iterator[T | UserError]:
     """Yields `compute` of each pair, or its error. `key` tells apart functions of one title."""
 
-    def result(pair: Pair) -> T | UserError:
+    def result(pair: P) -> T | UserError:
         try:
             return remembered(title, pair.stamp() + key, lambda: compute(pair))
         except UserError as error:
