@@ -13,7 +13,7 @@ import rasterio.warp
 from rasterio.crs import CRS
 
 from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid
-from cdjax.runtime import UserError, first_line, require
+from cdjax.runtime import UserError, first_line
 from cdjax.runtime.files import require_version, write_text, writing
 
 FILE, FORMAT_VERSION = "answers.geojson", 1
@@ -61,14 +61,11 @@ def _read(path: Path) -> dict[str, Any]:
                 each["geometry"] = rasterio.warp.transform_geom(crs, _DEGREES, each["geometry"])
         versions = [int(each["properties"].get("format_version") or 1) for each in features]
     except _MALFORMED as error:
-        raise UserError(
-            f"{path} is damaged ({first_line(error)}). Restore it, or move it away.", "damaged", path
-        ) from None
+        cause = f"{path} is damaged ({first_line(error)})."
+        raise UserError(f"{cause} Restore it, or move it away.", "damaged", path) from None
     require_version(path, max(versions, default=1), FORMAT_VERSION)
-    require(
-        not features or any("answer" in each["properties"] for each in features),
-        f"{path} lacks the column `answer`. Restore it, or move the file away.",
-    )
+    if features and not any("answer" in each["properties"] for each in features):
+        raise UserError(f"{path} lacks the column `answer`. Restore it, or move the file away.")
     return content
 
 
@@ -92,12 +89,9 @@ def to_features(answers: Sequence[Answer], grid: Grid, images: str) -> list[Feat
         ground = grid.to_ground(np.array([(each.column, each.row) for each in answers]) + 0.5)
         degrees = np.column_stack(rasterio.warp.transform(grid.crs, _DEGREES, *ground.T))
         points = [{"type": "Point", "coordinates": each} for each in degrees.round(10).tolist()]
+    shared = {"images": images, "format_version": FORMAT_VERSION}
     return [
-        {
-            "type": "Feature",
-            "properties": each._asdict() | {"images": images, "format_version": FORMAT_VERSION},
-            "geometry": point,
-        }
+        {"type": "Feature", "properties": each._asdict() | shared, "geometry": point}
         for each, point in zip(answers, points, strict=True)
     ]
 

@@ -10,14 +10,14 @@ from etils import epy
 from numpy.typing import ArrayLike
 
 from cdjax.data.checks.summary import HELD_OUT, DataSummary, examine
-from cdjax.data.checks.survey import headers, survey
+from cdjax.data.checks.survey import headers, survey, whole_scenes
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.settings import SourceSettings
 from cdjax.imagery.file_pair import FilePair
 from cdjax.imagery.options import LabelOptions
 from cdjax.imagery.pairs import DifferentSizes, Pair, Valid, Window
 from cdjax.imagery.readers.polygons import Layer
-from cdjax.runtime import or_raise, progress, require
+from cdjax.runtime import UserError, or_raise, progress, require
 
 SIDE = 256
 _EVERYWHERE = Window(0, 0, 2**31, 2**31)
@@ -53,21 +53,13 @@ def free_pairs(layout: Layout) -> list[Pair]:
     return pairs
 
 
-def pairs_to_ask_about(layout: Layout) -> list[Pair]:
-    """Returns the unlabelled pairs outside val and test, or else the labelled ones."""
-    pairs = free_pairs(layout)
-    return [pair for pair in pairs if not pair.labeled] or pairs
-
-
 def _within_areas(tiles: Sequence[FilePair]) -> list[FilePair]:
     """Leaves out the tiles that lie outside their area of interest."""
     areas = {tile: area for tile in tiles if (area := _as_area(tile))}
     facts = survey(list(areas.values()))
     outside = {tile for tile, its in zip(areas, facts, strict=True) if not or_raise(its).values}
-    require(
-        not outside or len(outside) < len(tiles),
-        "No tile is left within the area of interest. Widen it, or remove it.",
-    )
+    if outside and len(outside) == len(tiles):
+        raise UserError("No tile is left within the area of interest. Widen it, or remove it.")
     for file in dict.fromkeys(area.inspected for area in areas.values() if isinstance(area.inspected, Layer)):
         progress.say(f"{file} is the area within which tiles are proposed.")
     return [tile for tile in tiles if tile not in outside]
@@ -105,32 +97,21 @@ def usable_tiles(tiles: Sequence[Pair], settings: SourceSettings) -> tuple[list[
     return [tile for tile in inside if tile.name in extents and extents[tile.name].valid_pixels], summary
 
 
-def open_tiles(pairs: Sequence[Pair], settings: SourceSettings) -> tuple[list[FilePair], DataSummary]:
-    """Returns the tiles to ask about, in a fixed random order, so that the first few stand for all."""
-    ground = Ground(pairs)
-    tiles, summary = usable_tiles([tile for tile in cut(pairs) if ground.meets(tile)], settings)
-    require(tiles, f"{settings.root} has no data outside val and test. Run `cdjax check` on it.")
-    return [tiles[index] for index in np.random.RandomState(0).permutation(len(tiles))], summary
-
-
 def cut(pairs: Sequence[Pair]) -> list[FilePair]:
     """Cuts the pairs' whole scenes into tiles, so that the tiles stay the same when some ground gets labels.
 
     Scenes whose dates differ in size are left out, as in training.
     """
-    scenes = list({pair.scene: _whole_scene(pair) for pair in pairs}.values())
+    files = [pair for pair in pairs if isinstance(pair, FilePair)]
+    # Beside a label, `inspected` says what is labelled, not what is wanted.
+    files = [dataclasses.replace(pair, inspected=None) if pair.labeled else pair for pair in files]
+    scenes = list(whole_scenes(files).values())
     return [
         scene.cut(window)
         for scene, header in zip(scenes, headers(scenes), strict=True)
-        if isinstance(scene, FilePair) and not isinstance(header, DifferentSizes)
+        if not isinstance(header, DifferentSizes)
         for window in _windows(Window(0, 0, *or_raise(header)[:2]))
     ]
-
-
-def _whole_scene(pair: Pair) -> Pair:
-    if pair.labeled and isinstance(pair, FilePair):
-        pair = dataclasses.replace(pair, inspected=None)  # It says what is labelled, not what is wanted.
-    return dataclasses.replace(pair, window=None, labeled=False)
 
 
 def window_of(tile: FilePair) -> Window:

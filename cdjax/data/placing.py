@@ -1,7 +1,6 @@
 """Places a folder's answers on its pairs. `label`, `check` and training all judge them here."""
 
 import collections
-import dataclasses
 import functools
 import hashlib
 import re
@@ -13,9 +12,9 @@ from etils import epy
 
 from cdjax.data import answers
 from cdjax.data.answers import Answer, Feature
-from cdjax.data.checks.survey import cached_map
+from cdjax.data.checks.survey import cached_map, whole_scenes
 from cdjax.data.discovery.layout import Layout
-from cdjax.data.ground import Ground, open_tiles, pairs_to_ask_about, window_of
+from cdjax.data.ground import Ground, cut, free_pairs, usable_tiles, window_of
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import Splits
 from cdjax.imagery.file_pair import FilePair
@@ -45,16 +44,18 @@ class Places:
     """Holds the tiles of a folder that may be asked about, and finds the answers that lie on them."""
 
     def __init__(self, layout: Layout, settings: SourceSettings) -> None:
-        pairs = pairs_to_ask_about(layout)
-        self.ground, (self.tiles, self.summary) = Ground(pairs), open_tiles(pairs, settings)
+        free = free_pairs(layout)
+        asked = [pair for pair in free if not pair.labeled] or free
+        self.ground = Ground(asked)
+        tiles, self.summary = usable_tiles(list(filter(self.ground.meets, cut(asked))), settings)
+        require(tiles, f"{settings.root} has no data outside val and test. Run `cdjax check` on it.")
+        # In a fixed random order, so that the first few stand for all.
+        self.tiles = [tiles[index] for index in np.random.RandomState(0).permutation(len(tiles))]
         self.path, self.classes = Path(layout.root, answers.FILE), settings.named_classes()
         self.by_scene = epy.groupby(self.tiles, key=lambda tile: tile.scene)
-        self.scenes = {
-            pair.scene: dataclasses.replace(pair, window=None, labeled=False)
-            for its in layout.splits.values()
-            for pair in its
-            if isinstance(pair, FilePair)
-        }
+        pairs = (pair for its in layout.splits.values() for pair in its)
+        self.scenes = whole_scenes(pair for pair in pairs if isinstance(pair, FilePair))
+        self._by_letters = epy.groupby(self.scenes, key=_letters)
         self.grid = functools.cache(lambda scene: self.scenes[scene].grid())
         self._digest = functools.cache(lambda scene: or_raise(*_digests([self.scenes[scene]])))
         self._meanings = _WORDS | {canonical(name): n for n, name in enumerate(self.classes.names, 1)}
@@ -123,10 +124,6 @@ class Places:
         }
 
     @functools.cached_property
-    def _by_letters(self) -> dict[object, list[str]]:
-        return epy.groupby(self.scenes, key=_letters)
-
-    @functools.cached_property
     def _by_digest(self) -> dict[object, list[str]]:
         digests = dict(zip(self.scenes, _digests(list(self.scenes.values())), strict=True))
         return epy.groupby(self.scenes, key=digests.get)
@@ -168,8 +165,7 @@ def _digests(scenes: list[FilePair]) -> Iterable[str | UserError]:
     A scene of over 2,048 px a side is sampled. Answers store the result, so it must never change.
     """
 
-    def digest(pair: Pair) -> str:
-        assert isinstance(pair, FilePair)
+    def digest(pair: FilePair) -> str:
         pixels = hashlib.sha256()
         for path in (pair.before, pair.after):
             with open_image(path) as (image, _):
