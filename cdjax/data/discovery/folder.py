@@ -2,20 +2,20 @@
 
 import collections
 import contextlib
-import dataclasses
 import functools
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from cdjax.data import answers
 from cdjax.data.discovery import lists, marks, words
 from cdjax.data.discovery.layout import ALL, SPLITS, Found, Layout
-from cdjax.data.discovery.lists import read_manifest
 from cdjax.data.discovery.pairing import find_pairs
 from cdjax.data.discovery.worksheets import is_worksheet
 from cdjax.data.settings import SourceSettings
 from cdjax.imagery import aoi
 from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.readers.polygons import Layer, only_layer
 from cdjax.runtime import Finding, UserError, require
 
@@ -24,15 +24,15 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
     notes: list[Finding] = []
     patterns = {role: pattern for role in words.ROLES if (pattern := getattr(settings, role))}
     area = only_layer(settings.aoi, "data.aoi") if settings.aoi else None
+    options = replace(settings.read_options(), aoi=area)
     manifest = root if root.is_file() else root / "manifest.csv"
     if root.is_file() or (manifest.is_file() and not patterns):
-        root, found = manifest.parent, read_manifest(manifest, notes)
+        root, found = manifest.parent, lists.read_manifest(manifest, notes)
         worksheets = list(filter(is_worksheet, sorted(root.glob("*.gpkg"))))
     elif not patterns and (found := _oscd_pairs(root)):
         worksheets = []
     else:
         any_label = "doubtful_label" in settings.accept  # Not "all", which must not make any file a label.
-        options = dataclasses.replace(settings.read_options(), aoi=area)
         found, worksheets = find_pairs(root, patterns, options, any_label, notes)
     require(
         found,
@@ -41,8 +41,8 @@ def discover(root: Path, settings: SourceSettings) -> Layout:
     )
 
     default_split = "train" if _has_splits(found) else ALL
-    found, waiting = marks.apply_marks(_with_options(found, settings, area), root, worksheets, notes)
-    notes = list(dict.fromkeys(settings.read_options().judged(notes, str(root))))
+    found, waiting = marks.apply_marks(_with_options(found, options, settings), root, worksheets, notes)
+    notes = list(dict.fromkeys(options.judged(notes, str(root))))
     splits: dict[str, list] = collections.defaultdict(list)
     for split, pair in found:
         splits[split or default_split].append(pair.without_label() if split == "unlabeled" else pair)
@@ -86,10 +86,9 @@ def _touches(pair: FilePair, area: Layer) -> bool:
     return aoi.area_of_interest(area, grid, pair.before).touches(pair.window or grid.whole)
 
 
-def _with_options(found: Found, settings: SourceSettings, area: Layer | None) -> Found:
+def _with_options(found: Found, options: ReadOptions, settings: SourceSettings) -> Found:
     """Tells each pair how it is read. All are read in the bands and units of the first."""
-    replace = dataclasses.replace
-    options, of_labels = replace(settings.read_options(), aoi=area), settings.label_options()
+    of_labels = settings.label_options()
     with contextlib.suppress(UserError):  # The survey of all the pairs reports it.
         options = replace(options, like=replace(found[0][1], options=options).describe())
     return [(split, replace(pair, options=options, label_options=of_labels)) for split, pair in found]

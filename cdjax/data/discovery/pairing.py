@@ -18,7 +18,6 @@ from cdjax.data.discovery.worksheets import is_worksheet
 from cdjax.imagery.options import ReadOptions
 from cdjax.imagery.readers import polygons, vrt
 from cdjax.imagery.readers.images import ARCHIVES, TO_CONVERT
-from cdjax.imagery.readers.polygons import COCO
 from cdjax.imagery.readers.products import acquired
 from cdjax.imagery.readers.provenance import is_own_map, is_sample
 from cdjax.runtime import Finding, UserError, name_some, require, warning
@@ -114,15 +113,14 @@ def _split(group: Group) -> str | None:
 
 def describe_unread(entries: Sequence[Entry]) -> str:
     """Returns a line on files that cannot be read, or nothing if there are none."""
-    names = list(map(str, entries))
-    packed = [name for name in names if name.lower().endswith(ARCHIVES)]
-    coco = [str(entry) for entry in entries if entry.kind == COCO]
+    packed = [str(entry) for entry in entries if entry.name.lower().endswith(ARCHIVES)]
+    coco = [str(entry) for entry in entries if entry.kind == polygons.COCO]
     lines = []
     if packed:
         lines.append(f"These are archives: {name_some(packed)}. Unpack them.")
     if coco:
         lines.append(coco_is_not_read(name_some(coco)))
-    if others := [name for name in names if name not in {*packed, *coco}]:
+    if others := [name for name in map(str, entries) if name not in {*packed, *coco}]:
         lines.append(f"These are empty, or in a format that is not read: {name_some(others)}. {TO_CONVERT}")
     return " ".join(lines)
 

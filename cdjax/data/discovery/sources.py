@@ -4,6 +4,7 @@ import functools
 import itertools
 from collections.abc import Container
 from pathlib import Path
+from typing import Any
 
 import shapely
 
@@ -14,11 +15,9 @@ from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.polygons import Layer
 from cdjax.runtime import Finding, name_some, require, warning
 
-Files = dict[str, tuple[Path, str | None]]
-"""Maps each role to its file, and to the name of a layer where one was given."""
 
-
-def make_pair(scene: str, files: Files, notes: list[Finding]) -> FilePair:
+def make_pair(scene: str, files: dict[str, tuple[Path, str | None]], notes: list[Finding]) -> FilePair:
+    """Makes a pair from each role's file, and the name of its layer where one was given."""
     sources: dict[str, Source] = {}
     for role, (path, name) in files.items():
         if polygons.kind_of(path):
@@ -29,15 +28,9 @@ def make_pair(scene: str, files: Files, notes: list[Finding]) -> FilePair:
             sources[role] = path
     if words.LABEL not in files and all(role in files for role in words.CLASS_MAPS):
         sources[words.LABEL] = ClassMaps(*(files[role][0] for role in words.CLASS_MAPS))
-    return FilePair(
-        scene=scene,
-        labeled=words.LABEL in sources,
-        before=files[words.BEFORE][0],
-        after=files[words.AFTER][0],
-        label=sources.get(words.LABEL),
-        unchanged=sources.get(words.UNCHANGED),
-        inspected=sources.get(words.INSPECTED),
-    )
+    fields: dict[str, Any] = {role: sources.get(role) for role in (words.LABEL, *words.COVERAGE)}
+    fields |= {date: files[date][0] for date in words.DATES}
+    return FilePair(scene=scene, labeled=words.LABEL in sources, **fields)
 
 
 @functools.lru_cache(maxsize=64)
