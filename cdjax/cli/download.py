@@ -33,7 +33,7 @@ def get_data(settings: Settings, mirror: str | None) -> None:
         raise UserError(f"cdjax knows no address for {entry.name}. {entry.how_to_get(root)}")
     archive = root.parent / f"{entry.folder}.zip"
     if not archive.exists():
-        _fetch_any([entry.archive, *entry.other_archives], archive, mirror)
+        _fetch_any(archive, mirror, entry.archive, *entry.other_archives)
     with replacing(root) as scratch:
         scratch.mkdir()
         unpack(archive, scratch)
@@ -52,11 +52,11 @@ def get_data(settings: Settings, mirror: str | None) -> None:
         )
 
 
-def _fetch_any(urls: list[str], path: Path, mirror: str | None) -> None:
-    """Tries each address in turn. Each gets a partial file of its own, since their bytes differ."""
+def _fetch_any(path: Path, mirror: str | None, *urls: str) -> None:
+    """Tries the mirror if there is one, or else each address in turn."""
     failures = []
-    for number, url in enumerate([_on_mirror(mirror, path)] if mirror else urls):
-        try:
+    for number, url in enumerate([f"{mirror.rstrip('/')}/{path.name}"] if mirror else urls):
+        try:  # Each address gets a partial file of its own, since their bytes differ.
             return fetch(url, path, attempt=f".{number}" if number else "")
         except UserError as error:
             failures.append(str(error))
@@ -70,7 +70,7 @@ def get_weights(settings: Settings, mirror: str | None) -> None:
     source, name = pretrained.source_of(network), pretrained.hub_name(network, wanted)
     url = source.url if wanted == "imagenet" and not source.path.exists() else None
     if name and mirror and not url and not hub.cached(name):  # A mirror has the publishers' files first.
-        fetch(_on_mirror(mirror, hub.path(name)), hub.path(name))
+        _fetch_any(hub.path(name), mirror)
     elif name and (not mirror or hub.cached(name)):
         try:
             hub.get(name)
@@ -80,14 +80,10 @@ def get_weights(settings: Settings, mirror: str | None) -> None:
                 raise
             progress.say(f"{error} Trying the publisher instead.")
     if url:
-        _fetch_any([url], source.path, mirror)
+        _fetch_any(source.path, mirror, url)
     path = pretrained.locate(network, wanted)
     pretrained.read_backbone(network, path, bands=3)
     progress.say(f"The weights of {network.backbone_name} are in {path}.")
-
-
-def _on_mirror(mirror: str, path: Path) -> str:
-    return f"{mirror.rstrip('/')}/{path.name}"
 
 
 def unpack(archive: Path, folder: Path) -> None:
@@ -95,10 +91,8 @@ def unpack(archive: Path, folder: Path) -> None:
 
     It drops a folder that wraps all the rest. Links become plain files.
     """
-    require(
-        not is_web_page(archive),
-        f"{archive} is an HTML page, not an archive. Delete it, and download it in a browser.",
-    )
+    remedy = "Delete it, and download it in a browser."
+    require(not is_web_page(archive), f"{archive} is an HTML page, not an archive. {remedy}")
     try:
         with zipfile.ZipFile(archive) as opened:
             files = [member for member in opened.infolist() if not member.is_dir()]
@@ -118,16 +112,12 @@ def _require_harmless(archive: Path, files: list[zipfile.ZipInfo], folder: Path)
     distrust = "Delete it, and get the data from its publisher."
     for member in files:
         path = PureWindowsPath(member.filename)
-        require(
-            not path.anchor and ".." not in path.parts,
-            f"{archive} would write outside its folder, to {member.filename}. {distrust}",
-        )
+        if path.anchor or ".." in path.parts:
+            raise UserError(f"{archive} would write outside its folder, to {member.filename}. {distrust}")
     size = sum(member.file_size for member in files)
     require(
         size <= MAX_EXPANSION * archive.stat().st_size,
         f"{archive} would unpack to {size:,} bytes, far too large for an archive of images. {distrust}",
     )
-    require(
-        size <= shutil.disk_usage(folder.parent).free,
-        f"{archive} needs {size:,} bytes in {folder.parent}. Free some space.",
-    )
+    if size > shutil.disk_usage(folder.parent).free:
+        raise UserError(f"{archive} needs {size:,} bytes in {folder.parent}. Free some space.")
