@@ -15,7 +15,7 @@ from cdjax.version import __version__
 
 T = TypeVar("T")
 
-_REVISION = 8
+_REVISION = 9
 """Raise it when what is read, or the classes that are cached, change within one version of cdjax."""
 
 

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.imagery.labels import masks
-from cdjax.imagery.pairs import Mask
+from cdjax.imagery.pairs import Mask, Window
+from cdjax.imagery.readers.images import open_image
 from tests.support import checked, dataset, save_image, save_raster, write_pairs
 
 # Not on JPEG's blocks. One tile is all change and one has none, which no single file could tell apart.
@@ -147,3 +148,14 @@ def test_any_share_of_change_decodes_to_itself(pair, dtype, tiles):
     )
     for file, truth in zip(files, truths, strict=True):
         np.testing.assert_array_equal(encoding.decode(Mask(file)), truth[..., 0])
+
+
+@pytest.mark.parametrize(("third", "expected"), [((255, 0, 0), {0, 1}), ((128, 128, 128), {0, 255})])
+def test_the_whole_picture_decides_whether_a_palette_is_read_by_number(tmp_path, third, expected):
+    indices = BOX.astype(np.uint8)
+    indices[-1, -1] = 2
+    picture = PIL.Image.fromarray(indices)
+    picture.putpalette([0, 0, 0, 255, 255, 255, *third, 0, 255, 0])  # No pixel is green.
+    picture.save(tmp_path / "mask.png")
+    with open_image(tmp_path / "mask.png") as (mask, _):
+        assert set(mask.read_mask(Window(0, 0, 16, 16), by_number=True)[0].flat) == expected

@@ -68,7 +68,7 @@ class Viewing(Subject):
             open_image(self.pairs[pair].before) as (before, _),
             open_image(self._maps[pair], before) as (image, _),
         ):
-            pixels, valid = image.read_numbers(window)
+            pixels, valid = image.read_mask(window, by_number=True)
         if self._days:
             pixels = pixels * (pixels[..., :1] <= self._days[pair])
         mask, top = self._decoding(self._maps[pair])

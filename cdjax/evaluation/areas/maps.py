@@ -202,7 +202,8 @@ class ChangeMap:
         tops = range(0, height, STRIP_HEIGHT)
         with rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES), open_image(self.path) as (image, _):
             for top in progress.track(tops, title, len(tops)):
-                pixels, valid = image.read_numbers(Window(top, 0, min(STRIP_HEIGHT, height - top), width))
+                window = Window(top, 0, min(STRIP_HEIGHT, height - top), width)
+                pixels, valid = image.read_mask(window, by_number=True)
                 yield top, pixels, None if valid is None or valid.all() else valid
 
     def strata(self) -> Iterator[tuple[Strip, Label]]:

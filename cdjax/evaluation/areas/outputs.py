@@ -136,7 +136,9 @@ class _View:
 
     def numbers(self) -> tuple[Image, Valid]:
         with open_image(self._mapped.path) as (image, _):
-            return self._resampled(image.read_numbers, self._grid, cv2.INTER_NEAREST)
+            return self._resampled(
+                lambda it: image.read_mask(it, by_number=True), self._grid, cv2.INTER_NEAREST
+            )
 
     def date(self, path: Path) -> str:
         with open_image(path, is_date=True) as (image, _):

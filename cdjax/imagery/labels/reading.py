@@ -101,7 +101,7 @@ def _read_source(
     by_number = bool(classes) and not any(value[0] == "#" for each in classes for value in each.values)
     try:
         with open_image(source, onto) as (mask, _):
-            values, known = mask.read_numbers(window) if by_number else mask.read_mask(window)
+            values, known = mask.read_mask(window, by_number)
     except DifferentSizes:
         if (turned := plain.turned_like(source, onto, by_number)) is None:
             raise

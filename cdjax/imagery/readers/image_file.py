@@ -37,13 +37,9 @@ class ImageFile:
     def read(self, window: Window) -> tuple[Image, Valid]:
         raise NotImplementedError
 
-    def read_mask(self, window: Window) -> tuple[Image, Valid]:
-        """Reads the window as a mask, whose values are never blended."""
+    def read_mask(self, window: Window, by_number: bool = False) -> tuple[Image, Valid]:
+        """Reads a mask, whose values are never blended. `by_number` prefers a palette's indices."""
         return self.read(window)
-
-    def read_numbers(self, window: Window) -> tuple[Image, Valid]:
-        """Reads as `read_mask` does, but gives a palette's indices in place of its colours."""
-        return self.read_mask(window)
 
 
 class Derived(ImageFile):

@@ -88,21 +88,19 @@ class PlainImage(ImageFile):
             image = image.convert("L" if image.mode == "1" else "RGB")
         return np.atleast_3d(np.asarray(image))
 
-    def read_mask(self, window: Window) -> tuple[Image, Valid]:
-        """Reads a palette's colours, since writers order them freely, or its indices if all are black."""
-        if self._image.mode == "P" and not any(self._decoded().getpalette() or ()):
-            return self._indices(window), None
+    def read_mask(self, window: Window, by_number: bool = False) -> tuple[Image, Valid]:
+        """Reads a palette's colours, since writers order them freely, or its indices if all are black.
+
+        With `by_number` it reads the indices too, unless the whole picture is grey.
+        """
+        if self._image.mode == "P":
+            palette = np.array(self._decoded().getpalette() or ()).reshape(-1, 3)
+            used = palette[np.flatnonzero(self._image.histogram()[: len(palette)])]
+            if not palette.any() or (by_number and (used != used[:, :1]).any()):
+                return _oriented(np.asarray(self._image)[..., None], self.orientation)[window.slices], None
         pixels = self._part(window)
         # A mask's transparent pixels are its background.
         return pixels[..., :-1] * (pixels[..., -1:] > 0) if self._image.mode in _WITH_ALPHA else pixels, None
-
-    def read_numbers(self, window: Window) -> tuple[Image, Valid]:
-        colors, known = self.read_mask(window)
-        is_colored = self._image.mode == "P" and (colors != colors[..., :1]).any()
-        return self._indices(window) if is_colored else colors, known
-
-    def _indices(self, window: Window) -> Image:
-        return _oriented(np.asarray(self._image)[..., None], self.orientation)[window.slices]
 
     def _decoded(self) -> PIL.Image.Image:
         try:
@@ -133,8 +131,7 @@ def turned_like(mask: Path, image: ImageFile, by_number: bool) -> Image | None:
     if isinstance(image, PlainImage) and image.orientation > 4 and mask.is_file():
         with open_plain(mask) as opened:
             if opened and opened.grid[1::-1] == image.grid[:2]:
-                read = opened.read_numbers if by_number else opened.read_mask
-                return _oriented(read(opened.grid.whole)[0], image.orientation)
+                return _oriented(opened.read_mask(opened.grid.whole, by_number)[0], image.orientation)
     return None
 
 

@@ -116,7 +116,7 @@ class Raster(ImageFile):
         with np.errstate(over="ignore"):  # What overflows is fill.
             return pixels.astype(self.metadata.dtype, copy=False), valid
 
-    def read_mask(self, window: Window) -> tuple[Image, Valid]:
+    def read_mask(self, window: Window, by_number: bool = False) -> tuple[Image, Valid]:
         """Reads a mask. A nodata value of 0 is disregarded, since many tools tag the background so."""
         if self._nodata == 0 or self._is_tagged_alpha:
             pixels, covered = self._read(window, Resampling.nearest, heed_nodata=False)

@@ -1,5 +1,6 @@
 """Resamples an image with OpenCV where GDAL cannot warp it: by control points, or under a shift."""
 
+import functools
 from collections.abc import Callable
 
 import cv2
@@ -27,11 +28,9 @@ class Remapped(Derived):
     def read(self, window: Window) -> tuple[Image, Valid]:
         return remap(self._source.read, self._source.grid, self._locate, window, cv2.INTER_LINEAR)
 
-    def read_mask(self, window: Window) -> tuple[Image, Valid]:
-        return remap(self._source.read_mask, self._source.grid, self._locate, window, cv2.INTER_NEAREST)
-
-    def read_numbers(self, window: Window) -> tuple[Image, Valid]:
-        return remap(self._source.read_numbers, self._source.grid, self._locate, window, cv2.INTER_NEAREST)
+    def read_mask(self, window: Window, by_number: bool = False) -> tuple[Image, Valid]:
+        read = functools.partial(self._source.read_mask, by_number=by_number)
+        return remap(read, self._source.grid, self._locate, window, cv2.INTER_NEAREST)
 
 
 class Translated(Derived):
