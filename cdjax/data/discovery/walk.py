@@ -125,7 +125,7 @@ def is_one_image(folder: Path, names: list[str]) -> bool:
     if "GRANULE" in names:
         return True
     if words.role_of(folder.name) and len(names) < 3 and any(map(products.acquired, names)):
-        return products.is_product(folder)
+        return bool(products.find_product(products.files_of(folder)))
     product = products.find_product(map(Path, names))
     if product and folder.name.lower() == "b":  # In the later date's folder, B1.tif and B2.tif are tiles.
         return not all(path.name.lower().startswith("b") for path in product.bands.values())

@@ -37,13 +37,6 @@ class Grid(NamedTuple):
     """If there is `control`, this is only its best affine fit."""
     control: tuple[GroundControlPoint, ...] | RPC | None = None
 
-    @classmethod
-    def controlled(cls, height: int, width: int, crs: CRS | None, control: tuple | RPC) -> "Grid":
-        grid = cls(height, width, crs, None, control)
-        pixels = mesh(width, height)
-        fit = np.linalg.lstsq(np.column_stack([pixels, np.ones(len(pixels))]), grid.to_ground(pixels))[0]
-        return grid._replace(transform=Affine(*fit.T.ravel()))
-
     @property
     def whole(self) -> Window:
         return Window(0, 0, self.height, self.width)
@@ -76,13 +69,13 @@ class Grid(NamedTuple):
         if not self.control:
             return np.column_stack((self.transform or Affine.identity()) @ tuple(pixels.T))
         with self._transformer() as transformer:
-            return np.column_stack(transformer.xy(*pixels.T[::-1], self._heights(pixels), offset="ul"))
+            return np.column_stack(transformer.xy(*pixels.T[::-1], offset="ul"))
 
     def to_pixels(self, ground: Points) -> Points:
         if not self.control:
             return np.column_stack(~(self.transform or Affine.identity()) @ tuple(ground.T))
         with self._transformer() as transformer:
-            return np.column_stack(transformer.rowcol(*ground.T, self._heights(ground), op=np.positive)[::-1])
+            return np.column_stack(transformer.rowcol(*ground.T, op=np.positive)[::-1])
 
     def located_in(self, other: "Grid", pixels: Points) -> Points:
         """Returns these pixels' places in the other grid. A grid without a CRS shares the other's."""
@@ -115,13 +108,11 @@ class Grid(NamedTuple):
         return bool(self.crs and other.crs and self.crs != other.crs)
 
     def _transformer(self) -> Any:
+        """Returns GDAL's transformer. RPCs get flat ground, in the middle of their range of heights."""
         if isinstance(self.control, RPC):
-            return rasterio.transform.RPCTransformer(self.control, RPC_PIXEL_ERROR_THRESHOLD=0.001)
+            options = {"RPC_HEIGHT": self.control.height_off, "RPC_PIXEL_ERROR_THRESHOLD": 0.001}
+            return rasterio.transform.RPCTransformer(self.control, **options)
         return rasterio.transform.GCPTransformer(self.control)
-
-    def _heights(self, points: Points) -> np.ndarray:
-        """Returns heights of flat ground, in the middle of the range for which the RPCs were made."""
-        return np.full(len(points), self.control.height_off if isinstance(self.control, RPC) else 0.0)
 
 
 def mesh(width: int, height: int) -> Points:
@@ -162,14 +153,15 @@ def grid_of(path: Path, file: rasterio.DatasetReader) -> Grid:
     if 0 < len(points) < 3:
         raise UserError(f"{path} has only {len(points)} ground control points. Give it three or more.")
     try:
-        if points:
-            return Grid.controlled(file.height, file.width, crs, tuple(points))
-        if file.rpcs:
-            return Grid.controlled(file.height, file.width, CRS.from_epsg(4326), file.rpcs)
+        if not (control := tuple(points) or file.rpcs):
+            return Grid(file.height, file.width, file.crs, file.transform)
+        grid = Grid(file.height, file.width, crs if points else CRS.from_epsg(4326), control=control)
+        pixels = mesh(file.width, file.height)
+        fit = np.linalg.lstsq(np.column_stack([pixels, np.ones(len(pixels))]), grid.to_ground(pixels))[0]
     except (CPLE_BaseError, ValueError) as error:
         cause = f"The control points of {path} give no position ({error})."
         raise UserError(f"{cause} Georeference it anew.") from None
-    return Grid(file.height, file.width, file.crs, file.transform)
+    return grid._replace(transform=Affine(*fit.T.ravel()))
 
 
 def _transform(path: Path) -> Affine | None:

@@ -161,9 +161,7 @@ def _scene(path: Path, modified: int, orientation: int) -> Image:
 @functools.lru_cache(maxsize=4096)
 def _is_transparency(path: Path, modified: int) -> bool:
     """Tells whether the last band is transparency: nearly all clear or opaque, unlike near infrared."""
-    with open_plain(path) as image:
-        assert image
-        return bool(np.isin(image._pixels()[::4, ::4, -1], (0, 255)).mean() > 0.9)
+    return bool(np.isin(_scene(path, modified, 1)[::4, ::4, -1], (0, 255)).mean() > 0.9)
 
 
 def _has_tags_beside(path: Path) -> bool:

@@ -15,7 +15,7 @@ from cdjax.imagery.readers import band_names, quality, raster, sensors
 from cdjax.imagery.readers.text import parse_xml, read_lines
 from cdjax.runtime import UserError, require
 
-_SENTINEL2 = re.compile(r"S2[A-D]_MSIL\w\w_(\d{8})T\d{6}(?:_N(\d{4}))?")
+_SENTINEL2 = re.compile(r"S2[A-D]_MSIL\w\w_\d{8}T\d{6}(?:_N(\d{4}))?")
 _LANDSAT = re.compile(r"L[COTE]0[4-9]_L\w{3}_\d{6}_\d{8}_\d{8}_0[12]_(?:T1|T2|RT)")
 _LANDSAT_BAND = re.compile(r"(_SR)?_B\d+(_VCID_1)?", re.IGNORECASE)
 _LANDSAT_SCALE, _LANDSAT_OFFSET = 2.75e-5, -0.2
@@ -47,9 +47,9 @@ def _is_safe(folder: Path) -> bool:
     return (folder / "GRANULE").is_dir()
 
 
-def acquired(name: str) -> str | None:
-    """Returns the day of acquisition as YYYYMMDD, if the name holds a product's id."""
-    return sensors.identify(name).day or None
+def acquired(name: str) -> str:
+    """Returns the day of acquisition as YYYYMMDD, or nothing unless the name holds a product's id."""
+    return sensors.identify(name).day
 
 
 def is_pattern(path: Path) -> bool:
@@ -70,10 +70,6 @@ def _unwrapped(folder: Path) -> Path:
     inside = [it for it in folder.iterdir() if it.name[0] != "." and it.suffix not in (".zip", ".tar")]
     is_wrapper = len(inside) == 1 and inside[0].is_dir() and acquired(inside[0].name)
     return _unwrapped(inside[0]) if is_wrapper else folder
-
-
-def is_product(folder: Path) -> bool:
-    return bool(find_product(files_of(folder)))
 
 
 def open_product(path: Path) -> Product:
@@ -147,7 +143,7 @@ def _with_landsat_units(product: Product, mtl: Path) -> Product:
 def _with_sentinel2_units(product: Product, safe: Path) -> Product:
     """Adds the units: reflectance is (value + offset) / quantification. Baseline 04.00 added the offset."""
     named = _SENTINEL2.match(safe.name)
-    quantification, usual, offsets = 10000.0, -1000.0 if named and (named[2] or "") >= "0400" else 0.0, {}
+    quantification, usual, offsets = 10000.0, -1000.0 if named and (named[1] or "") >= "0400" else 0.0, {}
     for metadata in safe.glob("MTD_MSIL*.xml"):
         try:
             for element in parse_xml(metadata).iter():

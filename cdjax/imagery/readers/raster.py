@@ -43,6 +43,8 @@ class Raster(ImageFile):
         require("complex" not in file.dtypes[0], f"{path} holds complex numbers. Convert it to amplitudes.")
         self.path, self._file = path, file
         self.grid = self._own_grid = grid_of(path, file)
+        self.pages: list[str] = file.subdatasets if file.driver == "GTiff" else []
+        """These are GDAL's names for the pages of a TIFF that has several."""
         self.words = " ".join([path.name, *filter(None, (*file.descriptions, *file.units))])
         is_lossy = file.driver == "JPEG" or (file.compression and file.compression.name in ("jpeg", "webp"))
         self.is_lossy = bool(is_lossy) and MaskFlags.per_dataset not in file.mask_flag_enums[0]
@@ -86,11 +88,6 @@ class Raster(ImageFile):
             # GDAL tags the first three bands as red, green and blue without being asked.
             note = Finding if tags[:3] == band_names.RGB else warning
             self.notes += (note("colors_disagree", cause, "If the tags are right, mend the descriptions."),)
-
-    @property
-    def pages(self) -> list[str]:
-        """Returns GDAL's names for the pages of a TIFF that has several."""
-        return self._file.subdatasets if self._file.driver == "GTiff" else []
 
     def warp_onto(self, grid: Grid) -> bool:
         """Has GDAL warp reads onto `grid`. Returns False for a palette, or without a transform and CRS."""
