@@ -171,8 +171,7 @@ def _require_every_block(path: Path, levels: int) -> None:
     size = path.stat().st_size
     for options in ({}, *({"overview_level": level} for level in range(levels))):
         with rasterio.open(path, **options) as file:
-            blocks = (range(math.ceil(length / STRIP_HEIGHT)) for length in (file.width, file.height))
-            for column, row in itertools.product(*blocks):
+            for (row, column), _ in file.block_windows(1):
                 offset, length = (
                     int(file.get_tag_item(f"BLOCK_{item}_{column}_{row}", "TIFF", bidx=1) or 0)
                     for item in ("OFFSET", "SIZE")

@@ -63,11 +63,10 @@ def require_replaceable(path: Path, overwrite: bool = False) -> None:
         raise UserError(f"{path} is open in another program, such as QGIS. {remedy}", "open", path)
     if overwrite:
         return
-    if _has_content(path) and not is_sealed(path):
-        raise _foreign(path)
-    for sidecar in sidecars_of(path):
-        if _has_content(sidecar) and not is_disposable(sidecar):
-            raise _foreign(sidecar)
+    for file in (path, *sidecars_of(path)):
+        if _has_content(file) and not (is_sealed(file) if file == path else is_disposable(file)):
+            cause = f"{file} would be lost: it was edited, or it bears no seal of cdjax's."
+            raise UserError(f"{cause} Name another output, or add --overwrite.", "foreign", file)
 
 
 @contextlib.contextmanager
@@ -99,11 +98,6 @@ def _has_content(path: Path) -> bool:
         return bool(identity(path)) and (any(path.iterdir()) if path.is_dir() else path.stat().st_size > 0)
 
 
-def _foreign(path: Path) -> UserError:
-    cause = f"{path} would be lost: it was edited, or it bears no seal of cdjax's."
-    return UserError(f"{cause} Name another output, or add --overwrite.", "foreign", path)
-
-
 def _png_text(seal: str) -> bytes:
     chunk = f"tEXt{KEY}\0{seal}".encode()
     return (len(chunk) - 4).to_bytes(4) + chunk + zlib.crc32(chunk).to_bytes(4)
@@ -122,18 +116,14 @@ def _onnx_property(seal: str) -> bytes:
     return field(14, field(1, KEY.encode()) + field(2, f'"{seal}"'.encode()))
 
 
-def _text(template: str) -> Callable[[str], bytes]:
-    return lambda seal: template.format(KEY, seal).encode()
-
-
 _Place = tuple[Callable[[str], bytes], bytes]
 """A place for a seal is the function that encodes it, and the bytes that close the file after it."""
 _PLACES: dict[str, _Place] = {
-    **dict.fromkeys((".tif", ".tiff"), (_text("{} {}"), b"")),
+    **dict.fromkeys((".tif", ".tiff"), (lambda seal: f"{KEY} {seal}".encode(), b"")),
     **dict.fromkeys((".jpg", ".jpeg"), (_jpeg_comment, b"\xff\xd9")),
-    **dict.fromkeys((".json", ".geojson"), (_text(',\n  "{}": "{}"'), b"\n}\n")),
-    **dict.fromkeys((".html", ".svg"), (_text("<!-- {} {} -->\n"), b"")),
-    **dict.fromkeys((".tex", ".pdf"), (_text("% {} {}\n"), b"")),
+    **dict.fromkeys((".json", ".geojson"), (lambda seal: f',\n  "{KEY}": "{seal}"'.encode(), b"\n}\n")),
+    **dict.fromkeys((".html", ".svg"), (lambda seal: f"<!-- {KEY} {seal} -->\n".encode(), b"")),
+    **dict.fromkeys((".tex", ".pdf"), (lambda seal: f"% {KEY} {seal}\n".encode(), b"")),
     ".png": (_png_text, b"\0\0\0\0IEND\xaeB`\x82"),
     ".onnx": (_onnx_property, b""),
 }
