@@ -1,6 +1,7 @@
 """Lays out the figures of `cdjax area` for a spreadsheet, a GIS and a terminal, and as an HTML report."""
 
 import datetime
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -136,9 +137,8 @@ class _View:
 
     def numbers(self) -> tuple[Image, Valid]:
         with open_image(self._mapped.path) as (image, _):
-            return self._resampled(
-                lambda it: image.read_mask(it, by_number=True), self._grid, cv2.INTER_NEAREST
-            )
+            read = functools.partial(image.read_mask, by_number=True)
+            return self._resampled(read, self._grid, cv2.INTER_NEAREST)
 
     def date(self, path: Path) -> str:
         with open_image(path, is_date=True) as (image, _):
