@@ -15,7 +15,7 @@ from cdjax.imagery.pairs import Window
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.pixel_sizes import pixel_areas
 from cdjax.imagery.writers.rasters import Strip
-from cdjax.inference.polygons.objects import ObjectFinder, Objects
+from cdjax.inference.polygons.objects import ObjectFinder, Objects, equal_runs
 
 _LARGEST, _MOST_SPRAWLING = 6, 0.15
 _SPRAWL = 22
@@ -72,13 +72,10 @@ def count(mapped: ChangeMap, zones: Zones, places: Float[np.ndarray, "places 2"]
     strips = ((each, each.values) for each in mapped.labels()) if places is None else mapped.strata()
     for label, strata in strips:
         strip, weights = Strip(label.top, strata), _weights(grid, label.window, block)
-        is_start = np.ones(strata.shape, bool)  # Runs of equal pixels are far fewer than the pixels.
-        np.not_equal(strata[:, 1:], strata[:, :-1], out=is_start[:, 1:])
-        is_start[:, ::block] = True
-        starts = np.flatnonzero(is_start)
-        (row, column), lengths = np.divmod(starts, grid.width), np.diff(starts, append=strata.size)
-        counts.pixels[:] += np.bincount(strata[row, column], lengths, 256).astype(int)
-        counts.areas[0] += np.bincount(strata[row, column], lengths * weights[row, column // block], 256)
+        values, starts, lengths = equal_runs(strata, block)
+        row, column = np.divmod(starts, grid.width)
+        counts.pixels[:] += np.bincount(values, lengths, 256).astype(int)
+        counts.areas[0] += np.bincount(values, lengths * weights[row, column // block], 256)
         counts.areas[1:] += _by_zone(strip, weights, block, zones)
         here = (strip.top <= rows) & (rows < strip.top + len(strata)) & is_in_a_column
         counts.at_places[here] = strata[rows[here].astype(int) - strip.top, columns[here].astype(int)]
@@ -88,7 +85,7 @@ def count(mapped: ChangeMap, zones: Zones, places: Float[np.ndarray, "places 2"]
 
     beyond = shapely.difference(zones.shapes, shapely.box(0, 0, grid.width, grid.height))
     (reaching,) = np.nonzero(shapely.area(beyond))
-    centres = shapely.get_coordinates(shapely.centroid(beyond[reaching]))
+    centres = centres_of(beyond[reaching])
     counts.areas[1 + reaching, IGNORED] += shapely.area(beyond[reaching]) * pixel_areas(grid, centres)
     counts.areas[1:, IGNORED] += zones.cut_off
     return counts

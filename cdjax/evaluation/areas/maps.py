@@ -28,7 +28,7 @@ from cdjax.imagery.readers.raster import open_raster
 from cdjax.imagery.readers.reprojection import Shapes, made_valid
 from cdjax.imagery.series.date_maps import dates_of
 from cdjax.imagery.writers.rasters import STRIP_HEIGHT, Strip, class_colors, with_neighbours
-from cdjax.inference.polygons.objects import Objects
+from cdjax.inference.polygons.objects import Objects, equal_runs
 from cdjax.runtime import Finding, UserError, name_some, progress, require, warning
 from cdjax.runtime.files import plain_path
 
@@ -162,7 +162,7 @@ class ChangeMap:
         found: set[int] = set()
         for _, pixels, valid in self._strips("Looking at the map"):
             pixels = self._values(pixels)
-            values = np.unique(_runs(pixels[..., 0] if valid is None else pixels[..., 0][valid])[0])
+            values = np.unique(equal_runs(pixels[..., 0] if valid is None else pixels[..., 0][valid])[0])
             found.update(map(int, values[: _MOST_CLASSES + 1]))
             for fault, is_so in {
                 "has several bands": (pixels[..., 1:] != pixels[..., :1]).any(),
@@ -217,18 +217,11 @@ class ChangeMap:
     def label(self, pixels: Image, valid: Valid) -> Label:
         """Decodes a window of the file."""
         known = {value: n for n, value in enumerate(self.values) if value not in self._stated.ignored}
-        values, lengths = _runs(self._values(pixels)[..., 0])
+        values, _, lengths = equal_runs(self._values(pixels)[..., 0])
         found, of_run = np.unique(values, return_inverse=True)
         numbers = np.array([known.get(value, IGNORED) for value in found.tolist()], np.uint8)
         label = np.repeat(numbers[of_run], lengths).reshape(pixels.shape[:2])
         return label if valid is None else np.where(valid, label, np.uint8(IGNORED))
-
-
-def _runs(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the value and length of each run of equal pixels. Runs are far fewer than pixels."""
-    flat = pixels.ravel()
-    starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)[: flat.size]
-    return flat[starts], np.diff(starts, append=flat.size)
 
 
 def class_of(strata: np.ndarray) -> np.ndarray:

@@ -108,14 +108,9 @@ class ObjectFinder:
     def _parts(
         self, top: int, kinds: np.ndarray, probability: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Numbers the connected parts within one strip. Returns each pixel's part, and each part's totals.
-
-        It works on runs of equal pixels along the rows, which are far fewer than the pixels.
-        """
-        width, is_start = kinds.shape[1], np.ones(kinds.shape, bool)
-        np.not_equal(kinds[:, 1:], kinds[:, :-1], out=is_start[:, 1:])
-        starts = np.flatnonzero(is_start)
-        lengths, kind = np.diff(starts, append=kinds.size), kinds.ravel()[starts].astype(int)
+        """Numbers a strip's connected parts. Returns each pixel's part, and each part's totals."""
+        kind, starts, lengths = equal_runs(kinds)
+        kind, width = kind.astype(int), kinds.shape[1]
 
         # Of two runs that touch, one starts beside the other. Node 0 gathers the background.
         nodes = np.arange(1, len(starts) + 1)
@@ -160,6 +155,19 @@ class ObjectFinder:
         while self._held and not self._held[0].owners.any():
             final.append(self._held.popleft().mask)
         return final
+
+
+def equal_runs(pixels: np.ndarray, block: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Returns the value, flat start and length of each run of equal pixels. Runs are far fewer than pixels.
+
+    A run ends with its row, and with each `block` of columns.
+    """
+    is_start = np.ones(pixels.shape, bool)
+    np.not_equal(pixels[..., 1:], pixels[..., :-1], out=is_start[..., 1:])
+    if block:
+        is_start[..., ::block] = True
+    starts = np.flatnonzero(is_start)
+    return pixels.ravel()[starts], starts, np.diff(starts, append=pixels.size)
 
 
 def components(one: np.ndarray, other: np.ndarray, count: int) -> np.ndarray:
