@@ -18,13 +18,12 @@ import scipy.special
 from jaxtyping import Bool, Float, Int
 
 from cdjax.evaluation.areas import sampling
-from cdjax.evaluation.areas.maps import class_of
+from cdjax.evaluation.areas.maps import CLASS_OF
 from cdjax.imagery.labels.values import IGNORED
 
 UNKNOWN = -1
 """This stands for the true class of a point that was skipped or answered `unsure`."""
 _TAIL = 0.025
-_CLASSES = class_of(np.arange(256))
 
 ByStratum = Float[np.ndarray, "256"]
 ByPoint = Bool[np.ndarray, "points"]
@@ -81,24 +80,24 @@ class Sample(NamedTuple):
         A zone is given by the `areas` of its strata and the points `inside` it.
         """
         areas = self.areas if areas is None else areas
-        is_mapped = np.isin(_CLASSES, members)
+        is_mapped = np.isin(CLASS_OF, members)
         is_wrong = (np.isin(self.truth, members) != is_mapped[self.strata]) & inside
         wrong = self._extent(is_wrong, inside)
         wrong[[0, 1, 3, 4]] = np.minimum(wrong[[0, 1, 3, 4]], areas)
         value, below, above = _summed(np.where(is_mapped, areas - wrong[::-1], wrong))
-        figures = np.clip([value, value - below, value + above], 0, areas[:IGNORED].sum()).tolist()
-        return Estimate(figures[0], figures[1], figures[2], self._standard_error(is_wrong))
+        value, low, high = np.clip([value, value - below, value + above], 0, areas[:IGNORED].sum()).tolist()
+        return Estimate(value, low, high, self._standard_error(is_wrong))
 
     def overall_accuracy(self) -> Estimate | None:
-        return self._accuracy(_CLASSES[self.strata] == self.truth, self.areas > 0)
+        return self._accuracy(CLASS_OF[self.strata] == self.truth, self.areas > 0)
 
     def users_accuracy(self, members: list[int]) -> Estimate | None:
         """Estimates how much of what is mapped as those classes truly is so."""
-        return self._accuracy(np.isin(self.truth, members), np.isin(_CLASSES, members))
+        return self._accuracy(np.isin(self.truth, members), np.isin(CLASS_OF, members))
 
     def producers_accuracy(self, members: list[int]) -> Estimate | None:
         """Estimates how much of what truly is of those classes is mapped so."""
-        is_mapped, is_true = np.isin(_CLASSES, members), np.isin(self.truth, members)
+        is_mapped, is_true = np.isin(CLASS_OF, members), np.isin(self.truth, members)
         extent = self._extent(is_true)
         found, missed = _summed(extent[:, is_mapped]), _summed(extent[:, ~is_mapped])
         if not (whole := found[0] + missed[0]):

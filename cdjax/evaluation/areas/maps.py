@@ -37,6 +37,7 @@ _SELDOM_CLASSES = {-999, -128, -99, 99, 100, 127, 255, 999, 9999, 32767, 65535, 
 """Beside other classes, these are mostly fill or the top of a probability."""
 RINGS = {253: 24, 254: 4}
 """Rings are the strata beside marked pixels, where most missed change lies. Each has its width in px."""
+CLASS_OF = np.array([UNCHANGED if stratum in RINGS else stratum for stratum in range(256)])
 _MOST_CLASSES = 250
 _WIDEST = 500_000
 _YEAR = 10_000
@@ -224,13 +225,9 @@ class ChangeMap:
         return label if valid is None else np.where(valid, label, np.uint8(IGNORED))
 
 
-def class_of(strata: np.ndarray) -> np.ndarray:
-    return np.where(np.isin(strata, list(RINGS)), UNCHANGED, strata)
-
-
 def merged(totals: np.ndarray) -> np.ndarray:
     """Turns totals by stratum, along the last axis, into totals by class."""
-    return totals @ np.eye(256, dtype=int)[class_of(np.arange(256))]
+    return totals @ np.eye(256, dtype=int)[CLASS_OF]
 
 
 class PolygonMap:

@@ -1,6 +1,5 @@
 """Keeps the file of sample points, whose column `reference` the user fills in, and checks it for bias."""
 
-import collections
 import contextlib
 import hashlib
 import itertools
@@ -17,12 +16,13 @@ import numpy as np
 import rasterio.warp
 import scipy.stats
 import shapely
+from etils import epy
 from jaxtyping import Float
 
 from cdjax.data.answers import NO_WORDS, UNSURE, YES_WORDS
 from cdjax.evaluation.areas.counting import Counts
 from cdjax.evaluation.areas.estimating import UNKNOWN, Sample
-from cdjax.evaluation.areas.maps import RINGS, ChangeMap, class_of, merged
+from cdjax.evaluation.areas.maps import CLASS_OF, RINGS, ChangeMap, centres_of, merged
 from cdjax.imagery.aoi import misses
 from cdjax.imagery.labels.classes import canonical
 from cdjax.imagery.labels.values import IGNORED, UNCHANGED
@@ -51,11 +51,8 @@ class Points(NamedTuple):
 
     def copies(self) -> list[list[int]]:
         """Returns the rows of each distinct point, in the file's order. Merged files repeat points."""
-        rows = collections.defaultdict(list)
         places = np.floor(self.places) if self.stamps else self.places.round(2)
-        for index, place in enumerate(places.tolist()):
-            rows[tuple(place)].append(index)
-        return list(rows.values())
+        return list(epy.groupby(range(len(places)), key=lambda row: tuple(places[row])).values())
 
 
 def stamps(places: np.ndarray, strata: np.ndarray, pixels: np.ndarray) -> list[str]:
@@ -84,9 +81,8 @@ def read_points(layer: polygons.Layer, mapped: ChangeMap) -> Points:
     require(REFERENCE in texts, f"{layer} has no column `{REFERENCE}`. Add it, with each point's true class.")
     versions = [int(found[1]) for found in map(_STAMP.fullmatch, texts.get(STRATUM, [])) if found]
     require_version(layer.path, max(versions, default=1), FORMAT_VERSION)
-    places = shapely.bounds(shapely.centroid(shapes))[:, :2]
     answers = [_SPELLINGS.get(answer, answer) for answer in map(canonical, texts[REFERENCE])]
-    return Points(layer, places, answers, texts[STRATUM] if versions else [])
+    return Points(layer, centres_of(shapes), answers, texts[STRATUM] if versions else [])
 
 
 def read_own(layer: polygons.Layer, mapped: ChangeMap) -> Points:
@@ -129,8 +125,7 @@ def write_answer(layer: polygons.Layer, index: int, answer: str | None, stamp: s
             is_there = _update(layer, index, answer, stamp)
         else:
             rows = [each["properties"] or {} for each in features]
-            row = rows[index] if index < len(rows) else None
-            is_there = row is not None and stamp in (None, row.get(_spelling(row, STRATUM)))
+            is_there = index < len(rows) and stamp in (None, rows[index].get(_spelling(rows[index], STRATUM)))
             if is_there:
                 rows[index][_spelling(itertools.chain(*rows), REFERENCE)] = answer
         require(is_there, f"{layer} has changed meanwhile, so nothing was saved. Reload the page.")
@@ -192,12 +187,12 @@ def check(points: Points, mapped: ChangeMap, counts: Counts, found: list[Finding
     firsts, truth = _distinct(points, mapped, found)
     if not _has_rings(points, firsts, mapped, counts, found):
         areas, pixels = merged(counts.areas), merged(counts.pixels)
-        counts = Counts(areas, pixels, class_of(counts.at_places), counts.objects)
+        counts = Counts(areas, pixels, CLASS_OF[counts.at_places], counts.objects)
     strata, is_answered = counts.at_places[firsts], truth >= 0
     require(is_answered.any(), f"No point of {layer} is answered. Fill in its column `{REFERENCE}`.")
     blank, outside = int((~is_answered).sum()), int((is_answered & (strata == IGNORED)).sum())
     used = np.bincount(strata[is_answered], minlength=256)[:IGNORED]
-    lacking = np.unique(class_of(np.flatnonzero(used < np.minimum(counts.pixels[:IGNORED], 2))))
+    lacking = np.unique(CLASS_OF[np.flatnonzero(used < np.minimum(counts.pixels[:IGNORED], 2))])
     names = name_some([mapped.legend.names[mapped.values[number]] for number in lacking])
     require(
         not names,
@@ -270,7 +265,7 @@ def _has_rings(
         # A map has no rings while its unchanged ground is taken for a class.
         if points.stamps == stamps(points.places, strata, pixels):
             return True
-        require_drawn_from(points, mapped, class_of(strata), merged(pixels))
+        require_drawn_from(points, mapped, CLASS_OF[strata], merged(pixels))
         return False
     near, unmarked = list(RINGS), [UNCHANGED, *RINGS]
     expected = pixels[near].sum() / max(pixels[unmarked].sum(), 1)

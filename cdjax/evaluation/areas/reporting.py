@@ -114,8 +114,8 @@ def _as_split(mapped: ChangeMap, counts: Counts, zones: Zones) -> Census | None:
 
 def _entries(region: dict[str, Any], legend: Legend) -> Iterator[tuple[dict[str, Any], list[int]]]:
     """Yields the entry of each class and of all change, with the label's numbers that it stands for."""
-    for value, entry in region["classes"].items():
-        yield entry, [list(legend.names).index(int(value))]
+    for number, value in enumerate(legend.names):
+        yield region["classes"][str(value)], [number]
     if legend.change is not None:
         yield region["changed"], legend.changes
 
@@ -151,17 +151,14 @@ def _correct(report: dict[str, Any], mapped: ChangeMap, checked: points.Checked)
         entry |= fields("producers_accuracy", sample.producers_accuracy(members))
     report |= fields("overall_accuracy", sample.overall_accuracy()) | {"points": checked.tally}
     if members := mapped.legend.changes:
-        stratum = sample.widest(members)
-        report["changed"] |= {
-            "widened_by": _stratum_name(stratum, mapped, has_rings=any(sample.areas[list(RINGS)])),
-            "points_to_halve": sample.points_to_halve(members, checked.counts.pixels),
-        }
+        report["changed"]["widened_by"] = _stratum_name(sample.widest(members), mapped, sample)
+        report["changed"]["points_to_halve"] = sample.points_to_halve(members, checked.counts.pixels)
 
 
-def _stratum_name(stratum: int, mapped: ChangeMap, has_rings: bool) -> str:
+def _stratum_name(stratum: int, mapped: ChangeMap, sample: Sample) -> str:
     if stratum in RINGS:
         return f"the unchanged ground within {RINGS[stratum]} px of mapped change"
-    if stratum == UNCHANGED and has_rings:
+    if stratum == UNCHANGED and any(sample.areas[list(RINGS)]):
         return "the unchanged ground far from mapped change"
     return f"the ground mapped as {mapped.legend.names[mapped.values[stratum]]}"
 
@@ -179,9 +176,6 @@ def _correct_zone(
 
 
 def _put_estimate(entry: dict[str, Any], estimate: Estimate, region: dict[str, Any]) -> None:
-    entry |= {
-        "mapped_m2": entry["area_m2"],
-        "area_m2": estimate.value,
-        **{f"{each}_m2": getattr(estimate, each) for each in _UNCERTAINTY},
-        "share": estimate.value / region["with_data_m2"] if region["with_data_m2"] else None,
-    }
+    entry |= {"mapped_m2": entry["area_m2"], "area_m2": estimate.value}
+    entry |= {f"{each}_m2": getattr(estimate, each) for each in _UNCERTAINTY}
+    entry["share"] = estimate.value / region["with_data_m2"] if region["with_data_m2"] else None
