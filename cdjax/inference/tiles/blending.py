@@ -67,43 +67,36 @@ class Tiling:
         `planes` are the maps' leading axes.
         """
         waiting = collections.deque(range(0, self.height, STRIP_HEIGHT))
-        sums: dict[int, np.ndarray] = {}
-
-        def strip(top: int) -> np.ndarray:
-            if top not in sums:
-                sums[top] = np.zeros((*planes, min(STRIP_HEIGHT, self.height - top), self.width), np.float32)
-            return sums[top]
+        shape = (*planes, STRIP_HEIGHT, self.width)
+        sums: dict[int, np.ndarray] = collections.defaultdict(lambda: np.zeros(shape, np.float32))
 
         def finish(top: int) -> Strip:
-            values = np.minimum(strip(top), 1, out=strip(top))  # Rounded weights may add up to a hair more.
-            del sums[top]
-            return Strip(top, values)
+            values = sums.pop(top)[..., : self.height - top, :]
+            return Strip(top, np.minimum(values, 1, out=values))  # Rounded weights may add up to a hair more.
 
         for window, values in self._with_gaps(weighted):
             while waiting[0] + STRIP_HEIGHT <= window.top:
                 yield finish(waiting.popleft())
             bottom = window.top + window.height
             for top in range(window.top - window.top % STRIP_HEIGHT, bottom, STRIP_HEIGHT):
-                share = values[..., max(top - window.top, 0) : top + STRIP_HEIGHT - window.top, :]
-                first = max(window.top - top, 0)
-                strip(top)[..., first : first + share.shape[-2], window.slices[1]] += share
+                strip = Window(top, 0, STRIP_HEIGHT, self.width)
+                shared = window.intersection(strip)
+                part = values[..., *shared.relative_to(window).slices]
+                sums[top][..., *shared.relative_to(strip).slices] += part
         yield from map(finish, waiting)
 
     def _with_gaps(self, maps: Iterable[tuple[Window, np.ndarray]]) -> Iterator[tuple[Window, np.ndarray]]:
         """Adds a map of NaN for each tile that is in no run."""
-
-        def gap(tile: Window) -> tuple[Window, np.ndarray]:
-            return tile, np.broadcast_to(np.float32(np.nan), tile[2:])
-
+        gap = np.broadcast_to(np.float32(np.nan), (self.size, self.size))
         tiles = iter(self)
         for window, values in maps:
             for tile in tiles:
                 if tile[:2] < window[:2]:
-                    yield gap(tile)
+                    yield tile, gap
                 elif tile.left + tile.width == window.left + window.width:
                     break
             yield window, values
-        yield from map(gap, tiles)
+        yield from ((tile, gap) for tile in tiles)
 
     @functools.cached_property
     def _weights_by_axis(self) -> list[dict[int, np.ndarray]]:
