@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import heapq
 import math
 import zlib
 from collections.abc import Iterator
@@ -121,21 +120,19 @@ def _candidates(image: ImageFile) -> list[float]:
 def _flood(image: ImageFile, value: float) -> Collar:
     """Flood-fills that value from the border. It reads only the blocks that the fill reaches."""
     whole, collar = image.grid.whole, Collar(image.grid, value)
-    waiting = sorted({block for edge in _edges(whole) for block in _blocks(whole, edge)})
+    waiting = {block for edge in _edges(whole) for block in _blocks(whole, edge)}
     while waiting:
-        block = heapq.heappop(waiting)
+        block = min(waiting)
+        waiting.remove(block)
         reached = collar.mask(block.grown(1), beyond=True)
         is_flat = _distance(image, block, value)[0] <= (_NOISE if image.is_lossy else 0)
-        count, labels = cv2.connectedComponents(is_flat.view(np.uint8), connectivity=4)
-        is_reached = np.zeros(count, bool)
-        is_reached.put(np.extract(is_flat & _dilated(reached, 1)[1:-1, 1:-1], labels).astype(int), True)
-        mask = is_reached[np.asarray(labels, np.int32)]
+        _, labels = cv2.connectedComponents(is_flat.view(np.uint8), connectivity=4)
+        mask = np.isin(labels, np.extract(is_flat & _dilated(reached, 1)[1:-1, 1:-1], labels))
         if (new := mask & ~reached[1:-1, 1:-1]).any():
             collar.add(block, mask)
             for edge, its in zip(_edges(block.grown(1)), _edges(Window(0, 0, *block[2:])), strict=True):
                 if new[its.slices].any():
-                    for other in set(_blocks(whole, edge)).difference(waiting):
-                        heapq.heappush(waiting, other)
+                    waiting.update(_blocks(whole, edge))
     return collar
 
 

@@ -1,5 +1,6 @@
 """Detects dates that differ in units or processing level, or are swapped, where no tag says so."""
 
+import contextlib
 import datetime
 import enum
 import math
@@ -65,10 +66,8 @@ def of_order(before: ImageFile, after: ImageFile) -> list[Finding]:
 def day_in(name: str) -> datetime.date | None:
     """Returns the first day that the name gives, as in 20220125 or 2022-01-25."""
     for year, _, month, day in _DAY.findall(name):
-        try:
+        with contextlib.suppress(ValueError):
             return datetime.date(int(year), int(month), int(day))
-        except ValueError:
-            continue
     of_hls = re.search(r"\.(20\d{5})T\d{6}\.", name)
     return day_of_year(of_hls[1]) if of_hls else None
 
