@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from cdjax.cli.commands.flags import add_overwrite_flag
-from cdjax.runtime import require
+from cdjax.runtime import UserError, require
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -15,9 +15,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add_overwrite_flag(parser)
 
 
-def run(flags: argparse.Namespace) -> int:
+def run(flags: argparse.Namespace) -> None:
     from cdjax.imagery.writers.seals import require_output, sealing
-    from cdjax.inference.exchange.exporting import export_onnx
     from cdjax.inference.saved import load_model
     from cdjax.runtime import devices, progress
 
@@ -25,7 +24,13 @@ def run(flags: argparse.Namespace) -> int:
     require_output(flags.out, overwrite=flags.overwrite)
     devices.enable_compile_cache()
     model = load_model(flags.model)
+    try:
+        import jax2onnx  # noqa: F401  It imports onnx in turn.
+    except ImportError as error:
+        remedy = "Install cdjax with its extra: pip install '.[onnx]'"
+        raise UserError(f"Export needs {error.name}. {remedy}") from None
+    from cdjax.inference.exchange.exporting import export_onnx
+
     with progress.waiting("Converting"), sealing(flags.overwrite) as stage:
         export_onnx(model, stage(flags.out), flags.tile_size, flags.deepness)
     print(f"Wrote {flags.out}. Change is where its output is above {model.threshold:g}.")
-    return 0

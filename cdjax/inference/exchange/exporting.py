@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
+import jax2onnx
 from jax.extend.core import jaxpr_as_fun
+from onnx import TensorProto, helper, numpy_helper
 
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.tiles.predictor import split_planes
@@ -29,14 +30,6 @@ def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None, dee
 
     A model with classes also gives `classes`, the probability of each. Their sum is that of being marked.
     """
-    try:
-        import jax2onnx  # noqa: F401
-        import onnx
-    except ImportError as error:
-        raise UserError(
-            f"Export needs {error.name}. Install cdjax with its extra: pip install '.[onnx]'"
-        ) from None
-
     # These warn of each value whose type is left to the runtime, and of plugins for absent libraries.
     for converter in ("onnx_ir.serde", "jax2onnx.plugins.plugin_system"):
         logging.getLogger(converter).setLevel(logging.ERROR)
@@ -73,7 +66,7 @@ def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None, dee
         properties["classes"] = json.dumps(
             [{"name": its.name, "value": code, "is_change": its.is_change} for its, code in each]
         )
-    onnx.helper.set_model_props(graph, properties)
+    helper.set_model_props(graph, properties)
     if deepness:
         _adapt_to_deepness(graph, model, size)
         graph.ir_version = _IR_OF_QGIS
@@ -87,7 +80,6 @@ def _whole_batch(outputs: Callable, tile: jax.ShapeDtypeStruct, opset: int, name
 
 def _tile_by_tile(outputs: Callable, tile: jax.ShapeDtypeStruct, opset: int, names: list[str]) -> Any:
     """Converts a graph for one tile, and wraps it in an ONNX Scan over the batch."""
-    from onnx import helper
 
     def batch_of(name: str, value: Any) -> Any:
         kind = value.type.tensor_type
@@ -106,8 +98,6 @@ def _tile_by_tile(outputs: Callable, tile: jax.ShapeDtypeStruct, opset: int, nam
 
 
 def _convert(function: Callable, each_date: jax.ShapeDtypeStruct, opset: int, **names: list[str]) -> Any:
-    import jax2onnx
-
     # Traced here, since the converter's stand-ins for jax.numpy and Flax cover less than its primitives.
     with lowering("onnx"):
         program = jaxpr_as_fun(jax.make_jaxpr(function)(each_date, each_date))
@@ -118,8 +108,6 @@ def _convert(function: Callable, each_date: jax.ShapeDtypeStruct, opset: int, **
 
 def _name_activations(graph: Any) -> None:
     """Replaces Max(x, 0) with Relu(x), and Min(x, constant) with Clip, since runtimes fuse those."""
-    from onnx import TensorProto, numpy_helper
-
     scalars = {
         each.name: numpy_helper.to_array(each)
         for each in graph.initializer
@@ -143,19 +131,12 @@ def _name_activations(graph: Any) -> None:
 
 def _adapt_to_deepness(exported: Any, model: SavedModel, size: int) -> None:
     """Joins both dates into one NCHW input, and gives the output an axis of channels if it lacks one."""
-    from onnx import TensorProto, helper, numpy_helper
-
     graph, bands = exported.graph, model.predictor.bands
     count, (probability,), dates = len(bands), graph.output, [each.name for each in graph.input]
     names = model.predictor.classes.names
-    constants = {
-        "divisor": np.float32(_DIVISOR),
-        "halves": np.array([count, count]),
-        "channel_axis": np.array([1]),
-    }
-    graph.initializer.extend(
-        numpy_helper.from_array(np.asarray(each), f"deepness_{name}") for name, each in constants.items()
-    )
+    graph.initializer.append(helper.make_tensor("deepness_divisor", TensorProto.FLOAT, [], [_DIVISOR]))
+    graph.initializer.append(helper.make_tensor("deepness_halves", TensorProto.INT64, [2], [count, count]))
+    graph.initializer.append(helper.make_tensor("deepness_channel_axis", TensorProto.INT64, [1], [1]))
     nodes = [
         helper.make_node("Mul", ["dates", "deepness_divisor"], ["deepness_pixels"]),
         helper.make_node("Transpose", ["deepness_pixels"], ["deepness_bands_last"], perm=[0, 2, 3, 1]),
