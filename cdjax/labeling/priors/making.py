@@ -23,7 +23,7 @@ from cdjax.imagery.writers.seals import require_output
 from cdjax.inference import engine
 from cdjax.inference.engine import Tile
 from cdjax.labeling.priors.rules import RULES, Source, overlay
-from cdjax.labeling.priors.sources import Coco, DinoSuperpixels, LabelImages, Sam, Superpixels, Text
+from cdjax.labeling.priors.sources import Coco, LabelImages, Sam, Superpixels, Text
 from cdjax.runtime import UserError, devices, progress, require
 from cdjax.runtime.files import read_json, write_json
 from cdjax.version import __version__
@@ -57,8 +57,6 @@ class Recipe:
             self.sam or self.query or self.dinov2 or not self.model,
             "--model goes with --sam or --query, or --dinov2. Add one.",
         )
-        if self.dinov2:
-            return DinoSuperpixels(self.model)
         if self.sam:
             return Sam(self.model)
         if self.query:
@@ -68,7 +66,7 @@ class Recipe:
             remedy = "Give --masks a COCO file or a folder of label images."
             require(path.exists(), f"There is no {path}. {remedy}")
             return LabelImages(path) if path.is_dir() else Coco(path)
-        return Superpixels()
+        return Superpixels(self.dinov2, self.model)
 
     def completed(self, source: Source) -> "Recipe":
         rule = self.rule or next(iter(source.rules))
@@ -133,18 +131,15 @@ def _require_same(out: Path, record: dict[str, Any], reading: dict[str, Any]) ->
 
 
 def _make(scenes: list[Pair], bands: Bands, source: Source, recipe: Recipe, out: Path) -> None:
-    pieces: dict[tuple[int, Window], Pair] = {}
-
     def tiles() -> Generator[Tile, None, None]:
         for index, scene in enumerate(progress.track(scenes, "Making priors", len(scenes))):
             for piece in cut_tiles([scene], None):
                 raw = piece.read()
-                pieces[index, window := piece.window or Window(0, 0, *raw.before.shape[:2])] = piece
-                yield Tile(index, window, [raw[:2]], raw.valid)
+                yield Tile(index, piece.window or Window(0, 0, *raw.before.shape[:2]), [raw[:2]], raw.valid)
 
     def predict(tile: Tile) -> np.ndarray:
         """Returns the tile's label and its regions, stacked."""
-        piece = pieces.pop((tile.pair, tile.window))
+        piece = scenes[tile.pair].cut(tile.window)
         before, after = (
             source(bands.picture(bands.select(image, tile.valid)), piece, date)
             for image, date in zip(tile.dates[0], ("before", "after"), strict=True)

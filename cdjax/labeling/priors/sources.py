@@ -32,12 +32,11 @@ _RULES = {"mixed": 0.0, "pixel": 0.0, "instance": 0.0}
 
 
 class Superpixels:
-    """Finds SLIC superpixels, and describes them by the installed EfficientNet-Lite0 or another backbone."""
+    """Finds SLIC superpixels, and describes them by the installed EfficientNet-Lite0 or by DINOv2."""
 
-    rules = {"distance": 57.0, "feature": 70.0}  # noqa: RUF012
-
-    def __init__(self, embedding: Embedding | None = None) -> None:
-        self._embedding = embedding or Embedding.installed()
+    def __init__(self, dinov2: bool, weights: str) -> None:
+        self._embedding = Embedding.dinov2(weights) if dinov2 else Embedding.installed()
+        self.rules = {"distance": 36.0} if dinov2 else {"distance": 57.0, "feature": 70.0}
 
     def __call__(self, picture: Image, pair: Pair, date: str) -> Regions:
         size = picture.shape[1::-1]
@@ -46,13 +45,6 @@ class Superpixels:
         ids = skimage.segmentation.slic(small, count, sigma=1, start_label=1)
         ids = cv2.resize(ids.astype(np.int32), size, interpolation=cv2.INTER_NEAREST_EXACT)
         return Regions.certain(ids, self._embedding(small))
-
-
-class DinoSuperpixels(Superpixels):
-    rules = {"distance": 36.0}  # noqa: RUF012
-
-    def __init__(self, weights: str) -> None:
-        super().__init__(Embedding.dinov2(weights))
 
 
 def _require_extra(*modules: str) -> None:
