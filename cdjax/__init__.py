@@ -6,22 +6,9 @@ from cdjax.runtime.errors import Interrupted, UserError
 from cdjax.version import __version__
 
 if TYPE_CHECKING:
-    from cdjax.api import (
-        Detector,
-        batches,
-        evaluate,
-        load,
-        load_config,
-        questions,
-        register_method,
-        register_network,
-        suggest,
-        train,
-        unsupervised,
-        when,
-    )
+    from cdjax.api import *  # noqa: F403
 
-__all__ = [
+__all__ = [  # noqa: F405
     "Detector",
     "Interrupted",
     "UserError",

@@ -73,12 +73,8 @@ class Stopwatch:
         self._seconds[activity] += time.perf_counter() - started
 
     def waiting_for(self, activity: str, items: Iterator[T]) -> Iterator[T]:
-        while True:
-            with self.timing(activity):
-                item = next(items, None)
-            if item is None:
-                return
-            yield item
+        timed_next = self.timing(activity)(next)
+        return iter(lambda: timed_next(items, None), None)
 
     def shares(self) -> dict[str, float]:
         total = time.perf_counter() - self._started

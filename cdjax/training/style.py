@@ -32,6 +32,7 @@ from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.workdir import Workdir, require_same_config
 
 Vectors = Float[Array, "batch patches width"]
+Losses = dict[str, Array]
 
 _CHECKPOINT_EVERY = 200
 _PREVIEW, _PREVIEWED = "preview.png", 4
@@ -65,10 +66,6 @@ class Gan:
     normalization: Normalization
     steps: int
 
-    @property
-    def discriminator(self) -> Discriminator:
-        return Discriminator(self.generator.width)
-
     def initial_state(self, seed: int) -> GanState:
         images = jax.ShapeDtypeStruct((1, 32, 32, len(self.normalization.mean)), jnp.float32)
         keys = jax.random.split(jax.random.key(seed), 3)
@@ -76,12 +73,12 @@ class Gan:
         _, layers = jax.eval_shape(self.generator.apply, generator, images)
         params = {
             "generator": optax.tree.scale(_START_SCALE, generator),
-            "discriminator": self.discriminator.lazy_init(keys[1], images),
+            "discriminator": Discriminator(self.generator.width).lazy_init(keys[1], images),
             "projection": optax.tree.scale(_START_SCALE, Projection().lazy_init(keys[2], layers)),
         }
         return GanState(jnp.int32(0), jnp.uint32(seed), params, _ADAM.build(self.steps).init(params))
 
-    def step(self, state: GanState, pixels: Samples) -> tuple[GanState, dict[str, Array]]:
+    def step(self, state: GanState, pixels: Samples) -> tuple[GanState, Losses]:
         key = jax.random.fold_in(jax.random.key(state.seed), state.step)
         samples = Samples(*map(self.normalization, pixels))
         gradients, losses = global_mean(jax.grad(self.loss, has_aux=True)(state.params, samples, key))
@@ -89,16 +86,14 @@ class Gan:
         params = optax.apply_updates(state.params, updates)
         return GanState(state.step + 1, state.seed, params, optimizer), losses
 
-    def loss(
-        self, params: dict[str, Any], samples: Samples, key: PRNGKeyArray
-    ) -> tuple[Array, dict[str, Array]]:
+    def loss(self, params: dict[str, Any], samples: Samples, key: PRNGKeyArray) -> tuple[Array, Losses]:
         """Sums the generator's and the discriminator's losses. Neither's gradient reaches the other."""
 
         def draw(images: Images) -> Any:
             return self.generator.apply(params["generator"], images)
 
         def error(critic: Any, images: Images, wanted: float) -> Array:
-            scores: Any = self.discriminator.apply(critic, images)
+            scores: Any = Discriminator(self.generator.width).apply(critic, images)
             return jnp.square(scores - wanted).mean()
 
         def vectors(layers: list[Images]) -> list[Array]:
