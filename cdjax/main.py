@@ -1,6 +1,7 @@
 """Runs the command line, `cdjax COMMAND ...`. With flags and no command, it trains."""
 
 import argparse
+import functools
 import importlib.util
 import io
 import os
@@ -9,10 +10,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cdjax.cli.commands import COMMANDS
-from cdjax.cli.commands.wording import addressing
+from cdjax.cli.commands.wording import spelling
 from cdjax.runtime import signals
 from cdjax.runtime.allocator import keep_freed_memory, restart_with_huge_pages
-from cdjax.runtime.errors import Interrupted, UserError
+from cdjax.runtime.errors import Interrupted, UserError, keep_verbatim, on_command_line
 from cdjax.version import __version__
 
 _OVERRIDE = "--config."
@@ -21,7 +22,8 @@ _OVERRIDE = "--config."
 def main(arguments: Sequence[str]) -> int:
     """Runs a command and returns its exit status."""
     flags = parse(arguments)
-    with addressing(flags):
+    keep_verbatim(vars(flags))
+    with on_command_line(functools.partial(spelling, flags.command)):
         return _run(flags)
 
 
@@ -30,7 +32,7 @@ def _run(flags: argparse.Namespace) -> int:
 
     try:
         with signals.raising():
-            status = COMMANDS[flags.command].run(flags)
+            status = COMMANDS[flags.command].run(flags) or 0
             print(end="", flush=True)
         return status
     except BrokenPipeError:  # As under `| head`.

@@ -87,3 +87,8 @@ def test_a_tilde_after_an_equals_sign_means_the_home_folder(tmp_path, monkeypatc
     monkeypatch.setenv("HOME", str(tmp_path))
     assert parse(["style", "data", "--out=~/style"]).out == tmp_path / "style"
     assert parse(["table", "runs", "--csv=~draft.csv"]).csv.name == "~draft.csv"
+
+
+def test_a_tilde_that_names_no_user_is_part_of_the_name(capsys):
+    assert main(["view", "~a.tif", "~b.tif", "~map.tif"]) == 1
+    assert "There is no image ~a.tif" in capsys.readouterr().err

@@ -1,6 +1,6 @@
 """Each command is a module with `add_flags(parser)` and `run(flags)`, and its docstring is its help.
 
-None imports JAX before it runs, so that `--help` answers at once.
+None imports JAX before it runs, so that `--help` answers at once. `run` may return an exit status.
 A command that takes `--config.KEY=VALUE` gives `overrides` a default, and then finds them there.
 """
 

@@ -13,7 +13,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(flags: argparse.Namespace) -> int:
+def run(flags: argparse.Namespace) -> None:
     from cdjax.api import load_config
     from cdjax.cli.download import get_data, get_weights
     from cdjax.config.schema import to_settings
@@ -27,4 +27,3 @@ def run(flags: argparse.Namespace) -> int:
         except UserError as error:
             failures.append(str(error))
     require(not failures, "\n".join(failures))
-    return 0

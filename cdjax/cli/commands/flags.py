@@ -70,6 +70,7 @@ def add_size_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def add_page_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--question", metavar="TEXT", help='what the page asks, such as "A new building?"')
     parser.add_argument("--port", type=int, default=0, help="the port on 127.0.0.1; default: any free one")
     parser.add_argument("--no-browser", action="store_true", help="only print the page's address")
 

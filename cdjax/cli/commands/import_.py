@@ -13,11 +13,10 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add_overwrite_flag(parser)
 
 
-def run(flags: argparse.Namespace) -> int:
+def run(flags: argparse.Namespace) -> None:
     from cdjax.inference.exchange.importing import import_checkpoint
     from cdjax.methods.plugins import network_name
 
     family, network, _, dropped = import_checkpoint(flags.checkpoint, flags.out, flags.ema, flags.overwrite)
     unused = f" Left out {len(dropped):,} tensors that prediction does not use." if dropped else ""
     print(f"Imported a checkpoint of {family.title} to {flags.out}, as {network_name(network)}.{unused}")
-    return 0

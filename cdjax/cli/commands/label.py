@@ -6,13 +6,8 @@ from pathlib import Path
 from cdjax.cli.commands import flags as shared
 
 
-def add_question_flag(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--question", metavar="TEXT", help='what the page asks, such as "A new building?"')
-
-
 def add_flags(parser: argparse.ArgumentParser) -> None:
     shared.add_source_flags(parser)
-    add_question_flag(parser)
     shared.add_size_flag(parser)
     parser.add_argument("--out", type=Path, help="the page's saved map; default: change.tif, or maps/")
     shared.add_overwrite_flag(parser)
@@ -20,7 +15,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="the seed of the choice of questions")
 
 
-def run(flags: argparse.Namespace) -> int:
+def run(flags: argparse.Namespace) -> None:
     from cdjax.cli.page.labeling import Labeling
     from cdjax.cli.page.server import serve
     from cdjax.labeling.active_learning.session import Questions
@@ -29,4 +24,3 @@ def run(flags: argparse.Namespace) -> int:
     labeling = Labeling(questions, flags.root, flags.question, flags.out, flags.overwrite)
     with labeling.describing():
         serve(labeling, flags.port, not flags.no_browser)
-    return 0

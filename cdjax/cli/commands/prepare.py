@@ -14,7 +14,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="draws val and test where the folder has none")
 
 
-def run(flags: argparse.Namespace) -> int:
+def run(flags: argparse.Namespace) -> None:
     from cdjax.data.prepared.prepare import prepare
 
     require(
@@ -23,4 +23,3 @@ def run(flags: argparse.Namespace) -> int:
     out = Path(flags.out).expanduser().resolve()
     counts = prepare(source_settings(flags), out, flags.tile_size, flags.seed)
     print(f"Wrote {', '.join(f'{count:,} {split}' for split, count in counts.items())} tiles to {flags.out}.")
-    return 0

@@ -26,12 +26,12 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--threshold", type=float, help="an IoU for instance and mixed, and otherwise degrees")
 
 
-def run(flags: argparse.Namespace) -> int:
+def run(flags: argparse.Namespace) -> None:
     from cdjax.data.settings import DataSettings
     from cdjax.labeling.priors.making import Recipe, make_priors, score_priors
     from cdjax.runtime import progress
 
-    settings, out = source_settings(flags), flags.out.expanduser()
+    settings, out = source_settings(flags), flags.out
     recipe = Recipe(**{field.name: getattr(flags, field.name) for field in dataclasses.fields(Recipe)})
     count, marks_change = make_priors(settings, recipe, out)
     advice = f"Train on them with --config.data.priors={out}"
@@ -39,4 +39,3 @@ def run(flags: argparse.Namespace) -> int:
     progress.say(f"{out} has the priors of {count:,} pairs. {advice if marks_change else doubt}")
     if flags.score:
         print(json.dumps(score_priors(DataSettings(**vars(settings)), out, flags.score)))
-    return 0

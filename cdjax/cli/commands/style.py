@@ -18,17 +18,14 @@ _NUMBERS = {
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add_source_flags(parser)
-    parser.add_argument(
-        "--out", metavar="DIR", type=Path, required=True, help="a folder, which can be resumed"
-    )
+    add = parser.add_argument
+    add("--out", metavar="DIR", type=Path, required=True, help="a folder, which can be resumed")
     add_overwrite_flag(parser)
     for name, (default, meaning) in _NUMBERS.items():
-        parser.add_argument(
-            f"--{name}", metavar="N", type=int, default=default, help=f"{meaning} ({default})"
-        )
+        add(f"--{name}", metavar="N", type=int, default=default, help=f"{meaning} ({default})")
 
 
-def run(flags: argparse.Namespace) -> int:
+def run(flags: argparse.Namespace) -> None:
     from cdjax.data import roots
     from cdjax.data.settings import DataSettings
     from cdjax.training.style import StyleSettings, train_generators
@@ -39,4 +36,3 @@ def run(flags: argparse.Namespace) -> int:
     train_generators(settings, flags.out, flags.overwrite)
     print(f"Look at {flags.out / 'preview.png'}.")
     print(f"Use them with --config.model.sdfpnet.style=cut --config.model.generators={flags.out}")
-    return 0

@@ -19,7 +19,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add_overwrite_flag(parser)
 
 
-def run(flags: argparse.Namespace) -> int:
+def run(flags: argparse.Namespace) -> None:
     from cdjax.api import suggest
 
     names = ("root", "count", "out", "model", "tile_size", "dinov2", "seed", "overwrite")
@@ -28,4 +28,3 @@ def run(flags: argparse.Namespace) -> int:
     splits = collections.Counter(each.split for each in suggested)
     counts = ", ".join(f"{count} for {split}" for split, count in splits.items())
     print(f"Suggested {flags.count} tiles ({counts}) in {', '.join(map(str, flags.out))}.")
-    return 0

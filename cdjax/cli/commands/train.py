@@ -21,7 +21,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     several.add_argument("--host-index", metavar="I", type=int, help="this one's number, from 0")
 
 
-def run(flags: argparse.Namespace) -> int:
+def run(flags: argparse.Namespace) -> None:
     from cdjax.api import load_config, train
     from cdjax.runtime import hosts
 
@@ -39,7 +39,6 @@ def run(flags: argparse.Namespace) -> int:
     if hosts.is_lead():
         _print_scores(results)
         print(f"Report: {workdir.rstrip('/')}/report.html")
-    return 0
 
 
 def _print_scores(results: dict[str, Any]) -> None:

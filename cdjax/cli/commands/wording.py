@@ -1,20 +1,12 @@
 """Spells the options that a message names as the running command takes them."""
 
 import argparse
-import contextlib
 import dataclasses
 import functools
 
 from cdjax.cli.commands import COMMANDS
-from cdjax.runtime.errors import keep_verbatim, on_command_line
 
 _KEY, _DATA_KEY = "--config.", "--config.data."
-
-
-def addressing(flags: argparse.Namespace) -> contextlib.AbstractContextManager:
-    """Returns a context in which messages name options as the running command takes them."""
-    keep_verbatim(vars(flags))
-    return on_command_line(functools.partial(spelling, flags.command))
 
 
 def spelling(command: str, flag: str, value: str) -> str:
