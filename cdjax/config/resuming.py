@@ -37,7 +37,10 @@ def resumed(settings: Settings, command: dict[str, Any], stored: StoredRun) -> S
     Raises UserError if the user has asked for anything else than the stored run has.
     """
     # A key that the stored run lacks was added later, with a default that does what was done before.
-    kept, asked = migration.BEFORE_CORRECTIONS | dotted(stored.config), dotted(_as_json(settings.record))
+    kept, asked = (
+        migration.BEFORE_CORRECTIONS | dotted(_as_json(stored.config)),
+        dotted(_as_json(settings.record)),
+    )
     del kept["format_version"]
     was = dotted(_as_json(default_config().to_dict())) | kept
     differing = {key for key in asked.keys() - CANNOT_CHANGE_THE_RESULT if was[key] != asked[key]}
