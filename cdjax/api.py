@@ -52,10 +52,9 @@ def train(
 
     `data` stands in for `data.root`. Each callback gets each line of metrics.jsonl, as a dict.
     """
-    require(
-        isinstance(callbacks, Sequence) and all(map(callable, callbacks)),
-        "callbacks is no list of functions. Give one, such as [print].",
-    )
+    cause = "callbacks is no list of functions."
+    remedy = "Give one, such as [print]."
+    require(isinstance(callbacks, Sequence) and all(map(callable, callbacks)), f"{cause} {remedy}")
     root, in_memory = _source(data)
     config = _loaded(config)
     settings = to_settings(config, root)

@@ -90,10 +90,8 @@ def override(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
     for key in overrides:
         if key not in in_use:
             family, member, *_ = key.split(".")
-            raise UserError(
-                f"{key} would have no effect, since {family}.name is '{config[family].name}'. "
-                f"Set {family}.name={member} too."
-            )
+            cause = f"{key} would have no effect, since {family}.name is '{config[family].name}'."
+            raise UserError(f"{cause} Set {family}.name={member} too.")
 
 
 def parse(key: str, value: Any, kind: type, optional: bool) -> Any:

@@ -84,10 +84,9 @@ def array_layout(arrays: Arrays, settings: SourceSettings) -> Layout:
     for given, pairs in arrays.items() if isinstance(arrays, Mapping) else [(ALL, arrays)]:
         if (split := given.replace("unlabelled", "unlabeled")) not in SPLITS:
             raise unknown("split", given, SPLITS)
-        require(
-            hasattr(pairs, "__len__") and hasattr(pairs, "__getitem__"),
-            f"The data is a {type(pairs).__name__}. Give a sequence of pairs, such as a list.",
-        )
+        cause = f"The data is a {type(pairs).__name__}."
+        remedy = "Give a sequence of pairs, such as a list."
+        require(hasattr(pairs, "__len__") and hasattr(pairs, "__getitem__"), f"{cause} {remedy}")
         for index in range(len(pairs)):
             name = f"{index}" if split == ALL else f"{split}/{index}"
             its = _arrays(pairs[index], name)
@@ -121,9 +120,7 @@ def _arrays(pair: Any, name: str) -> list[np.ndarray]:
     )
     for each in arrays[2:]:
         layers = each.shape[2] if each.ndim == 3 else 1
-        require(
-            layers == 1 or (layers == 3 and not np.allclose(each.sum(-1), 1)),
-            f"The label of pair {name} has the shape {each.shape}, and is not RGB. "
-            "Give each pixel's class as (height, width): if it is one-hot, that is label.argmax(-1).",
-        )
+        cause = f"The label of pair {name} has the shape {each.shape}, and is not RGB."
+        remedy = "Give each pixel's class as (height, width): if it is one-hot, that is label.argmax(-1)."
+        require(layers == 1 or (layers == 3 and not np.allclose(each.sum(-1), 1)), f"{cause} {remedy}")
     return arrays

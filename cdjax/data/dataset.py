@@ -166,11 +166,9 @@ def checked(
     is_drawn = bool(splits.labeled or splits.val or splits.test)
     bands = summary.bands()
     encoding = summary.encoding() if is_drawn else Encoding((("0", UNCHANGED),), settings.named_classes())
-    require(
-        not splits.labeled or encoding.totals(summary.values["labeled"])[CHANGED],
-        f"None of the {len(splits.labeled)} labelled training pairs has a changed pixel. "
-        "Raise data.labeled_fraction, or label some change.",
-    )
+    cause = f"None of the {len(splits.labeled)} labelled training pairs has a changed pixel."
+    remedy = "Raise data.labeled_fraction, or label some change."
+    require(not splits.labeled or encoding.totals(summary.values["labeled"])[CHANGED], f"{cause} {remedy}")
 
     extents = {name: extent for split in summary.extents.values() for name, extent in split.items()}
     known = {name for name, extent in extents.items() if extent.labeled_pixels}

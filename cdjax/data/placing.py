@@ -68,11 +68,9 @@ class Places:
         """Returns the number of the label that an answer stands for, or -1 for change of any class."""
         if canonical(answer) not in self._meanings:
             choices = [*(self.classes.names or [answers.CHANGE]), answers.NO_CHANGE, answers.UNSURE]
-            raise UserError(
-                f"The answer '{answer}' is none of {', '.join(choices)}. "
-                "If it is a class, name all classes with --config.data.classes=NAME,NAME.",
-                "unknown_class",
-            )
+            cause = f"The answer '{answer}' is none of {', '.join(choices)}."
+            remedy = "If it is a class, name all classes with --config.data.classes=NAME,NAME."
+            raise UserError(f"{cause} {remedy}", "unknown_class")
         return self._meanings[canonical(answer)]
 
     def images(self, scene: str) -> str:

@@ -86,10 +86,8 @@ class PriorFolder:
                     f"{self.label_path(pair.scene)} has values other than 0, 1 and 255 (unsure). Convert it.",
                 )
                 found[name] |= bool((array == CHANGED if name == "prior" else array).any())
-        require(
-            all(found.values()),
-            f"The priors in {self.path} mark nothing in any pair. Try another query, or a lower --threshold.",
-        )
+        remedy = "Try another query, or a lower --threshold."
+        require(all(found.values()), f"The priors in {self.path} mark nothing in any pair. {remedy}")
         for pair in pairs[:_PAIRS_COMPARED] if is_ours else ():
             self._require_same_images(pair, sizes[pair.name])
 

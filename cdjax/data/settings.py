@@ -63,10 +63,8 @@ class SourceSettings(ReadKeys):
         self.read_options()
         self.label_options()
         require(self.classes or not self.class_field, "data.class_field needs data.classes. Name those too.")
-        require(
-            not (self.classes and self.change_values),
-            "data.classes and data.change_values both say what the labels mean. Give one of them.",
-        )
+        cause = "data.classes and data.change_values both say what the labels mean."
+        require(not (self.classes and self.change_values), f"{cause} Give one of them.")
 
     def read_options(self) -> ReadOptions:
         return ReadOptions(**ReadOptions.among(vars(self) | {"bands": self.band_numbers(), "aoi": None}))
@@ -94,10 +92,9 @@ class SourceSettings(ReadKeys):
         if not layout.is_prepared:
             return self
         require(not self.aoi, f"{layout.root} is prepared data. Give data.aoi to `cdjax prepare` instead.")
-        require(
-            self.named_classes().names in ([], layout.classes.names),
-            f"{layout.root} was prepared with other classes. Prepare it again with this data.classes.",
-        )
+        cause = f"{layout.root} was prepared with other classes."
+        remedy = "Prepare it again with this data.classes."
+        require(self.named_classes().names in ([], layout.classes.names), f"{cause} {remedy}")
         keys = layout.classes.keys() | ({"unchanged_classes": self.unchanged_classes} if self.classes else {})
         return dataclasses.replace(self, change_values="", **keys)  # type: ignore[arg-type]
 

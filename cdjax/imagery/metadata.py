@@ -155,11 +155,9 @@ def _order(
     if have == want:
         return ()
     required = {want[number - 1] for number in needed if number <= len(want)} or set(want)
-    require(
-        required <= set(have) and (needed or len(have) == len(want)),
-        f"The bands of {these} are {', '.join(have)}, and those of {those} are {', '.join(want)}. "
-        "Give both the same bands, or choose shared ones by number with --config.data.bands or --bands.",
-    )
+    cause = f"The bands of {these} are {', '.join(have)}, and those of {those} are {', '.join(want)}."
+    remedy = "Give both the same bands, or choose shared ones by number with --config.data.bands or --bands."
+    require(required <= set(have) and (needed or len(have) == len(want)), f"{cause} {remedy}")
     order = tuple(have.index(name) if name in have else 0 for name in want)
     if order == tuple(range(len(have))):
         return ()

@@ -191,10 +191,8 @@ class Detector:
         rest: dict[str, Any] = {name: value for name, value in plain(options).items() if name not in reading}
         rest |= {name: whole(name, rest.get(name)) for name in ("tile_size", "overlap")}
         bands, aoi, size = band_numbers(options.get("bands")), options.get("aoi"), known and known.pixel_size
-        require(
-            size or not options.get("resample"),
-            "This model does not record its pixel size. Leave out --resample.",
-        )
+        remedy = "Leave out --resample."
+        require(size or not options.get("resample"), f"This model does not record its pixel size. {remedy}")
         if options.get("resample") is not False:
             self._require_one_pixel_size()
         layer = only_layer(os.fspath(aoi), "--aoi") if aoi else None
@@ -209,11 +207,9 @@ class Detector:
         """Refuses an ensemble whose models need the dates resampled in different ways."""
         known = (model.predictor.bands.metadata for model in self._models)
         if sizes := [each.pixel_size for each in known if each and each.pixel_size]:
-            require(
-                max(sizes) / min(sizes) <= TOLERATED_RESOLUTION,
-                f"The models were trained on pixels of {min(sizes):.3g} to {max(sizes):.3g} m. "
-                "Use each alone, or add --no-resample.",
-            )
+            cause = f"The models were trained on pixels of {min(sizes):.3g} to {max(sizes):.3g} m."
+            remedy = "Use each alone, or add --no-resample."
+            require(max(sizes) / min(sizes) <= TOLERATED_RESOLUTION, f"{cause} {remedy}")
 
 
 def plain(value: Any) -> Any:
@@ -234,10 +230,8 @@ def whole(name: str, value: Any) -> Any:
 
 def band_numbers(bands: Any) -> tuple[int, ...]:
     bands = () if bands is None else plain(bands)
-    require(
-        isinstance(bands, Sequence) and all(map(_is_whole, bands)),
-        f"bands is {bands!r}. Give a list of numbers counted from 1, such as [4, 3, 2].",
-    )
+    remedy = "Give a list of numbers counted from 1, such as [4, 3, 2]."
+    require(isinstance(bands, Sequence) and all(map(_is_whole, bands)), f"bands is {bands!r}. {remedy}")
     return tuple(map(int, bands))
 
 

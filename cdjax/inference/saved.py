@@ -77,10 +77,8 @@ def on_disk(address: str | os.PathLike) -> Iterator[Path]:
     bucket = Bucket(str(address))
     wanted = {*FILES, *(f"model/{name}" for name in FILES), "config.json", "splits.json"}
     files = {name: stored for name, stored in bucket.listing().items() if name in wanted}
-    require(
-        files.keys() & {"model.json", "model/model.json"},
-        f"{address} holds no model.json. Name a model folder or a workdir.",
-    )
+    remedy = "Name a model folder or a workdir."
+    require(files.keys() & {"model.json", "model/model.json"}, f"{address} holds no model.json. {remedy}")
     with tempfile.TemporaryDirectory(prefix="cdjax-") as folder:
         for name, stored in files.items():
             bucket.download(name, stored, Path(folder, name))

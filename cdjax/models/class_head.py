@@ -48,11 +48,8 @@ def with_class_head(
 
 def require_dates(network: Network, bands: int = 3) -> Output:
     output = output_shapes(network, bands)
-    require(
-        output.dates,
-        f"The network {type(network).__name__} gives no `dates` in its Output, which data.classes needs. "
-        "Add them, or choose another network.",
-    )
+    cause = f"The network {type(network).__name__} gives no `dates` in its Output, which data.classes needs."
+    require(output.dates, f"{cause} Add them, or choose another network.")
     return output
 
 

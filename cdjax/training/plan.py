@@ -87,11 +87,8 @@ def make_plan(settings: Settings, dataset: Dataset) -> Plan:
     classes = dataset.encoding.classes  # Prepared data brings its own.
     learner = dataclasses.replace(settings.learner(bands, steps, jax.default_backend()), classes=len(classes))
     method, priors = settings.method, PriorFolder(Path(data.priors)) if data.priors else None
-    require(
-        priors or not method.hints,
-        "This method needs priors. Make them with `cdjax priors DIR --out=PRIORS`, "
-        "and add --config.data.priors=PRIORS.",
-    )
+    remedy = "Make them with `cdjax priors DIR --out=PRIORS`, and add --config.data.priors=PRIORS."
+    require(priors or not method.hints, f"This method needs priors. {remedy}")
     if priors:
         require(method.hints, "data.priors would have no effect. Use prior_guided or region_snapping.")
         priors.require_for(splits.unlabeled, dataset.sizes, method.hints)

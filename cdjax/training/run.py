@@ -65,11 +65,9 @@ def _require_held_by_lead(address: str) -> None:
     is_here = (Path(address).expanduser() / "config.json").exists()
     (lead, has_run), *others = hosts.gather((socket.gethostname(), is_here))
     for name, holds_it in others:
-        require(
-            has_run or not holds_it,
-            f"The run in {address} lies on {name}, and the lead is now {lead}. "
-            "Copy the folder there, or to a bucket that you then give as --workdir.",
-        )
+        cause = f"The run in {address} lies on {name}, and the lead is now {lead}."
+        remedy = "Copy the folder there, or to a bucket that you then give as --workdir."
+        require(has_run or not holds_it, f"{cause} {remedy}")
     progress.say(f"The lead is {lead}, which keeps {address}.")
 
 
@@ -99,10 +97,9 @@ def _prepare(
 def _train(plan: Plan, learnt: Variables, workdir: Workdir, callbacks: Sequence[Callback]) -> None:
     names = [[pair.name for pair in pairs] for pairs in plan.dataset.splits]
     essence = repr((plan.learner, plan.settings.seed, plan.settings.train, plan.examples.crop, names))
-    require(
-        len(set(hosts.gather(hashlib.sha256(essence.encode()).digest()))) == 1,
-        "The hosts differ in their config or their data. Give each the same command and the same files.",
-    )
+    cause = "The hosts differ in their config or their data."
+    remedy = "Give each the same command and the same files."
+    require(len(set(hosts.gather(hashlib.sha256(essence.encode()).digest()))) == 1, f"{cause} {remedy}")
     counts = ", ".join(f"{len(pairs)} {split}" for split, pairs in plan.dataset.splits._asdict().items())
     machine = devices.describe()
     progress.say(f"Pairs: {counts}. {plan.learner.steps} steps on {machine['count']} x {machine['kind']}.")

@@ -116,14 +116,12 @@ class EvalSettings:
         if self.precision not in PRECISIONS[1:]:
             raise unknown("eval.precision", self.precision, PRECISIONS[1:])
         _require_positive("eval", {key: getattr(self, key) for key in ("every_epochs", "every", "tile_size")})
-        require(
-            self.threshold is None or 0 < self.threshold < 1,
-            f"eval.threshold is {self.threshold}. Give a value between 0 and 1, or None to choose it on val.",
-        )
-        require(
-            self.threshold_confidence == 0 or 0.5 <= self.threshold_confidence < 1,
-            f"eval.threshold_confidence is {self.threshold_confidence}. Give 0, or from 0.5 to under 1.",
-        )
+        cause = f"eval.threshold is {self.threshold}."
+        remedy = "Give a value between 0 and 1, or None to choose it on val."
+        require(self.threshold is None or 0 < self.threshold < 1, f"{cause} {remedy}")
+        cause = f"eval.threshold_confidence is {self.threshold_confidence}."
+        remedy = "Give 0, or from 0.5 to under 1."
+        require(self.threshold_confidence == 0 or 0.5 <= self.threshold_confidence < 1, f"{cause} {remedy}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -149,10 +147,8 @@ class Settings:
     def __post_init__(self) -> None:
         require(0 <= self.seed < 2**31, f"seed is {self.seed}. Give a number from 0 to {2**31 - 1}.")
         crop, least = self.data.crop_size, self.network.smallest_crop
-        require(
-            crop >= least,
-            f"data.crop_size is {crop}, too small for this network's patches. Give {least} or more.",
-        )
+        remedy = f"Give {least} or more."
+        require(crop >= least, f"data.crop_size is {crop}, too small for this network's patches. {remedy}")
         remedy = "Give eval.threshold, such as 0.5."
         require(
             self.eval.threshold or not self.data.train_on_val, f"data.train_on_val leaves no val. {remedy}"
@@ -181,10 +177,9 @@ class Settings:
         sizes = {"batch_size": self.train.batch_size, "unlabeled_batch_size": self.unlabeled_batch_size}
         for key, size in sizes.items():
             devices.require_divisible(f"train.{key}", size, device_count, self.train.micro_batches)
-        require(
-            device_count % (self.train.norm_devices or 1) == 0,
-            f"train.norm_devices is {self.train.norm_devices}. Give a divisor of the {device_count} devices.",
-        )
+        cause = f"train.norm_devices is {self.train.norm_devices}."
+        remedy = f"Give a divisor of the {device_count} devices."
+        require(device_count % (self.train.norm_devices or 1) == 0, f"{cause} {remedy}")
 
     def learner(self, bands: Bands, steps: int, platform: str) -> Learner:
         # Only layers that were pretrained on this kind of image are good enough to freeze.

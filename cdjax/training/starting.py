@@ -41,20 +41,15 @@ def _with_generators(settings: Settings, bands: int) -> tuple[Settings, Variable
     network = settings.network
     uses_them = isinstance(network, Restyling) and network.style == "cut"
     if not settings.generators:
-        require(
-            not uses_them or pretrained.is_saved_model(settings.pretrained),
-            "The style 'cut' needs generators. Train them with `cdjax style DIR --out=STYLE`, "
-            "and add --config.model.generators=STYLE.",
-        )
+        cause = "The style 'cut' needs generators."
+        remedy = "Train them with `cdjax style DIR --out=STYLE`, and add --config.model.generators=STYLE."
+        require(not uses_them or pretrained.is_saved_model(settings.pretrained), f"{cause} {remedy}")
         return settings, {}
     remedy = "Use sdfpnet or dfpnet, with its style set to 'cut'."
     require(uses_them, f"model.generators would have no effect. {remedy}")
     generators = load_generators(Path(settings.generators))
-    require(
-        generators.bands == bands,
-        f"{settings.generators} redraws {generators.bands} bands, and the data has {bands}. "
-        "Run `cdjax style` on this data.",
-    )
+    cause = f"{settings.generators} redraws {generators.bands} bands, and the data has {bands}."
+    require(generators.bands == bands, f"{cause} Run `cdjax style` on this data.")
     network = network.clone(generator_width=generators.width, generator_blocks=generators.blocks)
     in_use = generators.params.keys() & variable_shapes(network, bands)["params"].keys()
     return dataclasses.replace(settings, network=network), {name: generators.params[name] for name in in_use}
@@ -64,10 +59,8 @@ def _fine_tune(
     model: SavedModel, settings: Settings, dataset: Dataset
 ) -> tuple[Settings, Dataset, Variables]:
     network, trained, bands = model.predictor.network, model.predictor.bands, dataset.bands
-    require(
-        len(trained) == len(bands),
-        f"{settings.pretrained} takes {trained}, and the data has {bands}. Choose with --config.data.bands.",
-    )
+    cause = f"{settings.pretrained} takes {trained}, and the data has {bands}."
+    require(len(trained) == len(bands), f"{cause} Choose with --config.data.bands.")
     name = network_name(network)
     options = [f"--config.model.{name}.{key}={value}" for key, value in network.options().items()]
     require(

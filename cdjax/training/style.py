@@ -225,10 +225,9 @@ def _train(gan: Gan, stream: grain.MapDataset, checkpoints: Checkpoints, seed: i
             show(done, ", ".join(f"{name} {loss:.2f}" for name, loss in devices.fetch(losses).items()))
             if signals or done % _CHECKPOINT_EVERY == 0 or done == gan.steps:
                 both = _Both(np.array(done), devices.fetch(gans))
-                require(
-                    all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(both)),
-                    f"The generators have diverged by step {done}. Try another --seed in a new folder.",
-                )
+                cause = f"The generators have diverged by step {done}."
+                remedy = "Try another --seed in a new folder."
+                require(all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(both)), f"{cause} {remedy}")
                 checkpoints.save(Checkpoint(both))
             if signals:
                 raise stopped(signals[0], done)

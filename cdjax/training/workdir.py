@@ -64,9 +64,8 @@ class Workdir:
             self.path.mkdir(parents=True, exist_ok=True)
             lock.acquire()
         except filelock.Timeout:
-            raise UserError(
-                f"Another process is training in {self.path}. Wait for it, or choose another --workdir."
-            ) from None
+            remedy = "Wait for it, or choose another --workdir."
+            raise UserError(f"Another process is training in {self.path}. {remedy}") from None
         except OSError as error:
             raise UserError(f"Cannot use {self.path}: {error.strerror}. Choose another --workdir.") from None
         try:
@@ -140,8 +139,5 @@ def require_same_config(workdir: object, stored: dict[str, Any], asked: dict[str
         for key in sorted(old.keys() & new.keys() - CANNOT_CHANGE_THE_RESULT)
         if old[key] != new[key]
     ]
-    require(
-        not differences,
-        f"{workdir} holds a run with another config: {'; '.join(differences)}. "
-        "Choose another --workdir, or delete that one.",
-    )
+    remedy = "Choose another --workdir, or delete that one."
+    require(not differences, f"{workdir} holds a run with another config: {'; '.join(differences)}. {remedy}")

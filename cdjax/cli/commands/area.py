@@ -37,15 +37,11 @@ def run(flags: argparse.Namespace) -> int:
     path, out = flags.map.expanduser(), flags.out and flags.out.expanduser()
     stated = Stated(flags.change_values, flags.ignore_values)
     if (size := flags.sample) is not None:
-        require(
-            bool(out) != bool(flags.extend),
-            "--sample needs one file for its points. Give --out=points.gpkg, or --extend.",
-        )
+        remedy = "Give --out=points.gpkg, or --extend."
+        require(bool(out) != bool(flags.extend), f"--sample needs one file for its points. {remedy}")
         require(not flags.zones, "One sample serves all zones. Give --zones later, with --reference.")
-        require(
-            0 < size <= sampling.MOST_POINTS,
-            f"--sample is {size}. Give up to {sampling.MOST_POINTS:,} points, such as 300.",
-        )
+        remedy = f"Give up to {sampling.MOST_POINTS:,} points, such as 300."
+        require(0 < size <= sampling.MOST_POINTS, f"--sample is {size}. {remedy}")
         require(flags.seed >= 0, f"--seed is {flags.seed}. Give 0 or more.")
         if out:
             require_output(out, [path], overwrite=flags.overwrite)

@@ -17,9 +17,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 def run(flags: argparse.Namespace) -> None:
     from cdjax.data.prepared.prepare import prepare
 
-    require(
-        "://" not in flags.out, f"--out must be a local folder. Prepare there, then copy it to {flags.out}."
-    )
+    remedy = f"Prepare there, then copy it to {flags.out}."
+    require("://" not in flags.out, f"--out must be a local folder. {remedy}")
     out = Path(flags.out).expanduser().resolve()
     counts = prepare(source_settings(flags), out, flags.tile_size, flags.seed)
     print(f"Wrote {', '.join(f'{count:,} {split}' for split, count in counts.items())} tiles to {flags.out}.")

@@ -29,9 +29,8 @@ def run(flags: argparse.Namespace) -> int:
     from cdjax.runtime.files import write_utf8
 
     outputs = [path for path in (flags.csv, flags.latex, flags.html) if path]
-    require(
-        len({*map(Path.resolve, outputs)}) == len(outputs), "Two outputs have one name. Give each its own."
-    )
+    remedy = "Give each its own."
+    require(len({*map(Path.resolve, outputs)}) == len(outputs), f"Two outputs have one name. {remedy}")
     for output in outputs:
         records = [file for name in _RECORDS if output.exists() for file in flags.runs.rglob(name)]
         require_output(output, [flags.runs] if flags.runs.is_file() else records, overwrite=flags.overwrite)

@@ -25,9 +25,8 @@ def run(flags: argparse.Namespace) -> None:
     from cdjax.api import load_config, train
     from cdjax.runtime import hosts
 
-    require(
-        not (flags.root and "data.root" in flags.overrides), "DIR and data.root both name the data. Give one."
-    )
+    cause = "DIR and data.root both name the data."
+    require(not (flags.root and "data.root" in flags.overrides), f"{cause} Give one.")
     name = flags.config or "quick"
     config = load_config(name, flags.overrides | ({"data.root": flags.root} if flags.root else {}))
     cluster = (flags.coordinator, flags.hosts, flags.host_index)

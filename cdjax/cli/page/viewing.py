@@ -107,10 +107,8 @@ class Checking(Subject):
         require(len(pairs) == 1, "--points are of one map. Give two images, and not folders.")
         ((self._name, pair),), self._mapped = pairs.items(), ChangeMap(path, stated)
         self._layer, self._grid = polygons.only_layer(file, "--points"), pair.grid()
-        require(
-            self._grid.is_placed,
-            f"{pair.before} is not georeferenced, so --points have no place on it. Use GeoTIFFs.",
-        )
+        cause = f"{pair.before} is not georeferenced, so --points have no place on it."
+        require(self._grid.is_placed, f"{cause} Use GeoTIFFs.")
         self._given: list[tuple[str, str]] = []
         """This holds the stamp and the answer of each point that was answered on this page."""
         self._open_points()
@@ -124,9 +122,8 @@ class Checking(Subject):
         """Returns the file's points, and a question for each unanswered one, by its row in the file."""
         found = points.read_own(self._layer, self._mapped)
         left = [rows[0] for rows in found.copies() if not any(found.answers[row] for row in rows)]
-        require(
-            np.isfinite(found.places).all(), f"Points of {self._layer} lie off the map. Give their own map."
-        )
+        remedy = "Give their own map."
+        require(np.isfinite(found.places).all(), f"Points of {self._layer} lie off the map. {remedy}")
         pixels = np.floor(self._mapped.grid.located_in(self._grid, found.places)).astype(int).tolist()
         return found, {row: Question(self._name, pixels[row][1], pixels[row][0], 1) for row in left}
 

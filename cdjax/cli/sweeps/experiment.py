@@ -93,10 +93,9 @@ def read_experiment(name_or_path: str) -> Experiment:
     except (OSError, ValueError, TypeError, KeyError, AttributeError) as error:
         cause = first_line(error)
         raise UserError(f"Cannot read {path} ({cause}). It needs a title, [data] and [rows].") from None
-    require(
-        cells and len({cell.folder.lower() for cell in cells}) == len(cells),
-        f"{path} has no run, or two that would share a folder. Give rows, shares and seeds that differ.",
-    )
+    cause = f"{path} has no run, or two that would share a folder."
+    remedy = "Give rows, shares and seeds that differ."
+    require(cells and len({cell.folder.lower() for cell in cells}) == len(cells), f"{cause} {remedy}")
     return experiment
 
 

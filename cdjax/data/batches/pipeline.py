@@ -95,11 +95,8 @@ def _require_that_workers_can_start() -> None:
     trial = multiprocessing.get_context("spawn").Process()
     trial.start()
     trial.join()
-    require(
-        trial.exitcode == 0,
-        "Data workers import your script again, and that failed. "
-        "Train under `if __name__ == '__main__':`, or set data.workers to 0.",
-    )
+    remedy = "Train under `if __name__ == '__main__':`, or set data.workers to 0."
+    require(trial.exitcode == 0, f"Data workers import your script again, and that failed. {remedy}")
 
 
 def _start_worker(index: int, count: int) -> None:

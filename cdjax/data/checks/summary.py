@@ -97,11 +97,9 @@ class DataSummary:
         counts = {bands - has_transparency for bands, has_transparency, _ in self._kinds}
         if len(with_alpha) == 1:
             counts = {max(counts)}
-        require(
-            len(counts) == 1 or self.settings.bands,
-            f"The images differ in their number of bands: {examples}. "
-            f"Choose with --config.data.bands={','.join(map(str, range(1, min(*counts, 3) + 1)))}.",
-        )
+        cause = f"The images differ in their number of bands: {examples}."
+        remedy = f"Choose with --config.data.bands={','.join(map(str, range(1, min(*counts, 3) + 1)))}."
+        require(len(counts) == 1 or self.settings.bands, f"{cause} {remedy}")
         numbers = self.settings.band_numbers() or tuple(range(1, min(counts) + 1))
         if max(numbers) > min(with_alpha):
             raise UserError(f"data.bands asks for band {max(numbers)}, and {examples}. Bands count from 1.")

@@ -72,10 +72,8 @@ def read_held_out(path: Path) -> list[tuple[str, Window | None, str]]:
         splits = {split: split for split in worksheets.SPLITS}
         return [(str(scene), box and Window(*map(int, box)), splits[split]) for scene, box, split in rows]
     except (KeyError, TypeError, ValueError):
-        raise UserError(
-            f"{path} is damaged: each entry of held_out is [scene, null or four numbers, split]. "
-            "Mend it, or delete it to forget which tiles are val and test."
-        ) from None
+        cause = f"{path} is damaged: each entry of held_out is [scene, null or four numbers, split]."
+        raise UserError(f"{cause} Mend it, or delete it to forget which tiles are val and test.") from None
 
 
 def _marks_of(path: Path, grids: dict[str, Grid], warnings: list[Finding]) -> Iterator[tuple[str, Mark]]:

@@ -59,10 +59,9 @@ def read_rows(path: Path, warnings: list[Finding]) -> tuple[list[Row], str]:
         if name not in columns:
             raise lacking(f"the column `{name}` in `{TILES}`")
     for name in ("done", "format_version"):
-        require(
-            name not in columns or columns[name].dtype.kind in "biuf",
-            f"The column `{name}` of {layer} holds text. Make it a column of whole numbers, with 1 for yes.",
-        )
+        cause = f"The column `{name}` of {layer} holds text."
+        remedy = "Make it a column of whole numbers, with 1 for yes."
+        require(name not in columns or columns[name].dtype.kind in "biuf", f"{cause} {remedy}")
     require_version(path, int(np.nanmax([1, *columns.get("format_version", ())])), FORMAT_VERSION)
     done = np.nan_to_num(columns["done"].astype(float)) > 0
     is_ranked = [str(rank) not in ("nan", "None") for rank in columns.get("rank", np.ones(len(footprints)))]

@@ -140,10 +140,8 @@ def _split_by_blocks(
             break
         side = side // 2 if len(blocks) < 100 * _BLOCKS else 0
     else:
-        raise UserError(
-            f"The change in {scenes[0].name} lies in too few places to share among train, val and test. "
-            "Label some change elsewhere too."
-        )
+        cause = f"The change in {scenes[0].name} lies in too few places to share among train, val and test."
+        raise UserError(f"{cause} Label some change elsewhere too.")
 
     splits: dict[str, list[Pair]] = {}
     all_changed, all_quiet = len(changed), len(quiet)

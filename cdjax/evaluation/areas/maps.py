@@ -146,10 +146,8 @@ class ChangeMap:
             self._zero_is_tagged = file.nodata == 0
             if raster.grid.is_placed:  # Only GDAL reads the position beside a PNG of cdjax's.
                 self.grid = raster.grid
-        require(
-            self.grid.width <= _WIDEST,
-            f"{path} is {self.grid.width:,} px wide, and the limit is {_WIDEST:,}. Cut it into parts.",
-        )
+        cause = f"{path} is {self.grid.width:,} px wide, and the limit is {_WIDEST:,}."
+        require(self.grid.width <= _WIDEST, f"{cause} Cut it into parts.")
         self._is_blurred = path.suffix.lower() in (".jpg", ".jpeg") and self.largest() == 255
 
     @functools.cached_property

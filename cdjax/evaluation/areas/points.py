@@ -88,10 +88,9 @@ def read_points(layer: polygons.Layer, mapped: ChangeMap) -> Points:
 def read_own(layer: polygons.Layer, mapped: ChangeMap) -> Points:
     """Reads points that cdjax drew, in a format that `write_answer` can fill in."""
     points = read_points(layer, mapped)
-    require(
-        points.stamps and layer.path.suffix.lower() in (".gpkg", ".geojson"),
-        f"{layer} is no sample of cdjax's. Draw one with `cdjax area MAP --sample=300 --out=points.gpkg`.",
-    )
+    cause = f"{layer} is no sample of cdjax's."
+    remedy = "Draw one with `cdjax area MAP --sample=300 --out=points.gpkg`."
+    require(points.stamps and layer.path.suffix.lower() in (".gpkg", ".geojson"), f"{cause} {remedy}")
     return points
 
 
@@ -194,10 +193,8 @@ def check(points: Points, mapped: ChangeMap, counts: Counts, found: list[Finding
     used = np.bincount(strata[is_answered], minlength=256)[:IGNORED]
     lacking = np.unique(CLASS_OF[np.flatnonzero(used < np.minimum(counts.pixels[:IGNORED], 2))])
     names = name_some([mapped.legend.names[mapped.values[number]] for number in lacking])
-    require(
-        not names,
-        f"{layer} has too few answered points where the map says {names} ({blank} are blank). Answer more.",
-    )
+    cause = f"{layer} has too few answered points where the map says {names} ({blank} are blank)."
+    require(not names, f"{cause} Answer more.")
 
     # The order of cdjax's points is random, so those up to the last answer are a sample too.
     reached = np.flatnonzero(truth != _BLANK)[-1] + 1 if points.stamps else len(truth)
@@ -217,11 +214,9 @@ def check(points: Points, mapped: ChangeMap, counts: Counts, found: list[Finding
 
 
 def require_drawn_from(points: Points, mapped: ChangeMap, strata: np.ndarray, pixels: np.ndarray) -> None:
-    require(
-        points.stamps == stamps(points.places, strata, pixels),
-        f"Points of {points.layer} were moved or added, or are of another map than {mapped.path}. "
-        "Give their own map, or draw a new sample.",
-    )
+    cause = f"Points of {points.layer} were moved or added, or are of another map than {mapped.path}."
+    remedy = "Give their own map, or draw a new sample."
+    require(points.stamps == stamps(points.places, strata, pixels), f"{cause} {remedy}")
 
 
 def _distinct(points: Points, mapped: ChangeMap, found: list[Finding]) -> tuple[list[int], np.ndarray]:

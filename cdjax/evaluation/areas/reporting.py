@@ -35,9 +35,8 @@ class Measurement(NamedTuple):
 
 def write_sample(mapped: ChangeMap, size: int, out: Path, seed: int, overwrite: bool = False) -> None:
     require(out.suffix.lower() in (".gpkg", ".geojson"), f"End {out} in .gpkg or .geojson, for the points.")
-    require(
-        mapped.grid.crs, f"{mapped.path} is not georeferenced, so it has no place for points. Use a GeoTIFF."
-    )
+    remedy = "Use a GeoTIFF."
+    require(mapped.grid.crs, f"{mapped.path} is not georeferenced, so it has no place for points. {remedy}")
     require_possible(out, mapped.grid)
     counts = count(mapped, NO_ZONES, _NO_PLACES)
     places, strata = sampling.draw(mapped, counts, size, seed, _NO_PLACES)

@@ -124,9 +124,8 @@ def parse_classes(text: str, unchanged: str = "", ignored: tuple[str, ...] = ())
         members[index] = members[index]._replace(is_change=False)
     if not members:
         return BINARY
-    require(
-        any(each.is_change for each in members), "data.unchanged_classes names every class. Leave one out."
-    )
+    remedy = "Leave one out."
+    require(any(each.is_change for each in members), f"data.unchanged_classes names every class. {remedy}")
     background = (value for each in entries if "0" in each.values for value in each.values if value != "0")
     return Classes(tuple(members), tuple(background), ignored)
 

@@ -131,11 +131,9 @@ def infer_encoding(
         unchanged, changed = _two_classes(rest)
         meanings = {unchanged: UNCHANGED, changed: CHANGED}
     encoding = Encoding(tuple({**meanings, **dict.fromkeys(ignore, IGNORED)}.items()), classes)
-    require(
-        encoding.totals(histogram)[CHANGED],
-        f"No label has a changed pixel: they hold {_describe(histogram)}. "
-        f"Check data.{'classes' if classes else 'change_values'}.",
-    )
+    cause = f"No label has a changed pixel: they hold {_describe(histogram)}."
+    remedy = f"Check data.{('classes' if classes else 'change_values')}."
+    require(encoding.totals(histogram)[CHANGED], f"{cause} {remedy}")
     return encoding
 
 

@@ -86,9 +86,8 @@ def _read_source(
 ) -> tuple[Image, Valid]:
     classes = options.classes if options else BINARY
     if isinstance(source, ClassMaps):
-        require(
-            not classes, f"data.classes needs one mask a pair, and {source} are two. Name one as data.label."
-        )
+        remedy = "Name one as data.label."
+        require(not classes, f"data.classes needs one mask a pair, and {source} are two. {remedy}")
         (earlier, known), (later, also_known) = (_read_source(each, onto, window, notes) for each in source)
         rule = "the two maps of classes differ, or where neither is white if both are white elsewhere"
         notes.append(Finding("class_maps", f"Change is where {rule}."))
@@ -153,15 +152,12 @@ def _burn(
     grid, stamp = onto.grid, modified(layer.path)
     found = _read_shapes(layer, options, stamp)
     if found.on_earth is None:
-        require(
-            found.drawn_on in (None, grid[:2]),
-            f"{layer.path} was drawn on an image of another size than {onto.path}. Draw it on that one.",
-        )
+        cause = f"{layer.path} was drawn on an image of another size than {onto.path}."
+        require(found.drawn_on in (None, grid[:2]), f"{cause} Draw it on that one.")
         grid = Grid(grid.height, grid.width, transform=Affine.identity())
     elif not (grid.crs and grid.transform):
-        raise UserError(
-            f"{layer} holds polygons, and {onto.path} is not georeferenced. Use GeoTIFFs, or masks."
-        )
+        remedy = "Use GeoTIFFs, or masks."
+        raise UserError(f"{layer} holds polygons, and {onto.path} is not georeferenced. {remedy}")
     tree, values = _tree(layer, options, stamp, Extent.of(grid) if grid.crs else None)
     part, near = grid.cut(window), np.sort(tree.query(shapely.box(*grid.bounds(window))))
     burnt, known = np.zeros((window.height, window.width), np.uint8), None
@@ -220,10 +216,9 @@ def _codes(layer: Layer, columns: dict[str, np.ndarray], classes: Classes, field
         raise unknown(f"column of {layer} in data.class_field:", field, columns)
     held = {name: [canonical(text) for text in texts(columns[name])] for name in likely}
     fitting = [name for name in likely if codes.keys() >= set(held[name])]
-    require(
-        likely and len({tuple(map(codes.get, held[name])) for name in fitting}) < 2,
-        f"Cannot tell which column of {layer} holds the class. Name it with --config.data.class_field.",
-    )
+    cause = f"Cannot tell which column of {layer} holds the class."
+    remedy = "Name it with --config.data.class_field."
+    require(likely and len({tuple(map(codes.get, held[name])) for name in fitting}) < 2, f"{cause} {remedy}")
     if fitting:
         return np.array([codes[value] for value in held[fitting[0]]])
     name = max(likely, key=lambda name: sum(value in codes for value in held[name]))

@@ -48,10 +48,8 @@ def require_output(
 def require_no_input(path: Path, inputs: Iterable[Path]) -> None:
     places = {identity(each) for each in (path, *sidecars_of(path), *path.resolve().parents)} - {None}
     for source in inputs:
-        require(
-            identity(source) not in places,
-            f"{path} would overwrite the input {source}, or lie within it. Name another output.",
-        )
+        cause = f"{path} would overwrite the input {source}, or lie within it."
+        require(identity(source) not in places, f"{cause} Name another output.")
 
 
 def require_replaceable(path: Path, overwrite: bool = False) -> None:

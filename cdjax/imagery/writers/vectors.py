@@ -44,10 +44,9 @@ insert into gpkg_extensions
 
 def require_possible(path: Path, grid: Grid) -> None:
     if path.suffix.lower() != ".gpkg":
-        require(
-            grid.crs and (grid.crs.is_geographic or grid.crs.is_projected),
-            f"GeoJSON is in WGS 84, and the images are not georeferenced. Name {path.stem}.gpkg instead.",
-        )
+        cause = "GeoJSON is in WGS 84, and the images are not georeferenced."
+        remedy = f"Name {path.stem}.gpkg instead."
+        require(grid.crs and (grid.crs.is_geographic or grid.crs.is_projected), f"{cause} {remedy}")
 
 
 def write_layer(

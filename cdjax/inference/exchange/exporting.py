@@ -56,10 +56,8 @@ def export_onnx(model: SavedModel, path: Path, tile_size: int | None = None, dee
     try:
         graph = convert(outputs, tile, _OPSET_OF_QGIS if deepness else _OPSET, names)
     except _UNTRANSLATABLE as error:
-        raise UserError(
-            f"The ONNX converter cannot translate {network_name(predictor.network)}: {first_line(error)}. "
-            "Use `cdjax predict`, or cdjax.load in Python."
-        ) from error
+        cause = f"The ONNX converter cannot translate {network_name(predictor.network)}: {first_line(error)}."
+        raise UserError(f"{cause} Use `cdjax predict`, or cdjax.load in Python.") from error
     properties = {"threshold": str(model.threshold), "bands": json.dumps(predictor.bands.numbers)}
     if classes := predictor.classes:
         each = zip(classes, classes.codes, strict=True)

@@ -73,10 +73,9 @@ def plan_jobs(
         require((path.suffix.lower() in _SUFFIXES[option]) != are_folders, f"--{option} is {path}. {remedy}")
     if not are_folders:
         return [Job(before, after, wanted, overwrite=overwrite)]
-    require(
-        len(paths) == 2 and all(map(is_folder_of_images, paths)),
-        "One date is a folder of images and the other is not. Give two images, or two folders.",
-    )
+    cause = "One date is a folder of images and the other is not."
+    remedy = "Give two images, or two folders."
+    require(len(paths) == 2 and all(map(is_folder_of_images, paths)), f"{cause} {remedy}")
     pairs = pair_folders(*paths)
     images = {path.resolve() for dates in pairs.values() for path in dates}  # The folders may hold links.
     for name, (option, folder) in itertools.product(pairs, wanted.items()):

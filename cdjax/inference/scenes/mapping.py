@@ -50,10 +50,8 @@ class Mapper:
         self._overlap = size // 8 if overlap is None else overlap
         for model in models:
             model.predictor.require_tile_size(size)
-        require(
-            0 <= self._overlap <= size // 2,
-            f"The overlap is {overlap}. Give 0 to {size // 2} pixels, which is half a tile.",
-        )
+        remedy = f"Give 0 to {size // 2} pixels, which is half a tile."
+        require(0 <= self._overlap <= size // 2, f"The overlap is {overlap}. {remedy}")
         self._ensemble = Ensemble(models, size, flips, precision, test_scales)
         self._bands, self._scale = bands, scale
         self.name = " and ".join(f"the network {network_name(each.predictor.network)}" for each in models)

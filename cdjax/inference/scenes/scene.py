@@ -158,10 +158,8 @@ def _window_of(bbox: Sequence[float] | None, grid: Grid, image: ImageFile) -> Wi
     top, left = math.floor(rows.min()), math.floor(columns.min())
     window = Window(top, left, math.ceil(rows.max()) - top, math.ceil(columns.max()) - left)
     extent = ",".join(f"{edge:.10g}" for edge in grid.bounds(grid.whole))
-    require(
-        window.height and window.width,
-        f"The bbox lies outside {image.path}, which spans {extent}. Give it in the same coordinates.",
-    )
+    cause = f"The bbox lies outside {image.path}, which spans {extent}."
+    require(window.height and window.width, f"{cause} Give it in the same coordinates.")
     return window
 
 

@@ -47,10 +47,9 @@ class Predictor:
     def require_tile_size(self, size: int) -> None:
         block, rest = Zoom.of(self.zoom)
         least, most = _SMALLEST_TILE * block, int(_LARGEST_TILE / max(rest, 1)) * block
-        require(
-            size == self.tile_size or (least <= size <= most and size % block == 0),
-            f"The tile size is {size}. Give a multiple of {block} from {least} to {most}.",
-        )
+        cause = f"The tile size is {size}."
+        remedy = f"Give a multiple of {block} from {least} to {most}."
+        require(size == self.tile_size or (least <= size <= most and size % block == 0), f"{cause} {remedy}")
 
     def probability(
         self, variables: Variables, before: Num[Array, "n h w bands"], after: Num[Array, "n h w bands"]

@@ -49,14 +49,11 @@ class Recipe:
     dinov2: bool = False
 
     def open_source(self) -> Source:
-        require(
-            sum(map(bool, (self.sam, self.query, self.masks, self.dinov2))) <= 1,
-            "--dinov2, --sam, --query and --masks each name a source. Give one of them.",
-        )
-        require(
-            self.sam or self.query or self.dinov2 or not self.model,
-            "--model goes with --sam or --query, or --dinov2. Add one.",
-        )
+        cause = "--dinov2, --sam, --query and --masks each name a source."
+        remedy = "Give one of them."
+        require(sum(map(bool, (self.sam, self.query, self.masks, self.dinov2))) <= 1, f"{cause} {remedy}")
+        cause = "--model goes with --sam or --query, or --dinov2."
+        require(self.sam or self.query or self.dinov2 or not self.model, f"{cause} Add one.")
         if self.sam:
             return Sam(self.model)
         if self.query:
@@ -73,9 +70,8 @@ class Recipe:
         choices = ", ".join(source.rules)
         require(rule in source.rules, f"--rule is '{rule}'. For this source, choose from: {choices}.")
         threshold = source.rules[rule] if self.threshold is None else self.threshold
-        require(
-            0 <= threshold <= 180, f"--threshold is {threshold}. Give an IoU from 0, or degrees up to 180."
-        )
+        remedy = "Give an IoU from 0, or degrees up to 180."
+        require(0 <= threshold <= 180, f"--threshold is {threshold}. {remedy}")
         background = self.background if self.query else ""
         return dataclasses.replace(self, rule=rule, threshold=threshold, background=background)
 
@@ -99,21 +95,16 @@ def make_priors(settings: SourceSettings, recipe: Recipe, out: Path) -> tuple[in
     summary = examine({"train": cut_tiles(list(pairs.values()), None)}, settings)
     for problem in (*summary.errors, *summary.refused):
         raise UserError(str(problem))
-    require(
-        summary.differing_pairs,
-        f"The two dates are the same image in every pair of {layout.root}, so priors would mark nothing. "
-        "Check which files are before and after.",
-    )
+    cause = f"The two dates are the same image in every pair of {layout.root}, so priors would mark nothing."
+    require(summary.differing_pairs, f"{cause} Check which files are before and after.")
     bands = summary.bands()
     versions = {"format_version": FORMAT_VERSION, "cdjax": __version__}
     write_json(out / RECORD, versions | {"made_with": record, "read_with": reading})
     missing = [pair for scene, pair in pairs.items() if not folder.label_path(scene).exists()]
     _make(missing, bands, source, recipe, out)
-    require(
-        any(folder.regions(scene).any() for scene in pairs),
-        f"The source found no region in any of the {len(pairs):,} pairs. "
-        f"Try {'other words in --query' if recipe.query else 'another one'}, with a new --out.",
-    )
+    cause = f"The source found no region in any of the {len(pairs):,} pairs."
+    remedy = f"Try {('other words in --query' if recipe.query else 'another one')}, with a new --out."
+    require(any(folder.regions(scene).any() for scene in pairs), f"{cause} {remedy}")
     return len(pairs), any((folder.read(pair, "prior") == CHANGED).any() for pair in pairs.values())
 
 
@@ -125,9 +116,8 @@ def _require_same(out: Path, record: dict[str, Any], reading: dict[str, Any]) ->
     # An earlier release knew fewer sources, and did not note how it read.
     earlier = dataclasses.asdict(Recipe()) | stored["made_with"] | stored.get("read_with", {})
     differences = [f"{key} was {was!r}" for key, was in earlier.items() if was != now[key]]
-    require(
-        not differences, f"{out} holds other priors: {'; '.join(differences)}. Name a new folder as --out."
-    )
+    remedy = "Name a new folder as --out."
+    require(not differences, f"{out} holds other priors: {'; '.join(differences)}. {remedy}")
 
 
 def _make(scenes: list[Pair], bands: Bands, source: Source, recipe: Recipe, out: Path) -> None:

@@ -71,9 +71,8 @@ def _load(name: str, model_class: str, processor_class: str) -> tuple[Any, Any]:
             processor = getattr(transformers, processor_class).from_pretrained(name)
     except (OSError, ValueError) as error:
         cause = first_line(error).partition(". ")[0]
-        raise UserError(
-            f"Cannot load {name}: {cause}. Give --model a name on the hub, or a folder with the model."
-        ) from None
+        remedy = "Give --model a name on the hub, or a folder with the model."
+        raise UserError(f"Cannot load {name}: {cause}. {remedy}") from None
     return model.to("cuda" if torch.cuda.is_available() else "cpu"), processor
 
 
@@ -134,10 +133,9 @@ class Text:
         )
         most = self._model.config.text_config.max_position_embeddings
         for phrase in (*self._query, *self._background):
-            require(
-                len(self._processor.tokenizer(phrase)["input_ids"]) <= most,
-                f"The phrase '{phrase[:30]}...' has over {most} tokens. Shorten it, or part it with commas.",
-            )
+            cause = f"The phrase '{phrase[:30]}...' has over {most} tokens."
+            remedy = "Shorten it, or part it with commas."
+            require(len(self._processor.tokenizer(phrase)["input_ids"]) <= most, f"{cause} {remedy}")
 
     def __call__(self, picture: Image, pair: Pair, date: str) -> Regions:
         words = [*self._query, *self._background]
@@ -167,10 +165,8 @@ class _ByImage(Generic[T]):
     def find(self, pair: Pair, date: str) -> tuple[Path, T]:
         require(isinstance(pair, FilePair), "Prepared data has no files to find masks by. Name its folder.")
         keys = {each: self._key(getattr(pair, each)) for each in ("before", "after")}
-        require(
-            keys["before"] != keys["after"],
-            f"{self._where} has one entry for both dates of {pair.scene}. Add the folders to its names.",
-        )
+        cause = f"{self._where} has one entry for both dates of {pair.scene}."
+        require(keys["before"] != keys["after"], f"{cause} Add the folders to its names.")
         return getattr(pair, date), self._entries[keys[date]]
 
     def _key(self, image: Path) -> tuple[str, ...]:
@@ -225,10 +221,8 @@ class Coco:
 
     def __call__(self, picture: Image, pair: Pair, date: str) -> Regions:
         image, (number, height, width) = self._images.find(pair, date)
-        require(
-            (height, width) == pair.header()[:2],
-            f"{self._path} gives {image.name} as {width} x {height} px. Make the masks at its true size.",
-        )
+        cause = f"{self._path} gives {image.name} as {width} x {height} px."
+        require((height, width) == pair.header()[:2], f"{cause} Make the masks at its true size.")
         window = pair.window or Window(0, 0, height, width)
         shapes = self._annotations[number]
         try:

@@ -64,10 +64,8 @@ def suggest(
         progress.say(f"{waiting.sum():,} tiles of an earlier round are not done, and are skipped.")
     is_labeled |= waiting
     left = int((~is_labeled).sum())
-    require(
-        left,
-        f"{layout.root} has nothing unlabelled outside val and test. Add pairs, or an `inspected` layer.",
-    )
+    remedy = "Add pairs, or an `inspected` layer."
+    require(left, f"{layout.root} has nothing unlabelled outside val and test. {remedy}")
     require(count <= left, f"--count is {count}, and only {left:,} tiles are left to label. Ask for no more.")
     writing.require_possible(out, tiles, _inputs(layout, out), overwrite)
     bands, sizes = summary.bands(), [summary.extents["train"][tile.name][:2] for tile in tiles]

@@ -110,10 +110,8 @@ class OnDINOv2(Network):
 
     def __post_init__(self) -> None:
         self.require_choice("size", WIDTHS)
-        require(
-            0 <= self.frozen_blocks <= DEPTH,
-            f"The network's frozen_blocks is {self.frozen_blocks}. Give 0 to {DEPTH}.",
-        )
+        cause = f"The network's frozen_blocks is {self.frozen_blocks}."
+        require(0 <= self.frozen_blocks <= DEPTH, f"{cause} Give 0 to {DEPTH}.")
         super().__post_init__()
 
     @property

@@ -101,10 +101,8 @@ def read_checkpoint(path: Path, averaged: bool = False) -> Imported:
     unplaced = [
         name for name, tensor in kept.items() if names.place(name, tensor, family.rules) not in places
     ]
-    require(
-        not unplaced,
-        f"{complaint}, which has no place for {name_some(unplaced)}. Save it with the authors' code.",
-    )
+    remedy = "Save it with the authors' code."
+    require(not unplaced, f"{complaint}, which has no place for {name_some(unplaced)}. {remedy}")
     require(len(translated) == len(kept), f"{complaint}, and holds some layer twice. Save one model alone.")
     variables = names.fill(shapes, translated, f"{complaint}, and is not a whole one.")
     return Imported(family, network, variables, dropped)

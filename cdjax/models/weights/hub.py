@@ -20,10 +20,8 @@ def address(text: str) -> str | None:
     """Returns `hf://OWNER/NAME` if the text names a model of the hub, or None if it looks like a path."""
     name = text.removeprefix(SCHEME)
     if name != text:
-        require(
-            _is_name(name),
-            f"{text} is no name that the hub allows. Name a model as {SCHEME}OWNER/NAME[@REVISION].",
-        )
+        remedy = f"Name a model as {SCHEME}OWNER/NAME[@REVISION]."
+        require(_is_name(name), f"{text} is no name that the hub allows. {remedy}")
         return text
     owner = name.partition("/")[0]
     is_path = name.endswith(_FILE_ENDINGS) or owner in _OWN_FOLDERS or Path(owner).exists()
@@ -56,7 +54,6 @@ def get(name: str) -> Path:
         return cached(name) or Path(huggingface_hub.hf_hub_download(model, FILE, revision=revision or None))
     except Exception as error:  # Its HTTP client's errors are of no public kind.
         url = huggingface_hub.hf_hub_url(model, FILE, revision=revision or None)
-        raise UserError(
-            f"Cannot get {name} from the hub: {first_line(error).partition('. ')[0]}. Check "
-            f"that name, the network, HF_TOKEN and HF_HUB_OFFLINE, or save {url} as {path(name)}."
-        ) from None
+        cause = f"Cannot get {name} from the hub: {first_line(error).partition('. ')[0]}."
+        remedy = f"Check that name, the network, HF_TOKEN and HF_HUB_OFFLINE, or save {url} as {path(name)}."
+        raise UserError(f"{cause} {remedy}") from None

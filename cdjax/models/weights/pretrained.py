@@ -74,11 +74,9 @@ def is_backbone(network: Network, pretrained: str) -> bool:
     """Returns whether `model.pretrained` asks for a backbone. "imagenet" does only if the network has one."""
     if not pretrained or is_saved_model(pretrained):
         return False
-    require(
-        network.backbone_name or pretrained == "imagenet",
-        f"This network has no pretrained backbone to read from {pretrained}. "
-        "Name a model that cdjax saved or imported, or leave model.pretrained empty.",
-    )
+    cause = f"This network has no pretrained backbone to read from {pretrained}."
+    remedy = "Name a model that cdjax saved or imported, or leave model.pretrained empty."
+    require(network.backbone_name or pretrained == "imagenet", f"{cause} {remedy}")
     return network.backbone_name is not None
 
 
@@ -114,12 +112,8 @@ def locate(network: Network, pretrained: str) -> Path:
         source.installed or source.url,
         f"No ImageNet weights are known for {network.backbone_name}: {_OTHERWISE}",
     )
-    require(
-        source.path.is_file(),
-        f"The ImageNet weights of {network.backbone_name} are missing. "
-        "Run `cdjax download` with the same flags, "
-        f"save {source.url} as {source.path}, {_OTHERWISE}",
-    )
+    remedy = f"Run `cdjax download` with the same flags, save {source.url} as {source.path}, {_OTHERWISE}"
+    require(source.path.is_file(), f"The ImageNet weights of {network.backbone_name} are missing. {remedy}")
     return source.path
 
 

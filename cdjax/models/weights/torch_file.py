@@ -57,9 +57,8 @@ def read_tensors(path: Path, averaged: bool = False) -> Tensors:
     except UserError as error:
         raise UserError(f"{path} {error}") from None
     except Exception as error:  # A damaged pickle can raise nearly anything.
-        raise UserError(
-            f"{path} is not a whole PyTorch weights file ({error!r}). Download it again."
-        ) from None
+        remedy = "Download it again."
+        raise UserError(f"{path} is not a whole PyTorch weights file ({error!r}). {remedy}") from None
     return {name.removeprefix("module."): tensor for name, tensor in tensors.items()}
 
 
@@ -102,11 +101,9 @@ class _Unpickler(pickle.Unpickler):
                 return lambda tensor, *_: tensor
             case "torch", _ if name in _STORAGE_TYPES:
                 return np.dtype(_STORAGE_TYPES[name])
-        require(
-            f"{module}.{name}" in _SKIPPED,
-            f"asks to run {module}.{name}, and cdjax runs no code from weights. If you trust the file, "
-            "open it in PyTorch and save its state_dict alone.",
-        )
+        cause = f"asks to run {module}.{name}, and cdjax runs no code from weights."
+        remedy = "If you trust the file, open it in PyTorch and save its state_dict alone."
+        require(f"{module}.{name}" in _SKIPPED, f"{cause} {remedy}")
         return _Skipped
 
     def persistent_load(self, identifier: Any) -> tuple[np.dtype, str]:
