@@ -1,7 +1,4 @@
-"""Compiles and launches programs on devices, and moves arrays to and from them. No other module does.
-
-JAX keeps `pmap` in maintenance mode, so everything that depends on it is here.
-"""
+"""Compiles and launches programs on devices, and moves arrays to and from them. No other module does."""
 
 import contextlib
 import functools
@@ -139,25 +136,49 @@ def explaining_failures(to_save_memory: str) -> Iterator[None]:
         raise
 
 
+def on_each(function: Callable, devices: Iterable[Any], donated: tuple[int, ...] = ()) -> Any:
+    """Builds the program that runs the function on each device, with one index of the arrays' first axis.
+
+    `pmap` builds the same, but is in maintenance mode, and across hosts rewraps every array at every call.
+    """
+
+    def on_one(*arguments: Any) -> Any:
+        result = function(*jax.tree.map(lambda leaf: jax.lax.squeeze(leaf, [0]), arguments))
+        return jax.tree.map(lambda leaf: jax.lax.expand_dims(leaf, [0]), result)
+
+    each = jax.NamedSharding(jax.sharding.Mesh(list(devices), (AXIS,)), jax.P(AXIS))
+    mapped = jax.shard_map(on_one, mesh=each.mesh, in_specs=each.spec, out_specs=each.spec, check_vma=False)
+    return jax.jit(mapped, in_shardings=each, out_shardings=each, donate_argnums=donated)
+
+
 def launch(function: Callable[..., T]) -> Callable[..., T]:
     """Runs a per-device function on all devices. Its arguments come from `replicate` or `split`."""
     if jax.process_count() == 1:
         return launch_here(function)
-    launched = _across_hosts(function)
+    launched = on_each(function, _all_devices().devices)
     return lambda *arguments: launched(*_globally(arguments))
 
 
 def launch_here(function: Callable[..., T]) -> Callable[..., T]:
     """Runs a per-device function on this host's devices, whatever the other hosts do."""
-    return _compiled_by_shape(jax.pmap(function, AXIS, devices=jax.local_devices()))
+    launched = on_each(function, jax.local_devices())
+    programs: dict[Any, Callable] = {}  # `jit` would keep these too, but fails on an option that XLA refuses.
+
+    def call(*arguments: Any) -> Any:
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
+        if shapes not in programs:
+            programs[shapes] = compile_for(jax.default_backend(), launched.lower(*arguments))
+        return programs[shapes](*arguments)
+
+    return call
 
 
 def compile_step(step: Callable[..., T], state: Any, batch: Any) -> Callable[..., T]:
     """Compiles a step for all devices, now and never again. Unlike `launch`, it donates the state."""
-    if jax.process_count() == 1:
-        return compiled(jax.pmap(step, AXIS, donate_argnums=0), state, batch)
-    lowered = _across_hosts(step, donated=(0,)).lower(*_globally((state, batch)))
+    lowered = on_each(step, _all_devices().devices, donated=(0,)).lower(*_globally((state, batch)))
     program, returned = compile_for(jax.default_backend(), lowered), None
+    if jax.process_count() == 1:
+        return program
 
     def call(state: Any, batch: Any) -> Any:
         nonlocal returned
@@ -185,17 +206,6 @@ def _all_devices() -> jax.sharding.Mesh:
     return jax.sharding.Mesh(in_order, (AXIS,))
 
 
-def _across_hosts(function: Callable, donated: tuple[int, ...] = ()) -> Any:
-    """Builds the program that `pmap` would, which itself would rewrap every array at every call."""
-
-    def on_one(*arguments: Any) -> Any:
-        return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], arguments)))
-
-    each = jax.NamedSharding(_all_devices(), jax.P(AXIS))
-    mapped = jax.shard_map(on_one, mesh=each.mesh, in_specs=each.spec, out_specs=each.spec, check_vma=False)
-    return jax.jit(mapped, in_shardings=each, out_shardings=each, donate_argnums=donated)
-
-
 def _globally(tree: T) -> T:
     """Wraps this host's arrays as parts of global ones. A program's results are global already."""
     return multihost_utils.host_local_array_to_global_array(tree, _all_devices(), jax.P(AXIS))
@@ -203,34 +213,10 @@ def _globally(tree: T) -> T:
 
 def lower_step(step: Callable, state: Any, batch: Any, chips: Sequence[Any]) -> jax.stages.Lowered:
     """Lowers the program of `compile_step` from one device's shapes, for devices that may be absent."""
-
-    def on_each(like: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((len(chips), *like.shape), like.dtype)
-
-    return jax.pmap(step, AXIS, donate_argnums=0, devices=chips).lower(*jax.tree.map(on_each, (state, batch)))
-
-
-def compiled(launched: Any, *arguments: Any) -> Callable:
-    """Compiles what `pmap` returned, for those arguments' shapes."""
-    lowered = launched.lower(*arguments)
-    if jax.process_count() == 1:
-        return compile_for(jax.default_backend(), lowered)
-    # Only `pmap` itself turns a host's arrays into parts of global ones. It finds this program again.
-    lowered.compile()
-    return launched
-
-
-def _compiled_by_shape(launched: Any) -> Callable:
-    """Compiles once for each set of shapes. `pmap` would too, but takes no options for the compiler."""
-    programs: dict[Any, Callable] = {}
-
-    def call(*arguments: Any) -> Any:
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
-        if shapes not in programs:
-            programs[shapes] = compiled(launched, *arguments)
-        return programs[shapes](*arguments)
-
-    return call
+    shapes = jax.tree.map(
+        lambda like: jax.ShapeDtypeStruct((len(chips), *like.shape), like.dtype), (state, batch)
+    )
+    return on_each(step, chips, donated=(0,)).lower(*shapes)
 
 
 def replicate(tree: T) -> T:

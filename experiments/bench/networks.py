@@ -74,7 +74,8 @@ def our_prediction(workload: Workload, target: str | None) -> Contender:
             predictor.probability, variables, *(date[: workload.batch_size] for date in dates)
         )
     ready = devices.launch(prepare)(devices.replicate(variables))
-    program = devices.compiled(jax.pmap(finish), ready, *devices.split(dates))
+    lowered = devices.on_each(finish, jax.local_devices()).lower(ready, *devices.split(dates))
+    program = devices.compile_for(jax.default_backend(), lowered)
     return Contender(
         lambda: devices.gather(program(ready, *devices.split(dates))),
         Costs.of(program, jax.default_backend() == "gpu"),
