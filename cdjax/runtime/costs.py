@@ -74,10 +74,9 @@ def collectives(hlo: str) -> dict[str, list[int]]:
     for result, kind, rest in _COLLECTIVE.findall(hlo):
         # One that overlaps with other work is repeated in each fusion of that work, under one number.
         chain = re.findall(r'chain_id="(\d+)"', rest)
-        if chains.intersection(chain):
-            continue
-        chains.update(chain)
-        found[kind].append(_bytes(result))
+        if chains.isdisjoint(chain):
+            chains.update(chain)
+            found[kind].append(_bytes(result))
     return dict(found)
 
 

@@ -6,10 +6,10 @@ With one process, nothing is exchanged and nothing connects.
 import atexit
 import contextlib
 import dataclasses
+import multiprocessing.connection
 import os
 import pickle
 import secrets
-import selectors
 import socket
 import sys
 import threading
@@ -166,11 +166,7 @@ def _hold_lifeline(lead: str) -> None:
 
 
 def _watch(lines: list[socket.socket], leaving: threading.Event) -> None:
-    with selectors.DefaultSelector() as selector:
-        for line in lines:
-            selector.register(line, selectors.EVENT_READ)
-        selector.select()
-    if lines and not leaving.is_set():
+    if multiprocessing.connection.wait(lines) and not leaving.is_set():
         message = "Lost contact with another host. Start the same command on all hosts to resume."
         print(f"cdjax: {message}", file=sys.stderr, flush=True)
         os._exit(1)

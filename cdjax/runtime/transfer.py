@@ -20,12 +20,10 @@ def fetch(url: str, path: Path, attempt: str = "") -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         _transfer(url, partial, version, path.name)
     except (OSError, ValueError, http.client.HTTPException) as error:
-        if isinstance(error, urllib.error.HTTPError) and error.code in (401, 403, 404):
-            raise UserError(f"Cannot download {path.name} ({error}). Check the address. {by_hand}") from None
-        cause = error if isinstance(error, urllib.error.HTTPError) else getattr(error, "reason", error)
-        raise UserError(
-            f"Cannot download {path.name} ({cause}). Run this again to resume. {by_hand}"
-        ) from None
+        status = error.code if isinstance(error, urllib.error.HTTPError) else None
+        cause = error if status else getattr(error, "reason", error)
+        remedy = "Check the address." if status in (401, 403, 404) else "Run this again to resume."
+        raise UserError(f"Cannot download {path.name} ({cause}). {remedy} {by_hand}") from None
     version.unlink(missing_ok=True)
     if is_web_page(partial):
         partial.unlink()

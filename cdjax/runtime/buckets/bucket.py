@@ -50,15 +50,13 @@ class Bucket:
         """Lists every file at any depth, by its relative path. It avoids `walk`, which hides failures."""
         with self._explaining("list"):
             found = self._files.find(f"{self._root}/{folder}".rstrip("/"), detail=True)
-        files = {
-            path.removeprefix(f"{self._root}/"): Stored(
-                each["size"], str(each.get("generation") or each.get("ETag"))
-            )
-            for path, each in found.items()
-            if path.startswith(f"{self._root}/") and each["type"] == "file"
-        }
-        # A console's "Create folder" makes an empty object whose name ends in a slash.
-        return {name: each for name, each in files.items() if not {"", ".."} & set(name.split("/"))}
+        files = {}
+        for path, each in found.items():
+            name = path.removeprefix(f"{self._root}/")
+            # A console's "Create folder" makes an empty object whose name ends in a slash.
+            if name != path and each["type"] == "file" and not {"", ".."} & set(name.split("/")):
+                files[name] = Stored(each["size"], str(each.get("generation") or each.get("ETag")))
+        return files
 
     def read(self, name: str) -> bytes:
         with self._explaining("read"):
@@ -101,12 +99,10 @@ class Bucket:
 
     def create(self, name: str, content: bytes) -> bool:
         """Creates an object, and returns whether this call did. Of several that try at once, one does."""
-        with self._explaining("write"):
-            try:
-                self._files.pipe_file(f"{self._root}/{name}", content, mode="create")
-            except FileExistsError:  # Perhaps by an attempt of ours whose answer was lost.
-                return self.read(name) == content
-        return True
+        with self._explaining("write"), contextlib.suppress(FileExistsError):
+            self._files.pipe_file(f"{self._root}/{name}", content, mode="create")
+            return True
+        return self.read(name) == content  # It may exist by an attempt of ours whose answer was lost.
 
     def delete(self, name: str) -> None:
         with self._explaining("write"), contextlib.suppress(FileNotFoundError):
@@ -116,8 +112,6 @@ class Bucket:
     def _explaining(self, action: str) -> Iterator[None]:
         try:
             yield
-        except UserError:
-            raise
         except Exception as error:  # Each remote file system has errors of its own.
             cause = "not found" if isinstance(error, FileNotFoundError) else first_line(error)
             raise UserError(

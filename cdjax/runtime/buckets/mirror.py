@@ -61,13 +61,12 @@ class Mirror:
         self._sent = dict(stamps)
 
     def _stamps(self) -> dict[str, tuple[int, int]]:
-        files = {
-            path: path.stat() for path in self._folder.rglob("*") if path.is_file() and path.name != ".lock"
-        }
-        return {
-            path.relative_to(self._folder).as_posix(): (status.st_size, status.st_mtime_ns)
-            for path, status in files.items()
-        }
+        stamps = {}
+        for path in self._folder.rglob("*"):
+            if path.is_file() and path.name != ".lock":
+                status = path.stat()
+                stamps[path.relative_to(self._folder).as_posix()] = status.st_size, status.st_mtime_ns
+        return stamps
 
 
 def _marker(name: str) -> str | None:
