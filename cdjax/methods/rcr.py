@@ -57,13 +57,9 @@ class RCR(Method):
         require(self.decoders, "method.rcr has no auxiliary decoder. Give some perturbation 1 or more.")
 
     @property
-    def _counts(self) -> tuple[int, ...]:
-        masking = self.object_masking, self.context_masking
-        return self.adversarial, self.dropout, self.cutout, *masking, self.feature_drop, self.feature_noise
-
-    @property
     def decoders(self) -> int:
-        return sum(self._counts)
+        guided = self.cutout + self.object_masking + self.context_masking
+        return self.adversarial + self.dropout + guided + self.feature_drop + self.feature_noise
 
     def initial_heads(self, features: Features, key: PRNGKeyArray) -> Any:
         keys = jax.random.split(key, self.decoders)
@@ -89,25 +85,25 @@ class RCR(Method):
 
     def perturbed(self, features: Features, changed: Mask, heads: Any, key: PRNGKeyArray) -> Array:
         """Returns the inputs of all auxiliary decoders, stacked."""
-        cells = resize.nearest(changed[..., None], features.shape[1:3])[..., 0]
+        pairs, cells = len(changed), resize.nearest(changed[..., None], features.shape[1:3])[..., 0]
         boxes, stride = perturbations.object_boxes(cells), changed.shape[1] // cells.shape[1]
 
         def adversarial(head: Any, key: PRNGKeyArray) -> Features:
             decode = functools.partial(_logit, jax.lax.stop_gradient(head), size=changed.shape[1:])
             return perturbations.adversarial(features, decode, key)
 
-        kinds: list[Callable[[Any, PRNGKeyArray], Features]] = [  # In the order of `_counts`.
-            adversarial,
-            lambda _, key: perturbations.channel_dropout(features, example_keys(key, len(cells))),
-            lambda _, key: perturbations.guided_cutout(features, boxes, stride, key),
-            lambda _, key: perturbations.keep(features, ~cells),
-            lambda _, key: perturbations.keep(features, cells),
-            lambda _, key: perturbations.drop_most_active(features, key),
-            lambda _, key: perturbations.noise(features, key),
+        kinds: list[tuple[int, Callable[[Any, PRNGKeyArray], Features]]] = [
+            (self.adversarial, adversarial),
+            (self.dropout, lambda _, key: perturbations.channel_dropout(features, example_keys(key, pairs))),
+            (self.cutout, lambda _, key: perturbations.guided_cutout(features, boxes, stride, key)),
+            (self.object_masking, lambda _, key: perturbations.keep(features, ~cells)),
+            (self.context_masking, lambda _, key: perturbations.keep(features, cells)),
+            (self.feature_drop, lambda _, key: perturbations.drop_most_active(features, key)),
+            (self.feature_noise, lambda _, key: perturbations.noise(features, key)),
         ]
         inputs, start = [], 0
         heads_and_keys = heads, jax.random.split(key, self.decoders)
-        for count, perturb in zip(self._counts, kinds, strict=True):
+        for count, perturb in kinds:
             if count:
                 own = jax.tree.map(operator.itemgetter(slice(start, start + count)), heads_and_keys)
                 inputs.append(jax.vmap(perturb)(*own))

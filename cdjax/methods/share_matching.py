@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from cdjax.methods.method import Batch, Clock, LossOutput, WithTeacher
 from cdjax.methods.model import Model
-from cdjax.methods.parts.target import ByClass, Map, Target, confidence
-from cdjax.methods.parts.thresholds import by_class
+from cdjax.methods.parts.target import ByClass, Map, Target
+from cdjax.methods.parts.thresholds import reaches
 from cdjax.methods.self_training import mixed_pass
 from cdjax.models.network import Variables
 from cdjax.runtime import require
@@ -85,7 +85,7 @@ class ShareMatching(WithTeacher):
     def loss(self, student: Model, state: MatchingState, batch: Batch, clock: Clock) -> LossOutput:
         change = Model(student.network, state.teacher).predict(batch.views["weak"]).probability
         state = state._replace(counts=state.counts.updated(batch, change, self.decay))
-        trusted = confidence(change) >= by_class(self.thresholds(state), change)
+        trusted = reaches(change, self.thresholds(state))
         pseudo = Target(batch.views["weak"], change > 0.5, trusted.astype(jnp.float32), batch.valid)
 
         logs, both, diagnostics = mixed_pass(student, batch, pseudo, "mild", clock.key, self.cutmix_chance)

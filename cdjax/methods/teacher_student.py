@@ -15,18 +15,8 @@ from cdjax.methods.losses import masked_mean
 from cdjax.methods.method import Batch, Clock, LossOutput, WithTeacher, ema_update
 from cdjax.methods.model import Model
 from cdjax.methods.parts import difficulty
-from cdjax.methods.parts.target import (
-    ByClass,
-    Diagnostics,
-    Map,
-    Mask,
-    Target,
-    choose,
-    confidence,
-    cutmix_box,
-    snap,
-)
-from cdjax.methods.parts.thresholds import Statistics, by_class, fairness, gaussian_weight
+from cdjax.methods.parts.target import ByClass, Diagnostics, Map, Mask, Target, choose, cutmix_box, snap
+from cdjax.methods.parts.thresholds import Statistics, fairness, gaussian_weight, reaches
 from cdjax.models.network import Variables
 from cdjax.runtime import require
 from cdjax.runtime.collectives import global_mean, take_examples
@@ -169,7 +159,7 @@ class TeacherStudent(WithTeacher):
     def _weights(self, change: Map, state: TeacherState) -> Map:
         if self.gaussian_weights:
             return gaussian_weight(change, self.thresholds(state), state.statistics.variance)
-        return (confidence(change) >= by_class(self.thresholds(state), change)).astype(jnp.float32)
+        return reaches(change, self.thresholds(state)).astype(jnp.float32)
 
     def _uncertainty(self, change: Map, batch: Batch) -> Map:
         truth = Target.from_label(batch.labeled, batch.label)

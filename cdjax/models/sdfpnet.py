@@ -11,6 +11,7 @@ from cdjax.models.lsnet import lsnet
 from cdjax.models.network import Images, Network, Output, Perturb, Term, stacked, unperturbed
 
 DIRECTIONS = ("to_before", "to_after")
+_TERMS = Term("cross_entropy"), Term("dice")
 _CONES = np.array([[0.3811, 0.5783, 0.0402], [0.1967, 0.7244, 0.0782], [0.0241, 0.1288, 0.8444]])
 _OPPONENTS = np.array([[1, 1, 1], [1, 1, -2], [1, -1, 0]]) / np.sqrt([[3], [6], [2]])
 _DARKEST = 1 / 255
@@ -24,22 +25,16 @@ class Restyling(Network):
     generator_blocks: int = 9
     """The residual blocks of CUT's generators. It is taken from `model.generators`."""
 
+    frozen_layers = DIRECTIONS
+
     def __post_init__(self) -> None:
         self.require_choice("style", ("lab", "cut", "none"))
         self.require_at_least(1, "generator_width", "generator_blocks")
         super().__post_init__()
 
     @property
-    def loss_terms(self) -> tuple[Term, ...]:
-        return Term("cross_entropy"), Term("dice")
-
-    @property
     def unit_range(self) -> bool:
         return self.style != "none"
-
-    @property
-    def frozen_layers(self) -> tuple[str, ...]:
-        return DIRECTIONS
 
     @nn.nowrap
     def in_one_style(self, direction: str, before: Images, after: Images) -> tuple[Images, Images]:
@@ -55,6 +50,8 @@ class DFPNet(Restyling):
 
     direction: str = "to_before"
     """Which date's style the other is redrawn in: "to_before" or "to_after"."""
+
+    loss_terms = _TERMS
 
     def __post_init__(self) -> None:
         self.require_choice("direction", DIRECTIONS)
@@ -80,7 +77,7 @@ class SDFPNet(Restyling):
     @property
     def loss_terms(self) -> tuple[Term, ...]:
         symmetry = [Term("cross_entropy", self.symmetry_weight / 2, direction) for direction in DIRECTIONS]
-        return *super().loss_terms, *symmetry
+        return *_TERMS, *symmetry
 
     @nn.compact
     def __call__(

@@ -5,19 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import slice_in_dim
 
+from cdjax.models import lite_fpn
 from cdjax.models.attention import add_gradually
 from cdjax.models.backbones.swin import WINDOW, SwinT
-from cdjax.models.layers import (
-    Conv,
-    LayerNorm,
-    absolute_difference,
-    feature_pyramid,
-    gelu,
-    precise,
-    standardize,
-)
+from cdjax.models.layers import Conv, LayerNorm, absolute_difference, gelu, precise, standardize
 from cdjax.models.network import Images, Network, Output, Perturb, Term, siamese, unperturbed
-from cdjax.models.ops import resize
 from cdjax.models.ops.attention import attend
 from cdjax.models.ops.rearrange import crop, from_windows, pad_to_multiple, to_windows
 from cdjax.models.ops.sampling import warp
@@ -100,6 +92,5 @@ class SeMaskCD(Network):
         if self.flow_alignment:
             aligned = perturb(FlowAlignment(name="alignment")(*stages[-1]))
             levels[32] = jnp.concatenate([levels[32], aligned], axis=-1)
-        features = feature_pyramid(levels, self.width, train)
-        logits = precise(Conv(2, use_bias=True, name="classifier")(features))
-        return Output(resize.bilinear(logits, before.shape[-3:-1]), features, guides, stages[-2])
+        decoded = lite_fpn.decode(levels, self.width, before.shape[-3:-1], train)
+        return Output(decoded.logits, decoded.features, guides, stages[-2])

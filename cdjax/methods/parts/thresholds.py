@@ -58,6 +58,11 @@ def by_class(values: ByClass, change: Map) -> Map:
     return jnp.where(change > 0.5, values[1], values[0])
 
 
+def reaches(change: Map, thresholds: ByClass) -> Mask:
+    """Returns where the likelier class's probability reaches that class's threshold."""
+    return confidence(change) >= by_class(thresholds, change)
+
+
 def gaussian_weight(change: Map, centre: ByClass, variance: ByClass) -> Map:
     """Returns a soft threshold on the confidence c: exp(-min(c - centre, 0)^2 / (2 variance / 4))."""
     shortfall = jnp.minimum(confidence(change) - by_class(centre, change), 0)
