@@ -10,13 +10,9 @@ from ml_collections import ConfigDict
 from cdjax.config.loading import override, read_config, source_values
 from cdjax.config.resuming import command_of, resumed
 from cdjax.config.schema import to_settings
-from cdjax.data import arrays
-from cdjax.data.arrays import Arrays
-from cdjax.data.settings import SourceSettings
+from cdjax.data import Arrays, SourceSettings, arrays
 from cdjax.evaluation.scores import evaluation
-from cdjax.imagery.bands import parse_numbers
-from cdjax.imagery.options import ReadOptions
-from cdjax.imagery.readers.polygons import only_layer
+from cdjax.imagery import ReadOptions, only_layer, parse_numbers
 from cdjax.inference.detector import Detector, File, band_numbers, plain, whole
 from cdjax.inference.saved import load_model
 from cdjax.inference.series import dating

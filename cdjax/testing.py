@@ -14,8 +14,7 @@ import optax
 from flax.traverse_util import flatten_dict
 
 from cdjax import extend
-from cdjax.imagery.bands import Bands
-from cdjax.imagery.labels.values import IGNORED
+from cdjax.imagery import IGNORED, Bands
 from cdjax.inference.saved import SavedModel, load_model
 from cdjax.inference.tiles.predictor import Predictor
 from cdjax.methods import METHODS, Method

@@ -26,7 +26,7 @@ from cdjax.data.prior_files import PriorFolder
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.evaluation.areas.reporting import measure
-from cdjax.inference.cluster import worker
+from cdjax.inference import cluster
 from cdjax.inference.scenes.jobs import plan_jobs
 from cdjax.labeling.priors.making import Recipe, make_priors
 from cdjax.models import NETWORKS
@@ -192,11 +192,13 @@ def test_stored_sample_points_still_belong_to_their_map(tmp_path):
 
 
 def test_a_stored_record_of_a_map_from_other_files_is_replaced(tmp_path):
-    (record,) = shutil.copytree(FORMATS / "maps/v1", tmp_path / "maps" / worker.RECORDS).iterdir()
+    (record,) = shutil.copytree(FORMATS / "maps/v1", tmp_path / "maps" / cluster.RECORDS).iterdir()
     stored, models = read_json(record, 1), (str(STORED[0]),)
     (job,) = plan_jobs(write_small_scenes(tmp_path) / "val/A", tmp_path / "val/B", {"out": tmp_path / "maps"})
-    recipe = worker.Recipe(models, worker.digest_of(models), {"threshold": None, "min_area": 0, "bbox": None})
-    assert [worker.map_pair(recipe, job).was_finished for _ in range(2)] == [False, True]
+    recipe = cluster.Recipe(
+        models, cluster.digest_of(models), {"threshold": None, "min_area": 0, "bbox": None}
+    )
+    assert [cluster.map_pair(recipe, job).was_finished for _ in range(2)] == [False, True]
     assert read_json(record, 1).keys() == stored.keys()
 
 

@@ -5,13 +5,11 @@ import zipfile
 import zlib
 from pathlib import Path, PureWindowsPath
 
-from cdjax.data import synthetic
+from cdjax.data import SourceSettings, synthetic
 from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.folder import discover
-from cdjax.data.settings import SourceSettings
 from cdjax.models.weights import hub, pretrained
-from cdjax.runtime import UserError, progress, require
-from cdjax.runtime.files import replacing
+from cdjax.runtime import UserError, progress, replacing, require
 from cdjax.runtime.transfer import fetch, is_web_page
 from cdjax.training.settings import Settings
 

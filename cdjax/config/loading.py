@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from ml_collections import ConfigDict
 
 from cdjax.config.schema import chosen_values, default_config, dotted, is_optional
-from cdjax.data.settings import SourceSettings
+from cdjax.data import SourceSettings
 from cdjax.runtime import UserError, require, unknown
 
 _BOOLEANS = {"true": True, "1": True, "false": False, "0": False}

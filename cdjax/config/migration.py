@@ -4,28 +4,18 @@ from typing import Any
 
 from cdjax.config.loading import shipped_configs
 from cdjax.config.recipes import few_label_recipe, isnet_recipe, thesis_recipe, unimatch_recipe
-from cdjax.config.schema import default_config, dotted
-from cdjax.data.settings import AS_PUBLISHED, OF_EARLIER_RUNS
+from cdjax.config.schema import as_stored, default_config, dotted
+from cdjax.data import OF_EARLIER_RUNS
 
 BEFORE_CORRECTIONS = dotted({"data": OF_EARLIER_RUNS})
 """These values describe the runs that began before pairs were corrected by default."""
 
+_TEACHERS = "adaptive_augmentation adaptive_threshold adasemicd mean_teacher region_snapping share_matching"
 _IN_THE_FIRST_RELEASE: dict[str, dict[str, Any]] = {
     "demo": {"data.min_scale": 0.75, "data.max_scale": 1.5, "optimizer.constant_share": 0.0},
-    "quick": {
-        "data.color_jitter": 0.2,
-        "eval.every": 100,
-        "method.name": "share_matching",
-        "method.adaptive_augmentation.decay": 0.97,
-        "method.adaptive_threshold.decay": 0.97,
-        "method.adasemicd.decay": 0.97,
-        "method.mean_teacher.decay": 0.97,
-        "method.region_snapping.decay": 0.97,
-        "method.share_matching.decay": 0.97,
-        "optimizer.backbone_factor": 1.0,
-        "optimizer.learning_rate": 2e-3,
-        "train.steps": 500,
-    },
+    "quick": {"data.color_jitter": 0.2, "eval.every": 100, "method.name": "share_matching"}
+    | {"optimizer.backbone_factor": 1.0, "optimizer.learning_rate": 2e-3, "train.steps": 500}
+    | {f"method.{name}.decay": 0.97 for name in _TEACHERS.split()},
 }
 _BEFORE_PLANS: dict[str, tuple[Any, ...]] = {
     "data.crop_size": (128, 96, 168),
@@ -52,28 +42,18 @@ def keys_the_user_may_have_set(
         former |= _IN_THE_FIRST_RELEASE.get(command["config"], {})
     if is_uncorrected and stored.get(key := "method.unimatch_v2.decay") in (0.9, 0.97, 0.99):
         former[key] = stored[key]  # The second release's laptop recipes gave it their teachers' decay.
-    former |= {
-        key: stored[key]
-        for key, its in _BEFORE_PLANS.items()
-        if stored.get(key) in its and asked[key] is None
-    }
+    planned = (key for key in _BEFORE_PLANS if asked[key] is None)
+    former |= {key: stored[key] for key in planned if stored.get(key) in _BEFORE_PLANS[key]}
     former |= {"model.dino_fpn.zoom": 1.5} if command["config"] in ("accurate", "best") else {}
     former |= {} if "eval.test_scales" in stored else _BEFORE_AUTHORS_RECIPES
     keys = {key for key, value in stored.items() if (key, value) not in former.items()}
     if command["config"]:  # Or else a recipe's values count among the overrides.
         keys |= command["overrides"].keys()
     if command["config"] not in shipped_configs():  # The user's own config may have gained a key since.
-        ours = [dotted(default_config().to_dict()), dotted({"data": AS_PUBLISHED})]
-        ours += [
-            dotted(each.to_dict())
-            for each in (thesis_recipe(""), unimatch_recipe(""), isnet_recipe("", 1, 1))
-        ]
+        recipes = [default_config(), thesis_recipe(""), unimatch_recipe(""), isnet_recipe("", 1, 1)]
+        ours = [as_stored(each.to_dict()) for each in recipes]
         if asked["plan.width"]:
-            ours.append(
-                dotted(few_label_recipe().to_dict())
-                | {key: asked[key] for key in asked if key.startswith("plan.")}
-            )
-        keys |= {
-            key for key, value in asked.items() if all((key, value) not in each.items() for each in ours)
-        }
+            plan = {key: asked[key] for key in asked if key.startswith("plan.")}
+            ours.append(as_stored(few_label_recipe().to_dict()) | plan)
+        keys |= {key for key in asked if all((key, asked[key]) not in each.items() for each in ours)}
     return keys

@@ -3,8 +3,7 @@
 from ml_collections import ConfigDict
 
 from cdjax.config.schema import default_config
-from cdjax.data.planner import QUICK
-from cdjax.data.settings import AS_PUBLISHED
+from cdjax.data import AS_PUBLISHED, QUICK
 from cdjax.methods import METHODS
 from cdjax.methods.method import WithTeacher
 

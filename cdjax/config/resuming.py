@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import json
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ from ml_collections import ConfigDict
 
 from cdjax.config import migration
 from cdjax.config.loading import origin_of, shipped_configs
-from cdjax.config.schema import default_config, dotted, from_record
+from cdjax.config.schema import as_stored, default_config, dotted, from_record
 from cdjax.runtime import name_some, progress
 from cdjax.training.settings import Settings
 from cdjax.training.workdir import CANNOT_CHANGE_THE_RESULT, StoredRun, require_same_config
@@ -23,11 +22,8 @@ def command_of(config: ConfigDict, settings: Settings) -> dict[str, Any]:
     Paths count as overrides once they are absolute, since the same words may name other files elsewhere.
     """
     origin = origin_of(config)
-    overrides = {
-        key: value
-        for key, value in dotted(settings.record).items()
-        if key in origin.overridden or value != origin.values.get(key)
-    }
+    own, loaded = dotted(settings.record), origin.values
+    overrides = {key: own[key] for key in own if key in origin.overridden or own[key] != loaded.get(key)}
     return {"config": origin.name, "sha256": origin.sha256, "overrides": overrides, "cdjax": _own_sha256()}
 
 
@@ -37,12 +33,9 @@ def resumed(settings: Settings, command: dict[str, Any], stored: StoredRun) -> S
     Raises UserError if the user has asked for anything else than the stored run has.
     """
     # A key that the stored run lacks was added later, with a default that does what was done before.
-    kept, asked = (
-        migration.BEFORE_CORRECTIONS | dotted(_as_json(stored.config)),
-        dotted(_as_json(settings.record)),
-    )
+    kept, asked = migration.BEFORE_CORRECTIONS | as_stored(stored.config), as_stored(settings.record)
     del kept["format_version"]
-    was = dotted(_as_json(default_config().to_dict())) | kept
+    was = as_stored(default_config().to_dict()) | kept
     differing = {key for key in asked.keys() - CANNOT_CHANGE_THE_RESULT if was[key] != asked[key]}
     for family in ("model", "method"):
         if f"{family}.name" in differing:  # The options of two different ones cannot be compared.
@@ -77,8 +70,3 @@ def _own_sha256() -> str:
     """Returns a digest of cdjax's source and shipped configs, which may change within one version."""
     files = [*sorted(Path(__file__).parents[1].rglob("*.py")), *shipped_configs().values()]
     return hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()
-
-
-def _as_json(values: dict[str, Any]) -> dict[str, Any]:
-    """Returns the values as a stored run holds them, with lists for tuples."""
-    return json.loads(json.dumps(values))

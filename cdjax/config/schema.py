@@ -1,6 +1,7 @@
 """Makes the config's keys from the fields of the typed settings, and turns a config into those settings."""
 
 import dataclasses
+import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,7 @@ from typing import Any
 from flax import traverse_util
 from ml_collections import ConfigDict, config_dict
 
-from cdjax.data import roots, synthetic
-from cdjax.data.planner import PLANNED, PlanSettings
-from cdjax.data.settings import DataSettings
+from cdjax.data import PLANNED, DataSettings, PlanSettings, roots, synthetic
 from cdjax.methods import METHODS, plugins
 from cdjax.models import NETWORKS, Network
 from cdjax.models.weights import hub
@@ -37,19 +36,20 @@ def default_config() -> ConfigDict:
     """
     plugins.load_installed()
     networks, methods = ({name: _section(kind) for name, kind in each.items()} for each in _FAMILIES.values())
-    return ConfigDict(
-        {
-            "seed": 0,
-            "model": {"name": "pspnet", "pretrained": "imagenet", "generators": "", **networks},
-            "method": {"name": "supervised", **methods},
-            **{name: _section(kind, name) for name, kind in SECTIONS.items()},
-        }
-    ).lock()
+    model = {"name": "pspnet", "pretrained": "imagenet", "generators": "", **networks}
+    sections = {name: _section(kind, name) for name, kind in SECTIONS.items()}
+    method = {"name": "supervised", **methods}
+    return ConfigDict({"seed": 0, "model": model, "method": method, **sections}).lock()
 
 
 def dotted(values: dict[str, Any]) -> dict[str, Any]:
     """Flattens nested values to keys such as `train.steps`."""
     return traverse_util.flatten_dict(values, sep=".")
+
+
+def as_stored(values: dict[str, Any]) -> dict[str, Any]:
+    """Returns dotted values as a stored run holds them, with lists for tuples."""
+    return json.loads(json.dumps(dotted(values)))
 
 
 def fields_of(kind: Any) -> Sequence[dataclasses.Field]:

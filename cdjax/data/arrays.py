@@ -11,11 +11,7 @@ import numpy as np
 
 from cdjax.data.discovery.layout import ALL, SPLITS, Layout
 from cdjax.data.settings import SourceSettings
-from cdjax.imagery.cache import remembered
-from cdjax.imagery.metadata import Metadata
-from cdjax.imagery.options import ReadOptions
-from cdjax.imagery.pairs import Header, Mask, Pair, Raw
-from cdjax.imagery.readers.image_file import ArrayImage, ImageFile
+from cdjax.imagery import ArrayImage, Header, ImageFile, Mask, Metadata, Pair, Raw, ReadOptions, remembered
 from cdjax.imagery.readers.remapping import Remapped
 from cdjax.imagery.reconciling.dates import Corrections, Dates, find_corrections, open_dates
 from cdjax.runtime import Finding, UserError, require, unknown

@@ -18,12 +18,8 @@ from cdjax.data.prepared.records import RecordPair
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.data.splits.choosing import PIECE, Splits, choose_splits, hide_labels, without_repeats
-from cdjax.imagery.bands import Bands
-from cdjax.imagery.labels.masks import Encoding
-from cdjax.imagery.labels.values import CHANGED, IGNORED, UNCHANGED
-from cdjax.imagery.pairs import Label, Pair, Pixels, Window
-from cdjax.runtime import progress, require
-from cdjax.runtime.buckets.bucket import is_remote
+from cdjax.imagery import CHANGED, IGNORED, UNCHANGED, Bands, Encoding, Label, Pair, Pixels, Window
+from cdjax.runtime import is_remote, progress, require
 
 _DOUBTFUL = 0.5
 """A probe's pixels are not learnt where its logits lie this near to 0."""
@@ -174,10 +170,8 @@ def checked(
     known = {name for name, extent in extents.items() if extent.labeled_pixels}
     labeled, _, val, test = ([pair for pair in pairs if pair.name in known] for pairs in splits)
     remedy = "Label some, or try another seed."
-    require(
-        ((val or not splits.val) and test) or not labeled,
-        f"val or test in {layout.root} has no labelled pixel. {remedy}",
-    )
+    can_score = test and (val or not splits.val)
+    require(can_score or not labeled, f"val or test in {layout.root} has no labelled pixel. {remedy}")
     blank = [pair.without_label() for pair in splits.labeled if pair.name not in known]
     with_data = {name for name, extent in extents.items() if extent.valid_pixels}
     unlabeled = [pair for pair in (*splits.unlabeled, *blank) if pair.name in with_data]

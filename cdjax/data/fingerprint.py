@@ -9,9 +9,7 @@ import cv2
 import numpy as np
 
 from cdjax.data.checks.survey import cached_map, read_pieces
-from cdjax.imagery.labels.masks import Encoding
-from cdjax.imagery.labels.values import IGNORED
-from cdjax.imagery.pairs import Label, Pair, Window, is_marked
+from cdjax.imagery import IGNORED, Encoding, Label, Pair, Window, is_marked
 from cdjax.runtime import or_raise
 
 _MOST_PAIRS = 2000

@@ -13,10 +13,7 @@ from cdjax.data.checks.summary import HELD_OUT, DataSummary, examine
 from cdjax.data.checks.survey import headers, survey, whole_scenes
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.settings import SourceSettings
-from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.options import LabelOptions
-from cdjax.imagery.pairs import DifferentSizes, Pair, Valid, Window
-from cdjax.imagery.readers.polygons import Layer
+from cdjax.imagery import DifferentSizes, FilePair, LabelOptions, Layer, Pair, Valid, Window
 from cdjax.runtime import UserError, or_raise, progress, require
 
 SIDE = 256

@@ -17,10 +17,7 @@ from cdjax.data.discovery.layout import Layout
 from cdjax.data.ground import Ground, cut, free_pairs, usable_tiles, window_of
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import Splits
-from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.labels.classes import canonical
-from cdjax.imagery.labels.values import IGNORED, UNCHANGED
-from cdjax.imagery.pairs import Pair, Window
+from cdjax.imagery import IGNORED, UNCHANGED, FilePair, Pair, Window, canonical
 from cdjax.imagery.readers.images import open_image
 from cdjax.runtime import Finding, UserError, name_some, or_raise, require, warning
 

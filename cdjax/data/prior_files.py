@@ -11,14 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, UInt16
 
-from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.labels.values import CHANGED, IGNORED, UNCHANGED
-from cdjax.imagery.pairs import Label, Pair, Window
-from cdjax.imagery.readers.grid import Grid
+from cdjax.imagery import CHANGED, IGNORED, UNCHANGED, FilePair, Grid, Label, Pair, Window
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.writers.rasters import write_picture
-from cdjax.runtime import UserError, name_some, progress, require
-from cdjax.runtime.files import path_within, read_json, replacing_all
+from cdjax.runtime import UserError, name_some, path_within, progress, read_json, replacing_all, require
 
 FORMAT_VERSION = 1
 RECORD = "priors.json"

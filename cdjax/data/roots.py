@@ -9,9 +9,8 @@ from cdjax.data.discovery.folder import discover
 from cdjax.data.discovery.layout import Layout
 from cdjax.data.prepared import records
 from cdjax.data.settings import SourceSettings
-from cdjax.imagery.file_pair import FilePair
-from cdjax.runtime import UserError, require
-from cdjax.runtime.buckets.bucket import is_remote
+from cdjax.imagery import FilePair
+from cdjax.runtime import UserError, is_remote, require
 
 
 def resolve(root: str) -> str:

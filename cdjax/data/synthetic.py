@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 import PIL.Image
 
-from cdjax.imagery.pairs import Image, Pixels
-from cdjax.runtime.files import replacing
+from cdjax.imagery import Image, Pixels
+from cdjax.runtime import replacing
 
 ROOT = "synthetic:"
 """This `data.root` asks for these scenes."""

@@ -11,9 +11,7 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 from jaxtyping import Bool, Float, UInt8
 
-from cdjax.imagery.labels.values import IGNORED
-from cdjax.imagery.options import ReadOptions
-from cdjax.imagery.readers.polygons import only_layer
+from cdjax.imagery import IGNORED, ReadOptions, only_layer
 from cdjax.imagery.reconciling.dates import TOLERATED_RESOLUTION
 from cdjax.inference.polygons.outlines import Drawing
 from cdjax.inference.saved import SavedModel, checked_threshold

@@ -9,9 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import Float
 
-from cdjax.imagery.labels.classes import Classes
-from cdjax.imagery.labels.values import IGNORED
-from cdjax.imagery.pairs import Image, Label, Valid, Window
+from cdjax.imagery import IGNORED, Classes, Image, Label, Valid, Window
 from cdjax.inference.tiles.blending import Fades
 
 P = TypeVar("P")

@@ -8,8 +8,7 @@ import grain
 import numpy as np
 import rasterio
 
-from cdjax.imagery.bands import Bands, ModelInput
-from cdjax.imagery.pairs import Pair, Pixels, Raw, Window
+from cdjax.imagery import Bands, ModelInput, Pair, Pixels, Raw, Window
 from cdjax.inference.engine import Source, Tile
 from cdjax.inference.scenes.scene import Scene, has_data
 from cdjax.inference.tiles.blending import Tiling, runs, window_of

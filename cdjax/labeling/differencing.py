@@ -7,7 +7,7 @@ import numpy as np
 import scipy.special
 from jaxtyping import Float
 
-from cdjax.imagery.pairs import Raw
+from cdjax.imagery import Raw
 
 Spectra = Float[np.ndarray, "*pixels both_dates_bands"]
 

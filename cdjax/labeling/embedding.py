@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, UInt8
 
-from cdjax.imagery.bands import RGB, Bands
-from cdjax.imagery.pairs import Image, Raw
+from cdjax.imagery import RGB, Bands, Image, Raw
 from cdjax.models.backbones.dinov2 import DINOv2
 from cdjax.models.backbones.efficientnet_lite import EfficientNetLite0
 from cdjax.models.dpt import DPT
@@ -23,8 +22,7 @@ from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.network import Network, Normalization, Variables
 from cdjax.models.ops import resize
 from cdjax.models.weights import hub, pretrained
-from cdjax.runtime import progress
-from cdjax.runtime.files import cache_folder
+from cdjax.runtime import cache_folder, progress
 from cdjax.version import __version__
 
 Pictures = UInt8[np.ndarray, "2 height width 3"]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import skimage.filters
 
-from cdjax.imagery.bands import ModelInput
+from cdjax.imagery import ModelInput
 from cdjax.inference.scenes.mapping import Fit, Method, sample_of
 from cdjax.inference.scenes.scene import Scene
 from cdjax.inference.tiles.blending import Tiling

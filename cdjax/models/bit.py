@@ -13,11 +13,11 @@ from cdjax.models.layers import (
     absolute_difference,
     gelu,
     kernel_init,
-    precise,
     spread,
 )
 from cdjax.models.network import Images, Network, Output, Perturb, siamese, unperturbed
 from cdjax.models.ops import resize
+from cdjax.models.ops.lowering import precise
 
 _WIDTH, _HEADS, _TOKENS, _DECODER_LAYERS = 32, 8, 4, 8
 

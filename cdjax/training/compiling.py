@@ -8,13 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from cdjax.data.dataset import Dataset
-from cdjax.imagery.bands import RGB
+from cdjax.data import Dataset
+from cdjax.imagery import RGB
 from cdjax.models.network import Network, variable_shapes
 from cdjax.models.ops.lowering import lowering, target_of
-from cdjax.runtime import UserError, devices, progress
+from cdjax.runtime import UserError, cache_folder, devices, progress
 from cdjax.runtime.costs import Costs
-from cdjax.runtime.files import cache_folder
 from cdjax.training.plan import make_plan
 from cdjax.training.planning import open_inputs, planned
 from cdjax.training.settings import TO_SAVE_MEMORY, Settings

@@ -8,10 +8,9 @@ from pathlib import Path
 import grain
 import jax
 
+from cdjax.data import Dataset, RandomCrop, Zoom
 from cdjax.data.batches import pipeline
-from cdjax.data.batches.geometry import RandomCrop, Zoom
 from cdjax.data.batches.views import Examples
-from cdjax.data.dataset import Dataset
 from cdjax.data.prior_files import PriorFolder
 from cdjax.inference.tiles.predictor import Predictor
 from cdjax.runtime import hosts, require

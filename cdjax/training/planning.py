@@ -5,16 +5,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from cdjax.data import planner, synthetic
-from cdjax.data.arrays import Arrays
+from cdjax.data import Arrays, Dataset, open_dataset, open_layout, planner, synthetic
 from cdjax.data.batches import pipeline
-from cdjax.data.dataset import Dataset, open_dataset
 from cdjax.data.fingerprint import count, count_pairs, fingerprint
-from cdjax.data.roots import open_layout
 from cdjax.labeling.active_learning.mapping import with_answers
 from cdjax.methods.self_training import SelfTraining
-from cdjax.runtime import progress, require
-from cdjax.runtime.files import cache_folder
+from cdjax.runtime import cache_folder, progress, require
 from cdjax.training.plan import Plan, make_plan
 from cdjax.training.settings import Settings
 

@@ -16,15 +16,13 @@ from matplotlib import colormaps
 
 from cdjax.data import synthetic
 from cdjax.evaluation.scores.evaluation import tile_protocol
-from cdjax.imagery.bands import Bands
-from cdjax.imagery.pairs import Pair, is_marked
+from cdjax.imagery import Bands, Pair, is_marked
 from cdjax.imagery.pictures import ERROR_COLORS, embedded
 from cdjax.imagery.writers.rasters import class_colors
 from cdjax.inference.engine import Tile, decided
 from cdjax.inference.saved import SavedModel
 from cdjax.methods.parts.target import Diagnostics, Target
-from cdjax.runtime import devices, hosts, progress
-from cdjax.runtime.files import write_text
+from cdjax.runtime import devices, hosts, progress, write_text
 from cdjax.training import validation
 from cdjax.training.checkpoints import ValidatedModel
 from cdjax.training.log import read_log

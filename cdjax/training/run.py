@@ -10,12 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from cdjax.data.arrays import Arrays
-from cdjax.data.dataset import open_dataset
-from cdjax.data.roots import open_layout
+from cdjax.data import Arrays, open_dataset, open_layout
 from cdjax.models.network import Variables, initialize
-from cdjax.runtime import devices, hosts, progress, require
-from cdjax.runtime.buckets.bucket import is_remote
+from cdjax.runtime import devices, hosts, is_remote, progress, require
 from cdjax.training.checkpoints import Checkpoint, Checkpoints
 from cdjax.training.log import Callback
 from cdjax.training.loop import Loop

@@ -5,9 +5,8 @@ from typing import Any
 
 from flax import traverse_util
 
-from cdjax.data.planner import PLANNED, PlanSettings
-from cdjax.data.settings import DataSettings
-from cdjax.imagery.bands import Bands
+from cdjax.data import PLANNED, DataSettings, PlanSettings
+from cdjax.imagery import Bands
 from cdjax.inference.tiles.predictor import checked_scales
 from cdjax.methods import Method
 from cdjax.models import Network
@@ -149,10 +148,8 @@ class Settings:
         crop, least = self.data.crop_size, self.network.smallest_crop
         remedy = f"Give {least} or more."
         require(crop >= least, f"data.crop_size is {crop}, too small for this network's patches. {remedy}")
-        remedy = "Give eval.threshold, such as 0.5."
-        require(
-            self.eval.threshold or not self.data.train_on_val, f"data.train_on_val leaves no val. {remedy}"
-        )
+        if self.data.train_on_val:
+            require(self.eval.threshold, "data.train_on_val leaves no val. Give eval.threshold, such as 0.5.")
         if self.data.classes:
             require_dates(self.network)
 

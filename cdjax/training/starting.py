@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from flax import traverse_util
 
+from cdjax.data import Dataset
 from cdjax.data.batches import pipeline
-from cdjax.data.dataset import Dataset
 from cdjax.inference.saved import SavedModel, load_model
 from cdjax.methods.model import Model, View
 from cdjax.methods.plugins import network_name

@@ -13,11 +13,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
+from cdjax.data import Dataset, DataSettings, RandomCrop, open_dataset
 from cdjax.data.batches import pipeline
-from cdjax.data.batches.geometry import RandomCrop
 from cdjax.data.batches.views import Examples
-from cdjax.data.dataset import Dataset, open_dataset
-from cdjax.data.settings import DataSettings
 from cdjax.imagery.writers.rasters import write_picture
 from cdjax.imagery.writers.seals import require_replaceable, sealing
 from cdjax.models.cut import Discriminator, Generator, Projection

@@ -8,7 +8,7 @@ import numpy as np
 from cdjax.evaluation.scores import bootstrap
 from cdjax.evaluation.scores.bootstrap import Blocks
 from cdjax.evaluation.scores.counts import Tally
-from cdjax.imagery.pairs import Pair
+from cdjax.imagery import Pair
 from cdjax.inference import engine
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.sources import pair_source

@@ -10,11 +10,9 @@ from typing import Any, NamedTuple
 import filelock
 from flax import traverse_util
 
-from cdjax.data.dataset import Dataset
-from cdjax.runtime import UserError, hosts, require
-from cdjax.runtime.buckets.bucket import is_remote
+from cdjax.data import Dataset
+from cdjax.runtime import UserError, hosts, is_remote, read_json, require, write_json
 from cdjax.runtime.buckets.mirror import Mirror
-from cdjax.runtime.files import read_json, write_json
 
 FORMAT_VERSION = 2
 """This is the newest version of the workdir's JSON files. Only results without val or test need 2."""
@@ -23,16 +21,8 @@ CANNOT_CHANGE_THE_RESULT = {
     "data.workers",
     *(f"train.{key}" for key in ("checkpoint_every", "log_every", "profile", "remat")),
 }
-_OUTPUTS = (
-    "checkpoints",
-    "model",
-    "command.json",
-    "plan.json",
-    "metrics.jsonl",
-    "splits.json",
-    "results.json",
-    "report.html",
-)
+_RECORDS = ("command.json", "plan.json", "splits.json", "results.json")
+_OUTPUTS = ("checkpoints", "model", "metrics.jsonl", "report.html", *_RECORDS)
 
 
 class StoredRun(NamedTuple):

@@ -103,10 +103,10 @@ def test_the_first_training_step_in_float32(cases, variables, each_lowering):
         assert_close(our_tensor(name), expected[name], 1e-3)
 
 
-def conv_by_taps(images, kernel, strides, padding, rhs_dilation, **_):
+def conv_by_taps(images, kernel, strides, padding, _, dilations, *layout):
     """Stands in for XLA's convolution, which in float64 is a scalar loop: over five minutes for one step."""
     padded, size = jnp.pad(images, ((0, 0), *padding, (0, 0))), len(kernel)
-    taps = rearrange.taps(padded, size, strides[0], rhs_dilation[0])
+    taps = rearrange.taps(padded, size, strides[0], dilations[0])
     return jnp.concatenate(taps, -1) @ kernel.reshape(-1, kernel.shape[-1])
 
 

@@ -26,7 +26,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add_value_flags(parser)
 
 
-def run(flags: argparse.Namespace) -> int:
+def run(flags: argparse.Namespace) -> None:
     from cdjax.evaluation.areas import outputs, reporting, sampling
     from cdjax.evaluation.areas.maps import ChangeMap, Stated
     from cdjax.evaluation.reports.pages import write_csv
@@ -50,7 +50,7 @@ def run(flags: argparse.Namespace) -> int:
             reporting.extend_sample(ChangeMap(path, stated), size, flags.extend, flags.seed)
         done = f"Drew {size} points into {out or flags.extend}. Fill in their column `reference`."
         print(json.dumps({"points": size, "file": str(out or flags.extend)}) if flags.json else done)
-        return 0
+        return
 
     require(not flags.extend, "--extend needs the number of points to add. Give --sample=N too.")
     require(flags.zones or not flags.zone_field, "--zone-field needs --zones. Add that.")
@@ -79,4 +79,3 @@ def run(flags: argparse.Namespace) -> int:
         print(json.dumps(measured.figures, indent=2, ensure_ascii=False))
     else:
         outputs.show(measured.figures)
-    return 0

@@ -21,7 +21,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(flags: argparse.Namespace) -> int:
+def run(flags: argparse.Namespace) -> None:
     os.environ.update(_WITHOUT_A_TPU)
     from cdjax.api import load_config
     from cdjax.config.schema import to_settings
@@ -45,4 +45,3 @@ def run(flags: argparse.Namespace) -> int:
     print(f"Bytes accessed: {costs.bytes_accessed / 1e9:.2f} GB")
     for kind, sizes in sorted(costs.collectives.items()):
         print(f"Collectives, {kind}: {len(sizes)}, of {sum(sizes) / 1e6:.2f} MB in all")
-    return 0

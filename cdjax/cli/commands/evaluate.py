@@ -28,7 +28,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add_reading_flags(parser)
 
 
-def run(flags: argparse.Namespace) -> int:
+def run(flags: argparse.Namespace) -> None:
     from cdjax.data.settings import SourceSettings
     from cdjax.data.splits.labeled import open_labels, predicted_masks
     from cdjax.evaluation.scores import evaluation
@@ -55,4 +55,3 @@ def run(flags: argparse.Namespace) -> int:
         testing = flags.flips, flags.precision, flags.test_scales
         result = evaluation.score_model(model, split, details, bands, flags.scale, *testing)
     print(json.dumps(result, indent=2))
-    return 0

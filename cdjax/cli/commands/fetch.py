@@ -19,10 +19,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--collection", default="sentinel-2-c1-l2a", help="default: %(default)s")
 
 
-def run(flags: argparse.Namespace) -> int:
+def run(flags: argparse.Namespace) -> None:
     require(find_spec("pystac_client"), "That needs pystac-client. Install the extra: cdjax[stac].")
     from cdjax.imagery.series.fetching import fetch
 
     fetch(flags.root, flags.aoi, flags.dates, flags.every, flags.catalog, flags.collection)
     print(f"{flags.root} holds:", *sorted(path.stem for path in flags.root.glob("*.tif")))
-    return 0

@@ -28,12 +28,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     shared.add_model_flags(parser)
     add, area = parser.add_argument, "drop smaller objects (pixels, without a CRS)"
     add("--min-area", metavar="M2", type=float, default=0, help=area)
-    add(
-        "--bbox",
-        metavar="XMIN,YMIN,XMAX,YMAX",
-        type=shared.numbers(float),
-        help="map only this, in BEFORE's CRS",
-    )
+    box = "map only this, in BEFORE's CRS"
+    add("--bbox", metavar="XMIN,YMIN,XMAX,YMAX", type=shared.numbers(float), help=box)
     add("--aoi", metavar="FILE", help="map only within these polygons, in any CRS")
     add("--tile-size", metavar="PIXELS", type=int, help="default: the model's")
     add("--overlap", metavar="PIXELS", type=int, help="default: an eighth of a tile")
@@ -56,7 +52,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     shared.add_worker_flags(parser, "many scenes (these resume, and go on past a pair that fails)")
 
 
-def run(flags: argparse.Namespace) -> int:
+def run(flags: argparse.Namespace) -> None:
     from cdjax.api import load, questions, unsupervised
     from cdjax.inference.detector import Options
 
@@ -82,7 +78,7 @@ def run(flags: argparse.Namespace) -> int:
         summary = detector.write(flags.before, flags.after, overwrite=flags.overwrite, **wanted, **options)
     else:
         require(flags.models, "--workers and --scheduler need a model. Name one, or leave them out.")
-        from cdjax.inference.cluster.client import map_folders
+        from cdjax.inference.cluster import map_folders
 
         dates = flags.before, flags.after
         summary, failures = map_folders(flags.models, *dates, wanted, options, workers, flags.overwrite)
@@ -96,4 +92,3 @@ def run(flags: argparse.Namespace) -> int:
     count = f"{len(failures):,} of {len(failures) + summary.pairs:,} pairs"
     lines = (f"{name}: {reason}" for name, reason in failures.items())
     require(not failures, "\n".join([f"{count} were not mapped. Mend them, and run this again.", *lines]))
-    return 0

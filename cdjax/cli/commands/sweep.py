@@ -24,7 +24,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "--config.KEY=VALUE sets a key in every cell."
 
 
-def run(flags: argparse.Namespace) -> int:
+def run(flags: argparse.Namespace) -> None:
     from cdjax.cli.sweeps import sweep
     from cdjax.cli.sweeps.experiment import read_experiment
 
@@ -44,12 +44,11 @@ def run(flags: argparse.Namespace) -> int:
     if flags.dry_run:
         for line in sweep.dry_run(jobs):
             print(line, flush=True)
-        return 0
+        return
     if failures := sweep.run(jobs, workers):
         lines = [f"{name}: {reason}" for name, reason in failures.items()]
         raise UserError("\n".join([f"{len(failures)} of {len(jobs)} cells failed.", *lines]))
     print(f"{len(jobs)} cells are finished. See them with", *(f"`cdjax table {each}`." for each in folders))
-    return 0
 
 
 def _chosen(jobs: list, flags: argparse.Namespace) -> list:

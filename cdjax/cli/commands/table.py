@@ -20,7 +20,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add_overwrite_flag(parser)
 
 
-def run(flags: argparse.Namespace) -> int:
+def run(flags: argparse.Namespace) -> None:
     from cdjax.cli.sweeps import formats
     from cdjax.cli.sweeps.comparison import require_metrics
     from cdjax.cli.sweeps.records import read_comparison
@@ -43,4 +43,3 @@ def run(flags: argparse.Namespace) -> int:
             if path:
                 write_utf8(stage(path), render(comparison))
     print(formats.markdown(comparison), end="")
-    return 0

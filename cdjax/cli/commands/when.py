@@ -20,9 +20,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--accept", metavar="DOUBTS", default="", help="go on despite what a refusal names")
 
 
-def run(flags: argparse.Namespace) -> int:
+def run(flags: argparse.Namespace) -> None:
     from cdjax.api import when
 
     when(**{name: value for name, value in vars(flags).items() if name != "command"})
     print(f"Wrote {flags.out}. `cdjax area {flags.out}` gives the hectares by year.")
-    return 0

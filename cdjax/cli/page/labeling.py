@@ -12,8 +12,7 @@ import numpy as np
 
 from cdjax.cli.page.subject import Subject, asking, square
 from cdjax.data import answers
-from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.labels.values import IGNORED
+from cdjax.imagery import IGNORED, FilePair
 from cdjax.imagery.pictures import CHANGE_COLOR
 from cdjax.imagery.writers.rasters import class_colors
 from cdjax.labeling.active_learning.session import Questions

@@ -9,8 +9,7 @@ import cv2
 import numpy as np
 from jaxtyping import UInt8
 
-from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.pairs import Window
+from cdjax.imagery import FilePair, Window
 from cdjax.imagery.pictures import Color, Stretch, measure_stretch, stretched, true_color
 
 Key = TypeVar("Key", bound=Hashable)

@@ -10,12 +10,11 @@ from typing import Any
 import numpy as np
 
 from cdjax.cli.page.subject import Layers, Subject, asking, pyramid
+from cdjax.data import SourceSettings
 from cdjax.data.discovery.matching import is_folder_of_images, namesakes, pair_folders
-from cdjax.data.settings import SourceSettings
 from cdjax.evaluation.areas import points
 from cdjax.evaluation.areas.maps import ChangeMap, NotAMask, Stated
-from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.pairs import Window
+from cdjax.imagery import FilePair, Window
 from cdjax.imagery.pictures import CHANGE_COLOR
 from cdjax.imagery.readers import polygons, products
 from cdjax.imagery.readers.images import open_image

@@ -7,15 +7,7 @@ from typing import Any, NamedTuple
 
 from cdjax.runtime import unknown
 
-SCORES = {
-    "iou": "IoU",
-    "f1": "F1",
-    "f2": "F2",
-    "precision": "Precision",
-    "recall": "Recall",
-    "oa": "OA",
-    "kappa": "Kappa",
-}
+SCORES = {name.lower(): name for name in ("IoU", "F1", "F2", "Precision", "Recall", "OA", "Kappa")}
 METRICS = {
     **SCORES,
     **{f"val.{key}": f"Val {name}" for key, name in SCORES.items()},

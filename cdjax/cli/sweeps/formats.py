@@ -8,15 +8,8 @@ from cdjax.cli.sweeps.comparison import METRICS, Comparison, Row, Section
 from cdjax.evaluation.reports import charts, pages
 
 _COLUMNS_ON_A_PAGE = 9
-_LATEX = {
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "±": r"$\pm$",
-}
+_SYMBOLS = {"<": "less", ">": "greater", "|": "bar", "\\": "backslash", "~": "asciitilde", "^": "asciicircum"}
+_LATEX = {symbol: rf"\text{name}{{}}" for symbol, name in _SYMBOLS.items()} | {"±": r"$\pm$"}
 
 
 class Text(NamedTuple):

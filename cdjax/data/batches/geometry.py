@@ -13,9 +13,7 @@ import PIL.Image
 from jaxtyping import Int
 
 from cdjax.data.settings import DataSettings
-from cdjax.imagery.labels.values import CHANGED, IGNORED, UNCHANGED
-from cdjax.imagery.metadata import Conversion
-from cdjax.imagery.pairs import Image, Pixels, is_marked
+from cdjax.imagery import CHANGED, IGNORED, UNCHANGED, Conversion, Image, Pixels, is_marked
 
 _COARSEST_STRIDE = 32
 Anchors = Int[np.ndarray, "count 2"]
@@ -207,18 +205,10 @@ class RandomCrop:
 
     @classmethod
     def from_settings(cls, data: DataSettings, fill: tuple[float, ...], zoom: float = 1) -> "RandomCrop":
-        return cls(
-            size=data.crop_size,
-            min_scale=zoom * data.min_scale,
-            max_scale=zoom * data.max_scale,
-            quarter_turns=data.quarter_turns,
-            fill=fill,
-            fill_label=IGNORED if data.ignore_padding else UNCHANGED,
-            vertical_flips=data.vertical_flips,
-            max_rotation=data.max_rotation,
-            max_shift=data.max_shift,
-            resampling=data.resampling,
-        )
+        scales = zoom * data.min_scale, zoom * data.max_scale
+        fills = fill, IGNORED if data.ignore_padding else UNCHANGED
+        motions = data.vertical_flips, data.max_rotation, data.max_shift
+        return cls(data.crop_size, *scales, data.quarter_turns, *fills, *motions, data.resampling)
 
     def __call__(self, pixels: Pixels, random: np.random.Generator) -> Pixels:
         crop = self.draw(pixels.label.shape, anchors_of_sparse(pixels.label), random)

@@ -8,8 +8,7 @@ from collections.abc import Callable
 import cv2
 import numpy as np
 
-from cdjax.imagery.bands import Bands
-from cdjax.imagery.pairs import Image
+from cdjax.imagery import Bands, Image
 
 _VALUES = np.arange(256)
 _SMOOTH = np.array([[1, 1, 1], [1, 5, 1], [1, 1, 1]]) / 13

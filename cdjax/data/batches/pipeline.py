@@ -17,7 +17,7 @@ import grain
 import numpy as np
 
 from cdjax.data.batches.views import Examples
-from cdjax.imagery.pairs import Pair
+from cdjax.imagery import Pair
 from cdjax.runtime import require, signals, usable_cores
 
 _BATCHES_AHEAD, _REMOTE_READS = 2, 16

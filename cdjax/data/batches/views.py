@@ -13,8 +13,7 @@ from cdjax.data.batches.geometry import Anchors, Crop, RandomCrop
 from cdjax.data.dataset import Dataset
 from cdjax.data.prior_files import PriorFolder, renumbered
 from cdjax.data.settings import DataSettings
-from cdjax.imagery.labels.values import CHANGED, IGNORED
-from cdjax.imagery.pairs import Image, Label, Pair, Pixels
+from cdjax.imagery import CHANGED, IGNORED, Image, Label, Pair, Pixels
 
 VIEWS: dict[str, Callable[..., Image]] = {
     "weak": lambda image, random: image,
@@ -60,11 +59,8 @@ class Examples:
 
     def labeled(self, pair: Pair, random: np.random.Generator) -> dict[str, Any]:
         def sigma() -> float:
-            return (
-                random.uniform(0.1, 1)
-                if self.data.blur_chance and random.random() < self.data.blur_chance
-                else 0
-            )
+            blurs = self.data.blur_chance and random.random() < self.data.blur_chance
+            return random.uniform(0.1, 1) if blurs else 0
 
         def vary(image: Image) -> Image:
             image = photometric.jitter(image, self.data.color_jitter, random)

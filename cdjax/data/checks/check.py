@@ -16,10 +16,7 @@ from cdjax.data.placing import Places
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import Splits, hold_out, without_repeats
-from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.labels.masks import Encoding
-from cdjax.imagery.labels.values import CHANGED, UNCHANGED
-from cdjax.imagery.pairs import Pair, Window
+from cdjax.imagery import CHANGED, UNCHANGED, Encoding, FilePair, Pair, Window
 from cdjax.runtime import Finding, UserError, on_command_line
 
 

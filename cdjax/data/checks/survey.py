@@ -12,10 +12,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from cdjax.imagery.bands import Moments, measure
-from cdjax.imagery.cache import remembered
-from cdjax.imagery.labels.masks import count_values
-from cdjax.imagery.pairs import Header, Pair, Raw, Window, both_valid
+from cdjax.imagery import Header, Moments, Pair, Raw, Window, both_valid, count_values, measure, remembered
 from cdjax.runtime import Finding, UserError, progress, usable_cores
 
 P = TypeVar("P", bound=Pair)

@@ -13,10 +13,7 @@ from cdjax.data.discovery.layout import ALL, SPLITS, Found, Layout
 from cdjax.data.discovery.pairing import find_pairs
 from cdjax.data.discovery.worksheets import is_worksheet
 from cdjax.data.settings import SourceSettings
-from cdjax.imagery import aoi
-from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.options import ReadOptions
-from cdjax.imagery.readers.polygons import Layer, only_layer
+from cdjax.imagery import FilePair, Layer, ReadOptions, aoi, only_layer
 from cdjax.runtime import Finding, UserError, require
 
 

@@ -4,9 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.labels.classes import BINARY, Classes
-from cdjax.imagery.pairs import Pair, Window
+from cdjax.imagery import BINARY, Classes, FilePair, Pair, Window
 from cdjax.runtime import Finding
 
 ALL = "all"

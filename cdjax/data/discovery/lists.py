@@ -9,9 +9,8 @@ from pathlib import Path, PureWindowsPath
 from cdjax.data.discovery import catalogue, words
 from cdjax.data.discovery.layout import ALL, SPLITS, Found
 from cdjax.data.discovery.sources import make_pair
-from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery import FilePair, split_layer
 from cdjax.imagery.readers.images import SUFFIXES
-from cdjax.imagery.readers.polygons import split_layer
 from cdjax.imagery.readers.text import composed, if_garbled, read_lines, tables
 from cdjax.runtime import Finding, UserError, name_some, require, warning
 

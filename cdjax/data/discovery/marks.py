@@ -14,13 +14,9 @@ from etils import epy
 
 from cdjax.data.discovery import worksheets
 from cdjax.data.discovery.layout import Found
-from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.pairs import Window
+from cdjax.imagery import FilePair, Grid, Shapes, Window
 from cdjax.imagery.readers import polygons
-from cdjax.imagery.readers.grid import Grid
-from cdjax.imagery.readers.reprojection import Shapes
-from cdjax.runtime import Finding, UserError, warning
-from cdjax.runtime.files import read_json
+from cdjax.runtime import Finding, UserError, read_json, warning
 
 FORMAT_VERSION = 1
 HELD_OUT_FILE = "suggested.json"

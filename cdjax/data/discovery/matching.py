@@ -13,9 +13,8 @@ from etils import epy
 from cdjax.data.discovery import words
 from cdjax.data.discovery.roles import Member
 from cdjax.data.discovery.walk import is_one_image, walk
-from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery import CANNOT_TRANSFORM, FilePair
 from cdjax.imagery.readers import polygons
-from cdjax.imagery.readers.grid import CANNOT_TRANSFORM
 from cdjax.imagery.readers.images import open_image
 from cdjax.runtime import UserError, name_some, progress, require
 

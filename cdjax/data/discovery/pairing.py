@@ -15,7 +15,7 @@ from cdjax.data.discovery.series import pair_of
 from cdjax.data.discovery.sources import coco_is_not_read, make_pair
 from cdjax.data.discovery.walk import Entry, walk
 from cdjax.data.discovery.worksheets import is_worksheet
-from cdjax.imagery.options import ReadOptions
+from cdjax.imagery import ReadOptions
 from cdjax.imagery.readers import polygons, vrt
 from cdjax.imagery.readers.images import ARCHIVES, TO_CONVERT
 from cdjax.imagery.readers.products import acquired

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from cdjax.data.discovery import words
 from cdjax.data.discovery.walk import Entry, walk
-from cdjax.imagery.options import ReadOptions
+from cdjax.imagery import ReadOptions
 from cdjax.imagery.readers.provenance import is_own_map, tags_of
 from cdjax.imagery.reconciling.dates import open_dates
 from cdjax.imagery.reconciling.units import day_in

@@ -9,10 +9,9 @@ from typing import Any
 import shapely
 
 from cdjax.data.discovery import words
-from cdjax.imagery.file_pair import FilePair
+from cdjax.imagery import FilePair, Layer
 from cdjax.imagery.labels.reading import ClassMaps, Source
 from cdjax.imagery.readers import polygons
-from cdjax.imagery.readers.polygons import Layer
 from cdjax.runtime import Finding, name_some, require, warning
 
 

@@ -10,8 +10,7 @@ import pyogrio.errors
 import shapely
 
 from cdjax.imagery.readers import polygons
-from cdjax.runtime import Finding, UserError, require, warning
-from cdjax.runtime.files import plain_path, require_version
+from cdjax.runtime import Finding, UserError, plain_path, require, require_version, warning
 
 FORMAT_VERSION = 1
 TILES, CHANGE = "tiles", "change"  # These are its layers.

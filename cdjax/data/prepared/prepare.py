@@ -17,10 +17,8 @@ from cdjax.data.prepared import records
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import choose_splits
-from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.pairs import Pair
-from cdjax.runtime import progress, require, warning
-from cdjax.runtime.files import replacing, write_json
+from cdjax.imagery import FilePair, Pair
+from cdjax.runtime import progress, replacing, require, warning, write_json
 
 MAX_TILE_SIZE = 1024
 

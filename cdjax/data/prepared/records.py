@@ -9,10 +9,7 @@ from typing import Any
 from etils import epath
 
 from cdjax.data.discovery.layout import Layout
-from cdjax.imagery.labels.classes import BINARY, Classes
-from cdjax.imagery.labels.values import IGNORED
-from cdjax.imagery.metadata import Metadata
-from cdjax.imagery.pairs import Header, Mask, Pair, Raw, Window
+from cdjax.imagery import BINARY, IGNORED, Classes, Header, Mask, Metadata, Pair, Raw, Window
 from cdjax.runtime import UserError, first_line, progress, require
 from cdjax.runtime.buckets.bucket import Bucket, Stored, is_remote
 from cdjax.runtime.files import cache_folder, read_json

@@ -16,8 +16,7 @@ from cdjax.data.checks.survey import headers, survey, whole_scenes
 from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.layout import ALL, SPLITS, Layout
 from cdjax.data.settings import DataSettings, SourceSettings
-from cdjax.imagery.labels.values import CHANGED, IGNORED
-from cdjax.imagery.pairs import Pair, Window
+from cdjax.imagery import CHANGED, IGNORED, Pair, Window
 from cdjax.runtime import Finding, UserError, name_some, or_raise, require, warning
 
 _FEWEST_TO_HOLD_OUT_WHOLE = 5

@@ -12,11 +12,7 @@ from cdjax.data.discovery.layout import ALL
 from cdjax.data.roots import open_layout
 from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.data.splits.choosing import choose_splits, cut_tiles
-from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.labels.masks import Encoding, infer_encoding
-from cdjax.imagery.labels.values import CHANGED, UNCHANGED
-from cdjax.imagery.options import LabelOptions
-from cdjax.imagery.pairs import Pair, Raw
+from cdjax.imagery import CHANGED, UNCHANGED, Encoding, FilePair, LabelOptions, Pair, Raw, infer_encoding
 from cdjax.runtime import Finding, UserError, progress, require
 
 

@@ -10,10 +10,7 @@ from jaxtyping import Float, Int
 
 from cdjax.evaluation.areas.maps import ChangeMap, PolygonMap, centres_of
 from cdjax.evaluation.areas.zones import Zones
-from cdjax.imagery.labels.values import IGNORED, UNCHANGED
-from cdjax.imagery.pairs import Window
-from cdjax.imagery.readers.grid import Grid
-from cdjax.imagery.readers.pixel_sizes import pixel_areas
+from cdjax.imagery import IGNORED, UNCHANGED, Grid, Window, pixel_areas
 from cdjax.imagery.writers.rasters import Strip
 from cdjax.inference.polygons.objects import ObjectFinder, Objects, equal_runs
 

@@ -19,7 +19,7 @@ from jaxtyping import Bool, Float, Int
 
 from cdjax.evaluation.areas import sampling
 from cdjax.evaluation.areas.maps import CLASS_OF
-from cdjax.imagery.labels.values import IGNORED
+from cdjax.imagery import IGNORED
 
 UNKNOWN = -1
 """This stands for the true class of a point that was skipped or answered `unsure`."""

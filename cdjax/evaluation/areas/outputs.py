@@ -18,13 +18,10 @@ from cdjax.evaluation.areas.maps import PolygonMap
 from cdjax.evaluation.areas.reporting import Measurement
 from cdjax.evaluation.areas.zones import Zones
 from cdjax.evaluation.reports.pages import render
-from cdjax.imagery.labels.values import IGNORED
+from cdjax.imagery import IGNORED, Grid, Image, Points, Valid, Window, in_metres, pixel_areas
 from cdjax.imagery.origins import images_of, origin_of
-from cdjax.imagery.pairs import Image, Valid, Window
 from cdjax.imagery.pictures import embedded, measure_stretch, stretched, true_color
-from cdjax.imagery.readers.grid import Grid, Points
 from cdjax.imagery.readers.images import open_image
-from cdjax.imagery.readers.pixel_sizes import in_metres, pixel_areas
 from cdjax.imagery.readers.remapping import Read, remap
 from cdjax.imagery.writers.vectors import write_layer
 from cdjax.runtime import progress, require

@@ -23,9 +23,7 @@ from cdjax.data.answers import NO_WORDS, UNSURE, YES_WORDS
 from cdjax.evaluation.areas.counting import Counts
 from cdjax.evaluation.areas.estimating import UNKNOWN, Sample
 from cdjax.evaluation.areas.maps import CLASS_OF, RINGS, ChangeMap, centres_of, merged
-from cdjax.imagery.aoi import misses
-from cdjax.imagery.labels.classes import canonical
-from cdjax.imagery.labels.values import IGNORED, UNCHANGED
+from cdjax.imagery import IGNORED, UNCHANGED, canonical, misses
 from cdjax.imagery.readers import polygons
 from cdjax.imagery.readers.provenance import SAMPLE_LAYER
 from cdjax.imagery.writers.seals import require_replaceable, sealing

@@ -11,9 +11,8 @@ from cdjax.evaluation.areas.counting import Census, Counts, count, count_polygon
 from cdjax.evaluation.areas.estimating import Estimate, Sample
 from cdjax.evaluation.areas.maps import RINGS, ChangeMap, Legend, PolygonMap, Stated, merged
 from cdjax.evaluation.areas.zones import NO_ZONES, Zones, read_zones
-from cdjax.imagery.labels.values import IGNORED, UNCHANGED
+from cdjax.imagery import IGNORED, UNCHANGED, kind_of, only_layer
 from cdjax.imagery.origins import origin_of
-from cdjax.imagery.readers.polygons import kind_of, only_layer
 from cdjax.imagery.writers.vectors import require_possible
 from cdjax.runtime import Finding, name_some, progress, require, warning
 

@@ -5,7 +5,7 @@ from jaxtyping import Float, Int
 
 from cdjax.evaluation.areas.counting import Counts
 from cdjax.evaluation.areas.maps import RINGS, ChangeMap
-from cdjax.imagery.labels.values import IGNORED, UNCHANGED
+from cdjax.imagery import IGNORED, UNCHANGED
 from cdjax.runtime import require
 
 MOST_POINTS = 100_000

@@ -8,11 +8,7 @@ import numpy as np
 import shapely
 from jaxtyping import Float
 
-from cdjax.imagery.aoi import misses
-from cdjax.imagery.readers.grid import Grid
-from cdjax.imagery.readers.pixel_sizes import pixel_size
-from cdjax.imagery.readers.polygons import Layer, read_features, texts
-from cdjax.imagery.readers.reprojection import Shapes, made_valid
+from cdjax.imagery import Grid, Layer, Shapes, made_valid, misses, pixel_size, read_features, texts
 from cdjax.runtime import Finding, name_some, require, unknown, warning
 
 _NEAR_METRES = 20_000

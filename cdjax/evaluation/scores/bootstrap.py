@@ -14,8 +14,7 @@ import scipy.special
 from jaxtyping import Float, Integer
 
 from cdjax.evaluation.scores.counts import Confusion, Tally
-from cdjax.imagery.labels.classes import BINARY, Classes
-from cdjax.imagery.pairs import Pair
+from cdjax.imagery import BINARY, Classes, Pair
 from cdjax.inference.engine import Probability
 
 _DRAWS = 1000

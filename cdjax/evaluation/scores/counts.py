@@ -10,9 +10,7 @@ import numpy as np
 import skimage.measure
 from jaxtyping import Integer
 
-from cdjax.imagery.labels.classes import BINARY, Classes
-from cdjax.imagery.labels.values import IGNORED
-from cdjax.imagery.pairs import Label, Pair, Window
+from cdjax.imagery import BINARY, IGNORED, Classes, Label, Pair, Window
 from cdjax.inference.engine import Probability
 
 _GRADES_OF_DAMAGE = 4

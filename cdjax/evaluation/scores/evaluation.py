@@ -9,19 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cdjax.data import roots
-from cdjax.data.arrays import Arrays
-from cdjax.data.batches.geometry import Zoom
-from cdjax.data.dataset import rejoined
-from cdjax.data.settings import AS_PUBLISHED, OF_EARLIER_RUNS, DataSettings
+from cdjax.data import AS_PUBLISHED, OF_EARLIER_RUNS, Arrays, DataSettings, Zoom, rejoined, roots
 from cdjax.data.splits.labeled import LabeledSplit, open_split
 from cdjax.evaluation.reports.charts import precision_recall
 from cdjax.evaluation.reports.pages import write_csv
 from cdjax.evaluation.scores.bootstrap import Blocks, block_side
 from cdjax.evaluation.scores.counts import ObjectTally, Tally
-from cdjax.imagery.file_pair import files_of
-from cdjax.imagery.labels.classes import BINARY, Classes
-from cdjax.imagery.pairs import Pair, Pixels, is_marked
+from cdjax.imagery import BINARY, Classes, Pair, Pixels, files_of, is_marked
 from cdjax.imagery.pictures import error_map
 from cdjax.imagery.writers.rasters import write_picture
 from cdjax.imagery.writers.seals import identity, require_output, require_replaceable, sealing
@@ -32,8 +26,7 @@ from cdjax.inference.scenes.sinks import joined
 from cdjax.inference.sources import checked_input, pair_source
 from cdjax.inference.tiles.ensemble import Ensemble
 from cdjax.inference.tiles.predictor import Predictor
-from cdjax.runtime import devices, require
-from cdjax.runtime.files import path_within, read_json
+from cdjax.runtime import devices, path_within, read_json, require
 
 _CURVE = (0.001, 0.002, 0.005, *(step / 100 for step in range(1, 100)), 0.995, 0.998, 0.999)
 _LARGEST_PAIR = 4096

@@ -5,7 +5,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from cdjax.imagery.bands import RGB
+from cdjax.imagery import RGB
 from cdjax.imagery.writers.seals import require_no_input, require_output, require_replaceable, sealing
 from cdjax.inference.saved import FILES, SavedModel
 from cdjax.inference.tiles.predictor import Predictor

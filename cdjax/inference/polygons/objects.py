@@ -16,10 +16,7 @@ import skimage.segmentation
 from etils import epy
 from rasterio import Affine
 
-from cdjax.imagery.labels.values import UNCHANGED
-from cdjax.imagery.pairs import is_marked
-from cdjax.imagery.readers.grid import Grid
-from cdjax.imagery.readers.pixel_sizes import pixel_areas
+from cdjax.imagery import UNCHANGED, Grid, is_marked, pixel_areas
 from cdjax.imagery.writers.rasters import STRIP_HEIGHT, Strip, with_neighbours
 from cdjax.inference.engine import marked
 

@@ -9,9 +9,7 @@ import scipy.ndimage
 import shapely
 import shapely.affinity
 
-from cdjax.imagery.labels.classes import Classes
-from cdjax.imagery.readers.grid import Grid
-from cdjax.imagery.readers.pixel_sizes import in_metres
+from cdjax.imagery import Classes, Grid, in_metres
 from cdjax.imagery.writers.vectors import Fields, valid
 from cdjax.inference.polygons.objects import Objects, components
 

@@ -7,9 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cdjax.data.discovery.matching import is_folder_of_images, pair_folders
-from cdjax.imagery.aoi import misses
-from cdjax.imagery.file_pair import files_read
-from cdjax.imagery.options import ReadOptions
+from cdjax.imagery import ReadOptions, files_read, misses
 from cdjax.imagery.origins import Origin
 from cdjax.imagery.writers import vectors
 from cdjax.imagery.writers.seals import require_no_input, require_output, require_replaceable, sealing
@@ -18,8 +16,7 @@ from cdjax.inference.polygons.outlines import Drawing
 from cdjax.inference.scenes.mapping import Mapper
 from cdjax.inference.scenes.scene import ImageSource, Scene, open_scene
 from cdjax.inference.scenes.sinks import Summary, Targets, total, write_map
-from cdjax.runtime import require
-from cdjax.runtime.files import path_within
+from cdjax.runtime import path_within, require
 
 _SUFFIXES = {
     "out": (".tif", ".tiff", ".png"),

@@ -9,9 +9,7 @@ import jax
 import numpy as np
 import rasterio
 
-from cdjax.imagery.bands import Bands, ModelInput, describe_bands, measure
-from cdjax.imagery.labels.classes import BINARY, Classes
-from cdjax.imagery.pairs import Raw, Window
+from cdjax.imagery import BINARY, Bands, Classes, ModelInput, Raw, Window, describe_bands, measure
 from cdjax.inference import engine
 from cdjax.inference.engine import Probability
 from cdjax.inference.saved import SavedModel

@@ -12,13 +12,8 @@ import numpy as np
 import rasterio
 from rasterio import Affine
 
-from cdjax.imagery.aoi import AreaOfInterest
-from cdjax.imagery.metadata import Metadata
-from cdjax.imagery.options import ReadOptions
-from cdjax.imagery.pairs import Image, Raw, Window
+from cdjax.imagery import AreaOfInterest, Grid, Image, ImageFile, Metadata, Raw, ReadOptions, Window
 from cdjax.imagery.readers import products
-from cdjax.imagery.readers.grid import Grid
-from cdjax.imagery.readers.image_file import ImageFile
 from cdjax.imagery.reconciling import units
 from cdjax.imagery.reconciling.dates import Corrections, find_corrections, open_dates
 from cdjax.imagery.writers.rasters import STRIP_HEIGHT, Strip
@@ -113,20 +108,10 @@ def open_scene(
         elif dates.warped:
             notes.insert(0, Finding("warped", f"{later.path} is warped onto the grid of {earlier.path}."))
         corrections = find_corrections(dates)
-        return Scene(
-            sources,
-            options,
-            corrections,
-            dates.name,
-            window,
-            grid,
-            dates.metadata,
-            earlier.has_alpha or later.has_alpha,
-            earlier.row_bytes + later.row_bytes,
-            tuple(options.judged([*notes, *corrections.notes], dates.name)),
-            dates.aoi,
-            to_tiles,
-        )
+        said = tuple(options.judged([*notes, *corrections.notes], dates.name))
+        place = dates.name, window, grid
+        bands = dates.metadata, earlier.has_alpha or later.has_alpha, earlier.row_bytes + later.row_bytes
+        return Scene(sources, options, corrections, *place, *bands, said, dates.aoi, to_tiles)
 
 
 def _source(image: ImageSource) -> Path | np.ndarray:

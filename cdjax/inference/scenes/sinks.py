@@ -9,11 +9,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from cdjax.imagery.bands import Bands
-from cdjax.imagery.labels.classes import Classes
-from cdjax.imagery.pairs import Image, Valid, Window
+from cdjax.imagery import Bands, Classes, Grid, Image, Valid, Window
 from cdjax.imagery.pictures import CHANGE_COLOR, triptych
-from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.writers.rasters import Strip, class_colors, mask_writer, probability_writer, write_picture
 from cdjax.imagery.writers.vectors import polygon_writer
 from cdjax.inference.engine import Predictions, decided, marked, of_change

@@ -11,8 +11,7 @@ import numpy as np
 import rasterio
 
 from cdjax.data.discovery.series import clear_days, images_in
-from cdjax.imagery.options import ReadOptions
-from cdjax.imagery.pairs import Window
+from cdjax.imagery import ReadOptions, Window
 from cdjax.imagery.reconciling.dates import open_dates
 from cdjax.imagery.series import date_maps
 from cdjax.imagery.writers.rasters import Strip, geotiff_writer

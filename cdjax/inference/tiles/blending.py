@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from cdjax.imagery.pairs import Window
+from cdjax.imagery import Window
 from cdjax.imagery.writers.rasters import STRIP_HEIGHT, Strip
 
 

@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Num
 
-from cdjax.data.batches.geometry import Zoom
-from cdjax.imagery.bands import Bands
-from cdjax.imagery.labels.classes import BINARY, Classes
+from cdjax.data import Zoom
+from cdjax.imagery import BINARY, Bands, Classes
 from cdjax.inference.tiles import ribbons
 from cdjax.inference.tiles.hoisting import hoist
 from cdjax.methods.model import Model, View

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Num
 
-from cdjax.imagery.pairs import Image
+from cdjax.imagery import Image
 from cdjax.inference.tiles.blending import Fades
 
 ArrayLike = np.ndarray | Array

@@ -9,8 +9,7 @@ import cv2
 import numpy as np
 from jaxtyping import Bool, Float
 
-from cdjax.imagery.bands import Bands
-from cdjax.imagery.pairs import Raw
+from cdjax.imagery import Bands, Raw
 from cdjax.inference.tiles.blending import Tiling
 from cdjax.labeling import differencing
 from cdjax.labeling.embedding import Comparer, Embedding, Pictures, resized

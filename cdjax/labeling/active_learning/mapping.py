@@ -14,15 +14,9 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 from scipy.special import logit
 
+from cdjax.data import CellMap, Dataset, Ground, Layout, Places, SourceSettings, in_area, window_of
 from cdjax.data.answers import Answer
-from cdjax.data.dataset import CellMap, Dataset
-from cdjax.data.discovery.layout import Layout
-from cdjax.data.ground import Ground, in_area, window_of
-from cdjax.data.placing import Places
-from cdjax.data.settings import SourceSettings
-from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.labels.values import IGNORED, UNCHANGED
-from cdjax.imagery.pairs import Label, Raw, Window
+from cdjax.imagery import IGNORED, UNCHANGED, FilePair, Label, Raw, Window
 from cdjax.inference.engine import Probability, decided, marked
 from cdjax.inference.scenes.mapping import SAMPLED_TILES, Fit, Method
 from cdjax.inference.scenes.scene import Scene

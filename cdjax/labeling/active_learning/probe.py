@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.special import expit, softmax
 
-from cdjax.imagery.labels.values import IGNORED, UNCHANGED
-from cdjax.imagery.pairs import Raw, Window
+from cdjax.imagery import IGNORED, UNCHANGED, Raw, Window
 from cdjax.inference.engine import Probability
 from cdjax.labeling.active_learning.features import Describer, Description
 

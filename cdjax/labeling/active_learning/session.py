@@ -8,12 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from cdjax.data import answers
+from cdjax.data import Places, SourceSettings, answers, open_layout, window_of
 from cdjax.data.answers import Answer
-from cdjax.data.ground import window_of
-from cdjax.data.placing import Places
-from cdjax.data.roots import open_layout
-from cdjax.data.settings import SourceSettings
 from cdjax.imagery.writers.seals import require_output
 from cdjax.inference.detector import Detector, File
 from cdjax.inference.scenes.jobs import Job

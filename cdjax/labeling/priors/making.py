@@ -8,24 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from cdjax.data import DataSettings, SourceSettings, open_layout
 from cdjax.data.checks.summary import examine
 from cdjax.data.prior_files import FORMAT_VERSION, RECORD, PriorFolder, ScenePrior, fingerprint, write_prior
-from cdjax.data.roots import open_layout
-from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.data.splits.choosing import cut_tiles
 from cdjax.data.splits.labeled import open_split
 from cdjax.evaluation.scores.counts import Tally
-from cdjax.imagery.bands import Bands
-from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.labels.values import CHANGED, IGNORED
-from cdjax.imagery.pairs import Pair, Window, is_marked
+from cdjax.imagery import CHANGED, IGNORED, Bands, FilePair, Pair, Window, is_marked
 from cdjax.imagery.writers.seals import require_output
 from cdjax.inference import engine
 from cdjax.inference.engine import Tile
 from cdjax.labeling.priors.rules import RULES, Source, overlay
 from cdjax.labeling.priors.sources import Coco, LabelImages, Sam, Superpixels, Text
-from cdjax.runtime import UserError, devices, progress, require
-from cdjax.runtime.files import read_json, write_json
+from cdjax.runtime import UserError, devices, progress, read_json, require, write_json
 from cdjax.version import __version__
 
 _OF_READING = (

@@ -9,8 +9,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Bool, Float, Int
 
-from cdjax.imagery.labels.values import IGNORED
-from cdjax.imagery.pairs import Image, Label, Pair
+from cdjax.imagery import IGNORED, Image, Label, Pair
 
 _RELIABLE = 0.8
 _SHARE_OF_THE_MEDIAN = 0.25

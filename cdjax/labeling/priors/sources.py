@@ -14,8 +14,7 @@ import skimage.measure
 import skimage.segmentation
 from jaxtyping import Float
 
-from cdjax.imagery.file_pair import FilePair
-from cdjax.imagery.pairs import Image, Pair, Window
+from cdjax.imagery import FilePair, Image, Pair, Window
 from cdjax.imagery.readers.images import open_image
 from cdjax.labeling.embedding import Embedding, seen_size
 from cdjax.labeling.priors.rules import Regions

@@ -11,19 +11,11 @@ import numpy as np
 import scipy.cluster.vq
 from jaxtyping import Bool, Float
 
-from cdjax.data.batches.geometry import Zoom
+from cdjax.data import Layout, SourceSettings, Zoom, free_pairs, is_partly_labeled, open_layout, usable_tiles
 from cdjax.data.checks.summary import HELD_OUT, DataSummary
-from cdjax.data.discovery.layout import Layout
 from cdjax.data.discovery.worksheets import is_worksheet
-from cdjax.data.ground import free_pairs, is_partly_labeled, usable_tiles
-from cdjax.data.roots import open_layout
-from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import cut_tiles
-from cdjax.imagery.bands import Bands, ModelInput
-from cdjax.imagery.file_pair import FilePair, files_of
-from cdjax.imagery.labels.values import IGNORED
-from cdjax.imagery.pairs import Pair, Pixels, Raw, Window
-from cdjax.imagery.readers.polygons import Layer
+from cdjax.imagery import IGNORED, Bands, FilePair, Layer, ModelInput, Pair, Pixels, Raw, Window, files_of
 from cdjax.imagery.reconciling.dates import TOLERATED_RESOLUTION
 from cdjax.inference import engine
 from cdjax.inference.engine import marked

@@ -72,15 +72,9 @@ def _margins(length: int, reach: int, stride: int, padding: str) -> tuple[int, i
 
 
 def _native(images: Array, kernel: Array, stride: int, dilation: int, padding: rearrange.Padding) -> Array:
-    return lax.conv_general_dilated(
-        images,
-        kernel,
-        (stride, stride),
-        padding,
-        rhs_dilation=(dilation, dilation),
-        dimension_numbers=("NHWC", "HWIO", "NHWC"),
-        feature_group_count=images.shape[-1] // kernel.shape[2],
-    )
+    layout, groups = ("NHWC", "HWIO", "NHWC"), images.shape[-1] // kernel.shape[2]
+    strides, dilations = (stride, stride), (dilation, dilation)
+    return lax.conv_general_dilated(images, kernel, strides, padding, None, dilations, layout, groups)
 
 
 _dilated = jax.custom_jvp(_native, nondiff_argnums=(2, 3, 4))

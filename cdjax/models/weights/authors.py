@@ -35,33 +35,18 @@ class Family:
     """Prediction does not use the tensors whose names start with these."""
 
 
+_PSPNETS = tuple(PSPNet(depth=depth, stem=stem) for depth in (50, 101) for stem in STEMS)
+_ISNETS = tuple(ISNet(backbone=design) for design in DESIGNS)
+_LIGHT_ISNETS = tuple(ISNetLW(width=width) for width in (128, 192, 256, 384))
+_FC_NETWORKS = FCEarlyFusion(), FCSiamConc(), FCSiamDiff()
 _FAMILIES = (
-    Family(
-        "FPA or RCR",
-        ("encoder.base.",),
-        names.PSPNET,
-        tuple(PSPNet(depth=depth, stem=stem) for depth in (50, 101) for stem in STEMS),
-        ("aux_decoders.",),
-    ),
+    Family("FPA or RCR", ("encoder.base.",), names.PSPNET, _PSPNETS, ("aux_decoders.",)),
     Family("UniMatch", ("head.b0.", "head.project."), names.DEEPLAB, (DeepLab(), DeepLab(depth=101))),
     Family("UniMatch V2", ("head.scratch.",), names.DPT, (DPT(), DPT(size="base"))),
-    Family(
-        "ISNet",
-        ("align_1.", "conv_4to3."),
-        names.ISNET,
-        tuple(ISNet(backbone=design) for design in DESIGNS),
-        ("resnet.fc.",),
-    ),
-    Family(
-        "ISNet-lw", ("cnn1.", "cnn2."), names.ISNET, tuple(ISNetLW(width=n) for n in (128, 192, 256, 384))
-    ),
+    Family("ISNet", ("align_1.", "conv_4to3."), names.ISNET, _ISNETS, ("resnet.fc.",)),
+    Family("ISNet-lw", ("cnn1.", "cnn2."), names.ISNET, _LIGHT_ISNETS),
     Family("LSNet", ("FPN.diff_convs.",), names.LSNET, (DFPNet(style="none"),)),
-    Family(
-        "FC-EF or FC-Siam",
-        ("upconv4.", "conv43d."),
-        names.FULLY_CONVOLUTIONAL,
-        (FCEarlyFusion(), FCSiamConc(), FCSiamDiff()),
-    ),
+    Family("FC-EF or FC-Siam", ("upconv4.", "conv43d."), names.FULLY_CONVOLUTIONAL, _FC_NETWORKS),
     Family("BIT", ("conv_a.",), names.BIT, (BIT(),), ("resnet.layer4.", "resnet.fc.")),
     Family("STANet", ("decoder.dr2.", "Self_Att."), names.STANET, (STANet(),)),
     Family("SNUNet-CD", ("conv0_4.",), names.SNUNET, (SNUNet(),)),

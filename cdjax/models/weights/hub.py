@@ -5,8 +5,7 @@ from pathlib import Path
 
 import huggingface_hub.utils
 
-from cdjax.runtime import UserError, first_line, require
-from cdjax.runtime.files import cache_folder
+from cdjax.runtime import UserError, cache_folder, first_line, require
 
 SCHEME = "hf://"
 FILE = "model.safetensors"

@@ -20,24 +20,12 @@ _LEGACY_MAGIC = 0x1950A86A20F9469CFC6C
 _WRAPPERS = ("state_dict", "model", "network", "model_G_state_dict")
 _AVERAGE = "model_ema"
 _NO_AVERAGE = f"holds no moving average under '{_AVERAGE}'. Leave out --ema."
-_STORAGE_TYPES = {
-    "DoubleStorage": np.float64,
-    "FloatStorage": np.float32,
-    "HalfStorage": np.float16,
-    "BFloat16Storage": jnp.bfloat16,
-    "LongStorage": np.int64,
-    "IntStorage": np.int32,
-    "ShortStorage": np.int16,
-    "CharStorage": np.int8,
-    "ByteStorage": np.uint8,
-    "BoolStorage": np.bool_,
-}
+_FLOATS = {"Double": np.float64, "Float": np.float32, "Half": np.float16, "BFloat16": jnp.bfloat16}
+_INTEGERS = {"Long": np.int64, "Int": np.int32, "Short": np.int16, "Char": np.int8, "Byte": np.uint8}
+_STORAGE_TYPES = {f"{name}Storage": kind for name, kind in {**_FLOATS, **_INTEGERS, "Bool": np.bool_}.items()}
 # Training scripts save scores and settings beside the tensors. They are skipped, never built.
 _SKIPPED = {
-    "_codecs.encode",
-    "argparse.Namespace",
-    "numpy.dtype",
-    "numpy.ndarray",
+    *("_codecs.encode", "argparse.Namespace", "numpy.dtype", "numpy.ndarray"),
     *(f"numpy.{core}.multiarray.{name}" for core in ("core", "_core") for name in ("scalar", "_reconstruct")),
 }
 

@@ -16,7 +16,7 @@ import pytest
 
 import cdjax
 from cdjax.imagery.bands import RGB
-from cdjax.inference.cluster import worker
+from cdjax.inference import cluster
 from cdjax.inference.saved import SavedModel
 from cdjax.inference.scenes.jobs import plan_jobs
 from cdjax.inference.tiles.predictor import Predictor
@@ -59,7 +59,7 @@ def command(site, *flags):
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir() if path.name != worker.RECORDS}
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.name != cluster.RECORDS}
 
 
 def times(folder):
@@ -116,8 +116,8 @@ def test_a_map_is_made_again_if_anything_behind_it_has_changed(site, monkeypatch
     model, options = site / "model", {"threshold": None, "min_area": 0, "bbox": None}
 
     def was_finished():
-        recipe = worker.Recipe((str(model),), worker.digest_of([str(model)]), options)
-        return worker.map_pair(
+        recipe = cluster.Recipe((str(model),), cluster.digest_of([str(model)]), options)
+        return cluster.map_pair(
             recipe, plan_jobs(site / "A", site / "B", {"out": site / "maps"})[0]
         ).was_finished
 
@@ -141,7 +141,7 @@ def test_a_map_is_made_again_if_anything_behind_it_has_changed(site, monkeypatch
             for old, new in ("AC", "BA", "CB"):
                 (site / old).rename(site / new)
         case "version":
-            monkeypatch.setattr(worker, "__version__", "99")
+            monkeypatch.setattr(cluster, "__version__", "99")
         case "record":
             next(site.glob("maps/.cdjax/*")).write_text("{")
     assert (was_finished(), was_finished()) == (change == "nothing", True)
@@ -165,7 +165,7 @@ def test_a_mistake_is_found_before_any_worker_starts(site, capsys, flags, messag
 def test_an_area_of_interest_that_a_gis_is_editing_makes_the_map_again(site):
     aoi = save_shapes(site / "aoi.gpkg", [ground_box(0, 0, 60, 60), ground_box(100, 100, 160, 160)])
     models, options = (str(site),), {"threshold": 0, "min_area": 0, "bbox": None, "aoi": str(aoi)}
-    recipe = worker.Recipe(models, worker.digest_of(models), options)
+    recipe = cluster.Recipe(models, cluster.digest_of(models), options)
     job = plan_jobs(site / "A", site / "B", {"out": site / "maps"})[0]
     gis = "import sqlite3, sys\nfile = sqlite3.connect(sys.argv[1])\n"
     gis += "for line in sys.stdin: print(file.executescript(line))"
@@ -176,10 +176,10 @@ def test_an_area_of_interest_that_a_gis_is_editing_makes_the_map_again(site):
             assert in_qgis.stdout.readline()
 
         execute("pragma journal_mode = wal; select * from aoi")
-        assert worker.map_pair(recipe, job).summary.changed_pixels == 2 * 60 * 60
+        assert cluster.map_pair(recipe, job).summary.changed_pixels == 2 * 60 * 60
         execute("delete from aoi where fid = 2")
-        assert worker.map_pair(recipe, job).summary.changed_pixels == 60 * 60
-        assert worker.map_pair(recipe, job).was_finished
+        assert cluster.map_pair(recipe, job).summary.changed_pixels == 60 * 60
+        assert cluster.map_pair(recipe, job).was_finished
 
 
 @pytest.mark.parametrize("flags", [(), ("--workers=1",)])

@@ -1,22 +1,21 @@
-"""Maps one pair on a worker. The same inputs give the same files, so a finished pair is skipped."""
+"""Maps two folders on Dask's workers. The same inputs give the same files, so a finished pair is skipped."""
 
 import contextlib
 import functools
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import shapely
 
-from cdjax.imagery.file_pair import files_read
-from cdjax.imagery.readers.polygons import only_layer, read_features
+from cdjax.imagery import files_read, only_layer, read_features
 from cdjax.inference.detector import Detector
 from cdjax.inference.saved import FILES, load_model, model_folder, on_disk
-from cdjax.inference.scenes.jobs import Job
-from cdjax.inference.scenes.sinks import Summary
-from cdjax.runtime import Finding, UserError, devices, require
-from cdjax.runtime.files import read_json, write_json
+from cdjax.inference.scenes.jobs import Job, require_within_aoi
+from cdjax.inference.scenes.scene import open_scene
+from cdjax.inference.scenes.sinks import Summary, Targets, total
+from cdjax.runtime import Finding, UserError, devices, is_remote, progress, read_json, require, write_json
 from cdjax.version import __version__
 
 FORMAT_VERSION = 1
@@ -36,6 +35,49 @@ class Outcome(NamedTuple):
     summary: Summary
     findings: list[Finding]
     was_finished: bool
+
+
+def map_folders(
+    models: Sequence[str],
+    before: Path,
+    after: Path,
+    wanted: Targets,
+    options: dict[str, Any],
+    workers: Any,
+    overwrite: bool = False,
+) -> tuple[Summary, dict[str, str]]:
+    """Returns the maps' total, and the reason for each pair that failed. Workers must see the same paths."""
+    if options.get("aoi"):
+        options = options | {"aoi": str(_absolute(Path(options["aoi"])))}
+    addresses = tuple(each if is_remote(each) else str(_absolute(Path(each))) for each in models)
+    recipe = Recipe(addresses, digest_of(addresses), options)
+    writer = detector(*recipe[:2])._writer(**options)  # Refuses bad options once, not for each pair.
+    wanted = {option: _absolute(path) for option, path in wanted.items()}
+    jobs = writer.plan(_absolute(before), _absolute(after), wanted, overwrite)
+    require(jobs[0].name, "--workers and --scheduler share out two folders of images. Leave them out here.")
+    if writer.read_options.aoi:
+        try:
+            require_within_aoi(open_scene(*job[:2], writer.bbox, writer.read_options) for job in jobs)
+        except UserError as error:
+            if error.finding.code == "outside":  # Any other fault is one pair's, and its worker reports it.
+                raise
+
+    summary, failures, said, finished = Summary(0, 0, 0, 0.0), {}, set[Finding](), 0
+    with workers.running(functools.partial(map_pair, recipe), jobs) as outcomes:
+        for job, outcome in progress.track(outcomes, "Mapping pairs", len(jobs)):
+            if isinstance(outcome, str):
+                failures[job.name] = outcome
+                continue
+            progress.say(*(each for each in outcome.findings if each not in said))
+            said.update(outcome.findings)
+            summary, finished = total([summary, outcome.summary]), finished + outcome.was_finished
+    if finished:
+        progress.say(f"{finished:,} of the {len(jobs):,} maps were finished already.")
+    return summary, dict(sorted(failures.items()))
+
+
+def _absolute(path: Path) -> Path:
+    return path.expanduser().resolve()
 
 
 def digest_of(models: Iterable[str]) -> str:

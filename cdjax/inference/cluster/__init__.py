@@ -1,1 +1,0 @@
-"""Maps folders of scenes on the workers of a Dask cluster."""
