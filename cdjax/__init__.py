@@ -9,22 +9,9 @@ if TYPE_CHECKING:
     from cdjax.api import *  # noqa: F403
 
 __all__ = [  # noqa: F405
-    "Detector",
-    "Interrupted",
-    "UserError",
-    "__version__",
-    "batches",
-    "evaluate",
-    "load",
-    "load_config",
-    "questions",
-    "register_method",
-    "register_network",
-    "suggest",
-    "train",
-    "unsupervised",
-    "when",
-]
+    "Detector", "Interrupted", "UserError", "__version__", "batches", "evaluate", "load", "load_config",
+    "questions", "register_method", "register_network", "suggest", "train", "unsupervised", "when",
+]  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:

@@ -58,6 +58,10 @@ DIGESTS = {
     "mafnet": "f937c7e577bd",
     "sdfpnet": "b6ed37139141",
     "semask": "b84bc3ab18ca",
+    "bit": "3ee9ebc93131",
+    "ifn": "d9073f34b83b",
+    "snunet": "2da9a54c9a94",
+    "stanet": "ea04a0b71113",
 }
 """Of each network's tensor names and shapes."""
 

@@ -113,9 +113,7 @@ def _require_harmless(archive: Path, files: list[zipfile.ZipInfo], folder: Path)
         if path.anchor or ".." in path.parts:
             raise UserError(f"{archive} would write outside its folder, to {member.filename}. {distrust}")
     size = sum(member.file_size for member in files)
-    require(
-        size <= MAX_EXPANSION * archive.stat().st_size,
-        f"{archive} would unpack to {size:,} bytes, far too large for an archive of images. {distrust}",
-    )
+    cause = f"{archive} would unpack to {size:,} bytes, far too large for an archive of images."
+    require(size <= MAX_EXPANSION * archive.stat().st_size, f"{cause} {distrust}")
     if size > shutil.disk_usage(folder.parent).free:
         raise UserError(f"{archive} needs {size:,} bytes in {folder.parent}. Free some space.")

@@ -88,9 +88,8 @@ class Dataset:
 
         def crops(pair: Pair) -> Iterator[Pair]:
             top, left, height, width = pair.window or (0, 0, *self.sizes[pair.name])
-            for row, column in itertools.product(
-                *(range(0, max(n - side + 1, 1), stride) for n in (height, width))
-            ):
+            rows, columns = (range(0, max(length - side + 1, 1), stride) for length in (height, width))
+            for row, column in itertools.product(rows, columns):
                 yield pair.cut(Window(top + row, left + column, min(side, height), min(side, width)))
 
         labeled = [crop for pair in self.splits.labeled for crop in crops(pair)]

@@ -77,10 +77,9 @@ class PriorFolder:
             self._require_size(pair, sizes[pair.name])
             for name in names:
                 array = self.read(pair, name)
-                require(
-                    name == "regions" or np.isin(array, (UNCHANGED, CHANGED, IGNORED)).all(),
-                    f"{self.label_path(pair.scene)} has values other than 0, 1 and 255 (unsure). Convert it.",
-                )
+                if name != "regions" and not np.isin(array, (UNCHANGED, CHANGED, IGNORED)).all():
+                    path = self.label_path(pair.scene)
+                    raise UserError(f"{path} has values other than 0, 1 and 255 (unsure). Convert it.")
                 found[name] |= bool((array == CHANGED if name == "prior" else array).any())
         remedy = "Try another query, or a lower --threshold."
         require(all(found.values()), f"The priors in {self.path} mark nothing in any pair. {remedy}")
@@ -99,10 +98,9 @@ class PriorFolder:
     def _require_same_images(self, pair: Pair, size: tuple[int, int]) -> None:
         if isinstance(pair, FilePair):
             places, samples = fingerprint(pair.read().before, pair.window or Window(0, 0, *size))
-            require(
-                np.allclose(self._array(pair.scene, "fingerprint")[places], samples, atol=2, equal_nan=True),
-                f"The prior of {pair.scene} in {self.path} was made from other images. {_REMEDY}",
-            )
+            stored = self._array(pair.scene, "fingerprint")[places]
+            cause = f"The prior of {pair.scene} in {self.path} was made from other images."
+            require(np.allclose(stored, samples, atol=2, equal_nan=True), f"{cause} {_REMEDY}")
 
     def _array(self, scene: str, name: str) -> np.ndarray:
         path = self.label_path(scene).with_suffix(".npz")

@@ -9,20 +9,8 @@ from cdjax.imagery.labels.masks import Encoding, count_values, infer_encoding
 from cdjax.imagery.labels.values import CHANGED, IGNORED, UNCHANGED
 from cdjax.imagery.metadata import Conversion, Metadata
 from cdjax.imagery.options import LabelOptions, ReadOptions
-from cdjax.imagery.pairs import (
-    DifferentSizes,
-    Header,
-    Image,
-    Label,
-    Mask,
-    Pair,
-    Pixels,
-    Raw,
-    Valid,
-    Window,
-    both_valid,
-    is_marked,
-)
+from cdjax.imagery.pairs import DifferentSizes, Header, Image, Label, Mask, Pair, Pixels, Raw, Valid, Window
+from cdjax.imagery.pairs import both_valid, is_marked
 from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid, Points
 from cdjax.imagery.readers.image_file import ArrayImage, ImageFile
 from cdjax.imagery.readers.pixel_sizes import in_metres, pixel_areas, pixel_size

@@ -167,11 +167,9 @@ class ModelInput:
         if not self.metadata:
             return []
         known = self.trained.metadata or Metadata(len(self.trained), self.trained.dtype)
-        require(
-            self.trained.is_standardized == (self.metadata.level == STANDARDIZED),
-            "Only one of the model and these images is standardised. Read them with the model's "
-            "--config.data.standardize, and average only models that agree in it.",
-        )
+        if self.trained.is_standardized != (self.metadata.level == STANDARDIZED):
+            remedy = "Set --config.data.standardize as in training, and average only models that agree in it."
+            raise UserError(f"Either the model or these images are standardised, and not both. {remedy}")
         notes = self._by_name.findings("The pair") + self._units.findings("The pair")
         own, trained = self.metadata.pixel_size, known.pixel_size
         if own and trained and max(own / trained, trained / own) > TOLERATED_RESOLUTION:

@@ -57,9 +57,8 @@ class FilePair(Pair):
         with open_dates(self.before, self.after, self.options) as dates:
             # Labels are laid on the image as it was opened.
             earlier, shift, options = dates.before, None, self.options
-            if options.standardize or not (
-                dates.are_8_bit and options.align is False and options.keep_collars
-            ):
+            is_plain = dates.are_8_bit and options.align is False and options.keep_collars
+            if options.standardize or not is_plain:
                 corrections = self._corrections(dates)
                 corrections.apply(dates)
                 shift = corrections.shift

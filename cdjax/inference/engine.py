@@ -50,10 +50,7 @@ def run(
 
     Reading has a thread. With `ahead`, so has the predictor, which then leads the sink by that many tiles.
     """
-    with (
-        in_a_thread(source.tiles, source.ahead) as tiles,
-        in_a_thread(predict(tiles), ahead) as predictions,
-    ):
+    with in_a_thread(source.tiles, source.ahead) as tiles, in_a_thread(predict(tiles), ahead) as predictions:
         upcoming = next(predictions, None)
 
         def of_pair(index: int) -> Predictions:

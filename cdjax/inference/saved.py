@@ -56,11 +56,9 @@ class SavedModel:
 def model_folder(path: Path) -> Path:
     """Returns `path` if it is a model's folder, or else the model's folder in that workdir."""
     folder = path if (path / "model.json").is_file() else path / "model"
-    require(
-        (folder / "model.json").is_file(),
-        f"{path} holds no model.json. Name a model folder or a workdir"
-        + (", or convert a PyTorch file with `cdjax import`." if path.is_file() else "."),
-    )
+    other = ", or convert a PyTorch file with `cdjax import`" if path.is_file() else ""
+    remedy = f"Name a model folder or a workdir{other}."
+    require((folder / "model.json").is_file(), f"{path} holds no model.json. {remedy}")
     return folder
 
 
@@ -103,10 +101,9 @@ def _load(folder: Path) -> SavedModel:
         values = map(np.asarray, (*tensors.values(), bands.mean, bands.std, record["threshold"]))
         is_finite = all(np.isfinite(each).all() for each in values)
         variances = [each for name, each in tensors.items() if name.endswith(".var")]
-        require(
-            is_finite and all(bands.std) and all((each >= 0).all() for each in variances),
-            f"{folder} holds numbers that are not finite, or a negative variance. Train or copy it again.",
-        )
+        if not (is_finite and all(bands.std) and all((each >= 0).all() for each in variances)):
+            remedy = "Train or copy it again."
+            raise UserError(f"{folder} holds numbers that are not finite, or a negative variance. {remedy}")
         return SavedModel(predictor, variables, record["threshold"])
     except (OSError, KeyError, TypeError, safetensors.SafetensorError) as error:
         raise UserError(f"{folder} is damaged ({error!r}). Copy it again from its workdir.") from None

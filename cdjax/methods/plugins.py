@@ -36,25 +36,19 @@ def register_network(name: str, network: type[Network]) -> None:
 
 
 def _require_subclass(kind: Any, base: type) -> None:
-    require(
-        isinstance(kind, type) and issubclass(kind, base),
-        f"{kind!r} is no subclass of cdjax.extend.{base.__name__}. Give the class itself.",
-    )
+    cause = f"{kind!r} is no subclass of cdjax.extend.{base.__name__}."
+    require(isinstance(kind, type) and issubclass(kind, base), f"{cause} Give the class itself.")
 
 
 def _require_usable(family: str, name: str, fields: Any) -> None:
-    require(
-        re.fullmatch(r"[a-z]\w*", name, re.IGNORECASE),
-        f"'{name}' cannot be a config key. Name the {family} with letters, digits and underscores.",
-    )
+    remedy = f"Name the {family} with letters, digits and underscores."
+    require(re.fullmatch(r"[a-z]\w*", name, re.IGNORECASE), f"'{name}' cannot be a config key. {remedy}")
     is_taken = (family, name) in _BUILT_IN or name in _KEYS_OF_THE_SECTIONS or hasattr(ConfigDict, name)
     require(not is_taken, f"The name '{name}' is taken. Choose another for your {family}.")
     for field in fields:
-        require(
-            _is_plain(field.default),
-            f"The option {field.name} of {name} cannot be stored in a config. "
-            "Give it a default that is a number, text, a boolean, None or a tuple of those.",
-        )
+        cause = f"The option {field.name} of {name} cannot be stored in a config."
+        remedy = "Give it a default that is a number, text, a boolean, None or a tuple of those."
+        require(_is_plain(field.default), f"{cause} {remedy}")
 
 
 def _is_plain(value: Any) -> bool:

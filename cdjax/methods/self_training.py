@@ -47,10 +47,8 @@ class SelfTraining(WithTeacher):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(
-            0 < self.lowest_threshold <= self.highest_threshold < 1,
-            "lowest_threshold and highest_threshold must lie between 0 and 1, in that order.",
-        )
+        are_sorted = 0 < self.lowest_threshold <= self.highest_threshold < 1
+        require(are_sorted, "lowest_threshold and highest_threshold must lie between 0 and 1, in that order.")
 
     def initial_state(self, student: Variables) -> Teacher:
         return Teacher(student, np.array(self.highest_threshold, np.float32))

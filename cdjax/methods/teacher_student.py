@@ -97,10 +97,8 @@ class TeacherStudent(WithTeacher):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require(
-            self.erase_share <= self.fill_share,
-            f"The method's erase_share is {self.erase_share}. Give at most its fill_share.",
-        )
+        cause = f"The method's erase_share is {self.erase_share}."
+        require(self.erase_share <= self.fill_share, f"{cause} Give at most its fill_share.")
 
     @property
     def views(self) -> tuple[str, ...]:

@@ -51,10 +51,8 @@ class UniMatch(Method):
         unmixed = [pseudo._replace(view=batch.views[name]) for name in self.views[1:]]
         if again := batch.redrawn:  # The authors label these with the running statistics.
             change = student.frozen().predict(again.views["weak"]).probability
-            donors = [
-                Target.from_confident(again.views[name], change, again.valid, self.confidence)
-                for name in self.views[1:]
-            ]
+            labels = Target.from_confident(again.views["weak"], change, again.valid, self.confidence)
+            donors = [labels._replace(view=again.views[name]) for name in self.views[1:]]
         else:
             donors = list(map(next_examples, unmixed))
         first, second = map(Target.paste, unmixed, donors, boxes)

@@ -3,21 +3,12 @@
 import flax.linen as nn
 import jax.numpy as jnp
 
+from cdjax.models import layers
 from cdjax.models.attention import Tokens, attend, tokens
 from cdjax.models.backbones.resnet import ResNet
-from cdjax.models.layers import (
-    Conv,
-    ConvNorm,
-    LayerNorm,
-    Linear,
-    absolute_difference,
-    gelu,
-    kernel_init,
-    spread,
-)
+from cdjax.models.layers import Conv, ConvNorm, LayerNorm, Linear, absolute_difference, gelu, precise
 from cdjax.models.network import Images, Network, Output, Perturb, siamese, unperturbed
 from cdjax.models.ops import resize
-from cdjax.models.ops.lowering import precise
 
 _WIDTH, _HEADS, _TOKENS, _DECODER_LAYERS = 32, 8, 4, 8
 
@@ -59,11 +50,9 @@ class BIT(Network):
             pixels = Conv(_WIDTH, 3, use_bias=True, name="narrow")(doubled)
             weights = nn.softmax(precise(tokens(Conv(_TOKENS, name="tokenizer")(pixels))), axis=-2)
             by_pair = (weights.astype(pixels.dtype).mT @ tokens(pixels)).swapaxes(-4, -3)
-            positions = self.param("positions", kernel_init, (1, 2 * _TOKENS, _WIDTH), 1.0)
-            related = Layer(512, name="encoder0")(
-                by_pair + spread(positions.reshape(2, _TOKENS, -1), by_pair)
-            )
-            memory = jnp.expand_dims(related.swapaxes(-4, -3), -3)
+            positions = self.param("positions", layers.kernel_init, (1, 2 * _TOKENS, _WIDTH), 1.0)
+            by_pair += layers.spread(positions.reshape(2, _TOKENS, _WIDTH), by_pair)
+            memory = jnp.expand_dims(Layer(512, name="encoder0")(by_pair).swapaxes(-4, -3), -3)
             for number in range(_DECODER_LAYERS):
                 pixels = Layer(64, name=f"decoder{number}")(pixels, memory)
             return [pixels]

@@ -53,15 +53,12 @@ class IFN(Network):
         images, sides = perturb(jnp.concatenate(levels[-1], -1)), {}
         for level, widths in enumerate(_WIDTHS, 1):
             if level > 1:
-                parts = (
-                    Enlarge(2, name=f"trans_conv{level - 1}")(images),
-                    perturb(jnp.concatenate(levels[-level], -1)),
-                )
+                enlarged = Enlarge(2, name=f"trans_conv{level - 1}")(images)
+                parts = enlarged, perturb(jnp.concatenate(levels[-level], -1))
                 images = ChannelAttention(name=f"ca{level}")(jnp.concatenate(parts, -1))
             for unit, width in enumerate(widths, 10 * level + 1):
-                images = PReLU(1, name=f"slope{unit}")(
-                    Conv(width, 3, use_bias=True, name=f"conv{unit}")(images)
-                )
+                images = Conv(width, 3, use_bias=True, name=f"conv{unit}")(images)
+                images = PReLU(1, name=f"slope{unit}")(images)
                 images = self.dropped(0.6, BatchNorm(name=f"norm{unit}")(images, train), unit)
             images = BatchNorm(name=f"bn_sa{level}")(SpatialAttention(7, name=f"sa{level}")(images), train)
             features = crop(images, tuple(-(-length // (32 >> level)) for length in before.shape[-3:-1]))

@@ -51,10 +51,9 @@ class Normalization:
     ) -> Float[Array, "... bands"]:
         # ONNX gets whole rows, since onnxruntime is slow to repeat a few values along the last axis.
         row = pixels.shape[-2:] if target() == "onnx" else pixels.shape[-1:]
-        mean, std = (
-            np.full(row, each, jnp.promote_types(precision, "float32")) for each in (self.mean, self.std)
-        )
-        return ((pixels.astype(mean.dtype) - mean) / std).astype(precision)
+        wide = jnp.promote_types(precision, "float32")
+        mean, std = (np.full(row, each, wide) for each in (self.mean, self.std))
+        return ((pixels.astype(wide) - mean) / std).astype(precision)
 
 
 @flax.struct.dataclass

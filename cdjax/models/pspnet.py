@@ -37,9 +37,8 @@ class Decoder(nn.Module):
     @nn.compact
     def __call__(self, features: Images, size: tuple[int, ...]) -> Images:
         # Both kernels start from Kaiming's normal, whose deviation is sqrt(2 / fan in).
-        hidden = nn.relu(
-            Conv(32, 3, deviation=(2 / (9 * features.shape[-1])) ** 0.5, name="hidden")(features)
-        )
+        deviation = (2 / (9 * features.shape[-1])) ** 0.5
+        hidden = nn.relu(Conv(32, 3, deviation=deviation, name="hidden")(features))
         # The authors enlarge first. Both steps are linear, so enlarging 2 channels instead of 32 is the same.
         return resize.bilinear(precise(Conv(2, deviation=0.25, name="classifier")(hidden)), size)
 

@@ -50,13 +50,9 @@ class SNUNet(Network):
                 inputs = [earlier[i], *rows[i], Enlarge(2, name=f"up{i + 1}_{j - 1}")(rows[i + 1][j - 1])]
                 rows[i].append(Block(i, name=f"node{i}_{j}")(jnp.concatenate(inputs, -1), train))
 
-        outputs = rows[0][1:]
-        joined, shared = (
-            jnp.concatenate(outputs, -1),
-            ChannelGate(4, name="ca1")(sum(outputs[1:], outputs[0])),
-        )
+        outputs, joined = rows[0][1:], jnp.concatenate(rows[0][1:], -1)
+        shared = ChannelGate(4, name="ca1")(sum(outputs[1:], outputs[0]))
         features = ChannelGate(16, name="ca")(joined) * (joined + jnp.concatenate([shared] * _LEVELS, -1))
         features = crop(features, before.shape[-3:-1])
-        return Output(
-            precise(Conv(2, use_bias=True, name="conv_final")(features)), features, dates=levels[-1]
-        )
+        logits = precise(Conv(2, use_bias=True, name="conv_final")(features))
+        return Output(logits, features, dates=levels[-1])

@@ -41,10 +41,8 @@ class STANet(Network):
             # ImageNet's ResNet lacks this third block of the last stage.
             stages.append(Block(DESIGNS["resnet18"], 8, 1, 4, name="extra")(last, train))
             narrow = [ConvNorm(96, name=f"narrow{i + 2}")(stages[i], train) for i in (3, 0, 1, 2)]
-            joined = jnp.concatenate(
-                [resize.bilinear(each, stages[0].shape[-3:-1], True) for each in narrow], -1
-            )
-            hidden = self.dropped(0.5, ConvNorm(256, 3, name="fuse")(joined, train), 0)
+            fine = [resize.bilinear(each, stages[0].shape[-3:-1], align_corners=True) for each in narrow]
+            hidden = self.dropped(0.5, ConvNorm(256, 3, name="fuse")(jnp.concatenate(fine, -1), train), 0)
             return [ConvNorm(64, name="embed")(hidden, train)]
 
         size, padded = before.shape[-3:-1], [pad_to_multiple(date, 32) for date in (before, after)]

@@ -92,6 +92,5 @@ def tpu_slice(topology: str) -> list[Any]:
     try:
         return topologies.get_topology_desc(topology, "tpu").devices
     except (RuntimeError, ValueError):
-        raise UserError(
-            f"The TPU compiler knows no slice '{topology}'. Name one such as v5e:2x2 or v4:4x4x4, or h100."
-        ) from None
+        remedy = "Name one such as v5e:2x2 or v4:4x4x4, or h100."
+        raise UserError(f"The TPU compiler knows no slice '{topology}'. {remedy}") from None

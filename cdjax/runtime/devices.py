@@ -213,9 +213,8 @@ def _globally(tree: T) -> T:
 
 def lower_step(step: Callable, state: Any, batch: Any, chips: Sequence[Any]) -> jax.stages.Lowered:
     """Lowers the program of `compile_step` from one device's shapes, for devices that may be absent."""
-    shapes = jax.tree.map(
-        lambda like: jax.ShapeDtypeStruct((len(chips), *like.shape), like.dtype), (state, batch)
-    )
+    inputs = state, batch
+    shapes = jax.tree.map(lambda like: jax.ShapeDtypeStruct((len(chips), *like.shape), like.dtype), inputs)
     return on_each(step, chips, donated=(0,)).lower(*shapes)
 
 

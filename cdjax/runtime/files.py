@@ -218,7 +218,5 @@ def read_json(path: Path | epath.Path, newest_version: int) -> dict[str, Any]:
 
 
 def require_version(path: object, version: int, newest_version: int) -> None:
-    require(
-        version <= newest_version,
-        f"{path} has format version {version}, and this cdjax reads up to {newest_version}. Upgrade cdjax.",
-    )
+    cause = f"{path} has format version {version}, and this cdjax reads up to {newest_version}."
+    require(version <= newest_version, f"{cause} Upgrade cdjax.")

@@ -63,9 +63,8 @@ def join(cluster: Cluster | None = None) -> None:
             cause = first_line(error)
             if is_one_of_several is None and "must be called before" in cause:  # A notebook on one TPU VM.
                 return
-            raise UserError(
-                f"Cannot join the other hosts: {cause}. Start the same command on each, before JAX is used."
-            ) from None
+            remedy = "Start the same command on each, before JAX is used."
+            raise UserError(f"Cannot join the other hosts: {cause}. {remedy}") from None
         if count() > 1:
             _hold_lifeline(cluster.lead if cluster else "")
     progress.set_quiet(not is_lead())

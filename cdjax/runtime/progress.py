@@ -81,11 +81,8 @@ def waiting(message: str) -> Iterator[None]:
 def bar(title: str, total: int, done: int = 0) -> Iterator[Callable[[int, str], None]]:
     """Yields `show(done, note)`, which reports the progress and the time left."""
     started = printed = time.monotonic()
-    columns = (
-        rich.progress.TextColumn(title),
-        rich.progress.BarColumn(),
-        rich.progress.TextColumn("{task.description}", markup=False),
-    )
+    note = rich.progress.TextColumn("{task.description}", markup=False)
+    columns = rich.progress.TextColumn(title), rich.progress.BarColumn(), note
     live = rich.progress.Progress(*columns, console=_console, transient=True)
     task = live.add_task("", total=total, completed=done)
 

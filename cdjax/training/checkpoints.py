@@ -63,12 +63,8 @@ class Checkpoints:
         step = int(checkpoint.state.step)
         if step == self.latest_step():
             return
-        notes: dict[str, Any] = {
-            "format_version": FORMAT_VERSION,
-            "seconds": checkpoint.seconds,
-            "unlogged": checkpoint.unlogged,
-            "best": None,
-        }
+        notes: dict[str, Any] = {"format_version": FORMAT_VERSION, "best": None}
+        notes |= {"seconds": checkpoint.seconds, "unlogged": checkpoint.unlogged}
         items = {"state": ocp.args.StandardSave(checkpoint.state)}
         if checkpoint.best:
             notes["best"] = dict(vars(checkpoint.best))

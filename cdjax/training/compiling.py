@@ -50,9 +50,8 @@ def operations(function: Callable, *shapes: Any) -> float:
 def pair_operations(network: Network) -> float:
     """Returns the operations that predicting one RGB pair of 256 px takes."""
     images = jax.ShapeDtypeStruct((1, 256, 256, 3), np.float32)
-    return operations(
-        lambda *inputs: network.apply(*inputs).logits, variable_shapes(network, 3), images, images
-    )
+    variables = variable_shapes(network, 3)
+    return operations(lambda *inputs: network.apply(*inputs).logits, variables, images, images)  # type: ignore[union-attr]
 
 
 def run_costs() -> Callable[[Settings], tuple[int, float]]:

@@ -190,9 +190,8 @@ class Loop:
             return self.keep_as_best(ValidatedModel(self.step, threshold, {}, {}, variables))
         bounds = validation.pseudo_label_bounds(method, state.method)
         val, thresholds = plan.dataset.splits.val, [*validation.candidates(choosing.threshold), *bounds]
-        blocks = validation.count(
-            plan, variables, val, thresholds, precision=choosing.precision, stop=self.wants_to_stop
-        )
+        stop = self.wants_to_stop
+        blocks = validation.count(plan, variables, val, thresholds, stop, precision=choosing.precision)
         self.stop_if_asked()
 
         tally = blocks.total()

@@ -11,15 +11,12 @@ from cdjax.evaluation.reports.charts import curves
 from cdjax.imagery.pictures import ERROR_COLORS, Color, embedded, error_map
 
 _SCORES = ["val_iou", "val_precision", "val_recall"]
+_PSEUDO_LABEL_SCORES = ("changed_precision", "changed_recall", "unchanged_precision")
 _PSEUDO_LABEL_CHARTS = {
     "Share kept, by class": ["kept_unchanged", "kept_changed"],
     "Thresholds, by class": ["threshold_unchanged", "threshold_changed"],
     "Share of change in a batch": ["change_in_pseudo_labels", "change_in_labels"],
-    "Accuracy of those kept, on val": [
-        "val_pseudo_changed_precision",
-        "val_pseudo_changed_recall",
-        "val_pseudo_unchanged_precision",
-    ],
+    "Accuracy of those kept, on val": [f"val_pseudo_{score}" for score in _PSEUDO_LABEL_SCORES],
     "Share of steps at which the teacher moved": ["teacher_moved"],
     "Difficulty of the pairs": ["uncertainty", "easiness"],
 }

@@ -50,9 +50,10 @@ def conclude(
         has_change, found = bool(is_marked(tile.label).any()), decided(probability, best.threshold)
         shown[:] = heapq.nlargest(_SAMPLES, [*shown, (has_change, random.random(), pair, tile, found)])
 
-    test, averaging = None, (settings.eval.test_flips, settings.eval.test_scales)
+    averaging: Any = {"flips": settings.eval.test_flips, "scales": settings.eval.test_scales}
+    test = None
     if splits.test:
-        test = validation.count(plan, best.variables, splits.test, [best.threshold], draw, *averaging)
+        test = validation.count(plan, best.variables, splits.test, [best.threshold], watch=draw, **averaging)
     by_val = f"highest val {settings.eval.metric}" if splits.val else "end of training"
     by_data = by_val if splits.val else "the answers' map"
     libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
@@ -79,7 +80,7 @@ def conclude(
         "parameters": sum(leaf.size for leaf in jax.tree.leaves(best.variables["params"])),
         "synthetic": settings.data.root == synthetic.ROOT,
         "pairs": {split: len(pairs) for split, pairs in splits._asdict().items()},
-        "tiles": tile_protocol(plan.predictor, *averaging),
+        "tiles": tile_protocol(plan.predictor, **averaging),
         "plan": hosts.by_lead(lambda: workdir.read("plan.json")["keys"]) if settings.plan.width else None,
         "seed": settings.seed,
         "versions": {"cdjax": __version__, "python": platform.python_version(), **libraries},

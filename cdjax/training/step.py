@@ -176,9 +176,8 @@ class Learner:
     def _model(self, student: Variables, trainable: dict[str, Any], clock: Clock) -> Model:
         params = _nested(_flat(student["params"]) | _flat(trainable))
         heads, key = params.pop(_HEADS, None), jax.random.fold_in(clock.key, _DROPOUT)
-        return Model(
-            self.network, student | {"params": params}, heads, key, self.gap_weight, self.change_weight
-        )
+        weights = self.gap_weight, self.change_weight
+        return Model(self.network, student | {"params": params}, heads, key, *weights)
 
     def _normalize(self, pixels: dict[str, Any]) -> Batch:
         def view(dates: dict[str, Array]) -> View:
@@ -189,7 +188,5 @@ class Learner:
             return Batch(labeled, label, {}, jnp.zeros((0, 0, 0), bool), {})
         views = {name: view(unlabeled[name]) for name in self.method.views}
         hints = {name: unlabeled[name] for name in self.method.hints}
-        redrawn = (
-            self._normalize(pixels | {"unlabeled": unlabeled["redrawn"]}) if "redrawn" in unlabeled else None
-        )
+        redrawn = unlabeled.get("redrawn") and self._normalize(pixels | {"unlabeled": unlabeled["redrawn"]})
         return Batch(labeled, label, views, unlabeled["valid"], hints, redrawn)

@@ -1,6 +1,6 @@
 """Scores a model during and after training, and chooses its threshold."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -35,11 +35,9 @@ def count(
     variables: Variables,
     pairs: list[Pair],
     thresholds: Iterable[float],
-    watch: Callable[[Pair, engine.Tile, np.ndarray], None] | None = None,
-    flips: bool = False,
-    scales: Sequence[float] = (1.0,),
-    precision: str = "float32",
     stop: Callable[[], bool] = bool,
+    watch: Callable[[Pair, engine.Tile, np.ndarray], None] | None = None,
+    **of_ensemble: Any,
 ) -> Blocks:
     """Predicts those pairs and counts their pixels. Each host takes a share, and `watch` sees its tiles."""
     blocks = Blocks([*thresholds, 0.5], plan.predictor.classes)
@@ -53,7 +51,7 @@ def count(
 
     source = pair_source(pairs[hosts.own_share()], plan.dataset.read, size, stop)
     model = SavedModel(plan.predictor, variables, 0.5)
-    engine.run(source, Ensemble([model], size, flips, precision, scales), sink)
+    engine.run(source, Ensemble([model], size, **of_ensemble), sink)
     first, *others = hosts.gather(blocks)
     return sum(others, first)
 

@@ -184,7 +184,8 @@ def test_a_run_in_float64_resumes_exactly_and_maps(scenes, tmp_path):
     assert cdjax.train(its, tmp_path)["precision"] == "float64"
     assert not jax.config.jax_enable_x64
     losses = support.losses(tmp_path)
-    assert all(np.float64(np.float32(each)) != each for each in losses)
+    assert len(losses) == 12
+    assert all(float(np.float32(loss)) != loss for _, loss in losses)
     (tmp_path / "results.json").unlink()
     (tmp_path / "checkpoints/12").rename(tmp_path / "last")
     cdjax.train(its, tmp_path)

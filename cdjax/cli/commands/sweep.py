@@ -32,9 +32,7 @@ def run(flags: argparse.Namespace) -> None:
     require("://" not in (flags.workdir or ""), f"A sweep's --workdir must be a folder. {remedy}")
     workers, workdir, jobs = workers_of(flags), Path(flags.workdir or "runs").expanduser(), []
     is_one = flags.workdir and len(flags.experiments) == 1
-    folders = {
-        workdir if is_one else workdir / f"{Path(name).stem}_sweep": name for name in flags.experiments
-    }
+    folders = {workdir / ("" if is_one else f"{Path(name).stem}_sweep"): name for name in flags.experiments}
     require(len(folders) == len(flags.experiments), "Two experiments have one name. Rename one.")
     for folder, name in folders.items():
         experiment, prefix = read_experiment(name), f"{folder.name}/" if len(folders) > 1 else ""

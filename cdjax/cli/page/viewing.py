@@ -41,10 +41,8 @@ class Viewing(Subject):
     """Shows a finished map. A map of dates has a pair for each, which shows the change until then."""
 
     def __init__(self, pairs: dict[str, FilePair], path: Path, stated: Stated | None = None) -> None:
-        require(
-            path.is_dir() or len(pairs) == 1,
-            f"{path} is no folder. With folders of images, name one of maps.",
-        )
+        remedy = "With folders of images, name one of maps."
+        require(path.is_dir() or len(pairs) == 1, f"{path} is no folder. {remedy}")
         self._days = {str(date.fromisoformat(str(code))): code for code in list(dates_of(path))[1:]}
         if self._days:
             (pair,), images = pairs.values(), dates_of(path)
@@ -141,9 +139,8 @@ class Checking(Subject):
         require(answer in choices, f"'{answer}' is no choice. Reload the page.")
         found, left = self._open_points()
         rows = [row for row, each in left.items() if each == question]
-        require(
-            rows, f"That point of {self._layer} is gone or answered, so nothing was saved. Reload the page."
-        )
+        remedy = "Reload the page."
+        require(rows, f"That point of {self._layer} is gone or answered, so nothing was saved. {remedy}")
         points.write_answer(self._layer, rows[0], answer, found.stamps[rows[0]])
         self._given.append((found.stamps[rows[0]], answer))
 

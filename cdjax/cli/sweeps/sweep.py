@@ -23,6 +23,8 @@ from cdjax.runtime import UserError, hosts, is_remote, progress, read_json, repl
 from cdjax.training.compiling import run_costs
 from cdjax.training.settings import Settings
 
+_STATUSES = ("finished", "begun", "to do")
+
 
 class Job(NamedTuple):
     """A job is a cell, in the folder of its experiment's sweep."""
@@ -53,9 +55,7 @@ class Job(NamedTuple):
 def twins_of(jobs: list[Job]) -> list[list[Job]]:
     """Groups the jobs that have one config, with the most advanced first. It finds any mistake in one."""
     groups = epy.groupby(jobs, key=lambda job: repr(job.settings().record)).values()
-    return [
-        sorted(twins, key=lambda job: ("finished", "begun", "to do").index(job.status())) for twins in groups
-    ]
+    return [sorted(twins, key=lambda job: _STATUSES.index(job.status())) for twins in groups]
 
 
 def dry_run(jobs: list[Job]) -> Iterator[str]:
@@ -115,9 +115,7 @@ def _prepare(job: Job, twin: Job) -> None:
     """Copies a finished twin, and saves the config without overrides, so that the table can name those."""
     if twin.status() == "finished" and not job.folder.exists():
         with replacing(job.folder) as scratch:
-            shutil.copytree(
-                twin.folder, scratch, ignore=shutil.ignore_patterns("checkpoints"), dirs_exist_ok=True
-            )
+            shutil.copytree(twin.folder, scratch, ignore=shutil.ignore_patterns("checkpoints"))
     config = job.experiment.config_of(job.cell, {})
     try:
         values = to_settings(config).record
@@ -135,9 +133,7 @@ def _record(experiment: Experiment, folder: Path) -> None:
     except OSError as error:
         raise UserError(f"Cannot use {folder}: {error.strerror}. Choose another --workdir.") from None
     with filelock.FileLock(folder / ".lock"):  # Shards start at the same moment.
-        title = (
-            read_json(folder / PLAN, FORMAT_VERSION)["title"] if (folder / PLAN).exists() else plan["title"]
-        )
+        title = (read_json(folder / PLAN, FORMAT_VERSION) if (folder / PLAN).exists() else plan)["title"]
         require(title == plan["title"], f"{folder} holds the experiment '{title}'. Choose another --workdir.")
         write_json(folder / PLAN, {"format_version": FORMAT_VERSION, **plan})
 

@@ -59,10 +59,8 @@ def _antialiased(image: Image, size: tuple[int, int], kind: str) -> Image:
     resize = operator.methodcaller("resize", size, PIL.Image.Resampling[kind.upper()])
     if image.dtype == np.uint8 and image.shape[-1] == 3:
         return np.asarray(resize(PIL.Image.fromarray(image)))
-    bands = np.dstack(
-        [resize(PIL.Image.fromarray(band)) for band in np.moveaxis(image.astype("float32"), -1, 0)]
-    )
-    return Conversion((), (1,), (0,), image.dtype.name)(bands)
+    bands = [resize(PIL.Image.fromarray(band)) for band in np.moveaxis(image.astype("float32"), -1, 0)]
+    return Conversion((), (1,), (0,), image.dtype.name)(np.dstack(bands))  # It rounds and clips.
 
 
 def thin_out(array: np.ndarray, factor: int) -> np.ndarray:

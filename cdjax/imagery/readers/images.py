@@ -127,10 +127,9 @@ class _Stack(ImageFile):
     def __init__(self, path: Path, parts: Sequence[ImageFile], product: products.Product | None) -> None:
         self.path, self.grid, self._parts = path, parts[0].grid, parts
         self.row_bytes = sum(part.row_bytes for part in parts)
-        require(
-            all(part.grid.whole == self.grid.whole for part in parts),
-            f"The bands in {path} differ in size and are not georeferenced. Bring them onto one grid.",
-        )
+        if any(part.grid.whole != self.grid.whole for part in parts):
+            remedy = "Bring them onto one grid."
+            raise UserError(f"The bands in {path} differ in size and are not georeferenced. {remedy}")
         each = [part.metadata for part in parts]
         count, dtype = sum(its.count for its in each), np.result_type(*(its.dtype for its in each)).name
         self.metadata = Metadata(count, dtype if dtype == each[0].dtype else "float32")

@@ -33,15 +33,8 @@ STRIP_HEIGHT = 256
 
 _CLASS_COLORS = ["#009e73", "#f0e442", "#e69f00", "#ff3c3c", "#56b4e9", "#cc79a7", "#0072b2", "#d55e00"]
 """Most are from Okabe and Ito's palette. The first four suit rising grades of damage."""
-_LAYOUT = {
-    "driver": "GTiff",
-    "tiled": True,
-    "blockxsize": STRIP_HEIGHT,
-    "blockysize": STRIP_HEIGHT,
-    "compress": "deflate",
-    "zlevel": 1,
-    "bigtiff": "if_safer",
-}
+_BLOCKS = {"tiled": True, "blockxsize": STRIP_HEIGHT, "blockysize": STRIP_HEIGHT}
+_LAYOUT = {"driver": "GTiff", **_BLOCKS, "compress": "deflate", "zlevel": 1, "bigtiff": "if_safer"}
 
 
 class Strip(NamedTuple):

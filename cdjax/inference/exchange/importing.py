@@ -10,7 +10,7 @@ from cdjax.imagery.writers.seals import require_no_input, require_output, requir
 from cdjax.inference.saved import FILES, SavedModel
 from cdjax.inference.tiles.predictor import Predictor
 from cdjax.models.weights.authors import Imported, read_checkpoint
-from cdjax.runtime import require
+from cdjax.runtime import UserError, require
 
 
 def import_checkpoint(
@@ -18,18 +18,14 @@ def import_checkpoint(
 ) -> Imported:
     """Saves the checkpoint as a model. All the authors use 8-bit tiles of 256 px and a threshold of 0.5."""
     require_output(folder, [checkpoint], is_folder=True)
-    require(
-        not folder.exists() or {each.name for each in folder.iterdir()} <= set(FILES),
-        f"{folder} holds other files than a model's, which would be lost. Name a new folder.",
-    )
+    if folder.exists() and {each.name for each in folder.iterdir()} - set(FILES):
+        raise UserError(f"{folder} holds other files than a model's, which would be lost. Name a new folder.")
     for name in FILES:
         require_no_input(folder / name, [checkpoint])
     require_replaceable(folder, overwrite)
     imported = read_checkpoint(checkpoint, averaged)
-    require(
-        all(np.isfinite(tensor).all() for tensor in jax.tree.leaves(imported.variables)),
-        f"{checkpoint} holds weights that are not finite. Import an earlier checkpoint.",
-    )
+    is_finite = all(np.isfinite(tensor).all() for tensor in jax.tree.leaves(imported.variables))
+    require(is_finite, f"{checkpoint} holds weights that are not finite. Import an earlier checkpoint.")
     bands = RGB.in_unit_range() if imported.network.unit_range else RGB
     model = SavedModel(Predictor(imported.network, bands, zoom=1, tile_size=256), imported.variables, 0.5)
     with sealing(overwrite) as stage:

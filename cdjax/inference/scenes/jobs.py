@@ -91,10 +91,8 @@ class MapWriter(NamedTuple):
 
     def plan(self, before: ImageSource, after: ImageSource, wanted: Targets, overwrite: bool) -> list[Job]:
         """Lists the jobs, and refuses what can be refused before an image is opened."""
-        require(
-            "polygons" in wanted or not (self.drawing.simplify or self.drawing.regularize),
-            "--simplify and --regularize redraw polygons. Add --polygons.",
-        )
+        if self.drawing.simplify or self.drawing.regularize:
+            require("polygons" in wanted, "--simplify and --regularize redraw polygons. Add --polygons.")
         aoi = self.read_options.aoi
         return plan_jobs(before, after, wanted, aoi.path if aoi else None, overwrite)
 

@@ -55,10 +55,8 @@ class Mapper:
         self.name = " and ".join(f"the network {network_name(each.predictor.network)}" for each in models)
         self.findings: list[Finding] = []
         self.shown_bands, self.classes = models[0].predictor.bands, models[0].predictor.classes
-        require(
-            all(model.predictor.classes.names == self.classes.names for model in models),
-            "The models differ in their classes. Average only those that have the same.",
-        )
+        agree = all(model.predictor.classes.names == self.classes.names for model in models)
+        require(agree, "The models differ in their classes. Average only those that have the same.")
 
     def tiling(self, scene: Scene) -> Tiling:
         return Tiling(*scene.whole[2:], self._ensemble.tile_size, self._overlap)

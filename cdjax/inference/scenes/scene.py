@@ -132,10 +132,8 @@ def _window_of(bbox: Sequence[float] | None, grid: Grid, image: ImageFile) -> Wi
     """Returns the pixels of that grid that a box in the image's coordinates touches."""
     if bbox is None:
         return grid.whole
-    require(
-        len(bbox) == 4 and np.isfinite(bbox).all() and bbox[0] < bbox[2] and bbox[1] < bbox[3],
-        f"The bbox is {','.join(map(str, bbox))}. Give XMIN,YMIN,XMAX,YMAX.",
-    )
+    is_box = len(bbox) == 4 and np.isfinite(bbox).all() and bbox[0] < bbox[2] and bbox[1] < bbox[3]
+    require(is_box, f"The bbox is {','.join(map(str, bbox))}. Give XMIN,YMIN,XMAX,YMAX.")
     grid = grid._replace(transform=grid.transform or Affine.identity())
     corners = [~grid.transform @ corner for corner in itertools.product(bbox[::2], bbox[1::2])]  # type: ignore[operator]
     # Rounded, so that a box on the pixels' edges takes in no further row.

@@ -110,9 +110,8 @@ class Predictor:
 
 
 def checked_scales(scales: Sequence[float]) -> tuple[float, ...]:
-    fit = isinstance(scales, Sequence) and all(
-        type(each) in (int, float) and 0.25 <= each <= 4 for each in scales
-    )
+    are_numbers = isinstance(scales, Sequence) and {*map(type, scales)} <= {int, float}
+    fit = are_numbers and all(0.25 <= each <= 4 for each in scales)
     require(fit and scales, f"The test scales are {scales}. Give factors from 0.25 to 4, as in 1,1.25.")
     return tuple(scales)
 

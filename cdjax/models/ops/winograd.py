@@ -80,9 +80,7 @@ _conv.defvjp(_forward, _backward)
 
 
 def _transform_kernel(matrix: np.ndarray, kernel: Array) -> Float[Array, "36 c d"]:
-    return jnp.tensordot(
-        np.kron(matrix, matrix).astype(kernel.dtype), kernel.reshape(9, *kernel.shape[2:]), 1
-    )
+    return jnp.tensordot(np.kron(matrix, matrix).astype(kernel.dtype), jax.lax.collapse(kernel, 0, 2), 1)
 
 
 def _combine(matrix: np.ndarray, terms: list[Array], axis: int) -> Array:
@@ -101,12 +99,11 @@ def _grids(images: Array, dilation: int, margin: int) -> Float[Array, "H W lanes
 
 
 def _transform(matrix: np.ndarray, grids: Array, side: int) -> Float[Array, "6 6 rows columns lanes"]:
-    """Returns `matrix @ square @ matrix.T` for the square of that side at each tile, transposed."""
+    """Returns `matrix @ square @ matrix.T` for the square of that side at each tile."""
     for axis in (-3, -2):
         span = grids.shape[axis] - side + 1
-        grids = _combine(
-            matrix, [jax.lax.slice_in_dim(grids, at, at + span, _TILE, axis) for at in range(side)], axis + 3
-        )
+        taps = [jax.lax.slice_in_dim(grids, at, at + span, _TILE, axis) for at in range(side)]
+        grids = _combine(matrix, taps, axis + 3)
     return grids
 
 
@@ -115,13 +112,9 @@ def _transform_patches(images: Float[Array, "n h w c"], dilation: int) -> Float[
 
 
 def _assemble(products: Float[Array, "36 tiles d"], shape: tuple[int, ...], dilation: int) -> Array:
-    count, height, width, _ = shape
+    count, height, width, channels = *shape[:3], products.shape[-1]
     rows, columns = (-(-length // (_TILE * dilation)) for length in (height, width))
     tiles = _combine(_A_T, list(products.reshape(_PATCH, _PATCH, rows, columns, -1)), 2)
-    grids = _combine(_A_T, list(tiles), 3).reshape(
-        rows * _TILE, columns * _TILE, dilation, dilation, count, -1
-    )
-    images = jnp.einsum("yxabnc->nyaxbc", grids).reshape(
-        count, -1, columns * _TILE * dilation, grids.shape[-1]
-    )
+    grids = _combine(_A_T, list(tiles), 3).reshape(rows * _TILE, -1, dilation, dilation, count, channels)
+    images = jnp.einsum("yxabnc->nyaxbc", grids).reshape(count, rows * _TILE * dilation, -1, channels)
     return images[:, :height, :width]

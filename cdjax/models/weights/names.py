@@ -11,8 +11,12 @@ from cdjax.models.weights.torch_file import Tensors
 from cdjax.runtime import require
 
 Rules = Sequence[tuple[str, str]]
-"""Rules are substitutions that turn a PyTorch module's name into ours. All are applied, in order."""
+"""Rules are substitutions that turn a PyTorch module's name into ours. All are applied, in order.
 
+A network's rules are for its authors' checkpoints.
+"""
+
+_GATES: Rules = ((r"\.fc1$", ".squeeze"), (r"\.fc2$", ".excite"))
 RESNET: Rules = (
     # torchvision's and timm's names, alone or under `backbone`. The deep stem's file has `prefix`.
     (r"^(backbone\.)?(?:prefix\.)?conv(\d)$", r"\1stem\2.conv"),
@@ -35,7 +39,6 @@ EFFICIENTNET_LITE: Rules = (
 )
 
 PSPNET: Rules = (
-    # The checkpoints of FPA's and RCR's authors.
     (r"^encoder\.base\.0\.0\.", "backbone."),
     (r"^encoder\.base\.", "backbone.layer"),
     *RESNET,
@@ -48,7 +51,6 @@ PSPNET: Rules = (
 )
 
 DEEPLAB: Rules = (
-    # The checkpoints of UniMatch's authors.
     (r"^backbone\.conv1\.0$", "backbone.stem1.conv"),
     (r"^backbone\.conv1\.1$", "backbone.stem1.norm"),
     (r"^backbone\.conv1\.3$", "backbone.stem2.conv"),
@@ -80,12 +82,11 @@ SWIN: Rules = (
 )
 
 ISNET: Rules = (
-    # The checkpoints of ISNet's authors, for both of their networks.
     (r"^resnet\.", "backbone."),
     (r"^sa_(\d)\.conv1$", r"places\1.gate"),
     *RESNET,
-    (r"^ca_(\d)\.fc1$", r"channels\1.squeeze"),
-    (r"^ca_(\d)\.fc2$", r"channels\1.excite"),
+    (r"^ca_", "channels"),
+    *_GATES,
     (r"^align_(\d)\.offset", r"margin\1.compare"),
     (r"^align_(\d)\.dcpack_L2", r"margin\1"),
     (r"\.conv_offset_mask$", ".steer"),
@@ -99,7 +100,6 @@ ISNET: Rules = (
 )
 
 LSNET: Rules = (
-    # The checkpoints of LSNet's authors, with diffFPN.
     (r"^backbone\.stem\.", "backbone.stage0_"),
     (r"^backbone\.level(\d)\.", r"backbone.stage\1_"),
     (r"\.norm_prelu_(\d)\.0$", r".norm\1"),
@@ -124,7 +124,6 @@ LSNET: Rules = (
 )
 
 FULLY_CONVOLUTIONAL: Rules = (
-    # The checkpoints of FC-EF's, FC-Siam-conc's and FC-Siam-diff's authors.
     (r"^bn", "norm"),
     (r"^upconv(\d)$", r"decoder.up\1"),
     (r"^((?:conv|norm)\d\d)d$", r"decoder.\1"),
@@ -161,7 +160,6 @@ STANET: Rules = (
     (r"\.[15]$", ".norm"),
 )
 
-_GATES: Rules = ((r"\.fc1$", ".squeeze"), (r"\.fc2$", ".excite"))
 SNUNET: Rules = (
     (r"^conv(\d_\d)", r"node\1"),
     (r"^Up(\d_\d)\.up$", r"up\1"),
@@ -199,7 +197,6 @@ DINOV2: Rules = (
 )
 
 DPT: Rules = (
-    # The checkpoints of UniMatch V2's authors.
     (r"^backbone$", "backbone.stem"),
     *DINOV2,
     (r"^head\.projects\.", "project"),

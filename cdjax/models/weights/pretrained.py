@@ -105,10 +105,8 @@ def locate(network: Network, pretrained: str) -> Path:
         require(path.is_file(), f"model.pretrained: there is no file {path}. Say 'imagenet', {_OTHERWISE}")
         return path
     source = source_of(network)
-    require(
-        source.installed or source.url,
-        f"No ImageNet weights are known for {network.backbone_name}: {_OTHERWISE}",
-    )
+    is_known = source.installed or source.url
+    require(is_known, f"No ImageNet weights are known for {network.backbone_name}: {_OTHERWISE}")
     remedy = f"Run `cdjax download` with the same flags, save {source.url} as {source.path}, {_OTHERWISE}"
     require(source.path.is_file(), f"The ImageNet weights of {network.backbone_name} are missing. {remedy}")
     return source.path

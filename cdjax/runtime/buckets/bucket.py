@@ -114,6 +114,5 @@ class Bucket:
             yield
         except Exception as error:  # Each remote file system has errors of its own.
             cause = "not found" if isinstance(error, FileNotFoundError) else first_line(error)
-            raise UserError(
-                f"Cannot {action} {self.address}: {cause}. Check the address and your access to it."
-            ) from error
+            remedy = "Check the address and your access to it."
+            raise UserError(f"Cannot {action} {self.address}: {cause}. {remedy}") from error

@@ -155,8 +155,8 @@ def test_operations_are_counted_for_a_table_and_a_dry_run(experiment, swept, tmp
         assert main(["sweep", str(experiment), f"--workdir={tmp_path / 'new'}", *flags]) == 0
         return float(re.search(r"take (\S+) PFLOP", capsys.readouterr().out)[1])
 
-    # An epoch of the four labelled pairs is one step.
-    assert total("steps=None", "epochs=12") == pytest.approx(3 * total(), rel=0.01)
+    # An epoch of the five labelled pairs has two steps.
+    assert total("steps=None", "epochs=6") == pytest.approx(3 * total(), rel=0.01)
     assert total("batch_size=8") == pytest.approx(2 * total(), rel=0.02)
 
 
