@@ -9,7 +9,8 @@ from cdjax.data import SourceSettings, synthetic
 from cdjax.data.discovery import catalogue
 from cdjax.data.discovery.folder import discover
 from cdjax.models.weights import hub, pretrained
-from cdjax.runtime import UserError, progress, replacing, require
+from cdjax.runtime import UserError, progress, require
+from cdjax.runtime.files import replacing
 from cdjax.runtime.transfer import fetch, is_web_page
 from cdjax.training.settings import Settings
 

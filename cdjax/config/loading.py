@@ -19,13 +19,7 @@ from cdjax.runtime import UserError, require, unknown
 
 _BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 _NUMBERS: dict[type, type] = {int: numbers.Integral, float: numbers.Real}
-_KINDS = {
-    int: "a whole number",
-    float: "a number",
-    bool: "true or false",
-    str: "text",
-    tuple: "values with commas",
-}
+_KINDS = {int: "a whole number", float: "a number", bool: "true or false", tuple: "values with commas"}
 
 
 class Origin(NamedTuple):
@@ -107,7 +101,7 @@ def parse(key: str, value: Any, kind: type, optional: bool) -> Any:
             return kind(value)
     except (ValueError, KeyError, SyntaxError, TypeError):
         pass
-    raise UserError(f"{key} takes {_KINDS[kind]}, not {value!r}.")
+    raise UserError(f"{key} takes {_KINDS.get(kind, 'text')}, not {value!r}.")
 
 
 def source_values(overrides: Mapping[str, Any]) -> dict[str, Any]:

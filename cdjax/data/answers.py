@@ -13,7 +13,8 @@ import rasterio.warp
 from rasterio.crs import CRS
 
 from cdjax.imagery import CANNOT_TRANSFORM, Grid
-from cdjax.runtime import UserError, first_line, require_version, write_text, writing
+from cdjax.runtime import UserError, first_line
+from cdjax.runtime.files import require_version, write_text, writing
 
 FILE, FORMAT_VERSION = "answers.geojson", 1
 CHANGE, NO_CHANGE, UNSURE = "change", "no change", "unsure"

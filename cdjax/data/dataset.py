@@ -19,7 +19,8 @@ from cdjax.data.roots import open_layout
 from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.data.splits.choosing import PIECE, Splits, choose_splits, hide_labels, without_repeats
 from cdjax.imagery import CHANGED, IGNORED, UNCHANGED, Bands, Encoding, Label, Pair, Pixels, Window
-from cdjax.runtime import is_remote, progress, require
+from cdjax.runtime import progress, require
+from cdjax.runtime.buckets.bucket import is_remote
 
 _DOUBTFUL = 0.5
 """A probe's pixels are not learnt where its logits lie this near to 0."""

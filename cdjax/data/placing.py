@@ -44,7 +44,7 @@ class Places:
         free = free_pairs(layout)
         asked = [pair for pair in free if not pair.labeled] or free
         self.ground = Ground(asked)
-        tiles, self.summary = usable_tiles(list(filter(self.ground.meets, cut(asked))), settings)
+        tiles, self.summary = usable_tiles([tile for tile in cut(asked) if self.ground.meets(tile)], settings)
         require(tiles, f"{settings.root} has no data outside val and test. Run `cdjax check` on it.")
         # In a fixed random order, so that the first few stand for all.
         self.tiles = [tiles[index] for index in np.random.RandomState(0).permutation(len(tiles))]
@@ -112,11 +112,8 @@ class Places:
         return "stray_answers"
 
     def _within(self, pixels: dict[str, tuple[int, int] | None]) -> dict[str, tuple[int, int]]:
-        return {
-            scene: pixel
-            for scene, pixel in pixels.items()
-            if pixel and self.grid(scene).whole.overlaps(Window(*pixel, 1, 1))
-        }
+        found = ((scene, pixel) for scene, pixel in pixels.items() if pixel)
+        return {scene: at for scene, at in found if self.grid(scene).whole.overlaps(Window(*at, 1, 1))}
 
     @functools.cached_property
     def _by_digest(self) -> dict[object, list[str]]:

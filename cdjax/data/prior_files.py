@@ -14,7 +14,8 @@ from jaxtyping import Float, UInt16
 from cdjax.imagery import CHANGED, IGNORED, UNCHANGED, FilePair, Grid, Label, Pair, Window
 from cdjax.imagery.readers.images import open_image
 from cdjax.imagery.writers.rasters import write_picture
-from cdjax.runtime import UserError, name_some, path_within, progress, read_json, replacing_all, require
+from cdjax.runtime import UserError, name_some, progress, require
+from cdjax.runtime.files import path_within, read_json, replacing_all
 
 FORMAT_VERSION = 1
 RECORD = "priors.json"

@@ -10,7 +10,8 @@ from cdjax.data.discovery.layout import Layout
 from cdjax.data.prepared import records
 from cdjax.data.settings import SourceSettings
 from cdjax.imagery import FilePair
-from cdjax.runtime import UserError, is_remote, require
+from cdjax.runtime import UserError, require
+from cdjax.runtime.buckets.bucket import is_remote
 
 
 def resolve(root: str) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import PIL.Image
 
 from cdjax.imagery import Image, Pixels
-from cdjax.runtime import replacing
+from cdjax.runtime.files import replacing
 
 ROOT = "synthetic:"
 """This `data.root` asks for these scenes."""

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import diskcache
 
-from cdjax.runtime import cache_folder
+from cdjax.runtime.files import cache_folder
 from cdjax.version import __version__
 
 T = TypeVar("T")

@@ -15,7 +15,9 @@ from cdjax.inference.saved import FILES, load_model, model_folder, on_disk
 from cdjax.inference.scenes.jobs import Job, require_within_aoi
 from cdjax.inference.scenes.scene import open_scene
 from cdjax.inference.scenes.sinks import Summary, Targets, total
-from cdjax.runtime import Finding, UserError, devices, is_remote, progress, read_json, require, write_json
+from cdjax.runtime import Finding, UserError, devices, progress, require
+from cdjax.runtime.buckets.bucket import is_remote
+from cdjax.runtime.files import read_json, write_json
 from cdjax.version import __version__
 
 FORMAT_VERSION = 1

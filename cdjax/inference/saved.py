@@ -18,7 +18,9 @@ from cdjax.methods.plugins import network_name, network_origin, saved_network
 from cdjax.models.class_head import shapes_with_classes
 from cdjax.models.network import Variables
 from cdjax.models.weights.names import fill
-from cdjax.runtime import Bucket, UserError, is_remote, read_json, replacing, require, write_json
+from cdjax.runtime import UserError, require
+from cdjax.runtime.buckets.bucket import Bucket, is_remote
+from cdjax.runtime.files import read_json, replacing, write_json
 
 FORMAT_VERSION = 4
 """A model gets the lowest that fits: 2 adds classes, 3 any zoom, and 4 images that are standardised."""

@@ -22,7 +22,8 @@ from cdjax.models.lite_fpn import LiteFPN
 from cdjax.models.network import Network, Normalization, Variables
 from cdjax.models.ops import resize
 from cdjax.models.weights import hub, pretrained
-from cdjax.runtime import cache_folder, progress
+from cdjax.runtime import progress
+from cdjax.runtime.files import cache_folder
 from cdjax.version import __version__
 
 Pictures = UInt8[np.ndarray, "2 height width 3"]

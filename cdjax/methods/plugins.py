@@ -20,10 +20,9 @@ _KINDS = {kind.__name__: kind for kind in (bool, int, float, str, tuple)}
 def register_method(name: str, method: type[Method]) -> None:
     """Makes the method a choice for `method.name`. Its fields become the keys under `method.NAME`."""
     _require_subclass(method, Method)
-    require(
-        "__dataclass_fields__" in vars(method) or not getattr(method, "__annotations__", None),
-        f"The options of {method.__name__} are no fields. Add @dataclasses.dataclass(frozen=True).",
-    )
+    has_fields = "__dataclass_fields__" in vars(method) or not getattr(method, "__annotations__", None)
+    remedy = "Add @dataclasses.dataclass(frozen=True)."
+    require(has_fields, f"The options of {method.__name__} are no fields. {remedy}")
     _require_usable("method", name, dataclasses.fields(method))
     METHODS[name] = method
 

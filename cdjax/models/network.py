@@ -132,7 +132,8 @@ class Network(nn.Module):
     @nn.nowrap
     def dropped(self, rate: float, images: Images, layer: int, by_channel: bool = False) -> Images:
         """Applies dropout in training. A pair's key serves both dates, and the copies that `perturb` adds."""
-        if (keys := self.get_variable("draws", "keys")) is None:
+        keys: Any = self.get_variable("draws", "keys")
+        if keys is None:
             return images
         *passes, pairs = keys.shape
         shape = (1, 1, images.shape[-1]) if by_channel else images.shape[-3:]

@@ -11,7 +11,8 @@ import jax
 import orbax.checkpoint as ocp
 
 from cdjax.models.network import Variables
-from cdjax.runtime import UserError, first_line, require_version, writing
+from cdjax.runtime import UserError, first_line
+from cdjax.runtime.files import require_version, writing
 from cdjax.training.step import State
 
 FORMAT_VERSION = 1

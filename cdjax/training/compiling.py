@@ -12,8 +12,9 @@ from cdjax.data import Dataset
 from cdjax.imagery import RGB
 from cdjax.models.network import Network, variable_shapes
 from cdjax.models.ops.lowering import lowering, target_of
-from cdjax.runtime import UserError, cache_folder, devices, progress
+from cdjax.runtime import UserError, devices, progress
 from cdjax.runtime.costs import Costs
+from cdjax.runtime.files import cache_folder
 from cdjax.training.plan import make_plan
 from cdjax.training.planning import open_inputs, planned
 from cdjax.training.settings import TO_SAVE_MEMORY, Settings
@@ -43,7 +44,7 @@ def batch_shapes(settings: Settings, device_count: int) -> dict[str, Any]:
 def operations(function: Callable, *shapes: Any) -> float:
     """Returns XLA's count of a function's operations, with plain convolutions. A multiply-add is two."""
     with lowering("accelerator"):
-        return jax.jit(function).lower(*shapes).cost_analysis()["flops"]
+        return jax.jit(function).lower(*shapes).cost_analysis()["flops"]  # type: ignore[index]
 
 
 @functools.cache

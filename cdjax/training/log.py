@@ -15,7 +15,8 @@ from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from cdjax.runtime import progress, write_text, writing
+from cdjax.runtime import progress
+from cdjax.runtime.files import write_text, writing
 
 Callback = Callable[[dict[str, Any]], object]
 T = TypeVar("T")

@@ -10,7 +10,8 @@ from cdjax.data.batches import pipeline
 from cdjax.data.fingerprint import count, count_pairs, fingerprint
 from cdjax.labeling.active_learning.mapping import with_answers
 from cdjax.methods.self_training import SelfTraining
-from cdjax.runtime import cache_folder, progress, require
+from cdjax.runtime import progress, require
+from cdjax.runtime.files import cache_folder
 from cdjax.training.plan import Plan, make_plan
 from cdjax.training.settings import Settings
 

@@ -46,11 +46,8 @@ def render_report(
 
     def charts(groups: dict[str, list[str]], chosen_step: int | None = None) -> dict[str, str]:
         logged = set().union(*log)
-        return {
-            caption: curves(log, [name for name in names if name in logged], chosen_step)
-            for caption, names in groups.items()
-            if logged.intersection(names)
-        }
+        drawn = {caption: [name for name in names if name in logged] for caption, names in groups.items()}
+        return {caption: curves(log, names, chosen_step) for caption, names in drawn.items() if names}
 
     rows = [(split, results["threshold"], results[split]) for split in ("test", "val")]
     if results["threshold"] != 0.5:

@@ -22,7 +22,8 @@ from cdjax.imagery.writers.rasters import class_colors
 from cdjax.inference.engine import Tile, decided
 from cdjax.inference.saved import SavedModel
 from cdjax.methods.parts.target import Diagnostics, Target
-from cdjax.runtime import devices, hosts, progress, write_text
+from cdjax.runtime import devices, hosts, progress
+from cdjax.runtime.files import write_text
 from cdjax.training import validation
 from cdjax.training.checkpoints import ValidatedModel
 from cdjax.training.log import read_log
@@ -57,6 +58,7 @@ def conclude(
     by_val = f"highest val {settings.eval.metric}" if splits.val else "end of training"
     by_data = by_val if splits.val else "the answers' map"
     libraries = {name: importlib.metadata.version(name) for name in _LIBRARIES}
+    scored = ("val", splits.val), ("test", splits.test)
     results: dict[str, Any] = {
         "val": best.val or None,
         "test": test and test.scores(best.threshold),
@@ -68,11 +70,7 @@ def conclude(
         "steps": plan.learner.steps,
         "weights": settings.method.scored,
         "unlabeled_pairs": _verdict(plan, workdir, best),
-        "resampled": {
-            name: {"block_side": validation.block_side(plan, getattr(splits, name))}
-            for name in ("val", "test")
-            if getattr(splits, name)
-        },
+        "resampled": {name: {"block_side": validation.block_side(plan, its)} for name, its in scored if its},
         "network": settings.record["model"]["name"],
         "method": settings.record["method"]["name"],
         "method_options": dataclasses.asdict(settings.method),

@@ -12,7 +12,8 @@ import numpy as np
 
 from cdjax.data import Arrays, open_dataset, open_layout
 from cdjax.models.network import Variables, initialize
-from cdjax.runtime import devices, hosts, is_remote, progress, require
+from cdjax.runtime import devices, hosts, progress, require
+from cdjax.runtime.buckets.bucket import is_remote
 from cdjax.training.checkpoints import Checkpoint, Checkpoints
 from cdjax.training.log import Callback
 from cdjax.training.loop import Loop

@@ -11,8 +11,10 @@ import filelock
 from flax import traverse_util
 
 from cdjax.data import Dataset
-from cdjax.runtime import UserError, hosts, is_remote, read_json, require, write_json
+from cdjax.runtime import UserError, hosts, require
+from cdjax.runtime.buckets.bucket import is_remote
 from cdjax.runtime.buckets.mirror import Mirror
+from cdjax.runtime.files import read_json, write_json
 
 FORMAT_VERSION = 2
 """This is the newest version of the workdir's JSON files. Only results without val or test need 2."""
@@ -124,10 +126,7 @@ def opened(address: str) -> Iterator[Workdir]:
 def require_same_config(workdir: object, stored: dict[str, Any], asked: dict[str, Any]) -> None:
     """Raises UserError if two configs differ in a key that both have and that can change the result."""
     old, new = (traverse_util.flatten_dict(each, sep=".") for each in (stored, asked))
-    differences = [
-        f"{key} was {old[key]!r} and is now {new[key]!r}"
-        for key in sorted(old.keys() & new.keys() - CANNOT_CHANGE_THE_RESULT)
-        if old[key] != new[key]
-    ]
+    keys = sorted(old.keys() & new.keys() - CANNOT_CHANGE_THE_RESULT)
+    differences = [f"{key} was {old[key]!r} and is now {new[key]!r}" for key in keys if old[key] != new[key]]
     remedy = "Choose another --workdir, or delete that one."
     require(not differences, f"{workdir} holds a run with another config: {'; '.join(differences)}. {remedy}")

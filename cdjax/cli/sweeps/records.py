@@ -10,7 +10,8 @@ from etils import epy
 from cdjax.cli.sweeps.comparison import Comparison, Row, Section
 from cdjax.config.schema import dotted
 from cdjax.methods.plugins import saved_network
-from cdjax.runtime import UserError, first_line, progress, read_json, require, require_version
+from cdjax.runtime import UserError, first_line, progress, require
+from cdjax.runtime.files import read_json, require_version
 from cdjax.training import workdir
 from cdjax.training.compiling import pair_operations
 

@@ -19,7 +19,9 @@ from cdjax.cli.sweeps.records import FORMAT_VERSION, PLAN, PLANNED
 from cdjax.config.schema import chosen_values, to_settings
 from cdjax.data import roots, synthetic
 from cdjax.models.weights import pretrained
-from cdjax.runtime import UserError, hosts, is_remote, progress, read_json, replacing, require, write_json
+from cdjax.runtime import UserError, hosts, progress, require
+from cdjax.runtime.buckets.bucket import is_remote
+from cdjax.runtime.files import read_json, replacing, write_json
 from cdjax.training.compiling import run_costs
 from cdjax.training.settings import Settings
 
@@ -76,7 +78,7 @@ def dry_run(jobs: list[Job]) -> Iterator[str]:
 
 def run(jobs: list[Job], workers: Any) -> dict[str, str]:
     """Trains the cells, and returns the names of those that failed, each with its reason."""
-    groups, failures = twins_of(jobs), {}
+    groups, failures = twins_of(jobs), dict[str, str]()
     if not workers:
         hosts.join()
     for job in {job.sweep: job for job in jobs}.values():

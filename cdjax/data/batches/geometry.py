@@ -204,9 +204,9 @@ class RandomCrop:
     @classmethod
     def from_settings(cls, data: DataSettings, fill: tuple[float, ...], zoom: float = 1) -> "RandomCrop":
         scales = zoom * data.min_scale, zoom * data.max_scale
-        fills = fill, IGNORED if data.ignore_padding else UNCHANGED
+        label = IGNORED if data.ignore_padding else UNCHANGED
         motions = data.vertical_flips, data.max_rotation, data.max_shift
-        return cls(data.crop_size, *scales, data.quarter_turns, *fills, *motions, data.resampling)
+        return cls(data.crop_size, *scales, data.quarter_turns, fill, label, *motions, data.resampling)
 
     def __call__(self, pixels: Pixels, random: np.random.Generator) -> Pixels:
         crop = self.draw(pixels.label.shape, anchors_of_sparse(pixels.label), random)

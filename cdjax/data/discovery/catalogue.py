@@ -42,11 +42,8 @@ class Entry:
         """Says how the counts of tiles differ from the published ones: by split or, failing that, in all."""
         found = {**tiles, "all": sum(tiles.values())}
         expected = self.tiles if self.tiles.keys() <= found.keys() else {"all": sum(self.tiles.values())}
-        differences = "; ".join(
-            f"{split} has {found[split]:,} instead of {count:,}"
-            for split, count in expected.items()
-            if found[split] != count
-        )
+        wrong = [split for split in expected if found[split] != expected[split]]
+        differences = "; ".join(f"{each} has {found[each]:,} instead of {expected[each]:,}" for each in wrong)
         return f"These are not the published tiles of {self.name}: {differences}." if differences else None
 
 

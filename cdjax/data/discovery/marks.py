@@ -16,7 +16,8 @@ from cdjax.data.discovery import worksheets
 from cdjax.data.discovery.layout import Found
 from cdjax.imagery import FilePair, Grid, Shapes, Window
 from cdjax.imagery.readers import polygons
-from cdjax.runtime import Finding, UserError, read_json, warning
+from cdjax.runtime import Finding, UserError, warning
+from cdjax.runtime.files import read_json
 
 FORMAT_VERSION = 1
 HELD_OUT_FILE = "suggested.json"

@@ -10,7 +10,8 @@ import pyogrio.errors
 import shapely
 
 from cdjax.imagery.readers import polygons
-from cdjax.runtime import Finding, UserError, plain_path, require, require_version, warning
+from cdjax.runtime import Finding, UserError, require, warning
+from cdjax.runtime.files import plain_path, require_version
 
 FORMAT_VERSION = 1
 TILES, CHANGE = "tiles", "change"  # These are its layers.

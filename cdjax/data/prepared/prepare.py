@@ -18,7 +18,8 @@ from cdjax.data.roots import open_layout
 from cdjax.data.settings import SourceSettings
 from cdjax.data.splits.choosing import choose_splits
 from cdjax.imagery import FilePair, Pair
-from cdjax.runtime import progress, replacing, require, warning, write_json
+from cdjax.runtime import progress, require, warning
+from cdjax.runtime.files import replacing, write_json
 
 MAX_TILE_SIZE = 1024
 

@@ -100,16 +100,13 @@ def _layout(root: str, files: dict[str, Stored], corrected: bool) -> Layout:
         moved = index.get("corrected", {}).get(split, {}) if corrected else {}
         for number, (scene, window, height, width) in enumerate(tiles):
             stored_in = CORRECTED if str(number) in moved else split
-            pair = make_pair(
-                scene=scene,
-                window=window and Window(*window),
-                labeled=split != "unlabeled",
-                split=stored_in,
-                position=moved.get(str(number), number),
-                height=height,
-                width=width,
-                shards=shards[stored_in],
-            )
+            stored = {
+                "split": stored_in,
+                "position": moved.get(str(number), number),
+                "shards": shards[stored_in],
+            }
+            place = {"scene": scene, "window": window and Window(*window), "height": height, "width": width}
+            pair = make_pair(labeled=split != "unlabeled", split=stored_in, **place, **stored)
             splits[split].append(pair)
     subsets = {name: scenes.copy for name, scenes in index["subsets"].items()}
     return Layout(root, splits, subsets, is_prepared=True, classes=classes)

@@ -29,7 +29,8 @@ from cdjax.imagery.readers.reprojection import Shapes, made_valid
 from cdjax.imagery.series.date_maps import dates_of
 from cdjax.imagery.writers.rasters import STRIP_HEIGHT, Strip, class_colors, with_neighbours
 from cdjax.inference.polygons.objects import Objects, equal_runs
-from cdjax.runtime import Finding, UserError, name_some, plain_path, progress, require, warning
+from cdjax.runtime import Finding, UserError, name_some, progress, require, warning
+from cdjax.runtime.files import plain_path
 
 _MOST_UNNAMED, _BEFORE_ANY_IMAGE = 12, 1900
 _SELDOM_CLASSES = {-999, -128, -99, 99, 100, 127, 255, 999, 9999, 32767, 65535, 2**31 - 1, 2**32 - 1}

@@ -26,7 +26,8 @@ from cdjax.inference.scenes.sinks import joined
 from cdjax.inference.sources import checked_input, pair_source
 from cdjax.inference.tiles.ensemble import Ensemble
 from cdjax.inference.tiles.predictor import Predictor
-from cdjax.runtime import devices, path_within, read_json, require
+from cdjax.runtime import devices, require
+from cdjax.runtime.files import path_within, read_json
 
 _CURVE = (0.001, 0.002, 0.005, *(step / 100 for step in range(1, 100)), 0.995, 0.998, 0.999)
 _LARGEST_PAIR = 4096

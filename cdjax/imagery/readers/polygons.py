@@ -21,7 +21,8 @@ import shapely
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.reprojection import Shapes, made_valid, transformer
 from cdjax.imagery.readers.text import encoding_of
-from cdjax.runtime import UserError, plain_path, require, unknown
+from cdjax.runtime import UserError, require, unknown
+from cdjax.runtime.files import plain_path
 
 DRAWING = "labelme"
 """A file of this kind has its shapes in pixels, as LabelMe's and xBD's do."""

@@ -156,11 +156,9 @@ def _with_sentinel2_units(product: Product, safe: Path) -> Product:
         except (ValueError, KeyError, IndexError) as error:
             raise UserError(f"{metadata} is damaged ({error}). {_DOWNLOAD}") from None
         require(quantification > 0, f"{metadata} has no usable quantification value. {_DOWNLOAD}")
-    return product._replace(
-        scales=(1 / quantification,) * len(product.bands),
-        offsets=tuple(offsets.get(name, usual) / quantification for name in product.bands),
-        nodata=0,
-    )
+    scales = (1 / quantification,) * len(product.bands)
+    shifts = tuple(offsets.get(name, usual) / quantification for name in product.bands)
+    return product._replace(scales=scales, offsets=shifts, nodata=0)
 
 
 def loose_products(names: Iterable[str]) -> dict[str, list[str]]:

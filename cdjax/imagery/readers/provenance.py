@@ -12,7 +12,7 @@ import rasterio
 from PIL.TiffImagePlugin import SOFTWARE
 
 from cdjax.imagery.readers.raster import DRIVERS
-from cdjax.runtime import plain_path
+from cdjax.runtime.files import plain_path
 
 MARK = "cdjax"
 """The header of a raster that cdjax wrote names this as its software."""

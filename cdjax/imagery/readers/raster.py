@@ -19,7 +19,8 @@ from cdjax.imagery.pairs import Image, Valid, Window, both_valid
 from cdjax.imagery.readers import band_names, quality, sensors, vrt
 from cdjax.imagery.readers.grid import Grid, grid_of
 from cdjax.imagery.readers.image_file import ImageFile, damaged, kept_type, require_decodable
-from cdjax.runtime import Finding, UserError, plain_path, require, warning
+from cdjax.runtime import Finding, UserError, require, warning
+from cdjax.runtime.files import plain_path
 
 SUFFIXES = {".tif", ".tiff", ".jp2", ".img", ".vrt"}
 

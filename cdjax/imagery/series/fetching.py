@@ -20,7 +20,8 @@ from cdjax.imagery.readers import polygons, quality
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.provenance import tags_of
 from cdjax.imagery.writers.rasters import Strip, geotiff_writer
-from cdjax.runtime import UserError, first_line, name_some, progress, replacing, require
+from cdjax.runtime import UserError, first_line, name_some, progress, require
+from cdjax.runtime.files import replacing
 
 _BANDS = dict(blue="b02", green="b03", red="b04", nir="b08", swir16="b11", swir22="b12", scl="scl")  # noqa: C408
 _METRES, _MOST_KM, _ROWS, _LEAST_CLEAR = 10, 110, 1024, 0.05

@@ -26,7 +26,7 @@ from cdjax.imagery.pairs import Window
 from cdjax.imagery.pictures import CHANGE_COLOR, Color
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.provenance import CLASS_TAG, MARK, UNCHANGED_TAG
-from cdjax.runtime import plain_path
+from cdjax.runtime.files import plain_path
 
 STRIP_HEIGHT = 256
 """A strip is as high as a GeoTIFF's blocks, so that each block is compressed once."""

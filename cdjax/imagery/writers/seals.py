@@ -17,7 +17,8 @@ from xml.etree import ElementTree
 
 from cdjax.imagery.origins import ORIGIN_TAG
 from cdjax.imagery.readers.provenance import CLASS_TAG, UNCHANGED_TAG
-from cdjax.runtime import UserError, cache_folder, replacing_all, require, sidecars_of, writing
+from cdjax.runtime import UserError, require
+from cdjax.runtime.files import cache_folder, replacing_all, sidecars_of, writing
 
 KEY = "cdjax_seal"
 BLANK = f"sha256:{'0' * 32}"

@@ -16,7 +16,8 @@ from rasterio.crs import CRS
 
 from cdjax.imagery.readers.grid import CANNOT_TRANSFORM, Grid
 from cdjax.imagery.writers import seals
-from cdjax.runtime import UserError, plain_path, require
+from cdjax.runtime import UserError, require
+from cdjax.runtime.files import plain_path
 
 Fields = dict[str, np.ndarray]
 

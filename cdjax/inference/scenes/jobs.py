@@ -16,7 +16,8 @@ from cdjax.inference.polygons.outlines import Drawing
 from cdjax.inference.scenes.mapping import Mapper
 from cdjax.inference.scenes.scene import ImageSource, Scene, open_scene
 from cdjax.inference.scenes.sinks import Summary, Targets, total, write_map
-from cdjax.runtime import path_within, require
+from cdjax.runtime import require
+from cdjax.runtime.files import path_within
 
 _SUFFIXES = {
     "out": (".tif", ".tiff", ".png"),

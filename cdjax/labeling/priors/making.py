@@ -20,7 +20,8 @@ from cdjax.inference import engine
 from cdjax.inference.engine import Tile
 from cdjax.labeling.priors.rules import RULES, Source, overlay
 from cdjax.labeling.priors.sources import Coco, LabelImages, Sam, Superpixels, Text
-from cdjax.runtime import UserError, devices, progress, read_json, require, write_json
+from cdjax.runtime import UserError, devices, progress, require
+from cdjax.runtime.files import read_json, write_json
 from cdjax.version import __version__
 
 _OF_READING = (

@@ -15,7 +15,8 @@ from cdjax.imagery import Bands, FilePair, Grid, pictures
 from cdjax.imagery.writers.seals import require_output, sealing
 from cdjax.imagery.writers.vectors import offer_choices, write_layer
 from cdjax.labeling.embedding import pictures_of
-from cdjax.runtime import progress, replacing_all, require, write_json, write_utf8
+from cdjax.runtime import progress, require
+from cdjax.runtime.files import replacing_all, write_json, write_utf8
 
 Chosen = Sequence[tuple[FilePair, str]]
 """Each chosen tile comes with its split, and the best is first."""

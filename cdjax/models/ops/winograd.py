@@ -61,7 +61,7 @@ def _forward(parts: Array, kernel: Array, spectrum: Array, dilation: int) -> tup
     return _conv(parts, kernel, spectrum, dilation), (parts, kernel)
 
 
-def _backward(dilation: int, saved: tuple[Array, Array], gradients: Array) -> tuple[Array, Array, None]:
+def _backward(dilation: int, saved: tuple[Array, Array], gradients: Array) -> tuple:
     # <gradient, conv(images, kernel)> = <conv(gradient, mirrored kernel), images>, so one transform of
     # the gradient's patches serves both derivatives.
     parts, kernel = saved

@@ -12,7 +12,8 @@ from cdjax.models.cut import Generator
 from cdjax.models.network import Variables
 from cdjax.models.sdfpnet import DIRECTIONS
 from cdjax.models.weights.names import fill
-from cdjax.runtime import UserError, read_json, replacing, require, write_json
+from cdjax.runtime import UserError, require
+from cdjax.runtime.files import read_json, replacing, write_json
 
 FORMAT_VERSION = 1
 DESCRIPTION, _WEIGHTS = "generators.json", "generators.safetensors"

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import huggingface_hub.utils
 
-from cdjax.runtime import UserError, cache_folder, first_line, require
+from cdjax.runtime import UserError, first_line, require
+from cdjax.runtime.files import cache_folder
 
 SCHEME = "hf://"
 FILE = "model.safetensors"
