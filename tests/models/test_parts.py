@@ -13,7 +13,7 @@ from torch.nn import functional
 from cdjax.methods.model import Model
 from cdjax.models import attention
 from cdjax.models.backbones.swin import WindowAttention
-from cdjax.models.fully_convolutional import _drop_channels
+from cdjax.models.fully_convolutional import FCEarlyFusion
 from cdjax.models.mafnet import AsymmetricNonLocal, ChainedPooling, _distance
 from cdjax.models.network import Output, Term
 from cdjax.models.sdfpnet import transfer_colors
@@ -176,14 +176,24 @@ def test_colour_transfer_survives_black_and_flat_images(bands):
     assert np.ptp(np.asarray(transfer_colors(black, busy)), axis=(1, 2)).max() < 0.02
 
 
+def drop(keys, images, by_channel=True):
+    variables = {"draws": {"keys": keys}}
+    return np.asarray(FCEarlyFusion().apply(variables, 0.2, images, 11, by_channel, method="dropped"))
+
+
+def test_dropout_drops_single_values_unless_it_goes_by_channel():
+    dropped = drop(jax.random.split(jax.random.key(0), (1, 4)), np.ones((1, 4, 30, 30, 2), "f"), False)
+    np.testing.assert_allclose((dropped == 0).mean((2, 3)), 0.2, atol=0.05)
+
+
 def test_dropout_drops_whole_channels_by_each_pairs_own_key():
     keys, images = jax.random.split(jax.random.key(0), (1, 4)), np.ones((1, 2, 4, 3, 3, 500), "f")
-    dropped = np.asarray(_drop_channels(keys, 0.2, images, 11))
+    dropped = drop(keys, images)
     assert set(np.unique(dropped)) == {0, 1.25}
     assert (dropped == 0).mean() == pytest.approx(0.2, abs=0.02)
     assert np.ptp(dropped, axis=(3, 4)).max() == 0
     assert (dropped[:, 0] != dropped[:, 1]).any()
-    np.testing.assert_array_equal(_drop_channels(keys[:, 2:], 0.2, images[:, :, 2:], 11), dropped[:, :, 2:])
+    np.testing.assert_array_equal(drop(keys[:, 2:], images[:, :, 2:]), dropped[:, :, 2:])
 
 
 def test_a_small_output_is_judged_by_the_shrunken_label():

@@ -100,11 +100,7 @@ def _layout(root: str, files: dict[str, Stored], corrected: bool) -> Layout:
         moved = index.get("corrected", {}).get(split, {}) if corrected else {}
         for number, (scene, window, height, width) in enumerate(tiles):
             stored_in = CORRECTED if str(number) in moved else split
-            stored = {
-                "split": stored_in,
-                "position": moved.get(str(number), number),
-                "shards": shards[stored_in],
-            }
+            stored = {"position": moved.get(str(number), number), "shards": shards[stored_in]}
             place = {"scene": scene, "window": window and Window(*window), "height": height, "width": width}
             pair = make_pair(labeled=split != "unlabeled", split=stored_in, **place, **stored)
             splits[split].append(pair)
