@@ -132,7 +132,7 @@ def infer_encoding(
         meanings = {unchanged: UNCHANGED, changed: CHANGED}
     encoding = Encoding(tuple({**meanings, **dict.fromkeys(ignore, IGNORED)}.items()), classes)
     cause = f"No label has a changed pixel: they hold {_describe(histogram)}."
-    remedy = f"Check data.{('classes' if classes else 'change_values')}."
+    remedy = f"Check data.{'classes' if classes else 'change_values'}."
     require(encoding.totals(histogram)[CHANGED], f"{cause} {remedy}")
     return encoding
 

@@ -99,7 +99,7 @@ def make_priors(settings: SourceSettings, recipe: Recipe, out: Path) -> tuple[in
     missing = [pair for scene, pair in pairs.items() if not folder.label_path(scene).exists()]
     _make(missing, bands, source, recipe, out)
     cause = f"The source found no region in any of the {len(pairs):,} pairs."
-    remedy = f"Try {('other words in --query' if recipe.query else 'another one')}, with a new --out."
+    remedy = f"Try {'other words in --query' if recipe.query else 'another one'}, with a new --out."
     require(any(folder.regions(scene).any() for scene in pairs), f"{cause} {remedy}")
     return len(pairs), any((folder.read(pair, "prior") == CHANGED).any() for pair in pairs.values())
 
