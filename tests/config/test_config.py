@@ -68,7 +68,7 @@ def test_only_optional_keys_take_none():
         ("data.quarter_turns", "perhaps", "true or false"),
         ("train.steps", "0", "train.steps is 0"),
         ("data.labeled_fraction", "10", "such as 0.1"),
-        ("optimizer.name", "adam", "Did you mean 'adamw'"),
+        ("optimizer.name", "adamww", "Did you mean 'adamw'"),
         ("eval.threshold", "1.5", "between 0 and 1"),
         ("seed", "-1", "seed is -1"),
     ],

@@ -89,7 +89,7 @@ def test_only_changed_files_are_checked_again(tmp_path, monkeypatch):
     opened = []
     for method in (FilePair.read, FilePair.header):
         monkeypatch.setattr(
-            FilePair, method.__name__, lambda pair, method=method: opened.append(pair.name) or method(pair)
+            FilePair, method.__name__, lambda pair, method=method: opened.append(pair.scene) or method(pair)
         )
     dataset(tmp_path)
     assert opened == []

@@ -13,7 +13,6 @@ from flax.traverse_util import flatten_dict
 import cdjax
 from cdjax.config.schema import to_settings
 from cdjax.data.batches.geometry import RandomCrop
-from cdjax.evaluation.scores.counts import Confusion
 from cdjax.imagery.bands import RGB
 from cdjax.inference.detector import Detector
 from cdjax.main import main
@@ -54,12 +53,6 @@ def test_snunets_dice_is_a_mean_over_classes_and_columns():
     guess, truth = np.exp(logits) / np.exp(logits).sum(-1, keepdims=True), np.eye(2)[label]
     by_hand = 1 - (2 * (guess * truth).sum((0, 1)) / (guess + truth).sum((0, 1))).mean()
     assert LOSSES["dice_by_column"](logits, label) == pytest.approx(by_hand, rel=1e-5)
-
-
-def test_the_means_over_both_classes():
-    scores = Confusion(3, 4, 2, 16).scores()
-    assert scores["mean_iou"] == pytest.approx((3 / 9 + 16 / 22) / 2)
-    assert scores["mean_f1"] == pytest.approx((6 / 12 + 32 / 38) / 2)
 
 
 def test_kernels_start_with_their_authors_deviations():

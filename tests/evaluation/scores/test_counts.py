@@ -11,6 +11,8 @@ def test_scores_by_hand():
     assert Confusion(tp=20, fp=10, fn=30, tn=40).scores() == pytest.approx(
         {
             "iou": 1 / 3,
+            "mean_iou": (1 / 3 + 1 / 2) / 2,
+            "mean_f1": (1 / 2 + 2 / 3) / 2,
             "f1": 0.5,
             "f2": 5 * (2 / 3) * 0.4 / (4 * (2 / 3) + 0.4),
             "precision": 2 / 3,

@@ -64,7 +64,7 @@ def test_an_imported_checkpoint_predicts_as_its_network(
         ("fpa", {"decoder.upsample.3.weight": None}, "params.decoder.classifier.kernel is missing"),
         ("fpa", {"decoder.upsample.3.weight": (5, 32, 1, 1)}, "has shape (1, 1, 32, 5)"),
         ("fpa", {"decoder.gate.alpha": (2,)}, "no place for decoder.gate.alpha"),
-        ("resnet18", {}, "FC-EF or FC-Siam: it holds conv1.weight"),
+        ("resnet18", {}, "SNUNet-CD, IFN: it holds conv1.weight"),
     ],
 )
 def test_an_unknown_or_partial_file_is_refused_with_its_names(cases, tmp_path, capsys, case, change, message):
