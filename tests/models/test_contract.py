@@ -13,6 +13,7 @@ from tests.inference.support import assert_export_agrees
 from tests.support import deep
 
 UNUSED = {
+    "bit": ("decoder7.project.bias",),
     "isnet_lw": ("channels",),
     "dpt": ("backbone.stem.mask_token", "fusion4.unit1", "backbone.norm.bias"),
     "dino_fpn": ("backbone.stem.mask_token",),
