@@ -80,8 +80,9 @@ def evaluate(
 ) -> dict[str, Any]:
     """Returns what `cdjax evaluate` prints. `overrides` has the keys of `data` that say how to read."""
     root, in_memory = _source(data)
-    saved, labeled = evaluation.open_both(model, root, _keys(overrides), split, plain(threshold), in_memory)
-    bands = band_numbers(bands) or parse_numbers("data.bands", _keys(overrides).get("bands", ""))
+    keys = _keys(overrides)
+    bands = band_numbers(bands) or parse_numbers("data.bands", keys.get("bands", ""))
+    saved, labeled = evaluation.open_both(model, root, keys, split, plain(threshold), bands, in_memory)
     testing = flips, precision, plain(test_scales)
     return evaluation.score_model(saved, labeled, evaluation.Details(), bands, plain(scale), *testing)
 

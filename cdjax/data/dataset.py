@@ -88,6 +88,7 @@ class Dataset:
         """Returns the dataset with every square of that side and stride in place of the labelled pairs."""
 
         def crops(pair: Pair) -> Iterator[Pair]:
+            require(not isinstance(pair, RecordPair), "data.crop_stride needs files. Name their folder.")
             top, left, height, width = pair.window or (0, 0, *self.sizes[pair.name])
             rows, columns = (range(0, max(length - side + 1, 1), stride) for length in (height, width))
             for row, column in itertools.product(rows, columns):

@@ -28,8 +28,8 @@ def open_inputs(settings: Settings, arrays: Arrays | None, folder: Path) -> Data
         data = dataclasses.replace(data, root=str(scenes))
     layout = open_layout(data, arrays)
     dataset = open_dataset(data, settings.seed, bool(settings.method.views), layout)
-    remedy = "Name a folder of images, or give that key to `cdjax prepare`."
-    require(dataset.bands.is_standardized or not data.standardize, f"data.standardize needs files. {remedy}")
+    remedy = "Give data.standardize to `cdjax prepare` too, or name the folder of images."
+    require(dataset.bands.is_standardized or not data.standardize, f"The data is not standardised. {remedy}")
     if dataset.bands.is_standardized:
         zeros, ones = ((value,) * len(dataset.bands) for value in (0.0, 1.0))
         dataset = dataclasses.replace(dataset, bands=dataclasses.replace(dataset.bands, mean=zeros, std=ones))

@@ -80,6 +80,17 @@ def test_a_crop_is_resampled_as_by_pillow(kind, scale):
     np.testing.assert_allclose(deep[..., 3:].clip(0, 255), expected, atol=2)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_part_is_resampled_as_within_the_whole(seed):
+    image, random = support.draw_pair(0, 40, 44)[0], np.random.default_rng(seed)
+    crop = RandomCrop(30, 0.8, 2, False, (0,) * 3, resampling="bicubic").draw((40, 44), [], random)
+    whole = PIL.Image.fromarray(image).resize((crop.columns.length, crop.rows.length), PIL.Image.BICUBIC)
+    expected = np.asarray(whole)[crop.rows.kept, crop.columns.kept]
+    np.testing.assert_allclose(
+        crop._replace(flips=False).image(image, (0,) * 3), expected.astype(int), atol=1
+    )
+
+
 def test_padding_the_grey_square_and_the_second_draw(scenes):
     keys = {"data.crop_size": 64, "data.min_scale": 1, "data.max_scale": 1, "data.black_padding": True}
     keys |= {"method.name": "unimatch", "method.unimatch.redraws": True}
@@ -121,6 +132,12 @@ def test_an_epoch_holds_each_standardised_crop_of_train_and_val_once(scenes):
         to_settings(config(scenes, **{"data.train_on_val": True}))
 
 
+@pytest.mark.parametrize("key", ["data.standardize", "data.crop_stride"])
+def test_prepared_data_is_refused_where_a_key_needs_the_files(key):
+    with pytest.raises(cdjax.UserError, match=r"Name their folder|name the folder of images"):
+        cdjax.batches(config(support.REPOSITORY / "tests/formats/v1/prepared", **STILL | {key: "1"}))
+
+
 @pytest.mark.long
 def test_a_model_standardises_whatever_it_maps_or_scores(scenes, tmp_path, model):
     keys = {"data.standardize": True, "data.train_on_val": True, "eval.threshold": 0.3, "eval.tile_size": 64}
@@ -137,6 +154,22 @@ def test_a_model_standardises_whatever_it_maps_or_scores(scenes, tmp_path, model
     with pytest.raises(cdjax.UserError):
         Detector((model, saved)).probability(before, after)
     assert main(["export", str(tmp_path), f"--out={tmp_path / 'model.onnx'}"]) == 1
+
+
+@pytest.mark.long
+def test_only_the_bands_in_use_are_standardised_together(scenes, tmp_path):
+    cdjax.train(config(scenes, **STILL | {"data.standardize": True}), tmp_path / "run")
+    for path in scenes.glob("test/*/*.png"):
+        image = np.atleast_3d(PIL.Image.open(path))
+        wider = image if path.parent.name == "label" else np.dstack([image[..., :2] // 9, image])
+        support.save_raster(tmp_path / "wide" / path.relative_to(scenes).with_suffix(".tif"), wider)
+    narrow = cdjax.evaluate(tmp_path / "run", scenes)
+    wide = cdjax.evaluate(tmp_path / "run", tmp_path / "wide", bands=[3, 4, 5])
+    assert (wide["tp"], wide["fp"]) == (narrow["tp"], narrow["fp"])
+    detector = cdjax.load(tmp_path / "run")
+    expected = detector.probability(*(scenes / f"test/{date}/0.png" for date in "AB"))
+    found = detector.probability(*(tmp_path / f"wide/test/{date}/0.tif" for date in "AB"), bands=[3, 4, 5])
+    np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
 def test_logits_are_averaged_over_scales_as_in_fpas_code(model):

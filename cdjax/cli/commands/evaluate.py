@@ -50,8 +50,8 @@ def run(flags: argparse.Namespace) -> None:
             split = evaluation.split_to_score(flags.root, keys, flags.split)
         result = evaluation.score_masks(predicted_masks(split, flags.masks), split, details)
     else:
-        model, split = evaluation.open_both(flags.model, flags.root, keys, flags.split, flags.threshold)
-        bands = flags.bands or parse_numbers("data.bands", keys.get("bands", ""))
+        bands, threshold = flags.bands or parse_numbers("data.bands", keys.get("bands", "")), flags.threshold
+        model, split = evaluation.open_both(flags.model, flags.root, keys, flags.split, threshold, bands)
         testing = flags.flips, flags.precision, flags.test_scales
         result = evaluation.score_model(model, split, details, bands, flags.scale, *testing)
     print(json.dumps(result, indent=2))

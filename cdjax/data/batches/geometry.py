@@ -54,9 +54,12 @@ def _by_four_bands(operation: Callable[[np.ndarray], np.ndarray], image: Image) 
     return np.concatenate([np.atleast_3d(operation(part)) for part in parts], axis=-1)
 
 
-def _antialiased(image: Image, size: tuple[int, int], kind: str) -> Image:
+def _antialiased(image: Image, rows: "Span", columns: "Span", kind: str) -> Image:
     """Resizes with Pillow, whose only image of several bands and no transparency is 8-bit RGB."""
-    resize = operator.methodcaller("resize", size, PIL.Image.Resampling[kind.upper()])
+    kept = np.array([[columns.kept.start, rows.kept.start], [columns.kept.stop, rows.kept.stop]])
+    box = (kept * image.shape[1::-1] / (columns.length, rows.length)).ravel().tolist()
+    size = tuple((kept[1] - kept[0]).tolist())
+    resize = operator.methodcaller("resize", size, PIL.Image.Resampling[kind.upper()], box)
     if image.dtype == np.uint8 and image.shape[-1] == 3:
         return np.asarray(resize(PIL.Image.fromarray(image)))
     bands = [resize(PIL.Image.fromarray(band)) for band in np.moveaxis(image.astype("float32"), -1, 0)]
@@ -156,10 +159,9 @@ class Crop(NamedTuple):
         """Cuts and resizes an image six times as fast as `_warped`, but cannot rotate it."""
         rows, columns = self.rows, self.columns
         part = image[rows.source, columns.source]
-        if self.resampling == "cubic":
-            resized = cv2.resize(part, (columns.length, rows.length), interpolation=cv2.INTER_CUBIC)
-        else:
-            resized = _antialiased(part, (columns.length, rows.length), self.resampling)
+        if self.resampling != "cubic":
+            return _antialiased(part, rows, columns, self.resampling)
+        resized = cv2.resize(part, (columns.length, rows.length), interpolation=cv2.INTER_CUBIC)
         return resized[rows.kept, columns.kept]
 
     def _warped(self, array: np.ndarray, interpolation: int = cv2.INTER_CUBIC) -> np.ndarray:

@@ -95,6 +95,7 @@ def open_both(
     keys: dict[str, Any],
     split: str | None,
     threshold: float | None,
+    bands: Sequence[int],
     arrays: Arrays | None = None,
 ) -> tuple[SavedModel, LabeledSplit]:
     """Opens a model, and the split to score it on."""
@@ -103,8 +104,8 @@ def open_both(
         model = load_model(path)
         if threshold is not None:
             model = dataclasses.replace(model, threshold=checked_threshold(threshold))
-        if model.predictor.bands.is_standardized:
-            keys = {"standardize": True} | keys
+        if (trained := model.predictor.bands).is_standardized:
+            keys = {"standardize": True, "bands": ",".join(map(str, bands or trained.numbers))} | keys
         workdir = model_folder(path).resolve().parent if arrays is None else None
         return model, split_to_score(root, keys, split, workdir, model.predictor.classes, arrays)
 

@@ -62,7 +62,7 @@ class Predictor:
 
         def at(scale: float) -> tuple[Array, Array | None]:
             seen = dates[0].shape[1:3]
-            scaled = [resize.bilinear(date, tuple(int(n * scale) for n in seen)) for date in dates]
+            scaled = (resize.bilinear(date, tuple(int(n * scale) for n in seen)) for date in dates)
             view = View(*(date.astype(self.precision) for date in (dates if scale == 1 else scaled)))
             with true_precision(self.precision):
                 output = Model(self.network, variables).predict(view)
