@@ -14,6 +14,7 @@ from cdjax.config.recipes import supervised_recipe
 def get_config() -> ConfigDict:
     config = supervised_recipe("data/LEVIR-CD256", "bit", rate=0.01, epochs=200)
     config.data.update(vertical_flips=True, max_scale=1.2, blur_chance=1.0, blur_dates_alike=True)
+    config.data.resampling = "bicubic"
     config.optimizer.update(name="sgd", weight_decay=5e-4, decay_power=1.0)
     config.train.kernel_deviation = 0.02
     return config

@@ -1,5 +1,6 @@
 """What every network promises when it really runs: at full size, on 4 bands and images of an odd size."""
 
+import jax
 import pytest
 
 from cdjax.inference.saved import SavedModel
@@ -10,7 +11,7 @@ from cdjax.models.network import variable_shapes
 from cdjax.models.ops.lowering import lowering
 from cdjax.testing import BANDS, check_network, first_step, random_variables
 from tests.inference.support import assert_export_agrees
-from tests.support import deep
+from tests.support import deep, normal
 
 UNUSED = {
     "bit": ("decoder7.project.bias",),
@@ -34,6 +35,9 @@ def network(name):
 def model(name):
     scale = 0.3 if name == "sdfpnet" else 0.1  # With less, its output is too flat to tell a wrong export.
     variables = random_variables(variable_shapes(network(name), len(BANDS)), scale)
+    if name == "stanet":  # Its distances must lie around 1, or the output is flat.
+        distance = jax.jit(network(name).apply)(variables, *normal(2, 1, 36, 36, 4)).auxiliary["distance"]
+        variables["params"]["merge"]["kernel"] /= float(distance.mean())
     return SavedModel(Predictor(network(name), BANDS, 1, 36), variables, 0.5)
 
 

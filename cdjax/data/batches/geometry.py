@@ -205,10 +205,10 @@ class RandomCrop:
 
     @classmethod
     def from_settings(cls, data: DataSettings, fill: tuple[float, ...], zoom: float = 1) -> "RandomCrop":
-        scales = zoom * data.min_scale, zoom * data.max_scale
+        low, high = zoom * data.min_scale, zoom * data.max_scale
         label = IGNORED if data.ignore_padding else UNCHANGED
-        motions = data.vertical_flips, data.max_rotation, data.max_shift
-        return cls(data.crop_size, *scales, data.quarter_turns, fill, label, *motions, data.resampling)
+        moves = data.vertical_flips, data.max_rotation, data.max_shift, data.resampling
+        return cls(data.crop_size, low, high, data.quarter_turns, fill, label, *moves)
 
     def __call__(self, pixels: Pixels, random: np.random.Generator) -> Pixels:
         crop = self.draw(pixels.label.shape, anchors_of_sparse(pixels.label), random)
