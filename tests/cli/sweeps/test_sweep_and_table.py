@@ -266,6 +266,17 @@ def test_the_manuals_scores_of_a_config_are_those_of_its_recorded_runs(experimen
         assert f"| {zoom:g} | {len(runs)} | {scores} |" in manual
 
 
+def test_the_manuals_table_of_oscd_is_that_of_its_recorded_runs():
+    rows = collections.defaultdict(list)
+    for run in map(json.loads, (REPOSITORY / "experiments/results/oscd.jsonl").read_text().splitlines()):
+        test = run["results"]["test"]
+        rows[run["name"].rpartition("-")[0]].append([test[key] for key in ("precision", "recall", "f1")])
+    assert len(rows) >= 3
+    for runs in rows.values():
+        scores = " | ".join(f"{100 * statistics.fmean(each):.1f}" for each in zip(*runs, strict=True))
+        assert f"| {scores} |" in (REPOSITORY / "docs/results.md").read_text()
+
+
 def test_the_manuals_score_of_brief_is_that_of_its_recorded_runs(capsys):
     output = table(capsys, REPOSITORY / "experiments/results/brief.jsonl", "--metrics=iou")
     score = re.search(r"\d+\.\d+ ± \d+\.\d+", output)[0]
