@@ -87,9 +87,10 @@ class Model:
             total += _CLASS_WEIGHT * class_cross_entropy(resize.bilinear(classes, label.shape[1:]), label)
             label = jnp.where(is_marked(label), 1, label)
         weighted = functools.partial(cross_entropy, change_weight=self.change_weight)
+        losses = LOSSES | {"cross_entropy": weighted}
         for term in self.network.loss_terms:
             judged = output.auxiliary[term.auxiliary] if term.auxiliary else output.logits
             size = judged.shape[1:3]
             its_label = label if size == label.shape[1:] else resize.nearest(label[..., None], size)[..., 0]
-            total += term.weight * (LOSSES | {"cross_entropy": weighted})[term.loss](judged, its_label)
+            total += term.weight * losses[term.loss](judged, its_label)
         return total + self.gap_weight * gaps(output.logits, label) if self.gap_weight else total
