@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from ml_collections import ConfigDict
@@ -22,7 +21,7 @@ from cdjax.labeling.suggestions.writing import Suggestion
 from cdjax.labeling.unsupervised import method_named
 from cdjax.methods.plugins import register_method as register_method
 from cdjax.methods.plugins import register_network as register_network
-from cdjax.runtime import devices, quoting_arguments, require
+from cdjax.runtime import devices, quoting_arguments, require, user_path
 from cdjax.training.log import Callback
 from cdjax.training.planning import each_batch
 from cdjax.training.run import run
@@ -114,7 +113,7 @@ def when(root: File, out: File, *, model: File | None = None, overwrite: bool = 
     aoi = keys.get("aoi") and only_layer(str(keys["aoi"]), "--aoi")
     reading = ReadOptions(**plain(keys) | {"aoi": aoi, "bands": band_numbers(keys.get("bands"))})
     writer = load(model)._writer(**keys) if model else None
-    dating.write(Path(root).expanduser(), Path(out).expanduser(), reading, writer, overwrite)
+    dating.write(user_path(root), user_path(out), reading, writer, overwrite)
 
 
 @quoting_arguments
@@ -138,7 +137,7 @@ def suggest(
 ) -> list[Suggestion]:
     """Returns the tiles most worth labelling, best first. `overrides` has keys of `data`."""
     settings = SourceSettings(os.fspath(root), **_keys(overrides))
-    paths = [Path(each).expanduser() for each in ([out] if isinstance(out, File) else out)]
+    paths = [user_path(each) for each in ([out] if isinstance(out, File) else out)]
     count, tile_size, seed = whole("count", count), whole("tile_size", tile_size), whole("seed", seed)
     saved = load_model(model) if model else None
     return suggesting.suggest(settings, count, paths, saved, tile_size, dinov2, seed, overwrite)

@@ -7,11 +7,10 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 from cdjax.cli.commands import COMMANDS
 from cdjax.cli.commands.wording import spelling
-from cdjax.runtime import signals
+from cdjax.runtime import signals, user_path
 from cdjax.runtime.allocator import keep_freed_memory, restart_with_huge_pages
 from cdjax.runtime.errors import Interrupted, UserError, keep_verbatim, on_command_line
 from cdjax.version import __version__
@@ -72,8 +71,8 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
     if rest:
         parser.error(f"unrecognized argument: {rest[0]}")
     for name, value in vars(flags).items():
-        if isinstance(value, Path):  # A shell leaves the ~ of --out=~/x as it is.
-            setattr(flags, name, Path(os.path.expanduser(value)))  # noqa: PTH111  Path's raises for ~x.csv.
+        if str(value).startswith("~"):  # A shell leaves the ~ of --out=~/x as it is.
+            setattr(flags, name, type(value)(user_path(value)))
     return flags
 
 

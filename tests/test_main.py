@@ -7,6 +7,7 @@ import pytest
 
 from cdjax.config.loading import shipped_configs
 from cdjax.main import main, parse
+from cdjax.runtime.files import cache_folder
 from tests.support import REPOSITORY, losses, run_cdjax, tiny_flags
 
 
@@ -86,9 +87,25 @@ def test_fpa_trains_at_full_size_on_real_pairs(shared, tmp_path):
 def test_a_tilde_after_an_equals_sign_means_the_home_folder(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     assert parse(["style", "data", "--out=~/style"]).out == tmp_path / "style"
+    assert parse(["train", "--config=~/mine.py"]).config == str(tmp_path / "mine.py")
+    monkeypatch.setenv("CDJAX_CACHE", "~/kept")
+    assert cache_folder() == tmp_path / "kept"
     assert parse(["table", "runs", "--csv=~draft.csv"]).csv.name == "~draft.csv"
 
 
-def test_a_tilde_that_names_no_user_is_part_of_the_name(capsys):
-    assert main(["view", "~a.tif", "~b.tif", "~map.tif"]) == 1
-    assert "There is no image ~a.tif" in capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("arguments", "missing"),
+    [
+        (["view", "~a.tif", "~b.tif", "~map.tif"], "~a.tif"),
+        (["check", "~scenes"], "~scenes"),
+        (["prepare", "~scenes", "--out=~tiles"], "~scenes"),
+        (["predict", "~model", "~a.tif", "~b.tif", "--out=~map.tif"], "~model"),
+        (["area", "~map.tif"], "~map.tif"),
+        (["train", "~scenes", "--workdir=~run"], "~scenes"),
+        (["train", "--config=~mine.py"], "~mine.py"),
+    ],
+)
+def test_a_tilde_that_names_no_user_is_part_of_the_name(arguments, missing, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert main(arguments) == 1
+    assert missing in "".join(capsys.readouterr())

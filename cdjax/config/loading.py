@@ -15,7 +15,7 @@ from ml_collections import ConfigDict
 
 from cdjax.config.schema import chosen_values, default_config, dotted, is_optional
 from cdjax.data import SourceSettings
-from cdjax.runtime import UserError, require, unknown
+from cdjax.runtime import UserError, require, unknown, user_path
 
 _BOOLEANS = {"true": True, "1": True, "false": False, "0": False}
 _NUMBERS: dict[type, type] = {int: numbers.Integral, float: numbers.Real}
@@ -50,7 +50,7 @@ def shipped_configs() -> dict[str, Path]:
 
 def read_config(name_or_path: str) -> ConfigDict:
     """Runs a file's `get_config()`. A bare name means one of the shipped configs."""
-    path, known = Path(name_or_path), shipped_configs()
+    path, known = user_path(name_or_path), shipped_configs()
     if path.suffix != ".py":
         if name_or_path not in known:
             raise unknown("config", name_or_path, known)

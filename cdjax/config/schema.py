@@ -3,7 +3,6 @@
 import dataclasses
 import json
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from flax import traverse_util
@@ -13,7 +12,7 @@ from cdjax.data import PLANNED, DataSettings, PlanSettings, roots, synthetic
 from cdjax.methods import METHODS, plugins
 from cdjax.models import NETWORKS, Network
 from cdjax.models.weights import hub
-from cdjax.runtime import unknown
+from cdjax.runtime import unknown, user_path
 from cdjax.training.optimizer import OptimizerSettings
 from cdjax.training.settings import EvalSettings, Settings, TrainSettings
 
@@ -99,11 +98,11 @@ def to_settings(config: ConfigDict, root: str = "") -> Settings:
             data[key] = roots.resolve(data[key])
     for key in ("priors", "aoi"):
         if data[key]:
-            data[key] = str(Path(data[key]).expanduser().resolve())
+            data[key] = str(user_path(data[key]).resolve())
     for key in ("pretrained", "generators"):
         if model[key] not in ("", "imagenet"):
             address = key == "pretrained" and hub.address(model[key])
-            model[key] = address or str(Path(model[key]).expanduser().resolve())
+            model[key] = address or str(user_path(model[key]).resolve())
     return from_record(values)
 
 

@@ -10,7 +10,7 @@ from cdjax.data.discovery.layout import Layout
 from cdjax.data.prepared import records
 from cdjax.data.settings import SourceSettings
 from cdjax.imagery import FilePair
-from cdjax.runtime import UserError, require
+from cdjax.runtime import UserError, require, user_path
 from cdjax.runtime.buckets.bucket import is_remote
 
 
@@ -18,7 +18,7 @@ def resolve(root: str) -> str:
     """Returns an absolute path or a URL. A public data set's bare name means its folder under `data`."""
     if is_remote(root) or root == arrays.ROOT:
         return root.rstrip("/")
-    path, entry = Path(root).expanduser(), catalogue.find(root)
+    path, entry = user_path(root), catalogue.find(root)
     if entry and root == path.name and not path.exists():
         path = Path("data", root if Path("data", root).exists() else entry.folder)
     return str(path.resolve())

@@ -15,7 +15,7 @@ from cdjax.inference.saved import FILES, load_model, model_folder, on_disk
 from cdjax.inference.scenes.jobs import Job, require_within_aoi
 from cdjax.inference.scenes.scene import open_scene
 from cdjax.inference.scenes.sinks import Summary, Targets, total
-from cdjax.runtime import Finding, UserError, devices, progress, require
+from cdjax.runtime import Finding, UserError, devices, progress, require, user_path
 from cdjax.runtime.buckets.bucket import is_remote
 from cdjax.runtime.files import read_json, write_json
 from cdjax.version import __version__
@@ -50,8 +50,8 @@ def map_folders(
 ) -> tuple[Summary, dict[str, str]]:
     """Returns the maps' total, and the reason for each pair that failed. Workers must see the same paths."""
     if options.get("aoi"):
-        options = options | {"aoi": str(_absolute(Path(options["aoi"])))}
-    addresses = tuple(each if is_remote(each) else str(_absolute(Path(each))) for each in models)
+        options = options | {"aoi": str(_absolute(options["aoi"]))}
+    addresses = tuple(each if is_remote(each) else str(_absolute(each)) for each in models)
     recipe = Recipe(addresses, digest_of(addresses), options)
     writer = detector(*recipe[:2])._writer(**options)  # Refuses bad options once, not for each pair.
     wanted = {option: _absolute(path) for option, path in wanted.items()}
@@ -78,8 +78,8 @@ def map_folders(
     return summary, dict(sorted(failures.items()))
 
 
-def _absolute(path: Path) -> Path:
-    return path.expanduser().resolve()
+def _absolute(path: str | Path) -> Path:
+    return user_path(path).resolve()
 
 
 def digest_of(models: Iterable[str]) -> str:

@@ -5,7 +5,6 @@ import math
 import os
 import statistics
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
@@ -19,7 +18,7 @@ from cdjax.inference.scenes.jobs import MapWriter, require_within_aoi
 from cdjax.inference.scenes.mapping import FittedMapper, Mapper, Method
 from cdjax.inference.scenes.scene import ImageSource, Scene, open_scene
 from cdjax.inference.scenes.sinks import Summary, label_array, probability_array
-from cdjax.runtime import quoting_arguments, require
+from cdjax.runtime import quoting_arguments, require, user_path
 
 File = str | os.PathLike
 
@@ -148,7 +147,7 @@ class Detector:
         A file that cdjax did not write, or that was edited since, is replaced only with `overwrite`.
         """
         named = {"out": out, "probability": probability, "polygons": polygons, "preview": preview}
-        wanted = {option: Path(path).expanduser() for option, path in named.items() if path is not None}
+        wanted = {option: user_path(path) for option, path in named.items() if path is not None}
         writer = self._writer(threshold, min_area, bbox, simplify, regularize, split, **options)
         targets = dict(map(writer.open, writer.plan(before, after, wanted, overwrite)))
         require_within_aoi(targets)

@@ -18,7 +18,7 @@ from cdjax.methods.plugins import network_name, network_origin, saved_network
 from cdjax.models.class_head import shapes_with_classes
 from cdjax.models.network import Variables
 from cdjax.models.weights.names import fill
-from cdjax.runtime import UserError, require
+from cdjax.runtime import UserError, require, user_path
 from cdjax.runtime.buckets.bucket import Bucket, is_remote
 from cdjax.runtime.files import read_json, replacing, write_json
 
@@ -68,7 +68,7 @@ def model_folder(path: Path) -> Path:
 def on_disk(address: str | os.PathLike) -> Iterator[Path]:
     """Yields the path of a model folder or workdir. From a bucket, it first copies the files needed."""
     if not is_remote(address):
-        yield Path(address).expanduser()
+        yield user_path(address)
         return
     bucket = Bucket(str(address))
     wanted = {*FILES, *(f"model/{name}" for name in FILES), "config.json", "splits.json"}

@@ -20,8 +20,7 @@ from typing import Any
 import psutil
 from etils import epath
 
-from cdjax.runtime import signals
-from cdjax.runtime.errors import UserError, require
+from cdjax.runtime import UserError, require, signals, user_path
 
 _MISREAD = re.compile("[!;?\t\r\n\udc80-\udcff]")
 """pyogrio takes the first few of these characters for parts of a URI, and GDAL needs UTF-8."""
@@ -31,7 +30,7 @@ _WEEK = 7 * 24 * 3600
 def cache_folder() -> Path:
     """Returns the folder that holds compiled programs and pretrained weights."""
     if chosen := os.environ.get("CDJAX_CACHE"):
-        return Path(chosen)
+        return user_path(chosen)
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cdjax"
 
 

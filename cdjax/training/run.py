@@ -12,7 +12,7 @@ import numpy as np
 
 from cdjax.data import Arrays, open_dataset, open_layout
 from cdjax.models.network import Variables, initialize
-from cdjax.runtime import devices, hosts, progress, require
+from cdjax.runtime import devices, hosts, progress, require, user_path
 from cdjax.runtime.buckets.bucket import is_remote
 from cdjax.training.checkpoints import Checkpoint, Checkpoints
 from cdjax.training.log import Callback
@@ -60,7 +60,7 @@ def run(
 
 def _require_held_by_lead(address: str) -> None:
     """Refuses a run on another host's disk than the lead's. A TPU slice renumbers its hosts at each start."""
-    is_here = (Path(address).expanduser() / "config.json").exists()
+    is_here = (user_path(address) / "config.json").exists()
     (lead, has_run), *others = hosts.gather((socket.gethostname(), is_here))
     for name, holds_it in others:
         cause = f"The run in {address} lies on {name}, and the lead is now {lead}."

@@ -11,7 +11,7 @@ import filelock
 from flax import traverse_util
 
 from cdjax.data import Dataset
-from cdjax.runtime import UserError, hosts, require
+from cdjax.runtime import UserError, hosts, require, user_path
 from cdjax.runtime.buckets.bucket import is_remote
 from cdjax.runtime.buckets.mirror import Mirror
 from cdjax.runtime.files import read_json, write_json
@@ -112,7 +112,7 @@ def opened(address: str) -> Iterator[Workdir]:
     """Opens and locks the workdir. Hosts but the lead get a temporary one, so they need no shared disk."""
     with contextlib.ExitStack() as stack:
         if hosts.is_lead() and not is_remote(address):
-            workdir = Workdir(Path(address).expanduser())
+            workdir = Workdir(user_path(address))
         else:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="cdjax-")))
             workdir = Workdir(folder, address, Mirror(address, folder) if hosts.is_lead() else None)

@@ -34,7 +34,7 @@ def run(flags: argparse.Namespace) -> None:
     from cdjax.imagery.writers.seals import require_output, sealing
     from cdjax.runtime.files import write_json, write_utf8
 
-    path, out = flags.map.expanduser(), flags.out and flags.out.expanduser()
+    path, out = flags.map, flags.out
     stated = Stated(flags.change_values, flags.ignore_values)
     if (size := flags.sample) is not None:
         remedy = "Give --out=points.gpkg, or --extend."
@@ -65,7 +65,7 @@ def run(flags: argparse.Namespace) -> None:
     measured = reporting.measure(path, flags.zones, flags.zone_field, flags.reference, stated)
     if out:
         roles = [role for role in ("before", "after", "zones", "reference") if getattr(flags, role)]
-        given = {role: Path(getattr(flags, role)).expanduser() for role in roles}
+        given = {role: Path(getattr(flags, role)) for role in roles}
         with sealing(flags.overwrite) as stage:
             if suffix == ".html":
                 write_utf8(stage(out), outputs.html_report(measured, given))

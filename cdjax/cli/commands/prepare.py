@@ -1,10 +1,9 @@
 """Cut a data folder into tiles, as a TFDS data set of ArrayRecord shards."""
 
 import argparse
-from pathlib import Path
 
 from cdjax.cli.commands.flags import add_source_flags, source_settings
-from cdjax.runtime import require
+from cdjax.runtime import require, user_path
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -19,6 +18,6 @@ def run(flags: argparse.Namespace) -> None:
 
     remedy = f"Prepare there, then copy it to {flags.out}."
     require("://" not in flags.out, f"--out must be a local folder. {remedy}")
-    out = Path(flags.out).expanduser().resolve()
+    out = user_path(flags.out).resolve()
     counts = prepare(source_settings(flags), out, flags.tile_size, flags.seed)
     print(f"Wrote {', '.join(f'{count:,} {split}' for split, count in counts.items())} tiles to {flags.out}.")

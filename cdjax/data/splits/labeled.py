@@ -13,7 +13,7 @@ from cdjax.data.roots import open_layout
 from cdjax.data.settings import DataSettings, SourceSettings
 from cdjax.data.splits.choosing import choose_splits, cut_tiles
 from cdjax.imagery import CHANGED, UNCHANGED, Encoding, FilePair, LabelOptions, Pair, Raw, infer_encoding
-from cdjax.runtime import Finding, UserError, progress, require
+from cdjax.runtime import Finding, UserError, progress, require, user_path
 
 
 class LabeledSplit(NamedTuple):
@@ -55,7 +55,7 @@ def open_split(
 
 def open_labels(settings: SourceSettings) -> LabeledSplit:
     """Opens a folder that holds labels and no images."""
-    folder = Path(settings.root).expanduser()
+    folder = user_path(settings.root)
     paths = {each.name: each.entry.path for each in matching.members(folder, words.LABEL)}
     options = LabelOptions(classes=settings.named_classes())
     pairs = [

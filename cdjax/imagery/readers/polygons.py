@@ -21,7 +21,7 @@ import shapely
 from cdjax.imagery.readers.grid import Grid
 from cdjax.imagery.readers.reprojection import Shapes, made_valid, transformer
 from cdjax.imagery.readers.text import encoding_of
-from cdjax.runtime import UserError, require, unknown
+from cdjax.runtime import UserError, require, unknown, user_path
 from cdjax.runtime.files import plain_path
 
 DRAWING = "labelme"
@@ -128,8 +128,8 @@ def named_layer(path: Path, names: str) -> Layer:
 
 def only_layer(text: str, option: str) -> Layer:
     """Returns the layer that FILE or FILE:LAYER means."""
-    file, name = (text, None) if Path(text).expanduser().exists() else split_layer(text)
-    path = Path(file).expanduser()
+    file, name = (text, None) if user_path(text).exists() else split_layer(text)
+    path = user_path(file)
     require(path.exists(), f"There is no file {path} for {option}. Check the path.")
     if name:
         return named_layer(path, name)

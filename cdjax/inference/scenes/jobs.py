@@ -16,7 +16,7 @@ from cdjax.inference.polygons.outlines import Drawing
 from cdjax.inference.scenes.mapping import Mapper
 from cdjax.inference.scenes.scene import ImageSource, Scene, open_scene
 from cdjax.inference.scenes.sinks import Summary, Targets, total, write_map
-from cdjax.runtime import require
+from cdjax.runtime import require, user_path
 from cdjax.runtime.files import path_within
 
 _SUFFIXES = {
@@ -60,7 +60,7 @@ def plan_jobs(
     before: ImageSource, after: ImageSource, wanted: Targets, aoi: Path | None = None, overwrite: bool = False
 ) -> list[Job]:
     """Returns one job for two images, or one for each pair of two folders. No image is opened."""
-    paths = [Path(each).expanduser() for each in (before, after) if isinstance(each, str | os.PathLike)]
+    paths = [user_path(each) for each in (before, after) if isinstance(each, str | os.PathLike)]
     are_folders = any(map(is_folder_of_images, paths))
     inputs = paths if are_folders else [*paths, *(file for path in paths for file in files_read(path))]
     for option, path in wanted.items():

@@ -17,7 +17,7 @@ from cdjax.imagery.readers import products
 from cdjax.imagery.reconciling import units
 from cdjax.imagery.reconciling.dates import Corrections, find_corrections, open_dates
 from cdjax.imagery.writers.rasters import STRIP_HEIGHT, Strip
-from cdjax.runtime import Finding, require
+from cdjax.runtime import Finding, require, user_path
 
 ImageSource = Image | str | os.PathLike
 
@@ -123,7 +123,7 @@ def _source(image: ImageSource) -> Path | np.ndarray:
             "Move them there with numpy.moveaxis(image, 0, -1).",
         )
         return array
-    path = Path(image).expanduser()
+    path = user_path(image)
     require(path.exists() or products.is_pattern(path), f"There is no image {path}. Check the path.")
     return path
 

@@ -2,7 +2,6 @@
 
 import secrets
 from collections.abc import Iterable
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +15,7 @@ from cdjax.inference.scenes.jobs import Job
 from cdjax.inference.scenes.sinks import Summary
 from cdjax.labeling.active_learning import probe
 from cdjax.labeling.active_learning.mapping import AnswerMap
-from cdjax.runtime import progress, require, unknown
+from cdjax.runtime import progress, require, unknown, user_path
 
 
 class Question(NamedTuple):
@@ -103,7 +102,7 @@ class Questions:
 
     def save(self, out: File, *, overwrite: bool = False) -> Summary:
         """Writes the map of the scenes that are asked about: a file for one, and a folder for several."""
-        writer, wanted = self.detector()._writer(), {"out": Path(out).expanduser()}
+        writer, wanted = self.detector()._writer(), {"out": user_path(out)}
         pairs = [self.map.pairs[scene] for scene in self._places.by_scene]
         if len(pairs) == 1:
             jobs = writer.plan(pairs[0].before, pairs[0].after, wanted, overwrite)
