@@ -118,6 +118,8 @@ def _of_sweep(folder: Path, plan: dict[str, Any]) -> list[Section]:
             rows = []
             for name, row in plan["rows"].items():
                 own = [run for run in alike if run.row == name]
+                if not own and any(run.row == name for run in runs):
+                    continue  # It is not missing, but in the table of another protocol.
                 facts = row["published"].get(data, {}), row["source"] or plan["source"], row["quoted"]
                 shares = [row["share"]] if row["share"] else plan["shares"]
                 rows += [

@@ -233,6 +233,16 @@ def test_unlike_runs_are_not_averaged(swept, tmp_path, capsys, is_sweep, file, c
     assert output.count("## ") == tables
 
 
+def test_a_row_with_a_protocol_of_its_own_is_not_called_missing_elsewhere(swept, tmp_path, capsys):
+    runs = shutil.copytree(swept, tmp_path / "runs")
+    other = shutil.copytree(runs / "drawn/plain_50", runs / "drawn/broken", dirs_exist_ok=True)
+    for splits in other.rglob("splits.json"):
+        edit(splits, lambda each: each.update(val=[]))
+    output = table(capsys, runs)
+    assert (output.count("## drawn"), output.count("| broken"), output.count("| plain_50")) == (2, 1, 1)
+    assert "missing" not in output
+
+
 def test_the_manuals_scores_of_methods_are_those_of_the_recorded_runs(capsys):
     def rows(experiment):
         output = table(
