@@ -1,9 +1,10 @@
 """Cut a data folder into tiles, as a TFDS data set of ArrayRecord shards."""
 
 import argparse
+from pathlib import Path
 
 from cdjax.cli.commands.flags import add_source_flags, source_settings
-from cdjax.runtime import require, user_path
+from cdjax.runtime import require
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -18,6 +19,6 @@ def run(flags: argparse.Namespace) -> None:
 
     remedy = f"Prepare there, then copy it to {flags.out}."
     require("://" not in flags.out, f"--out must be a local folder. {remedy}")
-    out = user_path(flags.out).resolve()
+    out = Path(flags.out).resolve()
     counts = prepare(source_settings(flags), out, flags.tile_size, flags.seed)
     print(f"Wrote {', '.join(f'{count:,} {split}' for split, count in counts.items())} tiles to {flags.out}.")

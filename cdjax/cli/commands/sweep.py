@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from cdjax.cli.commands.flags import add_worker_flags, workers_of
-from cdjax.runtime import UserError, require, unknown, user_path
+from cdjax.runtime import UserError, require, unknown
 
 _FILTERS = {"data": "data sets", "row": "rows", "share": "shares of labels", "seed": "seeds"}
 
@@ -30,7 +30,7 @@ def run(flags: argparse.Namespace) -> None:
 
     remedy = "Mount the bucket, or copy to it later."
     require("://" not in (flags.workdir or ""), f"A sweep's --workdir must be a folder. {remedy}")
-    workers, workdir, jobs = workers_of(flags), user_path(flags.workdir or "runs"), []
+    workers, workdir, jobs = workers_of(flags), Path(flags.workdir or "runs"), []
     is_one = flags.workdir and len(flags.experiments) == 1
     folders = {workdir / ("" if is_one else f"{Path(name).stem}_sweep"): name for name in flags.experiments}
     require(len(folders) == len(flags.experiments), "Two experiments have one name. Rename one.")
