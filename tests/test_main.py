@@ -93,10 +93,14 @@ def test_a_tilde_after_an_equals_sign_means_the_home_folder(tmp_path, monkeypatc
     assert parse(["table", "runs", "--csv=~draft.csv"]).csv.name == "~draft.csv"
 
 
+def test_a_tilde_that_names_no_user_is_part_of_the_name(capsys):
+    assert main(["view", "~a.tif", "~b.tif", "~map.tif"]) == 1
+    assert "There is no image ~a.tif" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("arguments", "missing"),
     [
-        (["view", "~a.tif", "~b.tif", "~map.tif"], "~a.tif"),
         (["check", "~scenes"], "~scenes"),
         (["prepare", "~scenes", "--out=~tiles"], "~scenes"),
         (["predict", "~model", "~a.tif", "~b.tif", "--out=~map.tif"], "~model"),
@@ -105,7 +109,7 @@ def test_a_tilde_after_an_equals_sign_means_the_home_folder(tmp_path, monkeypatc
         (["train", "--config=~mine.py"], "~mine.py"),
     ],
 )
-def test_a_tilde_that_names_no_user_is_part_of_the_name(arguments, missing, capsys, tmp_path, monkeypatch):
+def test_other_commands_name_a_missing_path_with_a_tilde(arguments, missing, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert main(arguments) == 1
     assert missing in "".join(capsys.readouterr())
